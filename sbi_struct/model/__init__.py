@@ -1,0 +1,1 @@
+"""Models, priors by name, and the checks on what users pass in."""

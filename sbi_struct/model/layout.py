@@ -1,0 +1,43 @@
+"""Named arrays laid end to end in one vector."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sbi_struct.model.errors import ModelError, quoted
+
+
+class Layout:
+    """Names and shapes, in the order the user wrote them."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.shapes = dict(shapes)
+        self.labels: list[str] = []
+        self.slices: dict[str, slice] = {}
+        for name, shape in self.shapes.items():
+            start = len(self.labels)
+            self.slices[name] = slice(start, start + math.prod(shape))
+            self.labels += [
+                f"{name}[{','.join(map(str, index))}]" if shape else name
+                for index in np.ndindex(*shape)
+            ]
+        if len(set(self.labels)) < len(self.labels):
+            twice = {label for label in self.labels if self.labels.count(label) > 1}
+            raise ModelError(f"{quoted(sorted(twice))} names two different values. Rename one.")
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def split(self, vector: Any) -> dict[str, Any]:
+        """Name → array, keeping any leading axes of `vector`."""
+        return {
+            name: vector[..., self.slices[name]].reshape(vector.shape[:-1] + shape)
+            for name, shape in self.shapes.items()
+        }
+
+    def describe(self, vector: np.ndarray) -> str:
+        return ", ".join(
+            f"{label}={value:.6g}" for label, value in zip(self.labels, vector, strict=True)
+        )

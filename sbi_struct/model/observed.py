@@ -1,0 +1,92 @@
+"""Observed statistics and their covariance, from data or from the user's own moments."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.model.data import conform, numbers, require_names
+from sbi_struct.model.errors import DataError, quoted
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.model import BaseModel
+
+
+def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
+    """The vector of observed statistics, in the model's order."""
+    if (data is None) == (statistics is None):
+        raise DataError("Pass either the data or statistics=..., and not both.")
+    layout = model._signature.statistics
+    if data is None:
+        return named_vector(statistics, layout, "statistics")
+    observed = model._statistics_of(conform(data, model._signature.data))
+    if not np.isfinite(observed).all():
+        raise DataError(
+            f"Statistic {quoted(np.array(layout.labels)[~np.isfinite(observed)])} of the data is "
+            "NaN or infinite, though the data is finite. Look for a constant series or the "
+            "logarithm of a value that is not positive, or change the statistic."
+        )
+    return observed
+
+
+def _elements(given: Any, layout: Layout, argument: str) -> list[tuple[Any, Any]]:
+    """(label, value) pairs in the order given, with whole vectors taken apart."""
+    if isinstance(given, pd.DataFrame) and 1 in given.shape:
+        given = given.iloc[0] if len(given) == 1 else given.iloc[:, 0]
+    if not isinstance(given, Mapping | pd.Series):
+        raise DataError(
+            f"{argument} must be a dict or Series with the names {quoted(layout.shapes)}; "
+            f"got {type(given).__name__}."
+        )
+    pairs: list[tuple[Any, Any]] = []
+    for name, value in given.items():
+        if not layout.shapes.get(name):
+            pairs.append((name, value))
+            continue
+        array = numbers(value, f"'{name}' in {argument}")
+        if np.squeeze(array).shape != tuple(size for size in layout.shapes[name] if size != 1):
+            raise DataError(
+                f"'{name}' in {argument} has shape {array.shape}; give {layout.shapes[name]}."
+            )
+        pairs += zip(layout.labels[layout.slices[name]], array.ravel(), strict=True)
+    return pairs
+
+
+def named_vector(given: Any, layout: Layout, argument: str) -> np.ndarray:
+    """Values matched by name. A vector may come whole ('acf') or by element ('acf[0]')."""
+    pairs = _elements(given, layout, argument)
+    require_names(layout.labels, [label for label, _ in pairs], f"{argument} has no entry")
+    found = dict(pairs)
+    entries = {label: numbers(found[label], f"'{label}' in {argument}") for label in layout.labels}
+    if several := [label for label, entry in entries.items() if entry.size != 1]:
+        raise DataError(f"{quoted(several)} in {argument} must be a single number.")
+    return np.array([entry.item() for entry in entries.values()])
+
+
+def observed_covariance(covariance: Any, statistics: Any, layout: Layout) -> np.ndarray:
+    """The user's covariance of the statistics, in the model's order."""
+    labels = layout.labels
+    if isinstance(covariance, pd.DataFrame):
+        require_names(labels, list(covariance.index), "covariance has no row")
+        require_names(labels, list(covariance.columns), "covariance has no column")
+        covariance = covariance.loc[labels, labels]
+    elif statistics is not None:
+        if [label for label, _ in _elements(statistics, layout, "statistics")] != labels:
+            raise DataError(
+                "covariance has no labels and the statistics are not in the model's order "
+                f"({quoted(labels)}), so its own order is unclear. Pass it as a DataFrame."
+            )
+    matrix = np.atleast_2d(numbers(covariance, "covariance"))
+    if matrix.shape != (len(labels), len(labels)):
+        raise DataError(
+            f"covariance has shape {matrix.shape}, but the model has {len(labels)} statistics. "
+            "Pass their square covariance matrix."
+        )
+    sd = np.sqrt(np.abs(np.diag(matrix)))
+    unit = matrix / np.outer(*[np.where(sd > 0, sd, 1.0)] * 2)
+    if not np.allclose(unit, unit.T, atol=1e-6) or np.linalg.eigvalsh(unit)[0] < -1e-6:
+        raise DataError(
+            "covariance is not symmetric and positive semi-definite. Pass the sampling "
+            "covariance of the statistics, not a weighting matrix or a Cholesky factor."
+        )
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,164 @@
+"""Maps between one prior and independent standard normal scores.
+
+Every estimator works on scores. There the prior is N(0, I) whatever its family or units, and
+every point lies inside the support.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+from scipy import special
+
+from sbi_struct.model.errors import ModelError
+
+LIMIT = 7.0  # beyond this score, a probability is too near 1 for a float to resolve
+_KNOTS = np.linspace(-LIMIT, LIMIT, 4097)
+
+
+class ScoreMap(NamedTuple):
+    shape: tuple[int, ...]  # of the scores; a simplex has one score fewer than values
+    to_value: Callable[[Array], Array]
+    to_score: Callable[[Array], Array]
+    elementwise: bool  # each value is an increasing function of its own score alone
+
+
+def score_map(name: str, prior: Any) -> ScoreMap:
+    if not isinstance(prior, dist.Distribution):
+        raise ModelError(
+            f"The prior of '{name}' is {prior!r}, not a NumPyro distribution. Use one such as "
+            "numpyro.distributions.Uniform(0, 1), or fix the value inside simulate."
+        )
+    shape = prior.shape()
+    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        prior = prior.base_dist
+    if isinstance(prior, dist.Delta | dist.ImproperUniform):
+        raise ModelError(
+            f"The prior of '{name}' ({type(prior).__name__}) has no proper density. Give it a "
+            "range such as Uniform(0, 1), or fix the value inside simulate."
+        )
+    if prior.support.is_discrete:
+        raise ModelError(
+            f"The prior of '{name}' ({type(prior).__name__}) is discrete, and the estimators need "
+            "continuous parameters. Give it a continuous prior and round it inside simulate, or "
+            "fit one model for each value."
+        )
+    if not prior.event_shape:
+        return _univariate(name, prior, shape)
+    if isinstance(prior, dist.MultivariateNormal):
+        return _multivariate_normal(prior, shape)
+    if isinstance(prior, dist.Dirichlet):
+        return _dirichlet(name, prior, shape)
+    if isinstance(prior, dist.TransformedDistribution) and prior.shape() == shape:
+        base = score_map(name, prior.base_dist)
+        transform = dist.transforms.ComposeTransform(prior.transforms)
+        return ScoreMap(
+            base.shape,
+            lambda score: transform(base.to_value(score)),
+            lambda value: base.to_score(transform.inv(value)),
+            elementwise=False,
+        )
+    raise ModelError(
+        f"The prior of '{name}' ({type(prior).__name__}) is not supported. Use univariate "
+        "distributions, MultivariateNormal, Dirichlet or transforms of these, and build the "
+        "quantity from them inside simulate."
+    )
+
+
+def _univariate(name: str, prior: Any, shape: tuple[int, ...]) -> ScoreMap:
+    if isinstance(prior, dist.Normal):
+        return ScoreMap(
+            shape,
+            lambda score: prior.loc + prior.scale * score,
+            lambda value: (value - prior.loc) / prior.scale,
+            elementwise=True,
+        )
+    if not _has_closed_quantiles(prior, shape):
+        return _tabulated(name, prior, shape)
+    return ScoreMap(
+        shape,
+        lambda score: prior.icdf(ndtr(jnp.clip(score, -LIMIT, LIMIT))),
+        lambda value: jnp.clip(ndtri(prior.cdf(value)), -LIMIT, LIMIT),
+        elementwise=True,
+    )
+
+
+def _has_closed_quantiles(prior: Any, shape: tuple[int, ...]) -> bool:
+    """Whether NumPyro inverts this distribution function without an iterative search."""
+    try:
+        program = str(jax.make_jaxpr(lambda q: prior.cdf(prior.icdf(q)))(np.full(shape, 0.5)))
+    except (NotImplementedError, ImportError):
+        return False
+    return not any(word in program for word in ("while[", "scan[", "igamma", "incomplete_beta"))
+
+
+def _tabulated(name: str, prior: Any, shape: tuple[int, ...]) -> ScoreMap:
+    """Quantiles from integrating the density, on the scale where the support is the real line."""
+    bijection = dist.biject_to(prior.support)
+    sample = np.asarray(bijection.inv(prior.sample(jax.random.key(0), (256,))))
+    low, centre, high = np.quantile(sample, [0.25, 0.5, 0.75], axis=0)
+    steps = np.linspace(-30, 30, 30_001).reshape(-1, *[1] * len(shape))
+    spread = np.broadcast_to(high - low, shape)
+    grid = centre + spread * np.sinh(steps)
+
+    def density(line: Array) -> Array:
+        value = bijection(line)
+        return jnp.exp(prior.log_prob(value) + bijection.log_abs_det_jacobian(line, value))
+
+    mass = np.nan_to_num(np.asarray(jax.jit(density)(grid)), posinf=0.0) * spread * np.cosh(steps)
+    mass = (mass * (steps[1] - steps[0])).reshape(len(steps), -1)
+    if not np.all(np.abs(mass.sum(0) - 1) < 0.01):
+        raise ModelError(
+            f"The prior of '{name}' ({type(prior).__name__}) could not be integrated: it is "
+            "invalid, or puts its mass on values too extreme for a float. Use a less diffuse one."
+        )
+    mass /= mass.sum(0)
+    below, above = mass.cumsum(0) - mass / 2, mass[::-1].cumsum(0)[::-1] - mass / 2
+    scores = np.where(below < above, special.ndtri(below), -special.ndtri(above)).clip(-40, 40)
+    columns = zip(scores.T, grid.reshape(len(steps), -1).T, strict=True)
+    table = jnp.asarray(np.stack([np.interp(_KNOTS, *column) for column in columns]))
+
+    def to_value(score: Array) -> Array:
+        place = (jnp.clip(score.ravel(), -LIMIT, LIMIT) + LIMIT) / (_KNOTS[1] - _KNOTS[0])
+        knot, row = jnp.minimum(place.astype(int), len(_KNOTS) - 2), jnp.arange(len(table))
+        left, right = table[row, knot], table[row, knot + 1]
+        return bijection((left + (place - knot) * (right - left)).reshape(shape))
+
+    def to_score(value: Array) -> Array:
+        line = bijection.inv(value).ravel()
+        return jax.vmap(jnp.interp, (0, 0, None))(line, table, _KNOTS).reshape(shape)
+
+    return ScoreMap(shape, to_value, to_score, elementwise=True)
+
+
+def _multivariate_normal(prior: Any, shape: tuple[int, ...]) -> ScoreMap:
+    inverse = np.linalg.inv(prior.scale_tril)
+    return ScoreMap(
+        shape,
+        lambda score: prior.loc + (prior.scale_tril @ score[..., None])[..., 0],
+        lambda value: (inverse @ (value - prior.loc)[..., None])[..., 0],
+        elementwise=False,
+    )
+
+
+def _dirichlet(name: str, prior: Any, shape: tuple[int, ...]) -> ScoreMap:
+    """Stick breaking: each share takes an independent Beta fraction of what is left."""
+    weight = np.broadcast_to(prior.concentration, shape)
+    rest = weight[..., ::-1].cumsum(-1)[..., ::-1][..., 1:]
+    fractions = _tabulated(name, dist.Beta(weight[..., :-1], rest), rest.shape)
+
+    def to_value(score: Array) -> Array:
+        fraction, one = fractions.to_value(score), jnp.ones((*shape[:-1], 1))
+        left = jnp.concatenate([one, jnp.cumprod(1 - fraction, -1)], -1)
+        return left * jnp.concatenate([fraction, one], -1)
+
+    def to_score(value: Array) -> Array:
+        left = jnp.cumsum(value[..., ::-1], -1)[..., ::-1]
+        return fractions.to_score((value / left)[..., :-1])
+
+    return ScoreMap(rest.shape, to_value, to_score, elementwise=False)

@@ -1,0 +1,135 @@
+"""The parameter space: a prior by name and its constraint, seen as flat vectors.
+
+A parameter vector is held either as *values*, in the user's units, or as *scores*, on which the
+prior is standard normal.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sbi_struct.model.errors import ModelError, quoted
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.scores import score_map
+from sbi_struct.model.seeds import generator
+from sbi_struct.model.tracing import explained
+
+_BLOCK = 4096  # rows per compiled call, so that no count of rows compiles anything new
+_TRIAL_BLOCKS = 25
+_LEAST_ACCEPTED = 20
+
+
+def _by_block(function: Callable[[Array], Any]) -> Callable[[np.ndarray], np.ndarray]:
+    compiled = jax.jit(jax.vmap(function))
+
+    def apply(array: np.ndarray) -> np.ndarray:
+        rows = np.asarray(array, float).reshape(-1, array.shape[-1])
+        padded = np.resize(rows, (max(1, -(-len(rows) // _BLOCK)), _BLOCK, rows.shape[1]))
+        out = np.concatenate([np.asarray(compiled(block)) for block in padded])[: len(rows)]
+        return out.reshape(array.shape[:-1] + out.shape[1:])
+
+    return apply
+
+
+class ParameterSpace:
+    """`value_of`, `score_of` and `admits` trace one vector; their plurals take NumPy arrays."""
+
+    def __init__(self, prior: Mapping[str, Any], constraint: Callable[..., Any] | None) -> None:
+        if not isinstance(prior, Mapping) or not prior or not all(isinstance(k, str) for k in prior):
+            raise ModelError(
+                "prior must be a dict from parameter names to NumPyro distributions, such as "
+                "{'rho': dist.Uniform(0, 1)}."
+            )
+        self.constraint = constraint
+        self._maps = {name: score_map(name, entry) for name, entry in prior.items()}
+        self.layout = Layout({name: entry.shape() for name, entry in prior.items()})
+        self.score_layout = Layout({name: entry.shape for name, entry in self._maps.items()})
+        self.dimension = len(self.score_layout)
+        self._compile()
+        self._check_priors()
+        self.acceptance = self._check_constraint()
+
+    def _compile(self) -> None:
+        self.values_of = _by_block(self.value_of)
+        self.scores_of = _by_block(self.score_of)
+        self._admitted = _by_block(self.admits)
+
+    def value_of(self, score: Array) -> Array:
+        parts = self.score_layout.split(score)
+        return jnp.concatenate([m.to_value(parts[k]).ravel() for k, m in self._maps.items()])
+
+    def score_of(self, value: Array) -> Array:
+        parts = self.layout.split(value)
+        return jnp.concatenate([m.to_score(parts[k]).ravel() for k, m in self._maps.items()])
+
+    def admits(self, score: Array) -> Array:
+        if self.constraint is None:
+            return jnp.asarray(True)
+        with explained("constraint"):
+            verdict = jnp.asarray(self.constraint(self.layout.split(self.value_of(score))))
+        if verdict.dtype != bool:
+            raise ModelError(
+                "constraint must return True or False, as in lambda p: p['a'] < p['b']; "
+                f"it returned a number ({verdict.dtype})."
+            )
+        return verdict.all()
+
+    def admitted(self, scores: np.ndarray) -> np.ndarray:
+        if self.constraint is None:
+            return np.ones(scores.shape[:-1], bool)
+        return self._admitted(scores)
+
+    def draw(self, n: int, seed: int, stream: str) -> np.ndarray:
+        """Scores of `n` prior draws. Row i depends on the seed, the stream and i, not on `n`."""
+        rng, blocks, count = generator(seed, stream, "prior"), [], 0
+        while count < n:
+            block = rng.standard_normal((_BLOCK, self.dimension))
+            blocks.append(block[self.admitted(block)])
+            count += len(blocks[-1])
+        return np.concatenate(blocks)[:n]
+
+    @cached_property
+    def reference(self) -> np.ndarray:
+        """Scores of a fixed sample of the prior, for comparing posteriors with it."""
+        return self.draw(4000, 0, "reference")
+
+    @cached_property
+    def elementwise(self) -> tuple[np.ndarray, np.ndarray]:
+        """Positions, among scores and among values, of the parameters that pair one to one."""
+        names = [name for name, entry in self._maps.items() if entry.elementwise]
+
+        def positions(layout: Layout) -> np.ndarray:
+            places = range(len(layout))
+            return np.array([i for name in names for i in places[layout.slices[name]]], int)
+
+        return positions(self.score_layout), positions(self.layout)
+
+    def _check_priors(self) -> None:
+        low, high = self.values_of(np.outer([-1.0, 1.0], np.ones(self.dimension)))
+        bad = ~np.isfinite(low + high)
+        paired = self.elementwise[1]
+        bad[paired] |= ~(low < high)[paired]
+        if bad.any():
+            raise ModelError(
+                f"The prior of {quoted(np.array(self.layout.labels)[bad])} has no valid range. "
+                "Bounds must be finite with the lower one first, and scales positive."
+            )
+
+    def _check_constraint(self) -> float:
+        if self.constraint is None:
+            return 1.0
+        rng, accepted = generator(0, "constraint"), 0
+        for block in range(1, _TRIAL_BLOCKS + 1):
+            accepted += int(self.admitted(rng.standard_normal((_BLOCK, self.dimension))).sum())
+            if accepted >= _LEAST_ACCEPTED:
+                return accepted / (block * _BLOCK)
+        raise ModelError(
+            f"The constraint holds for {accepted} of {_TRIAL_BLOCKS * _BLOCK:,} draws from the "
+            "prior. Check its direction, or move the prior to where it holds. For an equality, "
+            "compute one parameter from the others inside simulate."
+        )

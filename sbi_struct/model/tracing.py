@@ -1,0 +1,35 @@
+"""Turning a failure inside the user's own functions into a `ModelError`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+
+from sbi_struct.model.errors import ModelError
+
+_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+
+@contextmanager
+def explained(function: str) -> Iterator[None]:
+    """Name the user's function that failed while JAX traced it, and the way out."""
+    try:
+        yield
+    except ModelError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
+        other_way = (
+            ", or use ss.BlackBoxModel, which runs any Python code"
+            if function in ("simulate", "summarize")
+            else ""
+        )
+        if isinstance(error, _UNTRACEABLE):
+            raise ModelError(
+                f"JAX cannot trace {function}: it applies NumPy, or a Python if, and, or or loop, "
+                f"to a traced value ({cause}). Write it with jax.numpy, jnp.where, &, | and "
+                f"jax.lax.scan{other_way}."
+            ) from error
+        raise ModelError(
+            f"{function} failed when JAX traced it ({cause}). Correct it{other_way}."
+        ) from error

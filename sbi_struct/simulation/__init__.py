@@ -1,0 +1,1 @@
+"""Batched runs of a model."""

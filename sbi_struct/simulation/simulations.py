@@ -1,0 +1,89 @@
+"""A table of simulations: the parameters of each and the statistics it gave."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.model.data import numbers, require_names
+from sbi_struct.model.errors import DataError, quoted
+from sbi_struct.model.model import BaseModel
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulations:
+    """Draws from the prior and their statistics, a row each. A failed run has NaN or inf.
+
+    Make one with `ss.simulate` or `Simulations.from_frames`.
+    """
+
+    parameters: pd.DataFrame
+    statistics: pd.DataFrame
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def from_frames(cls, parameters: pd.DataFrame, statistics: pd.DataFrame) -> "Simulations":
+        """Runs made elsewhere. The parameters must be draws from the model's prior.
+
+        Columns are matched to the model by name, and rows to each other by index.
+        """
+        parameters, statistics = pd.DataFrame(parameters), pd.DataFrame(statistics)
+        rows, others = parameters.index, statistics.index
+        if not rows.equals(others):
+            if len(rows) != len(others) or not rows.is_unique or not rows.isin(others).all():
+                raise DataError(
+                    f"parameters has {len(rows):,} rows and statistics {len(others):,}, and their "
+                    "indexes differ. Give both the same index, one row for each simulation."
+                )
+            statistics = statistics.loc[rows]
+        return cls(parameters.reset_index(drop=True), statistics.reset_index(drop=True))
+
+    def __len__(self) -> int:
+        return len(self.parameters)
+
+    def __repr__(self) -> str:
+        return (
+            f"Simulations({len(self):,} runs, {self.parameters.shape[1]} parameters, "
+            f"{self.statistics.shape[1]} statistics)"
+        )
+
+    def _arrays(self, model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
+        """Scores and statistics in the model's order, checked against its prior."""
+        space, labels = model._space, model._signature.statistics.labels
+        require_names(space.layout.labels, list(self.parameters), "parameters has no column")
+        require_names(labels, list(self.statistics), "statistics has no column")
+        values = _floats(self.parameters[space.layout.labels])
+        scores = space.scores_of(values)
+        spread = space.values_of(space.reference).std(0)
+        inside = np.abs(space.values_of(scores) - values) <= 1e-5 * (spread + np.abs(values))
+        allowed = inside.all(1) & space.admitted(scores)
+        if not allowed.all():
+            raise DataError(
+                f"{(~allowed).sum():,} of the simulations lie outside the model's prior or "
+                f"constraint, the first at {space.layout.describe(values[~allowed][0])}. Use the "
+                "prior that they were drawn from."
+            )
+        _check_drawn_from_prior(scores, space.reference, space.score_layout.labels)
+        return scores, _floats(self.statistics[labels])
+
+
+def _floats(frame: pd.DataFrame) -> np.ndarray:
+    for name, column in frame.items():
+        if not pd.api.types.is_numeric_dtype(column):
+            numbers(column.dropna(), f"Column '{name}'")
+    return frame.to_numpy(float, na_value=np.nan)
+
+
+def _check_drawn_from_prior(scores: np.ndarray, prior: np.ndarray, labels: list[str]) -> None:
+    """A net learns the prior from its simulations, so another prior gives another posterior."""
+    levels = np.linspace(0.02, 0.98, 49)
+    shares = np.stack([(scores < cut).mean(0) for cut in np.quantile(prior, levels, axis=0)])
+    distinct = len(np.unique(scores[:, 0]))
+    # A Kolmogorov-Smirnov distance that true draws exceed about once in 30 million.
+    off = np.abs(shares - levels[:, None]).max(0) > 3 * np.sqrt(1 / distinct + 1 / len(prior))
+    if off.any():
+        raise DataError(
+            f"The simulations' values of {quoted(np.array(labels)[off])} do not follow the "
+            "model's prior. Use the prior that they were drawn from, and keep failed runs as "
+            "rows of NaN statistics."
+        )

@@ -1,0 +1,54 @@
+"""Exact quantiles without a sort, which is slow in XLA on the CPU."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sbi_struct.stats.series import vector
+
+_MOST_BY_BISECTION = 32  # past this many quantiles, one sort is cheaper
+
+
+def quantile(x: Any, q: Any) -> Array:
+    """The quantiles `q` of a series, as `numpy.quantile` gives them."""
+    x = vector(x)
+    with jax.ensure_compile_time_eval():
+        levels = jnp.asarray(q, float)
+        if not isinstance(levels, jax.core.Tracer) and not jnp.all((levels >= 0) & (levels <= 1)):
+            raise ValueError(f"Quantile levels must lie between 0 and 1; got {q}.")
+    if levels.size > _MOST_BY_BISECTION:
+        return jnp.quantile(x, levels).astype(x.dtype)
+    place = levels.ravel() * (len(x) - 1)
+    rank = jnp.floor(place).astype(jnp.int32)
+    weight = (place - rank).astype(x.dtype)
+    keys = _ordered_integers(jax.lax.stop_gradient(x))
+    at_most = keys <= _smallest_key(keys, rank)[:, None]
+    # Read back from x by max and min, so that derivatives reach the two values used.
+    below = jnp.where(at_most, x, -jnp.inf).max(1)
+    above = jnp.where(at_most, jnp.inf, x).min(1)
+    above = jnp.where((at_most.sum(1) > rank + 1) | (weight == 0), below, above)
+    value = jnp.where(above == below, below, below + weight * (above - below))
+    return jnp.where(jnp.isnan(x).any(), jnp.nan, value).reshape(levels.shape)
+
+
+def _ordered_integers(x: Array) -> Array:
+    """Unsigned integers in the same order as the floats."""
+    bits = 8 * x.dtype.itemsize
+    raw = jax.lax.bitcast_convert_type(x, jnp.dtype(f"uint{bits}"))
+    sign = jnp.asarray(1 << (bits - 1), raw.dtype)
+    return jnp.where(raw >= sign, ~raw, raw | sign)
+
+
+def _smallest_key(keys: Array, rank: Array) -> Array:
+    """The key of each zero-based rank, found one bit at a time by counting."""
+    bits = 8 * keys.dtype.itemsize
+    counter = jnp.float32 if len(keys) < 2**24 else jnp.float64  # float sums vectorise best
+
+    def narrow(step: Array, found: Array) -> Array:
+        trial = found | (jnp.ones_like(found) << (bits - 1 - step).astype(keys.dtype))
+        smaller = (keys < trial[:, None]).astype(counter).sum(1)
+        return jnp.where(smaller <= rank, trial, found)
+
+    return jax.lax.fori_loop(0, bits, narrow, jnp.zeros(rank.shape, keys.dtype))

@@ -1,0 +1,52 @@
+"""The stochastic volatility model of Creel (2021), section 4.1."""
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+import sbi_struct as ss
+
+BURN_IN = 100
+
+
+def stochastic_volatility(n: int = 500) -> ss.Model:
+    """Returns y[t] = phi exp(h[t] / 2) e[t], where h[t] = rho h[t-1] + sigma u[t].
+
+    The data is a vector of `n` returns in percent. There are 11 statistics.
+    """
+
+    def simulate(key: Array, params: dict[str, Array]) -> Array:
+        phi, rho, sigma = (jnp.float32(params[name]) for name in ("phi", "rho", "sigma"))
+        u, e = jnp.split(jax.random.normal(key, (BURN_IN + 2 * n,), jnp.float32), [BURN_IN + n])
+        _, h = jax.lax.scan(lambda h, u: (rho * h + sigma * u,) * 2, jnp.float32(0), u)
+        return phi * jnp.exp(h[BURN_IN:] / 2) * e
+
+    return ss.Model(
+        prior={
+            "phi": dist.Uniform(0.05, 2),
+            "rho": dist.Uniform(0, 0.999),
+            "sigma": dist.Uniform(0.05, 1),
+        },
+        simulate=simulate,
+        summarize=_summarize,
+        constraint=lambda p: p["sigma"] < 5 * jnp.sqrt(1 - p["rho"] ** 2),
+    )
+
+
+def _summarize(y: Array) -> dict[str, Array]:
+    size = jnp.abs(jnp.asarray(y))
+    a = size / size.std()
+    lower, upper = ss.stats.quantile(ss.stats.moving_average(a, 3), [0.25, 0.75])
+    past = [ss.stats.moving_average(a[10 - window : -1], window) for window in (1, 4, 10)]
+    har = ss.stats.ols(a[10:], past)
+    return {
+        "sd": jnp.asarray(y).std(),
+        "abs_mean": size.mean(),
+        "abs_sd": size.std(),
+        "square_sd": (a**2).std(),
+        "abs_acf": ss.stats.autocorrelation(a)[0],
+        "quartile_ratio": jnp.log(upper / lower),
+        "har": har.coefficients,
+        "har_sd": har.residual_sd,
+    }
