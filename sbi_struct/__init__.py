@@ -2,7 +2,9 @@
 
 import jax
 
-from sbi_struct import stats
+from sbi_struct import solvers, stats
+from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
+from sbi_struct.estimators.nne.estimator import NNE
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import DataError, InferenceWarning, ModelError
 from sbi_struct.model.model import Model

@@ -36,6 +36,13 @@ def _by_block(function: Callable[[Array], Any]) -> Callable[[np.ndarray], np.nda
     return apply
 
 
+def _bounds(prior: Any) -> np.ndarray:
+    """[lower or upper, element] of the support, infinite where it has no bound."""
+    support = getattr(prior.support, "base_constraint", prior.support)
+    ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    return np.stack([np.broadcast_to(end, prior.shape()).ravel() for end in ends])
+
+
 class ParameterSpace:
     """`value_of`, `score_of` and `admits` trace one vector; their plurals take NumPy arrays."""
 
@@ -50,6 +57,7 @@ class ParameterSpace:
         self.layout = Layout({name: entry.shape() for name, entry in prior.items()})
         self.score_layout = Layout({name: entry.shape for name, entry in self._maps.items()})
         self.dimension = len(self.score_layout)
+        self.bounds = np.hstack([_bounds(entry) for entry in prior.values()])
         self._compile()
         self._check_priors()
         self.acceptance = self._check_constraint()

@@ -1,0 +1,1 @@
+"""The estimators, and the criterion and sampler that they share."""

@@ -1,0 +1,136 @@
+"""What every estimator and every fit have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.estimators.review import review_posterior
+from sbi_struct.estimators.screening import Screen
+from sbi_struct.model.errors import warn
+from sbi_struct.model.model import BaseModel
+from sbi_struct.model.observed import observe, observed_covariance
+from sbi_struct.model.options import check_count
+from sbi_struct.results.answer import Answer
+from sbi_struct.results.result import Result
+from sbi_struct.simulation.run import check_budget, check_model
+from sbi_struct.simulation.simulations import Simulations
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator(ABC):
+    """An immutable set of options."""
+
+    def fit(
+        self,
+        model: BaseModel,
+        simulations: int | Simulations | None = None,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> "Fit":
+        """Do all the work that needs no observed data.
+
+        Args:
+            simulations: A count of datasets to simulate, or runs from `ss.simulate`. By default
+                a count is chosen from the number of parameters.
+        """
+        check_model(model)
+        check_count("seed", seed, least=0)
+        if simulations is not None and not isinstance(simulations, Simulations):
+            check_budget(model, simulations)
+        fit = self._fit(model, simulations, seed, progress)
+        warn(fit.warnings)
+        return fit
+
+    @abstractmethod
+    def _fit(
+        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
+    ) -> "Fit": ...
+
+
+class Fit(ABC):
+    """An estimator made ready for one model. `infer` never changes it.
+
+    Attributes:
+        model: The model that was fitted.
+        estimator: The options that it was fitted with.
+        warnings: What fitting found. Every result repeats these.
+        diagnostics: Tables on the quality of the fit, by name.
+    """
+
+    _takes_covariance: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        model: BaseModel,
+        screen: Screen,
+        diagnostics: dict[str, pd.DataFrame],
+    ) -> None:
+        self.estimator, self.model, self.diagnostics = estimator, model, diagnostics
+        self.warnings = list(screen.warnings)
+        self._screen = screen
+
+    def __repr__(self) -> str:
+        return f"Fit({self._method}; {self._screen.simulations:,} simulations of {self.model!r})"
+
+    def infer(
+        self,
+        data: Any = None,
+        seed: int = 0,
+        *,
+        statistics: Any = None,
+        covariance: Any = None,
+        progress: bool = True,
+    ) -> Result:
+        """Estimate the parameters from one dataset.
+
+        Args:
+            data: What `simulate` returns, or its NumPy or pandas twin.
+            statistics: In place of the data, its statistics as a dict or Series.
+            covariance: The sampling covariance of the statistics, for the estimators that match
+                moments. By default it comes from the model.
+        """
+        check_count("seed", seed, least=0)
+        observed = observe(self.model, data, statistics)
+        kept = self._screen.kept
+        if covariance is not None:
+            if not self._takes_covariance:
+                raise ValueError(
+                    f"{type(self.estimator).__name__} learns the spread of the statistics from "
+                    "the model and cannot use a covariance. Leave it out, or use NeuralMSM or "
+                    "GPSurrogate."
+                )
+            covariance = observed_covariance(covariance, statistics, self._screen.layout)
+            covariance = self._screen.select_covariance(covariance)
+        (answer,) = self._answers(observed[None, kept], [seed], covariance, progress)
+        self._verify(answer, observed[kept], seed, progress)
+        answer.warnings = [
+            *self.warnings,
+            *self._screen.review(observed),
+            *answer.warnings,
+            *review_posterior(self.model._space, answer),
+        ]
+        result = Result(self._method, self.model, observed, answer)
+        warn(result.warnings[len(self.warnings) :])  # fit raised the others
+        return result
+
+    @property
+    @abstractmethod
+    def _method(self) -> str: ...
+
+    @abstractmethod
+    def _answers(
+        self,
+        observed: np.ndarray,
+        seeds: Sequence[int],
+        covariance: np.ndarray | None,
+        progress: bool,
+    ) -> list[Answer]:
+        """An answer for each row of kept statistics, which depends on that row and seed alone."""
+
+    def _verify(self, answer: Answer, observed: np.ndarray, seed: int, progress: bool) -> None:  # noqa: B027
+        """Add warnings and diagnostics to an answer, without changing its numbers."""

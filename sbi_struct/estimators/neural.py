@@ -1,0 +1,100 @@
+"""The options and the training data of the estimators that train nets on prior simulations."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.estimators.base import Estimator
+from sbi_struct.estimators.screening import Screen, screen
+from sbi_struct.model.errors import ModelError
+from sbi_struct.model.model import BaseModel
+from sbi_struct.model.options import check_between, check_count, check_widths
+from sbi_struct.networks.training import Loss, Schedule, train
+from sbi_struct.simulation.run import simulate_at, simulate_prior
+from sbi_struct.simulation.simulations import Simulations
+
+_PER_PARAMETER = 20_000  # as in Creel (2021)
+_MOST_BY_DEFAULT = 200_000
+_LEAST_SIMULATIONS = 50
+
+
+class TrainingSet(NamedTuple):
+    scores: np.ndarray  # of every simulation
+    ok: np.ndarray  # which of them did not fail
+    statistics: np.ndarray  # the kept statistics of those
+    screen: Screen
+
+
+@dataclass(frozen=True, kw_only=True)
+class NeuralEstimator(Estimator):
+    hidden: tuple[int, ...] = (64, 64, 64)
+    steps: int | None = None
+    batch_size: int = 256
+    learning_rate: float = 5e-3
+    validation: float = 0.1
+    patience: int = 8
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "hidden", check_widths("hidden", self.hidden))
+        if self.steps is not None:
+            check_count("steps", self.steps)
+        check_count("batch_size", self.batch_size)
+        check_between("learning_rate", self.learning_rate, 0, np.inf)
+        check_between("validation", self.validation, 0, 1)
+        check_count("patience", self.patience)
+
+    def _training_set(
+        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
+    ) -> TrainingSet:
+        if simulations is None:
+            simulations = min(_PER_PARAMETER * model._space.dimension, _MOST_BY_DEFAULT)
+        count = len(simulations) if isinstance(simulations, Simulations) else simulations
+        if count < _LEAST_SIMULATIONS:
+            raise ValueError(
+                f"{type(self).__name__} needs at least {_LEAST_SIMULATIONS} simulations, and "
+                f"thousands to be accurate; got {count}. GPSurrogate suits costly simulators."
+            )
+        require_noise(model, type(self).__name__)
+        if not isinstance(simulations, Simulations):
+            simulations = simulate_prior(model, simulations, seed, None, progress)
+        scores, statistics = simulations._arrays(model)
+        screened = screen(model, scores, statistics, simulations.warnings)
+        ok = np.isfinite(statistics).all(1)
+        return TrainingSet(scores, ok, statistics[ok][:, screened.kept], screened)
+
+    def _train(
+        self,
+        loss: Loss,
+        weights: Any,
+        context: Any,
+        data: tuple[np.ndarray, ...],
+        rng: np.random.Generator,
+        label: str,
+        progress: bool,
+    ) -> tuple[Any, pd.DataFrame]:
+        n = len(data[0])
+        steps = self.steps or int(np.clip(n / 10, 2000, 30_000))
+        # Decay as a fixed prior on the weights, which matters less the more data there is.
+        schedule = Schedule(steps, self.batch_size, self.learning_rate, 1000 / n, self.patience)
+        return train(
+            loss, weights, context, data, self.validation, schedule, rng,
+            label=label, progress=progress,
+        )  # fmt: skip
+
+
+def require_noise(model: BaseModel, estimator: str) -> None:
+    """Refuse a simulator that gives the same statistics whatever its key."""
+    space = model._space
+    for count in (2, 32):  # more only if needed, since discrete statistics can repeat by chance
+        values = space.values_of(space.reference[:count])
+        first, second = (simulate_at(model, values, seed, "noise").statistics for seed in (0, 1))
+        if not np.array_equal(first, second, equal_nan=True):
+            return
+    if np.isfinite(first).all(1).any():
+        raise ModelError(
+            f"The simulator ignores its key: it gave the same statistics with different keys, and "
+            f"{estimator} needs sampling noise. Draw every shock from the key (or rng) that "
+            "simulate is given, not from np.random or a fixed seed."
+        )

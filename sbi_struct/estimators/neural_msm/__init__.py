@@ -1,0 +1,1 @@
+"""MSM-MCMC on neural moments (Creel 2021)."""

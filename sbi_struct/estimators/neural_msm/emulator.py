@@ -1,0 +1,69 @@
+"""A net for the mean and covariance of the moments given the parameters."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sbi_struct.networks.heads import Baseline, Gaussian, gaussian_head, gaussian_outputs
+from sbi_struct.networks.mlp import MLP
+
+_KNOTS = np.linspace(-2.5, 2.5, 11, dtype=np.float32)
+_SPAN = np.float32(0.25)
+
+
+class Weights(NamedTuple):
+    net: MLP
+    log_slopes: Array | None  # of the bend, flat so that weight decay passes them by
+
+
+class Emulator(NamedTuple):
+    """The moments are normal given the parameters, after a learned increasing bend of each.
+
+    A posterior mean is squeezed near the prior's bounds, which makes it skewed there. The bend
+    undoes that, and loses no information.
+    """
+
+    weights: Weights
+    baseline: Baseline
+    failure_rate: Array | None  # over the prior; None if no simulation failed
+
+    def bend(self, moments: Array) -> tuple[Array, Array]:
+        """The bent moments and the slope of each."""
+        if self.weights.log_slopes is None:
+            return moments, jnp.ones_like(moments)
+        slopes = jnp.exp(self.weights.log_slopes).reshape(moments.shape[-1], -1)
+        past, turns = (moments[..., None] - _KNOTS) / _SPAN, jnp.diff(slopes)
+        hyperbola = jnp.sqrt(1 + past**2)  # a smooth absolute value
+        outer = (slopes[:, 0] + slopes[:, -1]) / 2
+        return (
+            outer * moments + _SPAN / 2 * jnp.sum(turns * hyperbola, -1),
+            outer + jnp.sum(turns * past / hyperbola, -1) / 2,
+        )
+
+    def __call__(self, score: Array) -> tuple[Gaussian, Array]:
+        """The distribution of the bent moments, and the log odds that a simulation succeeds."""
+        score = score.astype(jnp.float32)
+        output = self.weights.net(score)
+        plain = gaussian_head(self.baseline, score, output)
+        mean, slope = self.bend(plain.mean)
+        return Gaussian(mean, plain.whitener / slope[..., None, :]), 10 * output[..., -1]
+
+
+def initial_weights(
+    inputs: int, hidden: tuple[int, ...], moments: int, bent: bool, rng: np.random.Generator
+) -> Weights:
+    net = MLP([inputs, *hidden, gaussian_outputs(moments) + 1], rng)
+    log_slopes = jax.device_put(np.zeros(moments * (len(_KNOTS) + 1), np.float32))
+    return Weights(net, log_slopes if bent else None)
+
+
+def emulator_loss(
+    weights: Weights, baseline: Baseline, scores: Array, moments: Array, ok: Array
+) -> Array:
+    emulator = Emulator(weights, baseline, None)
+    (predicted, odds), (bent, slope) = emulator(scores), emulator.bend(moments)
+    fit = predicted.log_density(bent) + jnp.log(slope).sum(-1)
+    return -jnp.mean(jnp.where(ok, fit + jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)))

@@ -1,0 +1,87 @@
+"""The criterion as a function of the parameters, from the emulator or from fresh simulations."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sbi_struct.estimators.criterion import discrepancy, log_criterion
+from sbi_struct.estimators.neural_msm.emulator import Emulator
+from sbi_struct.estimators.neural_msm.moments import Moments
+from sbi_struct.model.model import Model
+from sbi_struct.networks.heads import Gaussian
+
+
+class Context(NamedTuple):
+    moments: Moments
+    emulator: Emulator
+
+    def matched(self, statistics: Array) -> Array:
+        return self.emulator.bend(self.moments(statistics))[0]
+
+
+class Target(NamedTuple):
+    """What the criterion needs to know about one dataset."""
+
+    observed: Array
+    blur: Array  # the covariance that the moments' own noise adds
+    key: Array  # of the shocks that exact simulations share
+    whitener: Array | None = None  # a fixed weighting; None updates it continuously
+
+
+Source = Callable[[Context, Target, Array], tuple[Gaussian, Array]]
+
+
+def target_of(context: Context, statistics: Array, key: Array) -> Target:
+    observed, slope = context.emulator.bend(context.moments(statistics))
+    root = (slope[:, None] * context.moments.blur(statistics)).astype(float)
+    return Target(observed, root @ root.T, key)
+
+
+def given_whitener(
+    simulations: float, context: Context, target: Target, statistics: Array, covariance: Array
+) -> Array:
+    """The weighting that a covariance of the statistics implies, by the delta method."""
+    slopes = jax.jacfwd(context.matched)(statistics).astype(float)
+    implied = slopes @ covariance @ slopes.T + target.blur
+    return discrepancy(target.observed, implied, simulations).whitener
+
+
+def emulated(context: Context, target: Target, score: Array) -> tuple[Gaussian, Array]:
+    """The distribution of the moments, and the log probability that a simulation succeeds."""
+    moments, odds = context.emulator(score)
+    fails = context.emulator.failure_rate is not None
+    return moments, jax.nn.log_sigmoid(odds) if fails else jnp.zeros(())
+
+
+def simulated(
+    model: Model, kept: np.ndarray, count: int, context: Context, target: Target, score: Array
+) -> tuple[Gaussian, Array]:
+    """The same from `count` datasets, whose shocks are common to all parameter values."""
+    value = model._space.value_of(score)
+    most = max(model._signature.batch_size // 2, 1)
+    statistics = jax.lax.map(
+        lambda index: model._run(target.key, index, value)[0],
+        jnp.arange(count, dtype=jnp.uint32),
+        batch_size=max(size for size in range(1, most + 1) if count % size == 0),
+    )
+    ok = jnp.isfinite(statistics).all(1, keepdims=True)
+    moments = jnp.where(ok, context.matched(statistics[:, kept]), 0).astype(float)
+    survivors = ok.sum()
+    mean = moments.sum(0) / survivors
+    centred = jnp.where(ok, moments - mean, 0)
+    covariance = centred.T @ centred / (survivors - 1) + target.blur
+    enough = survivors > 2 * len(mean) + 2
+    return discrepancy(mean, covariance, survivors), jnp.log(enough * survivors / count)
+
+
+def log_likelihood(
+    source: Source, log_determinant: bool, context: Context, target: Target, score: Array
+) -> Array:
+    moments, log_success = source(context, target, score)
+    if target.whitener is not None:
+        moments = moments._replace(whitener=target.whitener)
+    return log_criterion(target.observed, moments, log_determinant) + log_success

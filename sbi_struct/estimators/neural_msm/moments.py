@@ -1,0 +1,66 @@
+"""The map from statistics to the moments that are matched."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sbi_struct.networks.heads import Baseline, Gaussian, gaussian_head
+from sbi_struct.networks.mlp import MLP
+from sbi_struct.networks.scaling import Scaler
+
+# The moments get a little noise of their own, in posterior sds. Otherwise the moment of a
+# parameter that is not identified would be the net's own ripples, which look like information.
+_BLUR = 0.05
+
+
+class NeuralMoments(NamedTuple):
+    """The posterior mean of the scores, as a net predicts it: one moment for each parameter."""
+
+    scaler: Scaler
+    net: MLP
+    baseline: Baseline
+
+    def __call__(self, statistics: Array) -> Array:
+        return self._posterior(statistics).mean
+
+    def blur(self, statistics: Array) -> Array:
+        """The root of the covariance that is added to the moments."""
+        return _BLUR * jnp.linalg.inv(self._posterior(statistics).whitener)
+
+    def _posterior(self, statistics: Array) -> Gaussian:
+        x = self.scaler(statistics)
+        return gaussian_head(self.baseline, x, self.net(x))
+
+
+def posterior_loss(net: MLP, baseline: Baseline, x: Array, scores: Array) -> Array:
+    """A normal loss has the same minimum as squared error, and reaches it with fewer draws."""
+    return -gaussian_head(baseline, x, net(x)).log_density(scores).mean()
+
+
+class PlainMoments(NamedTuple):
+    """The statistics themselves, standardized, after the scaler's scores if there is one."""
+
+    scaler: Scaler | None
+    centre: np.ndarray
+    spread: np.ndarray
+    grain: np.ndarray  # the rounding sd of a discrete statistic
+
+    @classmethod
+    def of(cls, statistics: np.ndarray, scaler: Scaler | None) -> "PlainMoments":
+        x = statistics if scaler is None else scaler.scores(statistics)
+        centre = np.median(x, axis=0)
+        spread = np.array([np.quantile(gap[gap > 0], 0.68) for gap in np.abs(x - centre).T])
+        steps = np.array([np.median(np.diff(np.unique(column))) for column in x.T])
+        return cls(scaler, centre, spread, np.maximum(steps / spread / 12**0.5, 1e-5))
+
+    def __call__(self, statistics: Array) -> Array:
+        x = statistics if self.scaler is None else self.scaler.scores(statistics)
+        return ((x - self.centre) / self.spread).astype(jnp.float32)
+
+    def blur(self, statistics: Array) -> Array:
+        return jnp.diag(self.grain)
+
+
+Moments = NeuralMoments | PlainMoments

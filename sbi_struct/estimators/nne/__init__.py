@@ -1,0 +1,1 @@
+"""The neural net estimator of Wei and Jiang (2024)."""

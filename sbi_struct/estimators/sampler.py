@@ -1,0 +1,156 @@
+"""The one MCMC driver: self-tuned BlackJAX chains on the scores, for many datasets at once."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.mcmc.random_walk import RWState
+from jax import Array
+
+from sbi_struct._progress import progress_bar
+from sbi_struct.estimators.proposals import move
+from sbi_struct.estimators.tuning import Tuned, log_prior, tune
+from sbi_struct.model.options import check_count, check_memory
+from sbi_struct.model.seeds import key_data
+from sbi_struct.model.space import ParameterSpace
+from sbi_struct.results.answer import Answer
+from sbi_struct.simulation.batching import map_batches
+
+_BURN_IN = 50  # draws; short, because the chains start from tuned particles
+_BATCH = 32
+_GOLDEN = (5**0.5 - 1) / 2
+
+# log_likelihood(context, target, score): all datasets share the context and differ in the target.
+LogLikelihood = Callable[[Any, Any, Array], Array]
+
+
+def check_chains(chains: int, draws: int) -> None:
+    check_count("chains", chains, least=2)
+    check_count("draws", draws, least=20)
+    check_memory("draws", chains * draws, 1024)
+
+
+class Sampler:
+    """Compiled once for a likelihood. A `costly` one runs a dataset at a time, in short legs."""
+
+    def __init__(
+        self,
+        space: ParameterSpace,
+        log_likelihood: LogLikelihood,
+        chains: int,
+        draws: int,
+        costly: bool = False,
+    ) -> None:
+        def guarded(context: Any, target: Any, score: Array) -> Array:
+            value = log_likelihood(context, target, score)
+            return jnp.where(space.admits(score) & jnp.isfinite(value), value, -jnp.inf)
+
+        def tune_one(context: Any, target: Any, key: Array, cloud: Array, power: float) -> Tuned:
+            return tune(_key(key), partial(guarded, context, target), cloud, power)
+
+        def run_one(context: Any, target: Any, *rest: Any) -> tuple[Array, ...]:
+            return _run(partial(guarded, context, target), self._leg, *rest)
+
+        self._space, self._chains, self._draws, self._costly = space, chains, draws, costly
+        self._leg = _BURN_IN if costly else _BURN_IN + draws
+        self._tune = jax.jit(jax.vmap(tune_one, (None, 0, 0, 0, None)))
+        self._run = jax.jit(jax.vmap(run_one, (None, 0, 0, 0, 0)))
+
+    def batch_size(self, n: int) -> int:
+        return 1 if self._costly or n == 1 else _BATCH
+
+    def tune(
+        self, context: Any, targets: Any, seeds: Sequence[int], near: Any = None, progress: bool = False
+    ) -> Tuned:
+        """Tune from the prior, or from particles `near` each posterior."""
+        power = 0.0 if near is None else 1.0
+        if near is None:
+            cloud = self._space.reference[: max(256, 64 * self._space.dimension)]
+            near = np.broadcast_to(cloud, (len(seeds), *cloud.shape))
+        keys = np.stack([key_data(seed, "tune", int(power)) for seed in seeds])
+        return map_batches(
+            lambda *batch: self._tune(context, *batch, power),
+            (targets, keys, near),
+            self.batch_size(len(seeds)),
+            label="Tuning",
+            progress=progress and self._costly,
+        )
+
+    def sample(
+        self, context: Any, targets: Any, seeds: Sequence[int], tuned: Tuned, progress: bool = False
+    ) -> list[Answer]:
+        # A batch runs as long as its most thinned member, so like is put with like.
+        order = np.argsort(tuned.thinning, kind="stable")
+        targets, tuned = jax.tree.map(lambda array: np.asarray(array)[order], (targets, tuned))
+        positions = np.stack([_spread_out(cloud, self._chains) for cloud in tuned.particles])
+        count, legs = -(-(_BURN_IN + self._draws) // self._leg), []
+        with progress_bar("Sampling", count * self._leg, progress and self._costly) as bar:
+            for leg in range(count):
+                keys = np.stack([key_data(seeds[i], "sample", leg) for i in order])
+                inputs = (targets, keys, positions, tuned)
+                legs.append(map_batches(partial(self._run, context), inputs, self.batch_size(len(keys))))
+                positions = legs[-1][0][:, :, -1]
+                bar.update(self._leg)
+        scores, density, acceptance = (
+            np.concatenate(parts, 2)[:, :, -self._draws :] for parts in zip(*legs, strict=True)
+        )
+        return [
+            self._answer(scores[i], density[i], acceptance[i], tuned.found[i])
+            for i in np.argsort(order)
+        ]
+
+    def _answer(
+        self, scores: np.ndarray, density: np.ndarray, acceptance: np.ndarray, found: bool
+    ) -> Answer:
+        if not found or not np.isfinite(density).all():
+            size = len(self._space.layout)
+            message = (
+                "The sampler found no posterior, so there is no estimate: the criterion is not "
+                "finite, or too steep, wherever it looked. Check the data against the model."
+            )
+            nothing = np.full(size, np.nan), np.full((size, size), np.nan)
+            return Answer(*nothing, warnings=[message])
+        stats = {"lp": density, "acceptance_rate": acceptance}
+        return Answer.from_scores(self._space, scores, sample_stats=stats, markov=True)
+
+
+def _key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _spread_out(particles: np.ndarray, count: int) -> np.ndarray:
+    """Starting points far from each other, so that R-hat can see separate modes."""
+    pool = particles[:: max(len(particles) // (8 * count), 1)]
+    unit = pool / (pool.std(0) + 1e-300)
+    chosen, distance = [0], np.full(len(pool), np.inf)
+    while len(chosen) < count:
+        distance = np.minimum(distance, ((unit - unit[chosen[-1]]) ** 2).sum(1))
+        chosen.append(int(distance.argmax()))
+    return pool[chosen]
+
+
+def _run(
+    log_likelihood: Callable[[Array], Array], length: int, key: Array, start: Array, tuned: Tuned
+) -> tuple[Array, ...]:
+    """Positions, log densities and acceptance rates, each as [chain, draw, ...]."""
+
+    def log_density(score: Array) -> Array:
+        return log_prior(score) + log_likelihood(score)
+
+    def draw(states: RWState, index: Array) -> tuple[RWState, tuple[Array, ...]]:
+        def step(i: Array, carry: tuple[RWState, Array]) -> tuple[RWState, Array]:
+            count = index * tuned.thinning + i
+            independent = count * _GOLDEN % 1 < tuned.independent_share  # an even mix
+            step_key = jax.random.fold_in(_key(key), count)
+            moved, accepted = move(step_key, carry[0], log_density, tuned.proposal, independent)
+            return moved, carry[1] + accepted / tuned.thinning
+
+        states, rate = jax.lax.fori_loop(0, tuned.thinning, step, (states, jnp.zeros(len(start))))
+        return states, (states.position, states.logdensity, rate)
+
+    first = RWState(start, jax.vmap(log_density)(start))
+    history = jax.lax.scan(draw, first, jnp.arange(length))[1]
+    return tuple(jnp.swapaxes(part, 0, 1) for part in history)

@@ -1,0 +1,139 @@
+"""Sorting out simulations before any estimator uses them: failures and useless statistics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbi_struct.estimators.reach import Reach
+from sbi_struct.model.errors import DataError, ModelError, quoted
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.model import BaseModel
+from sbi_struct.networks.scaling import Scaler, fit_scaler
+from sbi_struct.simulation.run import region, require_survivors
+
+_ROUNDING = 2e-6  # float32 leaves this much relative noise in quantities that are equal
+_ROWS = 4096
+_LEAST_SURVIVORS = 10
+
+
+@dataclass(frozen=True)
+class Screen:
+    layout: Layout
+    simulations: int
+    kept: np.ndarray  # positions of the statistics in use
+    constants: dict[int, float]
+    scaler: Scaler
+    reach: Reach
+    warnings: list[str]
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.layout.labels[j] for j in self.kept]
+
+    def select_covariance(self, covariance: np.ndarray) -> np.ndarray:
+        covariance = covariance[np.ix_(self.kept, self.kept)]
+        if (exact := np.diag(covariance) <= 0).any():
+            raise DataError(
+                f"covariance gives {quoted(np.array(self.labels)[exact])} no variance. Give every "
+                "statistic its sampling variance."
+            )
+        return covariance
+
+    def review(self, observed: np.ndarray) -> list[str]:
+        """Warnings if the observed statistics are unlike every simulation."""
+        changed = {
+            self.layout.labels[j]: f"{observed[j]:.4g}, always simulated as {value:.4g}"
+            for j, value in self.constants.items()
+            if not np.isclose(observed[j], value, rtol=1e-4, atol=0 if value else 1e-12)
+        }
+        return self.reach.review(observed[self.kept], self.labels, changed)
+
+
+def screen(
+    model: BaseModel, scores: np.ndarray, statistics: np.ndarray, warnings: list[str]
+) -> Screen:
+    space, layout = model._space, model._signature.statistics
+    labels, values = np.array(layout.labels), space.values_of(scores)
+    require_survivors(model, values, statistics)
+    ok = np.isfinite(statistics).all(1)
+    warnings = [*warnings, *failure_warnings(model, values, statistics)]
+    if ok.sum() < _LEAST_SURVIVORS:
+        raise ModelError(
+            f"Only {ok.sum()} of {len(ok):,} simulations gave finite statistics, too few to learn "
+            "from. Raise simulations, or narrow the prior to where the simulator works."
+        )
+
+    finite = statistics[ok]
+    constant = np.ptp(finite, axis=0) <= _constant_tolerance(finite) * np.abs(finite).max(0)
+    if constant.all():
+        raise ModelError(
+            f"Every statistic ({quoted(labels)}) is the same in all simulations. Check that "
+            "simulate uses its parameters and that summarize uses the data."
+        )
+    if constant.any():
+        warnings.append(
+            f"Statistic {quoted(labels[constant])} is constant across the simulations. It says "
+            "nothing about the parameters and is ignored; remove it from summarize."
+        )
+    varying = np.flatnonzero(~constant)
+    copies = _redundant(finite[:_ROWS, varying])
+    warnings += [
+        f"Statistic '{labels[varying[j]]}' is redundant: it follows from "
+        f"{quoted(labels[varying[sources]])}. It is ignored; remove it from summarize."
+        for j, sources in copies.items()
+    ]
+    kept = np.delete(varying, list(copies))
+    if len(kept) < space.dimension:
+        warnings.append(
+            f"There are fewer usable statistics ({len(kept)}) than parameters ({space.dimension}),"
+            " so the parameters are not all identified: in some direction the posterior is the "
+            "prior. Add statistics or fix parameters."
+        )
+    scaler = fit_scaler(finite[:, kept])
+    constants = {int(j): float(finite[0, j]) for j in np.flatnonzero(constant)}
+    reach = Reach.of(scaler, scores[ok], finite[:, kept])
+    return Screen(layout, len(ok), kept, constants, scaler, reach, warnings)
+
+
+def failure_warnings(model: BaseModel, values: np.ndarray, statistics: np.ndarray) -> list[str]:
+    bad = ~np.isfinite(statistics)
+    failed = bad.any(1)
+    if not failed.any():
+        return []
+    names = quoted(np.array(model._signature.statistics.labels)[bad.any(0)], most=3)
+    return [
+        f"Statistic {names} is NaN or infinite in {failed.sum():,} of {len(failed):,} simulations"
+        f"{region(model, values, failed)}. They were left out, which lowers the prior's weight "
+        "where simulations fail. Narrow the prior or add a constraint."
+    ]
+
+
+def _constant_tolerance(x: np.ndarray) -> np.ndarray:
+    """The relative range that rounding alone explains, in each column's own precision."""
+    with np.errstate(over="ignore"):
+        single = (x[:_ROWS] == x[:_ROWS].astype(np.float32)).all(0)
+    return np.where(single, _ROUNDING, 1e-13)
+
+
+def _redundant(x: np.ndarray) -> dict[int, list[int]]:
+    """Columns that are a monotone or a linear function of earlier ones, with those columns."""
+    ranks = np.stack([np.unique(column, return_inverse=True)[1] for column in x.T], 1)
+    centred = x - x[np.argsort(x[:, 0])[len(x) // 2]]  # a row, so that linear relations survive
+    size = np.array([np.median(np.abs(c[c != 0])) if c.any() else 1.0 for c in centred.T])
+    rows = centred / size
+    rows /= np.sqrt(1 + np.mean(rows**2, 1, keepdims=True))  # or one outlier makes all collinear
+    kept: list[int] = []
+    copies: dict[int, list[int]] = {}
+    for j, column in enumerate(rows.T):
+        mirrored = ranks[:, j].max() - ranks[:, j]
+        twins = [i for i in kept if (ranks[:, i] == ranks[:, j]).all() or (ranks[:, i] == mirrored).all()]
+        if twins and len(x) >= 1000:  # in fewer rows, precise statistics can agree by chance
+            copies[j] = twins[:1]
+            continue
+        if kept and column.any() and len(x) > 2 * len(kept):
+            slopes = np.linalg.lstsq(rows[:, kept], column)[0]
+            if np.linalg.norm(column - rows[:, kept] @ slopes) <= _ROUNDING * np.linalg.norm(column):
+                copies[j] = [i for i, b in zip(kept, slopes, strict=True) if abs(b) > 1e-4]
+                continue
+        kept.append(j)
+    return copies

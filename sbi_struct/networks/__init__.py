@@ -1,0 +1,1 @@
+"""Networks, their input scaling, and the optimizers that train them."""

@@ -1,0 +1,42 @@
+"""The multilayer perceptron that every net is built on."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax import Array
+
+
+class MLP(nnx.Module):
+    """A float32 net whose outputs start near zero."""
+
+    def __init__(
+        self,
+        sizes: Sequence[int],
+        rng: np.random.Generator,
+        activation: Callable[[Array], Array] = jax.nn.silu,
+    ) -> None:
+        def layer(inputs: int, outputs: int, gain: float) -> nnx.Linear:
+            # Drawn with NumPy, since JAX would compile a sampler for each shape.
+            kernel = np.float32(gain * rng.standard_normal((inputs, outputs)) / np.sqrt(inputs))
+            return nnx.Linear(
+                inputs,
+                outputs,
+                kernel_init=lambda *_: jax.device_put(kernel),
+                bias_init=lambda *_: jax.device_put(np.zeros(outputs, np.float32)),
+                rngs=rngs,
+            )
+
+        rngs = nnx.Rngs(0)
+        self.hidden = nnx.List([layer(*shape, gain=1.0) for shape in pairwise(sizes[:-1])])
+        self.output = layer(sizes[-2], sizes[-1], gain=0.01)
+        self.activation = activation
+
+    def __call__(self, x: Array) -> Array:
+        x = jnp.asarray(x, jnp.float32)
+        for layer in self.hidden:
+            x = self.activation(layer(x))
+        return self.output(x)

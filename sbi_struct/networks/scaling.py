@@ -1,0 +1,65 @@
+"""Input scaling that copes with heavy tails, any units and nearly collinear statistics."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from sbi_struct.networks.warp import Warp, fit_warp
+
+_ROWS = 20_000
+_BENDS = 8
+_LEAST_EIGENVALUE = 1e-4
+
+
+class Scaler(NamedTuple):
+    """Statistics → approximate normal scores → whitened inputs.
+
+    The scores are a smooth fit to the ranks. Interpolating the ranks themselves would add their
+    sampling noise to statistics that are precise.
+    """
+
+    warp: Warp
+    knots: np.ndarray  # [statistic, bend]
+    spans: np.ndarray
+    slopes: np.ndarray  # [statistic, 1 + bend]
+    mean: np.ndarray
+    whitening: np.ndarray
+
+    def scores(self, x: Any) -> Any:
+        bent = _bend(self.warp(x), self.knots, self.spans)
+        return sum(part * slope for part, slope in zip(bent, self.slopes.T, strict=True)) - self.mean
+
+    def __call__(self, x: Any) -> Any:
+        white = self.scores(x) @ self.whitening
+        return (4 * white.__array_namespace__().asinh(white / 4)).astype(np.float32)  # tames what tails remain
+
+
+def _bend(y: Any, knots: np.ndarray, spans: np.ndarray) -> list[Any]:
+    tanh = y.__array_namespace__().tanh
+    return [y, *(tanh((y - k) / s) for k, s in zip(knots.T, spans.T, strict=True))]
+
+
+def _normal_scores(column: np.ndarray) -> np.ndarray:
+    _, which, counts = np.unique(column, return_inverse=True, return_counts=True)
+    return special.ndtri((counts.cumsum() - counts / 2) / len(column))[which]
+
+
+def fit_scaler(x: np.ndarray) -> Scaler:
+    """Fit to finite statistics, none of them constant."""
+    extremes = np.concatenate([x.argmin(0), x.argmax(0)])
+    x = x[np.union1d(np.arange(min(len(x), _ROWS)), extremes)]
+    warp = fit_warp(x, lambda warped: warped)
+    y = warp(x)
+    knots = np.quantile(y, special.ndtr(np.linspace(-2.3, 2.3, _BENDS)), axis=0).T
+    spans = np.maximum(np.gradient(knots, axis=1), 0.1)
+    bent = np.stack(_bend(y, knots, spans), axis=-1)
+    slopes = np.zeros((x.shape[1], 1 + _BENDS))
+    for j, column in enumerate(x.T):
+        basis, target = bent[:, j] - bent[:, j].mean(0), _normal_scores(column)
+        slopes[j] = optimize.nnls(basis, target, maxiter=1000)[0]
+    slopes[:, 0] += 0.02  # strictly increasing, also beyond the simulated range
+    scores = (bent * slopes).sum(-1)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(scores.T)))
+    whitening = axes / np.sqrt(np.maximum(variances, 0) + _LEAST_EIGENVALUE) @ axes.T
+    return Scaler(warp, knots, spans, slopes, scores.mean(0), whitening)

@@ -1,0 +1,121 @@
+"""The one training loop: AdamW with cosine decay, validation and early stopping."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+import pandas as pd
+from jax import Array
+
+from sbi_struct._progress import progress_bar
+from sbi_struct.model.errors import ModelError
+
+Loss = Callable[..., Array]  # loss(weights, context, *batch) is the mean over the batch's rows
+
+_CHECKS = 40  # validations in a full run
+_COOLING_CHECKS = 3
+_MOST_VALIDATION_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Schedule:
+    steps: int
+    batch_size: int
+    learning_rate: float
+    weight_decay: float = 0.0
+    patience: int = 8  # validations without a better loss before training winds down
+
+
+def _optimizer(weight_decay: Any) -> optax.GradientTransformation:
+    def kernels(weights: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf.ndim > 1, weights)
+
+    return optax.chain(
+        optax.zero_nans(),
+        optax.clip_by_global_norm(5.0),
+        optax.adamw(1.0, b2=0.99, weight_decay=weight_decay, mask=kernels),
+    )
+
+
+@partial(jax.jit, static_argnames=("loss", "weight_decay"))
+def _advance(
+    loss: Loss,
+    weight_decay: float,
+    weights: Any,
+    state: Any,
+    context: Any,
+    data: tuple[Array, ...],
+    held_out: tuple[Array, ...],
+    rows: Array,
+    rates: Array,
+) -> tuple[Any, Any, Array, Array]:
+    def step(carry: tuple[Any, Any], plan: tuple[Array, Array]) -> tuple[tuple[Any, Any], Array]:
+        (weights, state), (batch, rate) = carry, plan
+        value, slope = jax.value_and_grad(loss)(weights, context, *(part[batch] for part in data))
+        update, state = _optimizer(weight_decay).update(slope, state, weights)
+        return (jax.tree.map(lambda w, u: w + rate * u, weights, update), state), value
+
+    (weights, state), values = jax.lax.scan(step, (weights, state), (rows, rates))
+    return weights, state, values.mean(), loss(weights, context, *held_out)
+
+
+def train(
+    loss: Loss,
+    weights: Any,
+    context: Any,
+    data: tuple[np.ndarray, ...],
+    validation: float,
+    schedule: Schedule,
+    rng: np.random.Generator,
+    *,
+    label: str,
+    progress: bool,
+) -> tuple[Any, pd.DataFrame]:
+    """The weights with the lowest validation loss, and the losses by step.
+
+    When the validation loss stalls, training returns to the best weights and lowers the learning
+    rate to zero over a few more checks. Stopping outright would keep the noise of a high rate.
+    """
+    order = rng.permutation(len(data[0]))
+    split = int(np.clip(validation * len(order), 1, _MOST_VALIDATION_ROWS))
+    held_out = jax.device_put(tuple(part[order[:split]] for part in data))
+    training = jax.device_put(tuple(part[order[split:]] for part in data))
+    n, span = len(order) - split, -(-schedule.steps // _CHECKS)
+    batch = min(schedule.batch_size, n)
+
+    done = np.arange(1, _CHECKS * span + 1) / (_CHECKS * span)
+    rates = schedule.learning_rate * np.minimum(done * 50, 1) * (1 + np.cos(np.pi * done)) / 2
+    plan = list(rates.astype(np.float32).reshape(_CHECKS, span))
+    state = jax.jit(_optimizer(schedule.weight_decay).init)(weights)
+    queue, history = order[:0], []
+    best, lowest, stalled, cooling = (weights, state), np.inf, 0, False
+
+    with progress_bar(label, _CHECKS * span, progress) as bar:
+        while plan:
+            rate = plan.pop(0)
+            while len(queue) < span * batch:
+                queue = np.concatenate([queue, rng.permutation(n)])
+            rows, queue = queue[: span * batch].reshape(span, batch), queue[span * batch :]
+            weights, state, *losses = _advance(
+                loss, schedule.weight_decay, weights, state, context, training, held_out, rows, rate
+            )
+            history.append([span * (len(history) + 1), *map(float, losses)])
+            stalled += 1
+            if history[-1][2] < lowest:
+                best, lowest, stalled = (weights, state), history[-1][2], 0
+            if stalled >= schedule.patience and not cooling and len(plan) > _COOLING_CHECKS:
+                (weights, state), cooling = best, True
+                fall = np.linspace(1, 0, _COOLING_CHECKS * span, dtype=np.float32) ** 2
+                plan = list((rate[-1] * fall).reshape(_COOLING_CHECKS, span))
+            bar.update(span)
+
+    if not np.isfinite(lowest):
+        raise ModelError(
+            f"{label} diverged: the validation loss was never finite. Lower learning_rate, and "
+            "check the model for values that are NaN or extreme."
+        )
+    return best[0], pd.DataFrame(history, columns=["step", "training", "validation"])

@@ -1,0 +1,55 @@
+"""A smooth, increasing change of scale for each statistic: linear, logarithmic or between."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Warp(NamedTuple):
+    """x → asinh((x - centre) / width), standardized. Units change the numbers, not the result."""
+
+    centre: np.ndarray
+    width: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+
+    def __call__(self, x: Any) -> Any:
+        """Takes NumPy arrays or traced JAX arrays."""
+        return (x.__array_namespace__().asinh((x - self.centre) / self.width) - self.mean) / self.sd
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        return 1 / (np.hypot(x - self.centre, self.width) * self.sd)
+
+    def inverse(self, y: np.ndarray) -> np.ndarray:
+        return self.centre + self.width * np.sinh(y * self.sd + self.mean)
+
+
+def fit_warp(x: np.ndarray, residuals: Callable[[np.ndarray], np.ndarray]) -> Warp:
+    """The warp under which `residuals(warped)` look most like normals of one variance.
+
+    As in Box and Cox, each candidate is scored by a normal likelihood with its Jacobian.
+    """
+    chosen = []
+    for column in x.T:
+        centres, widths = _candidates(column)
+        shifted = column[:, None] - centres
+        warped = np.arcsinh(shifted / widths)
+        spread = np.maximum(residuals(warped).std(0), 1e-9 * warped.std(0))
+        best = np.argmin(np.log(spread) + np.log(np.hypot(shifted, widths)).mean(0))
+        chosen.append([centres[best], widths[best], warped[:, best].mean(), warped[:, best].std()])
+    return Warp(*np.array(chosen).T)
+
+
+def _candidates(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    low, middle, high = np.quantile(column, [0, 0.5, 1])
+    pairs = [(middle, 100 * (high - low))]  # linear
+    if low > 0 or high < 0:
+        pairs.append((0.0, np.abs(column).min() / 100))  # logarithmic
+    for centre in dict.fromkeys([low, middle, high, np.clip(0.0, low, high)]):
+        distance = np.abs(column - centre)
+        # A narrow width would win just by stretching values that are tied at the centre.
+        levels = np.maximum([0.02, 0.1, 0.25, 0.5, 0.75, 0.95], np.mean(distance == 0))
+        pairs += [(centre, width) for width in np.quantile(distance[distance > 0], levels)]
+    centres, widths = np.array(pairs).T
+    return centres, widths

@@ -1,0 +1,34 @@
+"""Whether Markov chains can be trusted."""
+
+import jax
+import numpy as np
+import pandas as pd
+from blackjax.diagnostics import ess_bulk, rhat
+
+from sbi_struct.model.errors import quoted
+
+MOST_R_HAT = 1.05
+LEAST_ESS = 200
+
+_diagnose = jax.jit(lambda draws: (ess_bulk(draws), rhat(draws)))
+
+
+def convergence(values: np.ndarray, labels: list[str]) -> pd.DataFrame:
+    """Bulk ESS and rank-normalized split R-hat (Vehtari et al. 2021) of [chain, draw, label]."""
+    ess, r_hat = (np.ravel(part) for part in _diagnose(values))
+    stuck = (np.ptp(values, axis=1) == 0).any(0) | ~np.isfinite(ess + r_hat)
+    return pd.DataFrame(
+        {"ess": np.where(stuck, 0.0, ess), "r_hat": np.where(stuck, np.inf, r_hat)}, labels
+    )
+
+
+def convergence_warnings(table: pd.DataFrame) -> list[str]:
+    poor = table[(table["r_hat"] > MOST_R_HAT) | (table["ess"] < LEAST_ESS)]
+    if poor.empty:
+        return []
+    cause = "A chain never moved" if poor["ess"].min() == 0 else "The chains have not mixed"
+    return [
+        f"{cause} for {quoted(poor.index)} (R-hat up to {poor['r_hat'].max():.2f}, ESS down to "
+        f"{poor['ess'].min():.0f}), so the intervals are unreliable. Raise draws, and look at the "
+        "draws for several modes."
+    ]

@@ -1,0 +1,79 @@
+"""The one kind of result that every estimator returns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.model.model import BaseModel
+from sbi_struct.model.options import check_between
+from sbi_struct.results.answer import Answer
+from sbi_struct.results.convergence import convergence, convergence_warnings
+from sbi_struct.results.inference_data import container
+from sbi_struct.results.tables import estimate_rows, text_table
+
+
+class Result:
+    """Estimates for one dataset. `Fit.infer` makes one.
+
+    Attributes:
+        method: The estimator and its main options, in words.
+        statistics: The observed statistics.
+        covariance: The covariance of the parameters.
+        warnings: What to know before quoting the numbers.
+        diagnostics: Tables that are particular to the estimator, by name.
+    """
+
+    def __init__(self, method: str, model: BaseModel, observed: np.ndarray, answer: Answer) -> None:
+        labels = model._space.layout.labels
+        self._model, self._answer = model, answer
+        self.method = method
+        self.statistics = pd.Series(observed, model._signature.statistics.labels, name="observed")
+        self.covariance = pd.DataFrame(answer.covariance, labels, labels, copy=True)
+        self.warnings = list(answer.warnings)
+        self.diagnostics = dict(answer.diagnostics)
+        self._mixing = pd.DataFrame(index=labels)
+        if answer.markov:
+            self._mixing = convergence(self._values(), labels)
+            self.warnings += convergence_warnings(self._mixing)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimate, sd and equal-tailed interval by parameter, with ESS and R-hat for MCMC."""
+        check_between("level", level, 0, 1)
+        answer = self._answer
+        lower, upper = answer.quantiles(np.array([1 - level, 1 + level]) / 2)
+        columns = {"estimate": answer.estimate, "sd": answer.sd, "lower": lower, "upper": upper}
+        table = pd.DataFrame(columns, self._mixing.index).join(self._mixing)
+        return table.rename_axis("parameter")
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """Posterior draws: name → array of shape (chain, draw, ...)."""
+        return self._model._space.layout.split(self._values().copy())
+
+    def _values(self) -> np.ndarray:
+        if self._answer.values is None:
+            raise AttributeError(
+                f"This result has no draws, since {self.method} gives point estimates. Use an "
+                "estimator that gives a posterior, such as ss.NNE()."
+            )
+        return self._answer.values
+
+    def to_arviz(self) -> Any:
+        """The groups posterior, prior, sample_stats and observed_data (the statistics)."""
+        space, statistics = self._model._space, self._model._signature.statistics
+        groups = {
+            "posterior": self.draws,
+            "prior": space.layout.split(space.values_of(space.reference)[None]),
+            "sample_stats": self._answer.sample_stats,
+            "observed_data": statistics.split(self.statistics.to_numpy()),
+        }
+        attributes = {"method": self.method, "warnings": "\n".join(self.warnings)}
+        return container(groups, {"inference_library": "sbi_struct", **attributes})
+
+    def __repr__(self) -> str:
+        notes = [f"Warning: {message}" for message in self.warnings]
+        if self._answer.values is not None:
+            count = self._answer.values[..., 0].size
+            notes.insert(0, f"Posterior means, sds and equal-tailed intervals; {count:,} draws.")
+        return text_table(self.method, estimate_rows(self.summary()), notes)

@@ -1,0 +1,75 @@
+"""The stochastic growth model of Brock and Mirman, with partial depreciation."""
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+import sbi_struct as ss
+
+Named = dict[str, Array]
+
+ALPHA, SIGMA = 0.36, 0.04
+RANGES = {"beta": (0.92, 0.99), "rho": (0.5, 0.99)}
+
+
+def problem(delta: float) -> ss.solvers.EulerProblem:
+    """The planner has log utility and chooses the share of resources to keep as capital."""
+
+    def resources(s: Named) -> Array:
+        return jnp.exp(s["log_z"] + ALPHA * s["log_k"]) + (1 - delta) * jnp.exp(s["log_k"])
+
+    def transition(s: Named, c: Named, e: Named, p: Named) -> Named:
+        return {
+            "log_z": p["rho"] * s["log_z"] + SIGMA * e["technology"],
+            "log_k": jnp.log(c["kept"] * resources(s)),
+        }
+
+    def residual(s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
+        growth = (1 - c_next["kept"]) * resources(s_next) / ((1 - c["kept"]) * resources(s))
+        payoff = 1 - delta + ALPHA * jnp.exp(s_next["log_z"] + (ALPHA - 1) * s_next["log_k"])
+        return p["beta"] * payoff / growth - 1
+
+    def states(p: Named) -> dict[str, tuple[Array, Array]]:
+        """Five sds of log z, and the steady states of capital that they lead to."""
+        reach = 5 * SIGMA / jnp.sqrt(1 - p["rho"] ** 2)
+        steady = jnp.log(ALPHA / (1 / p["beta"] - 1 + delta))
+        return {
+            "log_z": (-reach, reach),
+            "log_k": ((steady - reach) / (1 - ALPHA), (steady + reach) / (1 - ALPHA)),
+        }
+
+    return ss.solvers.EulerProblem(
+        parameters=RANGES,
+        states=states,
+        controls={"kept": (0, 1)},
+        shocks=["technology"],
+        transition=transition,
+        residual=residual,
+    )
+
+
+def brock_mirman(n: int = 200, *, delta: float = 0.1, progress: bool = True) -> ss.Model:
+    """`n` periods of `z k c i y` in levels, where `k` is capital at the start of the period.
+
+    The first call trains the policy net, which is then kept in the user's cache folder.
+    """
+    policy = ss.solvers.EulerSolver().solve(problem(delta), cache=True, progress=progress)
+
+    def simulate(key: Array, params: Named) -> Named:
+        path = policy.simulate(key, params, n, burn_in=200)
+        z, k = jnp.exp(path["log_z"]), jnp.exp(path["log_k"])
+        y = z * k**ALPHA
+        c = (1 - path["kept"]) * (y + (1 - delta) * k)
+        return {"z": z, "k": k, "c": c, "i": y - c, "y": y}
+
+    def summarize(data: Named) -> Named:
+        growth = jnp.diff(jnp.log(data["c"]))
+        return {
+            "savings_rate": jnp.mean(data["i"] / data["y"]),
+            "growth_sd": growth.std(),
+            "growth_acf": ss.stats.autocorrelation(growth)[0],
+            "output_acf": ss.stats.autocorrelation(jnp.log(data["y"]))[0],
+        }
+
+    prior = {name: dist.Uniform(*bounds) for name, bounds in RANGES.items()}
+    return ss.Model(prior=prior, simulate=simulate, summarize=summarize)

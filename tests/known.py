@@ -1,0 +1,67 @@
+"""Small models whose posteriors are known."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+import sbi_struct as ss
+
+
+def normal(n=100):
+    return ss.Model(
+        prior={"mu": dist.Uniform(-2, 2), "sigma": dist.Uniform(0.2, 3)},
+        simulate=lambda key, p: p["mu"] + p["sigma"] * jax.random.normal(key, (n,)),
+        summarize=lambda y: {"mean": y.mean(), "sd": y.std()},
+    )
+
+
+def normal_posterior(y):
+    mu, sigma = np.meshgrid(np.linspace(-2, 2, 801), np.linspace(0.2, 3, 801))
+    squares = len(y) * (y.var() + (y.mean() - mu) ** 2)
+    return grid_moments(-len(y) * np.log(sigma) - squares / (2 * sigma**2), mu, sigma)
+
+
+def ar1(n=200):
+    """A stationary AR(1), with statistics that are close to sufficient."""
+
+    def simulate(key, p):
+        e = p["sigma"] * jax.random.normal(key, (n,))
+        first = e[0] / jnp.sqrt(1 - p["rho"] ** 2)
+        _, rest = jax.lax.scan(lambda y, e: (p["rho"] * y + e,) * 2, first, e[1:])
+        return jnp.append(first, rest)
+
+    def summarize(y):
+        fit = ss.stats.ols(y[1:], y[:-1], constant=False)
+        return {"slope": fit.coefficients[0], "residual_sd": fit.residual_sd, "sd": y.std()}
+
+    prior = {"rho": dist.Uniform(0, 0.99), "sigma": dist.LogNormal(0, 0.5)}
+    return ss.Model(prior, simulate, summarize)
+
+
+def ar1_posterior(y):
+    rho, sigma = np.meshgrid(np.linspace(0, 0.99, 991), np.linspace(0.1, 5, 1501))
+    squares = y[1:] @ y[1:] - 2 * rho * (y[1:] @ y[:-1]) + rho**2 * (y[:-1] @ y[:-1])
+    squares += (1 - rho**2) * y[0] ** 2
+    likelihood = np.log(1 - rho**2) / 2 - len(y) * np.log(sigma) - squares / (2 * sigma**2)
+    return grid_moments(likelihood - np.log(sigma) - 2 * np.log(sigma) ** 2, rho, sigma)
+
+
+def grid_moments(log_density, *grids):
+    weights = np.exp(log_density - log_density.max())
+    weights /= weights.sum()
+    mean = np.array([(weights * grid).sum() for grid in grids])
+    second = np.array([(weights * grid**2).sum() for grid in grids])
+    return mean, np.sqrt(second - mean**2)
+
+
+def gaps(result, mean, sd):
+    """The error in each posterior mean, in true sds, and the relative error in each sd."""
+    table = result.summary()
+    return (table["estimate"].to_numpy() - mean) / sd, table["sd"].to_numpy() / sd - 1
+
+
+def assert_close(result, mean, sd):
+    shift, stretch = gaps(result, np.asarray(mean), np.asarray(sd))
+    assert np.abs(shift).max() < 0.25, (shift, stretch)
+    assert np.abs(stretch).max() < 0.2, (shift, stretch)
