@@ -3,6 +3,7 @@
 import jax
 
 from sbi_struct import solvers, stats
+from sbi_struct.estimators.gp.estimator import GPSurrogate
 from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
 from sbi_struct.estimators.nne.estimator import NNE
 from sbi_struct.model.black_box import BlackBoxModel

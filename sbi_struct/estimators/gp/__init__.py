@@ -1,0 +1,1 @@
+"""Gaussian-process surrogates of the statistics, with active learning."""

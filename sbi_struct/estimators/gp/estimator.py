@@ -1,0 +1,55 @@
+"""The `GPSurrogate` estimator."""
+
+from dataclasses import dataclass
+
+from sbi_struct.estimators.base import Estimator, Fit
+from sbi_struct.estimators.sampler import check_chains
+from sbi_struct.model.model import BaseModel
+from sbi_struct.model.options import check_count
+from sbi_struct.simulation.simulations import Simulations
+
+MOST_POINTS = 1000  # a GP's cost grows with the cube of its points
+
+
+@dataclass(frozen=True, kw_only=True)
+class GPSurrogate(Estimator):
+    """A Gaussian process for each statistic, for simulators that are costly to run.
+
+    `fit` simulates `points * replicates` datasets; a count given as `simulations` sets whichever
+    of the two is left open. Each `infer` simulates `infer_points * replicates` more.
+
+    Args:
+        points: Design points in `fit`; by default 20 plus 20 for each parameter, at most 200.
+        replicates: Datasets at each point, from which the noise is learned; by default 16.
+        infer_points: Points that `infer` adds near the posterior; by default 24 plus 8 for each
+            parameter. With 0, `infer` runs no simulation.
+        rounds: Refits among which the actively chosen points are spread.
+        chains: Markov chains.
+        draws: Draws kept from each chain, after automatic thinning.
+    """
+
+    points: int | None = None
+    replicates: int | None = None
+    infer_points: int | None = None
+    rounds: int = 3
+    chains: int = 4
+    draws: int = 1000
+
+    def __post_init__(self) -> None:
+        for name, least in (("points", 10), ("replicates", 2), ("infer_points", 0)):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least)
+        check_count("rounds", self.rounds)
+        check_chains(self.chains, self.draws)
+        if (self.points or 0) + (self.infer_points or 0) > MOST_POINTS:
+            raise ValueError(
+                f"The limit on points and infer_points together is {MOST_POINTS:,}, since a GP's "
+                "cost grows with their cube. Raise replicates instead, or use NNE or NeuralMSM."
+            )
+
+    def _fit(
+        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
+    ) -> Fit:
+        from sbi_struct.estimators.gp.training import train_surrogate  # imports GPJax
+
+        return train_surrogate(self, model, simulations, seed, progress)

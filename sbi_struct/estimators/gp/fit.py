@@ -1,0 +1,164 @@
+"""Inference with a fitted `GPSurrogate`."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from sbi_struct._progress import progress_bar
+from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.gp.acquisition import CANDIDATES, exploit
+from sbi_struct.estimators.gp.design import Design
+from sbi_struct.estimators.gp.estimator import GPSurrogate
+from sbi_struct.estimators.gp.surrogate import (
+    Fitted,
+    Target,
+    fit_surrogate,
+    log_likelihood,
+    predictions,
+)
+from sbi_struct.estimators.sampler import Sampler
+from sbi_struct.estimators.screening import Screen, failure_warnings
+from sbi_struct.estimators.tuning import Tuned
+from sbi_struct.model.errors import ModelError, quoted
+from sbi_struct.model.model import BaseModel
+from sbi_struct.model.seeds import child_seed, generator
+from sbi_struct.networks.warp import Warp
+from sbi_struct.results.answer import Answer
+
+_WIDENING = 1.3  # of the posterior, for candidates
+_MOST_GP_SD = 0.5  # in sds of the noise, which widens an interval by about 12%
+_MOST_Z = 2.0
+
+
+def round_sizes(points: int, rounds: int) -> list[int]:
+    return [len(part) for part in np.array_split(range(points), rounds) if len(part)]
+
+
+class GPFit(Fit):
+    estimator: GPSurrogate
+
+    def __init__(
+        self,
+        estimator: GPSurrogate,
+        model: BaseModel,
+        screen: Screen,
+        warp: Warp,
+        fitted: Fitted,
+        replicates: int,
+        holdout: np.ndarray | None,
+    ) -> None:
+        errors = fitted.errors(screen.labels, holdout)
+        tables = {"errors": errors, "design": _design_table(model, fitted.design)}
+        super().__init__(estimator, model, screen, tables)
+        self._warp, self._fitted, self._replicates = warp, fitted, replicates
+        self._sampler = Sampler(model._space, log_likelihood, estimator.chains, estimator.draws)
+
+    @staticmethod
+    def added_points(estimator: GPSurrogate, model: BaseModel) -> int:
+        usual = min(24 + 8 * model._space.dimension, 120)
+        return usual if estimator.infer_points is None else estimator.infer_points
+
+    @property
+    def _method(self) -> str:
+        points, added = len(self._fitted.design.points), self.added_points(self.estimator, self.model)
+        return f"GPSurrogate ({points} + {added} design points)"
+
+    def _answers(
+        self,
+        observed: np.ndarray,
+        seeds: Sequence[int],
+        covariance: np.ndarray | None,
+        progress: bool,
+    ) -> list[Answer]:
+        if covariance is None and np.abs(self._fitted.residuals).max() < 1e-3:
+            raise ModelError(
+                "The simulator ignores its key: its replicates are identical, so GPSurrogate "
+                "cannot learn the sampling noise. Draw every shock from the key (or rng) that "
+                "simulate is given, or pass infer(..., covariance=...)."
+            )
+        with threadpool_limits(1, "blas"):
+            rows = zip(observed, seeds, strict=True)
+            return [self._answer(row, seed, covariance, progress) for row, seed in rows]
+
+    def _answer(
+        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
+    ) -> Answer:
+        if covariance is not None:
+            covariance = covariance * np.outer(*[self._warp.slope(observed)] * 2)
+        space, rng, fitted = self.model._space, generator(seed, "gp infer"), self._fitted
+        added = self.added_points(self.estimator, self.model)
+        sizes, capacity = round_sizes(added, self.estimator.rounds), len(fitted.design.points) + added
+        flags: list[str] = []
+
+        def locate(cloud: np.ndarray, index: int) -> tuple[Target, Tuned]:
+            target = Target(self._warp(observed), fitted.correlation(cloud), covariance)
+            return target, self._sampler.tune(fitted.surrogate, _one(target), [child_seed(seed, index)])
+
+        with progress_bar("Refining the GPs", len(sizes) + 1, progress) as bar:
+            target, tuned = locate(space.reference, 0)
+            if not sizes:
+                target, tuned = locate(tuned.particles[0], 1)
+            for index, size in enumerate(sizes, 1):
+                if not tuned.found[0]:
+                    break
+                cloud, taken = tuned.particles[0], fitted.design.points
+                candidates = self._candidates(cloud, rng)
+                chosen = exploit(fitted.surrogate, target, candidates, taken, size, self._replicates, rng)
+                stream = child_seed(seed, "criterion", index)
+                fresh = Design.simulated(self.model, chosen, self._replicates, "criterion", stream, progress)
+                flags = fresh.warnings
+                fitted = fit_surrogate(
+                    fitted.design + fresh, self._warp, self._screen.kept, capacity, fitted.surrogate
+                )
+                target, tuned = locate(cloud, index)
+                bar.update()
+            (answer,) = self._sampler.sample(fitted.surrogate, _one(target), [seed], tuned)
+
+        answer.warnings += [f"Near the posterior: {message}" for message in flags]
+        answer.diagnostics["design"] = _design_table(self.model, fitted.design)
+        if answer.scores is not None:
+            self._assess(answer, fitted, target, tuned.particles[0])
+        return answer
+
+    def _candidates(self, cloud: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Posterior particles, each pushed a little along the gap between two others."""
+        base, left, right = cloud[rng.integers(len(cloud), size=(3, CANDIDATES))]
+        pushed = base + np.sqrt((_WIDENING**2 - 1) / 2) * (left - right)
+        return np.where(self.model._space.admitted(pushed)[:, None], pushed, base)
+
+    def _assess(self, answer: Answer, fitted: Fitted, target: Target, cloud: np.ndarray) -> None:
+        _, variance, noise = predictions(fitted.surrogate, cloud)
+        if target.covariance is not None:
+            noise = np.diag(target.covariance)
+        table = fitted.errors(self._screen.labels)
+        table["gp_sd"] = np.sqrt(np.mean(variance / noise, 0))
+        answer.diagnostics["errors"] = table
+        if len(rough := table[table["gp_sd"] > _MOST_GP_SD]):
+            answer.warnings.append(
+                f"Near the posterior the GP of {quoted(rough.index)} is uncertain by up to "
+                f"{rough['gp_sd'].max():.2f} sampling sds, which widens the intervals. Raise "
+                "infer_points or replicates."
+            )
+        if len(wrong := table[table["loo_z"] > _MOST_Z]):
+            answer.warnings.append(
+                f"The GP of {quoted(wrong.index)} errs up to {wrong['loo_z'].max():.1f} times more "
+                "than it expects at left-out points, so the intervals may be too narrow. Raise "
+                "points, or narrow the prior to where the statistics are smooth."
+            )
+        _, added = fitted.design.split(len(self._fitted.design.points))
+        values = self.model._space.values_of(added.points)[added.owner]
+        failures = failure_warnings(self.model, values, added.statistics)
+        answer.warnings += [f"Near the posterior: {message}" for message in failures]
+
+
+def _one(target: Target) -> Target:
+    return jax.tree.map(lambda array: array[None], target)
+
+
+def _design_table(model: BaseModel, design: Design) -> pd.DataFrame:
+    """The points' parameter values, indexed by how each was chosen."""
+    space, stages = model._space, pd.Index(design.stages, name="stage")
+    return pd.DataFrame(space.values_of(design.points), stages, space.layout.labels)

@@ -1,0 +1,123 @@
+"""Fitting a `GPSurrogate`: a Latin hypercube, exploration, and a holdout."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from sbi_struct._progress import progress_bar
+from sbi_struct.estimators.gp.acquisition import CANDIDATES, explore
+from sbi_struct.estimators.gp.design import Design, latin_hypercube
+from sbi_struct.estimators.gp.estimator import GPSurrogate
+from sbi_struct.estimators.gp.fit import GPFit, round_sizes
+from sbi_struct.estimators.gp.surrogate import choose_warp, fit_surrogate
+from sbi_struct.estimators.screening import Screen, screen
+from sbi_struct.model.errors import ModelError
+from sbi_struct.model.model import BaseModel
+from sbi_struct.model.seeds import child_seed, generator
+from sbi_struct.simulation.run import check_budget
+from sbi_struct.simulation.simulations import Simulations
+
+_REPLICATES = 16
+_LEAST_POINTS = 10
+_GIVEN_POINTS = 300
+_EXPLORED_SHARE, _HOLDOUT_SHARE = 0.25, 0.15
+
+
+def train_surrogate(
+    options: GPSurrogate,
+    model: BaseModel,
+    simulations: int | Simulations | None,
+    seed: int,
+    progress: bool,
+) -> GPFit:
+    # Small factorizations from several threads: BLAS's own threads would only get in the way.
+    with threadpool_limits(1, "blas"):
+        if isinstance(simulations, Simulations):
+            return _from_simulations(options, model, simulations)
+        return _from_design(options, model, *_budget(options, model, simulations), seed, progress)
+
+
+def _budget(options: GPSurrogate, model: BaseModel, simulations: int | None) -> tuple[int, int]:
+    usual = min(20 + 20 * model._space.dimension, 200)
+    if simulations is None:
+        return options.points or usual, options.replicates or _REPLICATES
+    points = options.points or min(simulations // (options.replicates or 4), 200 if options.replicates else usual)
+    points = max(points, _LEAST_POINTS)
+    replicates = options.replicates or max(simulations // points, 2)
+    if points * replicates > simulations:
+        raise ValueError(
+            f"{simulations} simulations are too few for {points} design points with {replicates} "
+            f"replicates each. Allow at least {points * replicates}."
+        )
+    return points, replicates
+
+
+def _screen(model: BaseModel, design: Design) -> Screen:
+    screened = screen(model, design.points[design.owner], design.statistics, design.warnings)
+    if (worked := np.sum(design.counts > 0)) < 4:
+        raise ModelError(
+            f"The simulator worked at only {worked} of {len(design.points)} design points. Raise "
+            "points, or narrow the prior to where it works."
+        )
+    return screened
+
+
+def _from_design(
+    options: GPSurrogate, model: BaseModel, points: int, replicates: int, seed: int, progress: bool
+) -> GPFit:
+    check_budget(model, points * replicates)
+    space, rng = model._space, generator(seed, "gp")
+    explored, held_out = int(_EXPLORED_SHARE * points), max(int(_HOLDOUT_SHARE * points), 2)
+    capacity = points + GPFit.added_points(options, model)
+    sizes = round_sizes(explored, options.rounds)
+
+    def simulated(scores: np.ndarray, stage: str, index: int = 0) -> Design:
+        stream = child_seed(seed, stage, index)
+        return Design.simulated(model, scores, replicates, stage, stream, progress)
+
+    with progress_bar("Fitting the GPs", len(sizes) + 2, progress) as bar:
+        design = simulated(latin_hypercube(space, points - explored - held_out, rng), "start")
+        kept = _screen(model, design).kept
+        warp = choose_warp(design, kept)
+        fitted = fit_surrogate(design, warp, kept, capacity)
+        for index, size in enumerate(sizes):
+            bar.update()
+            candidates = space.draw(CANDIDATES, child_seed(seed, index), "candidates")
+            chosen = explore(fitted.surrogate, candidates, design.points, size, replicates)
+            design += simulated(chosen, "exploration", index)
+            fitted = fit_surrogate(design, warp, kept, capacity, fitted.surrogate)
+        bar.update()
+        # The holdout is judged first and then joins the design, so no simulation is wasted.
+        fresh = simulated(space.draw(held_out, seed, "holdout"), "holdout")
+        screened = _screen(model, design + fresh)
+        if not np.array_equal(screened.kept, kept):  # a statistic varies only at later points
+            kept, warp = screened.kept, choose_warp(design + fresh, screened.kept)
+            fitted = fit_surrogate(design, warp, kept, capacity)
+        holdout = fitted.holdout(fresh, warp, kept)
+        fitted = fit_surrogate(design + fresh, warp, kept, capacity, fitted.surrogate)
+    return GPFit(options, model, screened, warp, fitted, replicates, holdout)
+
+
+def _from_simulations(options: GPSurrogate, model: BaseModel, simulations: Simulations) -> GPFit:
+    scores, statistics = simulations._arrays(model)
+    design = Design.given(scores, statistics, options.points or _GIVEN_POINTS)
+    if len(design.points) < _LEAST_POINTS:
+        raise ValueError(
+            f"GPSurrogate needs simulations at {_LEAST_POINTS} or more distinct parameter values; "
+            f"got {len(design.points)}."
+        )
+    warnings = list(simulations.warnings)
+    if len(design.owner) < len(scores):
+        warnings.append(
+            f"GPSurrogate used the first {len(design.points):,} parameter values of the "
+            f"{len(scores):,} simulations, since a GP's cost grows with their cube. Raise points, "
+            "or use NNE or NeuralMSM, which use them all."
+        )
+    screened = screen(model, scores, statistics, warnings)
+    kept, capacity = screened.kept, len(design.points) + GPFit.added_points(options, model)
+    warp = choose_warp(design, kept)
+    last = len(design.points) - max(int(_HOLDOUT_SHARE * len(design.points)), 2)
+    early, late = design.split(last)
+    fitted = fit_surrogate(early, warp, kept, capacity)
+    holdout = fitted.holdout(late, warp, kept)
+    fitted = fit_surrogate(design, warp, kept, capacity, fitted.surrogate)
+    return GPFit(options, model, screened, warp, fitted, options.replicates or _REPLICATES, holdout)
