@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from blackjax.mcmc.random_walk import RWState, build_rmh
 from jax import Array
 
+from sbi_struct.model.seeds import as_key
+
 _DEGREES = 6  # of the Student t proposal; even, so that its chi-square is a sum of exponentials
 _kernel = build_rmh()
 
@@ -38,7 +40,6 @@ def move(
 ) -> tuple[RWState, Array]:
     """One BlackJAX step of every chain, and each one's acceptance probability."""
     chains, size = states.position.shape
-    # One call for all the random bits: each call costs as much as a small net.
     bits = jax.random.bits(key, (chains, 2 + size + _DEGREES // 2), jnp.uint32)
     uniform = (bits[:, 2:] + 0.5) / 2.0**32
     normal = jnp.sqrt(2) * jax.lax.erf_inv(2 * uniform[:, :size] - 1)
@@ -55,8 +56,7 @@ def move(
         return jnp.where(independent, -(_DEGREES + size) / 2 * jnp.log1p(distance / _DEGREES), 0)
 
     def one(words: Array, state: RWState, candidate: Array) -> tuple[RWState, Array]:
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        state, info = _kernel(key, state, log_density, lambda *_: candidate, log_proposal)
+        state, info = _kernel(as_key(words), state, log_density, lambda *_: candidate, log_proposal)
         return state, info.acceptance_rate
 
     return jax.vmap(one)(bits[:, :2], states, candidates)

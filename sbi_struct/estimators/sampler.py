@@ -10,11 +10,12 @@ import numpy as np
 from blackjax.mcmc.random_walk import RWState
 from jax import Array
 
+from sbi_struct._compile import jit
 from sbi_struct._progress import progress_bar
 from sbi_struct.estimators.proposals import move
 from sbi_struct.estimators.tuning import Tuned, log_prior, tune
 from sbi_struct.model.options import check_count, check_memory
-from sbi_struct.model.seeds import key_data
+from sbi_struct.model.seeds import as_key, key_data
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
@@ -49,21 +50,26 @@ class Sampler:
             return jnp.where(space.admits(score) & jnp.isfinite(value), value, -jnp.inf)
 
         def tune_one(context: Any, target: Any, key: Array, cloud: Array, power: float) -> Tuned:
-            return tune(_key(key), partial(guarded, context, target), cloud, power)
+            return tune(as_key(key), partial(guarded, context, target), cloud, power)
 
         def run_one(context: Any, target: Any, *rest: Any) -> tuple[Array, ...]:
             return _run(partial(guarded, context, target), self._leg, *rest)
 
         self._space, self._chains, self._draws, self._costly = space, chains, draws, costly
         self._leg = _BURN_IN if costly else _BURN_IN + draws
-        self._tune = jax.jit(jax.vmap(tune_one, (None, 0, 0, 0, None)))
-        self._run = jax.jit(jax.vmap(run_one, (None, 0, 0, 0, 0)))
+        self._tune = jit(jax.vmap(tune_one, (None, 0, 0, 0, None)))
+        self._run = jit(jax.vmap(run_one, (None, 0, 0, 0, 0)))
 
     def batch_size(self, n: int) -> int:
         return 1 if self._costly or n == 1 else _BATCH
 
     def tune(
-        self, context: Any, targets: Any, seeds: Sequence[int], near: Any = None, progress: bool = False
+        self,
+        context: Any,
+        targets: Any,
+        seeds: Sequence[int],
+        near: Any = None,
+        progress: bool = False,
     ) -> Tuned:
         """Tune from the prior, or from particles `near` each posterior."""
         power = 0.0 if near is None else 1.0
@@ -91,7 +97,9 @@ class Sampler:
             for leg in range(count):
                 keys = np.stack([key_data(seeds[i], "sample", leg) for i in order])
                 inputs = (targets, keys, positions, tuned)
-                legs.append(map_batches(partial(self._run, context), inputs, self.batch_size(len(keys))))
+                legs.append(
+                    map_batches(partial(self._run, context), inputs, self.batch_size(len(keys)))
+                )
                 positions = legs[-1][0][:, :, -1]
                 bar.update(self._leg)
         scores, density, acceptance = (
@@ -117,10 +125,6 @@ class Sampler:
         return Answer.from_scores(self._space, scores, sample_stats=stats, markov=True)
 
 
-def _key(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
 def _spread_out(particles: np.ndarray, count: int) -> np.ndarray:
     """Starting points far from each other, so that R-hat can see separate modes."""
     pool = particles[:: max(len(particles) // (8 * count), 1)]
@@ -144,7 +148,7 @@ def _run(
         def step(i: Array, carry: tuple[RWState, Array]) -> tuple[RWState, Array]:
             count = index * tuned.thinning + i
             independent = count * _GOLDEN % 1 < tuned.independent_share  # an even mix
-            step_key = jax.random.fold_in(_key(key), count)
+            step_key = jax.random.fold_in(as_key(key), count)
             moved, accepted = move(step_key, carry[0], log_density, tuned.proposal, independent)
             return moved, carry[1] + accepted / tuned.thinning
 

@@ -126,13 +126,17 @@ def _redundant(x: np.ndarray) -> dict[int, list[int]]:
     copies: dict[int, list[int]] = {}
     for j, column in enumerate(rows.T):
         mirrored = ranks[:, j].max() - ranks[:, j]
-        twins = [i for i in kept if (ranks[:, i] == ranks[:, j]).all() or (ranks[:, i] == mirrored).all()]
+        twins = [
+            i for i in kept if (ranks[:, i] == ranks[:, j]).all() or (ranks[:, i] == mirrored).all()
+        ]
         if twins and len(x) >= 1000:  # in fewer rows, precise statistics can agree by chance
             copies[j] = twins[:1]
             continue
         if kept and column.any() and len(x) > 2 * len(kept):
             slopes = np.linalg.lstsq(rows[:, kept], column)[0]
-            if np.linalg.norm(column - rows[:, kept] @ slopes) <= _ROUNDING * np.linalg.norm(column):
+            if np.linalg.norm(column - rows[:, kept] @ slopes) <= _ROUNDING * np.linalg.norm(
+                column
+            ):
                 copies[j] = [i for i, b in zip(kept, slopes, strict=True) if abs(b) > 1e-4]
                 continue
         kept.append(j)

@@ -15,7 +15,7 @@ _KEPT_SHARE = 0.3  # of the particles, in effect, at each rise in temperature
 _ACCEPTANCE = 0.3
 _MOST_STAGES = 80
 _SETTLING_STAGES = 2
-_MOST_THINNING = 40
+_MOST_THINNING = 5  # for each parameter
 
 
 class Tuned(NamedTuple):
@@ -91,7 +91,9 @@ def tune(
     walking, jumping = jnp.min(last.jumps / (2 * last.particles.var(0) + 1e-300), 1)
     share = jnp.clip(jumping / (walking + jumping + 1e-12), 0.25, 0.8)
     speed = share * jumping + (1 - share) * walking
-    thinning = jnp.clip(jnp.ceil(0.5 / jnp.nan_to_num(speed)), 1, _MOST_THINNING).astype(jnp.int32)
+    thinning = jnp.clip(jnp.ceil(0.5 / jnp.nan_to_num(speed)), 1, _MOST_THINNING * size).astype(
+        jnp.int32
+    )
     proposal = fit_proposal(last.particles, last.step)
     return Tuned(last.particles, proposal, share, thinning, last.alive & (last.power == 1))
 

@@ -1,5 +1,6 @@
 """A model: a prior, a simulator, and the statistics that summarize a dataset."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,9 +12,11 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, subjaxprs
 
+from sbi_struct._compile import jit, quick_jit
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.flags import collecting
 from sbi_struct.model.layout import Layout
+from sbi_struct.model.seeds import DEFAULT_KEYS, FAST_KEYS, as_key
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.model.tracing import explained
 
@@ -27,6 +30,7 @@ class Signature(NamedTuple):
     statistics: Layout
     flags: tuple[str, ...]
     batch_size: int
+    key_kind: str = DEFAULT_KEYS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,28 +85,32 @@ class Model(BaseModel):
             return checked_statistics(self.summarize(data), jnp.asarray)
 
     def _run(self, key: Array, index: Array, value: Array) -> tuple[Array, Array]:
-        _, statistics, flags = self._trace(
-            jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), index), value
-        )
+        key = jax.random.fold_in(as_key(key, self._signature.key_kind), index)
+        _, statistics, flags = self._trace(key, value)
         return _flatten(statistics), jnp.array(list(flags.values()), bool)
 
     @cached_property
     def _signature(self) -> Signature:
+        with contextlib.suppress(ModelError):
+            return self._try_with(FAST_KEYS)
+        return self._try_with(DEFAULT_KEYS)  # the only kind that jax.random.poisson takes
+
+    def _try_with(self, key_kind: str) -> Signature:
         seen: list[Any] = []
 
         def trial(key: Array, value: Array) -> Array:
-            data, statistics, flags = self._trace(key, value)
+            data, statistics, flags = self._trace(as_key(key, key_kind), value)
             shapes = {name: entry.shape for name, entry in statistics.items()}
             seen.extend([describe_dataset(data), Layout(shapes), tuple(flags)])
             return _flatten(statistics)
 
-        program = jax.make_jaxpr(trial)(jax.random.key(0), np.zeros(len(self._space.layout)))
+        program = jax.make_jaxpr(trial)(np.zeros(2, np.uint32), np.zeros(len(self._space.layout)))
         fits = max(_CACHE_BYTES // _largest_array(program.jaxpr), 1)
-        return Signature(seen[0], seen[1], seen[2], min(2 ** int(np.log2(fits)), 256))
+        return Signature(seen[0], seen[1], seen[2], min(2 ** int(np.log2(fits)), 256), key_kind)
 
     @cached_property
     def _compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        return jax.jit(jax.vmap(self._run)), jax.jit(lambda data: _flatten(self._summarize(data)))
+        return jit(jax.vmap(self._run)), quick_jit(lambda data: _flatten(self._summarize(data)))
 
     def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, Any]:
         return self._compiled[0](keys, indices, values)
@@ -149,7 +157,9 @@ def checked_statistics(statistics: Any, asarray: Callable[..., Any]) -> dict[str
         except (TypeError, ValueError):
             checked[name] = np.array(None)
         kind = checked[name].dtype
-        if not isinstance(name, str) or not (kind.kind in "biu" or jnp.issubdtype(kind, np.floating)):
+        if not isinstance(name, str) or not (
+            kind.kind in "biu" or jnp.issubdtype(kind, np.floating)
+        ):
             raise ModelError(
                 f"Statistic {name!r} must have a text name and be a real number or an array of "
                 f"them; got {type(value).__name__}."

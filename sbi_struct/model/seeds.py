@@ -6,9 +6,14 @@ no other.
 
 import zlib
 
+import jax
 import numpy as np
 
 from sbi_struct.model.options import check_count
+
+# On the CPU, Philox is about twice as fast as JAX's default Threefry, and compiles faster too.
+FAST_KEYS = "philox4x32"
+DEFAULT_KEYS = "threefry2x32"
 
 
 def _sequence(seed: int, stream: tuple[str | int, ...]) -> np.random.SeedSequence:
@@ -22,8 +27,12 @@ def generator(seed: int, *stream: str | int) -> np.random.Generator:
 
 
 def key_data(seed: int, *stream: str | int) -> np.ndarray:
-    """The two words that `jax.random.wrap_key_data` turns into a key."""
+    """The two words that `as_key` turns into a key."""
     return _sequence(seed, stream).generate_state(2)
+
+
+def as_key(words: jax.Array, kind: str = FAST_KEYS) -> jax.Array:
+    return jax.random.wrap_key_data(words, impl=kind)
 
 
 def child_seed(seed: int, *stream: str | int) -> int:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct._compile import jit
 from sbi_struct.model.errors import ModelError, quoted
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.scores import score_map
@@ -25,7 +26,7 @@ _LEAST_ACCEPTED = 20
 
 
 def _by_block(function: Callable[[Array], Any]) -> Callable[[np.ndarray], np.ndarray]:
-    compiled = jax.jit(jax.vmap(function))
+    compiled = jit(jax.vmap(function))
 
     def apply(array: np.ndarray) -> np.ndarray:
         rows = np.asarray(array, float).reshape(-1, array.shape[-1])
@@ -47,7 +48,11 @@ class ParameterSpace:
     """`value_of`, `score_of` and `admits` trace one vector; their plurals take NumPy arrays."""
 
     def __init__(self, prior: Mapping[str, Any], constraint: Callable[..., Any] | None) -> None:
-        if not isinstance(prior, Mapping) or not prior or not all(isinstance(k, str) for k in prior):
+        if (
+            not isinstance(prior, Mapping)
+            or not prior
+            or not all(isinstance(k, str) for k in prior)
+        ):
             raise ModelError(
                 "prior must be a dict from parameter names to NumPyro distributions, such as "
                 "{'rho': dist.Uniform(0, 1)}."

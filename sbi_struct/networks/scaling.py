@@ -28,11 +28,15 @@ class Scaler(NamedTuple):
 
     def scores(self, x: Any) -> Any:
         bent = _bend(self.warp(x), self.knots, self.spans)
-        return sum(part * slope for part, slope in zip(bent, self.slopes.T, strict=True)) - self.mean
+        return (
+            sum(part * slope for part, slope in zip(bent, self.slopes.T, strict=True)) - self.mean
+        )
 
     def __call__(self, x: Any) -> Any:
         white = self.scores(x) @ self.whitening
-        return (4 * white.__array_namespace__().asinh(white / 4)).astype(np.float32)  # tames what tails remain
+        return (4 * white.__array_namespace__().asinh(white / 4)).astype(
+            np.float32
+        )  # tames what tails remain
 
 
 def _bend(y: Any, knots: np.ndarray, spans: np.ndarray) -> list[Any]:

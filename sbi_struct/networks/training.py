@@ -11,6 +11,7 @@ import optax
 import pandas as pd
 from jax import Array
 
+from sbi_struct._compile import jit
 from sbi_struct._progress import progress_bar
 from sbi_struct.model.errors import ModelError
 
@@ -41,7 +42,7 @@ def _optimizer(weight_decay: Any) -> optax.GradientTransformation:
     )
 
 
-@partial(jax.jit, static_argnames=("loss", "weight_decay"))
+@partial(jit, static_argnames=("loss", "weight_decay"))
 def _advance(
     loss: Loss,
     weight_decay: float,
@@ -90,7 +91,7 @@ def train(
     done = np.arange(1, _CHECKS * span + 1) / (_CHECKS * span)
     rates = schedule.learning_rate * np.minimum(done * 50, 1) * (1 + np.cos(np.pi * done)) / 2
     plan = list(rates.astype(np.float32).reshape(_CHECKS, span))
-    state = jax.jit(_optimizer(schedule.weight_decay).init)(weights)
+    state = jit(_optimizer(schedule.weight_decay).init)(weights)
     queue, history = order[:0], []
     best, lowest, stalled, cooling = (weights, state), np.inf, 0, False
 

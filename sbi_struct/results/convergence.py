@@ -1,16 +1,16 @@
 """Whether Markov chains can be trusted."""
 
-import jax
 import numpy as np
 import pandas as pd
 from blackjax.diagnostics import ess_bulk, rhat
 
+from sbi_struct._compile import quick_jit
 from sbi_struct.model.errors import quoted
 
 MOST_R_HAT = 1.05
 LEAST_ESS = 200
 
-_diagnose = jax.jit(lambda draws: (ess_bulk(draws), rhat(draws)))
+_diagnose = quick_jit(lambda draws: (ess_bulk(draws), rhat(draws)))
 
 
 def convergence(values: np.ndarray, labels: list[str]) -> pd.DataFrame:

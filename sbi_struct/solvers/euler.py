@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from sbi_struct._compile import jit
 from sbi_struct._progress import progress_bar
 from sbi_struct.model.errors import ModelError, warn
 from sbi_struct.model.options import check_between, check_count, check_memory, check_widths
@@ -76,7 +77,7 @@ class EulerSolver:
         stored = disk.read(file) if file else None
         if stored is None:
             check_memory("weights", len(weights), 32 * len(weights) * (self.finish_steps > 0))
-            visit = jax.jit(jax.vmap(partial(_visited, problem), (None, 0, 0)))
+            visit = jit(jax.vmap(partial(_visited, problem), (None, 0, 0)))
 
             def sample(net: MLP, n: int) -> tuple[np.ndarray, np.ndarray]:
                 """`n` simulated points and `n` from the whole region."""
@@ -84,7 +85,9 @@ class EulerSolver:
                 shocks = rng.standard_normal((n, _PERIODS, len(problem.shocks)))
                 return np.asarray(visit(net, box[0], shocks)), box[1]
 
-            net = self._adam(problem, errors, net, rng.uniform(-1, 1, (_POOL, width)), rng, progress)
+            net = self._adam(
+                problem, errors, net, rng.uniform(-1, 1, (_POOL, width)), rng, progress
+            )
             if self.finish_steps:
                 simulated, box = sample(net, self.finish_points // 2)
                 points = np.vstack([np.nan_to_num(simulated).clip(-1, 1), _toward_faces(box)])
@@ -113,7 +116,7 @@ class EulerSolver:
             # Close to the square for small errors; the log keeps early outliers from dominating.
             return jnp.mean(jnp.log1p(jax.vmap(errors, (None, 0))(net, points) ** 2))
 
-        first = jax.jit(jax.vmap(errors, (None, 0)))(net, points[:_HELD_OUT])
+        first = jit(jax.vmap(errors, (None, 0)))(net, points[:_HELD_OUT])
         if (failed := ~np.isfinite(first).all(1)).any():
             s, p = dynamics.unpack(problem, points[failed.argmax()])
             place = ", ".join(f"{name}={value:.4g}" for name, value in (s | p).items())
@@ -133,7 +136,7 @@ class EulerSolver:
     ) -> dict[str, Any]:
         finer = self.nodes + 2 if len(problem.shocks) <= 3 else self.nodes
         errors = partial(_errors(problem, finer), net)
-        evaluate = jax.jit(lambda points: jax.lax.map(errors, points, batch_size=256))
+        evaluate = jit(lambda points: jax.lax.map(errors, points, batch_size=256))
         sizes = [np.abs(np.asarray(evaluate(points))) for points in (simulated, box)]
         return {
             "weights": np.asarray(ravel_pytree(net)[0]),
@@ -169,8 +172,8 @@ def _finish(errors: Errors, net: MLP, points: np.ndarray, steps: int, progress: 
         by_point = jax.jacrev(lambda weights, point: errors(rebuild(weights), point))
         return jax.vmap(by_point, (None, 0))(weights, points).reshape(-1, len(weights))
 
-    step = jax.jit(partial(least_squares.step, residuals=residuals, jacobian=jacobian))
-    state = jax.jit(partial(least_squares.init, residuals=residuals))(weights)
+    step = jit(partial(least_squares.step, residuals=residuals, jacobian=jacobian))
+    state = jit(partial(least_squares.init, residuals=residuals))(weights)
     with progress_bar("Finishing the policy net", steps, progress) as bar:
         for _ in range(steps):
             state = step(state)

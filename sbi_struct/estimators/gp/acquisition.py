@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from sbi_struct._compile import jit
 from sbi_struct.estimators.gp.process import Processes
 from sbi_struct.estimators.gp.surrogate import Surrogate, Target, moment_covariance, predictions
 
@@ -46,10 +47,10 @@ def exploit(
     return _greedy(surrogate, candidates, taken, count, noise / replicates, scale, weight)
 
 
-_covariances = jax.jit(jax.vmap(moment_covariance, (None, 0)))
+_covariances = jit(jax.vmap(moment_covariance, (None, 0)))
 
 
-@jax.jit
+@jit
 def _joint(processes: Processes, candidates: Array) -> Array:
     """Posterior covariances [output, candidate, candidate]."""
     explained = processes.whitener @ processes.cross(processes.inputs, candidates)
@@ -57,7 +58,7 @@ def _joint(processes: Processes, candidates: Array) -> Array:
     return processes.spread[:, None, None] ** 2 * unit
 
 
-_success = jax.jit(jax.vmap(Surrogate.log_success, (None, 0)))
+_success = jit(jax.vmap(Surrogate.log_success, (None, 0)))
 
 
 def _greedy(

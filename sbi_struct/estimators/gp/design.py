@@ -20,7 +20,13 @@ class Design:
 
     @classmethod
     def simulated(
-        cls, model: BaseModel, points: np.ndarray, replicates: int, stage: str, seed: int, progress: bool
+        cls,
+        model: BaseModel,
+        points: np.ndarray,
+        replicates: int,
+        stage: str,
+        seed: int,
+        progress: bool,
     ) -> "Design":
         owner = np.repeat(np.arange(len(points)), replicates)
         values = model._space.values_of(points)[owner]
@@ -48,8 +54,16 @@ class Design:
         """The points before and from position `at`."""
         early = self.owner < at
         return (
-            Design(self.points[:at], self.stages[:at], self.owner[early], self.statistics[early], []),
-            Design(self.points[at:], self.stages[at:], self.owner[~early] - at, self.statistics[~early], []),
+            Design(
+                self.points[:at], self.stages[:at], self.owner[early], self.statistics[early], []
+            ),
+            Design(
+                self.points[at:],
+                self.stages[at:],
+                self.owner[~early] - at,
+                self.statistics[~early],
+                [],
+            ),
         )
 
     @property

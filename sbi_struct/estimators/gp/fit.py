@@ -63,7 +63,10 @@ class GPFit(Fit):
 
     @property
     def _method(self) -> str:
-        points, added = len(self._fitted.design.points), self.added_points(self.estimator, self.model)
+        points, added = (
+            len(self._fitted.design.points),
+            self.added_points(self.estimator, self.model),
+        )
         return f"GPSurrogate ({points} + {added} design points)"
 
     def _answers(
@@ -90,12 +93,17 @@ class GPFit(Fit):
             covariance = covariance * np.outer(*[self._warp.slope(observed)] * 2)
         space, rng, fitted = self.model._space, generator(seed, "gp infer"), self._fitted
         added = self.added_points(self.estimator, self.model)
-        sizes, capacity = round_sizes(added, self.estimator.rounds), len(fitted.design.points) + added
+        sizes, capacity = (
+            round_sizes(added, self.estimator.rounds),
+            len(fitted.design.points) + added,
+        )
         flags: list[str] = []
 
         def locate(cloud: np.ndarray, index: int) -> tuple[Target, Tuned]:
             target = Target(self._warp(observed), fitted.correlation(cloud), covariance)
-            return target, self._sampler.tune(fitted.surrogate, _one(target), [child_seed(seed, index)])
+            return target, self._sampler.tune(
+                fitted.surrogate, _one(target), [child_seed(seed, index)]
+            )
 
         with progress_bar("Refining the GPs", len(sizes) + 1, progress) as bar:
             target, tuned = locate(space.reference, 0)
@@ -106,9 +114,13 @@ class GPFit(Fit):
                     break
                 cloud, taken = tuned.particles[0], fitted.design.points
                 candidates = self._candidates(cloud, rng)
-                chosen = exploit(fitted.surrogate, target, candidates, taken, size, self._replicates, rng)
+                chosen = exploit(
+                    fitted.surrogate, target, candidates, taken, size, self._replicates, rng
+                )
                 stream = child_seed(seed, "criterion", index)
-                fresh = Design.simulated(self.model, chosen, self._replicates, "criterion", stream, progress)
+                fresh = Design.simulated(
+                    self.model, chosen, self._replicates, "criterion", stream, progress
+                )
                 flags = fresh.warnings
                 fitted = fit_surrogate(
                     fitted.design + fresh, self._warp, self._screen.kept, capacity, fitted.surrogate

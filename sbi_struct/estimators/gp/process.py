@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from scipy import optimize
 
+from sbi_struct._compile import jit
 from sbi_struct.simulation.batching import local_workers
 
 _PAD = 32  # designs are padded to a multiple of this, so that few sizes are compiled
@@ -62,7 +63,7 @@ def _condition(hyper: Array, inputs: Array, outputs: Array, noise: Array) -> Any
     return (prior * likelihood).condition(gpx.Dataset(X=inputs, y=outputs[:, None]))
 
 
-@jax.jit
+@jit
 def _evidence(hyper: Array, inputs: Array, outputs: Array, noise: Array) -> tuple[Array, ...]:
     """The log marginal likelihood, its gradient, and the weights and whitener that it implies.
 

@@ -13,6 +13,7 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
+from sbi_struct._compile import jit
 from sbi_struct.estimators.criterion import discrepancy, log_criterion
 from sbi_struct.estimators.gp.design import Design
 from sbi_struct.estimators.gp.process import Processes, fit_processes
@@ -62,8 +63,8 @@ def log_likelihood(surrogate: Surrogate, target: Target, score: Array) -> Array:
     return log_criterion(target.observed, moments, True) + surrogate.log_success(score)
 
 
-_predict = jax.jit(jax.vmap(Surrogate.predict, (None, 0)))
-_mean = jax.jit(jax.vmap(Processes.mean, (None, 0)))
+_predict = jit(jax.vmap(Surrogate.predict, (None, 0)))
+_mean = jit(jax.vmap(Processes.mean, (None, 0)))
 
 
 def predictions(surrogate: Surrogate, scores: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -96,11 +97,16 @@ class Fitted(NamedTuple):
         """The noise correlation, pooled over the design points nearest a cloud of scores."""
         size = self.residuals.shape[1]
         root = np.linalg.cholesky(np.atleast_2d(np.cov(cloud.T)) + 1e-12 * np.eye(cloud.shape[1]))
-        distance = np.linalg.norm(np.linalg.solve(root, (self.design.points - cloud.mean(0)).T), axis=0)
+        distance = np.linalg.norm(
+            np.linalg.solve(root, (self.design.points - cloud.mean(0)).T), axis=0
+        )
         order = np.argsort(distance)
         enough = np.searchsorted(self.degrees[order].cumsum(), max(_POOLED_DEGREES, 30 * size))
         near = distance <= max(distance[order[min(enough, len(order) - 1)]], 4.0)
-        rows, degrees = self.residuals[near[self.design.owner[self.design.ok]]], self.degrees[near].sum()
+        rows, degrees = (
+            self.residuals[near[self.design.owner[self.design.ok]]],
+            self.degrees[near].sum(),
+        )
         # A few imagined uncorrelated rows keep it invertible where a statistic never varies.
         pooled = rows.T @ rows + 0.01 * np.eye(size)
         sd = np.sqrt(np.diag(pooled))
@@ -163,6 +169,9 @@ def fit_surrogate(
     success = design.counts / np.bincount(design.owner)
     repeated = np.arange(max(capacity, len(success))) % len(success)
     surrogate = Surrogate(
-        processes, log_variances, design.points[repeated], None if design.ok.all() else success[repeated]
+        processes,
+        log_variances,
+        design.points[repeated],
+        None if design.ok.all() else success[repeated],
     )
     return Fitted(design, jax.device_put(surrogate), deviations / np.sqrt(noise[owner]), degrees)

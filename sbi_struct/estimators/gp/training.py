@@ -40,7 +40,9 @@ def _budget(options: GPSurrogate, model: BaseModel, simulations: int | None) -> 
     usual = min(20 + 20 * model._space.dimension, 200)
     if simulations is None:
         return options.points or usual, options.replicates or _REPLICATES
-    points = options.points or min(simulations // (options.replicates or 4), 200 if options.replicates else usual)
+    points = options.points or min(
+        simulations // (options.replicates or 4), 200 if options.replicates else usual
+    )
     points = max(points, _LEAST_POINTS)
     replicates = options.replicates or max(simulations // points, 2)
     if points * replicates > simulations:

@@ -2,11 +2,11 @@
 
 from functools import partial
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from sbi_struct._compile import quick_jit
 from sbi_struct.estimators.neural_msm.likelihood import Context
 from sbi_struct.simulation.batching import map_batches
 
@@ -15,7 +15,7 @@ _MOST_SD_RATIO = 1.2
 _STANDARD_ERRORS = 2.5
 
 
-@jax.jit
+@quick_jit
 def _residuals(context: Context, scores: Array, statistics: Array) -> Array:
     return context.emulator(scores)[0].whiten(context.matched(statistics))
 

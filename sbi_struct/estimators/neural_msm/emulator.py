@@ -36,11 +36,11 @@ class Emulator(NamedTuple):
             return moments, jnp.ones_like(moments)
         slopes = jnp.exp(self.weights.log_slopes).reshape(moments.shape[-1], -1)
         past, turns = (moments[..., None] - _KNOTS) / _SPAN, jnp.diff(slopes)
-        hyperbola = jnp.sqrt(1 + past**2)  # a smooth absolute value
+        ramp = jnp.clip(past, -1, 1)  # so the slope is piecewise linear
         outer = (slopes[:, 0] + slopes[:, -1]) / 2
         return (
-            outer * moments + _SPAN / 2 * jnp.sum(turns * hyperbola, -1),
-            outer + jnp.sum(turns * past / hyperbola, -1) / 2,
+            outer * moments + _SPAN / 2 * jnp.sum(turns * ramp * (past - ramp / 2), -1),
+            outer + jnp.sum(turns * ramp, -1) / 2,
         )
 
     def __call__(self, score: Array) -> tuple[Gaussian, Array]:

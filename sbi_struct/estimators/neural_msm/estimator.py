@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sbi_struct._compile import jit
 from sbi_struct.estimators.base import Fit
 from sbi_struct.estimators.neural import NeuralEstimator, TrainingSet
 from sbi_struct.estimators.neural_msm.emulator import Emulator, emulator_loss, initial_weights
@@ -122,6 +123,6 @@ class NeuralMSM(NeuralEstimator):
         return Emulator(weights, baseline, failure_rate), history
 
 
-@jax.jit
+@jit
 def _blurred(moments: Moments, statistics: jax.Array, noise: jax.Array) -> jax.Array:
     return moments(statistics) + (moments.blur(statistics) * noise[:, None, :]).sum(-1)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sbi_struct._compile import jit, quick_jit
 from sbi_struct.estimators.base import Fit
 from sbi_struct.estimators.neural_msm import likelihood
 from sbi_struct.estimators.neural_msm.check import check_emulator
@@ -23,8 +24,8 @@ from sbi_struct.simulation.run import simulate_at
 if TYPE_CHECKING:
     from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
 
-_targets = jax.jit(jax.vmap(likelihood.target_of, (None, 0, 0)))
-_given_whiteners = jax.jit(jax.vmap(likelihood.given_whitener, (None, None, 0, 0, None)))
+_targets = quick_jit(jax.vmap(likelihood.target_of, (None, 0, 0)))
+_given_whiteners = quick_jit(jax.vmap(likelihood.given_whitener, (None, None, 0, 0, None)))
 
 
 class NeuralMSMFit(Fit):
@@ -53,7 +54,7 @@ class NeuralMSMFit(Fit):
                 )
             source = partial(likelihood.simulated, model, screen.kept, count)
             self._final = self._sampler(source, costly=True)
-        self._whiteners = jax.jit(jax.vmap(lambda *at: source(*at)[0].whitener, (None, 0, 0)))
+        self._whiteners = jit(jax.vmap(lambda *at: source(*at)[0].whitener, (None, 0, 0)))
 
     def _sampler(self, source: Source, costly: bool) -> Sampler:
         options = self.estimator

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sbi_struct._compile import jit
 from sbi_struct.estimators.base import Fit
 from sbi_struct.estimators.neural import NeuralEstimator
 from sbi_struct.estimators.nne import head
@@ -99,7 +100,7 @@ class _NNEFit(Fit):
         super().__init__(estimator, model, screen, {"training": history})
         self._net, self._baseline = net, baseline
         predict: Any = head.predict_mean if estimator.head == "mean" else head.predict
-        self._predict = jax.jit(partial(predict, model._space))
+        self._predict = jit(partial(predict, model._space))
 
     @property
     def _method(self) -> str:
