@@ -1,15 +1,43 @@
 """Bayesian simulation-based inference for structural economic models."""
 
-import jax
+import jax as _jax
 
 from sbi_struct import solvers, stats
+from sbi_struct.diagnostics.calibration import calibration
+from sbi_struct.diagnostics.coverage import coverage
+from sbi_struct.diagnostics.importance import importance
+from sbi_struct.diagnostics.predictive import predictive_check
+from sbi_struct.estimators.base import Fit
 from sbi_struct.estimators.gp.estimator import GPSurrogate
 from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
 from sbi_struct.estimators.nne.estimator import NNE
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import DataError, InferenceWarning, ModelError
 from sbi_struct.model.model import Model
+from sbi_struct.results.result import Result
 from sbi_struct.simulation.run import simulate
 from sbi_struct.simulation.simulations import Simulations
 
-jax.config.update("jax_enable_x64", True)
+_jax.config.update("jax_enable_x64", True)
+
+__version__ = "0.1.0"
+__all__ = [
+    "NNE",
+    "BlackBoxModel",
+    "DataError",
+    "Fit",
+    "GPSurrogate",
+    "InferenceWarning",
+    "Model",
+    "ModelError",
+    "NeuralMSM",
+    "Result",
+    "Simulations",
+    "calibration",
+    "coverage",
+    "importance",
+    "predictive_check",
+    "simulate",
+    "solvers",
+    "stats",
+]

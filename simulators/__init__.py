@@ -1,4 +1,9 @@
 """Built-in models. Each is a function that returns a `sbi_struct.Model`."""
 
-from simulators._stochastic_volatility import stochastic_volatility
+from simulators._arma import arma
 from simulators._brock_mirman import brock_mirman
+from simulators._jump_diffusion import jump_diffusion
+from simulators._normal_mixture import normal_mixture
+from simulators._stochastic_volatility import stochastic_volatility
+
+__all__ = ["arma", "brock_mirman", "jump_diffusion", "normal_mixture", "stochastic_volatility"]

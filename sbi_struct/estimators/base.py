@@ -8,12 +8,14 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from sbi_struct.estimators.narrowing import narrowed
 from sbi_struct.estimators.review import review_posterior
 from sbi_struct.estimators.screening import Screen
 from sbi_struct.model.errors import warn
 from sbi_struct.model.model import BaseModel
 from sbi_struct.model.observed import observe, observed_covariance
 from sbi_struct.model.options import check_count
+from sbi_struct.model.seeds import child_seed
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result
 from sbi_struct.simulation.run import check_budget, check_model
@@ -62,6 +64,7 @@ class Fit(ABC):
     """
 
     _takes_covariance: ClassVar[bool] = True
+    _datasets_at_once = 256  # that a study passes to `_answers`; 1 where each is slow
 
     def __init__(
         self,
@@ -94,6 +97,45 @@ class Fit(ABC):
             covariance: The sampling covariance of the statistics, for the estimators that match
                 moments. By default it comes from the model.
         """
+        observed, answer = self._answer_for(data, statistics, covariance, seed, progress)
+        self._verify(answer, seed, progress)
+        answer.warnings = [
+            *self.warnings,
+            *self._screen.review(observed),
+            *answer.warnings,
+            *review_posterior(self.model._space, answer),
+        ]
+        result = Result(self._method, self.model, observed, answer)
+        warn(result.warnings[len(self.warnings) :])  # fit raised the others
+        return result
+
+    def refine(
+        self,
+        data: Any = None,
+        simulations: int | None = None,
+        seed: int = 0,
+        *,
+        statistics: Any = None,
+        covariance: Any = None,
+        progress: bool = True,
+    ) -> "Fit":
+        """A new fit, with a fresh budget spent on the part of the prior that the data leaves.
+
+        The new fit targets the same posterior more accurately, for these data only. Its `model`
+        draws from the narrowed prior.
+        """
+        if isinstance(simulations, Simulations):
+            raise ValueError(
+                "refine chooses where to simulate, so simulations must be a count, not finished "
+                "runs."
+            )
+        _, answer = self._answer_for(data, statistics, covariance, seed, progress)
+        model = narrowed(self.model, answer)
+        return self.estimator.fit(model, simulations, child_seed(seed, "refine"), progress)
+
+    def _answer_for(
+        self, data: Any, statistics: Any, covariance: Any, seed: int, progress: bool
+    ) -> tuple[np.ndarray, Answer]:
         check_count("seed", seed, least=0)
         observed = observe(self.model, data, statistics)
         kept = self._screen.kept
@@ -107,16 +149,7 @@ class Fit(ABC):
             covariance = observed_covariance(covariance, statistics, self._screen.layout)
             covariance = self._screen.select_covariance(covariance)
         (answer,) = self._answers(observed[None, kept], [seed], covariance, progress)
-        self._verify(answer, observed[kept], seed, progress)
-        answer.warnings = [
-            *self.warnings,
-            *self._screen.review(observed),
-            *answer.warnings,
-            *review_posterior(self.model._space, answer),
-        ]
-        result = Result(self._method, self.model, observed, answer)
-        warn(result.warnings[len(self.warnings) :])  # fit raised the others
-        return result
+        return observed, answer
 
     @property
     @abstractmethod
@@ -132,5 +165,5 @@ class Fit(ABC):
     ) -> list[Answer]:
         """An answer for each row of kept statistics, which depends on that row and seed alone."""
 
-    def _verify(self, answer: Answer, observed: np.ndarray, seed: int, progress: bool) -> None:  # noqa: B027
+    def _verify(self, answer: Answer, seed: int, progress: bool) -> None:  # noqa: B027
         """Add warnings and diagnostics to an answer, without changing its numbers."""

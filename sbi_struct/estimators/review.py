@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg, special
 
+from sbi_struct.estimators.narrowing import wall_warnings
 from sbi_struct.model.errors import quoted
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
@@ -15,9 +16,13 @@ _FAR_TAIL = 0.002
 
 def review_posterior(space: ParameterSpace, answer: Answer) -> list[str]:
     if answer.scores is None:
-        return _at_edge(space, answer, space.scores_of(answer.estimate))
-    scores = answer.scores.reshape(-1, space.dimension)
-    return _unidentified(space, scores) + _at_edge(space, answer, np.median(scores, axis=0))
+        return _at_edge(space, answer, space.whole.scores_of(answer.estimate))
+    scores = space.widen(answer.scores.reshape(-1, space.dimension))
+    return [
+        *_unidentified(space.whole, scores),
+        *_at_edge(space, answer, np.median(scores, axis=0)),
+        *wall_warnings(space, answer),
+    ]
 
 
 def _unidentified(space: ParameterSpace, scores: np.ndarray) -> list[str]:

@@ -39,14 +39,16 @@ class Screen:
             )
         return covariance
 
-    def review(self, observed: np.ndarray) -> list[str]:
-        """Warnings if the observed statistics are unlike every simulation."""
-        changed = {
+    def changed_constants(self, observed: np.ndarray) -> dict[str, str]:
+        return {
             self.layout.labels[j]: f"{observed[j]:.4g}, always simulated as {value:.4g}"
             for j, value in self.constants.items()
             if not np.isclose(observed[j], value, rtol=1e-4, atol=0 if value else 1e-12)
         }
-        return self.reach.review(observed[self.kept], self.labels, changed)
+
+    def review(self, observed: np.ndarray) -> list[str]:
+        """Warnings if the observed statistics are unlike every simulation."""
+        return self.reach.review(observed[self.kept], self.labels, self.changed_constants(observed))
 
 
 def screen(

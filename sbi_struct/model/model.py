@@ -50,7 +50,8 @@ class BaseModel:
         object.__setattr__(self, "prior", dict(self.prior))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(parameters={list(self.prior)})"
+        narrowed = "" if self._space.box is None else ", narrowed by refine"
+        return f"{type(self).__name__}(parameters={list(self.prior)}{narrowed})"
 
     @cached_property
     def _signature(self) -> Signature:

@@ -29,7 +29,7 @@ def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
     return observed
 
 
-def _elements(given: Any, layout: Layout, argument: str) -> list[tuple[Any, Any]]:
+def named_elements(given: Any, layout: Layout, argument: str) -> list[tuple[Any, Any]]:
     """(label, value) pairs in the order given, with whole vectors taken apart."""
     if isinstance(given, pd.DataFrame) and 1 in given.shape:
         given = given.iloc[0] if len(given) == 1 else given.iloc[:, 0]
@@ -54,7 +54,7 @@ def _elements(given: Any, layout: Layout, argument: str) -> list[tuple[Any, Any]
 
 def named_vector(given: Any, layout: Layout, argument: str) -> np.ndarray:
     """Values matched by name. A vector may come whole ('acf') or by element ('acf[0]')."""
-    pairs = _elements(given, layout, argument)
+    pairs = named_elements(given, layout, argument)
     require_names(layout.labels, [label for label, _ in pairs], f"{argument} has no entry")
     found = dict(pairs)
     entries = {label: numbers(found[label], f"'{label}' in {argument}") for label in layout.labels}
@@ -71,7 +71,7 @@ def observed_covariance(covariance: Any, statistics: Any, layout: Layout) -> np.
         require_names(labels, list(covariance.columns), "covariance has no column")
         covariance = covariance.loc[labels, labels]
     elif statistics is not None:
-        if [label for label, _ in _elements(statistics, layout, "statistics")] != labels:
+        if [label for label, _ in named_elements(statistics, layout, "statistics")] != labels:
             raise DataError(
                 "covariance has no labels and the statistics are not in the model's order "
                 f"({quoted(labels)}), so its own order is unclear. Pass it as a DataFrame."

@@ -4,6 +4,7 @@ A parameter vector is held either as *values*, in the user's units, or as *score
 prior is standard normal.
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -12,11 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr, ndtri
+from scipy import special
 
 from sbi_struct._compile import jit
 from sbi_struct.model.errors import ModelError, quoted
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.scores import score_map
+from sbi_struct.model.scores import LIMIT, score_map
 from sbi_struct.model.seeds import generator
 from sbi_struct.model.tracing import explained
 
@@ -63,6 +66,8 @@ class ParameterSpace:
         self.score_layout = Layout({name: entry.shape for name, entry in self._maps.items()})
         self.dimension = len(self.score_layout)
         self.bounds = np.hstack([_bounds(entry) for entry in prior.values()])
+        self.whole = self  # the space before any narrowing
+        self.box: np.ndarray | None = None  # [lower or upper, score], as prior probabilities
         self._compile()
         self._check_priors()
         self.acceptance = self._check_constraint()
@@ -73,12 +78,42 @@ class ParameterSpace:
         self._admitted = _by_block(self.admits)
 
     def value_of(self, score: Array) -> Array:
+        if self.box is not None:
+            score = ndtri(self.box[0] + (self.box[1] - self.box[0]) * ndtr(score))
+            score = jnp.clip(score, -LIMIT, LIMIT)
         parts = self.score_layout.split(score)
         return jnp.concatenate([m.to_value(parts[k]).ravel() for k, m in self._maps.items()])
 
     def score_of(self, value: Array) -> Array:
         parts = self.layout.split(value)
-        return jnp.concatenate([m.to_score(parts[k]).ravel() for k, m in self._maps.items()])
+        score = jnp.concatenate([m.to_score(parts[k]).ravel() for k, m in self._maps.items()])
+        if self.box is None:
+            return score
+        place = (ndtr(score) - self.box[0]) / (self.box[1] - self.box[0])
+        return jnp.clip(ndtri(jnp.clip(place, 0, 1)), -LIMIT, LIMIT)
+
+    def narrowed(self, box: np.ndarray) -> "ParameterSpace":
+        """The prior cut to a box, with scores of its own on which it is again standard normal."""
+        space = copy.copy(self.whole)
+        vars(space).pop("reference", None)
+        space.box = box
+        space._compile()
+        space.acceptance = space._check_constraint()
+        return space
+
+    def widen(self, scores: np.ndarray) -> np.ndarray:
+        """The same points as scores of the whole prior."""
+        if self.box is None:
+            return scores
+        whole = special.ndtri(self.box[0] + (self.box[1] - self.box[0]) * special.ndtr(scores))
+        return whole.clip(-LIMIT, LIMIT)
+
+    def contains(self, values: np.ndarray) -> np.ndarray:
+        """Whether each row of values lies in the support and satisfies the constraint."""
+        scores = self.scores_of(values)
+        spread = np.ptp(np.quantile(self.values_of(self.reference), [0.1, 0.9], axis=0), axis=0)
+        kept = np.abs(self.values_of(scores) - values) <= 1e-5 * spread + 1e-7 * np.abs(values)
+        return kept.all(1) & self.admitted(scores)
 
     def admits(self, score: Array) -> Array:
         if self.constraint is None:

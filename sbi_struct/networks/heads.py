@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct.networks.mlp import MLP
+
 
 class Baseline(NamedTuple):
     """A linear regression of the targets on the inputs. The net learns only what it leaves."""
@@ -65,3 +67,8 @@ def gaussian_head(baseline: Baseline, x: Array, output: Array) -> Gaussian:
     shift, log_scale, below, _ = jnp.split(output, [size, 2 * size, gaussian_outputs(size)], -1)
     whitener = jnp.exp(-log_scale)[..., None] * unit_triangle(below, size) / baseline.scale
     return Gaussian(baseline.location(x, shift), whitener)
+
+
+def gaussian_loss(net: MLP, baseline: Baseline, x: Array, y: Array) -> Array:
+    """A normal loss has the same minimum as squared error, and reaches it with fewer draws."""
+    return -gaussian_head(baseline, x, net(x)).log_density(y).mean()

@@ -33,7 +33,10 @@ class Scaler(NamedTuple):
         )
 
     def __call__(self, x: Any) -> Any:
-        white = self.scores(x) @ self.whitening
+        return self.whiten(self.scores(x))
+
+    def whiten(self, scores: Any) -> Any:
+        white = scores @ self.whitening
         return (4 * white.__array_namespace__().asinh(white / 4)).astype(
             np.float32
         )  # tames what tails remain

@@ -1,5 +1,7 @@
 """Whether Markov chains can be trusted."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from blackjax.diagnostics import ess_bulk, rhat
@@ -20,6 +22,14 @@ def convergence(values: np.ndarray, labels: list[str]) -> pd.DataFrame:
     return pd.DataFrame(
         {"ess": np.where(stuck, 0.0, ess), "r_hat": np.where(stuck, np.inf, r_hat)}, labels
     )
+
+
+def unmixed(scores: Any) -> bool:
+    """A split R-hat without the ranking, which would cost a study more than its sampling."""
+    half = scores.shape[1] // 2
+    halves = np.concatenate([scores[:, :half], scores[:, -half:]])
+    within = halves.var(1).mean(0)
+    return bool(np.any(within + halves.mean(1).var(0) >= MOST_R_HAT**2 * within))
 
 
 def convergence_warnings(table: pd.DataFrame) -> list[str]:

@@ -61,19 +61,23 @@ class Result:
 
     def to_arviz(self) -> Any:
         """The groups posterior, prior, sample_stats and observed_data (the statistics)."""
-        space, statistics = self._model._space, self._model._signature.statistics
+        return self._to_arviz(slice(None), None)
+
+    def _to_arviz(self, draws: Any, predicted: np.ndarray | None) -> Any:
+        space, statistics = self._model._space.whole, self._model._signature.statistics
         groups = {
-            "posterior": self.draws,
+            "posterior": space.layout.split(self._values()[:, draws].copy()),
             "prior": space.layout.split(space.values_of(space.reference)[None]),
-            "sample_stats": self._answer.sample_stats,
+            "sample_stats": {k: v[:, draws] for k, v in self._answer.sample_stats.items()},
             "observed_data": statistics.split(self.statistics.to_numpy()),
+            "posterior_predictive": {} if predicted is None else statistics.split(predicted),
         }
         attributes = {"method": self.method, "warnings": "\n".join(self.warnings)}
         return container(groups, {"inference_library": "sbi_struct", **attributes})
 
     def __repr__(self) -> str:
-        notes = [f"Warning: {message}" for message in self.warnings]
+        notes = []
         if self._answer.values is not None:
             count = self._answer.values[..., 0].size
-            notes.insert(0, f"Posterior means, sds and equal-tailed intervals; {count:,} draws.")
-        return text_table(self.method, estimate_rows(self.summary()), notes)
+            notes.append(f"Posterior means, sds and equal-tailed intervals; {count:,} draws.")
+        return text_table(self.method, estimate_rows(self.summary()), notes, self.warnings)

@@ -9,13 +9,16 @@ import pandas as pd
 _WIDTH = 88
 
 
-def text_table(title: str, rows: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
-    """Ruled rows, of which the first is the header, with notes below."""
+def text_table(
+    title: str, rows: Sequence[Sequence[str]], notes: Sequence[str], warnings: Sequence[str]
+) -> str:
+    """Ruled rows, of which the first is the header, with notes and warnings below."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
     width = len(lines[0])
+    notes = [*notes, *(f"Warning: {message}" for message in warnings)]
     wrapped = [textwrap.fill(note, max(width, _WIDTH), subsequent_indent="  ") for note in notes]
     return "\n".join([title, "=" * width, lines[0], "-" * width, *lines[1:], "=" * width, *wrapped])
 

@@ -53,10 +53,7 @@ class Simulations:
         require_names(space.layout.labels, list(self.parameters), "parameters has no column")
         require_names(labels, list(self.statistics), "statistics has no column")
         values = _floats(self.parameters[space.layout.labels])
-        scores = space.scores_of(values)
-        spread = space.values_of(space.reference).std(0)
-        inside = np.abs(space.values_of(scores) - values) <= 1e-5 * (spread + np.abs(values))
-        allowed = inside.all(1) & space.admitted(scores)
+        scores, allowed = space.scores_of(values), space.contains(values)
         if not allowed.all():
             raise DataError(
                 f"{(~allowed).sum():,} of the simulations lie outside the model's prior or "

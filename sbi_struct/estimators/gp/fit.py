@@ -39,6 +39,7 @@ def round_sizes(points: int, rounds: int) -> list[int]:
 
 class GPFit(Fit):
     estimator: GPSurrogate
+    _datasets_at_once = 1
 
     def __init__(
         self,

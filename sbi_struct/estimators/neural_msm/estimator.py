@@ -17,14 +17,13 @@ from sbi_struct.estimators.neural_msm.moments import (
     Moments,
     NeuralMoments,
     PlainMoments,
-    posterior_loss,
 )
 from sbi_struct.estimators.sampler import check_chains
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.model import BaseModel, Model
 from sbi_struct.model.options import check_choice, check_count
 from sbi_struct.model.seeds import generator
-from sbi_struct.networks.heads import fit_baseline, gaussian_outputs
+from sbi_struct.networks.heads import fit_baseline, gaussian_loss, gaussian_outputs
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.simulations import Simulations
@@ -102,7 +101,7 @@ class NeuralMSM(NeuralEstimator):
         x, scores = sample.screen.scaler(sample.statistics), np.float32(sample.scores[sample.ok])
         net = MLP([x.shape[1], *self.hidden, gaussian_outputs(scores.shape[1])], rng)
         baseline, label = fit_baseline(x, scores), "Training the neural moments"
-        net, history = self._train(posterior_loss, net, baseline, (x, scores), rng, label, progress)
+        net, history = self._train(gaussian_loss, net, baseline, (x, scores), rng, label, progress)
         return NeuralMoments(sample.screen.scaler, net, baseline), history
 
     def _train_emulator(

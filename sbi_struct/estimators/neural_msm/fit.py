@@ -53,7 +53,7 @@ class NeuralMSMFit(Fit):
                     f"least {4 * size}, or the default."
                 )
             source = partial(likelihood.simulated, model, screen.kept, count)
-            self._final = self._sampler(source, costly=True)
+            self._final, self._datasets_at_once = self._sampler(source, costly=True), 1
         self._whiteners = jit(jax.vmap(lambda *at: source(*at)[0].whitener, (None, 0, 0)))
 
     def _sampler(self, source: Source, costly: bool) -> Sampler:
@@ -97,7 +97,7 @@ class NeuralMSMFit(Fit):
             tuned = self._final.tune(context, targets, seeds, near, progress)
         return self._final.sample(context, targets, seeds, tuned, progress)
 
-    def _verify(self, answer: Answer, observed: np.ndarray, seed: int, progress: bool) -> None:
+    def _verify(self, answer: Answer, seed: int, progress: bool) -> None:
         count = self.estimator.check_simulations
         if not count or answer.scores is None:
             return

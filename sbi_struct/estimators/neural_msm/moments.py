@@ -34,11 +34,6 @@ class NeuralMoments(NamedTuple):
         return gaussian_head(self.baseline, x, self.net(x))
 
 
-def posterior_loss(net: MLP, baseline: Baseline, x: Array, scores: Array) -> Array:
-    """A normal loss has the same minimum as squared error, and reaches it with fewer draws."""
-    return -gaussian_head(baseline, x, net(x)).log_density(scores).mean()
-
-
 class PlainMoments(NamedTuple):
     """The statistics themselves, standardized, after the scaler's scores if there is one."""
 

@@ -1,0 +1,1 @@
+"""Checks on an estimator and on its answers. None asks which estimator it was given."""

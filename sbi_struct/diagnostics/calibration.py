@@ -1,0 +1,155 @@
+"""Whether posteriors are right on average over the prior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.diagnostics.replications import check_fit, replicate
+from sbi_struct.estimators.base import Fit
+from sbi_struct.model.errors import warn
+from sbi_struct.model.options import check_count
+from sbi_struct.model.seeds import generator
+from sbi_struct.results.answer import Answer
+from sbi_struct.results.tables import text_table
+from sbi_struct.simulation.run import check_budget, require_survivors, simulate_at
+
+_SIZE = 0.01  # of each of the three checks, over all parameters
+_JOINT_LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+_LEAST = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """Posteriors against the prior draws behind their data. `ss.calibration` makes one.
+
+    Attributes:
+        table: By parameter: `rank_p`, the p-value that the ranks are uniform; `coverage_90`;
+            `r_squared` of the estimates for the truth; `z_rms`, the root mean square error in
+            posterior sds, which should be 1, with its p-value `z_p`; and a `verdict`.
+        ranks: The share of each posterior that lies below the truth (Talts et al. 2018).
+        joint: By nominal level, how often the posterior's ellipsoid held all the true values.
+        joint_p: The p-value that those coverages are right.
+        joint_verdict: "ok", "overconfident" or "underconfident".
+        recovery: `truth`, `estimate` and `sd` for each replication and parameter.
+    """
+
+    method: str
+    table: pd.DataFrame
+    ranks: pd.DataFrame
+    joint: pd.Series
+    joint_p: float
+    joint_verdict: str
+    recovery: pd.DataFrame
+    replications: int
+    failed: int
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        rows = [["", "Ranks p", "90% coverage", "R²", "Error / SD", "Its p", "Verdict"]]
+        for name, row in self.table.iterrows():
+            rows.append([str(name), *(f"{value:.3f}" for value in row.iloc[:-1]), row["verdict"]])
+        joint = ", ".join(f"{self.joint[level]:.3f}" for level in (0.5, 0.9, 0.99))
+        notes = [
+            f"Joint 50, 90 and 99% regions cover {joint} (p = {self.joint_p:.3f}): "
+            f"{self.joint_verdict}.",
+            f"{len(self.ranks):,} of {self.replications:,} replications answered.",
+        ]
+        return text_table(f"Calibration of {self.method}", rows, notes, self.warnings)
+
+
+def calibration(
+    fit: Fit, replications: int = 1000, seed: int = 0, *, progress: bool = True
+) -> Calibration:
+    """Draw true values from the prior, simulate a dataset from each, and infer from it."""
+    check_fit(fit)
+    check_count("replications", replications, least=_LEAST)
+    check_budget(fit.model, replications)
+    space, rng = fit.model._space, generator(seed, "ties")
+    scores = space.draw(replications, seed, "calibration")
+    values = space.values_of(scores)
+    runs = simulate_at(fit.model, values, seed, "calibration", progress=progress)
+    require_survivors(fit.model, values, runs.statistics)
+
+    def measure(row: int, answer: Answer) -> np.ndarray:
+        if answer.values is None or answer.scores is None:
+            raise ValueError(
+                f"Calibration needs posterior draws, which {fit._method} does not give. Use "
+                "ss.coverage for its bias and RMSE."
+            )
+        draws = answer.scores.reshape(-1, space.dimension)
+        precision = np.linalg.pinv(np.atleast_2d(np.cov(draws.T)))
+        gaps = np.vstack([scores[row], draws]) - draws.mean(0)
+        distance = np.sum(gaps @ precision * gaps, 1)
+        below = (answer.values < values[row]).sum((0, 1))
+        counts = np.append(below, np.sum(distance[1:] < distance[0]))
+        ranks = (counts + rng.uniform(size=len(counts))) / (len(draws) + 1)
+        return np.concatenate([answer.estimate, answer.sd, ranks])
+
+    study = replicate(fit, runs.statistics, seed, measure, progress)
+    if study.answered.sum() < _LEAST:
+        raise ValueError(f"Too few replications to judge. {study.warnings[0]}")
+    labels, truth = space.layout.labels, values[study.answered]
+    index = pd.Index(np.flatnonzero(study.answered), name="replication")
+    estimate, sd, ranks = np.split(study.measures[:, :-1], 3, axis=1)
+    joint = study.measures[:, -1]
+    joint_p = _uniform_p(joint)
+    parts = {"truth": truth, "estimate": estimate, "sd": sd}
+    warnings = runs.warnings + study.warnings
+    warn(warnings)
+    return Calibration(
+        method=fit._method,
+        table=_table(truth, estimate, sd, ranks, labels),
+        ranks=pd.DataFrame(ranks, index, labels),
+        joint=pd.Series(
+            {level: np.mean(joint < level) for level in _JOINT_LEVELS}, name="coverage"
+        ).rename_axis("level"),
+        joint_p=joint_p,
+        joint_verdict="ok" if joint_p >= _SIZE else _confidence(joint.mean() > 0.5),
+        recovery=pd.concat({k: pd.DataFrame(v, index, labels) for k, v in parts.items()}, axis=1),
+        replications=replications,
+        failed=int((~study.answered).sum()),
+        warnings=warnings,
+    )
+
+
+def _uniform_p(ranks: np.ndarray) -> float:
+    from scipy.stats import kstest  # slow to import
+
+    return float(kstest(ranks, "uniform").pvalue)
+
+
+def _confidence(over: bool) -> str:
+    return "overconfident" if over else "underconfident"
+
+
+def _table(
+    truth: np.ndarray, estimate: np.ndarray, sd: np.ndarray, ranks: np.ndarray, labels: list[str]
+) -> pd.DataFrame:
+    from scipy.special import ndtr
+
+    size, rows = _SIZE / len(labels), []
+    for j in range(len(labels)):
+        # Folded ranks pile up near 1 when a posterior is too narrow, and near 0 when too wide.
+        folded, error = np.abs(2 * ranks[:, j] - 1), estimate[:, j] - truth[:, j]
+        shift_p, width_p = _uniform_p(ranks[:, j]), _uniform_p(folded)
+        squares = (error / sd[:, j]) ** 2
+        spread = max(squares.std() / squares.mean(), np.sqrt(2)) / np.sqrt(len(squares))
+        z_p = 2 * ndtr(-abs(np.log(squares.mean())) / spread)
+        faults = []
+        if 2 * width_p < size or z_p < size:
+            faults.append(_confidence(squares.mean() > 1 if z_p < size else folded.mean() > 0.5))
+        lean = (ranks[:, j].mean() - 0.5) * np.sqrt(len(folded)) / ranks[:, j].std()
+        if 2 * shift_p < size and (abs(lean) > 3 or not faults):
+            faults.append("biased " + ("low" if lean > 0 else "high"))
+        rows.append(
+            {
+                "rank_p": min(2 * min(shift_p, width_p), 1.0),
+                "coverage_90": np.mean(folded < 0.9),
+                "r_squared": 1 - np.mean(error**2) / truth[:, j].var(),
+                "z_rms": np.sqrt(squares.mean()),
+                "z_p": z_p,
+                "verdict": ", ".join(faults) or "ok",
+            }
+        )
+    return pd.DataFrame(rows, pd.Index(labels, name="parameter"))

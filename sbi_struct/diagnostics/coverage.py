@@ -1,0 +1,226 @@
+"""Monte Carlo studies of bias and interval coverage at chosen true values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.diagnostics.replications import check_fit, replicate
+from sbi_struct.estimators.base import Fit
+from sbi_struct.model.errors import DataError, ModelError, quoted, warn
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.model import BaseModel
+from sbi_struct.model.observed import named_elements, named_vector
+from sbi_struct.model.options import check_count
+from sbi_struct.results.answer import Answer
+from sbi_struct.results.tables import rounded, text_table
+from sbi_struct.simulation.run import check_budget, check_model, require_survivors, simulate_at
+
+LEVELS = (90, 95, 99)
+_TAILS = np.array([[(100 - level) / 200, (100 + level) / 200] for level in LEVELS])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Coverage:
+    """A Monte Carlo study. `ss.coverage` makes one.
+
+    Attributes:
+        table: By parameter (and first by `point`, for a grid): `truth`, `bias`, `rmse`, the
+            `coverage_` and mean `width_` at 90, 95 and 99, the count `answered`, and a `verdict`.
+        bands: The `lower_` and `upper_` ends of the range in which a correct coverage falls 99%
+            of the time, for each level, with the index of `table`.
+        estimates: The estimates in each replication; NaN where it has no answer.
+        statistics: The statistics of each replication's dataset.
+        seeds: Each replication's seed, with which `fit.infer` repeats it.
+        replications: Datasets in all.
+        failed: How many of them have no answer.
+    """
+
+    method: str
+    table: pd.DataFrame
+    bands: pd.DataFrame
+    estimates: pd.DataFrame
+    statistics: pd.DataFrame
+    seeds: list[int]
+    replications: int
+    failed: int
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        rows = [
+            [
+                "",
+                "Truth",
+                "Bias",
+                "RMSE",
+                *(f"{level}%" for level in LEVELS),
+                "95% width",
+                "Verdict",
+            ]
+        ]
+        for index, row in self.table.iterrows():
+            name = f"{index[0]}: {index[1]}" if isinstance(index, tuple) else str(index)
+            sizes = [
+                rounded(row[key], row["rmse"]) for key in ("truth", "bias", "rmse", "width_95")
+            ]
+            shares = [rounded(row[f"coverage_{level}"], 0.1) for level in LEVELS]
+            rows.append([name, *sizes[:3], *shares, sizes[3], row["verdict"]])
+        band = self.bands.iloc[int(self.table["answered"].argmax())]
+        ranges = ", ".join(f"{band[f'lower_{n}']:.3f}-{band[f'upper_{n}']:.3f}" for n in LEVELS)
+        note = (
+            f"{self.replications - self.failed:,} of {self.replications:,} replications answered. "
+            f"A correct coverage lies in {ranges} with probability 0.99."
+        )
+        return text_table(f"Coverage of {self.method}", rows, [note], self.warnings)
+
+
+def coverage(
+    fit: Fit,
+    truth: Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.Series | pd.DataFrame,
+    replications: int = 500,
+    seed: int = 0,
+    *,
+    model: BaseModel | None = None,
+    progress: bool = True,
+) -> Coverage:
+    """Simulate datasets at `truth`, run the fit's own inference on each, and score the answers.
+
+    Args:
+        truth: True values by name. A list of them, or a DataFrame with a row each, is a grid.
+        replications: Datasets at each true value.
+        model: A model to generate the data, in place of the fitted one. The fitted model still
+            summarizes it. `truth` then holds this model's parameters, and the values against which
+            to score any fitted parameter that it lacks.
+    """
+    check_fit(fit)
+    check_count("replications", replications)
+    source = fit.model if model is None else _generating(fit.model, model)
+    grid = isinstance(truth, pd.DataFrame | Sequence)
+    if isinstance(truth, pd.DataFrame):
+        points = [row for _, row in truth.iterrows()]
+    else:
+        points = list(truth) if isinstance(truth, Sequence) else [truth]
+    if not points:
+        raise DataError("truth is empty. Give the true value of each parameter by name.")
+    check_budget(source, replications * len(points))
+    layout = fit.model._space.layout
+    values = np.stack([named_vector(point, source._space.layout, "truth") for point in points])
+    truths = np.stack([_scored(point, layout, source._space.layout) for point in points])
+
+    values = np.repeat(values, replications, axis=0)
+    runs = simulate_at(source, values, seed, "coverage", progress=progress)
+    require_survivors(source, values, runs.statistics)
+    study = replicate(fit, runs.statistics, seed, _measure, progress)
+    measures = np.full((len(values), 1 + _TAILS.size, len(layout)), np.nan)
+    measures[study.answered] = study.measures.reshape(-1, *measures.shape[1:])
+
+    scored = [
+        _score(*pair, layout.labels)
+        for pair in zip(np.split(measures, len(points)), truths, strict=True)
+    ]
+    table, bands = (
+        pd.concat(parts, keys=range(len(points)), names=["point"]) if grid else parts[0]
+        for parts in zip(*scored, strict=True)
+    )
+    index = pd.MultiIndex.from_product(
+        [range(len(points)), range(replications)], names=["point", "replication"]
+    )
+    rows = index if grid else index.droplevel("point")
+    warnings = [*runs.warnings, *study.warnings, *_caveats(fit, truths)]
+    warn(warnings)
+    return Coverage(
+        method=fit._method,
+        table=table,
+        bands=bands,
+        estimates=pd.DataFrame(measures[:, 0], rows, layout.labels),
+        statistics=pd.DataFrame(runs.statistics, rows, source._signature.statistics.labels),
+        seeds=study.seeds,
+        replications=len(values),
+        failed=int((~study.answered).sum()),
+        warnings=warnings,
+    )
+
+
+def _generating(fitted: BaseModel, other: BaseModel) -> BaseModel:
+    check_model(other)
+
+    def shapes(model: BaseModel) -> Any:
+        data = model._signature.data
+        return {k: v.shape for k, v in data.items()} if isinstance(data, dict) else data.shape
+
+    wanted, given = shapes(fitted), shapes(other)
+    if isinstance(wanted, dict) and isinstance(given, dict):
+        given = {name: shape for name, shape in given.items() if name in wanted}
+    if given != wanted:
+        raise ModelError(
+            f"The generating model simulates data of shape {given}, but the fitted model "
+            f"{wanted}. Build both for the same sample."
+        )
+    return replace(other, summarize=fitted.summarize)
+
+
+def _scored(point: Any, fitted: Layout, generating: Layout) -> np.ndarray:
+    """The true values of the fitted parameters, NaN where none is given."""
+    known = {*fitted.shapes, *fitted.labels, *generating.shapes, *generating.labels}
+    if unknown := [name for name in point.keys() if name not in known]:  # noqa: SIM118
+        raise DataError(f"truth has {quoted(unknown)}, which is no parameter. Remove or rename it.")
+    given = dict(named_elements(point, fitted, "truth"))
+    return np.array([given.get(label, np.nan) for label in fitted.labels], float)
+
+
+def _measure(_: int, answer: Answer) -> np.ndarray:
+    return np.vstack([answer.estimate, answer.quantiles(_TAILS.ravel())])
+
+
+def _score(
+    measures: np.ndarray, truth: np.ndarray, labels: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    from scipy.stats import binom  # slow to import
+
+    measures = measures[np.isfinite(measures[:, 0]).all(1)]
+    n, index = len(measures), pd.Index(labels, name="parameter")
+
+    def mean(array: np.ndarray) -> np.ndarray:
+        return array.sum(0) / (n or np.nan)
+
+    errors = measures[:, 0] - truth
+    table = pd.DataFrame(
+        {"truth": truth, "bias": mean(errors), "rmse": np.sqrt(mean(errors**2))}, index
+    )
+    bands = pd.DataFrame(index=index)
+    for j, level in enumerate(LEVELS):
+        lower, upper = measures[:, 1 + 2 * j], measures[:, 2 + 2 * j]
+        covered = np.where(np.isnan(lower + truth), np.nan, (lower <= truth) & (truth <= upper))
+        table[f"coverage_{level}"], table[f"width_{level}"] = mean(covered), mean(upper - lower)
+        ends = binom.ppf([0.005, 0.995], n, level / 100) / (n or np.nan)
+        bands[f"lower_{level}"], bands[f"upper_{level}"] = ends
+    table["answered"] = n
+    table["verdict"] = [_verdict(table.loc[label], bands.loc[label]) for label in labels]
+    return table, bands
+
+
+def _verdict(row: pd.Series, band: pd.Series) -> str:
+    if np.isnan(row["coverage_90"]):
+        return "not scored"
+    low = [str(n) for n in LEVELS if row[f"coverage_{n}"] < band[f"lower_{n}"]]
+    high = [str(n) for n in LEVELS if row[f"coverage_{n}"] > band[f"upper_{n}"]]
+    faults = [f"too {word} at {', '.join(at)}" for word, at in (("low", low), ("high", high)) if at]
+    return "; ".join(faults) or "ok"
+
+
+def _caveats(fit: Fit, truths: np.ndarray) -> list[str]:
+    space, known = fit.model._space, truths[np.isfinite(truths).all(1)]
+    caveats = []
+    if len(known) and not (inside := space.contains(known)).all():
+        caveats.append(
+            f"The true value {space.layout.describe(known[~inside][0])} lies outside the prior "
+            "that this fit covers, so its intervals cannot be expected to contain it."
+        )
+    if space.whole is not space:
+        caveats.append(
+            "This fit was refined on one dataset, and the study does not repeat that step for "
+            "each replication. It speaks for datasets like that one."
+        )
+    return caveats

@@ -1,0 +1,106 @@
+"""Posterior predictive checks on the statistics."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.diagnostics.misspecification import SIZE, misfit
+from sbi_struct.estimators.screening import failure_warnings, screen
+from sbi_struct.model.errors import quoted, warn
+from sbi_struct.model.options import check_count
+from sbi_struct.results.result import Result
+from sbi_struct.results.tables import rounded, text_table
+from sbi_struct.simulation.run import check_budget, simulate_at
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PredictiveCheck:
+    """Observed statistics against those simulated from the posterior.
+
+    Attributes:
+        table: By statistic: the `observed` value; the predictive `median` and 95% interval
+            (`lower`, `upper`); the share of simulations `below` the observed value; and the
+            `residual`, in sds, that is left once the parameters have been fitted.
+        p_value: Of the test that the model can produce these statistics. It is NaN if there are
+            no more statistics than parameters, unless no parameter value comes close.
+        unmatched: The statistics to blame, worst first, if the test rejects at 5%.
+        simulated: The statistics of each simulation.
+    """
+
+    table: pd.DataFrame
+    p_value: float
+    unmatched: list[str]
+    simulated: pd.DataFrame
+    warnings: list[str]
+    _result: Result
+    _chosen: np.ndarray  # the draw behind each simulation, within its chain
+
+    def to_arviz(self) -> Any:
+        """The result's groups, at the draws that were used, and `posterior_predictive`."""
+        statistics = self.simulated.to_numpy().reshape(-1, len(self._chosen), len(self.table))
+        return self._result._to_arviz(self._chosen, statistics)
+
+    def __repr__(self) -> str:
+        rows = [["", "Observed", "Median", "95% interval", "Below", "Residual"]]
+        for name, row in self.table.iterrows():
+            width = (row["upper"] - row["lower"]) / 4
+            observed, median, lower, upper = (rounded(value, width) for value in row.iloc[:4])
+            tail = [rounded(row["below"], 0.1), rounded(row["residual"], 1)]
+            rows.append([str(name), observed, median, f"[{lower}, {upper}]", *tail])
+        verdict = (
+            "There are no more statistics than parameters, so the specification cannot be tested."
+            if np.isnan(self.p_value)
+            else f"Misspecification test: p = {self.p_value:.3f}."
+        )
+        note = f"{len(self.simulated):,} simulations at posterior draws. {verdict}"
+        return text_table(f"Predictive check of {self._result.method}", rows, [note], self.warnings)
+
+
+def predictive_check(
+    result: Result, simulations: int = 4000, seed: int = 0, *, progress: bool = True
+) -> PredictiveCheck:
+    """Simulate a dataset at each of `simulations` posterior draws, and test the model's fit."""
+    if not isinstance(result, Result):
+        raise TypeError(f"Expected a result, as from fit.infer(data); got {type(result).__name__}.")
+    model, observed, draws = result._model, result.statistics.to_numpy(), result._values()
+    size = len(observed) + model._space.dimension**2
+    check_count("simulations", simulations, least=max(200, 10 * size))
+    check_budget(model, simulations)
+    chosen = np.linspace(0, draws.shape[1] - 1, simulations // len(draws)).round().astype(int)
+    values = draws[:, chosen].reshape(-1, draws.shape[-1])
+    runs = simulate_at(model, values, seed, "predictive", progress=progress)
+    scores, ok = model._space.scores_of(values), np.isfinite(runs.statistics).all(1)
+    local = screen(model, scores, runs.statistics, [])
+    simulated, kept = runs.statistics[ok], local.kept
+    test = misfit(
+        scores[ok], local.scaler.scores(simulated[:, kept]), local.scaler.scores(observed[kept])
+    )
+
+    median, lower, upper = np.quantile(simulated, [0.5, 0.025, 0.975], axis=0)
+    below = ((simulated < observed).mean(0) + (simulated <= observed).mean(0)) / 2
+    columns = {
+        "observed": observed,
+        "median": median,
+        "lower": lower,
+        "upper": upper,
+        "below": below,
+    }
+    table = pd.DataFrame(columns, result.statistics.index).rename_axis("statistic")
+    table["residual"] = pd.Series(test.residuals, local.labels)
+    unmatched = [local.labels[j] for j in np.argsort(-np.abs(test.residuals)) if test.blamed[j]]
+    p_value = test.p_value
+    if changed := local.changed_constants(observed):
+        p_value, unmatched = np.fmin(p_value, 1 / (1 + ok.sum())), [*changed, *unmatched]
+
+    warnings = [*runs.warnings, *failure_warnings(model, values, runs.statistics)]
+    if p_value <= SIZE:
+        warnings.append(
+            f"The model cannot match the data (p = {p_value:.3f}), above all in "
+            f"{quoted(unmatched)}. Its intervals assume that it can, and estimators may disagree. "
+            "Change the model, or report the misfit with the estimates."
+        )
+    warn(warnings)
+    frame = pd.DataFrame(runs.statistics, columns=result.statistics.index)
+    return PredictiveCheck(table, float(p_value), unmatched, frame, warnings, result, chosen)
