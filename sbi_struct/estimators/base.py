@@ -98,7 +98,6 @@ class Fit(ABC):
                 moments. By default it comes from the model.
         """
         observed, answer = self._answer_for(data, statistics, covariance, seed, progress)
-        self._verify(answer, seed, progress)
         answer.warnings = [
             *self.warnings,
             *self._screen.review(observed),
@@ -164,6 +163,3 @@ class Fit(ABC):
         progress: bool,
     ) -> list[Answer]:
         """An answer for each row of kept statistics, which depends on that row and seed alone."""
-
-    def _verify(self, answer: Answer, seed: int, progress: bool) -> None:  # noqa: B027
-        """Add warnings and diagnostics to an answer, without changing its numbers."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from sbi_struct.estimators.base import Estimator
 from sbi_struct.estimators.screening import Screen, screen
+from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.model import BaseModel
 from sbi_struct.model.options import check_between, check_count, check_widths
@@ -15,8 +16,7 @@ from sbi_struct.networks.training import Loss, Schedule, train
 from sbi_struct.simulation.run import simulate_at, simulate_prior
 from sbi_struct.simulation.simulations import Simulations
 
-_PER_PARAMETER = 20_000  # as in Creel (2021)
-_MOST_BY_DEFAULT = 200_000
+_MOST_BY_DEFAULT = 300_000
 _LEAST_SIMULATIONS = 50
 
 
@@ -31,8 +31,8 @@ class TrainingSet(NamedTuple):
 class NeuralEstimator(Estimator):
     hidden: tuple[int, ...] = (64, 64, 64)
     steps: int | None = None
-    batch_size: int = 256
-    learning_rate: float = 5e-3
+    batch_size: int = 512
+    learning_rate: float = 1e-2
     validation: float = 0.1
     patience: int = 8
 
@@ -49,7 +49,7 @@ class NeuralEstimator(Estimator):
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
     ) -> TrainingSet:
         if simulations is None:
-            simulations = min(_PER_PARAMETER * model._space.dimension, _MOST_BY_DEFAULT)
+            simulations = default_budget(model)
         count = len(simulations) if isinstance(simulations, Simulations) else simulations
         if count < _LEAST_SIMULATIONS:
             raise ValueError(
@@ -75,13 +75,27 @@ class NeuralEstimator(Estimator):
         progress: bool,
     ) -> tuple[Any, pd.DataFrame]:
         n = len(data[0])
-        steps = self.steps or int(np.clip(n / 10, 2000, 30_000))
+        steps = self.steps or int(np.clip(n / 40, 1000, 20_000))
         # Decay as a fixed prior on the weights, which matters less the more data there is.
-        schedule = Schedule(steps, self.batch_size, self.learning_rate, 1000 / n, self.patience)
+        schedule = Schedule(
+            steps, self.batch_size, self.learning_rate, 1000 / n, self.patience, muon=True
+        )
         return train(
             loss, weights, context, data, self.validation, schedule, rng,
             label=label, progress=progress,
         )  # fmt: skip
+
+
+def default_budget(model: BaseModel) -> int:
+    """Creel's 20,000 for each parameter, and three times that where simulations are small.
+
+    The extra goes to the corners of the prior, where a persistence parameter usually lies.
+    """
+    if isinstance(model, BlackBoxModel):
+        each = 5000
+    else:
+        each = 60_000 if model._signature.batch_size >= 64 else 20_000
+    return min(each * model._space.dimension, _MOST_BY_DEFAULT)
 
 
 def require_noise(model: BaseModel, estimator: str) -> None:

@@ -1,4 +1,4 @@
-"""The one training loop: AdamW with cosine decay, validation and early stopping."""
+"""The one training loop: cosine decay, validation and early stopping."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,23 +29,24 @@ class Schedule:
     learning_rate: float
     weight_decay: float = 0.0
     patience: int = 8  # validations without a better loss before training winds down
+    muon: bool = False  # orthogonalize the matrices' updates, in place of Adam's scaling
 
 
-def _optimizer(weight_decay: Any) -> optax.GradientTransformation:
-    def kernels(weights: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf.ndim > 1, weights)
-
-    return optax.chain(
-        optax.zero_nans(),
-        optax.clip_by_global_norm(5.0),
-        optax.adamw(1.0, b2=0.99, weight_decay=weight_decay, mask=kernels),
+def _optimizer(schedule: Schedule) -> optax.GradientTransformation:
+    """Updates at a rate of 1, which the loop scales."""
+    decay = schedule.weight_decay
+    rule = (
+        optax.contrib.muon(1.0, weight_decay=decay, adam_b2=0.99, consistent_rms=0.2)
+        if schedule.muon
+        else optax.adamw(1.0, b2=0.99, weight_decay=decay)
     )
+    return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(5.0), rule)
 
 
-@partial(jit, static_argnames=("loss", "weight_decay"))
+@partial(jit, static_argnames=("loss", "schedule"))
 def _advance(
     loss: Loss,
-    weight_decay: float,
+    schedule: Schedule,
     weights: Any,
     state: Any,
     context: Any,
@@ -57,7 +58,7 @@ def _advance(
     def step(carry: tuple[Any, Any], plan: tuple[Array, Array]) -> tuple[tuple[Any, Any], Array]:
         (weights, state), (batch, rate) = carry, plan
         value, slope = jax.value_and_grad(loss)(weights, context, *(part[batch] for part in data))
-        update, state = _optimizer(weight_decay).update(slope, state, weights)
+        update, state = _optimizer(schedule).update(slope, state, weights)
         return (jax.tree.map(lambda w, u: w + rate * u, weights, update), state), value
 
     (weights, state), values = jax.lax.scan(step, (weights, state), (rows, rates))
@@ -91,7 +92,7 @@ def train(
     done = np.arange(1, _CHECKS * span + 1) / (_CHECKS * span)
     rates = schedule.learning_rate * np.minimum(done * 50, 1) * (1 + np.cos(np.pi * done)) / 2
     plan = list(rates.astype(np.float32).reshape(_CHECKS, span))
-    state = jit(_optimizer(schedule.weight_decay).init)(weights)
+    state = jit(_optimizer(schedule).init)(weights)
     queue, history = order[:0], []
     best, lowest, stalled, cooling = (weights, state), np.inf, 0, False
 
@@ -102,7 +103,7 @@ def train(
                 queue = np.concatenate([queue, rng.permutation(n)])
             rows, queue = queue[: span * batch].reshape(span, batch), queue[span * batch :]
             weights, state, *losses = _advance(
-                loss, schedule.weight_decay, weights, state, context, training, held_out, rows, rate
+                loss, schedule, weights, state, context, training, held_out, rows, rate
             )
             history.append([span * (len(history) + 1), *map(float, losses)])
             stalled += 1

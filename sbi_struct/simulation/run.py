@@ -1,5 +1,6 @@
 """Running a model's simulator."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,25 +66,42 @@ def simulate_at(
     progress: bool = False,
 ) -> Runs:
     """One dataset's statistics for each row of parameter values."""
+    return simulate_each(model, values[None], [seed], stream, batch_size, progress)[0]
+
+
+def simulate_each(
+    model: BaseModel,
+    values: np.ndarray,
+    seeds: Sequence[int],
+    stream: str,
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> list[Runs]:
+    """`simulate_at` for several seeds in one pass, with `values` as [seed, row, parameter]."""
     if batch_size is not None:
         check_count("batch_size", batch_size)
-    n, signature = len(values), model._signature
-    keys = np.broadcast_to(key_data(seed, stream), (n, 2))
+    n, signature = values.shape[1], model._signature
+    keys = np.repeat([key_data(seed, stream) for seed in seeds], n, axis=0)
+    indices = np.tile(np.arange(n, dtype=np.uint32), len(seeds))
     serial = isinstance(model, BlackBoxModel)  # its code need not be safe to run in threads
-    statistics, flags = map_batches(
+    outputs = map_batches(
         model._run_batch,
-        (keys, np.arange(n, dtype=np.uint32), values),
+        (keys, indices, values.reshape(len(keys), -1)),
         1 if serial else batch_size or signature.batch_size,
         label="Simulating",
         progress=progress,
         workers=1 if serial else None,
     )
-    warnings = [
-        f"In {hit.sum():,} of {n:,} simulations{region(model, values, hit)}: {message}"
-        for message, hit in zip(signature.flags, flags.T, strict=True)
-        if hit.mean() > _FLAGGED_SHARE
-    ]
-    return Runs(statistics, warnings)
+
+    def runs(values: np.ndarray, statistics: np.ndarray, flags: np.ndarray) -> Runs:
+        warnings = [
+            f"In {hit.sum():,} of {n:,} simulations{region(model, values, hit)}: {message}"
+            for message, hit in zip(signature.flags, flags.T, strict=True)
+            if hit.mean() > _FLAGGED_SHARE
+        ]
+        return Runs(statistics, warnings)
+
+    return list(map(runs, values, *(np.split(output, len(seeds)) for output in outputs)))
 
 
 def check_model(model: Any) -> None:

@@ -49,9 +49,9 @@ class EulerSolver:
 
     hidden: tuple[int, ...] = (20, 20)
     nodes: int = 5
-    steps: int = 4000
+    steps: int = 3000
     learning_rate: float = 1e-2
-    finish_steps: int = 200
+    finish_steps: int = 120
     finish_points: int = 3000
 
     def __post_init__(self) -> None:

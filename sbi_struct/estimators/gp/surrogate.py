@@ -22,6 +22,7 @@ from sbi_struct.simulation.batching import map_batches
 
 _LEAST_VARIANCE = 1e-14
 _POOLED_DEGREES = 300
+_RESOLUTION = 60
 
 
 class Surrogate(NamedTuple):
@@ -107,11 +108,13 @@ class Fitted(NamedTuple):
             self.residuals[near[self.design.owner[self.design.ok]]],
             self.degrees[near].sum(),
         )
-        # A few imagined uncorrelated rows keep it invertible where a statistic never varies.
-        pooled = rows.T @ rows + 0.01 * np.eye(size)
-        sd = np.sqrt(np.diag(pooled))
+        pooled = rows.T @ rows + 1e-6 * np.eye(size)
+        variances, axes = np.linalg.eigh(pooled / np.sqrt(np.outer(*[np.diag(pooled)] * 2)))
+        # In a direction with less noise than this, the separate GPs' errors would pass for
+        # information about the parameters.
+        floored = axes * np.maximum(variances, min(_RESOLUTION / degrees, 0.2)) @ axes.T
         # The inverse of a sample covariance is too large by this factor.
-        return pooled / np.outer(sd, sd) * degrees / max(degrees - size - 1, degrees / 10)
+        return floored * degrees / max(degrees - size - 1, degrees / 10)
 
     def errors(self, labels: list[str], holdout: np.ndarray | None = None) -> pd.DataFrame:
         """Root mean squared errors, in sds of the noise and in the GP's own predicted sds."""

@@ -1,34 +1,84 @@
-"""The emulator against fresh simulations at posterior draws."""
+"""The emulator against fresh simulations near one posterior: a check, and a correction.
 
-from functools import partial
+A net trained over the whole prior is typically off by a tenth of an sd at any one place, which
+is enough to move a 90% coverage by three points. The fresh simulations measure that error.
+"""
 
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from sbi_struct._compile import quick_jit
-from sbi_struct.estimators.neural_msm.likelihood import Context
-from sbi_struct.simulation.batching import map_batches
+from sbi_struct.networks.heads import Gaussian
 
-_MOST_BIAS = 0.2  # sds of the moments; the posterior mean moves by about as many of its own
-_MOST_SD_RATIO = 1.2
+_MOST_BIAS = 0.3  # sds of the moments
+_MOST_SD_RATIO = 1.3
 _STANDARD_ERRORS = 2.5
+_REACH = 3.0  # posterior sds, beyond which the correction's slope is not extrapolated
 
 
-@quick_jit
-def _residuals(context: Context, scores: Array, statistics: Array) -> Array:
-    return context.emulator(scores)[0].whiten(context.matched(statistics))
+class Correction(NamedTuple):
+    """A shift of the whitened moments, linear in the scores, and a change of their covariance."""
+
+    centre: np.ndarray
+    axes: np.ndarray  # whiten the scores
+    shift: np.ndarray
+    slopes: np.ndarray
+    whitener: np.ndarray
+
+    @classmethod
+    def none(cls, scores: int, moments: int) -> "Correction":
+        zeros = np.zeros(moments), np.zeros((moments, scores))
+        return cls(np.zeros(scores), np.eye(scores), *zeros, np.eye(moments))
+
+    def __call__(self, moments: Gaussian, score: Array) -> Gaussian:
+        place = jnp.clip(jnp.sum(self.axes * (score - self.centre), -1), -_REACH, _REACH)
+        shift, old = self.shift + jnp.sum(self.slopes * place, -1), moments.whitener.astype(float)
+        mean = moments.mean + jax.scipy.linalg.solve_triangular(old, shift, lower=True)
+        return Gaussian(mean, jnp.sum(self.whitener[:, :, None] * old, 1))
 
 
-def check_emulator(
-    context: Context, scores: np.ndarray, statistics: np.ndarray
-) -> tuple[pd.DataFrame, list[str]]:
-    """Whitened residuals, which have mean 0 and sd 1 if the emulator is right."""
-    residuals = map_batches(partial(_residuals, context), (scores, statistics), 2048).astype(float)
+def fit_correction(scores: np.ndarray, residuals: np.ndarray) -> Correction:
+    """From whitened residuals, which have mean 0 and covariance I if the emulator is right."""
+    n, size = residuals.shape
+    centre, axes = scores.mean(0), _whitener(np.atleast_2d(np.cov(scores.T)))
+    place = ((scores - centre) @ axes.T).clip(-_REACH, _REACH)
+    design = np.column_stack([np.ones(n), place])
+    coefficients = np.linalg.solve(
+        design.T @ design + np.eye(design.shape[1]), design.T @ residuals
+    )
+    left = residuals - design @ coefficients
+    covariance = left.T @ left / (n - design.shape[1])
+    variance = np.trace(covariance) / n
+    covariance_variance = (np.mean(np.sum(left**2, 1) ** 2) - np.sum(covariance**2)) / n
+    return Correction(
+        centre,
+        axes,
+        _shrunk(coefficients[0], variance),
+        _shrunk(coefficients[1:].T, variance * place.shape[1]),
+        _whitener(np.eye(size) + _shrunk(covariance - np.eye(size), covariance_variance)),
+    )
+
+
+def _shrunk(estimate: np.ndarray, variance: float) -> np.ndarray:
+    """Toward zero by the share of its squared size that is noise, as James and Stein do."""
+    return estimate * max(1 - variance / (np.sum(estimate**2) + 1e-300), 0)
+
+
+def _whitener(covariance: np.ndarray) -> np.ndarray:
+    ridge = (1e-9 * np.trace(covariance) + 1e-30) * np.eye(len(covariance))
+    return np.tril(np.linalg.inv(np.linalg.cholesky(covariance + ridge)))
+
+
+def check_emulator(residuals: np.ndarray) -> tuple[pd.DataFrame, list[str]]:
+    """The emulator's error before the correction, and a warning if it is too large to trust."""
     n = len(residuals)
     mean, sd = residuals.mean(0), residuals.std(0) + 1e-12
-    table = pd.DataFrame({"mean": mean, "sd": sd}).rename_axis("moment")
-    kurtosis = (((residuals - mean) / sd) ** 4).mean(0)
+    table = pd.DataFrame({"mean": mean, "sd": sd}, pd.RangeIndex(len(mean), name="moment"))
+    kurtosis = ((((residuals - mean) / sd) ** 2) ** 2).mean(0)
     sd_error = np.sqrt(np.clip(kurtosis - 1, 2, 30) / (4 * n))
     biased = np.abs(mean) > _MOST_BIAS + _STANDARD_ERRORS / np.sqrt(n)
     misscaled = np.abs(np.log(sd)) > np.log(_MOST_SD_RATIO) + _STANDARD_ERRORS * sd_error
@@ -37,6 +87,6 @@ def check_emulator(
     return table, [
         f"The emulator is off near the posterior: in {n:,} fresh simulations the moments miss its "
         f"mean by up to {np.abs(mean).max():.2f} sds, and their sd is "
-        f"{sd[np.abs(np.log(sd)).argmax()]:.2f} times its own. The posterior may be off by as "
-        "much. Fit with more simulations, or use exact=True."
+        f"{sd[np.abs(np.log(sd)).argmax()]:.2f} times its own. It was corrected to first order, "
+        "which may not be enough. Call refine, fit with more simulations, or use exact=True."
     ]

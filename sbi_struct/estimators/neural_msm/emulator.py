@@ -12,18 +12,22 @@ from sbi_struct.networks.mlp import MLP
 
 _KNOTS = np.linspace(-2.5, 2.5, 11, dtype=np.float32)
 _SPAN = np.float32(0.25)
+_EVENNESS = 1.5  # the weight on even variances, against the normal log likelihood
 
 
 class Weights(NamedTuple):
     net: MLP
-    log_slopes: Array | None  # of the bend, flat so that weight decay passes them by
+    log_slopes: (
+        Array | None
+    )  # of the bend; flat, so that the optimizer does not take it for a layer
 
 
 class Emulator(NamedTuple):
     """The moments are normal given the parameters, after a learned increasing bend of each.
 
-    A posterior mean is squeezed near the prior's bounds, which makes it skewed there. The bend
-    undoes that, and loses no information.
+    The bend loses no information. It is chosen to make the moments normal, and their variances
+    the same at all parameter values: CUE leaves out the covariance's determinant, which tilts
+    the posterior toward wherever the moments are noisy.
     """
 
     weights: Weights
@@ -43,13 +47,17 @@ class Emulator(NamedTuple):
             outer + jnp.sum(turns * ramp, -1) / 2,
         )
 
-    def __call__(self, score: Array) -> tuple[Gaussian, Array]:
-        """The distribution of the bent moments, and the log odds that a simulation succeeds."""
+    def unbent(self, score: Array) -> tuple[Gaussian, Array]:
         score = score.astype(jnp.float32)
         output = self.weights.net(score)
-        plain = gaussian_head(self.baseline, score, output)
+        odds = 10 * output[..., -1]  # scaled, so that a sharp boundary is learned quickly
+        return gaussian_head(self.baseline, score, output), odds
+
+    def __call__(self, score: Array) -> tuple[Gaussian, Array]:
+        """The distribution of the bent moments, and the log odds that a simulation succeeds."""
+        plain, odds = self.unbent(score)
         mean, slope = self.bend(plain.mean)
-        return Gaussian(mean, plain.whitener / slope[..., None, :]), 10 * output[..., -1]
+        return Gaussian(mean, plain.whitener / slope[..., None, :]), odds
 
 
 def initial_weights(
@@ -66,4 +74,10 @@ def emulator_loss(
     emulator = Emulator(weights, baseline, None)
     (predicted, odds), (bent, slope) = emulator(scores), emulator.bend(moments)
     fit = predicted.log_density(bent) + jnp.log(slope).sum(-1)
-    return -jnp.mean(jnp.where(ok, fit + jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)))
+    loss = -jnp.mean(jnp.where(ok, fit + jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)))
+    # Only the bend is asked to even out the variances; the net must go on reporting them.
+    plain = jax.lax.stop_gradient(emulator.unbent(scores)[0])
+    log_sds = jnp.log(emulator.bend(plain.mean)[1]) - jnp.log(
+        jnp.diagonal(plain.whitener, axis1=1, axis2=2)
+    )
+    return loss + _EVENNESS * jnp.sum(jnp.var(log_sds, 0))

@@ -41,7 +41,8 @@ class NeuralMSM(NeuralEstimator):
             likelihood of the moments.
         exact: Simulate at every step, in place of a net for the moments' mean and covariance.
         replicates: Datasets for each exact step; by default 200, or 20 for each moment if more.
-        check_simulations: Fresh datasets against which `infer` checks the net; 0 for none.
+        check_simulations: Fresh datasets with which `infer` checks and corrects the net;
+            0 for none.
         chains: Markov chains.
         draws: Draws kept from each chain, after automatic thinning.
 
@@ -54,7 +55,7 @@ class NeuralMSM(NeuralEstimator):
     log_determinant: bool = False
     exact: bool = False
     replicates: int | None = None
-    check_simulations: int = 2000
+    check_simulations: int = 1000
     chains: int = 4
     draws: int = 1000
 

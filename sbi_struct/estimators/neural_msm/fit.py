@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from sbi_struct._compile import jit, quick_jit
 from sbi_struct.estimators.base import Fit
 from sbi_struct.estimators.neural_msm import likelihood
-from sbi_struct.estimators.neural_msm.check import check_emulator
+from sbi_struct.estimators.neural_msm.check import Correction, check_emulator, fit_correction
 from sbi_struct.estimators.neural_msm.likelihood import Context, Source, Target
 from sbi_struct.estimators.sampler import Sampler
 from sbi_struct.estimators.screening import Screen
@@ -19,13 +19,20 @@ from sbi_struct.model.model import BaseModel, Model
 from sbi_struct.model.seeds import key_data
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
-from sbi_struct.simulation.run import simulate_at
+from sbi_struct.simulation.run import simulate_each
 
 if TYPE_CHECKING:
     from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
 
 _targets = quick_jit(jax.vmap(likelihood.target_of, (None, 0, 0)))
 _given_whiteners = quick_jit(jax.vmap(likelihood.given_whitener, (None, None, 0, 0, None)))
+_residuals = jit(likelihood.residuals)
+
+
+class _Check(NamedTuple):
+    correction: Correction
+    diagnostics: dict[str, pd.DataFrame]
+    warnings: list[str]
 
 
 class NeuralMSMFit(Fit):
@@ -79,45 +86,70 @@ class NeuralMSMFit(Fit):
         covariance: np.ndarray | None,
         progress: bool,
     ) -> list[Answer]:
-        context, batch = self._context, self._final.batch_size(len(seeds))
+        context, options = self._context, self.estimator
+        batch = self._final.batch_size(len(seeds))
         keys = np.stack([key_data(seed, "common shocks") for seed in seeds])
         targets: Target = map_batches(partial(_targets, context), (observed, keys), batch)
+        unchanged = Correction.none(self.model._space.dimension, targets.observed.shape[1])
+        targets = targets._replace(correction=_stacked([unchanged] * len(seeds)))
         if covariance is not None:
             whiteners = _given_whiteners(self._replicates, context, targets, observed, covariance)
             targets = targets._replace(whitener=whiteners)
         tuned = self._emulated.tune(context, targets, seeds)
-        if covariance is None and self.estimator.weighting == "two_step":
+
+        checks = [_Check(unchanged, {}, [])] * len(seeds)
+        if options.check_simulations:
+            checks = self._checks(np.asarray(tuned.particles), seeds, unchanged, progress)
+            targets = targets._replace(correction=_stacked([check.correction for check in checks]))
+            tuned = self._emulated.tune(context, targets, seeds, tuned.particles)
+        if covariance is None and options.weighting == "two_step":
             first = np.stack([_central(cloud) for cloud in tuned.particles])
             whiteners = map_batches(partial(self._whiteners, context), (targets, first), batch)
             targets = targets._replace(whitener=whiteners)
             tuned = self._emulated.tune(context, targets, seeds)
-        if self.estimator.exact:
+        if options.exact:
             # The emulator only gives a start. A few particles retune on the exact criterion.
-            near = tuned.particles[:, ::4]
-            tuned = self._final.tune(context, targets, seeds, near, progress)
-        return self._final.sample(context, targets, seeds, tuned, progress)
+            tuned = self._final.tune(context, targets, seeds, tuned.particles[:, ::4], progress)
 
-    def _verify(self, answer: Answer, seed: int, progress: bool) -> None:
+        answers = self._final.sample(context, targets, seeds, tuned, progress)
+        for answer, check in zip(answers, checks, strict=True):
+            answer.diagnostics |= check.diagnostics
+            answer.warnings += check.warnings
+        return answers
+
+    def _checks(
+        self, clouds: np.ndarray, seeds: Sequence[int], unchanged: Correction, progress: bool
+    ) -> list[_Check]:
+        """Simulate at each dataset's posterior particles, and compare with the emulator."""
         count = self.estimator.check_simulations
-        if not count or answer.scores is None:
-            return
-        scores = answer.scores.reshape(-1, answer.scores.shape[-1])
-        scores = scores[np.linspace(0, len(scores) - 1, count).astype(int)]
+        scores = clouds[:, np.arange(count) * 7919 % clouds.shape[1]]  # a prime, to spread them
         values = self.model._space.values_of(scores)
-        runs = simulate_at(self.model, values, seed, "check", progress=progress)
-        answer.warnings += [f"Near the posterior: {message}" for message in runs.warnings]
-        ok = np.isfinite(runs.statistics).all(1)
-        if ok.mean() < 0.99:
-            answer.warnings.append(
-                f"{(~ok).sum():,} of {count:,} fresh simulations at posterior draws failed. The "
-                "criterion matches the survivors' moments, weighted by the chance of surviving. "
-                "Narrow the prior, add a constraint, or mend the simulator."
-            )
-        if not self.estimator.exact and ok.sum() >= 50:
-            statistics = runs.statistics[ok][:, self._screen.kept]
-            table, warnings = check_emulator(self._context, scores[ok], statistics)
-            answer.diagnostics["emulator_check"] = table
-            answer.warnings += warnings
+        runs = simulate_each(
+            self.model, values, seeds, "check", progress=progress and len(seeds) == 1
+        )
+        statistics = np.concatenate([run.statistics for run in runs])[:, self._screen.kept]
+        flat = scores.reshape(-1, scores.shape[-1])
+        residuals = map_batches(partial(_residuals, self._context), (flat, statistics), 1024)
+        checks = []
+        for run, at, errors in zip(runs, scores, np.split(residuals, len(runs)), strict=True):
+            ok = np.isfinite(run.statistics).all(1) & np.isfinite(errors).all(1)
+            check = _Check(unchanged, {}, [f"Near the posterior: {note}" for note in run.warnings])
+            if ok.mean() < 0.99:
+                check.warnings.append(
+                    f"{(~ok).sum():,} of {count:,} fresh simulations at posterior draws failed. "
+                    "The criterion matches the survivors' moments, weighted by the chance of "
+                    "surviving. Narrow the prior, add a constraint, or mend the simulator."
+                )
+            if not self.estimator.exact and ok.sum() >= max(50, 3 * errors.shape[1]):
+                table, warnings = check_emulator(errors[ok])
+                correction = fit_correction(at[ok], errors[ok])
+                check = _Check(correction, {"emulator_check": table}, check.warnings + warnings)
+            checks.append(check)
+        return checks
+
+
+def _stacked(corrections: list[Correction]) -> Correction:
+    return Correction(*map(np.stack, zip(*corrections, strict=True)))
 
 
 def _central(particles: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.estimators.criterion import discrepancy, log_criterion
+from sbi_struct.estimators.neural_msm.check import Correction
 from sbi_struct.estimators.neural_msm.emulator import Emulator
 from sbi_struct.estimators.neural_msm.moments import Moments
 from sbi_struct.model.model import Model
@@ -29,6 +30,7 @@ class Target(NamedTuple):
     observed: Array
     blur: Array  # the covariance that the moments' own noise adds
     key: Array  # of the shocks that exact simulations share
+    correction: Correction | None = None  # of the emulator
     whitener: Array | None = None  # a fixed weighting; None updates it continuously
 
 
@@ -53,8 +55,15 @@ def given_whitener(
 def emulated(context: Context, target: Target, score: Array) -> tuple[Gaussian, Array]:
     """The distribution of the moments, and the log probability that a simulation succeeds."""
     moments, odds = context.emulator(score)
+    if target.correction is not None:
+        moments = target.correction(moments, score)
     fails = context.emulator.failure_rate is not None
     return moments, jax.nn.log_sigmoid(odds) if fails else jnp.zeros(())
+
+
+def residuals(context: Context, scores: Array, statistics: Array) -> Array:
+    """Simulated moments, whitened by what the emulator expects of them."""
+    return context.emulator(scores)[0].whiten(context.matched(statistics)).astype(float)
 
 
 def simulated(

@@ -44,7 +44,7 @@ class NNE(NeuralEstimator):
         head: "full" learns the covariance, "diagonal" the sds alone, "mean" the estimate alone.
         draws: Independent posterior draws in each result.
         hidden: Widths of the net's layers.
-        steps: The most training steps; by default a tenth of the simulations, 2,000 to 30,000.
+        steps: The most training steps; by default one for each 40 simulations, 1,000 to 20,000.
         batch_size: Simulations in each step.
         learning_rate: The highest rate of the cosine schedule.
         validation: The share of simulations that is held out.
