@@ -21,7 +21,9 @@ def arma(n: int = 300) -> ss.Model:
             key, (BURN_IN + n + 1,), jnp.float32
         ).astype(float)
         moving = f[1:] - params["beta"] * f[:-1]
-        _, x = jax.lax.scan(lambda x, shock: (params["alpha"] * x + shock,) * 2, 0.0, moving)
+        _, x = jax.lax.scan(
+            lambda x, shock: (params["alpha"] * x + shock,) * 2, jnp.zeros(()), moving
+        )
         return x[BURN_IN:]
 
     return ss.Model(

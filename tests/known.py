@@ -1,5 +1,7 @@
 """Small models whose posteriors are known."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,3 +67,23 @@ def assert_close(result, mean, sd):
     shift, stretch = gaps(result, np.asarray(mean), np.asarray(sd))
     assert np.abs(shift).max() < 0.25, (shift, stretch)
     assert np.abs(stretch).max() < 0.2, (shift, stretch)
+
+
+def quietly(function, *args, **options):
+    """Call without progress bars, and without treating an InferenceWarning as a failure."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ss.InferenceWarning)
+        return function(*args, progress=False, **options)
+
+
+def mentions(messages, *words):
+    return any(all(word in message for word in words) for message in messages)
+
+
+def small_fit(name, model):
+    """Each backend on a budget that suits a model of a few numbers."""
+    return quietly(getattr(ss, name)().fit, model, SMALL_BUDGETS[name])
+
+
+SMALL_BUDGETS = {"NNE": 20_000, "NeuralMSM": 20_000, "GPSurrogate": None}
+BACKENDS = list(SMALL_BUDGETS)

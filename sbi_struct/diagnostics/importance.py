@@ -61,12 +61,11 @@ def importance(
     check_model(model)
     options, rng = NNE(), generator(seed, "importance")
     sample = options._training_set(model, simulations, seed, progress)
-    scores, scaler = np.float32(sample.scores[sample.ok]), sample.screen.scaler
+    scores, scaler = sample.scores[sample.ok].astype(np.float32), sample.screen.scaler
     normal, scored = scaler.scores(sample.statistics), min(_SCORED, len(scores) // 5)
     size = normal.shape[1]
 
-    # Copies of a simulation must not fall on both sides of the validation split unnoticed, so the
-    # rows that are scored below are kept out of training altogether.
+    # The rows that are scored below are kept out of training.
     rows = np.tile(np.arange(scored, len(scores)), _COPIES)
     hidden = np.where(rng.uniform(size=len(rows)) < 0.2, size, rng.integers(size, size=len(rows)))
     x = _hide(scaler, normal[rows], hidden)
@@ -94,7 +93,7 @@ def importance(
 
 
 def _hide(scaler: Scaler, normal: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    """Inputs in which a statistic is replaced by its linear prediction from the rest, and marked."""
+    """Inputs in which one statistic is marked, and replaced by its regression on the rest."""
     size = normal.shape[1]
     marks, precision = np.eye(size + 1, size)[hidden], scaler.whitening @ scaler.whitening
     surprise = normal @ precision / np.diag(precision)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from sbi_struct.estimators.narrowing import narrowed
+from sbi_struct.estimators.narrowing import OTHER_DATA, narrowed
 from sbi_struct.estimators.review import review_posterior
 from sbi_struct.estimators.screening import Screen
 from sbi_struct.model.errors import warn
@@ -98,9 +98,12 @@ class Fit(ABC):
                 moments. By default it comes from the model.
         """
         observed, answer = self._answer_for(data, statistics, covariance, seed, progress)
+        outside = self._screen.review(observed)
+        if self.model._space.box is not None:
+            outside = [f"{message} {OTHER_DATA}" for message in outside]
         answer.warnings = [
             *self.warnings,
-            *self._screen.review(observed),
+            *outside,
             *answer.warnings,
             *review_posterior(self.model._space, answer),
         ]

@@ -18,6 +18,7 @@ _REACH = 2.2  # times the distance from the median to the 1% and 99% points: 5.1
 _NOT_WORTH_CUTTING = 0.1  # a tail with less prior mass than this, relative to the box
 _WALL = 0.02  # of the box's prior mass
 _MOST_AT_WALL = 0.005  # of the posterior
+OTHER_DATA = "A refined fit serves the data it was refined on: refine the first fit on these data."
 
 
 def narrowed(model: BaseModel, answer: Answer) -> BaseModel:
@@ -54,6 +55,5 @@ def wall_warnings(space: ParameterSpace, answer: Answer) -> list[str]:
         return []
     return [
         f"The posterior of {quoted(np.array(space.score_layout.labels)[cut])} reaches the edge of "
-        "the region that this fit was refined to, so it is cut off. A refined fit serves the data "
-        "it was refined on: call refine with these data."
+        f"the region that this fit was refined to, so it is cut off. {OTHER_DATA}"
     ]

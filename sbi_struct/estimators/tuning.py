@@ -1,7 +1,7 @@
 """Finding the posterior, and the proposals that suit it, by tempering a cloud of particles."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,17 @@ _MOST_THINNING = 5  # for each parameter
 
 
 class Tuned(NamedTuple):
-    particles: Array  # roughly a sample of the posterior
+    """JAX arrays inside compiled code, and NumPy arrays with a row for each dataset outside."""
+
+    particles: Any  # roughly a sample of the posterior
     proposal: Proposal
     independent_share: Array  # of the moves
     thinning: Array
-    found: Array  # whether the particles reached the posterior
+    found: Any  # whether the particles reached the posterior
 
 
 class _Stage(NamedTuple):
-    index: Array
+    number: Array
     power: Array  # of the likelihood
     settled: Array  # stages made at full power
     particles: Array
@@ -52,7 +54,7 @@ def tune(
     moves = 2 * (2 + size // 4)
 
     def advance(stage: _Stage) -> _Stage:
-        keys = jax.random.split(jax.random.fold_in(key, stage.index), moves + 1)
+        keys = jax.random.split(jax.random.fold_in(key, stage.number), moves + 1)
         fit = jax.vmap(log_likelihood)(stage.particles)
         alive = jnp.isfinite(fit)
         gaps = jnp.where(alive, fit - fit.max(), 0.0)
@@ -78,10 +80,10 @@ def tune(
         first = RWState(start, log_prior(start) + power * fit[chosen])
         states, step, jumps = jax.lax.fori_loop(0, moves, sweep, (first, stage.step, no_jumps))
         settled = stage.settled + (power == 1)
-        return _Stage(stage.index + 1, power, settled, states.position, step, jumps, alive.any())
+        return _Stage(stage.number + 1, power, settled, states.position, step, jumps, alive.any())
 
     def unfinished(stage: _Stage) -> Array:
-        return stage.alive & (stage.settled < _SETTLING_STAGES) & (stage.index < _MOST_STAGES)
+        return stage.alive & (stage.settled < _SETTLING_STAGES) & (stage.number < _MOST_STAGES)
 
     no_jumps, zero, step = jnp.zeros((2, size)), jnp.int32(0), jnp.float64(2.38 / size**0.5)
     start = _Stage(zero, jnp.float64(power), zero, particles, step, no_jumps, jnp.bool(True))

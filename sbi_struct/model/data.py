@@ -100,7 +100,7 @@ def numbers(data: Any, what: str) -> np.ndarray:
         what = f"Column '{data.name}'" if what == "The data" and data.name is not None else what
         index, data = data.index, data.to_numpy(dtype=object)
     elif np.ma.isMaskedArray(data):
-        data = np.where(np.ma.getmaskarray(data), None, np.ma.getdata(data))
+        data = np.ma.filled(data.astype(object), np.nan)
     array = np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)
 
     def place(position: int) -> str:

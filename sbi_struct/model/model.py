@@ -46,7 +46,8 @@ class BaseModel:
             function = getattr(self, name)
             if not callable(function) and not (name == "constraint" and function is None):
                 raise ModelError(f"{name} must be a function; got {type(function).__name__}.")
-        object.__setattr__(self, "_space", ParameterSpace(self.prior, self.constraint))
+        with jax.core.eval_context():  # a simulator may build another model while it is traced
+            object.__setattr__(self, "_space", ParameterSpace(self.prior, self.constraint))
         object.__setattr__(self, "prior", dict(self.prior))
 
     def __repr__(self) -> str:

@@ -71,7 +71,8 @@ def observed_covariance(covariance: Any, statistics: Any, layout: Layout) -> np.
         require_names(labels, list(covariance.columns), "covariance has no column")
         covariance = covariance.loc[labels, labels]
     elif statistics is not None:
-        if [label for label, _ in named_elements(statistics, layout, "statistics")] != labels:
+        order = [label for label, _ in named_elements(statistics, layout, "statistics")]
+        if order != labels:
             raise DataError(
                 "covariance has no labels and the statistics are not in the model's order "
                 f"({quoted(labels)}), so its own order is unclear. Pass it as a DataFrame."

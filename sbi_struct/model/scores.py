@@ -4,6 +4,7 @@ Every estimator works on scores. There the prior is N(0, I) whatever its family 
 every point lies inside the support.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -97,13 +98,21 @@ def _has_closed_quantiles(prior: Any, shape: tuple[int, ...]) -> bool:
     return not any(word in program for word in ("while[", "scan[", "igamma", "incomplete_beta"))
 
 
+def _typical(prior: Any) -> Array:
+    """The mean or, since a sampler is slow to compile, only failing that a sample median."""
+    with contextlib.suppress(NotImplementedError):
+        if np.isfinite(prior.mean).all():
+            return prior.mean
+    return jnp.median(prior.sample(jax.random.key(0), (255,)), axis=0)
+
+
 def _tabulated(name: str, prior: Any, shape: tuple[int, ...]) -> ScoreMap:
     """Quantiles from integrating the density, on the scale where the support is the real line."""
     bijection = dist.biject_to(prior.support)
-    sample = np.asarray(bijection.inv(prior.sample(jax.random.key(0), (256,))))
-    low, centre, high = np.quantile(sample, [0.25, 0.5, 0.75], axis=0)
-    steps = np.linspace(-30, 30, 30_001).reshape(-1, *[1] * len(shape))
-    spread = np.broadcast_to(high - low, shape)
+    centre = np.broadcast_to(bijection.inv(_typical(prior)), shape)
+    # Spaced in proportion to the distance from the centre, so the grid suits any scale.
+    steps = np.linspace(-80, 80, 80_001).reshape(-1, *[1] * len(shape))
+    spread = 1e-12 * np.abs(centre) + 1e-18
     grid = centre + spread * np.sinh(steps)
 
     def density(line: Array) -> Array:

@@ -1,6 +1,6 @@
 """Pieces that turn a net's outputs into a distribution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +14,14 @@ class Baseline(NamedTuple):
 
     slopes: np.ndarray
     intercept: np.ndarray
-    scale: np.ndarray  # the sd of its residuals
+    scale: Any  # the sd of its residuals
 
     def location(self, x: Array, output: Array) -> Array:
         return x @ self.slopes + self.intercept + self.scale * output
 
 
 def fit_baseline(x: np.ndarray, y: np.ndarray) -> Baseline:
-    x, y = np.float64(x), np.float64(y)
+    x, y = x.astype(float), y.astype(float)
     centred = x - x.mean(0)
     slopes = np.linalg.solve(centred.T @ centred + np.eye(x.shape[1]), centred.T @ y)
     intercept = y.mean(0) - x.mean(0) @ slopes

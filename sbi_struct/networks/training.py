@@ -93,7 +93,8 @@ def train(
     rates = schedule.learning_rate * np.minimum(done * 50, 1) * (1 + np.cos(np.pi * done)) / 2
     plan = list(rates.astype(np.float32).reshape(_CHECKS, span))
     state = jit(_optimizer(schedule).init)(weights)
-    queue, history = order[:0], []
+    queue = order[:0]
+    history: list[list[float]] = []
     best, lowest, stalled, cooling = (weights, state), np.inf, 0, False
 
     with progress_bar(label, _CHECKS * span, progress) as bar:

@@ -3,10 +3,8 @@
 import warnings
 from typing import Any
 
-import numpy as np
 
-
-def container(groups: dict[str, dict[str, np.ndarray]], attributes: dict[str, str]) -> Any:
+def container(groups: dict[str, Any], attributes: dict[str, str]) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
         import arviz

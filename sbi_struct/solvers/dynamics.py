@@ -55,7 +55,7 @@ def euler_errors(
         return problem._residuals(s, c, s_next, controls(problem, net, s_next, p), p)
 
     points, weights = rule
-    return jnp.sum(weights[:, None] * jax.vmap(realised)(points), 0)
+    return jnp.sum(weights[:, None] * jax.vmap(realised)(jnp.asarray(points)), 0)
 
 
 def path(problem: EulerProblem, net: MLP, s: Named, p: Named, shocks: Array) -> tuple[Named, Named]:

@@ -31,7 +31,7 @@ _POOL = 40_000
 _HELD_OUT = 4096
 _POOR_ERROR = 1e-3
 
-Errors = Callable[[MLP, Array], Array]  # of each equation, at one point of the unit box
+Errors = Callable[[MLP, Any], Array]  # of each equation, at one point of the unit box
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,7 +150,7 @@ def _errors(problem: EulerProblem, nodes: int) -> Errors:
     return lambda net, at: dynamics.euler_errors(problem, net, rule, *dynamics.unpack(problem, at))
 
 
-def _visited(problem: EulerProblem, net: MLP, point: Array, shocks: Array) -> Array:
+def _visited(problem: EulerProblem, net: MLP, point: Any, shocks: Any) -> Array:
     """The point reached from the centre of the region, at the parameters of `point`."""
     s, p = dynamics.unpack(problem, point.at[len(problem.parameters) :].set(0))
     states, _ = dynamics.path(problem, net, s, p, shocks)

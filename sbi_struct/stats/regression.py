@@ -38,7 +38,8 @@ def _columns(x: Any) -> Array:
 def _inverse(gram: Array) -> Array:
     """The inverse of a small Gram matrix, in float64; NaN if its columns are collinear."""
     tolerance = 10 * jnp.finfo(gram.dtype).eps
-    scale = jnp.outer(*[jnp.diag(gram).astype(float) ** -0.5] * 2)
+    unit = jnp.diag(gram).astype(float) ** -0.5
+    scale = jnp.outer(unit, unit)
     inverse = jnp.linalg.inv(gram * scale)
     inflation = jnp.diag(inverse)
     sound = jnp.all((inflation > 0) & (inflation * tolerance < 1))

@@ -80,6 +80,13 @@ class Design:
     def counts(self) -> np.ndarray:
         return np.bincount(self.owner[self.ok], minlength=len(self.points))
 
+    @property
+    def noiseless(self) -> bool:
+        """Whether there are replicates, and all those at a point are the same."""
+        rows, owner = self.statistics[self.ok], self.owner[self.ok]
+        _, first, which = np.unique(owner, return_index=True, return_inverse=True)
+        return len(first) < len(rows) and np.array_equal(rows, rows[first[which]])
+
     def deviations(self, rows: np.ndarray) -> np.ndarray:
         """Each successful simulation less the mean at its point."""
         return rows - (self.sums(rows) / np.maximum(self.counts, 1)[:, None])[self.owner[self.ok]]

@@ -77,7 +77,7 @@ class GPFit(Fit):
         covariance: np.ndarray | None,
         progress: bool,
     ) -> list[Answer]:
-        if covariance is None and np.abs(self._fitted.residuals).max() < 1e-3:
+        if covariance is None and self._fitted.design.noiseless:
             raise ModelError(
                 "The simulator ignores its key: its replicates are identical, so GPSurrogate "
                 "cannot learn the sampling noise. Draw every shock from the key (or rng) that "

@@ -121,4 +121,4 @@ def fit_processes(
     with ThreadPoolExecutor(local_workers()) as pool:
         fitted += pool.map(fit_one, range(1, len(targets)))
     hyper, weights, whitener = map(np.stack, zip(*fitted, strict=True))
-    return Processes(padded, hyper, centre, spread, weights, whitener)
+    return Processes(padded, *jax.device_put((hyper, centre, spread, weights, whitener)))

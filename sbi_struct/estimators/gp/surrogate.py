@@ -4,7 +4,7 @@ This is stochastic kriging (Ankenman, Nelson and Staum 2010): one process for ea
 mean, and one for the log of its noise variance, which the repeats at each point reveal.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,8 @@ _RESOLUTION = 60
 class Surrogate(NamedTuple):
     means: Processes
     log_variances: Processes
-    points: Array  # of the whole design, padded by repeating it
-    success: Array | None  # the share of each point's simulations that worked; None if all did
+    points: Any  # of the whole design, padded by repeating it
+    success: Any  # the share of each point's simulations that worked; None if all did
 
     def predict(self, score: Array) -> tuple[Array, Array, Array]:
         """The statistics' mean, the variance of that estimate, and one dataset's variance."""
@@ -47,8 +47,8 @@ class Surrogate(NamedTuple):
 
 class Target(NamedTuple):
     observed: Array  # warped
-    correlation: Array  # of the noise, near the posterior
-    covariance: Array | None  # the user's own, which replaces the modelled noise
+    correlation: Any  # of the noise, near the posterior
+    covariance: Any  # None, or the user's own, which replaces the modelled noise
 
 
 def moment_covariance(target: Target, noise: Array) -> Array:
@@ -153,7 +153,9 @@ def fit_surrogate(
     known, half = degrees > 0, degrees[degrees > 0, None] / 2
     variances = design.sums(deviations**2)[known] / (2 * half)
     # Where a discrete statistic happens not to vary, its variance is small rather than zero.
-    least = [np.min(v[v > 0], initial=v.max() + _LEAST_VARIANCE) / 2 for v in variances.T]
+    least = [
+        np.min(v[v > _LEAST_VARIANCE], initial=v.max() + _LEAST_VARIANCE) / 2 for v in variances.T
+    ]
     # The log of a chi-square is biased, and its variance is known.
     logs = np.log(np.maximum(variances, least)) - special.digamma(half) + np.log(half)
     spread = np.broadcast_to(special.polygamma(1, half), logs.shape)

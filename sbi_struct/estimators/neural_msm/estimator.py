@@ -99,7 +99,10 @@ class NeuralMSM(NeuralEstimator):
     def _train_moments(
         self, sample: TrainingSet, rng: np.random.Generator, progress: bool
     ) -> tuple[NeuralMoments, pd.DataFrame]:
-        x, scores = sample.screen.scaler(sample.statistics), np.float32(sample.scores[sample.ok])
+        x, scores = (
+            sample.screen.scaler(sample.statistics),
+            sample.scores[sample.ok].astype(np.float32),
+        )
         net = MLP([x.shape[1], *self.hidden, gaussian_outputs(scores.shape[1])], rng)
         baseline, label = fit_baseline(x, scores), "Training the neural moments"
         net, history = self._train(gaussian_loss, net, baseline, (x, scores), rng, label, progress)
@@ -108,13 +111,13 @@ class NeuralMSM(NeuralEstimator):
     def _train_emulator(
         self, sample: TrainingSet, moments: Moments, rng: np.random.Generator, progress: bool
     ) -> tuple[Emulator, pd.DataFrame]:
-        size = jax.eval_shape(moments, jax.numpy.asarray(sample.statistics[0])).size
+        size = jax.eval_shape(moments.__call__, sample.statistics[0]).size
         noise = rng.standard_normal((len(sample.statistics), size))
         targets = np.zeros((len(sample.ok), size), np.float32)
         targets[sample.ok] = map_batches(
             lambda *rows: _blurred(moments, *rows), (sample.statistics, noise), 2048
         )
-        scores = np.float32(sample.scores)
+        scores = sample.scores.astype(np.float32)
         baseline = fit_baseline(scores[sample.ok], targets[sample.ok])
         weights = initial_weights(scores.shape[1], self.hidden, size, self.moments != "raw", rng)
         data, label = (scores, targets, sample.ok), "Training the emulator"

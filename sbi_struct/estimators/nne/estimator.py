@@ -79,7 +79,7 @@ class NNE(NeuralEstimator):
             spread = np.ptp(np.quantile(values, [0.25, 0.75], axis=0), axis=0)
             loss, data = partial(head.mean_loss, space, spread), (x, values)
         else:
-            loss, data = partial(head.posterior_loss, space), (x, np.float32(scores), values)
+            loss, data = partial(head.posterior_loss, space), (x, scores.astype(np.float32), values)
         net, history = self._train(loss, net, baseline, data, rng, "Training NNE", progress)
         return _NNEFit(self, model, sample.screen, net, baseline, history)
 

@@ -67,7 +67,9 @@ def predict(space: ParameterSpace, net: MLP, baseline: Baseline, x: Array) -> Pr
     # The moments are learned as corrections to what the shape implies, so they are free of units.
     score, value = space.elementwise
     fixed = jax.lax.stop_gradient(shape)
-    spread = jnp.sinh((np.arcsinh(np.float32([-1, 1]))[:, None, None] + fixed.skew) / fixed.tail)
+    spread = jnp.sinh(
+        (np.arcsinh(np.array([-1, 1], np.float32))[:, None, None] + fixed.skew) / fixed.tail
+    )
     ends = (fixed.location + fixed.scale * spread).astype(float)
     low, high = jax.vmap(jax.vmap(space.value_of))(ends)[..., value]
     half = jnp.maximum((high - low) / 2, 1e-12 * jnp.abs(high) + 1e-100)

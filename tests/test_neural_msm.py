@@ -1,0 +1,84 @@
+import jax
+import jax.numpy as jnp
+import known
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from known import assert_close, grid_moments, mentions, quietly
+from numpy.testing import assert_allclose
+
+import sbi_struct as ss
+import simulators
+from sbi_struct.estimators.criterion import discrepancy, log_criterion
+
+# The sd of y grows with a, so each form of the criterion has its own, known, posterior.
+UNEVEN = ss.Model(
+    {"a": dist.Uniform(0.5, 2)},
+    lambda key, p: p["a"] * (1 + 0.25 * jax.random.normal(key)),
+    lambda y: {"y": y},
+)
+A = np.linspace(0.5, 2, 1000)
+CUE = -0.5 * ((1 - A) / (0.25 * A)) ** 2
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("log_determinant", [False, True])
+def test_raw_criteria_against_their_closed_forms(exact, log_determinant):
+    options = {"exact": True, "replicates": 4000} if exact else {}
+    estimator = ss.NeuralMSM(moments="raw", log_determinant=log_determinant, **options)
+    table = quietly(quietly(estimator.fit, UNEVEN, 20_000).infer, 1.0).summary()
+    mean, sd = grid_moments(CUE - log_determinant * np.log(A), A)
+    assert_allclose(table["estimate"], mean, atol=0.03)  # the two forms differ by 0.08
+    assert_allclose(table["sd"], sd, rtol=0.08)
+
+
+def test_two_step_holds_the_weights_of_its_first_estimate():
+    fit = quietly(ss.NeuralMSM(moments="raw", weighting="two_step").fit, UNEVEN, 20_000)
+    first = grid_moments(CUE, A)[0]
+    assert_close(quietly(fit.infer, 1.0), *grid_moments(-8 * ((1 - A) / first) ** 2, A))
+
+
+def test_simulation_noise_inflates_the_covariance():
+    covariance, gap = np.array([[2.0, 0.5], [0.5, 1]]), np.array([1.0, -2])
+    expected = -gap @ np.linalg.solve(1.25 * covariance, gap) / 2
+    assert log_criterion(gap, discrepancy(np.zeros(2), covariance, 4), False) == pytest.approx(
+        expected
+    )
+
+
+def test_emulated_and_exact_agree_on_stochastic_volatility():
+    model = simulators.stochastic_volatility()
+    runs = quietly(ss.simulate, model, 100_000)
+    y = model.simulate(jax.random.key(0), {"phi": 0.692, "rho": 0.9, "sigma": 0.363})
+    exact = quietly(
+        quietly(ss.NeuralMSM(exact=True, draws=400).fit, model, runs).infer, y
+    ).summary()
+    emulated = quietly(ss.NeuralMSM().fit(model, runs, progress=False).infer, y)
+    assert_close(emulated, exact["estimate"], exact["sd"])
+
+
+def test_an_emulator_that_is_off_is_reported():
+    model = known.normal()
+    runs = quietly(ss.simulate, model, 20_000)
+    shifted = ss.Simulations.from_frames(runs.parameters, runs.statistics + np.array([0.1, 0]))
+    fit = quietly(ss.NeuralMSM().fit, model, shifted)
+    result = quietly(fit.infer, statistics={"mean": 0, "sd": 1})
+    assert mentions(result.warnings, "emulator is off", "exact=True")
+    assert result.diagnostics["emulator_check"].loc[0, "mean"] == pytest.approx(-1, abs=0.25)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_partial_failure_is_weighed_and_reported(exact):
+    def simulate(key, p):
+        luck, shock = jax.random.split(key)
+        y = p["a"] + 0.5 * jax.random.normal(shock)
+        return jnp.where(jax.random.uniform(luck) < jax.nn.sigmoid(3 * p["a"] + 1), y, jnp.nan)
+
+    model = ss.Model({"a": dist.Normal(0, 1)}, simulate, lambda y: {"y": y})
+    estimator = ss.NeuralMSM(exact=exact, replicates=2000 if exact else None)
+    result = quietly(quietly(estimator.fit, model, 20_000).infer, -0.5)
+    a = np.linspace(-4, 4, 1000)
+    assert_close(
+        result, *grid_moments(-(a**2) / 2 - 2 * (a + 0.5) ** 2 - np.log1p(np.exp(-3 * a - 1)), a)
+    )
+    assert mentions(result.warnings, "fresh simulations at posterior draws failed")
