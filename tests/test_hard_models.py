@@ -37,6 +37,7 @@ def test_one_parameter_and_one_statistic_in_any_units(name):
     assert [str(warning.message) for warning in caught] == scaled.warnings
     assert mentions(scaled.warnings, "'one'", "constant")
     assert mentions(scaled.warnings, "'2m' is redundant", "'m'")
+    assert mentions(scaled.warnings, "'cube' is redundant", "'m'")
     assert_allclose(scaled.summary().iloc[0, :4] / 1e6, plain.summary().iloc[0, :4], atol=0.01)
 
 

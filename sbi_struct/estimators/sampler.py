@@ -88,22 +88,30 @@ class Sampler:
     def sample(
         self, context: Any, targets: Any, seeds: Sequence[int], tuned: Tuned, progress: bool = False
     ) -> list[Answer]:
+        if self._costly:  # thinning saves memory, not simulations
+            tuned = tuned._replace(thinning=(tuned.thinning + 1) // 2)
         # A batch runs as long as its most thinned member, so like is put with like.
         order = np.argsort(tuned.thinning, kind="stable")
         targets, tuned = jax.tree.map(lambda array: np.asarray(array)[order], (targets, tuned))
         positions = np.stack([_spread_out(cloud, self._chains) for cloud in tuned.particles])
+        # Costly chains run apart, so that each can have a core to itself.
+        groups = self._chains if self._costly else 1
+        positions = positions.reshape(len(order) * groups, -1, positions.shape[-1])
+        shared = jax.tree.map(lambda array: np.repeat(array, groups, axis=0), (targets, tuned))
         count, legs = -(-(_BURN_IN + self._draws) // self._leg), []
         with progress_bar("Sampling", count * self._leg, progress and self._costly) as bar:
             for leg in range(count):
-                keys = np.stack([key_data(seeds[i], "sample", leg) for i in order])
-                inputs = (targets, keys, positions, tuned)
-                legs.append(
-                    map_batches(partial(self._run, context), inputs, self.batch_size(len(keys)))
-                )
+                keys = [key_data(seeds[i], "sample", leg, j) for i in order for j in range(groups)]
+                inputs = (shared[0], np.stack(keys), positions, shared[1])
+                batch = self.batch_size(len(order))
+                legs.append(map_batches(partial(self._run, context), inputs, batch))
                 positions = legs[-1][0][:, :, -1]
                 bar.update(self._leg)
-        scores, density, acceptance = (
+        whole = (
             np.concatenate(parts, 2)[:, :, -self._draws :] for parts in zip(*legs, strict=True)
+        )
+        scores, density, acceptance = (
+            part.reshape(len(order), self._chains, *part.shape[2:]) for part in whole
         )
         return [
             self._answer(scores[i], density[i], acceptance[i], tuned.found[i])

@@ -131,7 +131,7 @@ def _redundant(x: np.ndarray) -> dict[int, list[int]]:
         twins = [
             i for i in kept if (ranks[:, i] == ranks[:, j]).all() or (ranks[:, i] == mirrored).all()
         ]
-        if twins and len(x) >= 1000:  # in fewer rows, precise statistics can agree by chance
+        if twins and len(x) >= 100:  # in fewer rows, precise statistics can agree by chance
             copies[j] = twins[:1]
             continue
         if kept and column.any() and len(x) > 2 * len(kept):

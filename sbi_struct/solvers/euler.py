@@ -51,7 +51,7 @@ class EulerSolver:
     nodes: int = 5
     steps: int = 3000
     learning_rate: float = 1e-2
-    finish_steps: int = 120
+    finish_steps: int = 180
     finish_points: int = 3000
 
     def __post_init__(self) -> None:
@@ -79,20 +79,23 @@ class EulerSolver:
             check_memory("weights", len(weights), 32 * len(weights) * (self.finish_steps > 0))
             visit = jit(jax.vmap(partial(_visited, problem), (None, 0, 0)))
 
-            def sample(net: MLP, n: int) -> tuple[np.ndarray, np.ndarray]:
-                """`n` simulated points and `n` from the whole region."""
-                box = rng.uniform(-1, 1, (2, n, width))
-                shocks = rng.standard_normal((n, _PERIODS, len(problem.shocks)))
+            def sample(net: MLP, box: Any) -> tuple[np.ndarray, np.ndarray]:
+                """States simulated at the parameters of `box[0]`, and `box[1]` as it is."""
+                shocks: Any = rng.standard_normal((box.shape[1], _PERIODS, len(problem.shocks)))
                 return np.asarray(visit(net, box[0], shocks)), box[1]
 
             net = self._adam(
                 problem, errors, net, rng.uniform(-1, 1, (_POOL, width)), rng, progress
             )
             if self.finish_steps:
-                simulated, box = sample(net, self.finish_points // 2)
-                points = np.vstack([np.nan_to_num(simulated).clip(-1, 1), _toward_faces(box)])
+                simulated, box = sample(
+                    net, _toward_faces(rng.uniform(-1, 1, (2, self.finish_points // 2, width)))
+                )
+                points = np.vstack([np.nan_to_num(simulated).clip(-1, 1), box])
                 net = _finish(errors, net, points, self.finish_steps, progress)
-            stored = self._assess(problem, net, *sample(net, _HELD_OUT))
+            stored = self._assess(
+                problem, net, *sample(net, rng.uniform(-1, 1, (2, _HELD_OUT, width)))
+            )
             if file:
                 disk.write(file, stored)
 

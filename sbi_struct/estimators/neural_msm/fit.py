@@ -109,7 +109,7 @@ class NeuralMSMFit(Fit):
             tuned = self._emulated.tune(context, targets, seeds)
         if options.exact:
             # The emulator only gives a start. A few particles retune on the exact criterion.
-            tuned = self._final.tune(context, targets, seeds, tuned.particles[:, ::4], progress)
+            tuned = self._final.tune(context, targets, seeds, tuned.particles[:, ::6], progress)
 
         answers = self._final.sample(context, targets, seeds, tuned, progress)
         for answer, check in zip(answers, checks, strict=True):

@@ -70,13 +70,16 @@ def simulated(
     model: Model, kept: np.ndarray, count: int, context: Context, target: Target, score: Array
 ) -> tuple[Gaussian, Array]:
     """The same from `count` datasets, whose shocks are common to all parameter values."""
-    value = model._space.value_of(score)
-    most = max(model._signature.batch_size // 2, 1)
-    statistics = jax.lax.map(
-        lambda index: model._run(target.key, index, value)[0],
-        jnp.arange(count, dtype=jnp.uint32),
-        batch_size=max(size for size in range(1, most + 1) if count % size == 0),
-    )
+    most = 2 * model._signature.batch_size
+    batch = max(size for size in range(1, most + 1) if count % size == 0)
+
+    # One chain at a time: with chains and datasets in one batch, XLA is several times slower.
+    @jax.custom_batching.sequential_vmap
+    def run(key: Array, value: Array) -> Array:
+        indices = jnp.arange(count, dtype=jnp.uint32)
+        return jax.lax.map(lambda i: model._run(key, i, value)[0], indices, batch_size=batch)
+
+    statistics = run(target.key, model._space.value_of(score))
     ok = jnp.isfinite(statistics).all(1, keepdims=True)
     moments = jnp.where(ok, context.matched(statistics[:, kept]), 0).astype(float)
     survivors = ok.sum()
