@@ -11,7 +11,10 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] ==
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` for a function that is never called from other traced code."""
+    """`jax.jit` for a function that is never called from other traced code.
+
+    Not for simulators: the older generator is half as fast at drawing arrays of several axes.
+    """
     return jax.jit(function, compiler_options=_OPTIONS, **options)
 
 

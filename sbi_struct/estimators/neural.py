@@ -94,7 +94,7 @@ def default_budget(model: BaseModel) -> int:
     if isinstance(model, BlackBoxModel):
         each = 5000
     else:
-        each = 60_000 if model._signature.batch_size >= 64 else 20_000
+        each = 60_000 if model._signature.batch_size >= 16 else 20_000
     return min(each * model._space.dimension, _MOST_BY_DEFAULT)
 
 

@@ -18,10 +18,12 @@ from sbi_struct.model.options import check_count, check_memory
 from sbi_struct.model.seeds import as_key, key_data
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
+from sbi_struct.results.convergence import unmixed
 from sbi_struct.simulation.batching import map_batches
 
 _BURN_IN = 50  # draws; short, because the chains start from tuned particles
-_BATCH = 32
+_BATCH = 16
+_RETRY_R_HAT, _RETRY_FACTOR = 1.02, 5
 _GOLDEN = (5**0.5 - 1) / 2
 
 # log_likelihood(context, target, score): all datasets share the context and differ in the target.
@@ -57,8 +59,9 @@ class Sampler:
 
         self._space, self._chains, self._draws, self._costly = space, chains, draws, costly
         self._leg = _BURN_IN if costly else _BURN_IN + draws
-        self._tune = jit(jax.vmap(tune_one, (None, 0, 0, 0, None)))
-        self._run = jit(jax.vmap(run_one, (None, 0, 0, 0, 0)))
+        compiled: Callable[..., Any] = jax.jit if costly else jit
+        self._tune = compiled(jax.vmap(tune_one, (None, 0, 0, 0, None)))
+        self._run = compiled(jax.vmap(run_one, (None, 0, 0, 0, 0)))
 
     def batch_size(self, n: int) -> int:
         return 1 if self._costly or n == 1 else _BATCH
@@ -88,6 +91,30 @@ class Sampler:
     def sample(
         self, context: Any, targets: Any, seeds: Sequence[int], tuned: Tuned, progress: bool = False
     ) -> list[Answer]:
+        """Chains that come out poorly mixed are run again, once, several times as long."""
+        batch = self.batch_size(len(seeds))
+        answers = self._sample(context, targets, seeds, tuned, batch, progress)
+        poor = [
+            i for i, one in enumerate(answers) if one.markov and unmixed(one.scores, _RETRY_R_HAT)
+        ]
+        if poor and not self._costly:
+            targets, tuned = jax.tree.map(lambda array: np.asarray(array)[poor], (targets, tuned))
+            thinning = np.minimum(_RETRY_FACTOR * tuned.thinning, 8 * self._space.dimension)
+            longer = tuned._replace(thinning=np.maximum(thinning, tuned.thinning))
+            again = self._sample(context, targets, [seeds[i] for i in poor], longer, batch)
+            for i, answer in zip(poor, again, strict=True):
+                answers[i] = answer
+        return answers
+
+    def _sample(
+        self,
+        context: Any,
+        targets: Any,
+        seeds: Sequence[int],
+        tuned: Tuned,
+        batch: int,
+        progress: bool = False,
+    ) -> list[Answer]:
         if self._costly:  # thinning saves memory, not simulations
             tuned = tuned._replace(thinning=(tuned.thinning + 1) // 2)
         # A batch runs as long as its most thinned member, so like is put with like.
@@ -103,7 +130,6 @@ class Sampler:
             for leg in range(count):
                 keys = [key_data(seeds[i], "sample", leg, j) for i in order for j in range(groups)]
                 inputs = (shared[0], np.stack(keys), positions, shared[1])
-                batch = self.batch_size(len(order))
                 legs.append(map_batches(partial(self._run, context), inputs, batch))
                 positions = legs[-1][0][:, :, -1]
                 bar.update(self._leg)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, subjaxprs
 
-from sbi_struct._compile import jit, quick_jit
+from sbi_struct._compile import quick_jit
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.flags import collecting
 from sbi_struct.model.layout import Layout
@@ -112,7 +112,7 @@ class Model(BaseModel):
 
     @cached_property
     def _compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        return jit(jax.vmap(self._run)), quick_jit(lambda data: _flatten(self._summarize(data)))
+        return jax.jit(jax.vmap(self._run)), quick_jit(lambda data: _flatten(self._summarize(data)))
 
     def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, Any]:
         return self._compiled[0](keys, indices, values)

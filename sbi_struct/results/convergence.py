@@ -24,12 +24,12 @@ def convergence(values: np.ndarray, labels: list[str]) -> pd.DataFrame:
     )
 
 
-def unmixed(scores: Any) -> bool:
+def unmixed(scores: Any, most: float = MOST_R_HAT) -> bool:
     """A split R-hat without the ranking, which would cost a study more than its sampling."""
     half = scores.shape[1] // 2
     halves = np.concatenate([scores[:, :half], scores[:, -half:]])
     within = halves.var(1).mean(0)
-    return bool(np.any(within + halves.mean(1).var(0) >= MOST_R_HAT**2 * within))
+    return bool(np.any(within + halves.mean(1).var(0) >= most**2 * within))
 
 
 def convergence_warnings(table: pd.DataFrame) -> list[str]:

@@ -29,7 +29,9 @@ def quantile(x: Any, q: Any) -> Array:
     # Read back from x by max and min, so that derivatives reach the two values used.
     below = jnp.where(at_most, x, -jnp.inf).max(1)
     above = jnp.where(at_most, jnp.inf, x).min(1)
-    above = jnp.where((at_most.sum(1) > rank + 1) | (weight == 0), below, above)
+    above = jnp.where(
+        (at_most.astype(jnp.int32).sum(1, jnp.int32) > rank + 1) | (weight == 0), below, above
+    )
     value = jnp.where(above == below, below, below + weight * (above - below))
     return jnp.where(jnp.isnan(x).any(), jnp.nan, value).reshape(levels.shape)
 

@@ -14,8 +14,8 @@ from jax import Array
 
 from sbi_struct.networks.heads import Gaussian
 
-_MOST_BIAS = 0.3  # sds of the moments
-_MOST_SD_RATIO = 1.3
+_MOST_BIAS = 0.25  # sds of the moments
+_MOST_SD_RATIO = 1.25
 _STANDARD_ERRORS = 2.5
 _REACH = 3.0  # posterior sds, beyond which the correction's slope is not extrapolated
 

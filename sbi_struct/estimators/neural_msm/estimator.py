@@ -55,7 +55,7 @@ class NeuralMSM(NeuralEstimator):
     log_determinant: bool = False
     exact: bool = False
     replicates: int | None = None
-    check_simulations: int = 1000
+    check_simulations: int = 512
     chains: int = 4
     draws: int = 1000
 

@@ -61,7 +61,7 @@ class NeuralMSMFit(Fit):
                 )
             source = partial(likelihood.simulated, model, screen.kept, count)
             self._final, self._datasets_at_once = self._sampler(source, costly=True), 1
-        self._whiteners = jit(jax.vmap(lambda *at: source(*at)[0].whitener, (None, 0, 0)))
+        self._whiteners = jax.jit(jax.vmap(lambda *at: source(*at)[0].whitener, (None, 0, 0)))
 
     def _sampler(self, source: Source, costly: bool) -> Sampler:
         options = self.estimator
