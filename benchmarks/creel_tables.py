@@ -66,21 +66,30 @@ def marked(value, digits, fine):
 
 
 def main():
+    from known import same_nets
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=TRUTHS, default=list(TRUTHS))
     parser.add_argument("--methods", nargs="+", choices=ESTIMATORS, default=list(ESTIMATORS))
     parser.add_argument("--replications", type=int, default=2000)
+    parser.add_argument("--variant-replications", type=int, help="for two-step and raw CUE")
     options = parser.parse_args()
     start()
     print("Bold: coverage outside the paper's band, or RMSE over 5% above its CUE column.")
     for name in options.models:
-        model, notes = getattr(simulators, name)(), []
+        model, notes, fits = getattr(simulators, name)(), [], {}
         paper = PAPER_MIXTURE if name == "normal_mixture" else PAPER
         runs = ss.simulate(model, default_budget(model), progress=False)  # what each fit would make
         header(name, "Parameter", "RMSE", "90%", "95%", "99%", "Paper: RMSE", "90, 95, 99%")
         for method in options.methods:
-            fit, _ = timed(ESTIMATORS[method].fit, model, runs)
-            study, _ = timed(ss.coverage, fit, TRUTHS[name], options.replications)
+            if method == "two-step" and "CUE" in fits:
+                fits[method] = same_nets(fits["CUE"], weighting="two_step")
+            else:
+                fits[method], _ = timed(ESTIMATORS[method].fit, model, runs)
+            count = options.replications
+            if method in ("two-step", "raw CUE"):
+                count = options.variant_replications or count
+            study, _ = timed(ss.coverage, fits[method], TRUTHS[name], count)
             notes += [f"{method}: {warning}" for warning in study.warnings]
             for parameter, ours in study.table.iterrows():
                 rmse = marked(ours["rmse"], 4, ours["rmse"] <= 1.05 * paper["CUE"][parameter][0])

@@ -44,7 +44,7 @@ def without(model, name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulations", type=int, default=160_000)
-    parser.add_argument("--replications", type=int, default=100)
+    parser.add_argument("--replications", type=int, default=50)
     options = parser.parse_args()
     if "SBI_STRUCT_DATA" not in os.environ:
         print("Skipped: SBI_STRUCT_DATA does not name the folder with sp500_realized.csv.")

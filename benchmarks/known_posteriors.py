@@ -4,7 +4,7 @@ import argparse
 
 import jax
 import numpy as np
-from common import header, row, start, timed
+from common import header, row, start
 
 import sbi_struct as ss
 
@@ -22,8 +22,6 @@ def main():
         "Mean: RMS, worst (sds)",
         "SD: RMS, worst",
         "Within 0.25 and 20%",
-        "Fit",
-        "Later infer",
     )
     for name in ("normal", "ar1"):
         model = getattr(known, name)()
@@ -31,8 +29,8 @@ def main():
         datasets = [np.asarray(model.simulate(jax.random.key(i), p)) for i, p in enumerate(truths)]
         exact = [getattr(known, f"{name}_posterior")(y) for y in datasets]
         for backend in known.BACKENDS:
-            fit, seconds = timed(getattr(ss, backend)().fit, model)
-            results, times = zip(*(timed(fit.infer, y) for y in datasets), strict=True)
+            fit = getattr(ss, backend)().fit(model, progress=False)
+            results = [fit.infer(y, seed, progress=False) for seed, y in enumerate(datasets)]
             gaps = np.abs([known.gaps(r, *e) for r, e in zip(results, exact, strict=True)])
             rms, worst = np.sqrt(np.mean(gaps**2, (0, 2))), gaps.max((0, 2))
             within = (gaps.max(2) < [0.25, 0.2]).all(1).sum()
@@ -42,8 +40,6 @@ def main():
                 f"{rms[0]:.2f}, {worst[0]:.2f}",
                 f"{rms[1]:.0%}, {worst[1]:.0%}",
                 f"{within} of {count}",
-                f"{seconds:.0f} s",
-                f"{np.median(times):.2f} s",
             )
 
 

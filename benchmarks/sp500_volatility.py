@@ -1,13 +1,11 @@
 """The demo's S&P 500 posteriors beside exact MSM and the full-likelihood posterior."""
 
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import header, mean_and_sd, row, start, timed
+from common import header, mean_and_sd, row, start
 from numpyro.diagnostics import summary
 
 import sbi_struct as ss
@@ -27,21 +25,24 @@ def likelihood_model(prior, y):
 
 def main():
     from demo import sp500_returns
+    from known import same_nets
 
     start()
     y, model = sp500_returns().to_numpy(), simulators.stochastic_volatility()
     runs, notes = ss.simulate(model, 120_000, progress=False), []
-    header("Method", *model.prior, "Fit and infer")
-    for estimator in (ss.NNE(), ss.NeuralMSM(), ss.NeuralMSM(exact=True), ss.GPSurrogate()):
-        fit, fitting = timed(
-            estimator.fit, model, None if isinstance(estimator, ss.GPSurrogate) else runs
-        )
-        result, inferring = timed(fit.infer, y)
-        row(result.method, *mean_and_sd(result.summary()), f"{fitting + inferring:.0f} s")
+    header("Method", *model.prior)
+    emulated = ss.NeuralMSM().fit(model, runs, progress=False)
+    for fit in (
+        ss.NNE().fit(model, runs, progress=False),
+        emulated,
+        same_nets(emulated, exact=True),
+        ss.GPSurrogate().fit(model, progress=False),
+    ):
+        result = fit.infer(y, progress=False)
+        row(result.method, *mean_and_sd(result.summary()))
         check = ss.predictive_check(result, progress=False)
         notes += [f"{result.method}: p = {check.p_value:.3f} {check.unmatched} {result.warnings}"]
 
-    began = time.perf_counter()
     kernel = numpyro.infer.NUTS(likelihood_model, init_strategy=numpyro.infer.init_to_median)
     chains = numpyro.infer.MCMC(
         kernel,
@@ -55,7 +56,7 @@ def main():
     draws = chains.get_samples(group_by_chain=True)
     table = summary({name: np.asarray(draws[name]) for name in model.prior}).values()
     cells = [f"{one['mean']:.3f} ({one['std']:.3f})" for one in table]
-    row("Full likelihood (NumPyro NUTS)", *cells, f"{time.perf_counter() - began:.0f} s")
+    row("Full likelihood (NumPyro NUTS)", *cells)
     print(
         f"\nNUTS: ESS at least {min(one['n_eff'] for one in table):.0f}, R-hat at most "
         f"{max(one['r_hat'] for one in table):.3f}, "

@@ -58,6 +58,7 @@ def draw(results, path):
             figsize=size,
             textsize=11,
         )
+        plt.gcf().axes[0].legend(loc="upper left", bbox_to_anchor=(0, -0.12), ncols=3)
     else:
         hidden = dict.fromkeys(
             ["credible_interval", "point_estimate", "point_estimate_text"], False
@@ -79,7 +80,7 @@ def main():
     first, last = returns.index[[0, -1]].date
     print(f"Stochastic volatility: S&P 500 returns, {first} to {last}\n")
     results = estimate(simulators.stochastic_volatility(n=len(returns)), returns, 120_000)
-    print(side_by_side(results), end="\n\n")
+    print(side_by_side(results).to_string(), end="\n\n")
     print(ss.predictive_check(results["NeuralMSM"]), end="\n\n")
     draw(results, output / "volatility.png")
 
@@ -87,7 +88,7 @@ def main():
     print(f"Brock-Mirman through its policy net: 200 periods simulated at {truth}\n")
     model = simulators.brock_mirman(n=200)
     results = estimate(model, model.simulate(jax.random.key(0), truth), 40_000)
-    print(side_by_side(results).assign(truth=pd.Series(truth)), end="\n\n")
+    print(side_by_side(results).assign(truth=pd.Series(truth)).to_string(), end="\n\n")
     draw(results, output / "brock_mirman.png")
     print(f"Done in {time.perf_counter() - start:.0f} s.")
 

@@ -1,6 +1,7 @@
 """Small models whose posteriors are known."""
 
 import warnings
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -74,6 +75,12 @@ def quietly(function, *args, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ss.InferenceWarning)
         return function(*args, progress=False, **options)
+
+
+def same_nets(fit, **options):
+    """The NeuralMSM fit that other sampling options would give, without training it again."""
+    estimator = replace(fit.estimator, **options)
+    return type(fit)(estimator, fit.model, fit._screen, fit._context, fit.diagnostics)
 
 
 def mentions(messages, *words):

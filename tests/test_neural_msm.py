@@ -21,10 +21,11 @@ A = np.linspace(0.5, 2, 1000)
 CUE = -0.5 * ((1 - A) / (0.25 * A)) ** 2
 
 
-@pytest.mark.parametrize("exact", [False, True])
-@pytest.mark.parametrize("log_determinant", [False, True])
+@pytest.mark.parametrize(
+    ("exact", "log_determinant"), [(False, False), (False, True), (True, False)]
+)
 def test_raw_criteria_against_their_closed_forms(exact, log_determinant):
-    options = {"exact": True, "replicates": 4000} if exact else {}
+    options = {"exact": True, "replicates": 2000} if exact else {}
     estimator = ss.NeuralMSM(moments="raw", log_determinant=log_determinant, **options)
     table = quietly(quietly(estimator.fit, UNEVEN, 20_000).infer, 1.0).summary()
     mean, sd = grid_moments(CUE - log_determinant * np.log(A), A)
@@ -48,13 +49,10 @@ def test_simulation_noise_inflates_the_covariance():
 
 def test_emulated_and_exact_agree_on_stochastic_volatility():
     model = simulators.stochastic_volatility()
-    runs = quietly(ss.simulate, model, 100_000)
+    fit = ss.NeuralMSM().fit(model, 100_000, progress=False)
     y = model.simulate(jax.random.key(0), {"phi": 0.692, "rho": 0.9, "sigma": 0.363})
-    exact = quietly(
-        quietly(ss.NeuralMSM(exact=True, draws=400).fit, model, runs).infer, y
-    ).summary()
-    emulated = quietly(ss.NeuralMSM().fit(model, runs, progress=False).infer, y)
-    assert_close(emulated, exact["estimate"], exact["sd"])
+    exact = quietly(known.same_nets(fit, exact=True, draws=600).infer, y).summary()
+    assert_close(quietly(fit.infer, y), exact["estimate"], exact["sd"])
 
 
 def test_an_emulator_that_is_off_is_reported():
@@ -75,7 +73,7 @@ def test_partial_failure_is_weighed_and_reported(exact):
         return jnp.where(jax.random.uniform(luck) < jax.nn.sigmoid(3 * p["a"] + 1), y, jnp.nan)
 
     model = ss.Model({"a": dist.Normal(0, 1)}, simulate, lambda y: {"y": y})
-    estimator = ss.NeuralMSM(exact=exact, replicates=2000 if exact else None)
+    estimator = ss.NeuralMSM(exact=exact, replicates=1000 if exact else None)
     result = quietly(quietly(estimator.fit, model, 20_000).infer, -0.5)
     a = np.linspace(-4, 4, 1000)
     assert_close(

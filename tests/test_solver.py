@@ -16,6 +16,7 @@ import sbi_struct as ss
 import simulators
 from sbi_struct.solvers import EulerProblem, EulerSolver
 from sbi_struct.solvers.expectations import gauss_hermite
+from simulators._brock_mirman import problem
 
 CORNERS = [(0.92, 0.5), (0.99, 0.5), (0.96, 0.9), (0.92, 0.99), (0.99, 0.99)]
 QUICK = EulerSolver(hidden=(12,), steps=1000, finish_steps=60, finish_points=400)
@@ -48,8 +49,6 @@ def test_quadrature_is_exact_for_polynomials(nodes, shocks):
 
 
 def test_brock_mirman_agrees_with_a_classical_solution():
-    from simulators._brock_mirman import problem
-
     model = simulators.brock_mirman(progress=False)
     errors = EulerSolver().solve(problem(0.1), cache=True).errors
     assert errors.loc["simulated", "mean"] <= 2e-5
@@ -64,14 +63,13 @@ def test_brock_mirman_agrees_with_a_classical_solution():
 
 
 def test_full_depreciation_saves_alpha_times_beta():
-    model = simulators.brock_mirman(n=50, delta=1.0, progress=False)
+    policy = QUICK.solve(problem(1.0), progress=False)
     for beta, rho in CORNERS:
-        data = jax.tree.map(
-            np.asarray, model.simulate(jax.random.key(0), {"beta": beta, "rho": rho})
-        )
-        assert_allclose(data["i"] / data["y"], 0.36 * beta, rtol=1e-4)
-        by_grid = classical.consumption(beta, rho, 1.0, data["z"], data["k"])
-        assert_allclose(by_grid / data["y"], 1 - 0.36 * beta, rtol=1e-6)
+        path = policy.simulate(jax.random.key(0), {"beta": beta, "rho": rho}, 50)
+        assert_allclose(path["kept"], 0.36 * beta, rtol=1e-4)
+        z, k = np.exp(path["log_z"]), np.exp(path["log_k"])
+        by_grid = classical.consumption(beta, rho, 1.0, z, k)
+        assert_allclose(by_grid / (z * k**0.36), 1 - 0.36 * beta, rtol=1e-6)
 
 
 def test_several_equations_and_shocks_with_derivatives(pricing):
