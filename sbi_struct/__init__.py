@@ -3,17 +3,22 @@
 import jax as _jax
 
 from sbi_struct import solvers, stats
+from sbi_struct.diagnostics.bootstrap import bootstrap
 from sbi_struct.diagnostics.calibration import calibration
 from sbi_struct.diagnostics.coverage import coverage
+from sbi_struct.diagnostics.identification import criterion_surface, identification
 from sbi_struct.diagnostics.importance import importance
 from sbi_struct.diagnostics.predictive import predictive_check
 from sbi_struct.estimators.base import Fit
 from sbi_struct.estimators.gp.estimator import GPSurrogate
+from sbi_struct.estimators.moment_networks.estimator import MomentNetworks
 from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
 from sbi_struct.estimators.nne.estimator import NNE
+from sbi_struct.estimators.smm import SMM
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import DataError, InferenceWarning, ModelError
 from sbi_struct.model.model import Model
+from sbi_struct.results.comparison import table
 from sbi_struct.results.result import Result
 from sbi_struct.simulation.run import simulate
 from sbi_struct.simulation.simulations import Simulations
@@ -23,6 +28,7 @@ _jax.config.update("jax_enable_x64", True)
 __version__ = "0.1.0"
 __all__ = [
     "NNE",
+    "SMM",
     "BlackBoxModel",
     "DataError",
     "Fit",
@@ -30,14 +36,19 @@ __all__ = [
     "InferenceWarning",
     "Model",
     "ModelError",
+    "MomentNetworks",
     "NeuralMSM",
     "Result",
     "Simulations",
+    "bootstrap",
     "calibration",
     "coverage",
+    "criterion_surface",
+    "identification",
     "importance",
     "predictive_check",
     "simulate",
     "solvers",
     "stats",
+    "table",
 ]

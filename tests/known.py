@@ -50,6 +50,31 @@ def ar1_posterior(y):
     return grid_moments(likelihood - np.log(sigma) - 2 * np.log(sigma) ** 2, rho, sigma)
 
 
+LOADINGS = np.array([[1.0, 0], [0, 1], [1, 1], [2, -1]])
+NOISE = 0.01 * (np.diag([1.0, 2, 0.5, 3]) + 0.4)
+
+
+def linear_mean(p):
+    return LOADINGS @ jnp.stack([p["a"], p["b"]])
+
+
+def linear():
+    """Four normal moments that are linear in two parameters, so that GMM is GLS."""
+    return ss.Model(
+        {"a": dist.Uniform(-2, 2), "b": dist.Normal(0, 1)},
+        lambda key, p: linear_mean(p) + np.linalg.cholesky(NOISE) @ jax.random.normal(key, (4,)),
+        lambda y: {"y": y},
+    )
+
+
+def gls(y, covariance):
+    """The estimate, its covariance, and the J statistic."""
+    weights = np.linalg.inv(covariance)
+    inverse = np.linalg.inv(LOADINGS.T @ weights @ LOADINGS)
+    theta = inverse @ LOADINGS.T @ weights @ y
+    return theta, inverse, (y - LOADINGS @ theta) @ weights @ (y - LOADINGS @ theta)
+
+
 def grid_moments(log_density, *grids):
     weights = np.exp(log_density - log_density.max())
     weights /= weights.sum()

@@ -49,9 +49,9 @@ def test_simulation_noise_inflates_the_covariance():
 
 def test_emulated_and_exact_agree_on_stochastic_volatility():
     model = simulators.stochastic_volatility()
-    fit = ss.NeuralMSM().fit(model, 100_000, progress=False)
+    fit = ss.NeuralMSM().fit(model, progress=False)
     y = model.simulate(jax.random.key(0), {"phi": 0.692, "rho": 0.9, "sigma": 0.363})
-    exact = quietly(known.same_nets(fit, exact=True, draws=600).infer, y).summary()
+    exact = quietly(known.same_nets(fit, exact=True).infer, y).summary()
     assert_close(quietly(fit.infer, y), exact["estimate"], exact["sd"])
 
 

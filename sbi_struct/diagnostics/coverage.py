@@ -33,6 +33,7 @@ class Coverage:
             of the time, for each level, with the index of `table`.
         estimates: The estimates in each replication; NaN where it has no answer.
         statistics: The statistics of each replication's dataset.
+        p_values: The J test's p-value in each replication; NaN where there is none.
         seeds: Each replication's seed, with which `fit.infer` repeats it.
         replications: Datasets in all.
         failed: How many of them have no answer.
@@ -43,6 +44,7 @@ class Coverage:
     bands: pd.DataFrame
     estimates: pd.DataFrame
     statistics: pd.DataFrame
+    p_values: pd.Series
     seeds: list[int]
     replications: int
     failed: int
@@ -73,6 +75,8 @@ class Coverage:
             f"{self.replications - self.failed:,} of {self.replications:,} replications answered. "
             f"A correct coverage lies in {ranges} with probability 0.99."
         )
+        if (tested := self.p_values.dropna()).size:
+            note += f" The J test rejects at 5% in {np.mean(tested < 0.05):.1%}."
         return text_table(f"Coverage of {self.method}", rows, [note], self.warnings)
 
 
@@ -112,7 +116,16 @@ def coverage(
     values = np.repeat(values, replications, axis=0)
     runs = simulate_at(source, values, seed, "coverage", progress=progress)
     require_survivors(source, values, runs.statistics)
-    study = replicate(fit, runs.statistics, seed, _measure, progress)
+    conditions = np.s_[:, len(source._signature.observable) :]
+    uncleared = _uncleared(source, np.split(runs.statistics[conditions], len(points)))
+    runs.statistics[conditions] *= 0  # as for real data; a failure stays NaN
+    p_values = np.full(len(values), np.nan)
+
+    def measure(row: int, answer: Answer) -> np.ndarray:
+        p_values[row] = answer.p_value
+        return np.vstack([answer.estimate, answer.quantiles(_TAILS.ravel())])
+
+    study = replicate(fit, runs.statistics, seed, measure, progress)
     measures = np.full((len(values), 1 + _TAILS.size, len(layout)), np.nan)
     measures[study.answered] = study.measures.reshape(-1, *measures.shape[1:])
 
@@ -128,7 +141,7 @@ def coverage(
         [range(len(points)), range(replications)], names=["point", "replication"]
     )
     rows = index if grid else index.droplevel("point")
-    warnings = [*runs.warnings, *study.warnings, *_caveats(fit, truths)]
+    warnings = [*runs.warnings, *study.warnings, *uncleared, *_caveats(fit, truths)]
     warn(warnings)
     return Coverage(
         method=fit._method,
@@ -136,6 +149,7 @@ def coverage(
         bands=bands,
         estimates=pd.DataFrame(measures[:, 0], rows, layout.labels),
         statistics=pd.DataFrame(runs.statistics, rows, source._signature.statistics.labels),
+        p_values=pd.Series(p_values, rows, name="p_value"),
         seeds=study.seeds,
         replications=len(values),
         failed=int((~study.answered).sum()),
@@ -158,7 +172,12 @@ def _generating(fitted: BaseModel, other: BaseModel) -> BaseModel:
             f"The generating model simulates data of shape {given}, but the fitted model "
             f"{wanted}. Build both for the same sample."
         )
-    return replace(other, summarize=fitted.summarize)
+    layout = fitted._signature.statistics
+    conditions = list(layout.shapes.items())[len(fitted._signature.observable.shapes) :]
+    zeros = {name: np.zeros(shape) for name, shape in conditions}
+    return replace(
+        other, summarize=fitted.summarize, equilibrium=fitted.equilibrium and (lambda *_: zeros)
+    )
 
 
 def _scored(point: Any, fitted: Layout, generating: Layout) -> np.ndarray:
@@ -170,8 +189,19 @@ def _scored(point: Any, fitted: Layout, generating: Layout) -> np.ndarray:
     return np.array([given.get(label, np.nan) for label in fitted.labels], float)
 
 
-def _measure(_: int, answer: Answer) -> np.ndarray:
-    return np.vstack([answer.estimate, answer.quantiles(_TAILS.ravel())])
+def _uncleared(model: BaseModel, conditions: list[np.ndarray]) -> list[str]:
+    """A warning if the true prices do not clear the markets, so that the model is not true."""
+    labels = np.array(model._signature.statistics.labels[len(model._signature.observable) :])
+    off = np.zeros(len(labels), bool)
+    for gaps in conditions:
+        if len(gaps := gaps[np.isfinite(gaps).all(1)]) > 1:
+            off |= np.abs(gaps.mean(0)) > 4 * gaps.std(0) / np.sqrt(len(gaps)) + 1e-4
+    if not off.any():
+        return []
+    return [
+        f"The condition {quoted(labels[off])} is not zero on average at truth, so the datasets are "
+        "not in equilibrium and intervals cannot be expected to cover. Give the prices that clear."
+    ]
 
 
 def _score(

@@ -64,6 +64,11 @@ def predictive_check(
     """Simulate a dataset at each of `simulations` posterior draws, and test the model's fit."""
     if not isinstance(result, Result):
         raise TypeError(f"Expected a result, as from fit.infer(data); got {type(result).__name__}.")
+    if result._answer.values is None:
+        raise ValueError(
+            f"A predictive check needs posterior draws, which {result.method} does not give. For a "
+            "point estimate, read the J test and diagnostics['moments']."
+        )
     model, observed, draws = result._model, result.statistics.to_numpy(), result._values()
     size = len(observed) + model._space.dimension**2
     check_count("simulations", simulations, least=max(200, 10 * size))

@@ -35,7 +35,7 @@ def replicate(
     n = len(statistics)
     seeds = [child_seed(seed, "replication", row) for row in range(n)]
     finite = np.flatnonzero(np.isfinite(statistics).all(1))
-    answered, measures, poor = np.zeros(n, bool), [], 0
+    answered, measures, poor, lost = np.zeros(n, bool), [], 0, 0
     with progress_bar(f"Replicating {fit._method}", len(finite), progress) as bar:
         for start in range(0, len(finite), fit._datasets_at_once):
             rows = finite[start : start + fit._datasets_at_once]
@@ -46,6 +46,7 @@ def replicate(
                     answered[row] = True
                     measures.append(measure(row, answer))
                     poor += answer.markov and unmixed(answer.scores)
+                    lost += not answer.converged
             bar.update(len(rows))
 
     warnings = []
@@ -60,5 +61,10 @@ def replicate(
         warnings.append(
             f"The chains had not mixed in {poor:,} of {n:,} replications, which are counted like "
             "the rest. Raise draws."
+        )
+    if lost > 0.01 * n:
+        warnings.append(
+            f"The search had not converged in {lost:,} of {n:,} replications, which are counted "
+            "like the rest. Look at ss.identification for one of them."
         )
     return Replications(answered, np.array(measures), seeds, warnings)

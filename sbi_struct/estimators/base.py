@@ -132,8 +132,10 @@ class Fit(ABC):
                 "runs."
             )
         _, answer = self._answer_for(data, statistics, covariance, seed, progress)
-        model = narrowed(self.model, answer)
-        return self.estimator.fit(model, simulations, child_seed(seed, "refine"), progress)
+        return self._refined(answer, simulations, child_seed(seed, "refine"), progress)
+
+    def _refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> "Fit":
+        return self.estimator.fit(narrowed(self.model, answer), simulations, seed, progress)
 
     def _answer_for(
         self, data: Any, statistics: Any, covariance: Any, seed: int, progress: bool
@@ -145,10 +147,10 @@ class Fit(ABC):
             if not self._takes_covariance:
                 raise ValueError(
                     f"{type(self.estimator).__name__} learns the spread of the statistics from "
-                    "the model and cannot use a covariance. Leave it out, or use NeuralMSM or "
-                    "GPSurrogate."
+                    "the model and cannot use a covariance. Leave it out, or use NeuralMSM, "
+                    "GPSurrogate or SMM."
                 )
-            covariance = observed_covariance(covariance, statistics, self._screen.layout)
+            covariance = observed_covariance(self.model, covariance, statistics)
             covariance = self._screen.select_covariance(covariance)
         (answer,) = self._answers(observed[None, kept], [seed], covariance, progress)
         return observed, answer

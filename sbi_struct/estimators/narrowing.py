@@ -40,8 +40,12 @@ def narrowed(model: BaseModel, answer: Answer) -> BaseModel:
         )
     least = _NOT_WORTH_CUTTING * (high - low)
     box = np.stack([np.where(low < least, 0, low), np.where(1 - high < least, 1, high)])
+    return cut_to(model, box)
+
+
+def cut_to(model: BaseModel, box: np.ndarray) -> BaseModel:
     refined = copy.copy(model)  # keeps the compiled simulator
-    object.__setattr__(refined, "_space", space.narrowed(box))
+    object.__setattr__(refined, "_space", model._space.narrowed(box))
     return refined
 
 

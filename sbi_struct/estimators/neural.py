@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.estimators.base import Estimator
+from sbi_struct.estimators.noise import ignores_key, require_noise
 from sbi_struct.estimators.screening import Screen, screen
 from sbi_struct.model.black_box import BlackBoxModel
-from sbi_struct.model.errors import ModelError
 from sbi_struct.model.model import BaseModel
 from sbi_struct.model.options import check_between, check_count, check_widths
 from sbi_struct.networks.training import Loss, Schedule, train
-from sbi_struct.simulation.run import simulate_at, simulate_prior
+from sbi_struct.simulation.run import simulate_prior
 from sbi_struct.simulation.simulations import Simulations
 
 _MOST_BY_DEFAULT = 300_000
@@ -25,6 +25,7 @@ class TrainingSet(NamedTuple):
     ok: np.ndarray  # which of them did not fail
     statistics: np.ndarray  # the kept statistics of those
     screen: Screen
+    noisy: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +47,12 @@ class NeuralEstimator(Estimator):
         check_count("patience", self.patience)
 
     def _training_set(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
+        self,
+        model: BaseModel,
+        simulations: int | Simulations | None,
+        seed: int,
+        progress: bool,
+        posterior: bool = True,
     ) -> TrainingSet:
         if simulations is None:
             simulations = default_budget(model)
@@ -56,13 +62,15 @@ class NeuralEstimator(Estimator):
                 f"{type(self).__name__} needs at least {_LEAST_SIMULATIONS} simulations, and "
                 f"thousands to be accurate; got {count}. GPSurrogate suits costly simulators."
             )
-        require_noise(model, type(self).__name__)
+        if posterior:
+            require_noise(model, type(self).__name__)
+        noisy = posterior or not ignores_key(model)
         if not isinstance(simulations, Simulations):
             simulations = simulate_prior(model, simulations, seed, None, progress)
         scores, statistics = simulations._arrays(model)
-        screened = screen(model, scores, statistics, simulations.warnings)
+        screened = screen(model, scores, statistics, simulations.warnings, noisy, posterior)
         ok = np.isfinite(statistics).all(1)
-        return TrainingSet(scores, ok, statistics[ok][:, screened.kept], screened)
+        return TrainingSet(scores, ok, statistics[ok][:, screened.kept], screened, noisy)
 
     def _train(
         self,
@@ -73,12 +81,13 @@ class NeuralEstimator(Estimator):
         rng: np.random.Generator,
         label: str,
         progress: bool,
+        stacked: bool = False,
     ) -> tuple[Any, pd.DataFrame]:
         n = len(data[0])
         steps = self.steps or int(np.clip(n / 40, 1000, 20_000))
         # Decay as a fixed prior on the weights, which matters less the more data there is.
         schedule = Schedule(
-            steps, self.batch_size, self.learning_rate, 1000 / n, self.patience, muon=True
+            steps, self.batch_size, self.learning_rate, 1000 / n, self.patience, True, stacked
         )
         return train(
             loss, weights, context, data, self.validation, schedule, rng,
@@ -96,19 +105,3 @@ def default_budget(model: BaseModel) -> int:
     else:
         each = 60_000 if model._signature.batch_size >= 16 else 20_000
     return min(each * model._space.dimension, _MOST_BY_DEFAULT)
-
-
-def require_noise(model: BaseModel, estimator: str) -> None:
-    """Refuse a simulator that gives the same statistics whatever its key."""
-    space = model._space
-    for count in (2, 32):  # more only if needed, since discrete statistics can repeat by chance
-        values = space.values_of(space.reference[:count])
-        first, second = (simulate_at(model, values, seed, "noise").statistics for seed in (0, 1))
-        if not np.array_equal(first, second, equal_nan=True):
-            return
-    if np.isfinite(first).all(1).any():
-        raise ModelError(
-            f"The simulator ignores its key: it gave the same statistics with different keys, and "
-            f"{estimator} needs sampling noise. Draw every shock from the key (or rng) that "
-            "simulate is given, not from np.random or a fixed seed."
-        )

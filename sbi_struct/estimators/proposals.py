@@ -1,14 +1,16 @@
-"""The Metropolis move that tuning and sampling share."""
+"""Where chains and searches go: starting points, and the Metropolis move."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax.mcmc.random_walk import RWState, build_rmh
 from jax import Array
 
 from sbi_struct.model.seeds import as_key
+from sbi_struct.networks.small import one_at_a_time
 
 _DEGREES = 6  # of the Student t proposal; even, so that its chi-square is a sum of exponentials
 _kernel = build_rmh()
@@ -23,12 +25,27 @@ class Proposal(NamedTuple):
     step: Array  # the random walk's size, relative to the root
 
 
+def far_apart(pool: np.ndarray, count: int) -> list[int]:
+    """The first row, and then each time the one farthest from those chosen."""
+    unit = pool / (pool.std(0) + 1e-300)
+    chosen, distance = [0], np.full(len(pool), np.inf)
+    while len(chosen) < count:
+        distance = np.minimum(distance, ((unit - unit[chosen[-1]]) ** 2).sum(1))
+        chosen.append(int(distance.argmax()))
+    return chosen
+
+
 def fit_proposal(particles: Array, step: Array) -> Proposal:
     size = particles.shape[1]
     covariance = jnp.cov(particles.T).reshape(size, size)
-    root = jnp.linalg.cholesky(covariance + (1e-9 * jnp.trace(covariance) + 1e-20) * jnp.eye(size))
-    whitener = jax.scipy.linalg.solve_triangular(root, jnp.eye(size), lower=True)
-    return Proposal(particles.mean(0), root, whitener, step)
+    ridge = (1e-9 * jnp.trace(covariance) + 1e-20) * jnp.eye(size)
+    return Proposal(particles.mean(0), *_factors(covariance + ridge), step)
+
+
+@one_at_a_time
+def _factors(covariance: Array) -> tuple[Array, Array]:
+    root = jnp.linalg.cholesky(covariance)
+    return root, jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
 
 
 def move(

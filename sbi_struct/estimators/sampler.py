@@ -12,7 +12,7 @@ from jax import Array
 
 from sbi_struct._compile import jit
 from sbi_struct._progress import progress_bar
-from sbi_struct.estimators.proposals import move
+from sbi_struct.estimators.proposals import far_apart, move
 from sbi_struct.estimators.tuning import Tuned, log_prior, tune
 from sbi_struct.model.options import check_count, check_memory
 from sbi_struct.model.seeds import as_key, key_data
@@ -46,6 +46,7 @@ class Sampler:
         chains: int,
         draws: int,
         costly: bool = False,
+        workers: int | None = None,
     ) -> None:
         def guarded(context: Any, target: Any, score: Array) -> Array:
             value = log_likelihood(context, target, score)
@@ -58,6 +59,7 @@ class Sampler:
             return _run(partial(guarded, context, target), self._leg, *rest)
 
         self._space, self._chains, self._draws, self._costly = space, chains, draws, costly
+        self._workers = workers
         self._leg = _BURN_IN if costly else _BURN_IN + draws
         compiled: Callable[..., Any] = jax.jit if costly else jit
         self._tune = compiled(jax.vmap(tune_one, (None, 0, 0, 0, None)))
@@ -130,7 +132,9 @@ class Sampler:
             for leg in range(count):
                 keys = [key_data(seeds[i], "sample", leg, j) for i in order for j in range(groups)]
                 inputs = (shared[0], np.stack(keys), positions, shared[1])
-                legs.append(map_batches(partial(self._run, context), inputs, batch))
+                legs.append(
+                    map_batches(partial(self._run, context), inputs, batch, workers=self._workers)
+                )
                 positions = legs[-1][0][:, :, -1]
                 bar.update(self._leg)
         whole = (
@@ -162,12 +166,7 @@ class Sampler:
 def _spread_out(particles: np.ndarray, count: int) -> np.ndarray:
     """Starting points far from each other, so that R-hat can see separate modes."""
     pool = particles[:: max(len(particles) // (8 * count), 1)]
-    unit = pool / (pool.std(0) + 1e-300)
-    chosen, distance = [0], np.full(len(pool), np.inf)
-    while len(chosen) < count:
-        distance = np.minimum(distance, ((unit - unit[chosen[-1]]) ** 2).sum(1))
-        chosen.append(int(distance.argmax()))
-    return pool[chosen]
+    return pool[far_apart(pool, count)]
 
 
 def _run(

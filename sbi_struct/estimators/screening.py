@@ -1,6 +1,6 @@
 """Sorting out simulations before any estimator uses them: failures and useless statistics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from sbi_struct.networks.scaling import Scaler, fit_scaler
 from sbi_struct.simulation.run import region, require_survivors
 
 _ROUNDING = 2e-6  # float32 leaves this much relative noise in quantities that are equal
+_EXACTNESS = 1e-4  # of its spread: how closely an equilibrium condition is held
 _ROWS = 4096
 _LEAST_SURVIVORS = 10
 
@@ -25,13 +26,32 @@ class Screen:
     scaler: Scaler
     reach: Reach
     warnings: list[str]
+    # Of each statistic in use:
+    conditions: np.ndarray  # whether it is an equilibrium condition
+    spread: np.ndarray  # over the prior
+    grain: np.ndarray  # the usual step between its values
 
     @property
     def labels(self) -> list[str]:
         return [self.layout.labels[j] for j in self.kept]
 
+    def sampled(self, covariance: np.ndarray) -> np.ndarray:
+        """Without the conditions' variance, since their targets are exact."""
+        return covariance * np.outer(*[~self.conditions] * 2)
+
+    def floored(self, covariance: np.ndarray, units: np.ndarray | float = 1.0) -> np.ndarray:
+        """With some variance for a statistic that has none, whose weight would be infinite.
+
+        That is an exact condition, or a count that did not vary in the simulations.
+        """
+        variance = np.diagonal(covariance, axis1=-2, axis2=-1)
+        least = (units * np.where(self.conditions, _EXACTNESS * self.spread, self.grain / 30)) ** 2
+        lacking = variance <= np.where(self.conditions, least / 2, 1e-12 * least)
+        return covariance + np.eye(len(self.kept)) * (lacking * least)[..., None]
+
     def select_covariance(self, covariance: np.ndarray) -> np.ndarray:
         covariance = covariance[np.ix_(self.kept, self.kept)]
+        covariance += np.diag((self.conditions * _EXACTNESS * self.spread) ** 2)
         if (exact := np.diag(covariance) <= 0).any():
             raise DataError(
                 f"covariance gives {quoted(np.array(self.labels)[exact])} no variance. Give every "
@@ -52,8 +72,14 @@ class Screen:
 
 
 def screen(
-    model: BaseModel, scores: np.ndarray, statistics: np.ndarray, warnings: list[str]
+    model: BaseModel,
+    scores: np.ndarray,
+    statistics: np.ndarray,
+    warnings: list[str],
+    noisy: bool = True,
+    posterior: bool = True,
 ) -> Screen:
+    """Statistics without noise follow from one another, though their observed values do not."""
     space, layout = model._space, model._signature.statistics
     labels, values = np.array(layout.labels), space.values_of(scores)
     require_survivors(model, values, statistics)
@@ -78,14 +104,14 @@ def screen(
             "nothing about the parameters and is ignored; remove it from summarize."
         )
     varying = np.flatnonzero(~constant)
-    copies = _redundant(finite[:_ROWS, varying])
+    copies = _redundant(finite[:_ROWS, varying]) if noisy else {}
     warnings += [
         f"Statistic '{labels[varying[j]]}' is redundant: it follows from "
         f"{quoted(labels[varying[sources]])}. It is ignored; remove it from summarize."
         for j, sources in copies.items()
     ]
     kept = np.delete(varying, list(copies))
-    if len(kept) < space.dimension:
+    if posterior and len(kept) < space.dimension:
         warnings.append(
             f"There are fewer usable statistics ({len(kept)}) than parameters ({space.dimension}),"
             " so the parameters are not all identified: in some direction the posterior is the "
@@ -94,7 +120,14 @@ def screen(
     scaler = fit_scaler(finite[:, kept])
     constants = {int(j): float(finite[0, j]) for j in np.flatnonzero(constant)}
     reach = Reach.of(scaler, scores[ok], finite[:, kept])
-    return Screen(layout, len(ok), kept, constants, scaler, reach, warnings)
+    reach = reach if noisy else replace(reach, farthest=np.inf)
+    conditions = kept >= len(model._signature.observable)
+    gaps = np.abs(finite[:, kept] - np.median(finite[:_ROWS, kept], axis=0)).T
+    spread = np.array([np.quantile(gap[gap > 0][:_ROWS], 0.68) for gap in gaps])
+    grain = np.array([np.median(np.diff(np.unique(column))) for column in finite[:, kept].T])
+    return Screen(
+        layout, len(ok), kept, constants, scaler, reach, warnings, conditions, spread, grain
+    )
 
 
 def failure_warnings(model: BaseModel, values: np.ndarray, statistics: np.ndarray) -> list[str]:

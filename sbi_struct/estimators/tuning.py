@@ -24,7 +24,7 @@ class Tuned(NamedTuple):
     particles: Any  # roughly a sample of the posterior
     proposal: Proposal
     independent_share: Array  # of the moves
-    thinning: Array
+    thinning: Any
     found: Any  # whether the particles reached the posterior
 
 

@@ -7,13 +7,8 @@ import numpy as np
 
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.model import (
-    BaseModel,
-    Signature,
-    checked_dataset,
-    checked_statistics,
-    describe_dataset,
-)
+from sbi_struct.model.model import BaseModel, Signature
+from sbi_struct.model.outputs import checked_dataset, checked_statistics, shapes_of, with_conditions
 from sbi_struct.model.seeds import generator
 
 _TRIALS = 20
@@ -35,7 +30,11 @@ class BlackBoxModel(BaseModel):
         parts = self._space.layout.split(np.array(value))
         params = {name: part if part.ndim else float(part) for name, part in parts.items()}
         data = self.simulate(rng, params)
-        return data, checked_statistics(self.summarize(data), np.asarray)
+        statistics = checked_statistics(self.summarize(data), np.asarray)
+        if self.equilibrium is not None:  # on a dataset of its own, as in Model
+            conditions = self.equilibrium(self.simulate(rng, params), params)
+            statistics = with_conditions(statistics, conditions, np.asarray)
+        return data, statistics
 
     @cached_property
     def _signature(self) -> Signature:
@@ -48,18 +47,18 @@ class BlackBoxModel(BaseModel):
             except Exception as error:
                 last = error
                 continue
-            shapes = {name: entry.shape for name, entry in statistics.items()}
-            described = describe_dataset(checked_dataset(data, np.asarray))
+            observable = statistics if self.equilibrium is None else self.summarize(data)
+            layouts = Layout(shapes_of(statistics)), Layout(shapes_of(observable))
+            described = self._observed_part(checked_dataset(data, np.asarray))
             object.__setattr__(self, "_frame", type(data) if hasattr(data, "iloc") else None)
-            return Signature(described, Layout(shapes), (_RAISED,), batch_size=1)
+            return Signature(described, *layouts, (_RAISED,), batch_size=1)
         raise ModelError(
             f"All {_TRIALS} trial simulations raised an exception, the last at "
             f"{self._space.layout.describe(values[-1])}: {last!r}. Correct the simulator."
         ) from last
 
-    def _flatten(self, statistics: dict[str, Any]) -> np.ndarray:
-        expected = self._signature.statistics.shapes
-        shapes = {name: entry.shape for name, entry in statistics.items()}
+    def _flatten(self, statistics: dict[str, Any], layout: Layout) -> np.ndarray:
+        expected, shapes = layout.shapes, shapes_of(statistics)
         if shapes != expected:
             raise ModelError(
                 f"summarize returned the shapes {shapes} after {expected}. It must return the "
@@ -76,10 +75,11 @@ class BlackBoxModel(BaseModel):
             except Exception:
                 raised[row] = True
             else:
-                rows[row] = self._flatten(statistics)
+                rows[row] = self._flatten(statistics, self._signature.statistics)
         return rows, raised
 
     def _statistics_of(self, data: Any) -> np.ndarray:
         frame = self.__dict__["_frame"]  # summarize expects pandas if simulate returns it
         data = data if frame is None else frame(data)
-        return self._flatten(checked_statistics(self.summarize(data), np.asarray))
+        statistics = checked_statistics(self.summarize(data), np.asarray)
+        return self._flatten(statistics, self._signature.observable)

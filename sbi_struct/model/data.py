@@ -49,13 +49,17 @@ def _single_array(data: Any, shape: tuple[int, ...]) -> Any:
             )
         return next(iter(data.values()))
     if isinstance(data, pd.DataFrame):
-        data = data.loc[:, [not _holds_dates(column) for _, column in data.items()]]
+        data = without_dates(data)
         if len(shape) == 1 and data.shape[1] > 1:
             raise DataError(
                 f"The model simulates one series, but the data has the columns "
                 f"{quoted(data.columns)}. Pass the one to use, as in data[name]."
             )
     return data
+
+
+def without_dates(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.loc[:, [not _holds_dates(column) for _, column in frame.items()]]
 
 
 def _holds_dates(column: pd.Series) -> bool:

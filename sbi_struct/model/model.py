@@ -2,34 +2,46 @@
 
 import contextlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, subjaxprs
 
 from sbi_struct._compile import quick_jit
 from sbi_struct.model.errors import ModelError
+from sbi_struct.model.fixing import split_prior
 from sbi_struct.model.flags import collecting
 from sbi_struct.model.layout import Layout
+from sbi_struct.model.outputs import (
+    checked_dataset,
+    checked_statistics,
+    describe_dataset,
+    shapes_of,
+    with_conditions,
+)
+from sbi_struct.model.program import batch_sizes
 from sbi_struct.model.seeds import DEFAULT_KEYS, FAST_KEYS, as_key
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.model.tracing import explained
 
-_CACHE_BYTES = 2**20  # the largest array of a batch should stay in a core's cache
+# The conditions get a dataset of their own. Sharing one would let an estimator cancel the other
+# statistics' noise against theirs, as if the sample itself cleared the market.
+_SECOND_DATASET = 2**31
 
 
 class Signature(NamedTuple):
     """What one trial of the model shows."""
 
-    data: Any  # the shape and dtype of a dataset, or a dict of them
-    statistics: Layout
+    data: Any  # the shape and dtype of an observed dataset, or a dict of them
+    statistics: Layout  # the equilibrium conditions come last
+    observable: Layout  # the statistics without them
     flags: tuple[str, ...]
     batch_size: int
+    largest_shared: int = 0  # batch that may run beside others
     key_kind: str = DEFAULT_KEYS
 
 
@@ -39,12 +51,13 @@ class BaseModel:
     simulate: Callable[..., Any]
     summarize: Callable[..., Any]
     constraint: Callable[..., Any] | None = None
+    equilibrium: Callable[..., Any] | None = field(default=None, kw_only=True)
     _space: ParameterSpace = field(init=False)
 
     def __post_init__(self) -> None:
-        for name in ("simulate", "summarize", "constraint"):
-            function = getattr(self, name)
-            if not callable(function) and not (name == "constraint" and function is None):
+        for name in ("simulate", "summarize", "constraint", "equilibrium"):
+            function, optional = getattr(self, name), name in ("constraint", "equilibrium")
+            if not callable(function) and not (optional and function is None):
                 raise ModelError(f"{name} must be a function; got {type(function).__name__}.")
         with jax.core.eval_context():  # a simulator may build another model while it is traced
             object.__setattr__(self, "_space", ParameterSpace(self.prior, self.constraint))
@@ -54,9 +67,38 @@ class BaseModel:
         narrowed = "" if self._space.box is None else ", narrowed by refine"
         return f"{type(self).__name__}(parameters={list(self.prior)}{narrowed})"
 
+    def fix(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+        """The model with some parameters held, as in `fix(beta=0.96)` or `fix({"b[0]": 1})`."""
+        given, traced = {**dict({} if values is None else values), **named}, isinstance(self, Model)
+        prior, complete = split_prior(self.prior, self._space.layout, given, traced)
+        constraint, equilibrium = self.constraint, self.equilibrium
+        return replace(
+            self,
+            prior=prior,
+            simulate=lambda key, params: self.simulate(key, complete(params)),
+            constraint=constraint and (lambda params: constraint(complete(params))),
+            equilibrium=equilibrium and (lambda data, params: equilibrium(data, complete(params))),
+        )
+
     @cached_property
     def _signature(self) -> Signature:
         raise NotImplementedError
+
+    def _observed_part(self, data: Any) -> Any:
+        """A description of the dataset, less the columns that only the conditions need."""
+        if self.equilibrium is None or not isinstance(data, dict):
+            return describe_dataset(data)
+        needed = {}
+        for name in data:
+            try:
+                self.summarize({key: column for key, column in data.items() if key != name})
+            except (KeyError, AttributeError):
+                needed[name] = data[name]
+        # A summarize that loops over the columns fails without none, and needs them all.
+        with contextlib.suppress(Exception):
+            if shapes_of(self.summarize(needed)) == shapes_of(self.summarize(data)):
+                return describe_dataset(needed)
+        return describe_dataset(data)
 
     def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, Any]:
         """Statistics and flags, a row for each key, simulation index and parameter vector."""
@@ -74,13 +116,27 @@ class Model(BaseModel):
         simulate: `simulate(key, params)` returns one dataset, an array or a dict of arrays.
         summarize: `summarize(data)` returns a dict of statistics. A value may be a vector.
         constraint: `constraint(params)` is true where parameters are allowed.
+        equilibrium: `equilibrium(data, params)` returns a dict of statistics, such as excess
+            demands, whose target is zero and which the observed data does not supply.
     """
 
     def _trace(self, key: Array, value: Array) -> tuple[Any, dict[str, Array], dict[str, Array]]:
-        with collecting() as flags, explained("simulate"):
-            data = self.simulate(key, self._space.layout.split(value))
-        data = checked_dataset(data, jnp.asarray)
-        return data, self._summarize(data), flags
+        params = self._space.layout.split(value)
+
+        def dataset(key: Array) -> Any:
+            with explained("simulate"):
+                data = self.simulate(key, dict(params))
+            return checked_dataset(data, jnp.asarray)
+
+        with collecting() as flags:
+            data = dataset(key)
+            statistics = self._summarize(data)
+            if self.equilibrium is not None:
+                other = dataset(jax.random.fold_in(key, _SECOND_DATASET))
+                with explained("equilibrium"):
+                    conditions = self.equilibrium(other, params)
+                statistics = with_conditions(statistics, conditions, jnp.asarray)
+        return data, statistics, flags
 
     def _summarize(self, data: Any) -> dict[str, Array]:
         with explained("summarize"):
@@ -102,13 +158,13 @@ class Model(BaseModel):
 
         def trial(key: Array, value: Array) -> Array:
             data, statistics, flags = self._trace(as_key(key, key_kind), value)
-            shapes = {name: entry.shape for name, entry in statistics.items()}
-            seen.extend([describe_dataset(data), Layout(shapes), tuple(flags)])
+            observable = statistics if self.equilibrium is None else self._summarize(data)
+            layouts = Layout(shapes_of(statistics)), Layout(shapes_of(observable))
+            seen.extend([self._observed_part(data), *layouts, tuple(flags)])
             return _flatten(statistics)
 
         program = jax.make_jaxpr(trial)(np.zeros(2, np.uint32), np.zeros(len(self._space.layout)))
-        fits = max(_CACHE_BYTES // _largest_array(program.jaxpr), 1)
-        return Signature(seen[0], seen[1], seen[2], min(2 ** int(np.log2(fits)), 256), key_kind)
+        return Signature._make([*seen, *batch_sizes(program.jaxpr), key_kind])
 
     @cached_property
     def _compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -116,6 +172,16 @@ class Model(BaseModel):
 
     def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, Any]:
         return self._compiled[0](keys, indices, values)
+
+    @cached_property
+    def _run_with_slopes(self) -> Callable[..., Any]:
+        """Like `_run_batch`, but with the statistics' Jacobian in place of the flags."""
+
+        def run(key: Array, index: Array, value: Array) -> tuple[Array, Array]:
+            twice = jax.jacfwd(lambda value: (self._run(key, index, value)[0],) * 2, has_aux=True)
+            return twice(value)[::-1]
+
+        return jax.jit(jax.vmap(run))
 
     def _statistics_of(self, data: Any) -> np.ndarray:
         if isinstance(data, dict):
@@ -135,52 +201,5 @@ class _InOrder(dict[str, Any]):
         return cls(zip(names, values, strict=True))
 
 
-def checked_dataset(data: Any, asarray: Callable[..., Any]) -> Any:
-    try:
-        if hasattr(data, "columns") or isinstance(data, Mapping):
-            return {name: asarray(data[name]) for name in data}
-        return asarray(data)
-    except (TypeError, ValueError) as error:
-        raise ModelError(
-            f"simulate must return an array or a flat dict of arrays; got {type(data).__name__}."
-        ) from error
-
-
-def checked_statistics(statistics: Any, asarray: Callable[..., Any]) -> dict[str, Any]:
-    if not isinstance(statistics, Mapping) or not statistics:
-        raise ModelError(
-            "summarize must return a dict of named statistics, such as {'mean': data.mean()}; "
-            f"got {statistics if isinstance(statistics, Mapping) else type(statistics).__name__}."
-        )
-    checked = {}
-    for name, value in statistics.items():
-        try:
-            checked[name] = asarray(value)
-        except (TypeError, ValueError):
-            checked[name] = np.array(None)
-        kind = checked[name].dtype
-        if not isinstance(name, str) or not (
-            kind.kind in "biu" or jnp.issubdtype(kind, np.floating)
-        ):
-            raise ModelError(
-                f"Statistic {name!r} must have a text name and be a real number or an array of "
-                f"them; got {type(value).__name__}."
-            )
-    return checked
-
-
-def describe_dataset(data: Any) -> Any:
-    if isinstance(data, dict):
-        return {name: describe_dataset(column) for name, column in data.items()}
-    return jax.ShapeDtypeStruct(data.shape, data.dtype)
-
-
 def _flatten(statistics: dict[str, Array]) -> Array:
     return jnp.concatenate([value.ravel().astype(float) for value in statistics.values()])
-
-
-def _largest_array(program: Jaxpr) -> int:
-    """Bytes in the largest array that one simulation makes."""
-    made = [variable.aval for step in program.eqns for variable in step.outvars]
-    sizes = [a.size * a.dtype.itemsize for a in made if isinstance(a, jax.core.ShapedArray)]
-    return max([1, *sizes, *map(_largest_array, subjaxprs(program))])

@@ -13,12 +13,13 @@ from sbi_struct.model.model import BaseModel
 
 
 def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
-    """The vector of observed statistics, in the model's order."""
+    """The vector of observed statistics, in the model's order, with zeros for the conditions."""
     if (data is None) == (statistics is None):
         raise DataError("Pass either the data or statistics=..., and not both.")
-    layout = model._signature.statistics
+    layout = model._signature.observable
+    conditions = 0, len(model._signature.statistics) - len(layout)
     if data is None:
-        return named_vector(statistics, layout, "statistics")
+        return np.pad(named_vector(statistics, layout, "statistics"), conditions)
     observed = model._statistics_of(conform(data, model._signature.data))
     if not np.isfinite(observed).all():
         raise DataError(
@@ -26,7 +27,7 @@ def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
             "NaN or infinite, though the data is finite. Look for a constant series or the "
             "logarithm of a value that is not positive, or change the statistic."
         )
-    return observed
+    return np.pad(observed, conditions)
 
 
 def named_elements(given: Any, layout: Layout, argument: str) -> list[tuple[Any, Any]]:
@@ -63,31 +64,37 @@ def named_vector(given: Any, layout: Layout, argument: str) -> np.ndarray:
     return np.array([entry.item() for entry in entries.values()])
 
 
-def observed_covariance(covariance: Any, statistics: Any, layout: Layout) -> np.ndarray:
+def observed_covariance(model: BaseModel, covariance: Any, statistics: Any) -> np.ndarray:
     """The user's covariance of the statistics, in the model's order."""
-    labels = layout.labels
-    if isinstance(covariance, pd.DataFrame):
-        require_names(labels, list(covariance.index), "covariance has no row")
-        require_names(labels, list(covariance.columns), "covariance has no column")
-        covariance = covariance.loc[labels, labels]
-    elif statistics is not None:
+    layout = model._signature.observable
+    if not isinstance(covariance, pd.DataFrame) and statistics is not None:
         order = [label for label, _ in named_elements(statistics, layout, "statistics")]
-        if order != labels:
+        if order != layout.labels:
             raise DataError(
                 "covariance has no labels and the statistics are not in the model's order "
-                f"({quoted(labels)}), so its own order is unclear. Pass it as a DataFrame."
+                f"({quoted(layout.labels)}), so its own order is unclear. Pass it as a DataFrame."
             )
-    matrix = np.atleast_2d(numbers(covariance, "covariance"))
+    conditions = 0, len(model._signature.statistics) - len(layout)
+    return np.pad(named_matrix(covariance, layout.labels, "covariance"), conditions)
+
+
+def named_matrix(given: Any, labels: list[str], argument: str) -> np.ndarray:
+    """A symmetric matrix with a row for each statistic, matched by name if it has names."""
+    if isinstance(given, pd.DataFrame):
+        require_names(labels, list(given.index), f"{argument} has no row")
+        require_names(labels, list(given.columns), f"{argument} has no column")
+        given = given.loc[labels, labels]
+    matrix = np.atleast_2d(numbers(given, argument))
     if matrix.shape != (len(labels), len(labels)):
         raise DataError(
-            f"covariance has shape {matrix.shape}, but the model has {len(labels)} statistics. "
-            "Pass their square covariance matrix."
+            f"{argument} has shape {matrix.shape}, but the model has {len(labels)} statistics. "
+            "Pass a square matrix with a row for each."
         )
     sd = np.sqrt(np.abs(np.diag(matrix)))
     unit = matrix / np.outer(*[np.where(sd > 0, sd, 1.0)] * 2)
     if not np.allclose(unit, unit.T, atol=1e-6) or np.linalg.eigvalsh(unit)[0] < -1e-6:
         raise DataError(
-            "covariance is not symmetric and positive semi-definite. Pass the sampling "
-            "covariance of the statistics, not a weighting matrix or a Cholesky factor."
+            f"{argument} is not symmetric and positive semi-definite. Pass the whole matrix, not "
+            "a Cholesky factor or one triangle."
         )
     return (matrix + matrix.T) / 2

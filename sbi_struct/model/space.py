@@ -73,6 +73,7 @@ class ParameterSpace:
         self.acceptance = self._check_constraint()
 
     def _compile(self) -> None:
+        self._allowed = _by_block(self.allows)
         self.values_of = _by_block(self.value_of)
         self.scores_of = _by_block(self.score_of)
         self._admitted = _by_block(self.admits)
@@ -118,8 +119,14 @@ class ParameterSpace:
     def admits(self, score: Array) -> Array:
         if self.constraint is None:
             return jnp.asarray(True)
+        return self.allows(self.value_of(score))
+
+    def allows(self, value: Array) -> Array:
+        """`admits`, for values."""
+        if self.constraint is None:
+            return jnp.asarray(True)
         with explained("constraint"):
-            verdict = jnp.asarray(self.constraint(self.layout.split(self.value_of(score))))
+            verdict = jnp.asarray(self.constraint(self.layout.split(value)))
         if verdict.dtype != bool:
             raise ModelError(
                 "constraint must return True or False, as in lambda p: p['a'] < p['b']; "
@@ -131,6 +138,11 @@ class ParameterSpace:
         if self.constraint is None:
             return np.ones(scores.shape[:-1], bool)
         return self._admitted(scores)
+
+    def allowed(self, values: np.ndarray) -> np.ndarray:
+        if self.constraint is None:
+            return np.ones(values.shape[:-1], bool)
+        return self._allowed(values)
 
     def draw(self, n: int, seed: int, stream: str) -> np.ndarray:
         """Scores of `n` prior draws. Row i depends on the seed, the stream and i, not on `n`."""

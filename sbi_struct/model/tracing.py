@@ -21,7 +21,7 @@ def explained(function: str) -> Iterator[None]:
         cause = f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
         other_way = (
             ", or use ss.BlackBoxModel, which runs any Python code"
-            if function in ("simulate", "summarize")
+            if function in ("simulate", "summarize", "equilibrium")
             else ""
         )
         if isinstance(error, _UNTRACEABLE):

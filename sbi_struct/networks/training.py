@@ -30,13 +30,25 @@ class Schedule:
     weight_decay: float = 0.0
     patience: int = 8  # validations without a better loss before training winds down
     muon: bool = False  # orthogonalize the matrices' updates, in place of Adam's scaling
+    stacked: bool = False  # every array has a leading axis of separate nets
+
+
+def _stacked_matrices(weights: Any) -> Any:
+    axes = optax.contrib.MuonDimensionNumbers(reduction_axis=1, output_axis=2)
+    return jax.tree.map(lambda array: axes if array.ndim == 3 else None, weights)
 
 
 def _optimizer(schedule: Schedule) -> optax.GradientTransformation:
     """Updates at a rate of 1, which the loop scales."""
     decay = schedule.weight_decay
     rule = (
-        optax.contrib.muon(1.0, weight_decay=decay, adam_b2=0.99, consistent_rms=0.2)
+        optax.contrib.muon(
+            1.0,
+            weight_decay=decay,
+            adam_b2=0.99,
+            consistent_rms=0.2,
+            muon_weight_dimension_numbers=_stacked_matrices if schedule.stacked else None,
+        )
         if schedule.muon
         else optax.adamw(1.0, b2=0.99, weight_decay=decay)
     )

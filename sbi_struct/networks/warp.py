@@ -21,22 +21,48 @@ class Warp(NamedTuple):
     def slope(self, x: np.ndarray) -> np.ndarray:
         return 1 / (np.hypot(x - self.centre, self.width) * self.sd)
 
-    def inverse(self, y: np.ndarray) -> np.ndarray:
-        return self.centre + self.width * np.sinh(y * self.sd + self.mean)
+    def inverse(self, y: Any) -> Any:
+        return self.centre + self.width * y.__array_namespace__().sinh(y * self.sd + self.mean)
 
 
-def fit_warp(x: np.ndarray, residuals: Callable[[np.ndarray], np.ndarray]) -> Warp:
+class Unwarped:
+    """Stands in for a `Warp` where statistics keep their own scale."""
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    inverse = __call__
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        return np.ones_like(x)
+
+
+def off_trend(x: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Residuals from a cubic in each column of `x`, with their products if the rows allow."""
+    terms = [x[:, 0] ** 0, x, x**2, x**3]
+    first, second = np.triu_indices(x.shape[1], 1)
+    if len(x) > 20 * (3 * x.shape[1] + len(first)):
+        terms.append(x[:, first] * x[:, second])
+    trend = np.linalg.qr(np.column_stack(terms).astype(float))[0]
+    return lambda warped: warped - trend @ (trend.T @ warped)
+
+
+def fit_warp(
+    x: np.ndarray, residuals: Callable[[np.ndarray], np.ndarray], linear: np.ndarray | None = None
+) -> Warp:
     """The warp under which `residuals(warped)` look most like normals of one variance.
 
-    As in Box and Cox, each candidate is scored by a normal likelihood with its Jacobian.
+    As in Box and Cox, each candidate is scored by a normal likelihood with its Jacobian. Columns
+    marked `linear` stay so, for the sake of their means.
     """
     chosen = []
-    for column in x.T:
+    for j, column in enumerate(x.T):
         centres, widths = _candidates(column)
         shifted = column[:, None] - centres
         warped = np.arcsinh(shifted / widths)
         spread = np.maximum(residuals(warped).std(0), 1e-9 * warped.std(0))
         best = np.argmin(np.log(spread) + np.log(np.hypot(shifted, widths)).mean(0))
+        best = np.intp(0) if linear is not None and linear[j] else best
         chosen.append([centres[best], widths[best], warped[:, best].mean(), warped[:, best].std()])
     return Warp(*np.array(chosen).T)
 

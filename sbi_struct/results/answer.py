@@ -20,6 +20,13 @@ class Answer:
     markov: bool = False  # whether the draws are Markov chains
     warnings: list[str] = field(default_factory=list)
     diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)  # printed under the table
+    # For point estimates:
+    limits: np.ndarray | None = None  # [lower or upper, parameter], which intervals stop at
+    replicas: np.ndarray | None = None  # whose quantiles are the intervals
+    p_value: float = np.nan  # of the J test
+    converged: bool = True
+    criterion: Any = None  # the `Landscape` around the estimate
 
     @classmethod
     def from_scores(cls, space: ParameterSpace, scores: np.ndarray, **fields: Any) -> "Answer":
@@ -32,7 +39,10 @@ class Answer:
         return np.sqrt(np.diag(self.covariance))
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """[level, parameter], from the draws or, without draws, from a normal distribution."""
-        if self.values is None:
-            return self.estimate + np.outer(special.ndtri(levels), self.sd)
-        return np.quantile(self.values, levels, axis=(0, 1))
+        """[level, parameter], from the draws or replicas, or else from a normal distribution."""
+        if self.values is not None:
+            return np.quantile(self.values, levels, axis=(0, 1))
+        ends = self.estimate + np.outer(special.ndtri(levels), self.sd)
+        if self.replicas is not None:
+            ends = np.where(np.isinf(self.sd), ends, np.quantile(self.replicas, levels, axis=0))
+        return ends if self.limits is None else ends.clip(*self.limits)

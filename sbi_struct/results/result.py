@@ -75,9 +75,11 @@ class Result:
         attributes = {"method": self.method, "warnings": "\n".join(self.warnings)}
         return container(groups, {"inference_library": "sbi_struct", **attributes})
 
+    def _notes(self) -> list[str]:
+        if self._answer.values is None:
+            return self._answer.notes
+        count = self._answer.values[..., 0].size
+        return [f"Posterior means, sds and equal-tailed intervals; {count:,} draws."]
+
     def __repr__(self) -> str:
-        notes = []
-        if self._answer.values is not None:
-            count = self._answer.values[..., 0].size
-            notes.append(f"Posterior means, sds and equal-tailed intervals; {count:,} draws.")
-        return text_table(self.method, estimate_rows(self.summary()), notes, self.warnings)
+        return text_table(self.method, estimate_rows(self.summary()), self._notes(), self.warnings)

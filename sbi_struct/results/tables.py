@@ -26,7 +26,7 @@ def text_table(
 def rounded(value: float, precision: float) -> str:
     """`value` to the third significant digit of `precision`."""
     if not np.isfinite(value):
-        return "-"
+        return "-" if np.isnan(value) else str(value)
     if not 0 < precision < np.inf:
         return f"{value:.4g}"
     decimals = 2 - int(np.floor(np.log10(precision)))

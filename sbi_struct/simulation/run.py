@@ -1,6 +1,6 @@
 """Running a model's simulator."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,15 +83,8 @@ def simulate_each(
     n, signature = values.shape[1], model._signature
     keys = np.repeat([key_data(seed, stream) for seed in seeds], n, axis=0)
     indices = np.tile(np.arange(n, dtype=np.uint32), len(seeds))
-    serial = isinstance(model, BlackBoxModel)  # its code need not be safe to run in threads
-    outputs = map_batches(
-        model._run_batch,
-        (keys, indices, values.reshape(len(keys), -1)),
-        1 if serial else batch_size or signature.batch_size,
-        label="Simulating",
-        progress=progress,
-        workers=1 if serial else None,
-    )
+    rows = keys, indices, values.reshape(len(keys), -1)
+    outputs = _run_rows(model, model._run_batch, rows, batch_size, progress)
 
     def runs(values: np.ndarray, statistics: np.ndarray, flags: np.ndarray) -> Runs:
         warnings = [
@@ -102,6 +95,42 @@ def simulate_each(
         return Runs(statistics, warnings)
 
     return list(map(runs, values, *(np.split(output, len(seeds)) for output in outputs)))
+
+
+def run_common(
+    model: Any, keys: np.ndarray, values: np.ndarray, count: int, slopes: bool = False
+) -> list[np.ndarray]:
+    """Statistics as [row, dataset, statistic], and flags or, with `slopes`, their Jacobians.
+
+    Rows with the same key have the same shocks.
+    """
+    indices = np.tile(np.arange(count, dtype=np.uint32), len(keys))
+    rows = np.repeat(keys, count, axis=0), indices, np.repeat(values, count, axis=0)
+    if slopes:  # which take several times the cache
+        size = max(model._signature.batch_size // max(values.shape[1] // 4, 4), 1)
+        outputs = _run_rows(model, model._run_with_slopes, rows, size)
+    else:
+        outputs = _run_rows(model, model._run_batch, rows)
+    return [output.reshape(len(keys), count, *output.shape[1:]) for output in outputs]
+
+
+def _run_rows(
+    model: BaseModel,
+    function: Callable[..., Any],
+    rows: tuple[np.ndarray, ...],
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> Any:
+    signature = model._signature  # a black box shares nothing: its code need not be thread-safe
+    size = 1 if isinstance(model, BlackBoxModel) else batch_size or signature.batch_size
+    return map_batches(
+        function,
+        rows,
+        size,
+        label="Simulating",
+        progress=progress,
+        workers=None if size <= signature.largest_shared else 1,
+    )
 
 
 def check_model(model: Any) -> None:

@@ -104,7 +104,7 @@ class EulerSolver:
         )
         warnings = _concerns(table, float(stored["outside"]))
         warn(warnings)
-        return Policy(problem, rebuild(stored["weights"]), table, warnings)
+        return Policy(problem, rebuild(jax.device_put(stored["weights"])), table, warnings)
 
     def _adam(
         self,
@@ -176,14 +176,14 @@ def _finish(errors: Errors, net: MLP, points: np.ndarray, steps: int, progress: 
         return jax.vmap(by_point, (None, 0))(weights, points).reshape(-1, len(weights))
 
     step = jit(partial(least_squares.step, residuals=residuals, jacobian=jacobian))
-    state = jit(partial(least_squares.init, residuals=residuals))(weights)
+    damping = jax.device_put(np.float64(1e-3))
     with progress_bar("Finishing the policy net", steps, progress) as bar:
         for _ in range(steps):
-            state = step(state)
+            weights, damping, stalled = step(weights, damping)
             bar.update()
-            if state.stalled:
+            if stalled:
                 break
-    return rebuild(state.position)
+    return rebuild(weights)
 
 
 def _concerns(errors: pd.DataFrame, outside: float) -> list[str]:

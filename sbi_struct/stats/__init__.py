@@ -1,7 +1,14 @@
-"""Building blocks for `summarize`. All can be traced, batched and differentiated."""
+"""Building blocks for `summarize`. All can be traced, batched and differentiated.
 
+`bootstrap_covariance`, `newey_west` and `panel_moments` are the exceptions: they measure the
+statistics' covariance in observed data.
+"""
+
+from sbi_struct.stats.long_run import newey_west
+from sbi_struct.stats.panel import panel_moments
 from sbi_struct.stats.quantiles import quantile
 from sbi_struct.stats.regression import ols, vector_autoregression
+from sbi_struct.stats.resampling import bootstrap_covariance
 from sbi_struct.stats.series import (
     autocorrelation,
     cross_covariance,
@@ -12,10 +19,13 @@ from sbi_struct.stats.series import (
 
 __all__ = [
     "autocorrelation",
+    "bootstrap_covariance",
     "cross_covariance",
     "moments",
     "moving_average",
+    "newey_west",
     "ols",
+    "panel_moments",
     "partial_autocorrelation",
     "quantile",
     "vector_autoregression",

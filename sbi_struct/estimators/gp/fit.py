@@ -1,6 +1,7 @@
 """Inference with a fitted `GPSurrogate`."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -37,6 +38,15 @@ def round_sizes(points: int, rounds: int) -> list[int]:
     return [len(part) for part in np.array_split(range(points), rounds) if len(part)]
 
 
+class Learned(NamedTuple):
+    """The GPs after the points that one dataset called for."""
+
+    fitted: Fitted
+    target: Target
+    tuned: Tuned
+    flags: list[str]
+
+
 class GPFit(Fit):
     estimator: GPSurrogate
     _datasets_at_once = 1
@@ -62,6 +72,16 @@ class GPFit(Fit):
         usual = min(24 + 8 * model._space.dimension, 120)
         return usual if estimator.infer_points is None else estimator.infer_points
 
+    def to_smm(self, *, weighting: Any = "optimal", starts: int = 8) -> Fit:
+        """A fit that minimizes the SMM criterion on these GPs, for point estimates.
+
+        Its `infer` adds the same design points, and its bootstrap runs on the GPs alone. The
+        options are those of `SMM`, without "cue".
+        """
+        from sbi_struct.estimators.gp.point import GPPointFit  # which imports this module
+
+        return GPPointFit(self, weighting, starts)
+
     @property
     def _method(self) -> str:
         points, added = (
@@ -77,12 +97,6 @@ class GPFit(Fit):
         covariance: np.ndarray | None,
         progress: bool,
     ) -> list[Answer]:
-        if covariance is None and self._fitted.design.noiseless:
-            raise ModelError(
-                "The simulator ignores its key: its replicates are identical, so GPSurrogate "
-                "cannot learn the sampling noise. Draw every shock from the key (or rng) that "
-                "simulate is given, or pass infer(..., covariance=...)."
-            )
         with threadpool_limits(1, "blas"):
             rows = zip(observed, seeds, strict=True)
             return [self._answer(row, seed, covariance, progress) for row, seed in rows]
@@ -90,6 +104,21 @@ class GPFit(Fit):
     def _answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:
+        learned = self._learn(observed, seed, covariance, progress)
+        surrogate, target = learned.fitted.surrogate, _one(learned.target)
+        (answer,) = self._sampler.sample(surrogate, target, [seed], learned.tuned)
+        self._assess(answer, learned)
+        return answer
+
+    def _learn(
+        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
+    ) -> Learned:
+        if covariance is None and self._fitted.design.noiseless:
+            raise ModelError(
+                "The simulator ignores its key: its replicates are identical, so GPSurrogate "
+                "cannot learn the sampling noise. Draw every shock from the key (or rng) that "
+                "simulate is given, or pass infer(..., covariance=...)."
+            )
         if covariance is not None:
             covariance = covariance * np.outer(*[self._warp.slope(observed)] * 2)
         space, rng, fitted = self.model._space, generator(seed, "gp infer"), self._fitted
@@ -106,7 +135,7 @@ class GPFit(Fit):
                 fitted.surrogate, _one(target), [child_seed(seed, index)]
             )
 
-        with progress_bar("Refining the GPs", len(sizes) + 1, progress) as bar:
+        with progress_bar("Refining the GPs", len(sizes), progress) as bar:
             target, tuned = locate(space.reference, 0)
             if not sizes:
                 target, tuned = locate(tuned.particles[0], 1)
@@ -128,13 +157,7 @@ class GPFit(Fit):
                 )
                 target, tuned = locate(cloud, index)
                 bar.update()
-            (answer,) = self._sampler.sample(fitted.surrogate, _one(target), [seed], tuned)
-
-        answer.warnings += [f"Near the posterior: {message}" for message in flags]
-        answer.diagnostics["design"] = _design_table(self.model, fitted.design)
-        if answer.scores is not None:
-            self._assess(answer, fitted, target, tuned.particles[0])
-        return answer
+        return Learned(fitted, target, tuned, flags)
 
     def _candidates(self, cloud: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Posterior particles, each pushed a little along the gap between two others."""
@@ -142,12 +165,19 @@ class GPFit(Fit):
         pushed = base + np.sqrt((_WIDENING**2 - 1) / 2) * (left - right)
         return np.where(self.model._space.admitted(pushed)[:, None], pushed, base)
 
-    def _assess(self, answer: Answer, fitted: Fitted, target: Target, cloud: np.ndarray) -> None:
-        _, variance, noise = predictions(fitted.surrogate, cloud)
+    def _assess(self, answer: Answer, learned: Learned) -> None:
+        fitted, target, tuned, flags = learned
+        answer.warnings += [f"Near the posterior: {message}" for message in flags]
+        answer.diagnostics["design"] = _design_table(self.model, fitted.design)
+        if np.isnan(answer.estimate).any():
+            return
+        _, variance, noise = predictions(fitted.surrogate, tuned.particles[0])
         if target.covariance is not None:
             noise = np.diag(target.covariance)
         table = fitted.errors(self._screen.labels)
         table["gp_sd"] = np.sqrt(np.mean(variance / noise, 0))
+        if target.covariance is not None:  # a condition has no sampling sd to compare with
+            table.loc[self._screen.conditions, "gp_sd"] = np.nan
         answer.diagnostics["errors"] = table
         if len(rough := table[table["gp_sd"] > _MOST_GP_SD]):
             answer.warnings.append(

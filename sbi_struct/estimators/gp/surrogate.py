@@ -17,7 +17,8 @@ from sbi_struct._compile import jit
 from sbi_struct.estimators.criterion import discrepancy, log_criterion
 from sbi_struct.estimators.gp.design import Design
 from sbi_struct.estimators.gp.process import Processes, fit_processes
-from sbi_struct.networks.warp import Warp, fit_warp
+from sbi_struct.estimators.screening import Screen
+from sbi_struct.networks.warp import Warp, fit_warp, off_trend
 from sbi_struct.simulation.batching import map_batches
 
 _LEAST_VARIANCE = 1e-14
@@ -72,14 +73,13 @@ def predictions(surrogate: Surrogate, scores: np.ndarray) -> tuple[np.ndarray, .
     return map_batches(lambda batch: _predict(surrogate, batch), [scores], 128)
 
 
-def choose_warp(design: Design, kept: np.ndarray) -> Warp:
+def choose_warp(design: Design, screen: Screen) -> Warp:
     """The scale on which each statistic's noise is most even across the design."""
-    statistics = design.statistics[design.ok][:, kept]
+    statistics = design.statistics[design.ok][:, screen.kept]
     if _replicated(design):
-        return fit_warp(statistics, design.deviations)
+        return fit_warp(statistics, design.deviations, screen.conditions)
     u = special.ndtr(design.points[design.owner[design.ok]])
-    trend = np.linalg.qr(np.column_stack([u[:, 0] ** 0, u, u**2, u**3]))[0]
-    return fit_warp(statistics, lambda warped: warped - trend @ (trend.T @ warped))
+    return fit_warp(statistics, off_trend(u), screen.conditions)
 
 
 def _replicated(design: Design) -> bool:

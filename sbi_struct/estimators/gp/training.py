@@ -54,7 +54,8 @@ def _budget(options: GPSurrogate, model: BaseModel, simulations: int | None) -> 
 
 
 def _screen(model: BaseModel, design: Design) -> Screen:
-    screened = screen(model, design.points[design.owner], design.statistics, design.warnings)
+    scores = design.points[design.owner]
+    screened = screen(model, scores, design.statistics, design.warnings, not design.noiseless)
     if (worked := np.sum(design.counts > 0)) < 4:
         raise ModelError(
             f"The simulator worked at only {worked} of {len(design.points)} design points. Raise "
@@ -78,8 +79,8 @@ def _from_design(
 
     with progress_bar("Fitting the GPs", len(sizes) + 2, progress) as bar:
         design = simulated(latin_hypercube(space, points - explored - held_out, rng), "start")
-        kept = _screen(model, design).kept
-        warp = choose_warp(design, kept)
+        screened = _screen(model, design)
+        kept, warp = screened.kept, choose_warp(design, screened)
         fitted = fit_surrogate(design, warp, kept, capacity)
         for index, size in enumerate(sizes):
             bar.update()
@@ -92,7 +93,7 @@ def _from_design(
         fresh = simulated(space.draw(held_out, seed, "holdout"), "holdout")
         screened = _screen(model, design + fresh)
         if not np.array_equal(screened.kept, kept):  # a statistic varies only at later points
-            kept, warp = screened.kept, choose_warp(design + fresh, screened.kept)
+            kept, warp = screened.kept, choose_warp(design + fresh, screened)
             fitted = fit_surrogate(design, warp, kept, capacity)
         holdout = fitted.holdout(fresh, warp, kept)
         fitted = fit_surrogate(design + fresh, warp, kept, capacity, fitted.surrogate)
@@ -114,9 +115,9 @@ def _from_simulations(options: GPSurrogate, model: BaseModel, simulations: Simul
             f"{len(scores):,} simulations, since a GP's cost grows with their cube. Raise points, "
             "or use NNE or NeuralMSM, which use them all."
         )
-    screened = screen(model, scores, statistics, warnings)
+    screened = screen(model, scores, statistics, warnings, not design.noiseless)
     kept, capacity = screened.kept, len(design.points) + GPFit.added_points(options, model)
-    warp = choose_warp(design, kept)
+    warp = choose_warp(design, screened)
     last = len(design.points) - max(int(_HOLDOUT_SHARE * len(design.points)), 2)
     early, late = design.split(last)
     fitted = fit_surrogate(early, warp, kept, capacity)

@@ -6,13 +6,13 @@ is enough to move a 90% coverage by three points. The fresh simulations measure 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from sbi_struct.networks.heads import Gaussian
+from sbi_struct.networks.small import solve_lower
 
 _MOST_BIAS = 0.25  # sds of the moments
 _MOST_SD_RATIO = 1.25
@@ -37,7 +37,7 @@ class Correction(NamedTuple):
     def __call__(self, moments: Gaussian, score: Array) -> Gaussian:
         place = jnp.clip(jnp.sum(self.axes * (score - self.centre), -1), -_REACH, _REACH)
         shift, old = self.shift + jnp.sum(self.slopes * place, -1), moments.whitener.astype(float)
-        mean = moments.mean + jax.scipy.linalg.solve_triangular(old, shift, lower=True)
+        mean = moments.mean + solve_lower(old, shift)
         return Gaussian(mean, jnp.sum(self.whitener[:, :, None] * old, 1))
 
 

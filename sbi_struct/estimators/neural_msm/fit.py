@@ -66,7 +66,8 @@ class NeuralMSMFit(Fit):
     def _sampler(self, source: Source, costly: bool) -> Sampler:
         options = self.estimator
         criterion = partial(likelihood.log_likelihood, source, options.log_determinant)
-        return Sampler(self.model._space, criterion, options.chains, options.draws, costly)
+        workers = 1 if costly and not self.model._signature.largest_shared else None
+        return Sampler(self.model._space, criterion, options.chains, options.draws, costly, workers)
 
     @property
     def _method(self) -> str:

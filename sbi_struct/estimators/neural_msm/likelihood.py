@@ -70,7 +70,7 @@ def simulated(
     model: Model, kept: np.ndarray, count: int, context: Context, target: Target, score: Array
 ) -> tuple[Gaussian, Array]:
     """The same from `count` datasets, whose shocks are common to all parameter values."""
-    most = 2 * model._signature.batch_size
+    most = min(2 * model._signature.batch_size, model._signature.largest_shared or count)
     batch = max(size for size in range(1, most + 1) if count % size == 0)
 
     # One chain at a time: with chains and datasets in one batch, XLA is several times slower.

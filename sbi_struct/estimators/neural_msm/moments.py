@@ -9,6 +9,7 @@ from jax import Array
 from sbi_struct.networks.heads import Baseline, Gaussian, gaussian_head
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.scaling import Scaler
+from sbi_struct.networks.small import solve_lower
 
 # The moments get a little noise of their own, in posterior sds. Otherwise the moment of a
 # parameter that is not identified would be the net's own ripples, which look like information.
@@ -27,7 +28,9 @@ class NeuralMoments(NamedTuple):
 
     def blur(self, statistics: Array) -> Array:
         """The root of the covariance that is added to the moments."""
-        return _BLUR * jnp.linalg.inv(self._posterior(statistics).whitener)
+        whitener = self._posterior(statistics).whitener
+        identity = jnp.eye(whitener.shape[-1], dtype=whitener.dtype)
+        return _BLUR * solve_lower(whitener[..., None, :, :], identity).mT
 
     def _posterior(self, statistics: Array) -> Gaussian:
         x = self.scaler(statistics)

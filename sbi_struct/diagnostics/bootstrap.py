@@ -1,0 +1,107 @@
+"""Parametric bootstrap intervals for a point estimate."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct._progress import progress_bar
+from sbi_struct.diagnostics.identification import landscape_of
+from sbi_struct.estimators.matching.inference import sandwich
+from sbi_struct.estimators.matching.landscape import Landscape
+from sbi_struct.model.errors import DataError, warn
+from sbi_struct.model.options import check_choice, check_count, check_memory
+from sbi_struct.model.seeds import child_seed, generator
+from sbi_struct.results.result import Result
+
+_AT_ONCE = 128
+_LEAST = 20
+
+
+def bootstrap(
+    result: Result,
+    replications: int = 500,
+    seed: int = 0,
+    *,
+    interval: Literal["percentile", "studentized"] = "percentile",
+    progress: bool = True,
+) -> Result:
+    """The same estimate, with an sd and intervals from estimating again on simulated datasets.
+
+    The datasets come from the model at the estimate. If `infer` was given a covariance, their
+    statistics are drawn as normals with that covariance. `diagnostics["bootstrap"]` holds the
+    estimates.
+
+    Args:
+        interval: "percentile" takes quantiles of the estimates. "studentized" takes them of the t
+            statistics, which corrects for bias and skew but needs sound standard errors.
+    """
+    landscape = landscape_of(result)
+    check_count("replications", replications, least=_LEAST)
+    check_memory("replications", replications, 16 * len(result.statistics) ** 2 + 1000)
+    check_choice("interval", interval, ("percentile", "studentized"))
+    search, original = landscape.search, result._answer
+    coordinates = search.moments.coordinates
+    statistics = _datasets(landscape, replications, seed)
+    usable = np.flatnonzero(np.isfinite(statistics).all(1))
+    estimates, sds = np.full((2, replications, len(original.estimate)), np.nan)
+    with progress_bar("Bootstrapping", len(usable), progress) as bar:
+        for start in range(0, len(usable), _AT_ONCE):
+            rows = usable[start : start + _AT_ONCE]
+            seeds = [child_seed(seed, "bootstrap", row) for row in rows]
+            solutions = search.solve(statistics[rows], seeds, landscape.solution.covariance)
+            for row, solution in zip(rows, solutions, strict=True):
+                if solution.found:
+                    estimates[row] = coordinates.values_of(solution.position)
+                    sds[row] = _sd(replace(landscape, solution=solution))
+            bar.update(len(rows))
+
+    ok = np.isfinite(estimates).all(1)
+    if ok.sum() < max(_LEAST, replications / 2):
+        raise DataError(
+            f"Only {ok.sum()} of {replications:,} bootstrap replications gave an estimate. Mend "
+            "the simulator near the estimate, or raise replications."
+        )
+    warnings = []
+    if not ok.all():
+        warnings.append(
+            f"{(~ok).sum():,} of {replications:,} bootstrap replications have no estimate. The "
+            "intervals come from the others, and may be too narrow."
+        )
+    warn(warnings)
+    replicas, loose = estimates[ok], np.isinf(original.sd)
+    covariance = np.atleast_2d(np.cov(replicas.T))
+    if interval == "studentized":
+        replicas = original.estimate - _sd(landscape) * (replicas - original.estimate) / sds[ok]
+    table = pd.DataFrame(estimates, columns=result.covariance.index).rename_axis("replication")
+    answer = replace(
+        original,
+        covariance=np.where(loose[:, None] | loose, original.covariance, covariance),
+        replicas=replicas,
+        notes=[
+            f"Parametric bootstrap: standard errors and {interval} intervals from {ok.sum():,} "
+            "replications.",
+            *original.notes[1:],
+        ],
+        warnings=original.warnings + warnings,
+        diagnostics=original.diagnostics | {"bootstrap": table},
+    )
+    return Result(result.method, result._model, result.statistics.to_numpy(), answer)
+
+
+def _sd(landscape: Landscape) -> np.ndarray:
+    units = landscape.search.moments.coordinates.slopes(landscape.solution.position)
+    return np.sqrt(np.diag(units @ sandwich(landscape.solution).covariance @ units.T))
+
+
+def _datasets(landscape: Landscape, count: int, seed: int) -> np.ndarray:
+    search, solution = landscape.search, landscape.solution
+    if solution.covariance is None:
+        statistics = search.moments.resample(solution.position, count, seed)
+    else:
+        sd = np.sqrt(np.diag(solution.noise.sampling))
+        unit = solution.noise.sampling / np.outer(*[np.where(sd > 0, sd, 1)] * 2)
+        shocks = generator(seed, "bootstrap").multivariate_normal(0 * sd, unit, count)
+        statistics = search.moments.warp.inverse(solution.moments[0] + sd * shocks)
+    return np.where(search.screen.conditions, 0, statistics)

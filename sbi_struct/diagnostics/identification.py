@@ -1,0 +1,196 @@
+"""Global identification: minimum-loss curves and criterion surfaces."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.estimators.matching.inference import sandwich
+from sbi_struct.estimators.matching.landscape import Curve, Landscape, runs
+from sbi_struct.model.errors import missing_names, quoted, warn
+from sbi_struct.model.options import check_choice, check_count, check_memory
+from sbi_struct.results.result import Result
+from sbi_struct.results.tables import rounded, text_table
+
+_ACCEPTED = 3.84  # the 95% point of a chi-square with one degree of freedom
+# Of the accepted stretch, the share within 1 of the minimum: 0.51 for a parabola, 1 for a plateau.
+_PLATEAU = 0.8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Identification:
+    """How well the moments can be matched at each value of each parameter.
+
+    Attributes:
+        table: By parameter: the `estimate`; the curve's `minimum`; the `lower` and `upper` ends of
+            the values whose loss is within 3.84 of it; and a `verdict`: "identified", "flat" or
+            "several minima".
+        curves: By parameter and value: the `loss`, a median over the folds if there are any, and
+            a band of two sds across them (`lower`, `upper`). NaN where no value is feasible.
+    """
+
+    method: str
+    target: str
+    table: pd.DataFrame
+    curves: pd.DataFrame
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        rows = [["", "Estimate", "Minimum", "Not rejected at 5%", "Verdict"]]
+        for name, row in self.table.iterrows():
+            cells = [rounded(value, (row["upper"] - row["lower"]) / 4) for value in row.iloc[:4]]
+            rows.append([str(name), *cells[:2], f"[{cells[2]}, {cells[3]}]", row["verdict"]])
+        aim = "the data's moments" if self.target == "data" else "the model's at the estimate"
+        note = f"Minimum-loss curves, with optimal weights, against {aim}."
+        return text_table(f"Identification by {self.method}", rows, [note], self.warnings)
+
+
+def landscape_of(result: Result, target: str = "data") -> Landscape:
+    if not isinstance(result, Result):
+        raise TypeError(f"Expected a result, as from fit.infer(data); got {type(result).__name__}.")
+    check_choice("target", target, ("data", "model"))
+    if result._answer.criterion is None:
+        raise ValueError(
+            f"This needs a point estimate that minimizes a criterion, and the result of "
+            f"{result.method} has none. Use ss.SMM(), ss.MomentNetworks(), or to_smm() on a "
+            "fitted GPSurrogate."
+        )
+    return replace(result._answer.criterion, implied=target == "model")
+
+
+def identification(
+    result: Result,
+    *,
+    target: Literal["model", "data"] = "model",
+    points: int = 31,
+    progress: bool = True,
+) -> Identification:
+    """Hold each parameter at values across its prior, and minimize over the others.
+
+    Args:
+        target: "model" aims at the model's own moments at the estimate, so that a poor fit cannot
+            pass for poor identification. "data" aims at the observed ones.
+        points: Evenly spaced values of each parameter. More are added around each minimum.
+    """
+    landscape = landscape_of(result, target)
+    check_count("points", points, least=5)
+    pairs, weak = _pairs(landscape), sandwich(landscape.solution).weak
+    found = landscape.curves([j for j, _ in pairs.values()], points, progress)
+    rows, curves = {}, {}
+    for (label, (j, k)), curve in zip(pairs.items(), found, strict=True):
+        verdict, ends = _judge(curve, weak[j])
+        places = _values(landscape, j, k, np.array([curve.places[curve.median.argmin()], *ends]))
+        rows[label] = [result._answer.estimate[k], *places, verdict]
+        losses = np.where(np.isfinite(curve.losses), curve.losses, np.nan)
+        loss, band = np.median(losses, axis=1), 2 * losses.std(1, ddof=int(losses.shape[1] > 1))
+        columns = {"loss": loss, "lower": np.maximum(loss - band, 0), "upper": loss + band}
+        curves[label] = pd.DataFrame(columns, _values(landscape, j, k, curve.places))
+    names = ["estimate", "minimum", "lower", "upper", "verdict"]
+    table = pd.DataFrame.from_dict(rows, "index", columns=names).rename_axis("parameter")
+
+    warnings = [
+        f"{what} {quoted(which)}, which is therefore not identified. Add statistics, narrow the "
+        "prior, or fix a parameter with model.fix."
+        for verdict, what in (
+            ("flat", "The moments fit about as well over a range of"),
+            ("several minima", "The moments fit about as well at separate values of"),
+        )
+        if len(which := table.index[table["verdict"] == verdict])
+    ]
+    if skipped := [label for label in result.covariance.index if label not in pairs]:
+        warnings.append(f"{quoted(skipped)} has a joint prior, and so no curve of its own.")
+    warn(warnings)
+    whole = pd.concat(curves, names=["parameter", "value"])
+    return Identification(result.method, target, table, whole, warnings)
+
+
+def criterion_surface(
+    result: Result,
+    first: str,
+    second: str,
+    *,
+    target: Literal["model", "data"] = "model",
+    points: int = 21,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+) -> pd.DataFrame:
+    """The loss on a grid of two parameters, minimized over any others.
+
+    Rows are values of `first`, and columns of `second`. Each runs across its prior, unless
+    `ranges` gives its two ends. `target` is as in `identification`.
+    """
+    landscape, ranges = landscape_of(result, target), dict(ranges or {})
+    check_count("points", points, least=2)
+    check_memory("grid points", points**2, 100_000)
+    pairs = _pairs(landscape)
+    if unknown := missing_names([first, second], pairs):
+        raise ValueError(f"There is no parameter {unknown} with a prior of its own.")
+    if first == second or set(ranges) - {first, second}:
+        raise ValueError("Name two different parameters, and give ranges for those alone.")
+    fixed, labels = np.full((points, points, len(landscape.solution.position)), np.nan), []
+    for axis, name in enumerate((first, second)):
+        j, k = pairs[name]
+        ends = _positions(landscape, name, ranges[name]) if name in ranges else landscape.extent
+        grid = np.linspace(ends[0, j], ends[1, j], points)
+        fixed[..., j] = np.expand_dims(grid, 1 - axis)
+        labels.append(pd.Index(_values(landscape, j, k, grid), name=name))
+    loss = np.median(landscape.profile(fixed.reshape(points**2, -1)).cost, axis=1)
+    return pd.DataFrame(np.where(np.isfinite(loss), loss, np.nan).reshape(points, -1), *labels)
+
+
+def _pairs(landscape: Landscape) -> dict[str, tuple[int, int]]:
+    """Label → its coordinate and its place among the values."""
+    space = landscape.search.moments.coordinates.space
+    pairs = {space.layout.labels[k]: (j, k) for j, k in zip(*space.elementwise, strict=True)}
+    if not pairs:
+        raise ValueError(
+            "Every parameter has a joint prior, so none can be held alone. A point estimator uses "
+            "the prior only for its range: give the parameters separate ones."
+        )
+    return pairs
+
+
+def _values(landscape: Landscape, j: int, k: int, places: np.ndarray) -> np.ndarray:
+    positions = np.tile(landscape.solution.position, (len(places), 1))
+    positions[:, j] = places
+    return landscape.search.moments.coordinates.values_of(positions)[:, k]
+
+
+def _positions(landscape: Landscape, name: str, ends: Any) -> np.ndarray:
+    coordinates, (_, k) = landscape.search.moments.coordinates, _pairs(landscape)[name]
+    values = np.tile(coordinates.values_of(landscape.solution.position), (2, 1))
+    low, high = coordinates.space.bounds[:, k]
+    if np.shape(ends) != (2,) or not low <= ends[0] < ends[1] <= high:
+        raise ValueError(
+            f"The range of '{name}' must be two rising values from {low:g} to {high:g}; got {ends}."
+        )
+    values[:, k] = ends
+    return coordinates.of_scores(coordinates.space.scores_of(values))
+
+
+def _judge(curve: Curve, weak: bool) -> tuple[str, tuple[float, float]]:
+    """The verdict, and the span of the accepted places."""
+    places, rise = curve.places, np.minimum(curve.median - curve.median.min(), 1e12)
+    accepted, close = _stretches(places, rise, _ACCEPTED), _stretches(places, rise, 1.0)
+    width = np.ptp(accepted, axis=1).sum()
+    # A ridge between two minima must clear the threshold well, or ripples would split a plateau.
+    basins = sum(rise[a : b + 1].min() < _ACCEPTED for a, b in runs(rise < 2 * _ACCEPTED))
+    if weak or np.ptp(close, axis=1).sum() > _PLATEAU * width:
+        verdict = "flat"
+    elif basins > 1:
+        verdict = "several minima"
+    else:
+        verdict = "flat" if width > np.ptp(places) / 2 else "identified"
+    return verdict, (accepted.min(), accepted.max())
+
+
+def _stretches(places: np.ndarray, rise: np.ndarray, level: float) -> np.ndarray:
+    """Where the rise is under `level`. Its root is interpolated, which is exact for a parabola."""
+
+    def crossing(inner: int, outer: int) -> float:
+        if not 0 <= outer < len(places):
+            return places[inner]
+        return np.interp(np.sqrt(level), np.sqrt(rise[[inner, outer]]), places[[inner, outer]])
+
+    return np.array([[crossing(a, a - 1), crossing(b, b + 1)] for a, b in runs(rise < level)])

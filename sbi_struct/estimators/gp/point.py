@@ -1,0 +1,119 @@
+"""Point estimates on a fitted `GPSurrogate`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from threadpoolctl import threadpool_limits
+
+from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.gp.fit import GPFit, Learned
+from sbi_struct.estimators.gp.surrogate import Surrogate, predictions
+from sbi_struct.estimators.matching.compiled import CompiledMap
+from sbi_struct.estimators.matching.coordinates import Coordinates
+from sbi_struct.estimators.matching.fit import point_answers, require_enough_statistics
+from sbi_struct.estimators.matching.moment_map import Noise
+from sbi_struct.estimators.matching.search import Search
+from sbi_struct.estimators.matching.weighting import (
+    checked_weighting,
+    fixed_whitener,
+    weighting_name,
+)
+from sbi_struct.model.options import check_count
+from sbi_struct.model.seeds import generator
+from sbi_struct.results.answer import Answer
+
+_REACH = 3.0  # scores; the GPs have no data beyond
+
+
+def _surrogate(coordinates: Coordinates, surrogate: Surrogate, position: Array) -> Array:
+    score = coordinates.space.score_of(coordinates.value_of(position))
+    return jnp.where(
+        surrogate.log_success(score) > np.log(0.5), surrogate.means.mean(score), np.nan
+    )
+
+
+class _GPMap(CompiledMap):
+    error_source = "the GPs' own variance"
+
+    def __init__(self, fit: GPFit, learned: Learned, coordinates: Coordinates, starts: int) -> None:
+        members = jax.tree.map(lambda array: np.asarray(array)[None], learned.fitted.surrogate)
+        super().__init__(coordinates, _surrogate, jax.device_put(members), starts)
+        self._learned, self._screen, self.warp = learned, fit._screen, fit._warp
+
+    def _at(self, positions: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The means, their variances, and one dataset's covariance."""
+        scores = self.coordinates.space.scores_of(self.coordinates.values_of(positions))
+        mean, variance, noise = predictions(self._learned.fitted.surrogate, scores)
+        root = np.sqrt(noise)
+        return mean, variance, self._learned.target.correlation * root[:, None] * root[:, :, None]
+
+    def noise(
+        self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, rough: bool
+    ) -> list[Noise]:
+        _, variances, modelled = self._at(positions)
+        pairs = zip(
+            self._screen.sampled(modelled) if given is None else given, variances, strict=True
+        )
+        return [Noise(sampling, np.diag(error), 0 * error, []) for sampling, error in pairs]
+
+    def resample(self, position: np.ndarray, count: int, seed: int) -> np.ndarray:
+        mean, variance, modelled = (part[0] for part in self._at(position[None]))
+        total = self._screen.sampled(modelled) + np.diag(variance)
+        return self.warp.inverse(
+            generator(seed, "bootstrap").multivariate_normal(mean, total, count)
+        )
+
+
+class GPPointFit(Fit):
+    _datasets_at_once = 1
+
+    def __init__(self, fit: GPFit, weighting: Any, starts: int) -> None:
+        check_count("starts", starts)
+        require_enough_statistics(fit.model, fit._screen)
+        super().__init__(fit.estimator, fit.model, fit._screen, fit.diagnostics)
+        self._fit, self._weighting, self._starts = fit, checked_weighting(weighting), starts
+        fixed_whitener(self._weighting, fit._screen)  # refuses bad weights
+        self._coordinates = Coordinates(fit.model._space, _REACH)
+
+    @property
+    def _method(self) -> str:
+        return f"SMM ({weighting_name(self._weighting)} weights) on {self._fit._method}"
+
+    def _answers(
+        self,
+        observed: np.ndarray,
+        seeds: Sequence[int],
+        covariance: np.ndarray | None,
+        progress: bool,
+    ) -> list[Answer]:
+        with threadpool_limits(1, "blas"):
+            rows = zip(observed, seeds, strict=True)
+            return [self._answer(row, seed, covariance, progress) for row, seed in rows]
+
+    def _answer(
+        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
+    ) -> Answer:
+        learned = self._fit._learn(observed, seed, covariance, progress)
+        design, coordinates = learned.fitted.design, self._coordinates
+        worked = design.counts > 0
+        sums = design.sums(design.statistics[design.ok][:, self._screen.kept])
+        search = Search(
+            _GPMap(self._fit, learned, coordinates, self._starts),
+            self._screen,
+            coordinates.of_scores(design.points[worked]),
+            sums[worked] / design.counts[worked, None],
+            self._weighting,
+            self._starts,
+        )
+        (answer,) = point_answers(search, observed[None], [seed], covariance, False)
+        self._fit._assess(answer, learned)
+        return answer
+
+    def refine(self, *data: Any, **options: Any) -> Fit:
+        """The same on a GP that has been refined."""
+        refined: Any = self._fit.refine(*data, **options)
+        return refined.to_smm(weighting=self._weighting, starts=self._starts)

@@ -1,0 +1,1 @@
+"""Point estimation by matching moments, shared by SMM, moment networks and GP surrogates."""

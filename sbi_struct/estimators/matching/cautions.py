@@ -1,0 +1,68 @@
+"""Warnings on a point estimate whose standard errors may mislead."""
+
+import numpy as np
+
+from sbi_struct.estimators.matching.inference import Sandwich
+from sbi_struct.estimators.matching.search import Search, Solution
+from sbi_struct.estimators.narrowing import OTHER_DATA
+from sbi_struct.model.errors import quoted
+
+_TIED = 6.0  # chi-square units
+_APART = 4.0  # standard errors
+_MOST_SCATTER = 1.0  # of the members' estimates, in standard errors
+
+
+def cautions(search: Search, solution: Solution, parts: Sandwich, converged: bool) -> list[str]:
+    coordinates, position = search.moments.coordinates, solution.position
+    space, sd = coordinates.space, np.sqrt(np.diag(parts.covariance))
+    labels, warnings = np.array(space.score_layout.labels), list(solution.noise.warnings)
+    if parts.weak.any():
+        what = "a combination of " * int(parts.weak.sum() > max((parts.sizes < 1).sum(), 1))
+        warnings.append(
+            f"These statistics leave {what}{quoted(labels[parts.weak])} not identified: the "
+            "moments hardly move in that direction, so the estimate is arbitrary there. Add "
+            "statistics that respond to it, or fix a parameter with model.fix."
+        )
+    elif not converged:
+        warnings.append(
+            "The search did not converge, so the estimate may not be the minimum. Look at "
+            "ss.identification(result); more replicates or simulations make a smoother criterion."
+        )
+
+    cost, ends = solution.ends.cost[:, 0], solution.ends.position[:, 0]
+    apart = (np.abs(ends - position) > _APART * sd) & ~parts.weak
+    rivals = np.flatnonzero(apart.any(1) & (cost < cost.min() + _TIED))
+    if rivals.size:
+        other = coordinates.values_of(ends[rivals[cost[rivals].argmin()]])
+        warnings.append(
+            f"The criterion has several minima, so {quoted(labels[apart[rivals].any(0)])} is not "
+            f"identified: {space.layout.describe(other)} fits about as well. The standard errors "
+            "describe one minimum. Narrow the prior to it, or add statistics that tell them apart."
+        )
+    scatter = np.median(np.abs(solution.problem.start - position), axis=0) / sd
+    if not rivals.size and (unsure := (scatter > _MOST_SCATTER) & ~parts.weak).any():
+        warnings.append(
+            f"The folds' estimates of {quoted(labels[unsure])} differ by up to "
+            f"{scatter[unsure].max():.1f} standard errors, so the nets are rough here. Call "
+            "refine, or fit with more simulations."
+        )
+
+    if space.constraint is not None:
+        stencil = np.vstack([solution.problem.stencil, -solution.problem.stencil])
+        if not coordinates.admitted((position + stencil).clip(*_limits(solution))).all():
+            warnings.append(
+                "The estimate is at the edge of the constraint, where normal intervals are "
+                "unreliable. Use ss.bootstrap, or an estimator that gives a posterior."
+            )
+    if space.box is not None:
+        near = np.abs(_limits(solution) - position) < np.minimum(2 * sd, 0.05)
+        if (cut := (near & (space.box > 0) & (space.box < 1)).any(0)).any():
+            warnings.append(
+                f"The estimate of {quoted(labels[cut])} reaches the edge of the region that this "
+                f"fit was refined to. {OTHER_DATA}"
+            )
+    return warnings
+
+
+def _limits(solution: Solution) -> np.ndarray:
+    return np.stack([solution.problem.low, solution.problem.high])

@@ -1,0 +1,73 @@
+"""A surrogate of the moments, minimized inside compiled code."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sbi_struct._compile import jit
+from sbi_struct.estimators.matching.coordinates import Coordinates
+from sbi_struct.estimators.matching.moment_map import Minima, MomentMap, Problems
+from sbi_struct.networks import least_squares
+from sbi_struct.simulation.batching import map_batches
+
+# surrogate(coordinates, member, position) gives the moments.
+Surrogate = Callable[[Coordinates, Any, Array], Array]
+_LINEARIZED_AT_ONCE = 8
+
+
+class CompiledMap(MomentMap):
+    """One call runs a batch of starts for every member."""
+
+    precision = 1e-4  # float32 nets resolve no more
+
+    def __init__(
+        self, coordinates: Coordinates, surrogate: Surrogate, members: Any, batch: int
+    ) -> None:
+        self.coordinates, self.members = coordinates, len(jax.tree.leaves(members)[0])
+        self._fixed, self._batch = (surrogate, coordinates, members), batch
+
+    def minimize(self, problems: Problems, rough: bool = False) -> Minima:
+        return map_batches(partial(_minimize, *self._fixed), [problems], self._batch)
+
+    def linearize(self, problems: Problems, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        starts = [problems.start[:, 0]]
+        return map_batches(partial(_linearize, *self._fixed), starts, _LINEARIZED_AT_ONCE)
+
+
+def _with_slopes(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
+    slopes, value = jax.jacfwd(lambda x: (function(x).astype(float),) * 2, has_aux=True)(position)
+    return value, slopes
+
+
+@partial(jit, static_argnums=(0, 1))
+def _linearize(
+    surrogate: Surrogate, coordinates: Coordinates, members: Any, positions: Array
+) -> tuple[Array, Array]:
+    def one(member: Any, position: Array) -> tuple[Array, Array]:
+        return _with_slopes(partial(surrogate, coordinates, member), position)
+
+    return jax.vmap(jax.vmap(one, (0, None)), (None, 0))(members, positions)
+
+
+@partial(jit, static_argnums=(0, 1))
+def _minimize(
+    surrogate: Surrogate, coordinates: Coordinates, members: Any, problems: Problems
+) -> Minima:
+    admits = None if coordinates.space.constraint is None else coordinates.admits
+
+    def one(member: Any, start: Array, problem: Problems) -> Minima:
+        def residuals(position: Array) -> Array:
+            gap = surrogate(coordinates, member, position) - problem.target
+            return jnp.sum(problem.whitener * gap, -1)
+
+        limits = problem.low, problem.high, problem.tolerance
+        evaluate = partial(_with_slopes, residuals)
+        return Minima(*least_squares.minimize(evaluate, start, *limits, admits))
+
+    over_rows = jax.vmap(one, (None, 0, 0))
+    return jax.vmap(over_rows, (0, 1, None), 1)(members, problems.start, problems)

@@ -1,0 +1,102 @@
+"""What the fits of all point estimators share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.estimators.base import Estimator, Fit
+from sbi_struct.estimators.matching.cautions import cautions
+from sbi_struct.estimators.matching.inference import answer_of, sandwich
+from sbi_struct.estimators.matching.landscape import Landscape
+from sbi_struct.estimators.matching.search import Search
+from sbi_struct.estimators.matching.shrinkage import shrink
+from sbi_struct.estimators.matching.weighting import weighting_name
+from sbi_struct.estimators.narrowing import cut_to
+from sbi_struct.estimators.screening import Screen
+from sbi_struct.model.errors import DataError, ModelError, quoted, warn
+from sbi_struct.model.model import BaseModel
+from sbi_struct.results.answer import Answer
+
+
+def require_enough_statistics(model: BaseModel, screen: Screen) -> None:
+    if len(screen.kept) < model._space.dimension:
+        raise ModelError(
+            f"There are fewer usable statistics ({quoted(screen.labels)}) than parameters "
+            f"({model._space.dimension}), so they are not identified and no point estimate "
+            "exists. Add statistics, or fix parameters with model.fix. Constant and redundant "
+            "statistics do not count."
+        )
+
+
+def point_answers(
+    search: Search,
+    observed: np.ndarray,
+    seeds: Sequence[int],
+    covariance: np.ndarray | None,
+    progress: bool,
+) -> list[Answer]:
+    answers = []
+    for solution in search.solve(observed, seeds, covariance, progress):
+        answers.append(answer := answer_of(search, solution))
+        if solution.found:
+            answer.warnings += cautions(search, solution, sandwich(solution), answer.converged)
+            answer.criterion = Landscape(search, solution)
+    return answers
+
+
+class MatchingFit(Fit):
+    """`unknown_noise` says why `infer` needs the user's covariance, if it does."""
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        model: BaseModel,
+        search: Search,
+        diagnostics: dict[str, pd.DataFrame],
+        name: str,
+        details: str,
+        unknown_noise: str | None,
+    ) -> None:
+        super().__init__(estimator, model, search.screen, diagnostics)
+        self._search, self._unknown_noise = search, unknown_noise
+        self._name = f"{name} ({weighting_name(search.weighting)} weights, {details})"
+
+    @property
+    def _method(self) -> str:
+        return self._name
+
+    def _answers(
+        self,
+        observed: np.ndarray,
+        seeds: Sequence[int],
+        covariance: np.ndarray | None,
+        progress: bool,
+    ) -> list[Answer]:
+        require_enough_statistics(self.model, self._screen)
+        if covariance is None and self._unknown_noise:
+            raise ModelError(
+                f"{self._unknown_noise}, so the sampling noise of the statistics is unknown. Pass "
+                "infer(..., covariance=...)."
+            )
+        if covariance is not None and weighting_name(self._search.weighting) == "cue":
+            raise ValueError(
+                "weighting='cue' takes the covariance from the model at every parameter value. "
+                "Leave covariance out, or use weighting='optimal'."
+            )
+        return point_answers(self._search, observed, seeds, covariance, progress)
+
+    def _refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> Fit:
+        if answer.criterion is None:
+            raise DataError(f"refine needs an estimate to shrink toward. {answer.warnings[0]}")
+        box, table = shrink(answer.criterion, progress)
+        refined = self.estimator.fit(cut_to(self.model, box), simulations, seed, progress)
+        refined.diagnostics["bounds"] = table
+        if not (table["outcome"] == "shrunk").any():
+            warn(
+                [
+                    "refine left the bounds as they were: the minimum-loss curves are flat, or "
+                    "plausible parameter values lie all over the prior. See diagnostics['bounds']."
+                ]
+            )
+        return refined

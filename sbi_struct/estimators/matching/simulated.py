@@ -1,0 +1,193 @@
+"""The moments as an average over simulated datasets, with common random numbers."""
+
+import copy
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sbi_struct.estimators.criterion import whitener_of
+from sbi_struct.estimators.matching.coordinates import Coordinates
+from sbi_struct.estimators.matching.fresh import fewer_if, inverse_bias, simulate_fresh
+from sbi_struct.estimators.matching.moment_map import Minima, MomentMap, Noise, Problems
+from sbi_struct.estimators.screening import Screen
+from sbi_struct.model.model import BaseModel
+from sbi_struct.networks import least_squares
+from sbi_struct.networks.warp import Unwarped
+from sbi_struct.simulation.run import run_common, simulate_at
+
+_ROUGH_REPLICATES = 2
+_MOST_NUMBERS = 2e7  # held at once
+_NUDGE = 1e-6
+
+
+class SimulatedMap(MomentMap):
+    """The search runs outside compiled code, so that only unfinished rows are simulated.
+
+    Where the statistics jump, secants about a standard error wide replace derivatives. At that
+    width an average of many small jumps is smooth.
+    """
+
+    warp = Unwarped()
+
+    def __init__(
+        self,
+        model: BaseModel,
+        screen: Screen,
+        coordinates: Coordinates,
+        replicates: int,
+        fresh: int,
+        smooth: bool,
+        noisy: bool,
+    ) -> None:
+        self._model, self._screen, self.coordinates = model, screen, coordinates
+        self._replicates, self._fresh, self._smooth, self._noisy = replicates, fresh, smooth, noisy
+        self.precision = 1e-7 if smooth else 1e-4
+        self.error_source = f"the simulation factor 1 + 1/{replicates}" if noisy else ""
+        space = coordinates.space
+        self._admitted = None if space.constraint is None else coordinates.admitted
+        self._known: dict[Any, tuple[np.ndarray, np.ndarray]] | None = None
+
+    def remembering(self) -> "SimulatedMap":
+        twin = copy.copy(self)
+        twin._known = {}
+        return twin
+
+    def minimize(self, problems: Problems, rough: bool = False) -> Minima:
+        fewer = _ROUGH_REPLICATES * (1 if self._smooth else 8)
+        return self._minimize(problems, min(fewer, self._replicates) if rough else self._replicates)
+
+    def minimize_updating(self, problems: Problems) -> Minima:
+        return self._minimize(
+            problems._replace(whitener=problems.whitener[:, :0]), self._replicates
+        )
+
+    def _minimize(self, problems: Problems, count: int) -> Minima:
+        def evaluate(part: Problems, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+            return self._linearized(part.take(rows), x, count)
+
+        ends = [
+            least_squares.minimize_rows(
+                partial(evaluate, part), part.start[:, 0], part.low, part.high, part.tolerance,
+                self._admitted,
+            )
+            for part in self._parts(problems, count)
+        ]  # fmt: skip
+        return Minima(*(np.concatenate(parts)[:, None] for parts in zip(*ends, strict=True)))
+
+    def linearize(self, problems: Problems, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        identity = np.broadcast_to(np.eye(len(self._screen.kept)), problems.whitener.shape)
+        problems = problems._replace(target=np.zeros_like(problems.target), whitener=identity)
+
+        def at(count: int) -> list[np.ndarray]:
+            found = [
+                self._linearized(p, p.start[:, 0], count) for p in self._parts(problems, count)
+            ]
+            return [np.concatenate(parts)[:, None] for parts in zip(*found, strict=True)]
+
+        mean, slopes = at(self._replicates)
+        if not (self._smooth or rough) and self._noisy and self._fresh // 2 > self._replicates:
+            slopes = at(self._fresh // 2)[1]  # a secant's noise goes into the standard errors
+        return mean, slopes
+
+    def _parts(self, problems: Problems, count: int) -> list[Problems]:
+        each = count * problems.target.shape[1] * (1 + 2 * problems.low.shape[1])
+        size = max(int(_MOST_NUMBERS // each), 1)
+        return [problems.take(slice(i, i + size)) for i in range(0, len(problems.low), size)]
+
+    def _linearized(self, problems: Problems, x: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+        """Weighted residuals and their Jacobian."""
+        if not self._smooth:
+            return self._secants(problems, x, count)
+        if problems.whitener.size:
+            mean, slopes = self._averages(problems.key, x, count)
+            gaps = (mean - problems.target)[..., None]
+            return (problems.whitener @ gaps)[..., 0], problems.whitener @ slopes
+        statistics, slopes = self._differentiated(problems.key, x, count)
+        residuals, moves = (
+            self._residuals(problems, statistics),
+            np.nan_to_num(slopes, False, 0, 0, 0),
+        )
+        nudged = [
+            self._residuals(problems, statistics + _NUDGE * move)
+            for move in np.moveaxis(moves, 3, 0)
+        ]
+        return residuals, (np.stack(nudged, -1) - residuals[..., None]) / _NUDGE
+
+    def _differentiated(self, keys: np.ndarray, x: np.ndarray, count: int) -> list[np.ndarray]:
+        kept, values = self._screen.kept, self.coordinates.values_of(x)
+        statistics, slopes = run_common(self._model, keys, values, count, slopes=True)
+        with np.errstate(invalid="ignore"):
+            return [
+                statistics[:, :, kept],
+                slopes[:, :, kept] @ self.coordinates.slopes(x)[:, None],
+            ]
+
+    def _averages(self, keys: np.ndarray, x: np.ndarray, count: int) -> list[np.ndarray]:
+        names = [(count, key.tobytes(), row.tobytes()) for key, row in zip(keys, x, strict=True)]
+        known = {} if self._known is None else self._known
+        if new := [row for row, name in enumerate(names) if name not in known]:
+            statistics, slopes = self._differentiated(keys[new], x[new], count)
+            # A dataset whose derivatives overflow is left out of the Jacobian alone.
+            slopes[~np.isfinite(statistics).all(2)] = np.nan
+            flat = _mean(slopes.reshape(*slopes.shape[:2], -1))
+            pairs = zip(_mean(statistics), flat.reshape(slopes[:, 0].shape), strict=True)
+            known.update(zip([names[row] for row in new], pairs, strict=True))
+        return [np.stack(parts) for parts in zip(*map(known.__getitem__, names), strict=True)]
+
+    def _secants(self, problems: Problems, x: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+        kept, coordinates = self._screen.kept, self.coordinates
+        size, centre = x.shape[1], x[:, None]
+        points = np.concatenate([centre, centre + problems.stencil, centre - problems.stencil], 1)
+        points = points.clip(coordinates.low, coordinates.high)
+        points = np.where(coordinates.admitted(points)[..., None], points, centre)
+        spread = problems.take(np.repeat(np.arange(len(x)), points.shape[1]))
+        values = coordinates.values_of(points.reshape(-1, size))
+        statistics = run_common(self._model, spread.key, values, count)[0][:, :, kept]
+        found = self._residuals(spread, statistics).reshape(*points.shape[:2], -1)
+        worked = np.isfinite(found).all(2, keepdims=True)  # else the secant is one-sided
+        runs = np.subtract(*np.split(np.where(worked, points, centre)[:, 1:], 2, 1))
+        rises = np.subtract(*np.split(np.where(worked, found, found[:, :1])[:, 1:], 2, 1))
+        return found[:, 0], (np.linalg.pinv(runs) @ rises).mT
+
+    def _residuals(self, problems: Problems, statistics: np.ndarray) -> np.ndarray:
+        """Without a whitener, the datasets' own spread gives one."""
+        mean, whitener = _mean(statistics), problems.whitener
+        if not whitener.size:
+            ok = np.isfinite(statistics).all(2, keepdims=True)
+            centred, count = np.where(ok, statistics - mean[:, None], 0), np.maximum(ok.sum(1), 2)
+            scale = inverse_bias(count, mean.shape[1]) / (count - 1)
+            covariance = centred.mT @ centred * scale[..., None]
+            total = self._screen.sampled(covariance) + covariance / count[..., None]
+            whitener = whitener_of(self._screen.floored(total))
+        return (whitener @ (mean - problems.target)[..., None])[..., 0]
+
+    def noise(
+        self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, rough: bool
+    ) -> list[Noise]:
+        screen, share = self._screen, self._noisy / self._replicates
+        # With the user's covariance, these simulations only look for failures and flags.
+        needed = given is None or (self._noisy and screen.conditions.any())
+        count = fewer_if(rough, self._fresh, screen) if needed else max(self._replicates, 2)
+        values = self.coordinates.values_of(positions)
+        noises = []
+        for row, fresh in enumerate(
+            simulate_fresh(self._model, screen, self.warp, values, seeds, count)
+        ):
+            whole = fresh.covariance
+            if given is not None:
+                whole = given[row] + np.where(np.outer(*[screen.conditions] * 2), whole, 0)
+            shift = np.zeros(len(whole))
+            noises.append(Noise(screen.sampled(whole), share * whole, shift, fresh.warnings))
+        return noises
+
+    def resample(self, position: np.ndarray, count: int, seed: int) -> np.ndarray:
+        values = np.tile(self.coordinates.values_of(position), (count, 1))
+        return simulate_at(self._model, values, seed, "bootstrap").statistics[:, self._screen.kept]
+
+
+def _mean(statistics: np.ndarray) -> np.ndarray:
+    """Over the datasets that worked, or NaN if most did not. `noise` reports any failures."""
+    ok = np.isfinite(statistics).all(2, keepdims=True)
+    return np.where(ok, statistics, 0).sum(1) / np.where(ok.mean(1) >= 0.5, ok.sum(1), np.nan)

@@ -1,0 +1,1 @@
+"""Nets from parameters to moments (Duarte and Fonseca 2026)."""

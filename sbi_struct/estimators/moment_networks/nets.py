@@ -1,0 +1,115 @@
+"""The nets: one on all the simulations, and one without each fold."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sbi_struct.estimators.matching.compiled import CompiledMap
+from sbi_struct.estimators.matching.coordinates import Coordinates
+from sbi_struct.estimators.matching.fresh import fewer_if, simulate_fresh
+from sbi_struct.estimators.matching.moment_map import Noise
+from sbi_struct.estimators.screening import Screen
+from sbi_struct.model.model import BaseModel
+from sbi_struct.networks.heads import Baseline
+from sbi_struct.networks.mlp import MLP
+from sbi_struct.networks.warp import Warp
+from sbi_struct.simulation.run import simulate_at
+
+
+class Member(NamedTuple):
+    net: MLP
+    baseline: Baseline
+    centre: Any = 0.0  # of the positions
+    unit: Any = 1.0
+
+    def __call__(self, position: Array) -> Array:
+        x = ((position - self.centre) / self.unit).astype(jnp.float32)
+        return self.baseline.location(x, self.net(x))
+
+
+def stacked(parts: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *arrays: jax.device_put(np.stack(arrays)), *parts)
+
+
+def predictions(members: Member, positions: Array) -> Array:
+    """[row, member, moment]."""
+    return jax.vmap(Member.__call__, (0, None), 1)(members, positions)
+
+
+def folds_loss(nets: MLP, baselines: Baseline, x: Array, y: Array, fold: Array) -> Array:
+    """Log mean squared errors, so that a precise moment is not drowned by a noisy one.
+
+    Folds count from 1, and member k never sees fold k.
+    """
+    predicted = jax.vmap(lambda *member: Member(*member)(x))(nets, baselines)
+    seen = (jnp.arange(len(predicted))[:, None] != fold).astype(jnp.float32)[..., None]
+    errors = (seen * (predicted - y) ** 2).sum(1) / jnp.maximum(seen.sum(1), 1)
+    return jnp.log(errors + 1e-12).mean()
+
+
+def _surrogate(_: Coordinates, member: Member, position: Array) -> Array:
+    return member(position)
+
+
+_predict = jax.jit(predictions)
+
+
+class NetMap(CompiledMap):
+    """Fresh simulations at the estimate measure the nets' error there, which is then removed."""
+
+    def __init__(
+        self,
+        model: BaseModel,
+        screen: Screen,
+        coordinates: Coordinates,
+        members: Member,
+        warp: Warp,
+        starts: int,
+        fresh: int,
+    ) -> None:
+        super().__init__(coordinates, _surrogate, members, starts)
+        self._model, self._screen, self._nets, self._fresh = model, screen, members, fresh
+        self.warp = warp
+        self.error_source = (
+            f"the nets' level corrected by {fresh:,} simulations at the estimate"
+            if fresh
+            else "the nets' error as the folds show it"
+        )
+
+    def noise(
+        self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, rough: bool
+    ) -> list[Noise]:
+        predicted = np.concatenate([_predict(self._nets, row[None]) for row in positions])
+        if not self._fresh:
+            assert given is not None
+            # The jackknife's factor, since the folds share most of their simulations.
+            errors = (self.members - 2) * np.mean((predicted[:, 1:] - predicted[:, :1]) ** 2, 1)
+            pairs = zip(given, errors.astype(float), strict=True)
+            return [Noise(own, np.diag(error), 0 * error, []) for own, error in pairs]
+        values, screen = self.coordinates.values_of(positions), self._screen
+        return [
+            Noise(
+                screen.sampled(fresh.covariance) if given is None else given[row],
+                fresh.covariance / fresh.worked,
+                fresh.mean - predicted[row, 0],
+                fresh.warnings,
+            )
+            for row, fresh in enumerate(
+                simulate_fresh(
+                    self._model,
+                    screen,
+                    self.warp,
+                    values,
+                    seeds,
+                    fewer_if(rough, self._fresh, screen),
+                )
+            )
+        ]
+
+    def resample(self, position: np.ndarray, count: int, seed: int) -> np.ndarray:
+        values = np.tile(self.coordinates.values_of(position), (count, 1))
+        return simulate_at(self._model, values, seed, "bootstrap").statistics[:, self._screen.kept]

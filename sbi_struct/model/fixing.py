@@ -1,0 +1,76 @@
+"""Holding some of a model's parameters at given values."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from sbi_struct.model.data import numbers
+from sbi_struct.model.errors import ModelError, missing_names, quoted
+from sbi_struct.model.layout import Layout
+
+
+def split_prior(
+    prior: Mapping[str, Any], layout: Layout, given: Mapping[str, Any], traced: bool
+) -> tuple[dict[str, Any], Callable[[Mapping[str, Any]], dict[str, Any]]]:
+    """The prior of the free parameters, and a function that adds the fixed ones to them."""
+    if unknown := missing_names(given, dict.fromkeys([*layout.shapes, *layout.labels])):
+        raise ModelError(f"There is no parameter {unknown} to fix. The model has {quoted(prior)}.")
+    fixed = {}
+    for name, value in given.items():
+        array, shape = numbers(value, f"The fixed value of '{name}'"), layout.shapes.get(name, ())
+        if array.shape != shape:
+            raise ModelError(f"The fixed value of '{name}' has shape {array.shape}; give {shape}.")
+        fixed[name] = array
+
+    free: dict[str, Any] = {}
+    parted = {}
+    for name, entry in prior.items():
+        labels = layout.labels[layout.slices[name]]
+        if not layout.shapes[name] or not any(label in fixed for label in labels):
+            free |= {} if name in fixed else {name: entry}
+        elif name in fixed:
+            raise ModelError(f"'{name}' is fixed both whole and by element. Give one of the two.")
+        else:
+            parted[name] = labels
+            free |= {
+                label: _element(name, entry, index)
+                for label, index in zip(labels, np.ndindex(*entry.shape()), strict=True)
+                if label not in fixed
+            }
+    if not free:
+        raise ModelError("Every parameter is fixed, which leaves nothing to estimate.")
+
+    def complete(params: Mapping[str, Any]) -> dict[str, Any]:
+        def held(value: np.ndarray) -> Any:
+            return jnp.asarray(value) if traced else value.copy() if value.ndim else float(value)
+
+        known = {**params, **{name: held(value) for name, value in fixed.items()}}
+        for name, labels in parted.items():
+            parts = [known[label] for label in labels]
+            module: Any = np if all(type(part) is float for part in parts) else jnp
+            known[name] = module.asarray(parts).reshape(layout.shapes[name])
+        return {name: known[name] for name in prior}
+
+    return free, complete
+
+
+def _element(name: str, prior: Any, index: tuple[int, ...]) -> Any:
+    shape = prior.shape()
+    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        prior = prior.base_dist
+    refusal = ModelError(
+        f"The elements of '{name}' cannot be fixed one by one under its prior "
+        f"({type(prior).__name__}). Fix it whole, or give each element a prior of its own."
+    )
+    if prior.event_shape or not prior.arg_constraints:
+        raise refusal
+    try:
+        parts = {
+            k: jnp.broadcast_to(getattr(prior, k), shape)[index] for k in prior.arg_constraints
+        }
+        return type(prior)(**parts)
+    except (AttributeError, TypeError) as error:
+        raise refusal from error

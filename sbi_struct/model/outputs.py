@@ -1,0 +1,65 @@
+"""Checks on what the user's own functions return."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbi_struct.model.errors import ModelError, quoted
+
+
+def checked_dataset(data: Any, asarray: Callable[..., Any]) -> Any:
+    try:
+        if hasattr(data, "columns") or isinstance(data, Mapping):
+            return {name: asarray(data[name]) for name in data}
+        return asarray(data)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"simulate must return an array or a flat dict of arrays; got {type(data).__name__}."
+        ) from error
+
+
+def checked_statistics(
+    statistics: Any, asarray: Callable[..., Any], function: str = "summarize"
+) -> dict[str, Any]:
+    if not isinstance(statistics, Mapping) or not statistics:
+        raise ModelError(
+            f"{function} must return a dict of named statistics, such as {{'mean': data.mean()}}; "
+            f"got {statistics if isinstance(statistics, Mapping) else type(statistics).__name__}."
+        )
+    checked = {}
+    for name, value in statistics.items():
+        try:
+            checked[name] = asarray(value)
+        except (TypeError, ValueError):
+            checked[name] = np.array(None)
+        kind = checked[name].dtype
+        if not isinstance(name, str) or not (
+            kind.kind in "biu" or jnp.issubdtype(kind, np.floating)
+        ):
+            raise ModelError(
+                f"Statistic {name!r} must have a text name and be a real number or an array of "
+                f"them; got {type(value).__name__}."
+            )
+    return checked
+
+
+def with_conditions(
+    statistics: dict[str, Any], conditions: Any, asarray: Callable[..., Any]
+) -> dict[str, Any]:
+    conditions = checked_statistics(conditions, asarray, "equilibrium")
+    if twice := [name for name in conditions if name in statistics]:
+        raise ModelError(f"summarize and equilibrium both return {quoted(twice)}. Rename one.")
+    return statistics | conditions
+
+
+def shapes_of(statistics: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+    return {name: np.shape(value) for name, value in statistics.items()}
+
+
+def describe_dataset(data: Any) -> Any:
+    if isinstance(data, dict):
+        return {name: describe_dataset(column) for name, column in data.items()}
+    return jax.ShapeDtypeStruct(data.shape, data.dtype)

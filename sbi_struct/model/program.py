@@ -1,0 +1,43 @@
+"""What a traced simulator shows about how to batch it."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, subjaxprs
+
+_CACHE_BYTES = 2**20  # the largest array of a batch should stay in a core's cache
+_LARGEST_BATCH = 256
+# Past 200,000 operations, jaxlib's LAPACK calls hand parts of a batch to the thread pool that they
+# run on, and wait. Once every thread waits, the process hangs. A quarter leaves room for
+# derivatives. The costs are multiples of a matrix's size times its longer side.
+_SPLITTING_COST = 50_000
+_COSTS = dict.fromkeys(("cholesky", "lu", "triangular_solve", "tridiagonal_solve"), 1)
+_COSTS |= dict.fromkeys(("qr", "geqrf", "geqp3", "householder_product", "ormqr"), 2)
+_COSTS |= dict.fromkeys(("eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"), 16)
+
+
+def batch_sizes(program: Jaxpr) -> tuple[int, int]:
+    """The best batch size, and the largest with which several batches may run at once."""
+    largest, safe = 1, 2**30
+    for step in _steps(program):
+        made = [v.aval for v in step.outvars if isinstance(v.aval, jax.core.ShapedArray)]
+        largest = max([largest, *(array.size * array.dtype.itemsize for array in made)])
+        if step.primitive.name in _COSTS:
+            shapes = [operand.aval.shape for operand in step.invars]
+            size = max(math.prod(shape) * max(shape[-2:], default=1) for shape in shapes)
+            alone = math.prod(shapes[0][:-2]) == 1  # one matrix is never split
+            fits = _SPLITTING_COST // max(_COSTS[step.primitive.name] * size, 1)
+            safe = min(safe, max(fits, int(alone)))
+        elif step.primitive.name == "fft":  # which waits on the pool in the same way
+            safe = 0
+    best = min(max(_CACHE_BYTES // largest, 1), _LARGEST_BATCH, safe or _LARGEST_BATCH)
+    return 2 ** int(np.log2(best)), safe
+
+
+def _steps(program: Jaxpr) -> Iterator[Any]:
+    yield from program.eqns
+    for inner in subjaxprs(program):
+        yield from _steps(inner)

@@ -1,0 +1,32 @@
+"""Linear algebra on many small matrices that is safe to run from several threads.
+
+A large batch of LAPACK calls is not: `model/program.py` says why.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_MOST_UNROLLED = 8
+
+one_at_a_time = jax.custom_batching.sequential_vmap
+
+
+def solve_lower(matrix: Array, vector: Array) -> Array:
+    """x such that matrix @ x = vector, for lower triangular matrices. Leading axes broadcast."""
+    matrix, size = jnp.asarray(matrix), matrix.shape[-1]
+
+    def eliminate(j: Array, x: Array) -> Array:
+        column = matrix[..., :, j]
+        known = (x[..., j] / column[..., j])[..., None]
+        return jnp.where(jnp.arange(size) == j, known, x - column * known)
+
+    shape = jnp.broadcast_shapes(matrix.shape[:-1], vector.shape)
+    start = jnp.broadcast_to(vector, shape).astype(jnp.result_type(matrix, vector))
+    if size > _MOST_UNROLLED:
+        return jax.lax.fori_loop(0, size, eliminate, start)
+    parts: list[Array] = []
+    for i in range(size):
+        known = sum(matrix[..., i, j] * part for j, part in enumerate(parts))
+        parts.append((start[..., i] - known) / matrix[..., i, i])
+    return jnp.stack(parts, -1)

@@ -1,0 +1,112 @@
+"""One result or several side by side, as text, Markdown or LaTeX."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+
+from sbi_struct.model.options import check_between, check_choice
+from sbi_struct.results.result import Result
+from sbi_struct.results.tables import rounded, text_table
+
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # or it would be read as an argument of the row's \\
+    "]": "{]}",
+    "*": "{*}",
+    **{character: "\\" + character for character in "&%$#_{}"},
+}
+
+
+def table(
+    results: Result | Sequence[Result] | Mapping[str, Result],
+    format: Literal["text", "markdown", "latex"] = "text",
+    *,
+    level: float | None = None,
+) -> str:
+    """Estimates with their sds in parentheses, a column for each result, and all warnings below.
+
+    Args:
+        results: A result, a list of them, or a dict from column titles to results.
+        format: LaTeX needs the booktabs package.
+        level: Also give intervals at this level, such as 0.95.
+    """
+    check_choice("format", format, ("text", "markdown", "latex"))
+    if level is not None:
+        check_between("level", level, 0, 1)
+    if isinstance(results, Result):
+        results = {"Estimate": results}
+    elif isinstance(results, Sequence):
+        results = {f"({number})": result for number, result in enumerate(results, 1)}
+    if not (
+        isinstance(results, Mapping)
+        and results
+        and all(isinstance(result, Result) for result in results.values())
+    ):
+        raise TypeError("Expected a result from fit.infer(data), or a list or dict of them.")
+
+    rows = [["", *map(str, results)], *_body(list(results.values()), level)]
+    notes = [
+        "Standard errors, or posterior sds, in parentheses"
+        + ("." if level is None else f"; {100 * level:g}% intervals in brackets.")
+    ]
+    for title, result in results.items():
+        lead = f"{title}: " if len(results) > 1 else ""
+        notes.append(" ".join([f"{lead}{result.method}.", *result._notes()]))
+        notes += [f"{lead}Warning: {message}" for message in result.warnings]
+    if format == "text":
+        return text_table("", rows, notes, []).lstrip("\n")
+    return _markdown(rows, notes) if format == "markdown" else _latex(rows, notes)
+
+
+def _body(results: list[Result], level: float | None) -> list[list[str]]:
+    summaries = [result.summary(level or 0.95) for result in results]
+    rows = []
+    for name in dict.fromkeys(name for summary in summaries for name in summary.index):
+        sds = np.array([one.loc[name, "sd"] for one in summaries if name in one.index])
+        precision = np.min(sds[np.isfinite(sds)], initial=np.inf)
+        lines = [[name], [""], [""]]
+        for summary in summaries:
+            cells = ["", "", ""]
+            if name in summary.index:
+                estimate, sd, lower, upper = (rounded(v, precision) for v in summary.loc[name][:4])
+                cells = [estimate, f"({sd})", f"[{lower}, {upper}]"]
+            for line, cell in zip(lines, cells, strict=True):
+                line.append(cell)
+        rows += lines[: 2 if level is None else 3]
+    return rows
+
+
+def _markdown(rows: list[list[str]], notes: list[str]) -> str:
+    def plain(text: str) -> str:
+        return re.sub(r"([\\`*_<>|&$~\[\]])", r"\\\1", " ".join(text.splitlines()))
+
+    lines = ["| " + " | ".join(map(plain, row)) + " |" for row in rows]
+    rule = "| --- |" + " ---: |" * (len(rows[0]) - 1)
+    return "\n\n".join(["\n".join([lines[0], rule, *lines[1:]]), *map(plain, notes)])
+
+
+def _latex(rows: list[list[str]], notes: list[str]) -> str:
+    def plain(text: str) -> str:
+        return "".join(_LATEX.get(character, character) for character in text)
+
+    def number(text: str) -> str:
+        return re.sub(r"(?<!e)-(?=\d)", "$-$", text)
+
+    head = " & ".join(map(plain, rows[0])) + r" \\"
+    body = [" & ".join([plain(row[0]), *map(number, row[1:])]) + r" \\" for row in rows[1:]]
+    return "\n".join(
+        [
+            r"\begin{tabular}{l" + "c" * (len(rows[0]) - 1) + "}",
+            *(r"\toprule", head, r"\midrule", *body, r"\bottomrule"),
+            r"\end{tabular}",
+            "",
+            r"{\footnotesize " + "\n".join(map(plain, notes)) + r"\par}",
+        ]
+    )

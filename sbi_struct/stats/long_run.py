@@ -1,0 +1,54 @@
+"""The covariance of means of a time series."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.model.data import numbers, without_dates
+from sbi_struct.model.errors import DataError
+from sbi_struct.model.options import check_count
+
+
+def newey_west(contributions: Any, lags: int | None = None) -> pd.DataFrame:
+    """The covariance of the columns' means, allowing for serial correlation.
+
+    Args:
+        contributions: A DataFrame, dict or array with a row for each period, in order, and a
+            column for each statistic that is a mean, such as `{"mean": y, "square": y**2}`.
+        lags: Of the Bartlett kernel; by default from Andrews's (1991) rule.
+    """
+    frame = _frame(contributions)
+    x = numbers(frame, "contributions")
+    x, n = x - x.mean(0), len(x)
+    if lags is None:
+        lags = min(bandwidth(x), n - 1)
+    check_count("lags", lags, least=0)
+    if n < max(lags + 1, 2):
+        raise DataError(
+            f"{n} periods are too few for {lags} lags. Give more periods or fewer lags."
+        )
+    total = x.T @ x
+    for lag in range(1, lags + 1):
+        cross = x[lag:].T @ x[:-lag]
+        total += (1 - lag / (lags + 1)) * (cross + cross.T)
+    return pd.DataFrame(total / n**2, frame.columns, frame.columns)
+
+
+def bandwidth(x: np.ndarray) -> int:
+    """Andrews's (1991) AR(1) rule for the Bartlett kernel, for the most persistent column."""
+    x = x - x.mean(0)
+    rho = ((x[1:] * x[:-1]).sum(0) / np.maximum((x**2).sum(0), 1e-300)).clip(-0.97, 0.97)
+    return int(np.ceil(1.1447 * (len(x) * np.max((2 * rho / (1 - rho**2)) ** 2)) ** (1 / 3)))
+
+
+def _frame(contributions: Any) -> pd.DataFrame:
+    try:
+        frame = without_dates(pd.DataFrame(contributions))
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"contributions must be columns of one length, a row for each period ({error})."
+        ) from error
+    if frame.empty:
+        raise DataError("contributions is empty. Give a row for each period.")
+    return frame

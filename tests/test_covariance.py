@@ -1,0 +1,142 @@
+"""The covariance of statistics from observed data."""
+
+import jax.numpy as jnp
+import known
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import signal
+from statsmodels.stats.sandwich_covariance import S_hac_simple
+
+import sbi_struct as ss
+from sbi_struct.stats import bootstrap_covariance, newey_west, panel_moments
+
+SPEC = {
+    "cluster": "firm",
+    "time": "year",
+    "means": {"mean": "y"},
+    "sds": {"sd": "y"},
+    "slopes": {"ar": ("y", "L.y"), "on": ("y", ["x", "L.x"])},
+}
+
+
+def panel(seed=0, firms=150):
+    """Unbalanced, with gaps, missing values and rows in no order."""
+    rng = np.random.default_rng(seed)
+    firm, x = np.repeat(np.arange(firms), 8), rng.normal(size=8 * firms)
+    y = rng.normal(size=firms)[firm] + 0.5 * x + rng.normal(size=8 * firms)
+    x[rng.uniform(size=len(x)) < 0.05] = np.nan
+    columns = {"firm": [f"f{i}" for i in firm], "year": np.tile(range(8), firms), "x": x, "y": y}
+    return pd.DataFrame(columns).sample(frac=0.8, random_state=seed)
+
+
+def autoregression(n, rho=0.6):
+    return signal.lfilter([1], [1, -rho], np.random.default_rng(0).normal(size=n))
+
+
+@given(st.integers(0, 1000), st.integers(0, 12))
+def test_newey_west_agrees_with_statsmodels(seed, lags):
+    x = np.random.default_rng(seed).normal(size=(40, 3)).cumsum(0)
+    assert_allclose(newey_west(x, lags), S_hac_simple(x - x.mean(0), nlags=lags) / 40**2)
+
+
+def test_automatic_lags_and_blocks_recover_a_long_run_variance():
+    y, truth = autoregression(20_000), 1 / 0.4**2 / 20_000
+    assert newey_west({"mean": y}).loc["mean", "mean"] == pytest.approx(truth, rel=0.15)
+    blocks = bootstrap_covariance(lambda y: {"m": y.mean()}, y, block="auto", progress=False)
+    assert blocks.loc["m", "m"] == pytest.approx(truth, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "summarize",
+    [
+        known.normal(500),
+        lambda y: {"mean": jnp.mean(y), "sd": jnp.std(y)},
+        lambda y: y.agg(["mean", "std"]).rename({"std": "sd"}),
+    ],
+)
+def test_the_iid_bootstrap_takes_a_model_or_a_function_in_jax_or_pandas(summarize):
+    y = pd.Series(np.random.default_rng(0).normal(0, 2, 500))
+    covariance = bootstrap_covariance(summarize, y, progress=False)
+    assert list(covariance) == ["mean", "sd"]
+    expected = [y.var() / 500, ((y - y.mean()) ** 2).var() / (4 * y.var() * 500)]
+    assert_allclose(np.diag(covariance), expected, rtol=0.15)
+
+
+def test_panel_slopes_and_means_agree_with_statsmodels():
+    frame = panel()
+    statistics, covariance = panel_moments(frame.set_index(["firm", "year"]), **SPEC)
+    lagged = frame.assign(year=frame["year"] + 1)
+    joined = frame.merge(lagged, "left", ["firm", "year"], suffixes=("", "_lag"))
+    for labels, columns in (
+        (["mean"], []),
+        (["ar"], ["y_lag"]),
+        (["on[0]", "on[1]"], ["x", "x_lag"]),
+    ):
+        rows = joined.dropna(subset=columns).assign(one=1.0)
+        options = {"groups": pd.factorize(rows["firm"])[0], "use_correction": False}
+        fit = sm.OLS(rows["y"], rows[["one", *columns]]).fit(cov_type="cluster", cov_kwds=options)
+        kept = columns or ["one"]
+        assert_allclose(statistics[labels], fit.params[kept])
+        assert_allclose(covariance.loc[labels, labels], fit.cov_params().loc[kept, kept])
+
+
+def test_influence_functions_agree_with_the_cluster_bootstrap():
+    frame, spec = panel(), {"means": {"mean": "y"}, "sds": {"sd": "y", "x_sd": "x"}}
+
+    def summarize(d):
+        assert d["firm"].nunique() == 150  # a firm drawn twice counts as two
+        return {"mean": d["y"].mean(), "sd": d["y"].std(), "x_sd": d["x"].std()}
+
+    resampled = bootstrap_covariance(summarize, frame, cluster="firm", progress=False)
+    covariance = panel_moments(frame, cluster="firm", **spec).covariance
+    unit = np.outer(*[np.diag(covariance) ** -0.5] * 2)
+    assert_allclose(resampled * unit, covariance * unit, atol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda f: f.rename(columns={"y": "Y"}), "is it 'Y'"),
+        (lambda f: pd.concat([f, f.head(1)]), "two rows for year"),
+        (lambda f: f.assign(y=f["y"].astype(object).mask(f["year"] == 3, "n/a")), "'n/a'"),
+        (lambda f: f.assign(y=f["y"].mask(f["year"] == 3, np.inf)), "inf"),
+        (lambda f: f.assign(firm=f["firm"].mask(f["year"] == 3)), "cluster is missing"),
+        (lambda f: f.assign(year=2 * f["year"]), "steps of 1"),
+        (lambda f: f.assign(year=pd.to_datetime(f["year"], unit="D")), "to_period"),
+        (lambda f: f.assign(x=1.0), "constant or collinear"),
+    ],
+)
+def test_bad_panels(change, message):
+    with pytest.raises(ss.DataError, match=message):
+        panel_moments(change(panel()), **SPEC)
+
+
+def test_nullable_columns_and_periods_give_the_same_and_few_clusters_warn():
+    frame = panel()
+    other = frame.convert_dtypes().assign(
+        year=pd.PeriodIndex.from_ordinals(frame["year"], freq="Y")
+    )
+    assert_allclose(
+        panel_moments(other, **SPEC).covariance, panel_moments(frame, **SPEC).covariance
+    )
+    with pytest.warns(ss.InferenceWarning, match="only 10 clusters"):
+        panel_moments(panel(firms=10), **SPEC)
+
+
+def test_bad_resampling():
+    y = autoregression(50)
+    for data, options, message in [
+        (np.append(y, np.nan), {}, "NaN in row 50"),
+        (y, {"block": 40}, "too long"),
+        (y, {"block": 2, "cluster": y > 0}, "not both"),
+        (y, {"cluster": [1, 2]}, "2 labels for 50 rows"),
+        ({"a": y, "b": y[1:]}, {}, "one length"),
+        ({"a": y}, {}, "summarize failed"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            bootstrap_covariance(lambda y: {"m": y.mean()}, data, progress=False, **options)

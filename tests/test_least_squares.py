@@ -1,0 +1,62 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+from sbi_struct.networks import least_squares
+
+
+def from_python(residuals, jacobian, start, low, high, admits=None):
+    rows = (np.array([part], float) for part in (start, low, high))
+
+    def evaluate(x, _):
+        return np.array([residuals(x[0])]), np.array([jacobian(x[0])])
+
+    ends = least_squares.minimize_rows(evaluate, *rows, np.array([1e-12]), admits)
+    return [part[0] for part in ends]
+
+
+def compiled(residuals, jacobian, start, low, high, admits=None):
+    def run(*limits):
+        return least_squares.minimize(lambda x: (residuals(x), jacobian(x)), *limits, 1e-12, admits)
+
+    return jax.jit(run)(*(np.array(part, float) for part in (start, low, high)))
+
+
+def rosenbrock(x):
+    return jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+
+@given(st.integers(0, 10**6), st.integers(1, 5))
+def test_bounded_linear_problems_agree_with_scipy(seed, size):
+    rng = np.random.default_rng(seed)
+    a = rng.normal(size=(size + 2, size)) * 10 ** rng.uniform(-1, 2, size)
+    b, low, high = 10 * rng.normal(size=size + 2), -np.ones(size), np.ones(size)
+    x, cost, done = from_python(lambda x: a @ x - b, lambda _: a, 0 * low, low, high)
+    reference = optimize.lsq_linear(a, b, (low, high), method="bvls")
+    assert done and cost == pytest.approx(2 * reference.cost, rel=1e-8)
+    assert_allclose(x, reference.x, atol=1e-3)
+
+
+@pytest.mark.parametrize("solve", [from_python, compiled])
+@pytest.mark.parametrize(("top", "expected"), [(2, [1, 1]), (0.5, [0.5, 0.25])])
+def test_a_curved_valley_inside_and_on_a_bound(solve, top, expected):
+    jacobian = jax.jit(jax.jacfwd(rosenbrock))
+    x, _, done = solve(jax.jit(rosenbrock), jacobian, [-1.2, 1], [-2, -2], [top, 2])
+    assert done
+    assert_allclose(x, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("solve", [from_python, compiled])
+def test_the_search_slides_along_a_constraint(solve):
+    def inside(x):
+        return (x**2).sum(-1) < 1
+
+    aim = np.array([2.0, 0])
+    x = solve(lambda x: x - aim, lambda _: np.eye(2), [0, 0.9], [-3, -3], [3, 3], inside)[0]
+    assert inside(x)
+    assert_allclose(x, [1, 0], atol=0.05)
