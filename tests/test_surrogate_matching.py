@@ -1,0 +1,78 @@
+"""Point estimates on moment networks and on GPs."""
+
+import black_scholes
+import jax
+import known
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from known import NOISE, assert_close, mentions, quietly
+from numpy.testing import assert_allclose
+
+import sbi_struct as ss
+
+Y = np.array([0.45, -0.1, 0.2, 1.0])
+THETA, COVARIANCE, J = known.gls(Y, NOISE)
+SD = np.sqrt(np.diag(COVARIANCE))
+
+
+@pytest.fixture(scope="module")
+def nets():
+    return ss.MomentNetworks(folds=3).fit(known.linear(), 10_000, progress=False)
+
+
+def test_moment_networks_agree_with_gls(nets):
+    result = nets.infer(Y, progress=False)
+    assert_close(result, THETA, SD)
+    assert result.diagnostics["j_test"].loc["J", "statistic"] == pytest.approx(J, abs=0.7)
+    folds = result.diagnostics["folds"]
+    assert folds.shape == (3, 2) and (folds.std() > 0).all() and "3 folds" in repr(result)
+    assert_allclose((folds - THETA) / SD, 0, atol=0.4)
+    assert (ss.identification(result, progress=False).table["verdict"] == "identified").all()
+
+
+def test_held_out_r_squared_is_the_share_that_parameters_explain(nets):
+    explained = known.LOADINGS**2 @ [16 / 12, 1]
+    expected = 1 - explained / (explained + np.diag(NOISE))
+    assert_allclose(1 - nets.diagnostics["accuracy"]["r_squared"], expected, rtol=0.12)
+
+
+def test_the_map_is_differentiable_and_warns_outside_its_prior(nets):
+    slopes = jax.jacfwd(nets.moments)({"a": 0.3, "b": -0.2})["y"]
+    assert_allclose(np.stack([slopes["a"], slopes["b"]], 1), known.LOADINGS, atol=0.05)
+    with pytest.warns(ss.InferenceWarning, match="outside the prior"):
+        nets.moments({"a": 3.0, "b": 0.0})
+    with pytest.raises(ss.DataError, match="vmap"):
+        nets.moments({"a": np.zeros(3), "b": 0.0})
+
+
+def test_a_black_scholes_surrogate_gives_prices_greeks_and_implied_volatility():
+    fit = ss.MomentNetworks(folds=2, steps=2000).fit(black_scholes.model(), 20_000, progress=False)
+    errors = black_scholes.errors(fit)["rms"]  # as shares of each quantity's own sd
+    assert errors["price"] < 0.005 and errors["gamma"] < 0.2
+    assert (errors[["delta", "vega", "theta", "implied volatility"]] < 0.05).all()
+    with pytest.raises(ss.ModelError, match="fewer usable statistics"):
+        fit.infer(0.1)
+
+
+def test_nets_cope_with_nine_orders_of_magnitude_and_flag_an_idle_parameter():
+    model = ss.Model(
+        {"a": dist.Uniform(-1, 1), "idle": dist.Uniform(0, 1)},
+        lambda key, p: p["a"] + 0.1 * jax.random.normal(key, (2,)),
+        lambda y: {"wide": 10 ** (4.5 * y[0]), "plain": y[1]},
+    )
+    fit = quietly(ss.MomentNetworks(folds=3, check_simulations=0).fit, model, 10_000)
+    with pytest.raises(ss.ModelError, match="covariance="):
+        fit.infer([0.3, 0.4])
+    slopes = np.array([4.5 * np.log(10) * 10 ** (4.5 * 0.3), 1])
+    result = quietly(fit.infer, [0.3, 0.4], covariance=np.diag((0.1 * slopes) ** 2))
+    assert_allclose(result.summary().loc["a", ["estimate", "sd"]], [0.35, 0.1 / 2**0.5], atol=0.015)
+    assert mentions(result.warnings, "leave 'idle' not identified")
+
+
+def test_a_gp_gives_point_estimates_and_a_bootstrap_without_simulating(monkeypatch):
+    fit = quietly(ss.GPSurrogate().fit, known.linear()).to_smm()
+    result = fit.infer(Y, progress=False)
+    assert_close(result, THETA, SD)
+    monkeypatch.setattr(ss.Model, "_run_batch", None)
+    assert_close(ss.bootstrap(result, 400, progress=False), THETA, SD)
