@@ -30,18 +30,21 @@ def main():
         compiling.clear()
         result, seconds = timed(exact.infer, **dataset)
         times.append(seconds - sum(compiling))  # a long study would compile only once
-        table = result.summary()
-        emulated, _ = timed(fit.infer, **dataset)
-        differences.append(gaps(emulated, table["estimate"].to_numpy(), table["sd"].to_numpy()))
+        table, emulated = result.summary(0.9), timed(fit.infer, **dataset)[0]
+        widths = [one.eval("upper - lower") for one in (emulated.summary(0.9), table)]
+        moments = gaps(emulated, table["estimate"].to_numpy(), table["sd"].to_numpy())
+        differences.append([*moments, widths[0] / widths[1] - 1])
 
     ours, theirs = fitting + studying, exact_fitting + REPLICATIONS * np.mean(times)
     header("Study", "Simulation and training", "Replications", "In all")
     row("emulated", f"{fitting:.0f} s", f"{studying:.0f} s", f"{ours:.0f} s")
     each = ", ".join(f"{seconds:.0f}" for seconds in times)
     row("exact", f"{exact_fitting:.0f} s", f"{each} s each", f"{theirs:,.0f} s, extrapolated")
-    worst = np.abs(differences).max((0, 2))
     print(f"\nRatio: {theirs / ours:.0f}.")
-    print(f"The two posteriors differ by at most {worst[0]:.2f} sds in mean, {worst[1]:.0%} in sd.")
+    header("Emulated against exact, by dataset", "Mean (sds)", "SD", "90% width")
+    for name, (shift, *stretches) in zip(truth, np.transpose(differences), strict=True):
+        shares = (", ".join(f"{one:+.0%}" for one in stretch) for stretch in stretches)
+        row(name, ", ".join(f"{one:+.2f}" for one in shift), *shares)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,12 @@ def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     return jax.jit(function, compiler_options=_OPTIONS, **options)
 
 
+def derivative_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a simulator's Jacobian, which is up to a quarter faster without XLA's YNNPACK kernels."""
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""} if _OPTIONS else {}
+    return jax.jit(function, compiler_options=options)
+
+
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same without optimization, for a function that will hardly run."""
     return jax.jit(function, compiler_options={**_OPTIONS, "xla_backend_optimization_level": 0})

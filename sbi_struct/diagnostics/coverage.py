@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from sbi_struct.diagnostics.replications import check_fit, replicate
 from sbi_struct.estimators.base import Fit
@@ -207,8 +208,6 @@ def _uncleared(model: BaseModel, conditions: list[np.ndarray]) -> list[str]:
 def _score(
     measures: np.ndarray, truth: np.ndarray, labels: list[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    from scipy.stats import binom  # slow to import
-
     measures = measures[np.isfinite(measures[:, 0]).all(1)]
     n, index = len(measures), pd.Index(labels, name="parameter")
 
@@ -224,7 +223,9 @@ def _score(
         lower, upper = measures[:, 1 + 2 * j], measures[:, 2 + 2 * j]
         covered = np.where(np.isnan(lower + truth), np.nan, (lower <= truth) & (truth <= upper))
         table[f"coverage_{level}"], table[f"width_{level}"] = mean(covered), mean(upper - lower)
-        ends = binom.ppf([0.005, 0.995], n, level / 100) / (n or np.nan)
+        ends = np.searchsorted(special.bdtr(np.arange(n + 1), n, level / 100), [0.005, 0.995]) / (
+            n or np.nan
+        )
         bands[f"lower_{level}"], bands[f"upper_{level}"] = ends
     table["answered"] = n
     table["verdict"] = [_verdict(table.loc[label], bands.loc[label]) for label in labels]

@@ -153,6 +153,8 @@ class Fit(ABC):
             covariance = observed_covariance(self.model, covariance, statistics)
             covariance = self._screen.select_covariance(covariance)
         (answer,) = self._answers(observed[None, kept], [seed], covariance, progress)
+        if answer.complete is not None:
+            answer.complete()
         return observed, answer
 
     @property

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct._compile import quick_jit
+from sbi_struct._compile import derivative_jit, quick_jit
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.fixing import split_prior
 from sbi_struct.model.flags import collecting
@@ -181,7 +181,7 @@ class Model(BaseModel):
             twice = jax.jacfwd(lambda value: (self._run(key, index, value)[0],) * 2, has_aux=True)
             return twice(value)[::-1]
 
-        return jax.jit(jax.vmap(run))
+        return derivative_jit(jax.vmap(run))
 
     def _statistics_of(self, data: Any) -> np.ndarray:
         if isinstance(data, dict):

@@ -33,7 +33,8 @@ def _by_block(function: Callable[[Array], Any]) -> Callable[[np.ndarray], np.nda
 
     def apply(array: np.ndarray) -> np.ndarray:
         rows = np.asarray(array, float).reshape(-1, array.shape[-1])
-        padded = np.resize(rows, (max(1, -(-len(rows) // _BLOCK)), _BLOCK, rows.shape[1]))
+        padded = np.zeros((max(1, -(-len(rows) // _BLOCK)), _BLOCK, rows.shape[1]))
+        padded.reshape(-1, rows.shape[1])[: len(rows)] = rows
         out = np.concatenate([np.asarray(compiled(block)) for block in padded])[: len(rows)]
         return out.reshape(array.shape[:-1] + out.shape[1:])
 

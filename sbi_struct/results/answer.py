@@ -1,5 +1,6 @@
 """What an estimator says about one dataset, as plain arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +27,7 @@ class Answer:
     replicas: np.ndarray | None = None  # whose quantiles are the intervals
     p_value: float = np.nan  # of the J test
     converged: bool = True
+    complete: Callable[[], None] | None = None  # adds the tables and warnings that studies skip
     criterion: Any = None  # the `Landscape` around the estimate
 
     @classmethod

@@ -31,10 +31,10 @@ class CompiledMap(MomentMap):
         self.coordinates, self.members = coordinates, len(jax.tree.leaves(members)[0])
         self._fixed, self._batch = (surrogate, coordinates, members), batch
 
-    def minimize(self, problems: Problems, rough: bool = False) -> Minima:
+    def minimize(self, problems: Problems, effort: float = 1.0) -> Minima:
         return map_batches(partial(_minimize, *self._fixed), [problems], self._batch)
 
-    def linearize(self, problems: Problems, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def linearize(self, problems: Problems, effort: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         starts = [problems.start[:, 0]]
         return map_batches(partial(_linearize, *self._fixed), starts, _LINEARIZED_AT_ONCE)
 

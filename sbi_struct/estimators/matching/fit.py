@@ -1,15 +1,16 @@
 """What the fits of all point estimators share."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from sbi_struct.estimators.base import Estimator, Fit
 from sbi_struct.estimators.matching.cautions import cautions
-from sbi_struct.estimators.matching.inference import answer_of, sandwich
+from sbi_struct.estimators.matching.inference import answer_of, describe, sandwich
 from sbi_struct.estimators.matching.landscape import Landscape
-from sbi_struct.estimators.matching.search import Search
+from sbi_struct.estimators.matching.search import Search, Solution
 from sbi_struct.estimators.matching.shrinkage import shrink
 from sbi_struct.estimators.matching.weighting import weighting_name
 from sbi_struct.estimators.narrowing import cut_to
@@ -40,9 +41,14 @@ def point_answers(
     for solution in search.solve(observed, seeds, covariance, progress):
         answers.append(answer := answer_of(search, solution))
         if solution.found:
-            answer.warnings += cautions(search, solution, sandwich(solution), answer.converged)
+            answer.complete = partial(_complete, search, solution, answer)
             answer.criterion = Landscape(search, solution)
     return answers
+
+
+def _complete(search: Search, solution: Solution, answer: Answer) -> None:
+    describe(search, solution, answer)
+    answer.warnings += cautions(search, solution, sandwich(solution), answer.converged)
 
 
 class MatchingFit(Fit):

@@ -75,15 +75,20 @@ def answer_of(search: Search, solution: Solution) -> Answer:
     covariance, loose = units @ parts.covariance @ units.T, np.abs(units) @ parts.loose > 0
     covariance[loose], covariance[:, loose] = np.nan, np.nan
     covariance[loose, loose] = np.inf
-    value, degrees, p_value = j_test(solution, parts)
-    answer = Answer(
+    return Answer(
         coordinates.values_of(solution.position),
         covariance,
         limits=space.bounds,
-        p_value=p_value,
+        p_value=j_test(solution, parts)[2],
         converged=solution.settled
         and solution.ends.converged[solution.ends.cost[:, 0].argmin(), 0],
     )
+
+
+def describe(search: Search, solution: Solution, answer: Answer) -> None:
+    """Add the notes, the tables and the J test's warning."""
+    parts = sandwich(solution)
+    value, degrees, p_value = j_test(solution, parts)
     source = "the model" if solution.covariance is None else "the given covariance"
     extra = search.moments.error_source
     answer.notes = [
@@ -92,7 +97,7 @@ def answer_of(search: Search, solution: Solution) -> Answer:
         if degrees > 0
         else "No moment is left over for a J test.",
     ]
-    answer.diagnostics = _tables(search, solution, parts, answer)
+    answer.diagnostics |= _tables(search, solution, parts, answer)
     answer.diagnostics["j_test"] = pd.DataFrame(
         {"statistic": [value], "degrees": [degrees], "p_value": [p_value]}, ["J"]
     )
@@ -104,7 +109,6 @@ def answer_of(search: Search, solution: Solution) -> Answer:
             "the weights, and its standard errors may be wrong. Change the model, or report the "
             "misfit."
         )
-    return answer
 
 
 def _tables(

@@ -7,7 +7,7 @@ import numpy as np
 
 from sbi_struct._progress import progress_bar
 from sbi_struct.estimators.criterion import whitener_of
-from sbi_struct.estimators.matching.moment_map import Minima, Problems
+from sbi_struct.estimators.matching.moment_map import SEARCHING, Minima, Problems
 from sbi_struct.estimators.matching.search import Search, Solution
 from sbi_struct.estimators.proposals import far_apart
 
@@ -56,12 +56,12 @@ class Landscape:
         )
         return np.stack([np.minimum(low, position), np.maximum(high, position)])
 
-    def descend(self, starts: np.ndarray, held: np.ndarray, rough: bool = False) -> Minima:
+    def descend(self, starts: np.ndarray, held: np.ndarray, effort: float = 1.0) -> Minima:
         """From `starts` [row, member, coordinate], without moving the `held` coordinates."""
         one = self.problem
         many = Problems(*(np.broadcast_to(part, (len(starts), *part.shape)) for part in one))
         low, high = (np.where(held, starts[:, 0], end) for end in (one.low, one.high))
-        return self.search.moments.minimize(many._replace(start=starts, low=low, high=high), rough)
+        return self.search.moments.minimize(many._replace(start=starts, low=low, high=high), effort)
 
     def profile(self, fixed: np.ndarray) -> Minima:
         """The minimum for each row of `fixed`, which is NaN in the coordinates that are free."""
@@ -74,7 +74,7 @@ class Landscape:
         starts = np.repeat(starts[:, :, None], search.moments.members, 2)
         if count > 1:
             flat = starts.reshape(-1, *starts.shape[2:])
-            ends = self.descend(flat, np.repeat(held, count, 0), rough=True)
+            ends = self.descend(flat, np.repeat(held, count, 0), SEARCHING)
             best = ends.cost.reshape(starts.shape[:3]).argmin(1)[:, None, :, None]
             starts = np.take_along_axis(ends.position.reshape(starts.shape), best, 1)
         return self.descend(starts[:, 0], held)

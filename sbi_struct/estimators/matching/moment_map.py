@@ -2,7 +2,7 @@
 
 A map has one or more *members*. The first gives the estimate, and the others, such as the nets
 of cross-validation folds, show how far it can be trusted. All of a map's moments are on the
-scale of its `warp`. A `rough` call may trade accuracy for time.
+scale of its `warp`. A `rough` call, or one with less than full `effort`, may save simulations.
 """
 
 from abc import ABC, abstractmethod
@@ -13,6 +13,9 @@ import numpy as np
 
 from sbi_struct.estimators.matching.coordinates import Coordinates
 from sbi_struct.networks.warp import Unwarped, Warp
+
+# Efforts: among many starts; to find where to measure the noise; and for standard errors.
+SEARCHING, LOCATING, REPORTING = 0.04, 0.25, float("inf")
 
 
 class Problems(NamedTuple):
@@ -54,11 +57,11 @@ class MomentMap(ABC):
     error_source: str  # what the standard errors allow for, besides sampling noise
 
     @abstractmethod
-    def minimize(self, problems: Problems, rough: bool = False) -> Minima:
+    def minimize(self, problems: Problems, effort: float = 1.0) -> Minima:
         """Each member's minimum for each row."""
 
     @abstractmethod
-    def linearize(self, problems: Problems, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def linearize(self, problems: Problems, effort: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """All members' moments [row, member, moment] and Jacobians at the first one's start."""
 
     @abstractmethod

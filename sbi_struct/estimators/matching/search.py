@@ -8,7 +8,15 @@ import numpy as np
 
 from sbi_struct._progress import progress_bar
 from sbi_struct.estimators.criterion import whitener_of
-from sbi_struct.estimators.matching.moment_map import Minima, MomentMap, Noise, Problems
+from sbi_struct.estimators.matching.moment_map import (
+    LOCATING,
+    REPORTING,
+    SEARCHING,
+    Minima,
+    MomentMap,
+    Noise,
+    Problems,
+)
 from sbi_struct.estimators.matching.weighting import fixed_whitener, weighting_name
 from sbi_struct.estimators.proposals import far_apart
 from sbi_struct.estimators.screening import Screen
@@ -77,9 +85,9 @@ class Search:
         noises: dict[int, Noise] = {}
         discrepancy = np.zeros_like(problems.whitener)
 
-        def descend(minimize: Any, rows: np.ndarray, **options: bool) -> None:
+        def descend(minimize: Any, rows: np.ndarray, *effort: float) -> None:
             owner, start = np.nonzero(pursued & rows[:, None])
-            found = minimize(problems.take(owner)._replace(start=starts[owner, start]), **options)
+            found = minimize(problems.take(owner)._replace(start=starts[owner, start]), *effort)
             ends.cost[rows] = np.inf
             for whole, part in zip(ends, found, strict=True):
                 whole[owner, start] = part
@@ -102,18 +110,19 @@ class Search:
             discrepancy[rows], optimal = total, whitener_of(total)
             problems.target[rows] = target[rows] - np.stack([one.shift for one in fresh])
             problems.whitener[rows], problems.tolerance[rows] = self._weights(total, units[rows])
-            white = np.nan_to_num(optimal @ moments.linearize(problems.take(rows), True)[1][:, 0])
+            slopes = moments.linearize(problems.take(rows), LOCATING if rough else 1.0)[1]
+            white = np.nan_to_num(optimal @ slopes[:, 0])
             problems.tolerance[rows] *= _ROUGH_TOLERANCE / moments.precision if rough else 1
             problems.stencil[rows] = _stencils(white)
             return white
 
         with progress_bar("Minimizing", 3, progress and n == 1) as bar:
-            descend(moments.minimize, unsettled, rough=True)
+            descend(moments.minimize, unsettled, SEARCHING)
             for number in range(_MOST_ROUNDS):
                 bar.update(number < 2)
                 rows = unsettled.copy()
                 before, white = problems.start[rows, 0], reweigh(rows, rough=number == 0)
-                descend(moments.minimize, rows)
+                descend(moments.minimize, rows, 1.0 if number else LOCATING)
                 moved = white @ (problems.start[rows, 0] - before)[..., None]
                 far = np.sum(moved**2, (1, 2)) > _SETTLED**2 * white.shape[2]
                 unsettled[rows] = far | (number == 0)
@@ -125,7 +134,7 @@ class Search:
                 descend(moments.minimize_updating, np.ones(n, bool))
                 reweigh(np.ones(n, bool))
                 unsettled[:] = False
-            means, slopes = moments.linearize(problems)
+            means, slopes = moments.linearize(problems, REPORTING)
         return [
             Solution(
                 observed[i], covariance, seeds[i], problems.take(i), Minima(*(e[i] for e in ends)),

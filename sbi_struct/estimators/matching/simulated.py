@@ -17,7 +17,6 @@ from sbi_struct.networks import least_squares
 from sbi_struct.networks.warp import Unwarped
 from sbi_struct.simulation.run import run_common, simulate_at
 
-_ROUGH_REPLICATES = 2
 _MOST_NUMBERS = 2e7  # held at once
 _NUDGE = 1e-6
 
@@ -43,7 +42,7 @@ class SimulatedMap(MomentMap):
     ) -> None:
         self._model, self._screen, self.coordinates = model, screen, coordinates
         self._replicates, self._fresh, self._smooth, self._noisy = replicates, fresh, smooth, noisy
-        self.precision = 1e-7 if smooth else 1e-4
+        self.precision = 1e-6 if smooth else 1e-4
         self.error_source = f"the simulation factor 1 + 1/{replicates}" if noisy else ""
         space = coordinates.space
         self._admitted = None if space.constraint is None else coordinates.admitted
@@ -54,9 +53,12 @@ class SimulatedMap(MomentMap):
         twin._known = {}
         return twin
 
-    def minimize(self, problems: Problems, rough: bool = False) -> Minima:
-        fewer = _ROUGH_REPLICATES * (1 if self._smooth else 8)
-        return self._minimize(problems, min(fewer, self._replicates) if rough else self._replicates)
+    def _count(self, effort: float) -> int:
+        least = 2 if self._smooth else 16  # a secant across few jumps is noise
+        return min(max(round(min(effort, 1) * self._replicates), least), self._replicates)
+
+    def minimize(self, problems: Problems, effort: float = 1.0) -> Minima:
+        return self._minimize(problems, self._count(effort))
 
     def minimize_updating(self, problems: Problems) -> Minima:
         return self._minimize(
@@ -76,7 +78,7 @@ class SimulatedMap(MomentMap):
         ]  # fmt: skip
         return Minima(*(np.concatenate(parts)[:, None] for parts in zip(*ends, strict=True)))
 
-    def linearize(self, problems: Problems, rough: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def linearize(self, problems: Problems, effort: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         identity = np.broadcast_to(np.eye(len(self._screen.kept)), problems.whitener.shape)
         problems = problems._replace(target=np.zeros_like(problems.target), whitener=identity)
 
@@ -86,8 +88,8 @@ class SimulatedMap(MomentMap):
             ]
             return [np.concatenate(parts)[:, None] for parts in zip(*found, strict=True)]
 
-        mean, slopes = at(self._replicates)
-        if not (self._smooth or rough) and self._noisy and self._fresh // 2 > self._replicates:
+        mean, slopes = at(self._count(effort))
+        if effort > 1 and not self._smooth and self._noisy and self._fresh // 2 > self._replicates:
             slopes = at(self._fresh // 2)[1]  # a secant's noise goes into the standard errors
         return mean, slopes
 

@@ -1,6 +1,5 @@
 """Whether automatic derivatives describe how the statistics respond to the parameters."""
 
-import jax
 import numpy as np
 
 from sbi_struct.estimators.matching.coordinates import Coordinates
@@ -28,8 +27,9 @@ def roughness(
         return "the simulator is a black box"
     size = positions.shape[1]
     try:
-        key, index = np.zeros((1, 2), np.uint32), np.zeros(1, np.uint32)
-        jax.eval_shape(model._run_with_slopes, key, index, coordinates.values_of(positions[:1]))
+        run_common(
+            model, np.zeros((1, 2), np.uint32), coordinates.values_of(positions[:1]), 1, True
+        )
     except (ModelError, TypeError, ValueError, NotImplementedError):
         return "JAX cannot differentiate the simulator"
 
