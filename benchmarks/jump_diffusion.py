@@ -28,15 +28,17 @@ PUBLISHED = {  # the mean, 5% and 95% points of the author's saved chains
     "lambda1": (3.89, 2.65, 4.94),
     "tau": (0.0053, -0.002, 0.0107),
 }
+# No parameter value gives the data's gap between RV and BV, or its returns at its level of RV.
+UNMATCHABLE = ("gap_sd", "gap_on_bv", "gap_quantiles", "return_level")
 
 
 def interval(mean, lower, upper):
     return f"{mean:.3g} [{lower:.3g}, {upper:.3g}]"
 
 
-def without(model, name):
+def without(model, names):
     def summarize(data):
-        return {key: value for key, value in model.summarize(data).items() if key != name}
+        return {key: value for key, value in model.summarize(data).items() if key not in names}
 
     return replace(model, summarize=summarize)
 
@@ -58,11 +60,10 @@ def main():
     print(f"Simulation {simulating:.0f} s, training {training:.0f} s, inference {inferring:.0f} s")
     print(result, timed(ss.predictive_check, result)[0], sep="\n\n")
 
-    # The model cannot match the levels of both returns and RV, so match the second alone.
-    reduced = timed(ss.NeuralMSM().fit, without(model, "return_level"), runs)[0]
+    reduced = timed(ss.NeuralMSM().fit, without(model, UNMATCHABLE), runs)[0]
     partial = timed(reduced.infer, data)[0]
     print(partial, timed(ss.predictive_check, partial)[0], sep="\n\n")
-    header("Parameter", "Published", "All statistics", "Without `return_level`")
+    header("Parameter", "Published", "All statistics", "Without the unmatchable ones")
     for name, published in PUBLISHED.items():
         ours = [
             one.summary(0.9).loc[name, ["estimate", "lower", "upper"]] for one in (result, partial)
@@ -72,7 +73,7 @@ def main():
     header("Datasets", "Mean RV", "Variance of returns over mean RV")
     row("observed", f"{data['rv'].mean():.3f}", f"{data['rets'].var() / data['rv'].mean():.2f}")
     levels = replace(model, summarize=lambda d: {"rv": d["rv"].mean(), "var": d["rets"].var()})
-    truth = result.summary()["estimate"]
+    truth = partial.summary()["estimate"]
     for label, values in (
         ("published mean", [v[0] for v in PUBLISHED.values()]),
         ("our mean", truth),
@@ -80,7 +81,7 @@ def main():
         rv, variance = simulate_at(levels, np.tile(values, (200, 1)), 0, "levels").statistics.T
         row(label, f"{np.median(rv):.3f}", f"{np.median(variance / rv):.2f}")
 
-    print("\n", timed(ss.coverage, fit, truth, options.replications)[0], sep="")
+    print("\n", timed(ss.coverage, reduced, truth, options.replications)[0], sep="")
 
 
 if __name__ == "__main__":

@@ -67,6 +67,20 @@ def test_the_iid_bootstrap_takes_a_model_or_a_function_in_jax_or_pandas(summariz
     assert_allclose(np.diag(covariance), expected, rtol=0.15)
 
 
+def test_lags_of_a_series_are_not_aligned_by_pandas():
+    y, clusters = autoregression(60), np.sqrt(20 * np.arange(60)).astype(int)
+
+    def covariance(data):
+        def summarize(y):
+            return {"m": (y[1:] * y[:-1]).mean()}
+
+        return known.quietly(
+            bootstrap_covariance, summarize, data, cluster=clusters, replications=20
+        )
+
+    assert_allclose(covariance(pd.Series(y)), covariance(y))
+
+
 def test_panel_slopes_and_means_agree_with_statsmodels():
     frame = panel()
     statistics, covariance = panel_moments(frame.set_index(["firm", "year"]), **SPEC)

@@ -174,6 +174,21 @@ def test_a_constraint_holds_and_its_edge_is_reported():
     assert_allclose([a, b], on_edge, atol=0.015)
 
 
+def test_an_estimate_on_a_single_bound_keeps_its_standard_error():
+    model = ss.Model(
+        {"a": dist.HalfCauchy(1)},
+        lambda key, p: p["a"] + 0.1 * jax.random.normal(key),
+        lambda y: {"y": y},
+    )
+    fit = quietly(ss.SMM().fit, model)
+    low, high = (quietly(fit.infer, y, covariance=0.01) for y in (-0.1, 30.0))
+    assert_allclose(low.summary().iloc[0, :3], [0, 0.1 * 1.02**0.5, 0], atol=1e-6)
+    assert len(low.warnings) == 1 and mentions(low.warnings, "lower edge")
+    assert_allclose(high.summary().iloc[0, :2], [30, 0.1], atol=0.05)
+    precise = quietly(fit.infer, 1.0, covariance=1e-4)
+    assert mentions(precise.warnings, "leave out much of the simulation noise")
+
+
 def test_joint_priors_give_standard_errors_in_the_users_units():
     model = ss.Model(
         {"w": dist.Dirichlet(np.full(3, 2.0))},

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import classical
+import identification
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,6 +61,16 @@ def test_brock_mirman_agrees_with_a_classical_solution():
             data["c"], classical.consumption(beta, rho, 0.1, data["z"], data["k"]), 5e-4
         )
         assert_allclose(data["k"][1:], 0.9 * data["k"][:-1] + data["i"][:-1])
+
+
+@pytest.mark.filterwarnings("ignore::sbi_struct.InferenceWarning")
+def test_brock_mirman_has_a_ridge_in_beta_with_two_moments_and_none_with_four():
+    two, four = (
+        ss.identification(one, points=9).table for one in identification.results().values()
+    )
+    assert two.loc["beta", "verdict"] == "flat"
+    assert (four["verdict"] == "identified").all()
+    assert four.loc["beta", "upper"] - four.loc["beta", "lower"] < 0.01
 
 
 def test_full_depreciation_saves_alpha_times_beta():

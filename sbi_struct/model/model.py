@@ -92,7 +92,7 @@ class BaseModel:
         for name in data:
             try:
                 self.summarize({key: column for key, column in data.items() if key != name})
-            except (KeyError, AttributeError):
+            except Exception:
                 needed[name] = data[name]
         # A summarize that loops over the columns fails without none, and needs them all.
         with contextlib.suppress(Exception):

@@ -1,6 +1,7 @@
 """The covariance of any statistics, by resampling the data's rows."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -52,7 +53,7 @@ def bootstrap_covariance(
         cluster = data[column]
     if isinstance(summarize, BaseModel):
         data = conform(data, summarize._signature.data)
-        summarize = summarize.summarize
+        summarize = partial(_named_statistics, summarize)
     data, n = _checked(data)
     draw, warnings = _sampler(data, n, cluster, block)
     balanced = cluster is None or np.ptp(np.bincount(cluster_codes(cluster))) == 0
@@ -81,6 +82,10 @@ def bootstrap_covariance(
         warnings.append(f"{message}. They were left out, so the covariance may be too small.")
     warn(warnings)
     return pd.DataFrame(np.atleast_2d(np.cov(found[ok].T)), layout.labels, layout.labels)
+
+
+def _named_statistics(model: BaseModel, data: Any) -> dict[str, Any]:
+    return model._signature.observable.split(model._statistics_of(data))
 
 
 def _checked(data: Any) -> tuple[Any, int]:
@@ -156,7 +161,10 @@ def _arrays(data: Any) -> Any:
 def _adapted(
     summarize: Callable[[Any], Any], data: Any, balanced: bool
 ) -> tuple[Callable[[Any], np.ndarray], Layout]:
-    """The fastest way of calling `summarize` that works: compiled, as it is, or on arrays."""
+    """The first way of calling `summarize` that works: compiled, on arrays, or on pandas.
+
+    Pandas comes last, because it would align the lags of a function that is meant for arrays.
+    """
     layouts: list[Layout] = []
 
     def flat(sample: Any, module: Any = np) -> Any:
@@ -175,7 +183,7 @@ def _adapted(
 
     names = list(_arrays(data)) if isinstance(data, dict | pd.DataFrame) else []
     traced, failures = jax.jit(ordered), []
-    ways: list[Callable[[Any], np.ndarray]] = [flat, lambda sample: flat(_arrays(sample))]
+    ways: list[Callable[[Any], np.ndarray]] = [lambda sample: flat(_arrays(sample)), flat]
     for way in [compiled, *ways] if balanced else ways:
         try:
             whole = way(data)
@@ -194,7 +202,7 @@ def _adapted(
     for failure in failures:
         if isinstance(failure, DataError | ModelError):
             raise failure
-    cause = failures[-2]
+    cause = failures[-1]
     raise ModelError(
         f"summarize failed on the data ({type(cause).__name__}: {cause}). Correct it, or the data."
     ) from cause

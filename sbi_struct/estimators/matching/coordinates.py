@@ -12,21 +12,35 @@ _STEP = 1e-5
 
 
 class Coordinates:
-    """Positions in about prior sds: linear in a parameter with two bounds, otherwise its score.
+    """Positions in about prior sds. The box reaches `reach` scores each way.
 
-    On scores alone a bound would lie at infinity, and an estimate on it would never converge.
-    The box reaches `reach` scores each way.
+    On scores a bound lies at infinity, where an estimate would never converge and would look
+    unidentified. So a position is linear in a parameter with two bounds, linear near a single
+    bound and logarithmic far from it, and otherwise the parameter's score.
     """
 
     def __init__(self, space: ParameterSpace, reach: float) -> None:
         self.space, self._whole = space, space.whole
         among_scores, among_values = space.elementwise
-        bounded = np.isfinite(space.bounds[:, among_values]).all(0)
+        bounded = np.isfinite(space.bounds[:, among_values]).any(0)
         self._at, self._to = among_scores[bounded], among_values[bounded]
-        self._linear = len(self._to) == len(space.layout)
+        self._direct = len(self._to) == len(space.layout)
+        lower, upper = space.bounds[:, self._to]
         typical = self._whole.values_of(self._whole.reference)[:, self._to]
-        self._centre, self._unit = typical.mean(0), typical.std(0)
+        self._bound = np.where(np.isfinite(lower), lower, upper)
+        self._width = np.median(np.abs(typical - self._bound), axis=0)
+        self._bent = np.isinf(upper - lower)
+        self._centre, self._unit = np.zeros_like(lower), np.ones_like(lower)
+        self._centre, self._unit = self._place(typical).mean(0), self._place(typical).std(0)
         self.low, self.high = self.extent(reach)
+
+    def _place(self, values: Any) -> Any:
+        xp, distance = values.__array_namespace__(), (values - self._bound) / self._width
+        return (xp.where(self._bent, xp.asinh(distance), distance) - self._centre) / self._unit
+
+    def _value(self, places: Any) -> Any:
+        xp, distance = places.__array_namespace__(), self._centre + self._unit * places
+        return self._bound + self._width * xp.where(self._bent, xp.sinh(distance), distance)
 
     def extent(self, reach: float) -> np.ndarray:
         """[lower or upper, coordinate], that many scores from the middle of the prior."""
@@ -34,34 +48,34 @@ class Coordinates:
 
     def of_scores(self, scores: np.ndarray) -> np.ndarray:
         positions = self.space.widen(scores).copy()
-        values = self._whole.values_of(positions)[..., self._to]
-        positions[..., self._at] = (values - self._centre) / self._unit
+        positions[..., self._at] = self._place(self._whole.values_of(positions)[..., self._to])
         return positions
 
     def position_of(self, value: Array) -> Array:
-        linear = (value[self._to] - self._centre) / self._unit
-        return linear if self._linear else self._scores_but_linear(value).at[self._at].set(linear)
-
-    def _scores_but_linear(self, value: Array) -> Array:
+        places = self._place(value[self._to])
+        if self._direct:
+            return places
         # Moved off their bounds, where a score's derivative is not finite.
-        return self._whole.score_of(value.at[self._to].set(self._centre))
+        inside = value.at[self._to].set(self._value(np.zeros(len(self._to))))
+        return self._whole.score_of(inside).at[self._at].set(places)
 
     def value_of(self, position: Array) -> Array:
-        linear = self._centre + self._unit * position[self._at]
-        return linear if self._linear else self._whole.value_of(position).at[self._to].set(linear)
+        values = self._value(position[self._at])
+        return values if self._direct else self._whole.value_of(position).at[self._to].set(values)
 
     def values_of(self, positions: np.ndarray) -> np.ndarray:
-        values = positions.copy() if self._linear else self._whole.values_of(positions)
-        values[..., self._to] = self._centre + self._unit * positions[..., self._at]
+        values = positions.copy() if self._direct else self._whole.values_of(positions)
+        values[..., self._to] = self._value(positions[..., self._at])
         return values
 
     def slopes(self, positions: np.ndarray) -> np.ndarray:
         """The derivatives of the values, as [..., value, coordinate]."""
-        steps = _STEP * np.eye(self.space.dimension)
-        if self._linear:
-            return np.broadcast_to(np.diag(self._unit), (*positions.shape[:-1], *steps.shape))
+        identity = np.eye(self.space.dimension)
+        if self._direct:
+            bends = np.cosh(self._bent * (self._centre + self._unit * positions))
+            return identity * (self._width * self._unit * bends)[..., None]
         centre = positions.clip(self.low + _STEP, self.high - _STEP)[..., None, :]
-        above, below = self.values_of(np.stack([centre + steps, centre - steps]))
+        above, below = (self.values_of(centre + step * identity) for step in (_STEP, -_STEP))
         return (above - below).swapaxes(-1, -2) / (2 * _STEP)
 
     def admits(self, positions: Array) -> Array:

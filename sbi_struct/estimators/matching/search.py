@@ -24,6 +24,7 @@ from sbi_struct.model.seeds import key_data
 
 MOST_PILOTS = 4096
 _MOST_ROUNDS = 6
+_SEARCH_TOLERANCE = 1e-4
 _ROUGH_TOLERANCE = 0.02  # of the first round, which only finds where to measure the noise
 _SETTLED = 0.5  # standard errors that the estimate may lie from where its noise was measured
 _SAME = 0.05  # prior sds between two minima that count as one
@@ -78,7 +79,7 @@ class Search:
         moments, n = self.moments.remembering(), len(observed)
         units = moments.warp.slope(observed)
         given = None if covariance is None else covariance * units[:, :, None] * units[:, None]
-        problems, starts = self._first(observed, seeds)
+        problems, starts = self._first(observed, seeds, units)
         target = problems.target.copy()
         ends = Minima(starts, np.full(starts.shape[:3], np.inf), np.zeros(starts.shape[:3], bool))
         pursued, unsettled = np.ones(starts.shape[:2], bool), np.ones(n, bool)
@@ -143,7 +144,9 @@ class Search:
             for i in range(n)
         ]  # fmt: skip
 
-    def _first(self, observed: np.ndarray, seeds: Sequence[int]) -> tuple[Problems, np.ndarray]:
+    def _first(
+        self, observed: np.ndarray, seeds: Sequence[int], units: np.ndarray
+    ) -> tuple[Problems, np.ndarray]:
         """Starts far apart among the pilots nearest each dataset, whose spread sets the weights."""
         moments, scaler, n = self.moments, self.screen.scaler, len(observed)
         scores, warped = scaler.scores(self.statistics), moments.warp(self.statistics)
@@ -156,13 +159,14 @@ class Search:
         spread = np.where(np.array(spreads) > 0, spreads, warped.std(0))
         members = np.repeat(np.array(starts)[:, :, None], moments.members, 2)
         size = self.pilots.shape[1]
+        whitener, tolerance = self._weights(np.eye(spread.shape[1]) * spread[:, None] ** 2, units)
         problems = Problems(
             start=members[:, 0].copy(),
             low=np.tile(moments.coordinates.low, (n, 1)),
             high=np.tile(moments.coordinates.high, (n, 1)),
             target=target,
-            whitener=np.eye(spread.shape[1]) / spread[:, None],
-            tolerance=np.full(n, 1e-4),
+            whitener=whitener,
+            tolerance=tolerance * _SEARCH_TOLERANCE / moments.precision,
             key=np.stack([key_data(seed, "common shocks") for seed in seeds]),
             stencil=np.tile(_WIDEST_SECANT / 2 * np.eye(size), (n, 1, 1)),
         )

@@ -9,9 +9,10 @@ import numpy as np
 
 from sbi_struct.estimators.criterion import whitener_of
 from sbi_struct.estimators.matching.coordinates import Coordinates
-from sbi_struct.estimators.matching.fresh import fewer_if, inverse_bias, simulate_fresh
+from sbi_struct.estimators.matching.fresh import Fresh, fewer_if, inverse_bias, simulate_fresh
 from sbi_struct.estimators.matching.moment_map import Minima, MomentMap, Noise, Problems
 from sbi_struct.estimators.screening import Screen
+from sbi_struct.model.errors import quoted
 from sbi_struct.model.model import BaseModel
 from sbi_struct.networks import least_squares
 from sbi_struct.networks.warp import Unwarped
@@ -179,10 +180,24 @@ class SimulatedMap(MomentMap):
         ):
             whole = fresh.covariance
             if given is not None:
+                fresh.warnings.extend(self._noisier(fresh, given[row]))
                 whole = given[row] + np.where(np.outer(*[screen.conditions] * 2), whole, 0)
             shift = np.zeros(len(whole))
             noises.append(Noise(screen.sampled(whole), share * whole, shift, fresh.warnings))
         return noises
+
+    def _noisier(self, fresh: Fresh, given: np.ndarray) -> list[str]:
+        """The factor 1 + 1/S takes a simulated dataset to be as precise as the observed one."""
+        ratio = np.diag(self._screen.sampled(fresh.covariance)) / np.diag(given)
+        ratio /= inverse_bias(fresh.worked, len(given))
+        if fresh.worked < 10 or not (understated := ratio > 3 + self._replicates / 5).any():
+            return []
+        return [
+            f"A simulated {quoted(np.array(self._screen.labels)[understated])} has up to "
+            f"{ratio.max():.0f} times the variance that covariance gives it, so the standard "
+            "errors leave out much of the simulation noise. Raise replicates, or simulate datasets "
+            "as large as the data."
+        ]
 
     def resample(self, position: np.ndarray, count: int, seed: int) -> np.ndarray:
         values = np.tile(self.coordinates.values_of(position), (count, 1))
