@@ -39,7 +39,8 @@ def fit_proposal(particles: Array, step: Array) -> Proposal:
     size = particles.shape[1]
     covariance = jnp.cov(particles.T).reshape(size, size)
     ridge = (1e-9 * jnp.trace(covariance) + 1e-20) * jnp.eye(size)
-    return Proposal(particles.mean(0), *_factors(covariance + ridge), step)
+    root, whitener = _factors(covariance + ridge)
+    return Proposal(particles.mean(0), root, whitener, step)
 
 
 @one_at_a_time

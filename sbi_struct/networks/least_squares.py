@@ -175,7 +175,7 @@ def step(
     damping: Array,
     residuals: Callable[[Array], Array],
     jacobian: Callable[[Array], Array],
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     """One step without limits, for a Jacobian too costly to compute at points that may fail.
 
     Returns the position, the damping relative to the mean curvature, and whether all tries failed.

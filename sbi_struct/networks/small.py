@@ -3,6 +3,8 @@
 A large batch of LAPACK calls is not: `model/program.py` says why.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +14,7 @@ _MOST_UNROLLED = 8
 one_at_a_time = jax.custom_batching.sequential_vmap
 
 
-def solve_lower(matrix: Array, vector: Array) -> Array:
+def solve_lower(matrix: Array, vector: Any) -> Array:
     """x such that matrix @ x = vector, for lower triangular matrices. Leading axes broadcast."""
     matrix, size = jnp.asarray(matrix), matrix.shape[-1]
 
