@@ -3,8 +3,10 @@
 The error is the distance from SMM on the simulator itself, for the same data and weights.
 """
 
+import argparse
 import itertools
 import tempfile
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -32,13 +34,19 @@ def given_design(model, unit, seed):
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fixed-shocks", action="store_true", help="the same at every point")
+    options = parser.parse_args()
     start()
     model = simulators.brock_mirman(progress=False)
-    direct, errors = timed(ss.SMM(replicates=2000).fit, model)[0], {}
     grid = np.array(list(itertools.product((np.arange(SIDE) + 0.5) / SIDE, repeat=2)))
     active = ss.GPSurrogate(points=POINTS // 2, infer_points=POINTS // 2, replicates=REPLICATES)
     spread = simulate_at(model, np.tile(list(TRUTH.values()), (4000, 1)), 0, "covariance")
     covariance, dataset = np.cov(spread.statistics.T), jax.jit(model.simulate)
+    if options.fixed_shocks:  # then a GP's only error is that of interpolation
+        noisy = model
+        model = replace(noisy, simulate=lambda _, p: noisy.simulate(jax.random.key(SEEDS), p))
+    direct, errors = timed(ss.SMM(replicates=2000).fit, model)[0], {}
     for seed in range(SEEDS):
         data = dataset(jax.random.key(seed), TRUTH)
         exact = timed(direct.infer, data, seed, covariance=covariance)[0].summary()
@@ -56,7 +64,7 @@ def main():
     header("Design", "RMS error in beta (standard errors)", "In rho", "In both", "Best in")
     for i, (name, gaps) in enumerate(errors.items()):
         rms = [*np.sqrt(np.mean(np.square(gaps), 0)), np.sqrt(np.mean(np.square(gaps)))]
-        row(name, *(f"{one:.2f}" for one in rms), f"{np.sum(distances.argmin(0) == i)} of {SEEDS}")
+        row(name, *(f"{one:.3f}" for one in rms), f"{np.sum(distances.argmin(0) == i)} of {SEEDS}")
 
 
 if __name__ == "__main__":

@@ -24,6 +24,11 @@ class Warp(NamedTuple):
     def inverse(self, y: Any) -> Any:
         return self.centre + self.width * y.__array_namespace__().sinh(y * self.sd + self.mean)
 
+    def of_means(self, variance: Any) -> "Warp":
+        """Whose inverse is a statistic's mean, if its warped value is normal with this variance."""
+        growth = variance.__array_namespace__().exp(variance * self.sd**2 / 2)
+        return self._replace(width=self.width * growth)
+
 
 class Unwarped:
     """Stands in for a `Warp` where statistics keep their own scale."""

@@ -24,28 +24,32 @@ from sbi_struct.estimators.matching.weighting import (
 )
 from sbi_struct.model.options import check_count
 from sbi_struct.model.seeds import generator
+from sbi_struct.networks.warp import Unwarped, Warp
 from sbi_struct.results.answer import Answer
 
 _REACH = 3.0  # scores; the GPs have no data beyond
 
 
-def _surrogate(coordinates: Coordinates, surrogate: Surrogate, position: Array) -> Array:
-    score = coordinates.space.score_of(coordinates.value_of(position))
-    return jnp.where(
-        surrogate.log_success(score) > np.log(0.5), surrogate.means.mean(score), np.nan
-    )
+def _surrogate(coordinates: Coordinates, member: tuple[Surrogate, Warp], position: Array) -> Array:
+    """Means on the statistics' own scale, so that the criterion is that of `SMM`."""
+    (surrogate, warp), score = member, coordinates.space.score_of(coordinates.value_of(position))
+    noise = jnp.exp(surrogate.log_variances.mean(score))
+    means = warp.of_means(noise).inverse(surrogate.means.mean(score))
+    return jnp.where(surrogate.log_success(score) > np.log(0.5), means, np.nan)
 
 
 class _GPMap(CompiledMap):
     error_source = "the GPs' own variance"
+    warp = Unwarped()
 
     def __init__(self, fit: GPFit, learned: Learned, coordinates: Coordinates, starts: int) -> None:
-        members = jax.tree.map(lambda array: np.asarray(array)[None], learned.fitted.surrogate)
+        member = learned.fitted.surrogate, fit._warp
+        members = jax.tree.map(lambda array: np.asarray(array)[None], member)
         super().__init__(coordinates, _surrogate, jax.device_put(members), starts)
-        self._learned, self._screen, self.warp = learned, fit._screen, fit._warp
+        self._learned, self._screen, self._warp = learned, fit._screen, fit._warp
 
     def _at(self, positions: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The means, their variances, and one dataset's covariance."""
+        """On the GPs' scale: the means, their variances, and one dataset's covariance."""
         scores = self.coordinates.space.scores_of(self.coordinates.values_of(positions))
         mean, variance, noise = predictions(self._learned.fitted.surrogate, scores)
         root = np.sqrt(noise)
@@ -54,18 +58,20 @@ class _GPMap(CompiledMap):
     def noise(
         self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, rough: bool
     ) -> list[Noise]:
-        _, variances, modelled = self._at(positions)
-        pairs = zip(
-            self._screen.sampled(modelled) if given is None else given, variances, strict=True
-        )
+        mean, variances, modelled = self._at(positions)
+        slopes = self._warp.slope(self._warp.inverse(mean))
+        if given is None:
+            given = self._screen.sampled(modelled) / slopes[:, None] / slopes[:, :, None]
+        pairs = zip(given, variances / slopes**2, strict=True)
         return [Noise(sampling, np.diag(error), 0 * error, []) for sampling, error in pairs]
 
     def resample(self, position: np.ndarray, count: int, seed: int) -> np.ndarray:
         mean, variance, modelled = (part[0] for part in self._at(position[None]))
-        total = self._screen.sampled(modelled) + np.diag(variance)
-        return self.warp.inverse(
-            generator(seed, "bootstrap").multivariate_normal(mean, total, count)
+        total, rng = (
+            self._screen.sampled(modelled) + np.diag(variance),
+            generator(seed, "bootstrap"),
         )
+        return self._warp.inverse(rng.multivariate_normal(mean, total, count))
 
 
 class GPPointFit(Fit):

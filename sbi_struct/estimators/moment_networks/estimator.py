@@ -102,9 +102,7 @@ class MomentNetworks(NeuralEstimator):
         members = nets.Member(trained, baselines, *frames)
         predicted = map_batches(partial(jit(nets.predictions), members), [positions], 2048)
         held_out = predicted[np.arange(len(x)), fold].astype(float)
-        # The mean of a statistic whose warped value is normal about the net's.
-        smear = np.exp(np.var(y - held_out, axis=0) * warp.sd**2 / 2)
-        unwarp = warp._replace(width=warp.width * smear)
+        unwarp = warp.of_means(np.var(y - held_out, axis=0))
         accuracy = _accuracy(sample.statistics, unwarp.inverse(held_out), fold, screen.labels)
 
         fresh = fresh if noisy else 2 * (fresh > 0)
