@@ -103,8 +103,8 @@ def test_a_covariance_is_matched_by_name_and_never_guessed():
     layout = SERIES._signature.statistics
     statistics, matrix = pd.Series(STATISTICS, layout.labels), np.diag([1.0, 2, 3, 4])
     labelled = pd.DataFrame(matrix, layout.labels, layout.labels).iloc[::-1, [1, 0, 3, 2]]
-    assert_allclose(observed_covariance(labelled, statistics[::-1], layout), matrix)
-    assert_allclose(observed_covariance(matrix, statistics, layout), matrix)
+    assert_allclose(observed_covariance(SERIES, labelled, statistics[::-1]), matrix)
+    assert_allclose(observed_covariance(SERIES, matrix, statistics), matrix)
     for covariance, order, message in [
         (matrix, statistics[::-1], "order is unclear"),
         (matrix[:3, :3], statistics, "4 statistics"),
@@ -112,4 +112,4 @@ def test_a_covariance_is_matched_by_name_and_never_guessed():
         (np.tril(matrix + 1), statistics, "not symmetric"),
     ]:
         with pytest.raises(ss.DataError, match=message):
-            observed_covariance(covariance, order, layout)
+            observed_covariance(SERIES, covariance, order)
