@@ -8,7 +8,13 @@ import pandas as pd
 
 from sbi_struct.estimators.base import Estimator, Fit
 from sbi_struct.estimators.matching.cautions import cautions
-from sbi_struct.estimators.matching.inference import answer_of, describe, sandwich
+from sbi_struct.estimators.matching.inference import (
+    Sandwich,
+    answer_of,
+    describe,
+    no_answer,
+    sandwich,
+)
 from sbi_struct.estimators.matching.landscape import Landscape
 from sbi_struct.estimators.matching.search import Search, Solution
 from sbi_struct.estimators.matching.shrinkage import shrink
@@ -39,16 +45,19 @@ def point_answers(
 ) -> list[Answer]:
     answers = []
     for solution in search.solve(observed, seeds, covariance, progress):
-        answers.append(answer := answer_of(search, solution))
-        if solution.found:
-            answer.complete = partial(_complete, search, solution, answer)
-            answer.criterion = Landscape(search, solution)
+        if not solution.found:
+            answers.append(no_answer(search, solution))
+            continue
+        parts = sandwich(solution)
+        answers.append(answer := answer_of(search, solution, parts))
+        answer.complete = partial(_complete, search, solution, parts, answer)
+        answer.criterion = Landscape(search, solution)
     return answers
 
 
-def _complete(search: Search, solution: Solution, answer: Answer) -> None:
-    describe(search, solution, answer)
-    answer.warnings += cautions(search, solution, sandwich(solution), answer.converged)
+def _complete(search: Search, solution: Solution, parts: Sandwich, answer: Answer) -> None:
+    describe(search, solution, parts, answer)
+    answer.warnings += cautions(search, solution, parts, answer.converged)
 
 
 class MatchingFit(Fit):

@@ -1,4 +1,4 @@
-"""The mean and covariance of the statistics at an estimate, from fresh simulations."""
+"""Fresh simulations at an estimate: for the statistics' mean and covariance, or a bootstrap."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from sbi_struct.estimators.screening import Screen
 from sbi_struct.model.errors import quoted
 from sbi_struct.model.model import BaseModel, Model
 from sbi_struct.networks.warp import Unwarped, Warp
-from sbi_struct.simulation.run import simulate_each
+from sbi_struct.simulation.run import simulate_at, simulate_each
 
 _MOST_LEVERAGE = 0.4  # one simulation's share of a statistic's variance
 
@@ -40,6 +40,13 @@ def check_fresh(name: str, count: int, statistics: int) -> None:
 def inverse_bias(count: int | np.ndarray, size: int) -> np.ndarray:
     """The factor by which the inverse of a sample covariance is too large, on average."""
     return (count - 1) / np.maximum(count - size - 2, 1)
+
+
+def simulate_resamples(
+    model: BaseModel, screen: Screen, value: np.ndarray, count: int, seed: int
+) -> np.ndarray:
+    runs = simulate_at(model, np.tile(value, (count, 1)), seed, "bootstrap")
+    return runs.statistics[:, screen.kept]
 
 
 def simulate_fresh(

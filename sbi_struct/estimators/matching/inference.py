@@ -59,19 +59,19 @@ def j_test(solution: Solution, parts: Sandwich) -> tuple[float, int, float]:
     return value, degrees, float(special.chdtrc(degrees, value)) if degrees > 0 else np.nan
 
 
-def answer_of(search: Search, solution: Solution) -> Answer:
-    coordinates = search.moments.coordinates
-    space = coordinates.space
-    if not solution.found:
-        size = len(space.layout)
-        message = (
-            "There is no estimate: most simulations fail wherever the search went. Mend the "
-            "simulator, or narrow the prior to where it works."
-        )
-        nothing = np.full(size, np.nan), np.full((size, size), np.nan)
-        return Answer(*nothing, warnings=[message, *solution.noise.warnings])
+def no_answer(search: Search, solution: Solution) -> Answer:
+    size = len(search.moments.coordinates.space.layout)
+    message = (
+        "There is no estimate: most simulations fail wherever the search went. Mend the "
+        "simulator, or narrow the prior to where it works."
+    )
+    nothing = np.full(size, np.nan), np.full((size, size), np.nan)
+    return Answer(*nothing, warnings=[message, *solution.noise.warnings])
 
-    parts, units = sandwich(solution), coordinates.slopes(solution.position)
+
+def answer_of(search: Search, solution: Solution, parts: Sandwich) -> Answer:
+    coordinates = search.moments.coordinates
+    space, units = coordinates.space, coordinates.slopes(solution.position)
     covariance, loose = units @ parts.covariance @ units.T, np.abs(units) @ parts.loose > 0
     covariance[loose], covariance[:, loose] = np.nan, np.nan
     covariance[loose, loose] = np.inf
@@ -85,9 +85,8 @@ def answer_of(search: Search, solution: Solution) -> Answer:
     )
 
 
-def describe(search: Search, solution: Solution, answer: Answer) -> None:
+def describe(search: Search, solution: Solution, parts: Sandwich, answer: Answer) -> None:
     """Add the notes, the tables and the J test's warning."""
-    parts = sandwich(solution)
     value, degrees, p_value = j_test(solution, parts)
     source = "the model" if solution.covariance is None else "the given covariance"
     extra = search.moments.error_source

@@ -9,14 +9,20 @@ import numpy as np
 
 from sbi_struct.estimators.criterion import whitener_of
 from sbi_struct.estimators.matching.coordinates import Coordinates
-from sbi_struct.estimators.matching.fresh import Fresh, fewer_if, inverse_bias, simulate_fresh
+from sbi_struct.estimators.matching.fresh import (
+    Fresh,
+    fewer_if,
+    inverse_bias,
+    simulate_fresh,
+    simulate_resamples,
+)
 from sbi_struct.estimators.matching.moment_map import Minima, MomentMap, Noise, Problems
 from sbi_struct.estimators.screening import Screen
 from sbi_struct.model.errors import quoted
 from sbi_struct.model.model import BaseModel
 from sbi_struct.networks import least_squares
 from sbi_struct.networks.warp import Unwarped
-from sbi_struct.simulation.run import run_common, simulate_at
+from sbi_struct.simulation.run import run_common
 
 _MOST_NUMBERS = 2e7  # held at once
 _NUDGE = 1e-6
@@ -200,8 +206,8 @@ class SimulatedMap(MomentMap):
         ]
 
     def resample(self, position: np.ndarray, count: int, seed: int) -> np.ndarray:
-        values = np.tile(self.coordinates.values_of(position), (count, 1))
-        return simulate_at(self._model, values, seed, "bootstrap").statistics[:, self._screen.kept]
+        value = self.coordinates.values_of(position)
+        return simulate_resamples(self._model, self._screen, value, count, seed)
 
 
 def _mean(statistics: np.ndarray) -> np.ndarray:

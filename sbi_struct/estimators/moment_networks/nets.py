@@ -10,14 +10,13 @@ from jax import Array
 
 from sbi_struct.estimators.matching.compiled import CompiledMap
 from sbi_struct.estimators.matching.coordinates import Coordinates
-from sbi_struct.estimators.matching.fresh import fewer_if, simulate_fresh
+from sbi_struct.estimators.matching.fresh import fewer_if, simulate_fresh, simulate_resamples
 from sbi_struct.estimators.matching.moment_map import Noise
 from sbi_struct.estimators.screening import Screen
 from sbi_struct.model.model import BaseModel
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.warp import Warp
-from sbi_struct.simulation.run import simulate_at
 
 
 class Member(NamedTuple):
@@ -111,5 +110,5 @@ class NetMap(CompiledMap):
         ]
 
     def resample(self, position: np.ndarray, count: int, seed: int) -> np.ndarray:
-        values = np.tile(self.coordinates.values_of(position), (count, 1))
-        return simulate_at(self._model, values, seed, "bootstrap").statistics[:, self._screen.kept]
+        value = self.coordinates.values_of(position)
+        return simulate_resamples(self._model, self._screen, value, count, seed)
