@@ -37,7 +37,6 @@ class Solution(NamedTuple):
 
     observed: np.ndarray
     covariance: np.ndarray | None  # the user's
-    seed: int
     problem: Problems  # one row, without a row axis, that starts at each member's minimum
     ends: Minima  # a row for each start
     noise: Noise
@@ -138,7 +137,7 @@ class Search:
             means, slopes = moments.linearize(problems, REPORTING)
         return [
             Solution(
-                observed[i], covariance, seeds[i], problems.take(i), Minima(*(e[i] for e in ends)),
+                observed[i], covariance, problems.take(i), Minima(*(e[i] for e in ends)),
                 noises[i], discrepancy[i], means[i] + noises[i].shift, slopes[i], not unsettled[i],
             )
             for i in range(n)
