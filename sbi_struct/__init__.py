@@ -3,6 +3,7 @@
 import jax as _jax
 
 from sbi_struct import solvers, stats
+from sbi_struct._loading import load
 from sbi_struct.diagnostics.bootstrap import bootstrap
 from sbi_struct.diagnostics.calibration import calibration
 from sbi_struct.diagnostics.coverage import coverage
@@ -46,6 +47,7 @@ __all__ = [
     "criterion_surface",
     "identification",
     "importance",
+    "load",
     "predictive_check",
     "simulate",
     "solvers",

@@ -2,8 +2,20 @@
 
 from simulators._arma import arma
 from simulators._brock_mirman import brock_mirman
+from simulators._consumption_saving import consumption_saving
+from simulators._dsge import dsge
 from simulators._jump_diffusion import jump_diffusion
+from simulators._neogrowth import neogrowth
 from simulators._normal_mixture import normal_mixture
 from simulators._stochastic_volatility import stochastic_volatility
 
-__all__ = ["arma", "brock_mirman", "jump_diffusion", "normal_mixture", "stochastic_volatility"]
+__all__ = [
+    "arma",
+    "brock_mirman",
+    "consumption_saving",
+    "dsge",
+    "jump_diffusion",
+    "neogrowth",
+    "normal_mixture",
+    "stochastic_volatility",
+]

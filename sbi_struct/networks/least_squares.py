@@ -5,6 +5,7 @@ than the forward-mode pass for each weight that general-purpose solvers make. `i
 and `update` take traced JAX arrays, or NumPy arrays with a leading axis of separate problems.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import linalg
 
 from sbi_struct.networks.small import one_at_a_time
 
@@ -171,27 +173,24 @@ def minimize_rows(
 
 
 def step(
-    position: Array,
-    damping: Array,
-    residuals: Callable[[Array], Array],
-    jacobian: Callable[[Array], Array],
-) -> tuple[Array, ...]:
+    position: np.ndarray,
+    damping: float,
+    residuals: Callable[[np.ndarray], np.ndarray],
+    jacobian: Callable[[np.ndarray], np.ndarray],
+) -> tuple[np.ndarray, float, bool]:
     """One step without limits, for a Jacobian too costly to compute at points that may fail.
 
     Returns the position, the damping relative to the mean curvature, and whether all tries failed.
+    It runs in NumPy, whose symmetric product is nearly three times as fast as XLA's.
     """
-    state = init(position, residuals(position), jacobian(position).astype(float))
-    ridge = jnp.trace(state.curvature) / len(position) * jnp.eye(len(position))
-
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, damping, _, tries = carry
-        factor = jax.scipy.linalg.cho_factor(state.curvature + damping * ridge)
-        moved = (position - jax.scipy.linalg.cho_solve(factor, state.gradient)).astype(
-            position.dtype
-        )
-        better = jnp.sum(residuals(moved) ** 2) < state.cost  # false for NaN
-        damping = jnp.clip(damping * jnp.where(better, 0.4, 4.0), 1e-14, 1e10)
-        return jnp.where(better, moved, position), damping, ~better, tries + 1
-
-    start: tuple[Array, ...] = position, damping, jnp.bool(True), jnp.int32(0)
-    return jax.lax.while_loop(lambda c: c[2] & (c[3] < _MOST_TRIES), attempt, start)[:3]
+    state = init(position, residuals(position), jacobian(position))
+    ridge = np.trace(state.curvature) / len(position) * np.eye(len(position))
+    for _ in range(_MOST_TRIES if np.isfinite(state.cost) else 0):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            root = np.linalg.cholesky(state.curvature + damping * ridge)
+            move = linalg.cho_solve((root.T, False), state.gradient, check_finite=False)
+            moved = (position - move).astype(position.dtype)
+            if np.sum(residuals(moved) ** 2) < state.cost:  # false for NaN
+                return moved, max(0.4 * damping, 1e-14), False
+        damping *= 4
+    return position, damping, True

@@ -63,10 +63,10 @@ def _advance(
     state: Any,
     context: Any,
     data: tuple[Array, ...],
-    held_out: tuple[Array, ...],
+    held_out: tuple[Array, ...] | None,
     rows: Array,
     rates: Array,
-) -> tuple[Any, Any, Array, Array]:
+) -> tuple[Any, Any, Array, Any]:
     def step(carry: tuple[Any, Any], plan: tuple[Array, Array]) -> tuple[tuple[Any, Any], Array]:
         (weights, state), (batch, rate) = carry, plan
         value, slope = jax.value_and_grad(loss)(weights, context, *(part[batch] for part in data))
@@ -74,7 +74,46 @@ def _advance(
         return (jax.tree.map(lambda w, u: w + rate * u, weights, update), state), value
 
     (weights, state), values = jax.lax.scan(step, (weights, state), (rows, rates))
-    return weights, state, values.mean(), loss(weights, context, *held_out)
+    return weights, state, values, held_out and loss(weights, context, *held_out)
+
+
+def _rates(schedule: Schedule) -> np.ndarray:
+    """[check, step] of the learning rate: a short rise, then a cosine."""
+    steps = _CHECKS * -(-schedule.steps // _CHECKS)
+    done = np.arange(1, steps + 1) / steps
+    rates = schedule.learning_rate * np.minimum(done * 50, 1) * (1 + np.cos(np.pi * done)) / 2
+    return rates.astype(np.float32).reshape(_CHECKS, -1)
+
+
+def train_on_fresh_data(
+    supply: Callable[[Any, float, int], tuple[Loss, Any, tuple[np.ndarray, ...]]],
+    weights: Any,
+    schedule: Schedule,
+    *,
+    label: str,
+    progress: bool,
+) -> Any:
+    """The last weights, from training in rounds on data that is used once.
+
+    `supply(weights, share of training done, steps)` gives a round's loss, context and data.
+    """
+    plan, state = _rates(schedule), jit(_optimizer(schedule).init)(weights)
+    with progress_bar(label, plan.size, progress) as bar:
+        for check, rate in enumerate(plan):
+            loss, context, data = supply(weights, check / len(plan), len(rate))
+            rows = np.arange(len(data[0])).reshape(len(rate), -1)
+            weights, state, values, _ = _advance(
+                loss, schedule, weights, state, context, data, None, rows, rate
+            )
+            # A step whose loss is NaN is skipped, which is harmless only while it is rare.
+            if (failed := np.mean(~np.isfinite(values))) > 0.5:
+                raise ModelError(
+                    f"{label} diverged: the loss was NaN or infinite in {failed:.0%} of steps "
+                    f"{check * len(rate) + 1:,} to {(check + 1) * len(rate):,}. Lower "
+                    "learning_rate, and make every control feasible throughout its range."
+                )
+            bar.update(len(rate))
+    return weights
 
 
 def train(
@@ -101,9 +140,7 @@ def train(
     n, span = len(order) - split, -(-schedule.steps // _CHECKS)
     batch = min(schedule.batch_size, n)
 
-    done = np.arange(1, _CHECKS * span + 1) / (_CHECKS * span)
-    rates = schedule.learning_rate * np.minimum(done * 50, 1) * (1 + np.cos(np.pi * done)) / 2
-    plan = list(rates.astype(np.float32).reshape(_CHECKS, span))
+    plan = list(_rates(schedule))
     state = jit(_optimizer(schedule).init)(weights)
     queue = order[:0]
     history: list[list[float]] = []
@@ -115,10 +152,12 @@ def train(
             while len(queue) < span * batch:
                 queue = np.concatenate([queue, rng.permutation(n)])
             rows, queue = queue[: span * batch].reshape(span, batch), queue[span * batch :]
-            weights, state, *losses = _advance(
+            weights, state, values, checked = _advance(
                 loss, schedule, weights, state, context, training, held_out, rows, rate
             )
-            history.append([span * (len(history) + 1), *map(float, losses)])
+            history.append(
+                [span * (len(history) + 1), float(np.mean(np.asarray(values))), float(checked)]
+            )
             stalled += 1
             if history[-1][2] < lowest:
                 best, lowest, stalled = (weights, state), history[-1][2], 0

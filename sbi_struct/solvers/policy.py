@@ -1,94 +1,193 @@
 """A solved policy."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 from jax import Array
 
 from sbi_struct.model.errors import ModelError, missing_names
 from sbi_struct.model.flags import flag
+from sbi_struct.model.layout import Layout
 from sbi_struct.model.options import check_count
-from sbi_struct.networks.mlp import MLP
-from sbi_struct.solvers import dynamics
-from sbi_struct.solvers.problem import EulerProblem, Named
-
-_ROUNDING = 1e-6
+from sbi_struct.solvers import region, storage
+from sbi_struct.solvers.assessment import equation
+from sbi_struct.solvers.grid_solution import GridSolution
+from sbi_struct.solvers.problem import Problem
+from sbi_struct.solvers.region import Named
+from sbi_struct.solvers.solution import path
 
 
 class Policy:
-    """Controls as a function of states and parameters. `EulerSolver.solve` makes one.
+    """Controls as a function of states and parameters. A solver's `solve` makes one.
+
+    Its methods can be traced, batched and differentiated. `params` may be left out if the policy
+    is for one parameter value, as a grid's is.
 
     Attributes:
         problem: The problem that was solved.
-        errors: Absolute Euler errors at held-out points, on `simulated` states and over the whole
-            training `region`, with a finer quadrature than training used.
+        errors: Absolute Euler or Bellman errors at held-out points, on `simulated` states and
+            over the whole `region`, with other quadrature points than the solver used.
         warnings: What to know before relying on the policy.
     """
 
     def __init__(
-        self, problem: EulerProblem, net: MLP, errors: pd.DataFrame, warnings: list[str]
+        self, problem: Problem, solution: Any, errors: pd.DataFrame, warnings: list[str]
     ) -> None:
         self.problem, self.errors, self.warnings = problem, errors, warnings
-        self._net = net
-        self._controls = jax.jit(jax.vmap(partial(dynamics.controls, problem, net)))
-        self._path = jax.jit(partial(dynamics.path, problem, net))
+        self._solution = solution
+        self._fixed = solution.params if isinstance(solution, GridSolution) else None
 
     def __repr__(self) -> str:
+        kind = "Policy net" if self._fixed is None else "Policy on a grid"
+        title = f"{kind}. Absolute {equation(self.problem)} errors, held out:"
         table = self.errors.to_string(float_format="{:.1e}".format)
-        return "\n".join(["Policy net. Absolute Euler errors, held out:", table, *self.warnings])
+        return "\n".join([title, table, *self.warnings])
 
-    def __call__(self, states: Mapping[str, Any], params: Mapping[str, Any]) -> Named:
+    def __call__(self, states: Mapping[str, Any], params: Mapping[str, Any] | None = None) -> Named:
         """The controls. States and parameters may be arrays, which are broadcast together."""
-        p = _select(params, self.problem.parameters, "params")
-        s = _select(states, self.problem._region(p), "states")
-        self._flag_outside(s, p)
-        shape = jnp.broadcast_shapes(*(value.shape for value in [*s.values(), *p.values()]))
-        c = self._controls(*jax.tree.map(lambda v: jnp.broadcast_to(v, shape).ravel(), (s, p)))
-        return {name: c[name].reshape(shape) for name in self.problem.controls}
+        c = self._apply("controls", states, params)
+        return {name: c[name] for name in self.problem._c.shapes}
+
+    def value(self, states: Mapping[str, Any], params: Mapping[str, Any] | None = None) -> Array:
+        """The value function of a `BellmanProblem`, before any choice to exit."""
+        if not hasattr(self._solution, "value"):
+            raise ModelError("Euler equations give no value function. Solve a BellmanProblem.")
+        return self._apply("value", states, params)
 
     def simulate(
         self,
         key: Array,
-        params: Mapping[str, Any],
+        params: Mapping[str, Any] | None,
         n: int,
         *,
+        agents: int | None = None,
         burn_in: int = 100,
         initial: Mapping[str, Any] | None = None,
     ) -> Named:
         """`n` periods of states and controls by name, after `burn_in` more that are dropped.
 
-        The path starts from the `initial` states, by default the centre of the training region.
-        Leaving that region gives a warning, also when this runs inside a `Model`.
+        With `agents`, a panel [agent, period] in which each has shocks of its own. Paths start
+        from the `initial` states, by default the centre of the region. Leaving that region gives
+        a warning, also when this runs inside a `Model`.
         """
         check_count("n", n)
         check_count("burn_in", burn_in, least=0)
-        p = _select(params, self.problem.parameters, "params")
-        region = self.problem._region(p)
-        centre = {name: (low + high) / 2 for name, (low, high) in region.items()}
-        start = _select(centre if initial is None else initial, region, "initial")
-        shocks = jax.random.normal(key, (burn_in + n, len(self.problem.shocks)), jnp.float32)
-        s, c = jax.tree.map(lambda x: x[burn_in:], self._path(start, p, shocks.astype(float)))
-        self._flag_outside(s, p)
-        return {name: s[name] for name in region} | {k: c[k] for k in self.problem.controls}
+        check_count("agents", 1 if agents is None else agents)
+        problem, batch = self.problem, () if agents is None else (agents,)
+        p = _broadcast(self._parameters(params), problem._p, (), "params")
+        if initial is None:
+            initial = region.from_unit(
+                problem._s.split(np.zeros(len(problem._s))), problem._region(p)
+            )
+        start = _broadcast(select(initial, problem._s, "initial"), problem._s, batch, "initial")
+        shape = (*batch, burn_in + n, problem._noise_size)
+        noise = jax.random.normal(key, shape, jnp.float32).astype(float)
+        series = _paths(problem, burn_in, self._solution, start, p, noise)
+        self._flag_outside(_left(problem, series, p), p)
+        names = [*problem._s.shapes, *problem._c.shapes]
+        return {name: series[name] for name in dict.fromkeys([*names, *series])}
 
-    def _flag_outside(self, s: Named, p: Named) -> None:
-        for kind, values, ranges in (
-            ("Parameter", p, self.problem.parameters),
-            ("State", s, self.problem._region(p)),
-        ):
-            for name, place in dynamics.to_unit(values, ranges).items():
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `ss.load(path, problem)` opens."""
+        storage.save(path, self.problem, self._solution, self.errors, self.warnings)
+
+    def _parameters(self, params: Mapping[str, Any] | None) -> Named:
+        return select((self._fixed or {}) if params is None else params, self.problem._p, "params")
+
+    def _apply(self, method: str, states: Mapping[str, Any], params: Any) -> Any:
+        problem = self.problem
+        s, p = select(states, problem._s, "states"), self._parameters(params)
+        batch = _batch_shape((s, problem._s), (p, problem._p))
+        s, p = (
+            _broadcast(s, problem._s, batch, "states"),
+            _broadcast(p, problem._p, batch, "params"),
+        )
+        rows = jax.tree.map(lambda value: value.reshape(-1, *value.shape[len(batch) :]), (s, p))
+        found, left = _at_rows(problem, method, self._solution, int(np.prod(batch)), *rows)
+        self._flag_outside(left, p)
+        return jax.tree.map(lambda value: value.reshape(batch + value.shape[1:]), found)
+
+    def _flag_outside(self, left: Named, p: Named) -> None:
+        advice = (
+            "left the region that was solved for, where the policy may be wrong. Widen its range "
+            f"in the {type(self.problem).__name__} and solve again."
+        )
+        for name, ends in region.as_arrays(self.problem.parameters).items():
+            if self._fixed is None:
+                flag(f"Parameter '{name}' {advice}", region.outside(p[name], ends))
+            else:
                 flag(
-                    f"{kind} '{name}' left the region that the policy net was trained on, where "
-                    "the policy may be wrong. Widen its range in the EulerProblem and solve again.",
-                    jnp.any(jnp.abs(place) > 1 + _ROUNDING),
+                    f"Parameter '{name}' differs from the one value that the grid was solved for, "
+                    "so the policy is wrong. Solve the grid again, or use a policy net.",
+                    ~jnp.allclose(p[name], self._fixed[name], rtol=1e-6, atol=0),
                 )
+        for name in self.problem._s.shapes:
+            other = (
+                "is not a value of its Markov chain, and the nearest was used. Give one that is."
+            )
+            flag(f"State '{name}' {other if name in self.problem._chains else advice}", left[name])
 
 
-def _select(given: Mapping[str, Any], wanted: Mapping[str, Any], argument: str) -> Named:
-    if missing := missing_names(wanted, given.keys()):
+def _left(problem: Problem, s: Named, p: Named) -> Named:
+    return {name: region.outside(s[name], entry) for name, entry in problem._region(p).items()}
+
+
+@partial(jax.jit, static_argnums=(0, 1, 3))
+def _at_rows(problem: Problem, method: str, solution: Any, n: int, s: Named, p: Named) -> Any:
+    def at(s: Named, p: Named) -> Any:
+        return getattr(solution, method)(problem, s, p), _left(problem, s, p)
+
+    found, left = jax.vmap(at, axis_size=n)(s, p)
+    return found, jax.tree.map(jnp.any, left)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _paths(
+    problem: Problem, burn_in: int, solution: Any, start: Named, p: Named, noise: Array
+) -> Named:
+    def one(start: Named, noise: Array) -> Named:
+        return jax.tree.map(lambda x: x[burn_in:], path(problem, solution, start, p, noise))
+
+    run: Callable[..., Named] = jax.vmap(one) if noise.ndim == 3 else one
+    return run(start, noise)
+
+
+def select(given: Mapping[str, Any], layout: Layout, argument: str) -> Named:
+    if not hasattr(given, "keys"):
+        raise ModelError(f"{argument} must be a dict by name; got {type(given).__name__}.")
+    if missing := missing_names(layout.shapes, given.keys()):
         raise ModelError(f"{argument} lacks {missing}, which the policy needs.")
-    return {name: jnp.asarray(given[name], float) for name in wanted}
+    return {name: jnp.asarray(given[name], float) for name in layout.shapes}
+
+
+def _batch_shape(*groups: tuple[Named, Layout]) -> tuple[int, ...]:
+    shapes = {
+        name: value.shape[: max(value.ndim - len(layout.shapes[name]), 0)]
+        for values, layout in groups
+        for name, value in values.items()
+    }
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ModelError(
+            f"The states and parameters cannot be broadcast together: their shapes are {shapes}."
+        ) from None
+
+
+def _broadcast(values: Named, layout: Layout, batch: tuple[int, ...], argument: str) -> Named:
+    spread = {}
+    for name, shape in layout.shapes.items():
+        try:
+            spread[name] = jnp.broadcast_to(values[name], batch + shape)
+        except ValueError:
+            raise ModelError(
+                f"'{name}' in {argument} has the shape {values[name].shape}, and the policy needs "
+                f"{batch + shape} or one that broadcasts to it."
+            ) from None
+    return spread

@@ -1,93 +1,211 @@
-"""A dynamic model, stated by its Euler equations."""
+"""What every dynamic model states: its states, controls, shocks and law of motion."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sbi_struct.model.errors import ModelError, missing_names, quoted
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.options import check_count
 from sbi_struct.model.tracing import explained
-
-Named = dict[str, Array]
-Ranges = Mapping[str, tuple[Any, Any]]
+from sbi_struct.solvers import chains, region
+from sbi_struct.solvers.bounds import LIMITS, bounded
+from sbi_struct.solvers.region import Named, Ranges
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class EulerProblem:
-    """A dynamic model. Its functions take dicts of scalars by name and are written in JAX.
-
-    Args:
-        parameters: Name → (low, high). The policy is learned for all values in these ranges.
-        states: Name → (low, high), the region to train on, or a function `states(p)` that gives
-            it for the parameters `p`.
-        controls: Name → (low, high), which the policy never leaves. Either may be infinite.
-        shocks: Names of independent standard normal shocks.
-        transition: `transition(s, c, e, p)` gives next period's states from the states, the
-            controls, next period's shocks and the parameters.
-        residual: `residual(s, c, s_next, c_next, p)` gives one value for each Euler equation, as
-            a scalar, a vector or a dict. Its expectation is zero at the solution. Make it free of
-            units, as in `beta * R_next * mu_next / mu - 1`.
-    """
+class Problem:
+    """A *point* holds the parameters and then the states, each scaled to lie in [-1, 1]."""
 
     parameters: Ranges
     states: Ranges | Callable[[Named], Ranges]
-    controls: Ranges
-    shocks: Sequence[str]
+    controls: Ranges | Callable[[Named, Named], Ranges]
     transition: Callable[..., Mapping[str, Any]]
-    residual: Callable[..., Any]
+    shocks: Sequence[str] | Mapping[str, int | tuple[()]] = ()
+    binding: Mapping[str, Literal["lower", "upper", "both"]] = field(default_factory=dict)
+
+    _p: Layout = field(init=False, repr=False)
+    _s: Layout = field(init=False, repr=False)
+    _c: Layout = field(init=False, repr=False)
+    _e: Layout = field(init=False, repr=False)
+    _chains: dict[str, int] = field(init=False, repr=False)  # the number of values of each
 
     def __post_init__(self) -> None:
-        if isinstance(self.shocks, str):
-            object.__setattr__(self, "shocks", (self.shocks,))
-        _check_ranges("parameters", self.parameters)
-        _check_ranges("controls", self.controls, finite=False)
-        for share in (0.5, 0.0, 1.0):
-            p = {k: low + share * (high - low) for k, (low, high) in self.parameters.items()}
-            _check_ranges("states", self._region({k: jnp.asarray(v) for k, v in p.items()}))
-        if not self.controls or not self._region(p):
-            raise ModelError("An EulerProblem needs at least one state and one control.")
+        def keep(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        region.check_ranges("parameters", self.parameters)
+        keep("_p", region.layout_of(self.parameters))
+        keep("_e", _shock_layout(self.shocks))
+        for side in (0.0, -1.0, 1.0):
+            p = self._parameters_at(np.full(len(self._p), side))
+            with explained("states"):
+                states = self.states(p) if callable(self.states) else self.states
+            region.check_ranges("states", states, describe(p) * callable(self.states))
+            keep("_s", region.layout_of(states))
+            s = region.from_unit(self._s.split(np.full(len(self._s), side)), self._region(p))
+            controls = self._bounds(s, p)
+            region.check_ranges("controls", controls, describe(s | p) * callable(self.controls))
+        keep("_c", region.layout_of(controls))
+        sizes = {k: len(v.values) for k, v in states.items() if isinstance(v, chains.MarkovChain)}
+        keep("_chains", sizes)
+        if not controls or not states:
+            raise ModelError(f"{type(self).__name__} needs at least one state and one control.")
+        for other, names in (("control", controls), ("shock", self._e.shapes)):
+            if twice := [k for k in (sizes if other == "shock" else states) if k in names]:
+                raise ModelError(f"{quoted(twice)} is both a state and a {other}. Rename one.")
+        _check_binding(self.binding, controls)
 
     def _region(self, p: Named) -> Ranges:
         with explained("states"):
-            return self.states(p) if callable(self.states) else self.states
+            ranges = region.as_arrays(self.states(p) if callable(self.states) else self.states)
+            return {name: ranges[name] for name in self._s.shapes}
 
-    def _next_states(self, s: Named, c: Named, shocks: Array, p: Named) -> Named:
+    def _bounds(self, s: Named, p: Named) -> Ranges:
+        with explained("controls"):
+            return self.controls(s, p) if callable(self.controls) else self.controls
+
+    def _parameters_at(self, places: Any) -> Named:
+        return region.from_unit(self._p.split(places), region.as_arrays(self.parameters))
+
+    def _unpack(self, point: Array) -> tuple[Named, Named]:
+        p = self._parameters_at(point[: len(self._p)])
+        return region.from_unit(self._s.split(point[len(self._p) :]), self._region(p)), p
+
+    def _places(self, s: Named, p: Named) -> tuple[Array, Array]:
+        """The two parts of a point."""
+        ranges = region.as_arrays(self.parameters)
+        return region.to_unit(p, ranges), region.to_unit(s, self._region(p))
+
+    @property
+    def _limits(self) -> np.ndarray:
+        """[lower or upper, control] for a net's outputs."""
+        limits = np.empty((len(self._c), 2))
+        for name, place in self._c.slices.items():
+            limits[place] = LIMITS[self.binding.get(name)]
+        return limits.T
+
+    def _choose(self, outputs: Array, s: Named, p: Named) -> Named:
+        """The controls, from outputs within their limits."""
+        bounds = self._bounds(s, p)
+        return {
+            name: bounded(output, bounds[name][0], bounds[name][1], self.binding.get(name))
+            for name, output in self._c.split(outputs).items()
+        }
+
+    def _moved(self, s: Named, c: Named, shocks: Array, chained: Named, p: Named) -> Named:
         with explained("transition"):
-            moved = self.transition(s, c, dict(zip(self.shocks, shocks, strict=True)), p)
-        if not isinstance(moved, Mapping) or set(moved) != set(s):
-            lacking = missing_names(s, moved if isinstance(moved, Mapping) else [])
+            moved = self.transition(s, c, self._e.split(shocks) | chained, p)
+        wanted = [name for name in self._s.shapes if name not in self._chains]
+        if not isinstance(moved, Mapping) or set(moved) != set(wanted):
+            lacking = missing_names(wanted, moved if isinstance(moved, Mapping) else [])
             raise ModelError(
-                f"transition must return a dict of exactly the states {quoted(s)}"
+                f"transition must return a dict of exactly the states {quoted(wanted)}"
                 + (f"; it lacks {lacking}." if lacking else ".")
+                + " A Markov chain moves by itself." * bool(self._chains)
             )
-        return {name: jnp.asarray(moved[name], float) for name in s}
+        following = {name: jnp.asarray(value, float) for name, value in moved.items()} | chained
+        for name, shape in self._s.shapes.items():
+            if following[name].shape != shape:
+                raise ModelError(
+                    f"transition gives '{name}' the shape {following[name].shape}, and its range "
+                    f"in states has the shape {shape}. Make them agree."
+                )
+        return {name: following[name] for name in self._s.shapes}
 
-    def _residuals(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
-        with explained("residual"):
-            value = self.residual(s, c, s_next, c_next, p)
-            parts = value.values() if isinstance(value, Mapping) else [value]
-            flat = jnp.concatenate([jnp.asarray(part, float).ravel() for part in parts])
-        if len(flat) < len(self.controls):
-            raise ModelError(
-                f"residual gives {len(flat)} equation(s) for {len(self.controls)} controls, which "
-                "leaves the policy undetermined. Return one for each control."
-            )
-        return flat
+    @property
+    def _noise_size(self) -> int:
+        return len(self._e) + len(self._chains)
+
+    def _next_states(self, s: Named, c: Named, noise: Array, p: Named) -> Named:
+        """`noise` has a standard normal for each shock and then for each chain."""
+        ranges, size = self._region(p), len(self._e)
+        chained = {
+            name: chains.draw(ranges[name], s[name], noise[size + i])
+            for i, name in enumerate(self._chains)
+        }
+        return self._moved(s, c, noise[:size], chained, p)
+
+    def _outcomes(self, s: Named, c: Named, shocks: Array, p: Named) -> tuple[Named, Array]:
+        """Next states as [row of shocks, move of the chains], and the chance of each move."""
+        ranges = self._region(p)
+        moves = np.array(list(product(*map(range, self._chains.values()))), int)
+        chances, chained = jnp.ones(len(moves)), {}
+        for name, move in zip(self._chains, moves.T, strict=True):
+            chain = ranges[name]
+            chances *= chain.probabilities[chains.position(chain, s[name]), move]
+            chained[name] = chain.values[move]
+
+        def given(shock: Array) -> Named:
+            move = jax.vmap(lambda to: self._moved(s, c, shock, to, p), axis_size=len(moves))
+            return move(chained)
+
+        return jax.vmap(given)(shocks), chances
+
+    def _expected(self, function: Callable[[Named], Any], outcomes: tuple[Named, Array]) -> Any:
+        """For each row of shocks, the function of next states, averaged over the chains."""
+        following, chances = outcomes
+        in_order = jax.vmap(jax.vmap(lambda s: function({k: s[k] for k in self._s.shapes})))
+        return jax.tree.map(
+            lambda values: jnp.sum(jnp.moveaxis(values, 1, -1) * chances, -1), in_order(following)
+        )
+
+    def _payoffs(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
+        """Whatever else the problem states, as a vector."""
+        raise NotImplementedError
+
+    def _probe(self, inputs: Array) -> Array:
+        """All that the problem's functions give at one point, outputs and noise, end to end."""
+        point, outputs, noise = jnp.split(inputs, np.cumsum([self._width, len(self._c)]))
+        s, p = self._unpack(point)
+        outputs = jnp.clip(outputs, *self._limits)
+        c = self._choose(outputs, s, p)
+        s_next = self._next_states(s, c, noise, p)
+        payoffs = self._payoffs(s, c, s_next, self._choose(outputs, s_next, p), p)
+        parts = jax.tree.leaves((p, self._region(p), c, s_next))
+        return jnp.concatenate([*(part.ravel() for part in parts), payoffs])
+
+    @property
+    def _width(self) -> int:
+        return len(self._p) + len(self._s)
 
 
-def _check_ranges(what: str, ranges: Any, finite: bool = True) -> None:
-    if not isinstance(ranges, Mapping):
-        raise ModelError(f"{what} must be a dict from names to (low, high); got {ranges!r}.")
-    for name, bounds in ranges.items():
-        try:
-            low, high = map(float, bounds)
-        except (TypeError, ValueError):
-            low = high = np.nan
-        if not low < high or (finite and not np.isfinite(high - low)):
-            raise ModelError(
-                f"The range of '{name}' in {what} is {bounds!r}. Give two "
-                f"{'finite ' if finite else ''}numbers (low, high), the lower one first."
-            )
+def describe(values: Named) -> str:
+    """For a message: ' at a=1, b=2'."""
+    shown = (
+        f"{k}={np.array2string(np.asarray(v), precision=4, threshold=4)}" for k, v in values.items()
+    )
+    return " at " + ", ".join(shown) if values else ""
+
+
+def _shock_layout(shocks: Any) -> Layout:
+    if not isinstance(shocks, Mapping):
+        return Layout(dict.fromkeys([shocks] if isinstance(shocks, str) else shocks, ()))
+    for name, size in shocks.items():
+        if size != ():
+            check_count(f"The length of shock '{name}'", size)
+    return Layout({name: (size,) if size else () for name, size in shocks.items()})
+
+
+def _check_binding(binding: Any, controls: Ranges) -> None:
+    if not isinstance(binding, Mapping) or any(
+        side not in ("lower", "upper", "both") for side in binding.values()
+    ):
+        raise ModelError(
+            f"binding must be a dict from controls to 'lower', 'upper' or 'both'; got {binding!r}."
+        )
+    if unknown := missing_names(binding, controls):
+        raise ModelError(f"binding names {unknown}, which is not a control.")
+    for name, side in binding.items():
+        for end, bound in zip(("lower", "upper"), controls[name], strict=True):
+            if side in (end, "both") and region.is_infinite(bound):
+                raise ModelError(
+                    f"The {end} bound of '{name}' is infinite, so it cannot bind. Give the bound "
+                    "in controls, or change binding."
+                )

@@ -1,0 +1,54 @@
+"""Training value and policy nets on a Bellman equation."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from sbi_struct._compile import jit
+from sbi_struct.solvers import points
+from sbi_struct.solvers.assessment import require_finite
+from sbi_struct.solvers.bellman_problem import BellmanProblem
+from sbi_struct.solvers.expectations import MonteCarlo, Rule
+from sbi_struct.solvers.nets import BellmanNet
+from sbi_struct.solvers.neural import NeuralSolver
+
+
+@dataclass(frozen=True, kw_only=True)
+class BellmanSolver(NeuralSolver):
+    """Deep policy iteration (Duarte and Fonseca 2026), then Levenberg-Marquardt.
+
+    The options are those of `EulerSolver`. `hidden` applies to the value and the policy net.
+    """
+
+    _solves = BellmanProblem
+
+    def _rule(self, problem: Any) -> Rule:
+        rule = super()._rule(problem)
+        if isinstance(rule, MonteCarlo) and problem.prices is not None:
+            raise ValueError(
+                "The reward need not be linear in prices, so Monte Carlo prices would bias it. "
+                "Set expectation to 'monomial' or 'gauss_hermite'."
+            )
+        return rule
+
+    def _nets(self, problem: BellmanProblem, rng: np.random.Generator) -> BellmanNet:
+        box = points.uniform(problem, 2048, rng)
+        rewards = np.asarray(_typical_rewards(problem, box))
+        require_finite(problem, "reward", box, rewards)
+        film = self.conditioning == "film"
+        return BellmanNet(problem, self.hidden, film, rng, *centre_and_scale(rewards))
+
+
+@partial(jit, static_argnums=0)
+def _typical_rewards(problem: BellmanProblem, box: Array) -> Array:
+    return jax.vmap(problem._typical_reward)(box)
+
+
+def centre_and_scale(rewards: np.ndarray) -> tuple[float, float]:
+    """The median and half the central 68% range, which is the unit of Bellman errors."""
+    low, centre, high = map(float, np.quantile(rewards, [0.16, 0.5, 0.84]))
+    return centre, (high - low) / 2 if high - low > 1e-9 * abs(centre) else abs(centre) or 1.0

@@ -1,0 +1,130 @@
+"""A dynamic model, stated by its Bellman equation."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import islice, product
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sbi_struct.model.errors import ModelError
+from sbi_struct.model.tracing import explained
+from sbi_struct.solvers.expectations import Quadrature, Rule
+from sbi_struct.solvers.problem import Problem, describe
+from sbi_struct.solvers.region import Named, is_infinite
+from sbi_struct.solvers.smoothing import positive_part
+
+Value = Callable[[Named], Array]  # of the states, at given parameters
+
+_MOST_CORNERS = 64
+_NUDGES = np.outer([-1, 1], 0.5 / 3.0 ** np.arange(7)).ravel()  # as shares of a control's range
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BellmanProblem(Problem):
+    """V(s) = max over c of reward(s, c) + discount * E V(s_next).
+
+    `parameters`, `states`, `controls`, `transition`, `shocks` and `binding` are as in
+    `EulerProblem`.
+
+    Args:
+        reward: `reward(s, c, p)`, or with `prices`, `reward(s, c, p, prices)`. Write its jumps and
+            kinks with `indicator` and `positive_part`.
+        discount: A number below 1, or a function `discount(p)`.
+        exit_value: What the agent gets by leaving at the start of a period, which it does where V
+            is lower: 0 for limited liability. A number, or a function `exit_value(p)`.
+        prices: `prices(s, c, s_next, v_next, p)` gives a dict whose expectation `reward` receives,
+            such as a bond's payoff, which depends on next period's value through default.
+    """
+
+    reward: Callable[..., Any]
+    discount: float | Callable[[Named], Any]
+    exit_value: float | Callable[[Named], Any] | None = None
+    prices: Callable[..., Mapping[str, Any]] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.exit_value is not None and "exited" in self._s.shapes | self._c.shapes:
+            raise ModelError("With an exit_value, 'exited' names a simulated series. Rename yours.")
+        corners = islice(product([-1.0, 1.0], repeat=len(self._p)), _MOST_CORNERS)
+        for corner in [*corners, [1.0] * len(self._p)]:
+            self._check_discount(self._parameters_at(np.array(corner)))
+
+    def _check_discount(self, p: Named) -> None:
+        if not 0 <= (discount := self._number("discount", p)) < 1:
+            raise ModelError(
+                f"The discount factor is {discount:g}{describe(p)}. It must be at least 0 and "
+                "below 1, or the value is not finite."
+            )
+
+    def _number(self, name: str, p: Named) -> Array:
+        given = getattr(self, name)
+        with explained(name):
+            return jnp.asarray(given(p) if callable(given) else given, float).reshape(())
+
+    def _reward(self, s: Named, c: Named, p: Named, prices: Named) -> Array:
+        with explained("reward"):
+            value = self.reward(s, c, p) if self.prices is None else self.reward(s, c, p, prices)
+            reward = jnp.asarray(value, float)
+        if reward.shape:
+            raise ModelError(f"reward must return one number; got the shape {reward.shape}.")
+        return reward
+
+    def _priced(self, s: Named, c: Named, s_next: Named, v_next: Array, p: Named) -> Named:
+        with explained("prices"):
+            given = {} if self.prices is None else self.prices(s, c, s_next, v_next, p)
+            return {name: jnp.asarray(price, float) for name, price in given.items()}
+
+    def _current(
+        self, s: Named, c: Named, p: Named, rule: Rule, outcomes: Any, target: Value
+    ) -> Array:
+        """The reward, at the prices that the value function `target` implies."""
+        prices = self._expected(lambda to: self._priced(s, c, to, target(to), p), outcomes)
+        return self._reward(s, c, p, jax.tree.map(rule.mean, prices))
+
+    def _worths(
+        self, s: Named, c: Named, p: Named, rule: Rule, shocks: Array, value: Value, target: Value
+    ) -> Array:
+        """The Bellman equation's right side, for each row of shocks."""
+
+        def later(s_next: Named) -> Array:
+            if self.exit_value is None:
+                return value(s_next)
+            floor = self._number("exit_value", p)
+            return floor + positive_part(value(s_next) - floor)
+
+        outcomes = self._outcomes(s, c, shocks, p)
+        future = self._number("discount", p) * self._expected(later, outcomes)
+        return self._current(s, c, p, rule, outcomes, target) + future
+
+    def _shortfall(self, s: Named, c: Named, p: Named, rule: Quadrature, value: Value) -> Array:
+        """The Bellman residual of the controls `c`, plus what moving any one of them would gain."""
+        bounds, flat = self._bounds(s, p), jnp.concatenate([c[k].ravel() for k in self._c.shapes])
+
+        def worth(move: Array) -> Array:
+            tried = {}
+            for name, share in self._c.split(move).items():
+                low, high = bounds[name]
+                span = 1 + jnp.abs(c[name]) if is_infinite(low) or is_infinite(high) else high - low
+                tried[name] = jnp.clip(c[name] + share * span, low, high)
+            return rule.mean(self._worths(s, tried, p, rule, rule.shocks(), value, value))
+
+        moves = np.kron(np.eye(len(flat)), _NUDGES[:, None])
+        worths = jax.vmap(worth)(jnp.vstack([0 * moves[0], moves]))
+        return jnp.abs(value(s) - worths[0]) + jnp.nanmax(worths) - worths[0]
+
+    def _typical_reward(self, point: Array) -> Array:
+        """The reward with each control mid-range, no shock, and a value just above any exit."""
+        s, p = self._unpack(point)
+        c = self._choose(jnp.zeros(len(self._c)), s, p)
+        s_next = self._next_states(s, c, jnp.zeros(self._noise_size), p)
+        return self._payoffs(s, c, s_next, c, p)[0]
+
+    def _payoffs(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
+        floor = jnp.zeros(()) if self.exit_value is None else self._number("exit_value", p)
+        rewards = [self._reward(s, c, p, self._priced(s, c, s_next, floor + v, p)) for v in (1, -1)]
+        leaves = float(self.exit_value is not None)
+        return jnp.stack([*rewards, self._number("discount", p), floor, leaves])

@@ -1,0 +1,123 @@
+"""The two stages that train a solution's nets: stochastic gradients, then Levenberg-Marquardt."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from sbi_struct._compile import jit
+from sbi_struct._progress import progress_bar
+from sbi_struct.networks import least_squares
+from sbi_struct.solvers import points
+from sbi_struct.solvers.expectations import MonteCarlo, Quadrature, Rule, best_draws
+from sbi_struct.solvers.nets import PolicyNet
+from sbi_struct.solvers.problem import Problem
+
+_POOL = 20_480
+_AGENTS = 1024
+_WARM_UP = 0.1  # of training, before the policy is good enough to simulate from
+_PILOT_STATES, _PILOT_DRAWS = 2048, 32
+_PILOTS = (0.0, 0.1, 0.4)  # the best number of draws grows as the errors shrink
+_CHUNK = 250  # points whose Jacobians stay in the cache
+
+
+@dataclass(frozen=True)
+class _Loss:
+    problem: Problem
+    rule: Rule
+
+    def __call__(self, nets: PolicyNet, context: Any, rows: Array, keys: Array) -> Array:
+        pool, target, warm = context
+        return jax.vmap(partial(nets.loss, self.problem, target, self.rule, warm))(
+            pool[rows], keys
+        ).mean()
+
+
+@partial(jit, static_argnums=(0, 1))
+def _samples(problem: Problem, rule: Rule, nets: PolicyNet, at: Array, keys: Array) -> Array:
+    return jax.vmap(partial(nets.samples, problem, nets, rule), out_axes=1)(at, keys)
+
+
+def samples(
+    problem: Problem, rule: Rule, nets: PolicyNet, at: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """[row of shocks, point, equation]."""
+    return np.asarray(_samples(problem, rule, nets, at, _keys(len(at), rng)))
+
+
+def _keys(n: int, rng: np.random.Generator) -> np.ndarray:
+    return rng.integers(0, 2**32, (n, 2), np.uint32)
+
+
+@dataclass
+class Rounds:
+    """Supplies each round of training with points, keys for its shocks, and the target nets."""
+
+    problem: Problem
+    rule: Rule
+    choose_draws: bool
+    budget: int  # evaluations in each step: points times rows of shocks
+    simulated: float
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self.agents = points.centred(self.problem, points.uniform(self.problem, _AGENTS, self.rng))
+
+    def __call__(self, nets: PolicyNet, done: float, steps: int) -> tuple[Any, Any, Any]:
+        pool = points.uniform(self.problem, _POOL, self.rng)
+        if self.simulated == 1 or (self.simulated and done >= _WARM_UP):
+            paths = points.inside(points.walk(self.problem, nets, self.agents, self.rng))
+            self.agents, count = paths[:, -1].copy(), round(self.simulated * _POOL)
+            # A state keeps its place in the region as the parameters change, so all values get seen.
+            fresh = self.rng.random(_AGENTS) < 0.25
+            self.agents[fresh, : len(self.problem._p)] = pool[-_AGENTS:][
+                fresh, : len(self.problem._p)
+            ]
+            pool[:count] = self.rng.permutation(paths.reshape(-1, paths.shape[-1]))[:count]
+        if isinstance(self.rule, MonteCarlo) and self.choose_draws and done in _PILOTS:
+            pilot = replace(self.rule, draws=_PILOT_DRAWS)
+            values = samples(
+                self.problem, pilot, nets, self.rng.choice(pool, _PILOT_STATES), self.rng
+            )
+            self.rule = replace(pilot, draws=best_draws(np.nan_to_num(pilot.independent(values))))
+        size = steps * max(self.budget // len(self.rule), 1)
+        data = self.rng.integers(0, _POOL, size), _keys(size, self.rng)
+        return _Loss(self.problem, self.rule), (pool, nets, np.bool(done >= _WARM_UP)), data
+
+
+def finish(
+    problem: Problem, rule: Quadrature, nets: PolicyNet, at: np.ndarray, steps: int, progress: bool
+) -> PolicyNet:
+    """Least squares on the residuals at fixed points. Each step's target is its starting nets."""
+    start, rebuild = ravel_pytree(nets)
+
+    def at_point(weights: Array, target: Array, point: Array) -> Array:
+        return rebuild(weights).residuals(problem, rebuild(target), rule, point)
+
+    def over_points(function: Any) -> Any:
+        compiled = jit(jax.vmap(function, (None, None, 0)))
+        size = min(_CHUNK, len(at))
+        chunks = jax.device_put(list(at[: len(at) // size * size].reshape(-1, size, at.shape[1])))
+
+        def evaluate(target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            parts = [compiled(weights, target, chunk) for chunk in chunks]
+            stacked = np.concatenate([np.asarray(part) for part in parts], dtype=float)
+            return stacked.reshape(-1, *stacked.shape[2:])
+
+        return evaluate
+
+    residuals, jacobian = over_points(at_point), over_points(jax.jacrev(at_point))
+    weights, damping = np.asarray(start), 1e-3
+    with progress_bar("Finishing the policy net", steps, progress) as bar:
+        for _ in range(steps):
+            weights, damping, stalled = least_squares.step(
+                weights, damping, partial(residuals, weights), partial(jacobian, weights)
+            )
+            bar.update()
+            if stalled:
+                break
+    return rebuild(jax.device_put(weights))

@@ -1,0 +1,66 @@
+"""The points at which a solution is trained and judged."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sbi_struct._compile import jit
+from sbi_struct.solvers.problem import Problem
+from sbi_struct.solvers.solution import Solution, path
+
+_AGENTS = 1024  # in each compiled call
+_PERIODS = 20
+_EDGE = 0.999  # on the face itself, as at zero wealth, a model is often singular
+_BURN_IN = 10  # calls that lead from the centre of the region to typical states
+
+
+@partial(jit, static_argnums=0)
+def _walk(problem: Problem, solution: Solution, points: Array, noise: Array) -> Array:
+    def walk(point: Array, noise: Array) -> Array:
+        s, p = problem._unpack(point)
+        series = path(problem, solution, s, p, noise.astype(float))
+        return jax.vmap(lambda s: jnp.concatenate(problem._places(s, p)))(series)[1:]
+
+    return jax.vmap(walk)(points, noise)
+
+
+def walk(problem: Problem, solution: Solution, points: Any, rng: np.random.Generator) -> np.ndarray:
+    """The next periods from each point, as [point, period, coordinate]."""
+    parts = []
+    for first in range(0, len(points), _AGENTS):
+        rows = np.minimum(np.arange(first, first + _AGENTS), len(points) - 1)
+        noise = rng.standard_normal((_AGENTS, _PERIODS + 1, problem._noise_size), np.float32)
+        parts.append(_walk(problem, solution, points[rows], noise))
+    return np.concatenate(parts)[: len(points)]
+
+
+def centred(problem: Problem, points: np.ndarray) -> np.ndarray:
+    """The centre of the region, at the parameters of each point."""
+    return points * (np.arange(problem._width) < len(problem._p))
+
+
+def visited(
+    problem: Problem, solution: Solution, points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A typical simulated state for the parameters of each point."""
+    points = centred(problem, points)
+    for _ in range(_BURN_IN):
+        points = walk(problem, solution, points, rng)[:, -1]
+    return points
+
+
+def uniform(problem: Problem, n: int, rng: np.random.Generator) -> np.ndarray:
+    return rng.uniform(-1, 1, (n, problem._width))
+
+
+def inside(points: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(points).clip(-_EDGE, _EDGE)
+
+
+def toward_faces(points: np.ndarray) -> np.ndarray:
+    """Uniform points moved to the Chebyshev density, since a fit errs most at the edges."""
+    return _EDGE * np.sin(np.pi / 2 * points)

@@ -1,0 +1,112 @@
+"""A solution in a file."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from flax import nnx
+
+from sbi_struct._compile import quick_jit
+from sbi_struct.model import archive
+from sbi_struct.model.errors import ModelError
+from sbi_struct.solvers.assessment import Assessment
+from sbi_struct.solvers.grid_solution import GridSolution
+from sbi_struct.solvers.nets import BellmanNet, EulerNet
+from sbi_struct.solvers.problem import Problem
+
+_PROBES = 32
+
+
+def outline(problem: Problem) -> dict[str, Any]:
+    """The names and shapes, in order, as JSON holds them."""
+    return {
+        "class": type(problem).__name__,
+        "parameters": problem._p.labels,
+        "states": problem._s.labels,
+        "controls": problem._c.labels,
+        "shocks": problem._e.labels,
+        "chains": problem._chains,
+        "binding": dict(problem.binding),
+    }
+
+
+def probe_inputs(problem: Problem) -> np.ndarray:
+    size = problem._width + len(problem._c) + problem._noise_size
+    return np.random.default_rng(0).uniform(-1, 1, (_PROBES, size))
+
+
+def _probed(problem: Problem, inputs: np.ndarray) -> np.ndarray:
+    return np.asarray(quick_jit(jax.vmap(problem._probe))(inputs))
+
+
+def _variables(nets: nnx.Module) -> dict[str, Any]:
+    return {".".join(map(str, path)): leaf for path, leaf in nnx.to_flat_state(nnx.state(nets))}
+
+
+def save(
+    path: str | os.PathLike[str],
+    problem: Problem,
+    solution: Any,
+    errors: pd.DataFrame,
+    warnings: list[str],
+) -> None:
+    header = {"kind": "policy", "problem": outline(problem), "warnings": warnings}
+    inputs = probe_inputs(problem)
+    arrays = {"errors": errors, "probe.inputs": inputs, "probe.outputs": _probed(problem, inputs)}
+    if isinstance(solution, GridSolution):
+        arrays |= {f"params.{name}": value for name, value in solution.params.items()}
+        arrays |= {f"axes.{j}": axis for j, axis in enumerate(solution.axes)}
+        arrays |= {name: getattr(solution, name) for name in ("shares", "values", "scale")}
+    else:
+        names = ["hidden", "film", *["centre", "scale"] * isinstance(solution, BellmanNet)]
+        header["nets"] = {name: getattr(solution, name) for name in names}
+        arrays |= {name: leaf[...] for name, leaf in _variables(solution).items()}
+    archive.write(path, header, arrays)
+
+
+def load(path: str | os.PathLike[str], problem: Problem) -> tuple[Any, pd.DataFrame, list[str]]:
+    header, arrays = archive.read(path)
+    if not isinstance(problem, Problem):
+        raise ModelError(
+            f"'{path}' holds a policy. Give the EulerProblem or BellmanProblem that it solves; "
+            f"got {type(problem).__name__}."
+        )
+    try:
+        _require_same(path, problem, header["problem"], arrays)
+        table = Assessment(arrays["errors"], 0).table
+        return _solution(problem, header, arrays), table, header["warnings"]
+    except KeyError as error:
+        raise archive.damaged(path) from error
+
+
+def _require_same(path: Any, problem: Problem, saved: Any, arrays: dict[str, np.ndarray]) -> None:
+    """By the values of its functions, since their traced form changes with JAX's version."""
+    remedy = "Give the problem that was solved, or solve this one."
+    for part, ours in outline(problem).items():
+        if saved[part] != ours:
+            raise ModelError(
+                f"'{path}' was saved for another problem: it has {part} {saved[part]}, and this "
+                f"one {ours}. {remedy}"
+            )
+    then, now = arrays["probe.outputs"], _probed(problem, arrays["probe.inputs"])
+    size = np.abs(np.where(np.isfinite(then), then, 0)).max(0)
+    if then.shape != now.shape or not np.allclose(now, then, 0, 1e-6 * size + 1e-12, True):
+        raise ModelError(
+            f"'{path}' was saved for another problem: the names agree, but its ranges or "
+            f"equations give other values. {remedy}"
+        )
+
+
+def _solution(problem: Problem, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
+    if "nets" not in header:
+        params = {name: arrays[f"params.{name}"] for name in problem._p.shapes}
+        axes = tuple(arrays[f"axes.{j}"] for j in range(len(problem._s)))
+        tables = arrays["shares"], arrays["values"], arrays["scale"]
+        return GridSolution(*jax.device_put((params, axes, *tables)))
+    build = BellmanNet if "scale" in header["nets"] else EulerNet
+    nets = build(problem, rng=np.random.default_rng(0), **header["nets"])
+    for name, leaf in _variables(nets).items():
+        leaf.set_value(jax.device_put(arrays[name]))
+    return nets

@@ -1,0 +1,61 @@
+"""The stochastic neoclassical growth model in Pascal (2023), whose policy is c = (1 - αβ) y."""
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+import sbi_struct as ss
+
+Named = dict[str, Array]
+
+RANGES = {"alpha": (0.2, 0.5), "beta": (0.9, 0.99), "sigma": (0.1, 1.6)}
+
+
+def problem() -> ss.solvers.EulerProblem:
+    """Log utility, and next period's output (y - c)^α exp(sigma e)."""
+
+    def states(p: Named) -> dict[str, tuple[Array, Array]]:
+        mean = p["alpha"] * jnp.log(p["alpha"] * p["beta"]) / (1 - p["alpha"])
+        reach = 5.5 * p["sigma"] / jnp.sqrt(1 - p["alpha"] ** 2)
+        return {"log_y": (mean - reach, mean + reach)}
+
+    def transition(s: Named, c: Named, e: Named, p: Named) -> Named:
+        capital = jnp.exp(s["log_y"]) - c["c"]
+        return {"log_y": p["alpha"] * jnp.log(capital) + p["sigma"] * e["technology"]}
+
+    def residual(s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
+        payoff = p["alpha"] * jnp.exp(s_next["log_y"]) / (jnp.exp(s["log_y"]) - c["c"])
+        return 1 - p["beta"] * payoff * c["c"] / c_next["c"]
+
+    return ss.solvers.EulerProblem(
+        parameters=RANGES,
+        states=states,
+        controls=lambda s, p: {"c": (0, jnp.exp(s["log_y"]))},
+        shocks=["technology"],
+        transition=transition,
+        residual=residual,
+    )
+
+
+def neogrowth(n: int = 200, *, progress: bool = True) -> ss.Model:
+    """`n` periods of output `y` and consumption `c`.
+
+    The first call trains the policy net, which is then kept in the user's cache folder.
+    """
+    policy = ss.solvers.EulerSolver().solve(problem(), cache=True, progress=progress)
+
+    def simulate(key: Array, params: Named) -> Named:
+        path = policy.simulate(key, params, n, burn_in=20)
+        return {"y": jnp.exp(path["log_y"]), "c": path["c"]}
+
+    def summarize(data: Named) -> Named:
+        log_y = jnp.log(data["y"])
+        dynamics = ss.stats.ols(log_y[1:], log_y[:-1])
+        return {
+            "savings_rate": 1 - jnp.mean(data["c"] / data["y"]),
+            "output_ar": dynamics.coefficients,
+            "output_sd": dynamics.residual_sd,
+        }
+
+    prior = {name: dist.Uniform(*bounds) for name, bounds in RANGES.items()}
+    return ss.Model(prior=prior, simulate=simulate, summarize=summarize)
