@@ -1,13 +1,14 @@
-"""Brock-Mirman by the endogenous grid method, sharing no code with the policy net."""
+"""Classical solutions that share no code with the solvers."""
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.optimize import least_squares
 
 ALPHA, SIGMA = 0.36, 0.04
 
 
 def consumption(beta, rho, delta, z, k):
-    """Consumption at each pair of productivity and capital."""
+    """Brock-Mirman by the endogenous grid method, at each pair of productivity and capital."""
     reach = 7 * SIGMA / np.sqrt(1 - rho**2)
     log_z = np.linspace(-reach, reach, 25)
     steady = np.log(ALPHA / (1 / beta - 1 + delta)) / (1 - ALPHA)
@@ -33,3 +34,37 @@ def consumption(beta, rho, delta, z, k):
             break
     by_z = CubicSpline(log_z, log_c)(np.log(z))
     return np.exp([CubicSpline(log_k, row)(at) for row, at in zip(by_z, np.log(k), strict=True)])
+
+
+def dsge_consumption(p, z, eta, k, degree=5):
+    """Creel's model by least-squares collocation on a polynomial, in levels from his equations."""
+    alpha, delta, beta, gamma = 0.33, 0.025, p["beta"], p["gamma"]
+    k_ss = p["n_ss"] * (alpha / (1 / beta - 1 + delta)) ** (1 / (1 - alpha))
+    y_ss = k_ss**alpha * p["n_ss"] ** (1 - alpha)
+    c_ss = y_ss - delta * k_ss
+    psi = c_ss**-gamma * (1 - alpha) * y_ss / p["n_ss"]
+    at = np.log([z, eta, k / k_ss])
+    reach = 1.3 * np.abs(at).max(1)
+    powers = np.array([e for e in np.ndindex(*[degree + 1] * 3) if sum(e) <= degree])
+
+    def basis(x):
+        return ((np.stack(x, -1) / reach)[..., None, :] ** powers).prod(-1)
+
+    def economy(weights, x):
+        c, z, k = c_ss * np.exp(basis(x) @ weights), np.exp(x[0]), k_ss * np.exp(x[2])
+        n = k * ((1 - alpha) * z / (psi * np.exp(x[1]) * c**gamma)) ** (1 / alpha)
+        return c, z * k**alpha * n ** (1 - alpha), k
+
+    now = reach[:, None] * np.cos(np.random.default_rng(0).uniform(0, np.pi, (3, 4 * len(powers))))
+    nodes = np.array([[1, 1, -1, -1], [1, -1, 1, -1]])[..., None]
+    shocked = [p[f"rho_{s}"] * now[j] + p[f"sigma_{s}"] * nodes[j] for j, s in enumerate(["z", "eta"])]
+
+    def errors(weights):
+        c, y, k = economy(weights, now)
+        log_k = np.log(((1 - delta) * k + y - c) / k_ss) + 0 * shocked[0]
+        c_next, y_next, k_next = economy(weights, [*shocked, log_k])
+        return 1 - beta * ((c / c_next) ** gamma * (1 - delta + alpha * y_next / k_next)).mean(0)
+
+    start = np.zeros(len(powers))
+    start[(powers == [0, 0, 1]).all(1)] = 0.5 / gamma**0.5 * reach[2]  # near the stable root
+    return economy(least_squares(errors, start, method="lm").x, at)[0], psi

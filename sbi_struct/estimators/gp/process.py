@@ -34,8 +34,16 @@ class Processes(NamedTuple):
     whitener: Array  # the inverse Cholesky factor of the training covariance
 
     def cross(self, left: Array, right: Array) -> Array:
-        """Prior covariances [output, left, right] on the standardized scale."""
-        return jax.vmap(lambda hyper: _kernel(hyper).cross_covariance(left, right))(self.hyper)
+        """Prior covariances [output, left, right] on the standardized scale.
+
+        This is `_kernel` with all outputs' distances from one product, which samplers need: with
+        dozens of outputs it is several times as fast.
+        """
+        squares = (left.T[:, :, None] - right.T[:, None, :]) ** 2
+        distance = jnp.tensordot(5 * jnp.exp(-2 * self.hyper[:, :-2]), squares, 1)
+        distance = jnp.sqrt(jnp.maximum(distance, 1e-36))
+        signal = jnp.exp(2 * self.hyper[:, -2, None, None])
+        return signal * (1 + distance + distance**2 / 3) * jnp.exp(-distance)
 
     def mean(self, point: Array) -> Array:
         cross = self.cross(self.inputs, point[None])[..., 0]

@@ -95,7 +95,8 @@ class NeuralMSMFit(Fit):
         targets = targets._replace(correction=_stacked([unchanged] * len(seeds)))
         if covariance is not None:
             whiteners = _given_whiteners(self._replicates, context, targets, observed, covariance)
-            targets = targets._replace(whitener=whiteners)
+            # The net's own posterior holds only under the model's covariance.
+            targets = targets._replace(whitener=whiteners, fence=None)
         tuned = self._emulated.tune(context, targets, seeds)
 
         checks = [_Check(unchanged, {}, [])] * len(seeds)

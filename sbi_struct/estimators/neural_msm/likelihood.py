@@ -15,6 +15,11 @@ from sbi_struct.estimators.neural_msm.moments import Moments
 from sbi_struct.model.model import Model
 from sbi_struct.networks.heads import Gaussian
 
+# CUE is small wherever the moments are noisy enough, and with many precise parameters a remote
+# corner of the prior can outweigh the true mode. Creel's chains start at the net's estimate and
+# never see such corners. Ours search widely, so they are turned back this many sds from it.
+_FENCE = 8.0
+
 
 class Context(NamedTuple):
     moments: Moments
@@ -30,6 +35,7 @@ class Target(NamedTuple):
     observed: Array
     blur: Array  # the covariance that the moments' own noise adds
     key: Array  # of the shocks that exact simulations share
+    fence: Array | None  # [centre or sd, score]
     correction: Correction | None = None  # of the emulator
     whitener: Array | None = None  # a fixed weighting; None updates it continuously
 
@@ -40,7 +46,7 @@ Source = Callable[[Context, Target, Array], tuple[Gaussian, Array]]
 def target_of(context: Context, statistics: Array, key: Array) -> Target:
     observed, slope = context.emulator.bend(context.moments(statistics))
     root = (slope[:, None] * context.moments.blur(statistics)).astype(float)
-    return Target(observed, root @ root.T, key)
+    return Target(observed, root @ root.T, key, context.moments.fence(statistics))
 
 
 def given_whitener(
@@ -96,4 +102,8 @@ def log_likelihood(
     moments, log_success = source(context, target, score)
     if target.whitener is not None:
         moments = moments._replace(whitener=target.whitener)
-    return log_criterion(target.observed, moments, log_determinant) + log_success
+    value = log_criterion(target.observed, moments, log_determinant) + log_success
+    if target.fence is None:
+        return value
+    beyond = jnp.abs(score - target.fence[0]) / target.fence[1] - _FENCE
+    return value - jnp.sum(jnp.maximum(beyond, 0) ** 2) / 2

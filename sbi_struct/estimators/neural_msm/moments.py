@@ -14,6 +14,9 @@ from sbi_struct.networks.small import solve_lower
 # The moments get a little noise of their own, in posterior sds. Otherwise the moment of a
 # parameter that is not identified would be the net's own ripples, which look like information.
 _BLUR = 0.05
+# At freak statistics the net's mean and sds can be in the thousands, and a few such rows would
+# swamp the emulator's training. The prior's scores have an sd of 1.
+_FARTHEST, _WIDEST = 10.0, 3.0
 
 
 class NeuralMoments(NamedTuple):
@@ -24,13 +27,21 @@ class NeuralMoments(NamedTuple):
     baseline: Baseline
 
     def __call__(self, statistics: Array) -> Array:
-        return self._posterior(statistics).mean
+        return jnp.clip(self._posterior(statistics).mean, -_FARTHEST, _FARTHEST)
 
     def blur(self, statistics: Array) -> Array:
         """The root of the covariance that is added to the moments."""
+        return _BLUR * self._root(statistics)
+
+    def fence(self, statistics: Array) -> Array | None:
+        """The net's own posterior mean and sd of each score."""
+        return jnp.stack([self(statistics), jnp.linalg.norm(self._root(statistics), axis=-1)])
+
+    def _root(self, statistics: Array) -> Array:
         whitener = self._posterior(statistics).whitener
         identity = jnp.eye(whitener.shape[-1], dtype=whitener.dtype)
-        return _BLUR * solve_lower(whitener[..., None, :, :], identity).mT
+        root = solve_lower(whitener[..., None, :, :], identity).mT
+        return root / jnp.maximum(jnp.linalg.norm(root, axis=-1, keepdims=True) / _WIDEST, 1)
 
     def _posterior(self, statistics: Array) -> Gaussian:
         x = self.scaler(statistics)
@@ -59,6 +70,9 @@ class PlainMoments(NamedTuple):
 
     def blur(self, statistics: Array) -> Array:
         return jnp.diag(self.grain)
+
+    def fence(self, statistics: Array) -> Array | None:
+        return None
 
 
 Moments = NeuralMoments | PlainMoments
