@@ -1,5 +1,7 @@
 """The stochastic growth model of Brock and Mirman, with partial depreciation."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
@@ -12,11 +14,13 @@ ALPHA, SIGMA = 0.36, 0.04
 RANGES = {"beta": (0.92, 0.99), "rho": (0.5, 0.99)}
 
 
+def _resources(delta: float, s: Named) -> Array:
+    return jnp.exp(s["log_z"] + ALPHA * s["log_k"]) + (1 - delta) * jnp.exp(s["log_k"])
+
+
 def problem(delta: float) -> ss.solvers.EulerProblem:
     """The planner has log utility and chooses the share of resources to keep as capital."""
-
-    def resources(s: Named) -> Array:
-        return jnp.exp(s["log_z"] + ALPHA * s["log_k"]) + (1 - delta) * jnp.exp(s["log_k"])
+    resources = partial(_resources, delta)
 
     def transition(s: Named, c: Named, e: Named, p: Named) -> Named:
         return {
@@ -45,6 +49,20 @@ def problem(delta: float) -> ss.solvers.EulerProblem:
         shocks=["technology"],
         transition=transition,
         residual=residual,
+    )
+
+
+def bellman_problem(delta: float) -> ss.solvers.BellmanProblem:
+    """The same model, for the Bellman and grid solvers."""
+    euler = problem(delta)
+    return ss.solvers.BellmanProblem(
+        parameters=euler.parameters,
+        states=euler.states,
+        controls=euler.controls,
+        shocks=euler.shocks,
+        transition=euler.transition,
+        reward=lambda s, c, p: jnp.log((1 - c["kept"]) * _resources(delta, s)),
+        discount=lambda p: p["beta"],
     )
 
 

@@ -1,5 +1,7 @@
 """Saving under a borrowing limit, with any number of income components (Pascal 2023)."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -28,7 +30,7 @@ def problem(components: int) -> ss.solvers.EulerProblem:
         reach = 6 * sigma / np.sqrt(1 - rho**2)  # with 100 components, five sds would be reached
         return -reach, reach
 
-    def transition(s: Named, c: Named, e: Named, p: Named) -> Named:
+    def transition(s: Named, c: Named, e: Named, p: Named) -> dict[str, Any]:
         r, income = RHO * s["r"] + SIGMA * e["r"], rho * s["income"] + sigma * e["income"]
         wealth = (jnp.exp(s["log_w"]) - c["c"]) * INTEREST * jnp.exp(r) + jnp.exp(income.sum())
         delta = RHO * s["delta"] + SIGMA * e["delta"]

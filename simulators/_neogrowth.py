@@ -1,4 +1,4 @@
-"""The stochastic neoclassical growth model in Pascal (2023), whose policy is c = (1 - αβ) y."""
+"""The stochastic growth model in Pascal (2023), whose policy is c = (1 - alpha beta) y."""
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -12,7 +12,7 @@ RANGES = {"alpha": (0.2, 0.5), "beta": (0.9, 0.99), "sigma": (0.1, 1.6)}
 
 
 def problem() -> ss.solvers.EulerProblem:
-    """Log utility, and next period's output (y - c)^α exp(sigma e)."""
+    """Log utility, and next period's output (y - c)^alpha exp(sigma e)."""
 
     def states(p: Named) -> dict[str, tuple[Array, Array]]:
         mean = p["alpha"] * jnp.log(p["alpha"] * p["beta"]) / (1 - p["alpha"])
@@ -42,8 +42,10 @@ def neogrowth(n: int = 200, *, progress: bool = True) -> ss.Model:
 
     The first call trains the policy net, which is then kept in the user's cache folder.
     """
-    policy = ss.solvers.EulerSolver().solve(problem(), cache=True, progress=progress)
+    return model(ss.solvers.EulerSolver().solve(problem(), cache=True, progress=progress), n)
 
+
+def model(policy: ss.solvers.Policy, n: int) -> ss.Model:
     def simulate(key: Array, params: Named) -> Named:
         path = policy.simulate(key, params, n, burn_in=20)
         return {"y": jnp.exp(path["log_y"]), "c": path["c"]}

@@ -14,7 +14,7 @@ from sbi_struct.solvers.assessment import require_finite
 from sbi_struct.solvers.bellman_problem import BellmanProblem
 from sbi_struct.solvers.expectations import MonteCarlo, Rule
 from sbi_struct.solvers.nets import BellmanNet
-from sbi_struct.solvers.neural import NeuralSolver
+from sbi_struct.solvers.neural import Course, NeuralSolver
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,9 +22,11 @@ class BellmanSolver(NeuralSolver):
     """Deep policy iteration (Duarte and Fonseca 2026), then Levenberg-Marquardt.
 
     The options are those of `EulerSolver`. `hidden` applies to the value and the policy net.
+    With quadrature, `steps` is by default 16,000 and `finish_steps` 80.
     """
 
     _solves = BellmanProblem
+    _with_quadrature = Course(16_000, 80, muon=True)
 
     def _rule(self, problem: Any) -> Rule:
         rule = super()._rule(problem)

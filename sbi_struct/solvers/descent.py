@@ -72,7 +72,7 @@ class Rounds:
         if self.simulated == 1 or (self.simulated and done >= _WARM_UP):
             paths = points.inside(points.walk(self.problem, nets, self.agents, self.rng))
             self.agents, count = paths[:, -1].copy(), round(self.simulated * _POOL)
-            # A state keeps its place in the region as the parameters change, so all values get seen.
+            # Some agents get new parameters, keeping their place in the region, so all get seen.
             fresh = self.rng.random(_AGENTS) < 0.25
             self.agents[fresh, : len(self.problem._p)] = pool[-_AGENTS:][
                 fresh, : len(self.problem._p)

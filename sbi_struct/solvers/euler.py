@@ -6,7 +6,7 @@ import numpy as np
 
 from sbi_struct.solvers.euler_problem import EulerProblem
 from sbi_struct.solvers.nets import EulerNet
-from sbi_struct.solvers.neural import NeuralSolver
+from sbi_struct.solvers.neural import Course, NeuralSolver
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +36,7 @@ class EulerSolver(NeuralSolver):
     """
 
     _solves = EulerProblem
+    _with_quadrature = Course(3000, 180, muon=False)
 
     def _nets(self, problem: EulerProblem, rng: np.random.Generator) -> EulerNet:
         return EulerNet(problem, self.hidden, self.conditioning == "film", rng)

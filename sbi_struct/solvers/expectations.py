@@ -6,6 +6,7 @@ their expectation and its square.
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +58,7 @@ class MonteCarlo:
         drawn = flat.reshape(self.draws, self.size).astype(float)
         return jnp.concatenate([drawn, -drawn]) if self.antithetic else drawn
 
-    def independent(self, values: Array) -> Array:
+    def independent(self, values: Any) -> Any:
         return (values[: self.draws] + values[self.draws :]) / 2 if self.antithetic else values
 
     def mean(self, values: Array) -> Array:
@@ -111,5 +112,5 @@ def loss_variance(values: np.ndarray, draws: int) -> float:
 
 def best_draws(values: np.ndarray) -> int:
     """The power of two that minimizes the loss's variance when states times draws is fixed."""
-    options = 2 ** np.arange(1, int(np.log2(len(values))) + 1)
-    return int(min(options, key=lambda draws: draws * loss_variance(values, draws)))
+    options = [2**power for power in range(1, len(values).bit_length())]
+    return min(options, key=lambda draws: draws * loss_variance(values, draws))

@@ -1,5 +1,6 @@
 """Solving a Bellman equation on a grid, at one parameter value."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -157,13 +158,13 @@ class GridSolver:
         budget = _STATES / np.prod(list(problem._chains.values()))
         size = len(problem._s) - len(problem._chains)
         given = _by_name("points", self.points, continuous, budget, size) | problem._chains
-        axes = [
-            _axis(name, given[name], ranges[name])
-            for name, shape in problem._s.shapes.items()
-            for _ in range(int(np.prod(shape)))
-        ]
-        n = int(np.prod([len(axis) for axis in axes], dtype=float))
+        names = [k for k, shape in problem._s.shapes.items() for _ in range(math.prod(shape))]
+        for name in names:
+            if np.ndim(given[name]) == 0:
+                check_count(f"points for '{name}'", given[name], least=2)
+        n = math.prod(len(given[k]) if np.ndim(given[k]) else int(given[k]) for k in names)
         check_memory("grid points", n, 64 * self._outcomes(problem))
+        axes = [_axis(name, given[name], ranges[name]) for name in names]
         floor = 0.0 if problem.exit_value is None else float(problem._number("exit_value", p))
         tables = np.zeros((n, len(problem._c))), np.full(n, floor + 1), np.float64(1)
         return GridSolution(*jax.device_put((p, tuple(axes), *tables)))
@@ -180,7 +181,6 @@ def _by_name(option: str, given: Any, names: list[str], total: float, size: int)
 
 def _axis(name: str, given: Any, ends: Any) -> np.ndarray:
     if np.ndim(given) == 0:
-        check_count(f"points for '{name}'", given, least=2)
         return np.linspace(-1, 1, given)
     low, high = np.min(ends[0]), np.max(ends[1])
     axis = np.asarray((2 * np.asarray(given, float) - low - high) / (high - low))

@@ -2,7 +2,7 @@
 
 from functools import partial
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +30,7 @@ class GridSolution(NamedTuple):
         places = problem._places(s, self.params)[1]
         places = places if extend else jnp.clip(places, -1, 1)
         chained = [problem._s.slices[name].start for name in problem._chains]
-        options = []
+        options: list[list[tuple[Array, Any]]] = []
         for j, axis in enumerate(self.axes):
             if j in chained:
                 options.append([(jnp.abs(axis - places[j]).argmin(), 1.0)])

@@ -47,6 +47,9 @@ class PolicyNet(nnx.Module):
     def controls(self, problem: Problem, s: Named, p: Named) -> Named:
         return problem._choose(self.outputs(problem, s, p)[0], s, p)
 
+    def errors(self, problem: Any, rule: Quadrature, s: Named, p: Named) -> Array:
+        raise NotImplementedError
+
     def samples(self, problem: Any, target: Any, rule: Rule, point: Array, key: Any) -> Array:
         """[row of shocks, equation], whose expectation is zero at the solution."""
         raise NotImplementedError

@@ -1,8 +1,9 @@
 """The options and the course of training that the Euler and Bellman solvers share."""
 
 from abc import ABC, abstractmethod
+from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -29,6 +30,17 @@ _MONTE_CARLO_EVALUATIONS = 16  # for each point of batch_size
 _HOPELESS_ERROR = 0.3
 
 
+class Course(NamedTuple):
+    steps: int
+    finish_steps: int
+    muon: (
+        bool  # which leaves half of Adam's error or less: worth its cost if the finish does little
+    )
+
+
+_WITH_MONTE_CARLO = Course(20_000, 0, muon=True)
+
+
 @dataclass(frozen=True, kw_only=True)
 class NeuralSolver(ABC):
     hidden: tuple[int, ...] = (20, 20)
@@ -46,6 +58,7 @@ class NeuralSolver(ABC):
     finish_points: int = 3000
 
     _solves: ClassVar[type[Problem]]
+    _with_quadrature: ClassVar[Course]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hidden", check_widths("hidden", self.hidden))
@@ -108,7 +121,8 @@ class NeuralSolver(ABC):
         self, problem: Problem, rule: Rule, rng: np.random.Generator, progress: bool
     ) -> tuple[Any, Assessment]:
         nets, exact = self._nets(problem, rng), isinstance(rule, Quadrature)
-        finish_steps = 180 * exact if self.finish_steps is None else self.finish_steps
+        usual = self._with_quadrature if exact else _WITH_MONTE_CARLO
+        finish_steps = usual.finish_steps if self.finish_steps is None else self.finish_steps
         size = len(ravel_pytree(nets)[0])
         rows = 4 * size + 2 * self.finish_points * (len(problem._c) + 1)
         check_memory("weights", size, 8 * (rows if finish_steps else 8))
@@ -118,9 +132,8 @@ class NeuralSolver(ABC):
 
         budget = self.batch_size * (len(rule) if exact else _MONTE_CARLO_EVALUATIONS)
         rounds = descent.Rounds(problem, rule, self.draws is None, budget, self.simulated, rng)
-        steps = self.steps or (3000 if exact else 20_000)
-        # With no finish to follow, Muon leaves half of Adam's error.
-        schedule = Schedule(steps, self.batch_size, self.learning_rate, muon=not exact)
+        steps = self.steps or usual.steps
+        schedule = Schedule(steps, self.batch_size, self.learning_rate, muon=usual.muon)
         with smoothing.temperature(self.smoothing):
             label = "Training the policy net"
             nets = train_on_fresh_data(rounds, nets, schedule, label=label, progress=progress)
@@ -137,7 +150,7 @@ class NeuralSolver(ABC):
                     ),
                 )
         # Least squares can do harm where the policy jumps, so its result has to prove itself.
-        judged = [(one, assess(problem, one, self.nodes, rng)) for one in tried]
+        judged = [(one, assess(problem, one, self.nodes, deepcopy(rng))) for one in tried]
         best = min(judged, key=lambda pair: _badness(pair[1], self.simulated))
         if not (median := best[1].errors[:, 1].min()) < _HOPELESS_ERROR:
             raise ModelError(

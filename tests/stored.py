@@ -1,0 +1,31 @@
+"""The problems behind the files in `files/`, which every release must go on opening."""
+
+import jax.numpy as jnp
+
+import sbi_struct as ss
+
+SHARED = {
+    "parameters": {"beta": (0.6, 0.9)},
+    "states": {"log_y": (-4, 2), "mood": ss.solvers.MarkovChain([0, 1], [[0.9, 0.1], [0.3, 0.7]])},
+    "controls": {"kept": (0, 1)},
+    "shocks": ["e"],
+    "transition": lambda s, c, e, p: {
+        "log_y": 0.4 * (s["log_y"] + jnp.log(c["kept"])) + 0.1 * (e["e"] + e["mood"])
+    },
+}
+EULER = ss.solvers.EulerProblem(
+    **SHARED,
+    residual=lambda s, c, s1, c1, p: (
+        1 - 0.4 * p["beta"] * (1 - c["kept"]) / (c["kept"] * (1 - c1["kept"]))
+    ),
+)
+BELLMAN = ss.solvers.BellmanProblem(
+    **SHARED,
+    reward=lambda s, c, p: s["log_y"] + jnp.log(1 - c["kept"]),
+    discount=lambda p: p["beta"],
+)
+POLICIES = {
+    "policy-1-euler.zip": EULER,
+    "policy-1-bellman.zip": BELLMAN,
+    "policy-1-grid.zip": BELLMAN,
+}

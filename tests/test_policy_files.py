@@ -1,0 +1,74 @@
+import json
+import os
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from stored import BELLMAN, EULER, POLICIES
+
+import sbi_struct as ss
+
+FOLDER = Path(__file__).with_name("files")
+FILE = FOLDER / "policy-1-euler.zip"
+STATES, PARAMS = {"log_y": np.linspace(-2, 0, 5), "mood": 1}, {"beta": 0.8}
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_stored_policies_open_and_survive_another_save(name, tmp_path):
+    policy = ss.load(FOLDER / name, POLICIES[name])
+    assert_allclose(policy(STATES, PARAMS)["kept"], 0.4 * 0.8, rtol=2e-3)
+    if policy.problem is BELLMAN:
+        slope = jax.grad(lambda y: policy.value({"log_y": y, "mood": 0}, PARAMS))(-1.1)
+        assert slope == pytest.approx(1 / (1 - 0.4 * 0.8), rel=2e-3)
+    policy.save(tmp_path / "a policy")
+    again = ss.load(tmp_path / "a policy", replace(policy.problem))
+    assert_array_equal(again(STATES, PARAMS)["kept"], policy(STATES, PARAMS)["kept"])
+    assert repr(again) == repr(policy)
+
+
+@pytest.mark.parametrize(
+    ("problem", "message"),
+    [
+        (BELLMAN, "it has class EulerProblem"),
+        (replace(EULER, parameters={"beta": (0.6, 0.95)}), "give other values"),
+        (replace(EULER, residual=lambda *a: EULER.residual(*a) + 1e-3), "give other values"),
+        (replace(EULER, binding={"kept": "upper"}), "it has binding"),
+        (None, "holds a policy"),
+    ],
+)
+def test_a_file_for_another_problem_is_refused(problem, message):
+    with pytest.raises(ss.ModelError, match=message):
+        ss.load(FILE, problem)
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    whole, file = FILE.read_bytes(), tmp_path / "policy"
+    flipped = bytearray(whole)
+    flipped[whole.index(b"\x93NUMPY") + 140] ^= 1
+    for content in (b"", whole[: len(whole) // 2], whole[:-1], bytes(flipped), b"a,b\n1,2\n"):
+        file.write_bytes(content)
+        with pytest.raises(ss.DataError, match="damaged or cut short"):
+            ss.load(file, EULER)
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("sbi_struct.json", json.dumps({"format": 99}))
+    with pytest.raises(ss.DataError, match=r"has format 99.*Upgrade"):
+        ss.load(file, EULER)
+
+
+def test_a_save_that_fails_leaves_the_earlier_file(tmp_path, monkeypatch):
+    policy, file = ss.load(FILE, EULER), tmp_path / "policy"
+    file.write_text("earlier")
+
+    def full(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        policy.save(file)
+    assert list(tmp_path.iterdir()) == [file] and file.read_text() == "earlier"
+    with pytest.raises(ValueError, match="a folder that exists"):
+        policy.save(tmp_path / "absent" / "policy")
