@@ -1,8 +1,5 @@
 """Saving under a borrowing limit with 5, 13 and 103 states, by bias-corrected Monte Carlo."""
 
-import itertools
-from dataclasses import replace
-
 import jax
 import numpy as np
 from common import header, row, start, timed
@@ -56,16 +53,14 @@ def main():
         "Euler error: median, mean",
         "Against a grid",
     )
-    all_in_one = replace(saving.SOLVER, draws=2, antithetic=False)
-    for components, solver in [*itertools.product([2, 10, 100], [saving.SOLVER]), (10, all_in_one)]:
-        policy, seconds = timed(solver.solve, saving.problem(components))
+    for components in (2, 10, 100):
+        policy, seconds = timed(saving.SOLVER.solve, saving.problem(components))
         errors, gaps = [e for p in PARAMETERS for e in euler_errors(policy, p, components)], ""
         if components == 2:
             found = np.concatenate([against_grid(policy, p, components) for p in PARAMETERS])
             gaps = f"mean {found.mean():.2%}, worst {found.max():.1%}"
         row(
             3 + components,
-            "all-in-one" if solver is all_in_one else "automatic",
             f"{seconds:.0f} s",
             f"{len(errors) / 600:.0%}",
             f"{np.median(errors):.1e}, {np.mean(errors):.1e}",

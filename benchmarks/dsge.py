@@ -82,7 +82,7 @@ def main():
         print("Skipping the sample, since SBI_STRUCT_DATA is not set.")
 
     header("Method", "Parameter", "RMSE", "90%", "95%", "99%", "Paper: RMSE", "90, 95, 99%")
-    for name, replications in (("NNE", 2000), ("NeuralMSM", 1000)):
+    for name, replications in (("NNE", 2000), ("NeuralMSM", 500)):
         study, _ = timed(ss.coverage, fits[name][0], TRUTH, replications)
         for parameter, ours in study.table.iterrows():
             shares = [(ours[f"coverage_{level}"], *band) for level, band in BANDS.items()]

@@ -34,10 +34,11 @@ def neogrowth(policy):
 
 
 def cake(policy):
-    for beta in np.linspace(0.85, 0.97, 13):
-        yield (
-            policy({"log_cake": np.linspace(-12, 0, 100)}, {"beta": beta})["eaten"] / (1 - beta) - 1
-        )
+    """Nothing pins the value at the lower edge, which the cake crosses, so that is shown apart."""
+    cakes, beta = np.linspace(-12, 0, 121), np.linspace(0.85, 0.97, 13)[:, None]
+    errors = np.abs(policy({"log_cake": cakes}, {"beta": beta})["eaten"] / (1 - beta) - 1)
+    print(f"(Cakes below e^-10: {errors[:, cakes < -10].max():.1e})")
+    return errors[:, cakes >= -10]
 
 
 def main():

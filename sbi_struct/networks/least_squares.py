@@ -177,10 +177,11 @@ def step(
     damping: float,
     residuals: Callable[[np.ndarray], np.ndarray],
     jacobian: Callable[[np.ndarray], np.ndarray],
-) -> tuple[np.ndarray, float, bool]:
+) -> tuple[np.ndarray, float, float]:
     """One step without limits, for a Jacobian too costly to compute at points that may fail.
 
-    Returns the position, the damping relative to the mean curvature, and whether all tries failed.
+    Returns the position, the damping relative to the mean curvature, and the new cost over the
+    old, which is 1 if all tries failed.
     It runs in NumPy, whose symmetric product is nearly three times as fast as XLA's.
     """
     state = init(position, residuals(position), jacobian(position))
@@ -190,7 +191,7 @@ def step(
             root = np.linalg.cholesky(state.curvature + damping * ridge)
             move = linalg.cho_solve((root.T, False), state.gradient, check_finite=False)
             moved = (position - move).astype(position.dtype)
-            if np.sum(residuals(moved) ** 2) < state.cost:  # false for NaN
-                return moved, max(0.4 * damping, 1e-14), False
+            if (cost := np.sum(residuals(moved) ** 2)) < state.cost:  # false for NaN
+                return moved, max(0.4 * damping, 1e-14), cost / state.cost
         damping *= 4
-    return position, damping, True
+    return position, damping, 1.0

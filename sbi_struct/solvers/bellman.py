@@ -22,11 +22,11 @@ class BellmanSolver(NeuralSolver):
     """Deep policy iteration (Duarte and Fonseca 2026), then Levenberg-Marquardt.
 
     The options are those of `EulerSolver`. `hidden` applies to the value and the policy net.
-    With quadrature, `steps` is by default 16,000 and `finish_steps` 80.
+    With quadrature, `steps` is by default 12,000 and `finish_steps` 250.
     """
 
     _solves = BellmanProblem
-    _with_quadrature = Course(16_000, 80, muon=True)
+    _with_quadrature = Course(12_000, 250, muon=True)
 
     def _rule(self, problem: Any) -> Rule:
         rule = super()._rule(problem)

@@ -22,6 +22,7 @@ _AGENTS = 1024
 _WARM_UP = 0.1  # of training, before the policy is good enough to simulate from
 _PILOT_STATES, _PILOT_DRAWS = 2048, 32
 _PILOTS = (0.0, 0.1, 0.4)  # the best number of draws grows as the errors shrink
+_WINDOW, _LITTLE_GAIN = 30, 0.9  # the finish stops when that many steps leave this much cost
 _CHUNK = 250  # points whose Jacobians stay in the cache
 
 
@@ -111,13 +112,14 @@ def finish(
         return evaluate
 
     residuals, jacobian = over_points(at_point), over_points(jax.jacrev(at_point))
-    weights, damping = np.asarray(start), 1e-3
+    weights, damping, ratios = np.asarray(start), 1e-3, []
     with progress_bar("Finishing the policy net", steps, progress) as bar:
         for _ in range(steps):
-            weights, damping, stalled = least_squares.step(
+            weights, damping, ratio = least_squares.step(
                 weights, damping, partial(residuals, weights), partial(jacobian, weights)
             )
             bar.update()
-            if stalled:
+            ratios.append(ratio)
+            if ratio == 1 or (len(ratios) > _WINDOW and np.prod(ratios[-_WINDOW:]) > _LITTLE_GAIN):
                 break
     return rebuild(jax.device_put(weights))

@@ -30,8 +30,8 @@ class EulerSolver(NeuralSolver):
         batch_size: Points in each step. With Monte Carlo a step has 16 times as many evaluations,
             which are shared between points and draws.
         learning_rate: The highest rate of the cosine schedule.
-        finish_steps: Levenberg-Marquardt steps on the weights; by default 180, and none with
-            Monte Carlo.
+        finish_steps: The most Levenberg-Marquardt steps on the weights; by default 180, and none
+            with Monte Carlo.
         finish_points: Points for those steps.
     """
 
