@@ -47,7 +47,6 @@ def main():
     start()
     header(
         "States",
-        "Draws",
         "Training",
         "Off the limit",
         "Euler error: median, mean",

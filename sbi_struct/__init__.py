@@ -6,6 +6,7 @@ from sbi_struct import solvers, stats
 from sbi_struct._loading import load
 from sbi_struct.diagnostics.bootstrap import bootstrap
 from sbi_struct.diagnostics.calibration import calibration
+from sbi_struct.diagnostics.counterfactual import counterfactual
 from sbi_struct.diagnostics.coverage import coverage
 from sbi_struct.diagnostics.identification import criterion_surface, identification
 from sbi_struct.diagnostics.importance import importance
@@ -15,6 +16,7 @@ from sbi_struct.estimators.gp.estimator import GPSurrogate
 from sbi_struct.estimators.moment_networks.estimator import MomentNetworks
 from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
 from sbi_struct.estimators.nne.estimator import NNE
+from sbi_struct.estimators.npe.estimator import NPE
 from sbi_struct.estimators.smm import SMM
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import DataError, InferenceWarning, ModelError
@@ -29,6 +31,7 @@ _jax.config.update("jax_enable_x64", True)
 __version__ = "0.1.0"
 __all__ = [
     "NNE",
+    "NPE",
     "SMM",
     "BlackBoxModel",
     "DataError",
@@ -43,6 +46,7 @@ __all__ = [
     "Simulations",
     "bootstrap",
     "calibration",
+    "counterfactual",
     "coverage",
     "criterion_surface",
     "identification",

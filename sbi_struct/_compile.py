@@ -1,6 +1,7 @@
 """Compilation settings. A user's first answer waits on the compiler more than on arithmetic."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax
 # XLA's older CPU code generator compiles these programs 40% faster and runs them as fast. The
 # switch is not a stable interface, so it is used only with the JAX release it was measured on.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+_LARGEST_CONSTANT = 5000
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -27,3 +29,32 @@ def derivative_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same without optimization, for a function that will hardly run."""
     return jax.jit(function, compiler_options={**_OPTIONS, "xla_backend_optimization_level": 0})
+
+
+def hoisted(compiler: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
+    """`compiler(function)`, with the large arrays that it closes over passed as arguments.
+
+    XLA would otherwise copy them into the program, and evaluate whatever depends only on them in
+    its slow interpreter. For a model's covariates that can take minutes.
+    """
+    programs: dict[Any, Callable[..., Any]] = {}
+
+    def build(*arguments: Any) -> Callable[..., Any]:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        large = {i: c for i, c in enumerate(program.consts) if c.size > _LARGEST_CONSTANT}
+
+        def run(given: dict[int, Any], *arguments: Any) -> Any:
+            constants = [given.get(i, constant) for i, constant in enumerate(program.consts)]
+            outputs = jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(arguments))
+            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+        return partial(compiler(run), jax.device_put(large))
+
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        kind = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+        if kind not in programs:
+            programs[kind] = build(*arguments)
+        return programs[kind](*arguments)
+
+    return call

@@ -1,7 +1,9 @@
 """Built-in models. Each is a function that returns a `sbi_struct.Model`."""
 
+from simulators._ar1 import ar1
 from simulators._arma import arma
 from simulators._brock_mirman import brock_mirman
+from simulators._consumer_search import consumer_search
 from simulators._consumption_saving import consumption_saving
 from simulators._dsge import dsge
 from simulators._jump_diffusion import jump_diffusion
@@ -10,8 +12,10 @@ from simulators._normal_mixture import normal_mixture
 from simulators._stochastic_volatility import stochastic_volatility
 
 __all__ = [
+    "ar1",
     "arma",
     "brock_mirman",
+    "consumer_search",
     "consumption_saving",
     "dsge",
     "jump_diffusion",

@@ -58,7 +58,9 @@ def problem(components: int) -> ss.solvers.EulerProblem:
 
 
 # In many dimensions, points spread over the region look nothing like the states that occur.
-SOLVER = ss.solvers.EulerSolver(hidden=(32, 32), expectation="monte_carlo", simulated=1)
+SOLVER = ss.solvers.EulerSolver(
+    hidden=(32, 32), expectation="monte_carlo", simulated=1, batch_size=256
+)
 
 
 def consumption_saving(

@@ -144,7 +144,7 @@ def test_neogrowth_consumes_one_minus_alpha_beta_at_both_shock_sizes():
 
 
 def test_saving_by_monte_carlo_agrees_with_an_endogenous_grid():
-    solver = replace(saving.SOLVER, steps=2500, batch_size=64)
+    solver = replace(saving.SOLVER, steps=1500, batch_size=16)
     policy, p = quietly(solver.solve, saving.problem(1)), {"beta": 0.9, "gamma": 2.0}
     s = jax.tree.map(np.asarray, policy.simulate(jax.random.key(0), p, 2000))
     w, exogenous = np.exp(s["log_w"]), np.column_stack([s["r"], s["delta"], s["income"]])

@@ -8,6 +8,7 @@ import pandas as pd
 from sbi_struct.diagnostics.replications import check_fit, replicate
 from sbi_struct.estimators.base import Fit
 from sbi_struct.model.errors import warn
+from sbi_struct.model.marginal import columns
 from sbi_struct.model.options import check_count
 from sbi_struct.model.seeds import generator
 from sbi_struct.results.answer import Answer
@@ -70,6 +71,9 @@ def calibration(
     values = space.values_of(scores)
     runs = simulate_at(fit.model, values, seed, "calibration", progress=progress)
     require_survivors(fit.model, values, runs.statistics)
+    whole, space = space, fit._reported._space
+    scores = scores[:, columns(whole.score_layout, space.score_layout)]
+    values = values[:, columns(whole.layout, space.layout)]
 
     def measure(row: int, answer: Answer) -> np.ndarray:
         if answer.values is None or answer.scores is None:

@@ -110,7 +110,7 @@ def coverage(
     if not points:
         raise DataError("truth is empty. Give the true value of each parameter by name.")
     check_budget(source, replications * len(points))
-    layout = fit.model._space.layout
+    layout = fit._reported._space.layout
     values = np.stack([named_vector(point, source._space.layout, "truth") for point in points])
     truths = np.stack([_scored(point, layout, source._space.layout) for point in points])
 
@@ -242,7 +242,7 @@ def _verdict(row: pd.Series, band: pd.Series) -> str:
 
 
 def _caveats(fit: Fit, truths: np.ndarray) -> list[str]:
-    space, known = fit.model._space, truths[np.isfinite(truths).all(1)]
+    space, known = fit._reported._space, truths[np.isfinite(truths).all(1)]
     caveats = []
     if len(known) and not (inside := space.contains(known)).all():
         caveats.append(

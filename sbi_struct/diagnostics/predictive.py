@@ -69,6 +69,11 @@ def predictive_check(
             f"A predictive check needs posterior draws, which {result.method} does not give. For a "
             "point estimate, read the J test and diagnostics['moments']."
         )
+    if result._model._nuisances:
+        raise ValueError(
+            f"A predictive check needs draws of {quoted(result._model._nuisances)} too. Fit again "
+            "without the option parameters."
+        )
     model, observed, draws = result._model, result.statistics.to_numpy(), result._values()
     size = len(observed) + model._space.dimension**2
     check_count("simulations", simulations, least=max(200, 10 * size))

@@ -1,19 +1,20 @@
 """What every estimator and every fit have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from sbi_struct._progress import progress_bar
 from sbi_struct.estimators.narrowing import OTHER_DATA, narrowed
 from sbi_struct.estimators.review import review_posterior
 from sbi_struct.estimators.screening import Screen
-from sbi_struct.model.errors import warn
+from sbi_struct.model.errors import quoted, warn
 from sbi_struct.model.model import BaseModel
-from sbi_struct.model.observed import observe, observed_covariance
+from sbi_struct.model.observed import observe, observe_many, observed_covariance
 from sbi_struct.model.options import check_count
 from sbi_struct.model.seeds import child_seed
 from sbi_struct.results.answer import Answer
@@ -76,6 +77,7 @@ class Fit(ABC):
         self.estimator, self.model, self.diagnostics = estimator, model, diagnostics
         self.warnings = list(screen.warnings)
         self._screen = screen
+        self._reported = model  # with only the parameters that results hold
 
     def __repr__(self) -> str:
         return f"Fit({self._method}; {self._screen.simulations:,} simulations of {self.model!r})"
@@ -98,18 +100,54 @@ class Fit(ABC):
                 moments. By default it comes from the model.
         """
         observed, answer = self._answer_for(data, statistics, covariance, seed, progress)
-        outside = self._screen.review(observed)
-        if self.model._space.box is not None:
-            outside = [f"{message} {OTHER_DATA}" for message in outside]
-        answer.warnings = [
-            *self.warnings,
-            *outside,
-            *answer.warnings,
-            *review_posterior(self.model._space, answer),
-        ]
-        result = Result(self._method, self.model, observed, answer)
+        result = self._result(observed, answer)
         warn(result.warnings[len(self.warnings) :])  # fit raised the others
         return result
+
+    def infer_many(
+        self, datasets: Any = None, seed: int = 0, *, statistics: Any = None, progress: bool = True
+    ) -> list[Result] | dict[Any, Result]:
+        """`infer` with this seed for each of many datasets, in batches.
+
+        Args:
+            datasets: A list of datasets, or a dict of them, which gives a dict of results.
+            statistics: In place of those, a list or dict of statistics, or a DataFrame with a row
+                for each dataset.
+        """
+        check_count("seed", seed, least=0)
+        rows = observe_many(self.model, datasets, statistics)
+        observed, results = np.array(list(rows.values())), []
+        with progress_bar("Inferring", len(rows), progress) as bar:
+            for start in range(0, len(rows), self._datasets_at_once):
+                batch = observed[start : start + self._datasets_at_once]
+                answers = self._answers(
+                    batch[:, self._screen.kept], [seed] * len(batch), None, False
+                )
+                results += map(self._result, batch, map(_completed, answers))
+                bar.update(len(batch))
+        by_name = dict(zip(rows, results, strict=True))
+        if warned := [k for k, one in by_name.items() if len(one.warnings) > len(self.warnings)]:
+            first = by_name[warned[0]].warnings[len(self.warnings)]
+            count = f"{len(warned):,} of {len(rows):,} results have warnings"
+            warn([f"{count}: {quoted(warned)}. Read each one's; the first is: {first}"])
+        return (
+            by_name
+            if isinstance(statistics if datasets is None else datasets, Mapping)
+            else results
+        )
+
+    def _cautions(self, observed: np.ndarray) -> list[str]:
+        outside = self._screen.review(observed)
+        return outside if self.model._space.box is None else [f"{m} {OTHER_DATA}" for m in outside]
+
+    def _result(self, observed: np.ndarray, answer: Answer) -> Result:
+        answer.warnings = [
+            *self.warnings,
+            *self._cautions(observed),
+            *answer.warnings,
+            *review_posterior(self._reported._space, answer),
+        ]
+        return Result(self._method, self._reported, observed, answer)
 
     def refine(
         self,
@@ -135,7 +173,9 @@ class Fit(ABC):
         return self._refined(answer, simulations, child_seed(seed, "refine"), progress)
 
     def _refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> "Fit":
-        return self.estimator.fit(narrowed(self.model, answer), simulations, seed, progress)
+        return self.estimator.fit(
+            narrowed(self.model, answer, self._reported), simulations, seed, progress
+        )
 
     def _answer_for(
         self, data: Any, statistics: Any, covariance: Any, seed: int, progress: bool
@@ -153,9 +193,7 @@ class Fit(ABC):
             covariance = observed_covariance(self.model, covariance, statistics)
             covariance = self._screen.select_covariance(covariance)
         (answer,) = self._answers(observed[None, kept], [seed], covariance, progress)
-        if answer.complete is not None:
-            answer.complete()
-        return observed, answer
+        return observed, _completed(answer)
 
     @property
     @abstractmethod
@@ -170,3 +208,9 @@ class Fit(ABC):
         progress: bool,
     ) -> list[Answer]:
         """An answer for each row of kept statistics, which depends on that row and seed alone."""
+
+
+def _completed(answer: Answer) -> Answer:
+    if answer.complete is not None:
+        answer.complete()
+    return answer

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from sbi_struct.model.errors import DataError, quoted
+from sbi_struct.model.marginal import columns
 from sbi_struct.model.model import BaseModel
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
@@ -21,14 +22,14 @@ _MOST_AT_WALL = 0.005  # of the posterior
 OTHER_DATA = "A refined fit serves the data it was refined on: refine the first fit on these data."
 
 
-def narrowed(model: BaseModel, answer: Answer) -> BaseModel:
-    """A copy of the model whose prior is cut to a box around the posterior."""
+def narrowed(model: BaseModel, answer: Answer, reported: BaseModel) -> BaseModel:
+    """A copy of the model whose prior is cut to a box around the posterior of `reported`."""
     if answer.scores is None:
         raise DataError(
             "refine needs a posterior to narrow the prior to, and this fit gave none for these "
             f"data. {' '.join(answer.warnings)}"
         )
-    space = model._space
+    space = reported._space
     scores = space.widen(answer.scores.reshape(-1, space.dimension))
     middle, tails = np.median(scores, axis=0), np.quantile(scores, [0.01, 0.99], axis=0)
     low, high = middle + _REACH * (tails - middle)
@@ -39,7 +40,10 @@ def narrowed(model: BaseModel, answer: Answer) -> BaseModel:
             "narrow to. Check the data's units, or widen the prior."
         )
     least = _NOT_WORTH_CUTTING * (high - low)
-    box = np.stack([np.where(low < least, 0, low), np.where(1 - high < least, 1, high)])
+    whole = model._space
+    box = np.outer([0.0, 1], np.ones(whole.dimension)) if whole.box is None else whole.box.copy()
+    ends = np.where(low < least, 0, low), np.where(1 - high < least, 1, high)
+    box[:, columns(whole.score_layout, space.score_layout)] = ends
     return cut_to(model, box)
 
 

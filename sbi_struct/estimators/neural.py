@@ -8,7 +8,7 @@ import pandas as pd
 
 from sbi_struct.estimators.base import Estimator
 from sbi_struct.estimators.noise import ignores_key, require_noise
-from sbi_struct.estimators.screening import Screen, screen
+from sbi_struct.estimators.screening import Screen, dropped, screen
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.model import BaseModel
 from sbi_struct.model.options import check_between, check_count, check_widths
@@ -53,6 +53,9 @@ class NeuralEstimator(Estimator):
         seed: int,
         progress: bool,
         posterior: bool = True,
+        *,
+        drop: Any = None,
+        unknowns: int | None = None,
     ) -> TrainingSet:
         if simulations is None:
             simulations = default_budget(model)
@@ -68,7 +71,15 @@ class NeuralEstimator(Estimator):
         if not isinstance(simulations, Simulations):
             simulations = simulate_prior(model, simulations, seed, None, progress)
         scores, statistics = simulations._arrays(model)
-        screened = screen(model, scores, statistics, simulations.warnings, noisy, posterior)
+        if (corner := dropped(drop, model, statistics)).any():
+            if (~corner).sum() < _LEAST_SIMULATIONS:
+                raise ValueError(
+                    f"drop is true for {corner.sum():,} of {count:,} simulations, which leaves too "
+                    "few. It must be true for the rows to leave out, not those to keep."
+                )
+            scores, statistics = scores[~corner], statistics[~corner]
+        warnings = simulations.warnings
+        screened = screen(model, scores, statistics, warnings, noisy, posterior, unknowns)
         ok = np.isfinite(statistics).all(1)
         return TrainingSet(scores, ok, statistics[ok][:, screened.kept], screened, noisy)
 

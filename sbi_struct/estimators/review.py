@@ -10,6 +10,7 @@ from sbi_struct.results.answer import Answer
 
 _UNLEARNED = 0.85  # a posterior sd above this share of the prior's
 _EDGE_SDS = 1.6  # a posterior that peaks on a bound has its mean 1 to 1.3 sds from it
+_PRESSING_SDS = 1.25  # nearer than this, the likelihood peaks beyond the bound
 _OUTER_SHARE = 0.15
 _FAR_TAIL = 0.002
 
@@ -52,9 +53,15 @@ def _at_edge(space: ParameterSpace, answer: Answer, centre: np.ndarray) -> list[
         upper, tail = int(centre[i] > 0), special.ndtr(-abs(centre[i]))
         gap = abs(space.bounds[upper, j] - answer.estimate[j])
         if tail < _FAR_TAIL or (tail < _OUTER_SHARE and gap < _EDGE_SDS * answer.sd[j]):
+            presses = tail < _FAR_TAIL or gap < _PRESSING_SDS * answer.sd[j]
+            verdict = (
+                "the range probably misses the true value"
+                if presses
+                else "the true value may lie beyond"
+            )
             warnings.append(
                 f"The estimate of '{space.layout.labels[j]}' ({answer.estimate[j]:.4g}) is at the "
                 f"{'upper' if upper else 'lower'} edge of its prior, which shapes the interval; "
-                "the true value may lie beyond. Widen the prior if the model allows."
+                f"{verdict}. Widen the prior if the model allows."
             )
     return warnings

@@ -1,8 +1,10 @@
 """Sorting out simulations before any estimator uses them: failures and useless statistics."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sbi_struct.estimators.reach import Reach
 from sbi_struct.model.errors import DataError, ModelError, quoted
@@ -78,6 +80,7 @@ def screen(
     warnings: list[str],
     noisy: bool = True,
     posterior: bool = True,
+    unknowns: int | None = None,
 ) -> Screen:
     """Statistics without noise follow from one another, though their observed values do not."""
     space, layout = model._space, model._signature.statistics
@@ -111,9 +114,10 @@ def screen(
         for j, sources in copies.items()
     ]
     kept = np.delete(varying, list(copies))
-    if posterior and len(kept) < space.dimension:
+    unknowns = unknowns or space.dimension
+    if posterior and len(kept) < unknowns:
         warnings.append(
-            f"There are fewer usable statistics ({len(kept)}) than parameters ({space.dimension}),"
+            f"There are fewer usable statistics ({len(kept)}) than parameters ({unknowns}),"
             " so the parameters are not all identified: in some direction the posterior is the "
             "prior. Add statistics or fix parameters."
         )
@@ -128,6 +132,21 @@ def screen(
     return Screen(
         layout, len(ok), kept, constants, scaler, reach, warnings, conditions, spread, grain
     )
+
+
+def dropped(rule: Any, model: BaseModel, statistics: np.ndarray) -> np.ndarray:
+    """Which rows the user's rule, if any, calls corner datasets."""
+    if rule is None:
+        return np.zeros(len(statistics), bool)
+    labels = model._signature.statistics.labels
+    remedy = f"It gets a DataFrame of {quoted(labels)}, and must give True or False for each row."
+    try:
+        verdict = np.asarray(rule(pd.DataFrame(statistics, columns=labels, copy=True)))
+    except Exception as error:
+        raise ValueError(f"drop failed ({error!r}). {remedy}") from error
+    if verdict.dtype != bool or verdict.shape != (len(statistics),):
+        raise ValueError(f"drop returned {verdict.dtype} of shape {verdict.shape}. {remedy}")
+    return verdict
 
 
 def failure_warnings(model: BaseModel, values: np.ndarray, statistics: np.ndarray) -> list[str]:

@@ -4,14 +4,14 @@ import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct._compile import derivative_jit, quick_jit
+from sbi_struct._compile import derivative_jit, hoisted, quick_jit
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.fixing import split_prior
 from sbi_struct.model.flags import collecting
@@ -52,11 +52,13 @@ class BaseModel:
     summarize: Callable[..., Any]
     constraint: Callable[..., Any] | None = None
     equilibrium: Callable[..., Any] | None = field(default=None, kw_only=True)
+    prepare: Callable[[Any], Any] | None = field(default=None, kw_only=True)
     _space: ParameterSpace = field(init=False)
+    _nuisances: ClassVar[tuple[str, ...]] = ()  # of a copy from `marginal`
 
     def __post_init__(self) -> None:
-        for name in ("simulate", "summarize", "constraint", "equilibrium"):
-            function, optional = getattr(self, name), name in ("constraint", "equilibrium")
+        for name in ("simulate", "summarize", "constraint", "equilibrium", "prepare"):
+            function, optional = getattr(self, name), name not in ("simulate", "summarize")
             if not callable(function) and not (optional and function is None):
                 raise ModelError(f"{name} must be a function; got {type(function).__name__}.")
         with jax.core.eval_context():  # a simulator may build another model while it is traced
@@ -118,6 +120,7 @@ class Model(BaseModel):
         constraint: `constraint(params)` is true where parameters are allowed.
         equilibrium: `equilibrium(data, params)` returns a dict of statistics, such as excess
             demands, whose target is zero and which the observed data does not supply.
+        prepare: `prepare(data)` turns observed data into what `simulate` returns, in plain Python.
     """
 
     def _trace(self, key: Array, value: Array) -> tuple[Any, dict[str, Array], dict[str, Array]]:
@@ -168,7 +171,8 @@ class Model(BaseModel):
 
     @cached_property
     def _compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        return jax.jit(jax.vmap(self._run)), quick_jit(lambda data: _flatten(self._summarize(data)))
+        summarize = hoisted(quick_jit, lambda data: _flatten(self._summarize(data)))
+        return hoisted(jax.jit, jax.vmap(self._run)), summarize
 
     def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, Any]:
         return self._compiled[0](keys, indices, values)
@@ -181,7 +185,7 @@ class Model(BaseModel):
             twice = jax.jacfwd(lambda value: (self._run(key, index, value)[0],) * 2, has_aux=True)
             return twice(value)[::-1]
 
-        return derivative_jit(jax.vmap(run))
+        return hoisted(derivative_jit, jax.vmap(run))
 
     def _statistics_of(self, data: Any) -> np.ndarray:
         if isinstance(data, dict):

@@ -1,6 +1,6 @@
 """Observed statistics and their covariance, from data or from the user's own moments."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,8 @@ def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
     conditions = 0, len(model._signature.statistics) - len(layout)
     if data is None:
         return np.pad(named_vector(statistics, layout, "statistics"), conditions)
-    observed = model._statistics_of(conform(data, model._signature.data))
+    prepared = data if model.prepare is None else model.prepare(data)
+    observed = model._statistics_of(conform(prepared, model._signature.data))
     if not np.isfinite(observed).all():
         raise DataError(
             f"Statistic {quoted(np.array(layout.labels)[~np.isfinite(observed)])} of the data is "
@@ -28,6 +29,53 @@ def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
             "logarithm of a value that is not positive, or change the statistic."
         )
     return np.pad(observed, conditions)
+
+
+def observe_many(model: BaseModel, datasets: Any, statistics: Any) -> dict[Any, np.ndarray]:
+    """`observe` for each entry, by its name or position."""
+    if (datasets is None) == (statistics is None):
+        raise DataError("Pass either the datasets or statistics=..., and not both.")
+    given = statistics if datasets is None else datasets
+    if isinstance(given, pd.DataFrame) and datasets is None:
+        given = [row for _, row in given.iterrows()]
+    if isinstance(given, pd.DataFrame | pd.Series | str) or not isinstance(given, Iterable):
+        raise DataError(
+            f"infer_many takes a list or dict of datasets; got a {type(given).__name__}. For one "
+            "dataset use infer, and for the groups of a DataFrame, dict(list(frame.groupby(name)))."
+        )
+    rows = {}
+    for name, entry in given.items() if isinstance(given, Mapping) else enumerate(given):
+        try:
+            rows[name] = observe(model, *((None, entry) if datasets is None else (entry, None)))
+        except DataError as error:
+            raise DataError(f"In dataset {name!r}: {error}") from None
+    if not rows:
+        raise DataError("infer_many got no datasets. Pass a list or dict of them.")
+    return rows
+
+
+def named_rows(given: Any, layout: Layout) -> np.ndarray:
+    """[..., element] from arrays by name, whose leading axes are broadcast together."""
+    if not isinstance(given, Mapping | pd.DataFrame | pd.Series):
+        raise DataError(
+            f"params must be a dict or DataFrame with the names {quoted(layout.shapes)}; got "
+            f"{type(given).__name__}."
+        )
+    found = {name: given[name] for name in given.keys()}  # noqa: SIM118
+    for name, shape in layout.shapes.items():
+        if shape and name in found:
+            array = numbers(found[name], f"'{name}' in params")
+            if array.shape[-len(shape) :] != shape:
+                raise DataError(f"'{name}' in params has shape {array.shape}; end it in {shape}.")
+            parts = np.moveaxis(array.reshape(*array.shape[: -len(shape)], -1), -1, 0)
+            found |= zip(layout.labels[layout.slices[name]], parts, strict=True)
+    require_names(layout.labels, list(found), "params has no entry")
+    arrays = [numbers(found[label], f"'{label}' in params") for label in layout.labels]
+    try:
+        return np.stack(np.broadcast_arrays(*arrays), -1)
+    except ValueError:
+        shapes = [array.shape for array in arrays]
+        raise DataError(f"The shapes in params, {shapes}, cannot be broadcast together.") from None
 
 
 def named_elements(given: Any, layout: Layout, argument: str) -> list[tuple[Any, Any]]:

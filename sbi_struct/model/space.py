@@ -61,7 +61,7 @@ class ParameterSpace:
                 "prior must be a dict from parameter names to NumPyro distributions, such as "
                 "{'rho': dist.Uniform(0, 1)}."
             )
-        self.constraint = constraint
+        self.constraint, self._prior = constraint, dict(prior)
         self._maps = {name: score_map(name, entry) for name, entry in prior.items()}
         self.layout = Layout({name: entry.shape() for name, entry in prior.items()})
         self.score_layout = Layout({name: entry.shape for name, entry in self._maps.items()})
@@ -78,6 +78,13 @@ class ParameterSpace:
         self.values_of = _by_block(self.value_of)
         self.scores_of = _by_block(self.score_of)
         self._admitted = _by_block(self.admits)
+        self.log_prior = _by_block(self._log_prior)
+
+    def _log_prior(self, value: Array) -> Array:
+        """The log density that makes the scores standard normal, whatever the constraint."""
+        parts = self.layout.split(value)
+        whole = sum(entry.log_prob(parts[name]).sum() for name, entry in self._prior.items())
+        return jnp.asarray(whole) - (0 if self.box is None else np.log(np.diff(self.box.T)).sum())
 
     def value_of(self, score: Array) -> Array:
         if self.box is not None:

@@ -22,6 +22,7 @@ class Answer:
     warnings: list[str] = field(default_factory=list)
     diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # printed under the table
+    log_prob: Callable[[np.ndarray], np.ndarray] | None = None  # of rows of values
     # For point estimates:
     limits: np.ndarray | None = None  # [lower or upper, parameter], which intervals stop at
     replicas: np.ndarray | None = None  # whose quantiles are the intervals

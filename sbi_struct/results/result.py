@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.model.model import BaseModel
+from sbi_struct.model.observed import named_rows
 from sbi_struct.model.options import check_between
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import convergence, convergence_warnings
@@ -50,6 +51,19 @@ class Result:
     def draws(self) -> dict[str, np.ndarray]:
         """Posterior draws: name → array of shape (chain, draw, ...)."""
         return self._model._space.layout.split(self._values().copy())
+
+    def log_prob(self, params: Any) -> np.ndarray:
+        """The log posterior density in the parameters' own units; -inf outside the prior.
+
+        `params` holds values by name, as `draws` does, or is a DataFrame. Only `NPE` offers this.
+        """
+        if self._answer.log_prob is None:
+            raise ValueError(f"{self.method} gave no density. Use a result from ss.NPE().")
+        values = named_rows(params, self._model._space.layout)
+        rows = values.reshape(-1, values.shape[-1])
+        return (self._answer.log_prob(rows) if len(rows) else rows[:, 0]).reshape(
+            values.shape[:-1]
+        )[()]
 
     def _values(self) -> np.ndarray:
         if self._answer.values is None:

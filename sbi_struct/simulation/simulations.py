@@ -49,9 +49,9 @@ class Simulations:
 
     def _arrays(self, model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
         """Scores and statistics in the model's order, checked against its prior."""
-        space, labels = model._space, model._signature.statistics.labels
+        space = model._space
         require_names(space.layout.labels, list(self.parameters), "parameters has no column")
-        require_names(labels, list(self.statistics), "statistics has no column")
+        statistics = self._statistics_for(model)
         values = _floats(self.parameters[space.layout.labels])
         scores, allowed = space.scores_of(values), space.contains(values)
         if not allowed.all():
@@ -61,7 +61,12 @@ class Simulations:
                 "prior that they were drawn from."
             )
         _check_drawn_from_prior(scores, space.reference, space.score_layout.labels)
-        return scores, _floats(self.statistics[labels])
+        return scores, statistics
+
+    def _statistics_for(self, model: BaseModel) -> np.ndarray:
+        labels = model._signature.statistics.labels
+        require_names(labels, list(self.statistics), "statistics has no column")
+        return _floats(self.statistics[labels])
 
 
 def _floats(frame: pd.DataFrame) -> np.ndarray:

@@ -26,8 +26,8 @@ class EulerSolver(NeuralSolver):
         simulated: The share of training points that are simulated states, from 0 to 1. The rest
             are spread over the region.
         smoothing: The width of `indicator` and `positive_part` in training.
-        steps: Gradient steps; by default 3,000, or 20,000 with Monte Carlo.
-        batch_size: Points in each step. With Monte Carlo a step has 16 times as many evaluations,
+        steps: Gradient steps; by default 3,000, or 9,000 with Monte Carlo.
+        batch_size: Points in each step. With Monte Carlo a step has 64 times as many evaluations,
             which are shared between points and draws.
         learning_rate: The highest rate of the cosine schedule.
         finish_steps: The most Levenberg-Marquardt steps on the weights; by default 180, and none

@@ -26,7 +26,7 @@ from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problem import Problem
 
 _MOST_SHOCKS_BY_QUADRATURE = 3
-_MONTE_CARLO_EVALUATIONS = 16  # for each point of batch_size
+_MONTE_CARLO_EVALUATIONS = 64  # for each point of batch_size
 _HOPELESS_ERROR = 0.3
 
 
@@ -38,7 +38,7 @@ class Course(NamedTuple):
     )
 
 
-_WITH_MONTE_CARLO = Course(20_000, 0, muon=True)
+_WITH_MONTE_CARLO = Course(9000, 0, muon=True)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,19 +7,17 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-import pandas as pd
 
 from sbi_struct._compile import jit
+from sbi_struct.estimators.amortized import AmortizedEstimator, AmortizedFit, Task, Trained
 from sbi_struct.estimators.base import Fit
-from sbi_struct.estimators.neural import NeuralEstimator
 from sbi_struct.estimators.nne import head
 from sbi_struct.estimators.nne.draws import draw
-from sbi_struct.estimators.screening import Screen
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.model import BaseModel
-from sbi_struct.model.options import check_choice, check_count, check_memory
+from sbi_struct.model.options import check_choice
 from sbi_struct.model.seeds import generator
-from sbi_struct.networks.heads import Baseline, fit_baseline
+from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
@@ -37,12 +35,19 @@ _FORCED = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class NNE(NeuralEstimator):
+class NNE(AmortizedEstimator):
     """A net from statistics to the posterior's mean and covariance (Wei and Jiang 2024).
 
     Args:
         head: "full" learns the covariance, "diagonal" the sds alone, "mean" the estimate alone.
         draws: Independent posterior draws in each result.
+        ensemble: Nets whose posteriors are pooled; by default 4 up to 9,000 simulations, falling
+            to 1 above 18,000.
+        widths: Widths to try for the hidden layers, such as (32, 64, 128). The one with the
+            lowest validation loss is kept.
+        parameters: The names to estimate. The rest are integrated out under their prior.
+        drop: A rule for corner datasets to leave out of training. It gets a DataFrame of
+            statistics and returns True for each row to drop.
         hidden: Widths of the net's layers.
         steps: The most training steps; by default one for each 40 simulations, 1,000 to 20,000.
         batch_size: Simulations in each step.
@@ -52,59 +57,41 @@ class NNE(NeuralEstimator):
     """
 
     head: Literal["full", "diagonal", "mean"] = "full"
-    draws: int = 4000
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("head", self.head, ("full", "diagonal", "mean"))
-        check_count("draws", self.draws, least=100)
 
-    def _fit(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Fit:
-        space = model._space
-        check_memory("draws", self.draws, 64 * space.dimension)
+    def _check(self, space: ParameterSpace) -> None:
+        super()._check(space)
         if self.head == "diagonal" and len(space.elementwise[0]) < space.dimension:
             raise ModelError(
                 "head='diagonal' gives wrong sds under a joint prior such as MultivariateNormal "
                 "or Dirichlet. Use the default head='full'."
             )
-        sample = self._training_set(model, simulations, seed, progress)
-        x, scores = sample.screen.scaler(sample.statistics), sample.scores[sample.ok]
-        values, rng = space.values_of(scores), generator(seed, "nne")
-        net = MLP([x.shape[1], *self.hidden, head.outputs(self.head, space.dimension)], rng)
-        baseline = fit_baseline(x, scores)
-        data: tuple[np.ndarray, ...]
+
+    def _task(self, space: ParameterSpace, x: np.ndarray, scores: np.ndarray) -> Task:
+        def build(hidden: tuple[int, ...], rng: np.random.Generator) -> MLP:
+            return MLP([x.shape[1], *hidden, head.outputs(self.head, space.dimension)], rng)
+
+        values = space.values_of(scores)
         if self.head == "mean":
             spread = np.ptp(np.quantile(values, [0.25, 0.75], axis=0), axis=0)
-            loss, data = partial(head.mean_loss, space, spread), (x, values)
-        else:
-            loss, data = partial(head.posterior_loss, space), (x, scores.astype(np.float32), values)
-        net, history = self._train(loss, net, baseline, data, rng, "Training NNE", progress)
-        return _NNEFit(self, model, sample.screen, net, baseline, history)
+            return Task(build, partial(head.mean_loss, space, spread), (x, values))
+        data = x, scores.astype(np.float32), values
+        return Task(build, partial(head.posterior_loss, space), data)
+
+    def _fit(
+        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
+    ) -> Fit:
+        return _NNEFit(self, self._trained(model, simulations, seed, progress))
 
 
-class _NNEFit(Fit):
-    estimator: NNE
-    _takes_covariance = False
-
-    def __init__(
-        self,
-        estimator: NNE,
-        model: BaseModel,
-        screen: Screen,
-        net: MLP,
-        baseline: Baseline,
-        history: pd.DataFrame,
-    ) -> None:
-        super().__init__(estimator, model, screen, {"training": history})
-        self._net, self._baseline = net, baseline
+class _NNEFit(AmortizedFit):
+    def __init__(self, estimator: NNE, trained: Trained) -> None:
+        super().__init__(estimator, trained)
         predict: Any = head.predict_mean if estimator.head == "mean" else head.predict
-        self._predict = jit(partial(predict, model._space))
-
-    @property
-    def _method(self) -> str:
-        return f"NNE ({self.estimator.head} head)"
+        self._predict = jit(partial(predict, self._reported._space))
 
     def _answers(
         self,
@@ -113,17 +100,25 @@ class _NNEFit(Fit):
         covariance: np.ndarray | None,
         progress: bool,
     ) -> list[Answer]:
-        space, predict = self.model._space, partial(self._predict, self._net, self._baseline)
-        predicted = map_batches(predict, [self._screen.scaler(observed)], _BATCH)
+        space, x = self._reported._space, self._screen.scaler(observed)
+        predicted = [
+            map_batches(partial(self._predict, net, self._baseline), [x], _BATCH)
+            for net in self._nets
+        ]
         if self.estimator.head == "mean":
             unknown = np.full((len(space.layout),) * 2, np.nan)
-            return [Answer(estimate, unknown, warnings=[_NO_SPREAD]) for estimate in predicted]
-        answers = []
+            return [Answer(mean, unknown, warnings=[_NO_SPREAD]) for mean in np.mean(predicted, 0)]
+        answers, count = [], self.estimator.draws
         for row, seed in enumerate(seeds):
-            prediction = jax.tree.map(lambda part, row=row: part[row], predicted)
-            scores, density, forced = draw(
-                space, prediction, self.estimator.draws, generator(seed, "draws")
-            )
-            fields = {"sample_stats": {"lp": density[None]}, "warnings": [_FORCED] * forced}
-            answers.append(Answer.from_scores(space, scores[None], **fields))
+            rng, each = generator(seed, "draws"), -(-count // len(predicted))
+            parts = [
+                draw(space, jax.tree.map(lambda part, row=row: part[row], one), each, rng)
+                for one in predicted
+            ]
+            scores, density, forced = zip(*parts, strict=True)
+            # Interleaved, so that any stretch of the draws holds every net's.
+            pooled = np.stack(scores, 1).reshape(1, -1, space.dimension)[:, :count]
+            stats = {"lp": np.stack(density, 1).reshape(1, -1)[:, :count]}
+            warnings = [_FORCED] * any(forced)
+            answers.append(Answer.from_scores(space, pooled, sample_stats=stats, warnings=warnings))
         return answers

@@ -1,0 +1,113 @@
+"""Any function of the parameters, with the posterior's uncertainty."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sbi_struct.model.black_box import BlackBoxModel
+from sbi_struct.model.errors import ModelError, quoted, warn
+from sbi_struct.model.model import BaseModel, Model
+from sbi_struct.model.options import check_between, check_count
+from sbi_struct.results.result import Result
+from sbi_struct.results.tables import estimate_rows, text_table
+from sbi_struct.simulation.run import region, simulate_at
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Counterfactual:
+    """`ss.counterfactual` makes one.
+
+    Attributes:
+        draws: The function's values, a row for each posterior draw; NaN where it failed.
+        parameters: Those posterior draws.
+        warnings: The result's, and the function's own.
+    """
+
+    method: str
+    draws: pd.DataFrame
+    parameters: pd.DataFrame
+    warnings: list[str]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Mean, sd and equal-tailed interval of each outcome."""
+        check_between("level", level, 0, 1)
+        lower, upper = self.draws.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+        columns = {"estimate": self.draws.mean(), "sd": self.draws.std()}
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper}).rename_axis("outcome")
+
+    def __repr__(self) -> str:
+        note = f"Means, sds and equal-tailed intervals over {len(self.draws):,} posterior draws."
+        title = f"Counterfactual from {self.method}"
+        return text_table(title, estimate_rows(self.summary()), [note], self.warnings)
+
+
+def counterfactual(
+    result: Result,
+    function: Callable[[Any, dict[str, Any]], Any],
+    draws: int = 1000,
+    seed: int = 0,
+    *,
+    progress: bool = True,
+) -> Counterfactual:
+    """Push posterior draws through `function(key, params)`, which is called as `simulate` is.
+
+    It returns a number, an array, or a dict of them. Each draw has its own key, so the function's
+    simulation noise is part of the spread: average over enough shocks to leave only the
+    parameters' uncertainty. Code that JAX cannot trace runs one draw at a time.
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"Expected a result, as from fit.infer(data); got {type(result).__name__}.")
+    if result._answer.values is None:
+        raise ValueError(
+            f"A counterfactual needs posterior draws, which {result.method} does not give. Use a "
+            "posterior estimator, such as ss.NNE()."
+        )
+    check_count("draws", draws, least=2)
+    posterior = result._values().reshape(-1, len(result.covariance))
+    values = posterior[np.linspace(0, len(posterior) - 1, min(draws, len(posterior))).astype(int)]
+    model = _as_model(result._model, function)
+    runs = simulate_at(model, values, seed, "counterfactual", progress=progress)
+    labels, bad = np.array(model._signature.statistics.labels), ~np.isfinite(runs.statistics)
+    warnings = list(runs.warnings)
+    if bad.any():
+        warnings.append(
+            f"{quoted(labels[bad.any(0)])} is NaN or infinite at {bad.any(1).sum():,} of "
+            f"{len(values):,} draws{region(model, values, bad.any(1))}. The summary covers only "
+            "the rest, so it may mislead. Make the function defined for every draw."
+        )
+    warn(warnings)
+    return Counterfactual(
+        result.method,
+        pd.DataFrame(np.where(bad, np.nan, runs.statistics), columns=labels),
+        pd.DataFrame(values, columns=result.covariance.index),
+        [*result.warnings, *warnings],
+    )
+
+
+def _as_model(model: BaseModel, function: Any) -> BaseModel:
+    """A model whose statistics are the function's values, so that it runs as any simulator does."""
+
+    def named(key: Any, params: dict[str, Any]) -> Any:
+        value = function(key, params)
+        return value if isinstance(value, Mapping) else {"value": value}
+
+    def with_key(rng: np.random.Generator, params: dict[str, Any]) -> Any:
+        return named(jax.random.key(rng.integers(2**63)), params)
+
+    ways: Any = [(Model, named), (BlackBoxModel, with_key)]
+    for kind, simulate in ways if isinstance(model, Model) else [(BlackBoxModel, named)]:
+        tried = kind(model.prior, simulate, dict, model.constraint)
+        try:
+            _ = tried._signature
+        except ModelError as error:
+            failure = error.__cause__ or error
+        else:
+            return tried
+    raise ModelError(
+        f"The counterfactual's function failed ({failure!r}). It is called as function(key, "
+        f"params) with {quoted(model.prior)}, and must return numbers or a dict of them."
+    ) from failure

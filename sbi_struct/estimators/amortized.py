@@ -1,0 +1,143 @@
+"""What NNE and NPE share: nets from statistics to a posterior, which need no sampler."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.neural import NeuralEstimator
+from sbi_struct.estimators.screening import Screen, dropped
+from sbi_struct.model.marginal import columns, marginal
+from sbi_struct.model.model import BaseModel
+from sbi_struct.model.options import check_count, check_memory, check_widths
+from sbi_struct.model.seeds import generator
+from sbi_struct.model.space import ParameterSpace
+from sbi_struct.networks.heads import Baseline, fit_baseline
+from sbi_struct.networks.training import Loss
+from sbi_struct.simulation.simulations import Simulations
+
+_ENSEMBLE_ROWS, _LARGEST_ENSEMBLE = 36_000, 4
+_WARM_UP_STEPS = 400
+_CORNER = (
+    "These data meet the rule in drop, so the net was trained on nothing like them and the "
+    "estimates should not be quoted. Fit again without the rule."
+)
+
+
+class Task(NamedTuple):
+    """What an estimator trains."""
+
+    build: Callable[[tuple[int, ...], np.random.Generator], Any]  # a net with these hidden widths
+    loss: Loss
+    data: tuple[np.ndarray, ...]
+    # Of a simpler density. With few simulations that is fitted first, or the net would overfit
+    # while learning what the simpler one knows.
+    warm_up: Loss | None = None
+
+
+class Trained(NamedTuple):
+    model: BaseModel
+    reported: BaseModel
+    screen: Screen
+    nets: list[Any]
+    baseline: Baseline
+    diagnostics: dict[str, pd.DataFrame]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AmortizedEstimator(NeuralEstimator):
+    draws: int = 4000
+    ensemble: int | None = None
+    widths: Sequence[int] | None = None
+    parameters: Sequence[str] | None = None
+    drop: Callable[[pd.DataFrame], Any] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("draws", self.draws, least=100)
+        if self.ensemble is not None:
+            check_count("ensemble", self.ensemble)
+        if self.widths is not None:
+            object.__setattr__(self, "widths", check_widths("widths", self.widths))
+        if self.parameters is not None:
+            names = [self.parameters] if isinstance(self.parameters, str) else list(self.parameters)
+            if not names or not all(isinstance(name, str) for name in names):
+                raise ValueError(f"parameters must list one or more names; got {names!r}.")
+            object.__setattr__(self, "parameters", tuple(names))
+        if self.drop is not None and not callable(self.drop):
+            raise ValueError(f"drop must be a function of the statistics; got {self.drop!r}.")
+
+    @abstractmethod
+    def _task(self, space: ParameterSpace, x: np.ndarray, scores: np.ndarray) -> Task: ...
+
+    def _check(self, space: ParameterSpace) -> None:
+        """Refuse what cannot work, before anything is simulated."""
+        check_memory("draws", self.draws, 64 * space.dimension)
+
+    def _trained(
+        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
+    ) -> Trained:
+        reported, name = marginal(model, self.parameters), type(self).__name__
+        space, rng = reported._space, generator(seed, name.lower())
+        self._check(space)
+        sample = self._training_set(
+            model, simulations, seed, progress, drop=self.drop, unknowns=space.dimension
+        )
+        x = sample.screen.scaler(sample.statistics)
+        scores = sample.scores[sample.ok][:, columns(model._space.score_layout, space.score_layout)]
+        task, baseline = self._task(space, x, scores), fit_baseline(x, scores)
+
+        def train(hidden: tuple[int, ...], rng: Any, order: Any) -> tuple[Any, pd.DataFrame]:
+            net, label = task.build(hidden, rng), f"Training {name}"
+            if task.warm_up is not None and len(x) <= _ENSEMBLE_ROWS:
+                brief, same = replace(self, steps=_WARM_UP_STEPS), deepcopy(order)
+                net, _ = brief._train(task.warm_up, net, baseline, task.data, same, label, progress)
+            return self._train(task.loss, net, baseline, task.data, order, label, progress)
+
+        hidden, tables = self.hidden, {}
+        if self.widths is None:
+            members = [train(hidden, rng, rng)]
+        else:
+            order = generator(seed, "widths")  # so that all are judged on the same simulations
+            tried = {w: train((w,) * len(hidden), rng, deepcopy(order)) for w in self.widths}
+            losses = pd.Series(
+                {w: history["validation"].min() for w, (_, history) in tried.items()}
+            )
+            best = losses.idxmin()
+            hidden, members = (best,) * len(hidden), [tried[best]]
+            choice = {"validation": losses, "chosen": losses.index == best}
+            tables["widths"] = pd.DataFrame(choice).rename_axis("width")
+        size = self.ensemble or int(np.clip(_ENSEMBLE_ROWS // len(x), 1, _LARGEST_ENSEMBLE))
+        members += [train(hidden, rng, rng) for _ in range(size - 1)]
+        nets, histories = zip(*members, strict=True)
+        tables["training"] = pd.concat(
+            [history.assign(net=i) for i, history in enumerate(histories)], ignore_index=True
+        )
+        return Trained(model, reported, sample.screen, list(nets), baseline, tables)
+
+
+class AmortizedFit(Fit):
+    estimator: Any
+    _takes_covariance = False
+
+    def __init__(self, estimator: AmortizedEstimator, trained: Trained) -> None:
+        super().__init__(estimator, trained.model, trained.screen, trained.diagnostics)
+        self._reported, self._nets, self._baseline = (
+            trained.reported,
+            trained.nets,
+            trained.baseline,
+        )
+
+    @property
+    def _method(self) -> str:
+        several = f", {len(self._nets)} nets" * (len(self._nets) > 1)
+        return f"{type(self.estimator).__name__} ({self.estimator.head} head{several})"
+
+    def _cautions(self, observed: np.ndarray) -> list[str]:
+        corner = dropped(self.estimator.drop, self.model, observed[None]).any()
+        return [_CORNER] if corner else super()._cautions(observed)

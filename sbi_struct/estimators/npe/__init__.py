@@ -1,0 +1,1 @@
+"""Neural posterior estimation: the whole density, by Wei and Jiang's loss C3."""

@@ -1,0 +1,66 @@
+"""The `NPE` estimator."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from jax import Array
+
+from sbi_struct.estimators.amortized import AmortizedEstimator, Task
+from sbi_struct.estimators.npe.fit import NPEFit
+from sbi_struct.model.model import BaseModel
+from sbi_struct.model.options import check_choice, check_count
+from sbi_struct.model.space import ParameterSpace
+from sbi_struct.networks.heads import Baseline
+from sbi_struct.networks.mixture import Mixture
+from sbi_struct.simulation.simulations import Simulations
+
+_COMPONENTS = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class NPE(AmortizedEstimator):
+    """A net from statistics to the whole posterior density, for skewed and multimodal ones.
+
+    Args:
+        head: "mixture" of skewed normals, or a spline "flow".
+        components: Of the mixture; by default 8.
+
+    The other options are those of `NNE`.
+    """
+
+    head: Literal["mixture", "flow"] = "mixture"
+    components: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("head", self.head, ("mixture", "flow"))
+        if self.components is not None:
+            check_count("components", self.components)
+            if self.head != "mixture":
+                raise ValueError("components has an effect only with head='mixture'.")
+
+    def _task(self, space: ParameterSpace, x: np.ndarray, scores: np.ndarray) -> Task:
+        def build(hidden: tuple[int, ...], rng: np.random.Generator) -> Any:
+            sizes = [x.shape[1], *hidden]
+            if self.head == "mixture":
+                return Mixture(sizes, space.dimension, self.components or _COMPONENTS, rng)
+            from sbi_struct.networks.flow import Flow  # slow to import
+
+            return Flow.start(sizes, space.dimension, rng)
+
+        warm_up = _plain_loss if self.head == "mixture" else None
+        return Task(build, _loss, (x, scores.astype(np.float32)), warm_up)
+
+    def _fit(
+        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
+    ) -> NPEFit:
+        return NPEFit(self, self._trained(model, simulations, seed, progress))
+
+
+def _loss(net: Any, baseline: Baseline, x: Array, scores: Array) -> Array:
+    return -net.log_density(baseline, x, scores).mean()
+
+
+def _plain_loss(net: Mixture, baseline: Baseline, x: Array, scores: Array) -> Array:
+    return -net.log_density(baseline, x, scores, plain=True).mean()

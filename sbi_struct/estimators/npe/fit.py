@@ -1,0 +1,123 @@
+"""Draws and densities from a fitted `NPE`."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import special
+
+from sbi_struct._compile import jit
+from sbi_struct.estimators.amortized import AmortizedFit
+from sbi_struct.model.observed import named_rows
+from sbi_struct.model.seeds import generator
+from sbi_struct.networks.heads import Baseline
+from sbi_struct.results.answer import Answer
+from sbi_struct.simulation.batching import map_batches
+from sbi_struct.simulation.simulations import Simulations
+
+_BLOCK = 1024  # rows in each compiled call
+_LEAST_SHARE = 0.005
+_MUCH_FORBIDDEN = 0.5
+
+
+@jit
+def _log_density(net: Any, baseline: Baseline, x: Array, scores: Array) -> Array:
+    return net.log_density(baseline, x, scores)
+
+
+@jit
+def _draw(net: Any, baseline: Baseline, x: Array, normal: Array, uniform: Array) -> Array:
+    return net.draw(baseline, x, normal, uniform)
+
+
+class NPEFit(AmortizedFit):
+    """The density is on the scores, so it has no mass outside the prior's support. What it gives
+    to values that the constraint forbids is cut off, and the rest scaled up."""
+
+    def log_prob(self, simulations: Simulations) -> pd.Series:
+        """Each simulation's log posterior density at its own parameters; NaN if it failed.
+
+        The mean over fresh simulations is the score by which to compare fits.
+        """
+        if not isinstance(simulations, Simulations):
+            raise TypeError(
+                f"Expected simulations, as from ss.simulate; got {type(simulations).__name__}. "
+                "For one dataset, use fit.infer(data).log_prob(params)."
+            )
+        space, statistics = self._reported._space, simulations._statistics_for(self.model)
+        values, ok = (
+            named_rows(simulations.parameters, space.layout),
+            np.isfinite(statistics).all(1),
+        )
+        x, shares = self._screen.scaler(statistics[ok][:, self._screen.kept]), np.ones(ok.sum())
+        if space.constraint is not None:
+            rng = generator(0, "allowed share")
+            shares[:] = [space.admitted(self._candidates(row, rng)).mean() for row in x]
+        found = np.full(len(values), np.nan)
+        if ok.any():
+            found[ok] = self._in_units(x, values[ok]) - np.log(shares.clip(_LEAST_SHARE))
+        return pd.Series(found, simulations.parameters.index, name="log_prob")
+
+    def _of_scores(self, x: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        rows = np.broadcast_to(x, (len(scores), x.shape[-1])), scores.astype(np.float32)
+        each = [
+            map_batches(partial(_log_density, net, self._baseline), rows, _BLOCK, workers=1)
+            for net in self._nets
+        ]
+        return special.logsumexp(np.array(each, float), 0) - np.log(len(each))
+
+    def _in_units(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The ratio of posterior to prior is the same for scores and for values."""
+        space = self._reported._space
+        inside, scores = space.contains(values), np.nan_to_num(space.scores_of(values))
+        ratio = self._of_scores(x, scores) + (scores**2 + np.log(2 * np.pi)).sum(1) / 2
+        return np.where(inside, ratio + space.log_prior(values), -np.inf)
+
+    def _candidates(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Scores from all the nets in turn, whatever the constraint."""
+        size = self._reported._space.dimension
+        normal = rng.standard_normal((len(self._nets), _BLOCK, size), np.float32)
+        parts = [
+            _draw(net, self._baseline, x, noise, rng.random(_BLOCK))
+            for net, noise in zip(self._nets, normal, strict=True)
+        ]
+        return np.stack(jax.device_get(parts), 1).reshape(-1, size).astype(float)
+
+    def _answers(
+        self,
+        observed: np.ndarray,
+        seeds: Sequence[int],
+        covariance: np.ndarray | None,
+        progress: bool,
+    ) -> list[Answer]:
+        return list(map(self._answer, self._screen.scaler(observed), seeds))
+
+    def _answer(self, x: np.ndarray, seed: int) -> Answer:
+        space, rng, count = self._reported._space, generator(seed, "draws"), self.estimator.draws
+        kept, tried, found = [], 0, 0
+        while found < count:
+            scores = self._candidates(x, rng)
+            kept.append(scores[np.isfinite(scores).all(1) & space.admitted(scores)])
+            tried, found = tried + len(scores), found + len(kept[-1])
+            if tried >= 10 / _LEAST_SHARE and found < _LEAST_SHARE * tried:
+                size = len(space.layout)
+                message = (
+                    "The net places these data where the constraint forbids, so there is no "
+                    "estimate. Check the data against the model and its constraint."
+                )
+                nothing = np.full(size, np.nan), np.full((size, size), np.nan)
+                return Answer(*nothing, warnings=[message])
+        scores, share = np.concatenate(kept)[:count], found / tried
+        answer = Answer.from_scores(space, scores[None])
+        answer.log_prob = lambda values: self._in_units(x, values) - np.log(share)
+        answer.complete = lambda: answer.sample_stats.update(lp=self._of_scores(x, scores)[None])
+        if share < 1 - _MUCH_FORBIDDEN:
+            answer.warnings.append(
+                f"The net puts {1 - share:.0%} of this posterior where the constraint forbids, so "
+                "what is left is poorly learned. Check the data, or fit with more simulations."
+            )
+        return answer

@@ -1,0 +1,103 @@
+"""A conditional mixture of normals, on a scale that the net first skews and whitens.
+
+That shared step describes a posterior with one mode by few outputs, so the components are needed
+only for what is left: further modes, and curved ridges.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax import Array
+
+from sbi_struct.networks.heads import Baseline, pairs, unit_triangle
+from sbi_struct.networks.mlp import MLP
+from sbi_struct.networks.small import solve_lower
+
+_KNOTS = np.linspace(-2, 2, 5, dtype=np.float32)
+
+
+class Frame(NamedTuple):
+    """A triangular change of scale toward a standard normal."""
+
+    location: Array
+    log_scale: Array
+    below: Array  # the entries under a unit diagonal
+
+    def whiten(self, y: Array) -> Array:
+        unit = (y - self.location) * jnp.exp(-self.log_scale)
+        # Products with one-hot matrices, since the gradient of indexing is slow on the CPU.
+        size = unit.shape[-1]
+        rows, columns = (np.eye(size, dtype=np.float32)[i] for i in np.tril_indices(size, -1))
+        return unit + (self.below * (unit @ columns.T)) @ rows
+
+    def colour(self, white: Array) -> Array:
+        unit = solve_lower(unit_triangle(self.below, white.shape[-1]), white)
+        return self.location + unit * jnp.exp(self.log_scale)
+
+
+def frame_outputs(size: int) -> int:
+    return 2 * size + pairs(size)
+
+
+def shared_frame(baseline: Baseline, x: Array, output: Array) -> Frame:
+    size = len(baseline.scale)
+    shift, log_scale, below = jnp.split(output, [size, 2 * size], -1)
+    return Frame(baseline.location(x, shift), log_scale + jnp.log(baseline.scale), below)
+
+
+def log_normal(white: Array) -> Array:
+    return -jnp.sum(white**2, -1) / 2 - white.shape[-1] * float(np.log(2 * np.pi)) / 2
+
+
+class Mixture(nnx.Module):
+    def __init__(
+        self, sizes: Sequence[int], size: int, components: int, rng: np.random.Generator
+    ) -> None:
+        """`sizes` lists the inputs and the hidden widths; `size` is the density's dimension."""
+        self.size, self.components = size, components
+        self.net = MLP([*sizes, 4 * size + components * (1 + frame_outputs(size))], rng)
+        # Components that started alike would stay alike.
+        self.offsets = nnx.Param(
+            jax.device_put(np.float32(0.5 * rng.standard_normal(components * size)))
+        )
+        self.edges = nnx.Param(jax.device_put(np.zeros(4 * size * len(_KNOTS), np.float32)))
+
+    def _parts(
+        self, baseline: Baseline, x: Array, plain: bool = False
+    ) -> tuple[Frame, Array, Array, Array, Frame]:
+        size = self.size
+        output = jnp.zeros_like(self.net(x)) if plain else self.net(x)
+        first, rest = jnp.split(output, [4 * size], -1)
+        # Toward a bound of the prior, a posterior's shape changes with its own location. Learning
+        # that for each parameter apart takes far fewer simulations than the net would need.
+        place = jnp.tanh(baseline.location(x, first[..., :size])[..., None] - _KNOTS)
+        own_shape = jnp.sum(self.edges[...].reshape(4, size, -1) * place[..., None, :, :], -1)
+        first, skew, tail = jnp.split(
+            first + own_shape.reshape(first.shape), [2 * size, 3 * size], -1
+        )
+        rest = rest.reshape(*rest.shape[:-1], self.components, -1)
+        logits, shift, log_scale, below = jnp.split(rest, [1, 1 + size, 1 + 2 * size], -1)
+        own = Frame(shift + self.offsets[...].reshape(-1, size), log_scale, below)
+        shared = shared_frame(baseline, x, first)
+        return shared, jnp.tanh(skew), jnp.exp(0.7 * jnp.tanh(tail)), logits[..., 0], own
+
+    def log_density(self, baseline: Baseline, x: Array, y: Array, plain: bool = False) -> Array:
+        """`plain` leaves out the net, and keeps the few weights that depend on no input."""
+        shared, skew, tail, logits, own = self._parts(baseline, x, plain)
+        unit = (y - shared.location) * jnp.exp(-shared.log_scale)
+        bent = jnp.sinh(tail * jnp.arcsinh(unit) - skew)
+        stretch = jnp.log(tail) + jnp.log((1 + bent**2) / (1 + unit**2)) / 2 - shared.log_scale
+        each = log_normal(own.whiten(bent[..., None, :])) - own.log_scale.sum(-1)
+        return jax.nn.logsumexp(each + jax.nn.log_softmax(logits), -1) + stretch.sum(-1)
+
+    def draw(self, baseline: Baseline, x: Array, normal: Array, uniform: Array) -> Array:
+        """For one row `x`, a draw for each row of standard `normal`s and each `uniform`."""
+        shared, skew, tail, logits, own = self._parts(baseline, x)
+        chosen = jnp.sum(jnp.cumsum(jax.nn.softmax(logits))[:-1] < uniform[:, None], -1)
+        bent = Frame(*(part[chosen] for part in own)).colour(normal)
+        unit = jnp.sinh((jnp.arcsinh(bent) + skew) / tail)
+        return shared.location + unit * jnp.exp(shared.log_scale)
