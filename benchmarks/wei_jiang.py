@@ -36,7 +36,7 @@ def autoregression():
 def search():
     from search_costs import TRUTH, corner, free_search
 
-    header("Moments", "RMSE", "Paper", "Reported over actual sd", "One estimate", "Free search")
+    header("Moments", "RMSE", "Paper", "SD over spread", "Over RMSE", "One estimate", "Free search")
     truth, keys = np.hstack(list(TRUTH.values())), jax.random.split(jax.random.key(0), 100)
     for moments, paper in TABLE_5.items():
         jax.clear_caches()
@@ -49,6 +49,7 @@ def search():
             [one.summary()[["estimate", "sd"]] for one in results], (2, 0, 1)
         )
         squares, ratios = ((estimates - truth) ** 2).sum(1), sds.mean(0) / estimates.std(0, ddof=1)
+        honest = sds.mean(0) / np.mean((estimates - truth) ** 2, 0) ** 0.5
         rmse, rise = squares.mean() ** 0.5, jax.jit(free_search(model))
         rises = [
             rise(key, {name: draws.mean((0, 1)) for name, draws in one.draws.items()})[
@@ -61,6 +62,7 @@ def search():
             f"{rmse:.3f} ({squares.std() / 20 / rmse:.3f})",
             paper,
             f"{ratios.min():.2f} to {ratios.max():.2f}, mean {ratios.mean():.2f}",
+            f"{honest.min():.2f} to {honest.max():.2f}, mean {honest.mean():.2f}",
             f"{seconds:.0f} s",
             f"{np.mean(rises):.3f}",
         )

@@ -18,11 +18,12 @@ from sbi_struct.model.options import check_count, check_memory, check_widths
 from sbi_struct.model.seeds import generator
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline, fit_baseline
-from sbi_struct.networks.training import Loss
+from sbi_struct.networks.training import Loss, Schedule
 from sbi_struct.simulation.simulations import Simulations
 
 _ENSEMBLE_ROWS, _LARGEST_ENSEMBLE = 36_000, 4
-_WARM_UP_STEPS = 400
+_FEW = 18_000
+_WARM_UP_STEPS = 1500
 _CORNER = (
     "These data meet the rule in drop, so the net was trained on nothing like them and the "
     "estimates should not be quoted. Fit again without the rule."
@@ -35,8 +36,8 @@ class Task(NamedTuple):
     build: Callable[[tuple[int, ...], np.random.Generator], Any]  # a net with these hidden widths
     loss: Loss
     data: tuple[np.ndarray, ...]
-    # Of a simpler density. With few simulations that is fitted first, or the net would overfit
-    # while learning what the simpler one knows.
+    # Of a simpler density, which an untrained net gives. With few simulations it is fitted first,
+    # and kept if the net cannot improve on it.
     warm_up: Loss | None = None
 
 
@@ -79,6 +80,12 @@ class AmortizedEstimator(NeuralEstimator):
         """Refuse what cannot work, before anything is simulated."""
         check_memory("draws", self.draws, 64 * space.dimension)
 
+    def _usual_schedule(self, n: int) -> Schedule:
+        """On few simulations Muon overfits, where many small steps of Adam generalize."""
+        if n > _FEW:
+            return super()._usual_schedule(n)
+        return Schedule(int(np.clip(n, 1000, 10_000)), 128, self.learning_rate, 2000 / n, 20)
+
     def _trained(
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
     ) -> Trained:
@@ -94,10 +101,15 @@ class AmortizedEstimator(NeuralEstimator):
 
         def train(hidden: tuple[int, ...], rng: Any, order: Any) -> tuple[Any, pd.DataFrame]:
             net, label = task.build(hidden, rng), f"Training {name}"
-            if task.warm_up is not None and len(x) <= _ENSEMBLE_ROWS:
-                brief, same = replace(self, steps=_WARM_UP_STEPS), deepcopy(order)
-                net, _ = brief._train(task.warm_up, net, baseline, task.data, same, label, progress)
-            return self._train(task.loss, net, baseline, task.data, order, label, progress)
+            stages, rest = [], (baseline, task.data)
+            if task.warm_up is not None and len(x) <= _FEW:
+                brief = replace(self, steps=_WARM_UP_STEPS)
+                stages.append(
+                    brief._train(task.warm_up, net, *rest, deepcopy(order), label, progress)
+                )
+                net = stages[0][0]
+            stages.append(self._train(task.loss, net, *rest, order, label, progress))
+            return min(stages, key=lambda stage: stage[1]["validation"].min())
 
         hidden, tables = self.hidden, {}
         if self.widths is None:

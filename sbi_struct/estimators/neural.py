@@ -1,6 +1,6 @@
 """The options and the training data of the estimators that train nets on prior simulations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,19 +32,18 @@ class TrainingSet(NamedTuple):
 class NeuralEstimator(Estimator):
     hidden: tuple[int, ...] = (64, 64, 64)
     steps: int | None = None
-    batch_size: int = 512
+    batch_size: int | None = None
     learning_rate: float = 1e-2
     validation: float = 0.1
-    patience: int = 8
+    patience: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hidden", check_widths("hidden", self.hidden))
-        if self.steps is not None:
-            check_count("steps", self.steps)
-        check_count("batch_size", self.batch_size)
+        for name in ("steps", "batch_size", "patience"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
         check_between("learning_rate", self.learning_rate, 0, np.inf)
         check_between("validation", self.validation, 0, 1)
-        check_count("patience", self.patience)
 
     def _training_set(
         self,
@@ -83,6 +82,11 @@ class NeuralEstimator(Estimator):
         ok = np.isfinite(statistics).all(1)
         return TrainingSet(scores, ok, statistics[ok][:, screened.kept], screened, noisy)
 
+    def _usual_schedule(self, n: int) -> Schedule:
+        # Decay as a fixed prior on the weights, which matters less the more data there is.
+        steps = int(np.clip(n / 40, 1000, 20_000))
+        return Schedule(steps, 512, self.learning_rate, 1000 / n, muon=True)
+
     def _train(
         self,
         loss: Loss,
@@ -94,12 +98,9 @@ class NeuralEstimator(Estimator):
         progress: bool,
         stacked: bool = False,
     ) -> tuple[Any, pd.DataFrame]:
-        n = len(data[0])
-        steps = self.steps or int(np.clip(n / 40, 1000, 20_000))
-        # Decay as a fixed prior on the weights, which matters less the more data there is.
-        schedule = Schedule(
-            steps, self.batch_size, self.learning_rate, 1000 / n, self.patience, True, stacked
-        )
+        usual = self._usual_schedule(len(data[0]))
+        given = {name: getattr(self, name) for name in ("steps", "batch_size", "patience")}
+        schedule = replace(usual, stacked=stacked, **{k: v for k, v in given.items() if v})
         return train(
             loss, weights, context, data, self.validation, schedule, rng,
             label=label, progress=progress,

@@ -41,8 +41,7 @@ class NNE(AmortizedEstimator):
     Args:
         head: "full" learns the covariance, "diagonal" the sds alone, "mean" the estimate alone.
         draws: Independent posterior draws in each result.
-        ensemble: Nets whose posteriors are pooled; by default 4 up to 9,000 simulations, falling
-            to 1 above 18,000.
+        ensemble: Nets to average; by default 4 up to 9,000 simulations, falling to 1 above 18,000.
         widths: Widths to try for the hidden layers, such as (32, 64, 128). The one with the
             lowest validation loss is kept.
         parameters: The names to estimate. The rest are integrated out under their prior.
@@ -50,10 +49,12 @@ class NNE(AmortizedEstimator):
             statistics and returns True for each row to drop.
         hidden: Widths of the net's layers.
         steps: The most training steps; by default one for each 40 simulations, 1,000 to 20,000.
-        batch_size: Simulations in each step.
+            With 18,000 simulations or fewer, one for each, 1,000 to 10,000.
+        batch_size: Simulations in each step; by default 512, or with those few 128.
         learning_rate: The highest rate of the cosine schedule.
         validation: The share of simulations that is held out.
-        patience: Validations without progress, of 40 in all, before training stops early.
+        patience: Validations without progress, of 40 in all, before training stops early; by
+            default 8, or with those few 20.
     """
 
     head: Literal["full", "diagonal", "mean"] = "full"
@@ -108,6 +109,9 @@ class _NNEFit(AmortizedFit):
         if self.estimator.head == "mean":
             unknown = np.full((len(space.layout),) * 2, np.nan)
             return [Answer(mean, unknown, warnings=[_NO_SPREAD]) for mean in np.mean(predicted, 0)]
+        # Averaging removes the nets' disagreement from the error, so it is not added to the sd.
+        mean = np.mean([one.mean for one in predicted], 0)
+        predicted = [one._replace(mean=mean) for one in predicted]
         answers, count = [], self.estimator.draws
         for row, seed in enumerate(seeds):
             rng, each = generator(seed, "draws"), -(-count // len(predicted))
