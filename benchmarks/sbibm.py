@@ -73,12 +73,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--head", choices=["mixture", "flow"], default="mixture")
     parser.add_argument("--no-classifier", action="store_true")
+    parser.add_argument("--task", choices=[task.__name__ for task in TASKS])
     options = parser.parse_args()
     if "SBI_STRUCT_DATA" not in os.environ:
         sys.exit("Skipped: SBI_STRUCT_DATA does not name the folder of reference data.")
     start()
     header("Task", "Fit", "Log density of reference draws", "C2ST", "Mean", "Published NPE")
     for task, (*_, published) in TASKS.items():
+        if options.task not in (None, task.__name__):
+            continue
         fit, seconds = timed(ss.NPE(head=options.head, draws=10_000).fit, model_of(task), 10_000)
         data, references = zip(*observations(task), strict=True)
         results, scores = fit.infer_many(data, progress=False), [np.nan]
