@@ -75,6 +75,7 @@ def dsge(n: int = 160, *, progress: bool = True) -> ss.Model:
     """`n` quarters of `y c n r w` in levels, and 45 statistics.
 
     The prior is narrower than the paper's, which has `gamma` from 0 and the shocks' sds up to 0.1.
+    Two shocks drive five series, so `refine` mistakes the solver's own error for information.
     The first call trains the policy net, which is then kept in the user's cache folder.
     """
     return model(SOLVER.solve(problem(), cache=True, progress=progress), n)

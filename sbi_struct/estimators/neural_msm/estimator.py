@@ -47,7 +47,7 @@ class NeuralMSM(NeuralEstimator):
         draws: Draws kept from each chain, after automatic thinning.
 
     The options `hidden`, `steps`, `batch_size`, `learning_rate`, `validation` and `patience` are
-    those of `NNE`, and apply to both nets.
+    those of `NNE`, with its defaults for many simulations, and apply to both nets.
     """
 
     moments: Literal["neural", "raw"] = "neural"
