@@ -3,6 +3,7 @@
 Install the peer with `pip install torch==2.13.0`, then `pip install sbi`.
 """
 
+import argparse
 import contextlib
 import io
 import tempfile
@@ -15,6 +16,7 @@ from common import header, row, start, timed
 import sbi_struct as ss
 import simulators
 
+MODELS = ["stochastic_volatility", "consumer_search"]
 TRAINING, HELD_OUT, DRAWS = 60_000, 2000, 200
 
 
@@ -48,12 +50,15 @@ def peer(model, runs, held_out):
 def main():
     import sbi
 
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    names = parser.parse_args().models
     start()
     header(
         "Model", "Our density", f"sbi {sbi.__version__}", "Difference", "Our time", "Its", "Ratio"
     )
-    for build in (simulators.stochastic_volatility, simulators.consumer_search):
-        model = build()
+    for name in names:
+        model = getattr(simulators, name)()
         runs, held_out = (
             timed(ss.simulate, model, n, seed)[0] for seed, n in enumerate([TRAINING, HELD_OUT])
         )
@@ -61,7 +66,7 @@ def main():
         ours, (theirs, its) = fit.log_prob(held_out), peer(model, runs, held_out)
         gap = ours - theirs
         row(
-            build.__name__,
+            name,
             f"{ours.mean():.2f}",
             f"{np.nanmean(theirs):.2f}",
             f"{gap.mean():+.2f} ({gap.sem():.2f}); median {gap.median():+.2f}",

@@ -56,7 +56,7 @@ def test_the_mixture_finds_a_skewed_and_bimodal_density(fit):
 
 
 def test_the_flow_does_too():
-    fit = quietly(ss.NPE(head="flow", hidden=(32, 32), batch_size=256).fit, MODEL, 40_000)
+    fit = quietly(ss.NPE(head="flow", hidden=(32, 32), batch_size=128).fit, MODEL, 40_000)
     assert_is_the_posterior(quietly(fit.infer, [2.0, 0.49]))
 
 

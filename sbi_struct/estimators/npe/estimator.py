@@ -1,6 +1,6 @@
 """The `NPE` estimator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,9 +13,11 @@ from sbi_struct.model.options import check_choice, check_count
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mixture import Mixture
+from sbi_struct.networks.training import Schedule
 from sbi_struct.simulation.simulations import Simulations
 
 _COMPONENTS = 8
+_LEAST_STEPS = 3000  # the weights of separate modes are slower to learn than a mean and sd
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +28,7 @@ class NPE(AmortizedEstimator):
         head: "mixture" of skewed normals, or a spline "flow".
         components: Of the mixture; by default 8.
 
-    The other options are those of `NNE`.
+    The other options are those of `NNE`, except that `steps` is by default at least 3,000.
     """
 
     head: Literal["mixture", "flow"] = "mixture"
@@ -39,6 +41,10 @@ class NPE(AmortizedEstimator):
             check_count("components", self.components)
             if self.head != "mixture":
                 raise ValueError("components has an effect only with head='mixture'.")
+
+    def _usual_schedule(self, n: int) -> Schedule:
+        usual = super()._usual_schedule(n)
+        return replace(usual, steps=max(usual.steps, _LEAST_STEPS))
 
     def _task(self, space: ParameterSpace, x: np.ndarray, scores: np.ndarray) -> Task:
         def build(hidden: tuple[int, ...], rng: np.random.Generator) -> Any:
