@@ -25,7 +25,7 @@ def utility(s, c, p):
 
 PROBLEM = ss.solvers.BellmanProblem(
     parameters={"beta": (0.88, 0.94), "gamma": (1.5, 3)},
-    states={"assets": (0, 6), "income": INCOME},
+    states={"assets": (0, 8), "income": INCOME},
     controls=lambda s, p: {"saved": (0, cash(s))},
     binding={"saved": "lower"},
     transition=lambda s, c, e, p: {"assets": c["saved"]},

@@ -115,6 +115,7 @@ def test_an_estimate_that_presses_on_the_edge_says_that_the_range_misses():
     )
     fit = quietly(ss.NNE(**SMALL).fit, model, 20_000)
     assert mentions(quietly(fit.infer, [-4.0]).warnings, "lower edge", "probably misses the true")
+    assert not mentions(quietly(fit.infer, [-4.2]).warnings, "not identified")
     assert not mentions(quietly(fit.infer, [-3.7]).warnings, "probably misses")
     with pytest.raises(ValueError, match="gave no density"):
         fit.infer([-3.0]).log_prob({"cost": -3})

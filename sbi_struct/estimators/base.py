@@ -116,7 +116,8 @@ class Fit(ABC):
         """
         check_count("seed", seed, least=0)
         rows = observe_many(self.model, datasets, statistics)
-        observed, results = np.array(list(rows.values())), []
+        observed = np.array(list(rows.values()))
+        results: list[Result] = []
         with progress_bar("Inferring", len(rows), progress) as bar:
             for start in range(0, len(rows), self._datasets_at_once):
                 batch = observed[start : start + self._datasets_at_once]

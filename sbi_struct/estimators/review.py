@@ -9,6 +9,7 @@ from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
 
 _UNLEARNED = 0.85  # a posterior sd above this share of the prior's
+_MOVED = 2.0  # prior sds
 _EDGE_SDS = 1.6  # a posterior that peaks on a bound has its mean 1 to 1.3 sds from it
 _PRESSING_SDS = 1.25  # nearer than this, the likelihood peaks beyond the bound
 _OUTER_SHARE = 0.15
@@ -31,7 +32,9 @@ def _unidentified(space: ParameterSpace, scores: np.ndarray) -> list[str]:
     if not np.isfinite(posterior).all():
         return []
     ratios, directions = linalg.eigh(posterior, prior)
-    flat = (prior @ directions)[:, ratios > _UNLEARNED**2]
+    # A posterior piled against a bound is wide in scores too, but far from where the prior is.
+    moved = np.abs((scores.mean(0) - space.reference.mean(0)) @ directions) > _MOVED
+    flat = (prior @ directions)[:, (ratios > _UNLEARNED**2) & ~moved]
     if not flat.size:
         return []
     labels = np.array(space.score_layout.labels)
