@@ -145,7 +145,7 @@ def test_prices_that_are_linear_in_the_value_act_as_a_discount_factor():
 
 
 def test_a_large_uneven_grid_satisfies_the_euler_equation_and_the_limit():
-    solver = GridSolver(points={"assets": 6 * np.linspace(0, 1, 1601) ** 2}, choices=41)
+    solver = GridSolver(points={"assets": 8 * np.linspace(0, 1, 1601) ** 2}, choices=41)
     policy = solver.solve(income_saving.PROBLEM, income_saving.TRUTH, progress=False)
 
     def consumption(assets, income):
