@@ -102,11 +102,12 @@ def finish(
     def over_points(function: Any) -> Any:
         compiled = jit(jax.vmap(function, (None, None, 0)))
         size = min(_CHUNK, len(at))
-        chunks = jax.device_put(list(at[: len(at) // size * size].reshape(-1, size, at.shape[1])))
+        rows = np.arange(-(-len(at) // size) * size) % len(at)  # padded, to compile once
+        chunks = jax.device_put(list(at[rows].reshape(-1, size, at.shape[1])))
 
         def evaluate(target: np.ndarray, weights: np.ndarray) -> np.ndarray:
             parts = [compiled(weights, target, chunk) for chunk in chunks]
-            stacked = np.concatenate([np.asarray(part) for part in parts], dtype=float)
+            stacked = np.concatenate([np.asarray(part) for part in parts], dtype=float)[: len(at)]
             return stacked.reshape(-1, *stacked.shape[2:])
 
         return evaluate
