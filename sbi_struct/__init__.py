@@ -6,6 +6,7 @@ from sbi_struct import solvers, stats
 from sbi_struct._loading import load
 from sbi_struct.diagnostics.bootstrap import bootstrap
 from sbi_struct.diagnostics.calibration import calibration
+from sbi_struct.diagnostics.check import check
 from sbi_struct.diagnostics.counterfactual import counterfactual
 from sbi_struct.diagnostics.coverage import coverage
 from sbi_struct.diagnostics.identification import criterion_surface, identification
@@ -46,6 +47,7 @@ __all__ = [
     "Simulations",
     "bootstrap",
     "calibration",
+    "check",
     "counterfactual",
     "coverage",
     "criterion_surface",

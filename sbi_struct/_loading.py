@@ -1,12 +1,30 @@
 """Opening a saved file."""
 
 import os
+from typing import Any
 
-from sbi_struct.solvers import storage
+from sbi_struct.estimators import storage as fits
+from sbi_struct.model import archive
+from sbi_struct.model.errors import DataError
+from sbi_struct.solvers import storage as policies
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problem import Problem
+
+_STORE = (
+    "is part of a store of simulations. Pass its folder to ss.simulate(model, n, seed, store=)."
+)
 
 
-def load(path: str | os.PathLike[str], model: Problem) -> Policy:
-    """What `policy.save` wrote. A file holds no code, so give the problem that was solved."""
-    return Policy(model, *storage.load(path, model))
+def load(path: str | os.PathLike[str], model: Any = None) -> Any:
+    """The fit that `fit.save` wrote, or the policy that `policy.save` did.
+
+    A file holds no code, so give the model that was fitted or the problem that was solved. A fit
+    that needs no further simulation opens without one, and then infers from `statistics=`.
+    """
+    if os.path.isdir(path):
+        raise DataError(f"'{os.fspath(path)}' is a folder, not a saved file. Perhaps it {_STORE}")
+    header, arrays = archive.read(path)
+    if header.get("kind") == "fit":
+        return fits.load(path, header, arrays, model)
+    if header.get("kind") in ("store", "rows"):
+        raise DataError(f"'{os.fspath(path)}' {_STORE}")
+    return Policy(model, *policies.load(path, model))

@@ -1,6 +1,7 @@
 """Whether posteriors are right on average over the prior."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from sbi_struct.model.options import check_count
 from sbi_struct.model.seeds import generator
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.tables import text_table
+from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, require_survivors, simulate_at
 
 _SIZE = 0.01  # of each of the three checks, over all parameters
@@ -60,37 +62,48 @@ class Calibration:
 
 
 def calibration(
-    fit: Fit, replications: int = 1000, seed: int = 0, *, progress: bool = True
+    fit: Fit,
+    replications: int = 1000,
+    seed: int = 0,
+    *,
+    progress: bool = True,
+    executor: Any = None,
 ) -> Calibration:
-    """Draw true values from the prior, simulate a dataset from each, and infer from it."""
+    """Draw true values from the prior, simulate a dataset from each, and infer from it.
+
+    `executor` is a Dask `Client` to do that on.
+    """
     check_fit(fit)
     check_count("replications", replications, least=_LEAST)
     check_budget(fit.model, replications)
     space, rng = fit.model._space, generator(seed, "ties")
     scores = space.draw(replications, seed, "calibration")
     values = space.values_of(scores)
-    runs = simulate_at(fit.model, values, seed, "calibration", progress=progress)
+    with using(executor):
+        runs = simulate_at(fit.model, values, seed, "calibration", progress=progress)
     require_survivors(fit.model, values, runs.statistics)
     whole, space = space, fit._reported._space
     scores = scores[:, columns(whole.score_layout, space.score_layout)]
     values = values[:, columns(whole.layout, space.layout)]
+    method, ties = fit._method, rng.uniform(size=(replications, len(space.layout) + 1))
 
     def measure(row: int, answer: Answer) -> np.ndarray:
         if answer.values is None or answer.scores is None:
             raise ValueError(
-                f"Calibration needs posterior draws, which {fit._method} does not give. Use "
+                f"Calibration needs posterior draws, which {method} does not give. Use "
                 "ss.coverage for its bias and RMSE."
             )
-        draws = answer.scores.reshape(-1, space.dimension)
+        draws = answer.scores.reshape(-1, scores.shape[1])
         precision = np.linalg.pinv(np.atleast_2d(np.cov(draws.T)))
         gaps = np.vstack([scores[row], draws]) - draws.mean(0)
         distance = np.sum(gaps @ precision * gaps, 1)
         below = (answer.values < values[row]).sum((0, 1))
         counts = np.append(below, np.sum(distance[1:] < distance[0]))
-        ranks = (counts + rng.uniform(size=len(counts))) / (len(draws) + 1)
+        ranks = (counts + ties[row]) / (len(draws) + 1)
         return np.concatenate([answer.estimate, answer.sd, ranks])
 
-    study = replicate(fit, runs.statistics, seed, measure, progress)
+    with using(executor):
+        study = replicate(fit, runs.statistics, seed, measure, 3 * len(space.layout) + 1, progress)
     if study.answered.sum() < _LEAST:
         raise ValueError(f"Too few replications to judge. {study.warnings[0]}")
     labels, truth = space.layout.labels, values[study.answered]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import ModelError, quoted, warn
 from sbi_struct.model.model import BaseModel, Model
 from sbi_struct.model.options import check_between, check_count
-from sbi_struct.results.result import Result
+from sbi_struct.results.result import Result, check_posterior
 from sbi_struct.results.tables import estimate_rows, text_table
 from sbi_struct.simulation.run import region, simulate_at
 
@@ -59,13 +60,7 @@ def counterfactual(
     simulation noise is part of the spread: average over enough shocks to leave only the
     parameters' uncertainty. Code that JAX cannot trace runs one draw at a time.
     """
-    if not isinstance(result, Result):
-        raise TypeError(f"Expected a result, as from fit.infer(data); got {type(result).__name__}.")
-    if result._answer.values is None:
-        raise ValueError(
-            f"A counterfactual needs posterior draws, which {result.method} does not give. Use a "
-            "posterior estimator, such as ss.NNE()."
-        )
+    check_posterior(result, "A counterfactual", "Use a posterior estimator, such as ss.NNE().")
     check_count("draws", draws, least=2)
     posterior = result._values().reshape(-1, len(result.covariance))
     values = posterior[np.linspace(0, len(posterior) - 1, min(draws, len(posterior))).astype(int)]
@@ -98,9 +93,11 @@ def _as_model(model: BaseModel, function: Any) -> BaseModel:
     def with_key(rng: np.random.Generator, params: dict[str, Any]) -> Any:
         return named(jax.random.key(rng.integers(2**63)), params)
 
-    ways: Any = [(Model, named), (BlackBoxModel, with_key)]
-    for kind, simulate in ways if isinstance(model, Model) else [(BlackBoxModel, named)]:
-        tried = kind(model.prior, simulate, dict, model.constraint)
+    ways: Any = [(Model, named), (partial(BlackBoxModel, workers=0), with_key)]
+    if isinstance(model, BlackBoxModel):
+        ways = [(partial(BlackBoxModel, workers=model.workers, timeout=model.timeout), named)]
+    for kind, simulate in ways:
+        tried: BaseModel = kind(model.prior, simulate, dict, model.constraint)
         try:
             _ = tried._signature
         except ModelError as error:
@@ -108,6 +105,7 @@ def _as_model(model: BaseModel, function: Any) -> BaseModel:
         else:
             return tried
     raise ModelError(
-        f"The counterfactual's function failed ({failure!r}). It is called as function(key, "
-        f"params) with {quoted(model.prior)}, and must return numbers or a dict of them."
+        f"The counterfactual's function failed ({type(failure).__name__}: {failure}). It is "
+        f"called as function(key, params) with {quoted(model.prior)}, and must return numbers or "
+        "a dict of them."
     ) from failure

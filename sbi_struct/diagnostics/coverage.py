@@ -12,11 +12,12 @@ from sbi_struct.diagnostics.replications import check_fit, replicate
 from sbi_struct.estimators.base import Fit
 from sbi_struct.model.errors import DataError, ModelError, quoted, warn
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.model import BaseModel
+from sbi_struct.model.model import NO_SIMULATOR, BaseModel
 from sbi_struct.model.observed import named_elements, named_vector
 from sbi_struct.model.options import check_count
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.tables import rounded, text_table
+from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, check_model, require_survivors, simulate_at
 
 LEVELS = (90, 95, 99)
@@ -89,6 +90,7 @@ def coverage(
     *,
     model: BaseModel | None = None,
     progress: bool = True,
+    executor: Any = None,
 ) -> Coverage:
     """Simulate datasets at `truth`, run the fit's own inference on each, and score the answers.
 
@@ -98,6 +100,7 @@ def coverage(
         model: A model to generate the data, in place of the fitted one. The fitted model still
             summarizes it. `truth` then holds this model's parameters, and the values against which
             to score any fitted parameter that it lacks.
+        executor: A Dask `Client` on which to simulate and infer.
     """
     check_fit(fit)
     check_count("replications", replications)
@@ -115,20 +118,17 @@ def coverage(
     truths = np.stack([_scored(point, layout, source._space.layout) for point in points])
 
     values = np.repeat(values, replications, axis=0)
-    runs = simulate_at(source, values, seed, "coverage", progress=progress)
+    with using(executor):
+        runs = simulate_at(source, values, seed, "coverage", progress=progress)
     require_survivors(source, values, runs.statistics)
     conditions = np.s_[:, len(source._signature.observable) :]
     uncleared = _uncleared(source, np.split(runs.statistics[conditions], len(points)))
     runs.statistics[conditions] *= 0  # as for real data; a failure stays NaN
-    p_values = np.full(len(values), np.nan)
-
-    def measure(row: int, answer: Answer) -> np.ndarray:
-        p_values[row] = answer.p_value
-        return np.vstack([answer.estimate, answer.quantiles(_TAILS.ravel())])
-
-    study = replicate(fit, runs.statistics, seed, measure, progress)
-    measures = np.full((len(values), 1 + _TAILS.size, len(layout)), np.nan)
-    measures[study.answered] = study.measures.reshape(-1, *measures.shape[1:])
+    found = np.full((len(values), 1 + (1 + _TAILS.size) * len(layout)), np.nan)
+    with using(executor):
+        study = replicate(fit, runs.statistics, seed, _measure, found.shape[1], progress)
+    found[study.answered] = study.measures
+    p_values, measures = found[:, 0], found[:, 1:].reshape(len(values), -1, len(layout))
 
     scored = [
         _score(*pair, layout.labels)
@@ -158,8 +158,14 @@ def coverage(
     )
 
 
+def _measure(row: int, answer: Answer) -> np.ndarray:
+    return np.r_[answer.p_value, answer.estimate, answer.quantiles(_TAILS.ravel()).ravel()]
+
+
 def _generating(fitted: BaseModel, other: BaseModel) -> BaseModel:
     check_model(other)
+    if fitted.summarize is None:
+        raise ModelError(NO_SIMULATOR)
 
     def shapes(model: BaseModel) -> Any:
         data = model._signature.data

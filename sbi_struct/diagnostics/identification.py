@@ -11,7 +11,7 @@ from sbi_struct.estimators.matching.inference import sandwich
 from sbi_struct.estimators.matching.landscape import Curve, Landscape, runs
 from sbi_struct.model.errors import missing_names, quoted, warn
 from sbi_struct.model.options import check_choice, check_count, check_memory
-from sbi_struct.results.result import Result
+from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import rounded, text_table
 
 _ACCEPTED = 3.84  # the 95% point of a chi-square with one degree of freedom
@@ -48,8 +48,7 @@ class Identification:
 
 
 def landscape_of(result: Result, target: str = "data") -> Landscape:
-    if not isinstance(result, Result):
-        raise TypeError(f"Expected a result, as from fit.infer(data); got {type(result).__name__}.")
+    check_result(result)
     check_choice("target", target, ("data", "model"))
     if result._answer.criterion is None:
         raise ValueError(

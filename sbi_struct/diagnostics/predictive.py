@@ -10,7 +10,7 @@ from sbi_struct.diagnostics.misspecification import SIZE, misfit
 from sbi_struct.estimators.screening import failure_warnings, screen
 from sbi_struct.model.errors import quoted, warn
 from sbi_struct.model.options import check_count
-from sbi_struct.results.result import Result
+from sbi_struct.results.result import Result, check_posterior
 from sbi_struct.results.tables import rounded, text_table
 from sbi_struct.simulation.run import check_budget, simulate_at
 
@@ -62,13 +62,8 @@ def predictive_check(
     result: Result, simulations: int = 4000, seed: int = 0, *, progress: bool = True
 ) -> PredictiveCheck:
     """Simulate a dataset at each of `simulations` posterior draws, and test the model's fit."""
-    if not isinstance(result, Result):
-        raise TypeError(f"Expected a result, as from fit.infer(data); got {type(result).__name__}.")
-    if result._answer.values is None:
-        raise ValueError(
-            f"A predictive check needs posterior draws, which {result.method} does not give. For a "
-            "point estimate, read the J test and diagnostics['moments']."
-        )
+    remedy = "For a point estimate, read the J test and diagnostics['moments']."
+    check_posterior(result, "A predictive check", remedy)
     if result._model._nuisances:
         raise ValueError(
             f"A predictive check needs draws of {quoted(result._model._nuisances)} too. Fit again "

@@ -1,15 +1,19 @@
 """Running a fit's own inference on many simulated datasets."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbi_struct._progress import progress_bar
 from sbi_struct.estimators.base import Fit
 from sbi_struct.model.seeds import child_seed
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import unmixed
+from sbi_struct.simulation import cluster
+from sbi_struct.simulation.batching import map_batches
+
+_REMOTE_BATCH = 16
 
 
 class Replications(NamedTuple):
@@ -29,25 +33,26 @@ def replicate(
     statistics: np.ndarray,
     seed: int,
     measure: Callable[[int, Answer], np.ndarray],
+    size: int,
     progress: bool,
 ) -> Replications:
-    """Infer from each row of statistics, keeping only `measure(row, answer)` of the draws."""
+    """Infer from each row of statistics, keeping only the `size` numbers `measure(row, answer)`."""
     n = len(statistics)
     seeds = [child_seed(seed, "replication", row) for row in range(n)]
     finite = np.flatnonzero(np.isfinite(statistics).all(1))
-    answered, measures, poor, lost = np.zeros(n, bool), [], 0, 0
-    with progress_bar(f"Replicating {fit._method}", len(finite), progress) as bar:
-        for start in range(0, len(finite), fit._datasets_at_once):
-            rows = finite[start : start + fit._datasets_at_once]
-            observed = statistics[rows][:, fit._screen.kept]
-            answers = fit._answers(observed, [seeds[row] for row in rows], None, progress)
-            for row, answer in zip(rows, answers, strict=True):
-                if np.isfinite(answer.estimate).all():
-                    answered[row] = True
-                    measures.append(measure(row, answer))
-                    poor += answer.markov and unmixed(answer.scores)
-                    lost += not answer.converged
-            bar.update(len(rows))
+    remote = cluster.current.get() is not None
+    measures, outcomes = map_batches(
+        partial(_infer, fit, measure, size, progress and not remote),
+        (finite, statistics[finite][:, fit._screen.kept], np.array(seeds)[finite]),
+        min(fit._datasets_at_once, _REMOTE_BATCH) if remote else fit._datasets_at_once,
+        label=f"Replicating {fit._method}",
+        progress=progress,
+        workers=1,  # each batch spreads over the cores and devices itself
+        compiled=False,
+        remote=True,
+    )
+    answered = np.isin(np.arange(n), finite[outcomes[:, 0]])
+    poor, lost = outcomes[:, 1:].sum(0)
 
     warnings = []
     if not answered.all():
@@ -67,4 +72,16 @@ def replicate(
             f"The search had not converged in {lost:,} of {n:,} replications, which are counted "
             "like the rest. Look at ss.identification for one of them."
         )
-    return Replications(answered, np.array(measures), seeds, warnings)
+    return Replications(answered, measures[outcomes[:, 0]], seeds, warnings)
+
+
+def _infer(
+    fit: Fit, measure: Any, size: int, progress: bool, rows: Any, observed: Any, seeds: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The measures, and whether each dataset was answered, mixed poorly, or did not converge."""
+    measures, outcomes = np.full((len(rows), size), np.nan), np.zeros((len(rows), 3), bool)
+    for i, answer in enumerate(fit._answers(observed, seeds.tolist(), None, progress)):
+        if np.isfinite(answer.estimate).all():
+            measures[i] = measure(rows[i], answer)
+            outcomes[i] = True, answer.markov and unmixed(answer.scores), not answer.converged
+    return measures, outcomes

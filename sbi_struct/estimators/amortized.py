@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.base import Fit, Found
 from sbi_struct.estimators.neural import NeuralEstimator
 from sbi_struct.estimators.screening import Screen, dropped
 from sbi_struct.model.marginal import columns, marginal
@@ -39,15 +39,6 @@ class Task(NamedTuple):
     # Of a simpler density, which an untrained net gives. With few simulations it is fitted first,
     # and kept if the net cannot improve on it.
     warm_up: Loss | None = None
-
-
-class Trained(NamedTuple):
-    model: BaseModel
-    reported: BaseModel
-    screen: Screen
-    nets: list[Any]
-    baseline: Baseline
-    diagnostics: dict[str, pd.DataFrame]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,11 +77,11 @@ class AmortizedEstimator(NeuralEstimator):
             return super()._usual_schedule(n)
         return Schedule(int(np.clip(n, 1000, 10_000)), 128, self.learning_rate, 2000 / n, 20)
 
-    def _trained(
+    def _fit(
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Trained:
-        reported, name = marginal(model, self.parameters), type(self).__name__
-        space, rng = reported._space, generator(seed, name.lower())
+    ) -> Found:
+        space, name = marginal(model, self.parameters)._space, type(self).__name__
+        rng = generator(seed, name.lower())
         self._check(space)
         sample = self._training_set(
             model, simulations, seed, progress, drop=self.drop, unknowns=space.dimension
@@ -130,20 +121,24 @@ class AmortizedEstimator(NeuralEstimator):
         tables["training"] = pd.concat(
             [history.assign(net=i) for i, history in enumerate(histories)], ignore_index=True
         )
-        return Trained(model, reported, sample.screen, list(nets), baseline, tables)
+        return {"screen": sample.screen, "nets": list(nets), "baseline": baseline}, tables
 
 
 class AmortizedFit(Fit):
     estimator: Any
     _takes_covariance = False
 
-    def __init__(self, estimator: AmortizedEstimator, trained: Trained) -> None:
-        super().__init__(estimator, trained.model, trained.screen, trained.diagnostics)
-        self._reported, self._nets, self._baseline = (
-            trained.reported,
-            trained.nets,
-            trained.baseline,
-        )
+    def __init__(
+        self,
+        estimator: AmortizedEstimator,
+        model: BaseModel,
+        screen: Screen,
+        nets: list[Any],
+        baseline: Baseline,
+    ) -> None:
+        super().__init__(estimator, model, screen)
+        self._reported = marginal(model, estimator.parameters)
+        self._nets, self._baseline = nets, baseline
 
     @property
     def _method(self) -> str:

@@ -1,5 +1,6 @@
 """What every estimator and every fit have in common."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,18 +10,24 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct._progress import progress_bar
+from sbi_struct.estimators import storage
 from sbi_struct.estimators.narrowing import OTHER_DATA, narrowed
 from sbi_struct.estimators.review import review_posterior
 from sbi_struct.estimators.screening import Screen
-from sbi_struct.model.errors import quoted, warn
-from sbi_struct.model.model import BaseModel
+from sbi_struct.model.errors import ModelError, quoted, warn
+from sbi_struct.model.model import NO_SIMULATOR, BaseModel
 from sbi_struct.model.observed import observe, observe_many, observed_covariance
 from sbi_struct.model.options import check_count
 from sbi_struct.model.seeds import child_seed
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result
+from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, check_model
 from sbi_struct.simulation.simulations import Simulations
+
+Found = tuple[
+    dict[str, Any], dict[str, pd.DataFrame]
+]  # a fit's parts, with its "screen", and tables
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,25 +40,66 @@ class Estimator(ABC):
         simulations: int | Simulations | None = None,
         seed: int = 0,
         progress: bool = True,
+        *,
+        executor: Any = None,
     ) -> "Fit":
         """Do all the work that needs no observed data.
 
         Args:
             simulations: A count of datasets to simulate, or runs from `ss.simulate`. By default
                 a count is chosen from the number of parameters.
+            executor: A Dask `Client` to simulate on.
         """
         check_model(model)
         check_count("seed", seed, least=0)
         if simulations is not None and not isinstance(simulations, Simulations):
             check_budget(model, simulations)
-        fit = self._fit(model, simulations, seed, progress)
+        if model.simulate is None:
+            if not isinstance(simulations, Simulations):
+                raise ModelError(NO_SIMULATOR)
+            self._check_without_simulator()
+            model = simulations._described(model)
+        with using(executor):
+            parts, diagnostics = self._fit(model, simulations, seed, progress)
+        given = "given" if isinstance(simulations, Simulations) else simulations
+        origin = {"seed": seed, "simulations": given}
+        fit = self._restored(model, parts, parts["screen"].warnings, diagnostics, origin)
         warn(fit.warnings)
         return fit
 
     @abstractmethod
     def _fit(
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> "Fit": ...
+    ) -> Found:
+        """All that was learned, as values that a file can hold, and the tables about it."""
+
+    @abstractmethod
+    def _assemble(self, model: BaseModel, **parts: Any) -> "Fit":
+        """The fit from its parts, whether they are new, from a file or from another process."""
+
+    def _restored(
+        self,
+        model: BaseModel,
+        parts: dict[str, Any],
+        warnings: list[str],
+        diagnostics: dict[str, pd.DataFrame],
+        origin: dict[str, Any],
+    ) -> "Fit":
+        fit = self._assemble(model, **parts)
+        fit._parts, fit._origin = parts, origin
+        fit.warnings, fit.diagnostics = list(warnings), dict(diagnostics)
+        return fit
+
+    def _simulates_later(self) -> str | None:
+        """If `infer` runs the simulator, the way to do without."""
+        return None
+
+    def _check_without_simulator(self) -> None:
+        if remedy := self._simulates_later():
+            raise ModelError(
+                f"{type(self).__name__} runs the simulator in infer, and this model has none. "
+                f"Give the whole model, or fit with {remedy}."
+            )
 
 
 class Fit(ABC):
@@ -67,20 +115,26 @@ class Fit(ABC):
     _takes_covariance: ClassVar[bool] = True
     _datasets_at_once = 256  # that a study passes to `_answers`; 1 where each is slow
 
-    def __init__(
-        self,
-        estimator: Estimator,
-        model: BaseModel,
-        screen: Screen,
-        diagnostics: dict[str, pd.DataFrame],
-    ) -> None:
-        self.estimator, self.model, self.diagnostics = estimator, model, diagnostics
-        self.warnings = list(screen.warnings)
+    _parts: dict[str, Any]
+    _origin: dict[str, Any]  # the arguments of `fit`
+    _identity: dict[str, Any] | None = None  # of the model, as a file holds it
+
+    def __init__(self, estimator: Estimator, model: BaseModel, screen: Screen) -> None:
+        self.estimator, self.model = estimator, model
+        self.warnings: list[str] = []
+        self.diagnostics: dict[str, pd.DataFrame] = {}
         self._screen = screen
         self._reported = model  # with only the parameters that results hold
 
     def __repr__(self) -> str:
         return f"Fit({self._method}; {self._screen.simulations:,} simulations of {self.model!r})"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `ss.load(path, model)` opens. It holds no code and no dataset."""
+        storage.save(path, self)
+
+    def _recipe(self) -> tuple[Any, ...]:
+        return self.estimator._restored, (self.model, self._parts, self.warnings, {}, self._origin)
 
     def infer(
         self,
@@ -90,6 +144,7 @@ class Fit(ABC):
         statistics: Any = None,
         covariance: Any = None,
         progress: bool = True,
+        executor: Any = None,
     ) -> Result:
         """Estimate the parameters from one dataset.
 
@@ -98,8 +153,10 @@ class Fit(ABC):
             statistics: In place of the data, its statistics as a dict or Series.
             covariance: The sampling covariance of the statistics, for the estimators that match
                 moments. By default it comes from the model.
+            executor: A Dask `Client`, for the estimators that simulate here.
         """
-        observed, answer = self._answer_for(data, statistics, covariance, seed, progress)
+        with using(executor):
+            observed, answer = self._answer_for(data, statistics, covariance, seed, progress)
         result = self._result(observed, answer)
         warn(result.warnings[len(self.warnings) :])  # fit raised the others
         return result
@@ -159,6 +216,7 @@ class Fit(ABC):
         statistics: Any = None,
         covariance: Any = None,
         progress: bool = True,
+        executor: Any = None,
     ) -> "Fit":
         """A new fit, with a fresh budget spent on the part of the prior that the data leaves.
 
@@ -170,8 +228,9 @@ class Fit(ABC):
                 "refine chooses where to simulate, so simulations must be a count, not finished "
                 "runs."
             )
-        _, answer = self._answer_for(data, statistics, covariance, seed, progress)
-        return self._refined(answer, simulations, child_seed(seed, "refine"), progress)
+        with using(executor):
+            _, answer = self._answer_for(data, statistics, covariance, seed, progress)
+            return self._refined(answer, simulations, child_seed(seed, "refine"), progress)
 
     def _refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> "Fit":
         return self.estimator.fit(

@@ -4,8 +4,6 @@ Cutting the prior to a box leaves the posterior unchanged as long as the box hol
 mass. So the box is generous, and a posterior that comes near its wall is reported.
 """
 
-import copy
-
 import numpy as np
 from scipy import special
 
@@ -48,9 +46,7 @@ def narrowed(model: BaseModel, answer: Answer, reported: BaseModel) -> BaseModel
 
 
 def cut_to(model: BaseModel, box: np.ndarray) -> BaseModel:
-    refined = copy.copy(model)  # keeps the compiled simulator
-    object.__setattr__(refined, "_space", model._space.narrowed(box))
-    return refined
+    return model._with(_space=model._space.narrowed(box))
 
 
 def wall_warnings(space: ParameterSpace, answer: Answer) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.estimators.base import Estimator
-from sbi_struct.estimators.noise import ignores_key, require_noise
+from sbi_struct.estimators.noise import ignores_key, require_noise, require_unfrozen
 from sbi_struct.estimators.screening import Screen, dropped, screen
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.model import BaseModel
@@ -66,9 +66,10 @@ class NeuralEstimator(Estimator):
             )
         if posterior:
             require_noise(model, type(self).__name__)
+        require_unfrozen(model)
         noisy = posterior or not ignores_key(model)
         if not isinstance(simulations, Simulations):
-            simulations = simulate_prior(model, simulations, seed, None, progress)
+            simulations = simulate_prior(model, simulations, seed, progress)
         scores, statistics = simulations._arrays(model)
         if (corner := dropped(drop, model, statistics)).any():
             if (~corner).sum() < _LEAST_SIMULATIONS:

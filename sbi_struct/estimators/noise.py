@@ -1,10 +1,25 @@
 """How a simulator uses its key."""
 
+import jax
 import numpy as np
 
 from sbi_struct.model.errors import ModelError
-from sbi_struct.model.model import BaseModel
+from sbi_struct.model.model import BaseModel, Model
 from sbi_struct.simulation.run import simulate_at
+
+_REMEDY = "Draw every shock from the key (or rng) that simulate is given"
+IGNORED = (
+    "The simulator ignores its key: it gave the same statistics with different keys. "
+    f"{_REMEDY}, not from np.random or a fixed seed."
+)
+UNSEEDED = (
+    "The simulator does not repeat itself for the same key and parameters. "
+    f"{_REMEDY}, not from an unseeded generator. In a Model, JAX would freeze such draws."
+)
+_REUSED = (
+    "The simulator draws from one key twice, which makes those shocks dependent or equal. Unless "
+    "that is meant, give each draw its own key from jax.random.split."
+)
 
 
 def _runs(model: BaseModel, count: int, seeds: tuple[int, int]) -> list[np.ndarray]:
@@ -13,6 +28,8 @@ def _runs(model: BaseModel, count: int, seeds: tuple[int, int]) -> list[np.ndarr
 
 
 def ignores_key(model: BaseModel) -> bool:
+    if model.simulate is None:
+        return False
     for count in (2, 32):  # more only if needed, since discrete statistics can repeat by chance
         first, second = _runs(model, count, (0, 1))
         if not np.array_equal(first, second, equal_nan=True):
@@ -20,20 +37,41 @@ def ignores_key(model: BaseModel) -> bool:
     return bool(np.isfinite(first).all(1).any())
 
 
+def repeatable(model: BaseModel) -> bool:
+    if isinstance(model, Model) and model._freezes_draws:
+        return False
+    first, second = _runs(model, 8, (0, 0))
+    both = np.isfinite(first + second)  # a timeout need not repeat
+    return np.allclose(first[both], second[both], rtol=1e-9, atol=0)
+
+
+def reused_key(model: BaseModel) -> list[str]:
+    """By JAX's own analysis, which does not cover every program."""
+    if not isinstance(model, Model):
+        return []
+    params = model._space.layout.split(model._space.values_of(model._space.reference[0]))
+    try:
+        with jax.debug_key_reuse(True):
+            jax.jit(lambda key, p: model.simulate(key, p)).trace(jax.random.key(0), params)
+    except jax.errors.KeyReuseError:
+        return [_REUSED]
+    except (NotImplementedError, KeyError, ValueError):
+        pass
+    return []
+
+
 def require_noise(model: BaseModel, estimator: str) -> None:
     if ignores_key(model):
-        raise ModelError(
-            f"The simulator ignores its key: it gave the same statistics with different keys, and "
-            f"{estimator} needs sampling noise. Draw every shock from the key (or rng) that "
-            "simulate is given, not from np.random or a fixed seed."
-        )
+        raise ModelError(f"{IGNORED} {estimator} needs sampling noise.")
+    require_unfrozen(model)
+
+
+def require_unfrozen(model: BaseModel) -> None:
+    """Shocks that are the same in every dataset would make every interval too narrow."""
+    if isinstance(model, Model) and model.simulate is not None and model._freezes_draws:
+        raise ModelError(UNSEEDED)
 
 
 def require_repeatable(model: BaseModel) -> None:
-    first, second = _runs(model, 8, (0, 0))
-    if not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True):
-        raise ModelError(
-            "The simulator gave different statistics for the same key and parameters, and SMM "
-            "needs the same shocks at every parameter value. Draw every shock from the key (or "
-            "rng) that simulate is given, not from an unseeded generator."
-        )
+    if not repeatable(model):
+        raise ModelError(f"{UNSEEDED} SMM needs the same shocks at every parameter value.")

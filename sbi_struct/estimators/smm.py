@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct.estimators.base import Estimator, Fit
+from sbi_struct.estimators.base import Estimator, Fit, Found
 from sbi_struct.estimators.matching.coordinates import Coordinates
 from sbi_struct.estimators.matching.fit import MatchingFit, require_enough_statistics
 from sbi_struct.estimators.matching.fresh import check_fresh, fresh_count
@@ -63,7 +63,7 @@ class SMM(Estimator):
 
     def _fit(
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Fit:
+    ) -> Found:
         require_repeatable(model)
         space, noisy = model._space, not ignores_key(model)
         warnings = [] if noisy else [_EXACT]
@@ -77,7 +77,7 @@ class SMM(Estimator):
                     "datasets at each parameter value."
                 )
             count = max(simulations, _LEAST_PILOTS)
-            simulations = simulate_prior(model, count, seed, None, progress)
+            simulations = simulate_prior(model, count, seed, progress)
         scores, statistics = simulations._arrays(model)
         screened = screen(model, scores, statistics, simulations.warnings + warnings, noisy, False)
         require_enough_statistics(model, screened)
@@ -101,10 +101,22 @@ class SMM(Estimator):
             check_fresh("With weighting='cue', replicates", replicates, size)
         check_memory("replicates", max(replicates, fresh), 64 * size * (1 + 2 * space.dimension))
 
-        moments = SimulatedMap(model, screened, coordinates, replicates, fresh, smooth, noisy)
-        kept = statistics[ok][:, screened.kept]
-        search = Search(moments, screened, pilots, kept, self.weighting, self.starts)
         details = f"{replicates} replicates" if noisy else "exact moments"
         details += "" if smooth else f", no derivatives{f': {rough}' if rough else ''}"
-        unknown = None if noisy else "The simulator ignores its key"
-        return MatchingFit(self, model, search, {}, "SMM", details, unknown)
+        return {
+            "screen": screened,
+            "pilots": (pilots, statistics[ok][:, screened.kept]),
+            "map": {"replicates": replicates, "fresh": fresh, "smooth": smooth, "noisy": noisy},
+            "details": details,
+        }, {}
+
+    def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
+        screened, coordinates = parts["screen"], Coordinates(model._space, LIMIT)
+        moments = SimulatedMap(model, screened, coordinates, **parts["map"])
+        positions, statistics = parts["pilots"]
+        search = Search(moments, screened, positions, statistics, self.weighting, self.starts)
+        unknown = None if parts["map"]["noisy"] else "The simulator ignores its key"
+        return MatchingFit(self, model, search, "SMM", parts["details"], unknown)
+
+    def _simulates_later(self) -> str | None:
+        return "MomentNetworks(check_simulations=0)"

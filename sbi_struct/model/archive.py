@@ -5,6 +5,8 @@ import os
 import tempfile
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,22 +18,49 @@ FORMAT = 1
 _HEADER = "sbi_struct.json"
 
 
-def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """Atomic: whatever happens, `path` holds the whole earlier file or the whole new one."""
+class Damaged(DataError):
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        super().__init__(
+            f"'{path}' is damaged or cut short, or was not written by sbi_struct. Copy it again "
+            "in binary mode, or save it anew."
+        )
+
+
+@contextmanager
+def drafting(path: str | os.PathLike[str], replace: bool = True) -> Iterator[Path]:
+    """A place to write a file, which then becomes `path` in one step.
+
+    Whatever happens, `path` holds the whole earlier file or the whole new one. Without `replace`,
+    an earlier file stays, and `FileExistsError` is raised.
+    """
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir() or path.is_dir():
         raise ValueError(f"Cannot write '{path}'. Name a file in a folder that exists.")
     with tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as scratch:
         draft = Path(scratch) / "draft"
-        with draft.open("wb") as handle:
-            with zipfile.ZipFile(handle, "w") as archive:
-                archive.writestr(_HEADER, json.dumps({"format": FORMAT, **header}, indent=1))
-                for name, array in arrays.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-            handle.flush()
+        yield draft
+        with draft.open("r+b") as handle:
             os.fsync(handle.fileno())
+        if not replace:
+            try:
+                return os.link(draft, path)
+            except OSError:  # which may only mean that this file system has no links
+                if path.exists():
+                    raise FileExistsError(path) from None
         os.replace(draft, path)
+
+
+def write(
+    path: str | os.PathLike[str],
+    header: dict[str, Any],
+    arrays: dict[str, Any],
+    replace: bool = True,
+) -> None:
+    with drafting(path, replace) as draft, zipfile.ZipFile(draft, "w") as archive:
+        archive.writestr(_HEADER, json.dumps({"format": FORMAT, **header}))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -46,7 +75,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
                             arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
                             member.read()  # the checksum is tested at the end
         except _DAMAGE as error:
-            raise damaged(path) from error
+            raise Damaged(path) from error
     if newer:
         raise DataError(
             f"'{path}' has format {header['format']}, and this release reads up to {FORMAT}. "
@@ -68,8 +97,10 @@ _DAMAGE = (
 )
 
 
-def damaged(path: str | os.PathLike[str]) -> DataError:
-    return DataError(
-        f"'{path}' is damaged or cut short, or was not written by sbi_struct. Copy it again in "
-        "binary mode, or save it anew."
-    )
+@contextmanager
+def understood(path: str | os.PathLike[str]) -> Iterator[None]:
+    """For code that takes a file's contents apart: what it misses is damage."""
+    try:
+        yield
+    except (KeyError, TypeError, AttributeError) as error:
+        raise Damaged(path) from error

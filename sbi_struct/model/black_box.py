@@ -1,60 +1,97 @@
 """A model whose code JAX cannot trace."""
 
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sbi_struct.model import serve
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.model import BaseModel, Signature
+from sbi_struct.model.options import check_between, check_count
 from sbi_struct.model.outputs import checked_dataset, checked_statistics, shapes_of, with_conditions
+from sbi_struct.model.processes import RAISED, TIMED_OUT, CallFailed, Pool
 from sbi_struct.model.seeds import generator
 
-_TRIALS = 20
-_RAISED = (
-    "The simulator or summarize raised an exception. Call them at one of the failed parameter "
-    "values to see it."
+_TRIALS, _TRIALS_WITH_TIMEOUTS = 20, 5
+_CAUSE = "S240"  # the bytes kept of a failure's cause
+_FLAGS = (  # in the order of the kinds of failure
+    "The simulator or summarize raised an exception. Call them at those values to see it.",
+    "The call ran past its timeout and was stopped. Raise timeout, or narrow the prior.",
+    "The call ended its worker process, twice. Look for a crash or a lack of memory there.",
 )
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class BlackBoxModel(BaseModel):
-    """A model in any Python code, run one call at a time in this process.
+    """A model in any Python code, run on worker processes.
 
     The arguments are those of `Model`, except that `simulate(rng, params)` gets a NumPy
-    `Generator` and plain numbers. A call that raises counts as a failed simulation. The
-    constraint, if any, is still traced by JAX.
+    `Generator` and plain numbers. A call that raises, times out or crashes counts as a failed
+    simulation. The constraint, if any, is still traced by JAX.
+
+    Args:
+        workers: Local processes; by default one for each core. With 0, calls run one at a time
+            in this process, where a debugger can follow them.
+        timeout: The seconds after which a call is stopped, with any program that it started.
     """
 
-    def _call(self, rng: np.random.Generator, value: np.ndarray) -> tuple[Any, dict[str, Any]]:
-        parts = self._space.layout.split(np.array(value))
-        params = {name: part if part.ndim else float(part) for name, part in parts.items()}
-        data = self.simulate(rng, params)
-        statistics = checked_statistics(self.summarize(data), np.asarray)
-        if self.equilibrium is not None:  # on a dataset of its own, as in Model
-            conditions = self.equilibrium(self.simulate(rng, params), params)
-            statistics = with_conditions(statistics, conditions, np.asarray)
-        return data, statistics
+    workers: int | None = field(default=None, kw_only=True)
+    timeout: float | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.workers is not None:
+            check_count("workers", self.workers, least=0)
+        if self.timeout is not None:
+            check_between("timeout", self.timeout, 0, np.inf)
+            if self.workers == 0:
+                raise ValueError("A call in this process cannot be stopped. Drop workers=0.")
 
     @cached_property
-    def _signature(self) -> Signature:
+    def _pool(self) -> Pool:
+        return Pool((self.simulate, self.summarize, self.equilibrium), self.timeout)
+
+    def _interrupt(self) -> None:
+        if self.workers != 0:
+            self._pool.interrupt()
+
+    def _call(self, rng: np.random.Generator, value: np.ndarray, whole: bool) -> tuple[Any, ...]:
+        """The dataset if `whole`, the statistics that data supplies, and all of them."""
+        parts = self._space.layout.split(np.array(value))
+        params = {name: part if part.ndim else float(part) for name, part in parts.items()}
+        if self.workers != 0:
+            data, found, conditions = self._pool.call(rng, params, whole)
+        else:
+            functions = self.simulate, self.summarize, self.equilibrium
+            try:
+                data, found, conditions = serve.run(functions, rng, params, whole)
+            except Exception as error:
+                raise CallFailed(RAISED, repr(error)) from error
+        observable = statistics = checked_statistics(found, np.asarray)
+        if self.equilibrium is not None:
+            statistics = with_conditions(observable, conditions, np.asarray)
+        return data, observable, statistics
+
+    def _trial(self) -> Signature:
         values = self._space.values_of(self._space.reference[:_TRIALS])
         for index, value in enumerate(values):
             try:
-                data, statistics = self._call(generator(0, "trial", index), value)
-            except ModelError:
-                raise
-            except Exception as error:
-                last = error
+                data, observable, statistics = self._call(generator(0, "trial", index), value, True)
+            except CallFailed as failure:
+                last = failure
+                if failure.kind == TIMED_OUT and index + 1 >= _TRIALS_WITH_TIMEOUTS:
+                    break
                 continue
-            observable = statistics if self.equilibrium is None else self.summarize(data)
             layouts = Layout(shapes_of(statistics)), Layout(shapes_of(observable))
             described = self._observed_part(checked_dataset(data, np.asarray))
-            object.__setattr__(self, "_frame", type(data) if hasattr(data, "iloc") else None)
-            return Signature(described, *layouts, (_RAISED,), batch_size=1)
+            frame = type(data) if hasattr(data, "iloc") else None
+            return Signature(described, *layouts, _FLAGS, batch_size=1, frame=frame)
         raise ModelError(
-            f"All {_TRIALS} trial simulations raised an exception, the last at "
-            f"{self._space.layout.describe(values[-1])}: {last!r}. Correct the simulator."
+            f"All {index + 1} trial simulations failed, the last at "
+            f"{self._space.layout.describe(value)} with {last}. {_FLAGS[last.kind]}"
         ) from last
 
     def _flatten(self, statistics: dict[str, Any], layout: Layout) -> np.ndarray:
@@ -66,20 +103,23 @@ class BlackBoxModel(BaseModel):
             )
         return np.concatenate([statistics[name].ravel() for name in expected]).astype(float)
 
-    def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, Any]:
-        rows = np.full((len(values), len(self._signature.statistics)), np.nan)
-        raised = np.zeros((len(values), 1), bool)
+    def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, ...]:
+        """With a third output, the cause of each failure."""
+        layout, n = self._signature.statistics, len(values)
+        rows, flags = np.full((n, len(layout)), np.nan), np.zeros((n, len(_FLAGS)), bool)
+        causes = np.zeros(n, _CAUSE)
         for row, (key, index, value) in enumerate(zip(keys, indices, values, strict=True)):
+            rng = np.random.default_rng([*key, index])
             try:
-                statistics = self._call(np.random.default_rng([*key, index]), value)[1]
-            except Exception:
-                raised[row] = True
-            else:
-                rows[row] = self._flatten(statistics, self._signature.statistics)
-        return rows, raised
+                rows[row] = self._flatten(self._call(rng, value, False)[2], layout)
+            except CallFailed as failure:
+                flags[row, failure.kind], causes[row] = True, str(failure).encode(errors="replace")
+            except ModelError as error:  # one odd dataset, as an empty one, must not end the run
+                flags[row, RAISED], causes[row] = True, str(error).encode(errors="replace")
+        return rows, flags, causes
 
     def _statistics_of(self, data: Any) -> np.ndarray:
-        frame = self.__dict__["_frame"]  # summarize expects pandas if simulate returns it
+        frame = self._signature.frame  # summarize expects pandas if simulate returns it
         data = data if frame is None else frame(data)
         statistics = checked_statistics(self.summarize(data), np.asarray)
         return self._flatten(statistics, self._signature.observable)

@@ -27,6 +27,9 @@ class Layout:
             twice = {label for label in self.labels if self.labels.count(label) > 1}
             raise ModelError(f"{quoted(sorted(twice))} names two different values. Rename one.")
 
+    def _asdict(self) -> dict[str, Any]:
+        return {"shapes": self.shapes}
+
     def __len__(self) -> int:
         return len(self.labels)
 

@@ -1,6 +1,5 @@
 """A model seen through some of its parameters, the rest being nuisances."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,7 +46,6 @@ def marginal(model: BaseModel, names: Sequence[str] | None) -> BaseModel:
     space.reference = full.whole.reference[:, kept]
     if full.box is not None:
         space = space.narrowed(full.box[:, kept])
-    seen = copy.copy(model)
-    vars(seen).update(_signature=model._signature, prior=prior, constraint=constraint, _space=space)
-    vars(seen)["_nuisances"] = tuple(name for name in model.prior if name not in names)
-    return seen
+    nuisances = tuple(name for name in model.prior if name not in names)
+    changes = {"prior": prior, "constraint": constraint, "_space": space, "_nuisances": nuisances}
+    return model._with(_signature=model._signature, **changes)

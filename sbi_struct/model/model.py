@@ -1,8 +1,9 @@
 """A model: a prior, a simulator, and the statistics that summarize a dataset."""
 
 import contextlib
+import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -23,7 +24,7 @@ from sbi_struct.model.outputs import (
     shapes_of,
     with_conditions,
 )
-from sbi_struct.model.program import batch_sizes
+from sbi_struct.model.program import batch_sizes, constants
 from sbi_struct.model.seeds import DEFAULT_KEYS, FAST_KEYS, as_key
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.model.tracing import explained
@@ -31,6 +32,10 @@ from sbi_struct.model.tracing import explained
 # The conditions get a dataset of their own. Sharing one would let an estimator cancel the other
 # statistics' noise against theirs, as if the sample itself cleared the market.
 _SECOND_DATASET = 2**31
+NO_SIMULATOR = (
+    "This model has no simulator. Give it simulate and summarize, or fit NNE or NPE to runs made "
+    "elsewhere, as in fit(model, ss.Simulations.from_frames(parameters, statistics))."
+)
 
 
 class Signature(NamedTuple):
@@ -43,13 +48,15 @@ class Signature(NamedTuple):
     batch_size: int
     largest_shared: int = 0  # batch that may run beside others
     key_kind: str = DEFAULT_KEYS
+    constants: bytes = b""  # a digest of those in the traced code
+    frame: Any = None  # the pandas class that a black box returns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BaseModel:
     prior: Mapping[str, Any]
-    simulate: Callable[..., Any]
-    summarize: Callable[..., Any]
+    simulate: Any = None
+    summarize: Any = None
     constraint: Callable[..., Any] | None = None
     equilibrium: Callable[..., Any] | None = field(default=None, kw_only=True)
     prepare: Callable[[Any], Any] | None = field(default=None, kw_only=True)
@@ -57,8 +64,9 @@ class BaseModel:
     _nuisances: ClassVar[tuple[str, ...]] = ()  # of a copy from `marginal`
 
     def __post_init__(self) -> None:
+        bare = not any((self.simulate, self.summarize, self.equilibrium, self.prepare))
         for name in ("simulate", "summarize", "constraint", "equilibrium", "prepare"):
-            function, optional = getattr(self, name), name not in ("simulate", "summarize")
+            function, optional = getattr(self, name), bare or name not in ("simulate", "summarize")
             if not callable(function) and not (optional and function is None):
                 raise ModelError(f"{name} must be a function; got {type(function).__name__}.")
         with jax.core.eval_context():  # a simulator may build another model while it is traced
@@ -73,17 +81,32 @@ class BaseModel:
         """The model with some parameters held, as in `fix(beta=0.96)` or `fix({"b[0]": 1})`."""
         given, traced = {**dict({} if values is None else values), **named}, isinstance(self, Model)
         prior, complete = split_prior(self.prior, self._space.layout, given, traced)
-        constraint, equilibrium = self.constraint, self.equilibrium
+        simulate, constraint, equilibrium = self.simulate, self.constraint, self.equilibrium
         return replace(
             self,
             prior=prior,
-            simulate=lambda key, params: self.simulate(key, complete(params)),
+            simulate=simulate and (lambda key, params: simulate(key, complete(params))),
             constraint=constraint and (lambda params: constraint(complete(params))),
             equilibrium=equilibrium and (lambda data, params: equilibrium(data, complete(params))),
         )
 
+    def _with(self, **attributes: Any) -> Self:
+        """A copy that shares whatever has been compiled."""
+        twin = copy.copy(self)
+        vars(twin).update(attributes)
+        return twin
+
+    def _recipe(self) -> tuple[Any, ...]:
+        given = {field.name: getattr(self, field.name) for field in fields(self) if field.init}
+        return _rebuilt, (type(self), given, self._space.box, vars(self).get("_signature"))
+
     @cached_property
     def _signature(self) -> Signature:
+        if self.simulate is None:
+            raise ModelError(NO_SIMULATOR)
+        return self._trial()
+
+    def _trial(self) -> Signature:
         raise NotImplementedError
 
     def _observed_part(self, data: Any) -> Any:
@@ -102,12 +125,18 @@ class BaseModel:
                 return describe_dataset(needed)
         return describe_dataset(data)
 
-    def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, Any]:
+    def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, ...]:
         """Statistics and flags, a row for each key, simulation index and parameter vector."""
         raise NotImplementedError
 
     def _statistics_of(self, data: Any) -> np.ndarray:
         raise NotImplementedError
+
+
+def _rebuilt(kind: Any, given: dict[str, Any], box: Any, signature: Any) -> BaseModel:
+    model = kind(**given)
+    model = model if box is None else model._with(_space=model._space.narrowed(box))
+    return model if signature is None else model._with(_signature=signature)
 
 
 class Model(BaseModel):
@@ -121,6 +150,8 @@ class Model(BaseModel):
         equilibrium: `equilibrium(data, params)` returns a dict of statistics, such as excess
             demands, whose target is zero and which the observed data does not supply.
         prepare: `prepare(data)` turns observed data into what `simulate` returns, in plain Python.
+
+    With a prior and at most a constraint, it is a model for simulations that were made elsewhere.
     """
 
     def _trace(self, key: Array, value: Array) -> tuple[Any, dict[str, Array], dict[str, Array]]:
@@ -151,7 +182,11 @@ class Model(BaseModel):
         return _flatten(statistics), jnp.array(list(flags.values()), bool)
 
     @cached_property
-    def _signature(self) -> Signature:
+    def _freezes_draws(self) -> bool:
+        """Whether the code draws from an unseeded generator, which tracing freezes."""
+        return self._try_with(self._signature.key_kind).constants != self._signature.constants
+
+    def _trial(self) -> Signature:
         with contextlib.suppress(ModelError):
             return self._try_with(FAST_KEYS)
         return self._try_with(DEFAULT_KEYS)  # the only kind that jax.random.poisson takes
@@ -167,7 +202,8 @@ class Model(BaseModel):
             return _flatten(statistics)
 
         program = jax.make_jaxpr(trial)(np.zeros(2, np.uint32), np.zeros(len(self._space.layout)))
-        return Signature._make([*seen, *batch_sizes(program.jaxpr), key_kind])
+        found = *seen, *batch_sizes(program.jaxpr), key_kind, constants(program), None
+        return Signature._make(found)
 
     @cached_property
     def _compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:

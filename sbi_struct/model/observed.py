@@ -20,6 +20,11 @@ def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
     conditions = 0, len(model._signature.statistics) - len(layout)
     if data is None:
         return np.pad(named_vector(statistics, layout, "statistics"), conditions)
+    if model.summarize is None:
+        raise DataError(
+            "This fit has no model code with which to summarize data. Pass statistics=..., with "
+            f"the names {quoted(layout.shapes)}."
+        )
     prepared = data if model.prepare is None else model.prepare(data)
     observed = model._statistics_of(conform(prepared, model._signature.data))
     if not np.isfinite(observed).all():

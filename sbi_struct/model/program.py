@@ -1,12 +1,13 @@
-"""What a traced simulator shows about how to batch it."""
+"""What a traced simulator shows: how to batch it, and the numbers that are built into it."""
 
+import hashlib
 import math
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
 
 _CACHE_BYTES = 2**20  # the largest array of a batch should stay in a core's cache
 _LARGEST_BATCH = 256
@@ -35,6 +36,21 @@ def batch_sizes(program: Jaxpr) -> tuple[int, int]:
             safe = 0
     best = min(max(_CACHE_BYTES // largest, 1), _LARGEST_BATCH, safe or _LARGEST_BATCH)
     return 2 ** int(np.log2(best)), safe
+
+
+def constants(program: ClosedJaxpr) -> bytes:
+    """A digest of every number that tracing built into the program."""
+    digest, found = hashlib.sha256(), list(program.consts)
+    for step in _steps(program.jaxpr):
+        found += [operand.val for operand in step.invars if isinstance(operand, Literal)]
+        for inner in step.params.values():
+            found += inner.consts if isinstance(inner, ClosedJaxpr) else []
+    for value in found:
+        keyed = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+            value.dtype, jax.dtypes.prng_key
+        )
+        digest.update(np.asarray(jax.random.key_data(value) if keyed else value).tobytes())
+    return digest.digest()
 
 
 def _steps(program: Jaxpr) -> Iterator[Any]:

@@ -15,8 +15,8 @@ import numpy as np
 from flowjax import bijections
 from jax import Array
 
-from sbi_struct.networks.heads import Baseline
-from sbi_struct.networks.mixture import Frame, frame_outputs, log_normal, shared_frame
+from sbi_struct.networks.heads import Baseline, gaussian_outputs
+from sbi_struct.networks.mixture import Frame, log_normal, shared_frame
 from sbi_struct.networks.mlp import MLP
 
 _LAYERS, _KNOTS, _INTERVAL, _FEATURES = 3, 8, 4.0, 16
@@ -60,11 +60,11 @@ class Flow:
             layers.append(
                 arrays[:-2] + [0.01 * array for array in arrays[-2:]]
             )  # near the identity
-        net = MLP([*sizes, frame_outputs(size) + _FEATURES], rng)
+        net = MLP([*sizes, gaussian_outputs(size) + _FEATURES], rng)
         return cls(net, jax.device_put(layers), size, sizes[-1])
 
     def _parts(self, baseline: Baseline, x: Array) -> tuple[Frame, Array, list[Any]]:
-        output, features = jnp.split(self.net(x), [frame_outputs(self.size)], -1)
+        output, features = jnp.split(self.net(x), [gaussian_outputs(self.size)], -1)
         structure, rest = _skeleton(self.size, self.width)
         layers = [eqx.combine(jax.tree.unflatten(structure, one), rest) for one in self.layers]
         return shared_frame(baseline, x, output), features, layers

@@ -5,7 +5,7 @@ only for what is left: further modes, and curved ridges.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ import numpy as np
 from flax import nnx
 from jax import Array
 
-from sbi_struct.networks.heads import Baseline, pairs, unit_triangle
-from sbi_struct.networks.mlp import MLP
+from sbi_struct.networks.heads import Baseline, gaussian_outputs, unit_triangle
+from sbi_struct.networks.mlp import MLP, weights_of, with_weights
 from sbi_struct.networks.small import solve_lower
 
 _KNOTS = np.linspace(-2, 2, 5, dtype=np.float32)
@@ -39,10 +39,6 @@ class Frame(NamedTuple):
         return self.location + unit * jnp.exp(self.log_scale)
 
 
-def frame_outputs(size: int) -> int:
-    return 2 * size + pairs(size)
-
-
 def shared_frame(baseline: Baseline, x: Array, output: Array) -> Frame:
     size = len(baseline.scale)
     shift, log_scale, below = jnp.split(output, [size, 2 * size], -1)
@@ -59,12 +55,20 @@ class Mixture(nnx.Module):
     ) -> None:
         """`sizes` lists the inputs and the hidden widths; `size` is the density's dimension."""
         self.size, self.components = size, components
-        self.net = MLP([*sizes, 4 * size + components * (1 + frame_outputs(size))], rng)
+        self.net = MLP([*sizes, 4 * size + components * (1 + gaussian_outputs(size))], rng)
         # Components that started alike would stay alike.
         self.offsets = nnx.Param(
             jax.device_put(np.float32(0.5 * rng.standard_normal(components * size)))
         )
         self.edges = nnx.Param(jax.device_put(np.zeros(4 * size * len(_KNOTS), np.float32)))
+
+    def _asdict(self) -> dict[str, Any]:
+        shape = {"sizes": self.net.sizes[:-1], "size": self.size, "components": self.components}
+        return {**shape, "weights": weights_of(self)}
+
+    @classmethod
+    def _from_fields(cls, weights: dict[str, Any], **shape: Any) -> "Mixture":
+        return with_weights(cls(rng=np.random.default_rng(0), **shape), weights)
 
     def _parts(
         self, baseline: Baseline, x: Array, plain: bool = False

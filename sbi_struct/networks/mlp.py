@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,3 +41,32 @@ class MLP(nnx.Module):
         for layer in self.hidden:
             x = self.activation(layer(x))
         return self.output(x)
+
+    @property
+    def sizes(self) -> list[int]:
+        return [
+            *(layer.in_features for layer in (*self.hidden, self.output)),
+            self.output.out_features,
+        ]
+
+    def _asdict(self) -> dict[str, Any]:
+        """For a file, which holds only nets with the default activation."""
+        return {"sizes": self.sizes, "weights": weights_of(self)}
+
+    @classmethod
+    def _from_fields(cls, sizes: list[int], weights: dict[str, Any]) -> "MLP":
+        return with_weights(cls(sizes, np.random.default_rng(0)), weights)
+
+
+def _variables(net: nnx.Module) -> dict[str, Any]:
+    return {".".join(map(str, path)): leaf for path, leaf in nnx.to_flat_state(nnx.state(net))}
+
+
+def weights_of(net: nnx.Module) -> dict[str, np.ndarray]:
+    return {name: np.asarray(leaf[...]) for name, leaf in _variables(net).items()}
+
+
+def with_weights(net: Any, weights: dict[str, np.ndarray]) -> Any:
+    for name, leaf in _variables(net).items():
+        leaf.set_value(jax.device_put(weights[name]))
+    return net

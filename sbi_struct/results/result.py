@@ -1,10 +1,12 @@
 """The one kind of result that every estimator returns."""
 
+import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sbi_struct.model.archive import drafting
 from sbi_struct.model.model import BaseModel
 from sbi_struct.model.observed import named_rows
 from sbi_struct.model.options import check_between
@@ -74,20 +76,37 @@ class Result:
         return self._answer.values
 
     def to_arviz(self) -> Any:
-        """The groups posterior, prior, sample_stats and observed_data (the statistics)."""
+        """The groups posterior, prior, sample_stats and observed_data (the statistics).
+
+        constant_data holds `summary()` and the covariance. A point estimate has only the last two
+        groups.
+        """
         return self._to_arviz(slice(None), None)
+
+    def to_netcdf(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_arviz()` as a file that `arviz.from_netcdf` opens, atomically."""
+        with drafting(path) as draft:
+            self.to_arviz().to_netcdf(str(draft), engine="h5netcdf")
 
     def _to_arviz(self, draws: Any, predicted: np.ndarray | None) -> Any:
         space, statistics = self._model._space.whole, self._model._signature.statistics
-        groups = {
-            "posterior": space.layout.split(self._values()[:, draws].copy()),
-            "prior": space.layout.split(space.values_of(space.reference)[None]),
-            "sample_stats": {k: v[:, draws] for k, v in self._answer.sample_stats.items()},
+        groups: dict[str, Any] = {}
+        if self._answer.values is not None:
+            groups = {
+                "posterior": space.layout.split(self._values()[:, draws].copy()),
+                "prior": space.layout.split(space.values_of(space.reference)[None]),
+                "sample_stats": {k: v[:, draws] for k, v in self._answer.sample_stats.items()},
+            }
+        table = {name: column.to_numpy() for name, column in self.summary().items()}
+        groups |= {
+            "constant_data": table | {"covariance": self.covariance.to_numpy()},
             "observed_data": statistics.split(self.statistics.to_numpy()),
             "posterior_predictive": {} if predicted is None else statistics.split(predicted),
         }
         attributes = {"method": self.method, "warnings": "\n".join(self.warnings)}
-        return container(groups, {"inference_library": "sbi_struct", **attributes})
+        return container(
+            groups, space.layout.labels, {"inference_library": "sbi_struct", **attributes}
+        )
 
     def _notes(self) -> list[str]:
         if self._answer.values is None:
@@ -97,3 +116,16 @@ class Result:
 
     def __repr__(self) -> str:
         return text_table(self.method, estimate_rows(self.summary()), self._notes(), self.warnings)
+
+
+def check_result(result: Any) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"Expected a result, as from fit.infer(data); got {type(result).__name__}.")
+
+
+def check_posterior(result: Any, user: str, remedy: str) -> None:
+    check_result(result)
+    if result._answer.values is None:
+        raise ValueError(
+            f"{user} needs posterior draws, which {result.method} does not give. {remedy}"
+        )

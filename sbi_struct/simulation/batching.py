@@ -1,23 +1,29 @@
-"""The one routine that spreads rows of work over cores and devices."""
+"""The one routine that spreads rows of work over cores, devices, processes or a cluster."""
 
 import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from sbi_struct._progress import progress_bar
+from sbi_struct.simulation import cluster
+
+
+def cores() -> int:
+    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return found or 1
 
 
 def local_workers() -> int:
     """Threads that keep every local core or device busy."""
     if jax.default_backend() != "cpu":
         return 2 * jax.local_device_count()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max((cores or 1) + 1, jax.local_device_count())  # one extra fills gaps in dispatch
+    return max(cores() + 1, jax.local_device_count())  # one extra fills gaps in dispatch
 
 
 def map_batches(
@@ -28,51 +34,81 @@ def map_batches(
     label: str = "",
     progress: bool = False,
     workers: int | None = None,
+    compiled: bool = True,
+    remote: bool = False,
+    finished: Callable[[int, Any], None] | None = None,
+    interrupt: Callable[[], None] | None = None,
 ) -> Any:
     """Apply `function` to the rows of `inputs`, which are pytrees of arrays, a batch at a time.
 
-    Every batch has the same size, the last by repeating a row, so `function` compiles once. Only
-    its outputs are kept, as NumPy arrays.
+    Only its outputs are kept, as NumPy arrays.
+
+    Args:
+        workers: Threads; by default enough for the machine.
+        compiled: Give every batch the same size, the last by repeating a row, so that `function`
+            compiles once.
+        remote: Use the current cluster, if there is one.
+        finished: Gets the first row and the outputs of each stretch of batches, as it ends.
+        interrupt: Ends the calls that are running, when the run is given up.
     """
     inputs = jax.tree.map(np.asarray, list(inputs))
     n, devices = len(jax.tree.leaves(inputs)[0]), jax.local_devices()
+    outputs, lock = None, threading.Lock()
 
-    def compute(start: int) -> Any:
-        rows = np.minimum(np.arange(start, start + batch_size), n - 1)
+    def take(rows: Any) -> list[Any]:
+        return jax.tree.map(lambda array: array[rows], inputs)
+
+    def keep(start: int, batch: Any) -> None:
+        nonlocal outputs
+        with lock:
+            if outputs is None:
+                outputs = jax.tree.map(lambda x: np.empty((n, *x.shape[1:]), x.dtype), batch)
+            for whole, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(batch), strict=True):
+                whole[start : start + len(part)] = part
+            bar.update(len(part))
+        if finished:
+            finished(start, batch)
+
+    def compute(start: int) -> None:
+        rows = np.arange(start, start + batch_size)
         with jax.default_device(devices[start // batch_size % len(devices)]):
-            batch = function(*jax.tree.map(lambda array: array[rows], inputs))
-        return jax.tree.map(lambda array: np.asarray(array)[: n - start], batch)
+            batch = function(*take(np.minimum(rows, n - 1) if compiled else rows[rows < n]))
+        keep(start, jax.tree.map(lambda array: np.asarray(array)[: n - start], batch))
 
     with progress_bar(label, n, progress) as bar:
-        first = compute(0)  # alone, so that the threads do not all compile
-        outputs = jax.tree.map(lambda part: np.empty((n, *part.shape[1:]), part.dtype), first)
-        starts, lock, stop = iter(range(batch_size, n, batch_size)), threading.Lock(), False
-
-        def keep(start: int, batch: Any) -> None:
-            for whole, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(batch), strict=True):
-                whole[start : start + batch_size] = part
-            with lock:
-                bar.update(min(batch_size, n - start))
-
-        def work() -> None:
-            while not stop:
-                with lock:
-                    start = next(starts, None)
-                if start is None:
-                    return
-                keep(start, compute(start))
-
-        keep(0, first)
-        workers = min(workers or local_workers(), (n - 1) // batch_size)
-        if workers <= 1:
-            work()
+        if remote and (elsewhere := cluster.current.get()):
+            task = partial(map_batches, function, batch_size=batch_size, compiled=compiled)
+            elsewhere.run(task, lambda *ends: take(slice(*ends)), n, batch_size, keep)
             return outputs
-        with ThreadPoolExecutor(workers) as pool:
-            jobs = [pool.submit(work) for _ in range(workers)]
-            try:
-                wait(jobs, return_when=FIRST_EXCEPTION)
-            finally:
-                stop = True
-        for job in jobs:
-            job.result()
+        if compiled:
+            compute(0)  # alone, so that the threads do not all compile
+        workers = 1 if cluster.in_task.get() else workers or local_workers()
+        _in_threads(compute, range(batch_size * compiled, n, batch_size), workers, interrupt)
     return outputs
+
+
+def _in_threads(
+    compute: Callable[[int], None], starts: range, workers: int, interrupt: Any
+) -> None:
+    left, lock, stop = iter(starts), threading.Lock(), False
+
+    def work() -> None:
+        while not stop:
+            with lock:
+                start = next(left, None)
+            if start is None:
+                return
+            compute(start)
+
+    if (workers := min(workers, len(starts))) <= 1:
+        return work()
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            jobs = [pool.submit(work) for _ in range(workers)]
+            for job in wait(jobs, return_when=FIRST_EXCEPTION).done:
+                job.result()
+        except BaseException:
+            stop = True
+            if interrupt:
+                interrupt()
+            raise

@@ -1,18 +1,20 @@
 """Running a model's simulator."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import ModelError, quoted, warn
 from sbi_struct.model.model import BaseModel
 from sbi_struct.model.options import check_count, check_memory
-from sbi_struct.model.seeds import key_data
-from sbi_struct.simulation.batching import map_batches
+from sbi_struct.simulation.cluster import using
+from sbi_struct.simulation.rows import rows_of, run_rows
 from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.store import Store
 
 _FLAGGED_SHARE = 0.001  # rarer flags, such as a 5-sd excursion of a state, move no estimate
 
@@ -20,117 +22,94 @@ _FLAGGED_SHARE = 0.001  # rarer flags, such as a 5-sd excursion of a state, move
 class Runs(NamedTuple):
     statistics: np.ndarray
     warnings: list[str]
+    causes: dict[int, str]  # of a black box's failed calls, by row
 
 
 def simulate(
     model: BaseModel,
     n: int,
     seed: int = 0,
+    store: str | os.PathLike[str] | None = None,
+    executor: Any = None,
     *,
     batch_size: int | None = None,
     progress: bool = True,
 ) -> Simulations:
     """Draw `n` parameter vectors from the prior and keep the statistics of a dataset from each.
 
-    Simulation i depends only on `seed` and i: not on `n`, the batch size or the number of cores.
-    By default a batch is as large as fits in a core's cache.
+    Simulation i depends only on `seed` and i: not on `n`, the batch size or who runs it.
+
+    Args:
+        store: A folder that keeps the simulations as they finish. Those that it holds already are
+            not made again.
+        executor: A Dask `Client` to simulate on.
+        batch_size: Simulations in one compiled call; by default as many as fit in a core's cache.
     """
-    simulations = simulate_prior(model, n, seed, batch_size, progress)
+    with using(executor):
+        simulations = simulate_prior(model, n, seed, progress, batch_size, store)
     warn(simulations.warnings)
     return simulations
 
 
 def simulate_prior(
-    model: BaseModel, n: int, seed: int, batch_size: int | None, progress: bool
+    model: BaseModel,
+    n: int,
+    seed: int,
+    progress: bool,
+    batch_size: int | None = None,
+    store: str | os.PathLike[str] | None = None,
 ) -> Simulations:
     check_model(model)
     check_budget(model, n)
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
     space, labels = model._space, model._signature.statistics.labels
-    values = space.values_of(space.draw(n, seed, "simulate"))
-    runs = simulate_at(model, values, seed, "simulate", batch_size=batch_size, progress=progress)
-    require_survivors(model, values, runs.statistics)
+    rows = rows_of(space.values_of(space.draw(n, seed, "simulate"))[None], [seed], "simulate")
+    run = partial(run_rows, model) if store is None else Store(store, model, seed).run
+    runs = _reviewed(model, rows[2], *run(rows, batch_size, progress))
+    require_survivors(model, rows[2], runs.statistics)
     return Simulations(
-        pd.DataFrame(values, columns=space.layout.labels, copy=False),
+        pd.DataFrame(rows[2], columns=space.layout.labels, copy=False),
         pd.DataFrame(runs.statistics, columns=labels, copy=False),
         runs.warnings,
+        runs.causes,
     )
 
 
 def simulate_at(
-    model: BaseModel,
-    values: np.ndarray,
-    seed: int,
-    stream: str,
-    *,
-    batch_size: int | None = None,
-    progress: bool = False,
+    model: BaseModel, values: np.ndarray, seed: int, stream: str, *, progress: bool = False
 ) -> Runs:
     """One dataset's statistics for each row of parameter values."""
-    return simulate_each(model, values[None], [seed], stream, batch_size, progress)[0]
+    return simulate_each(model, values[None], [seed], stream, progress)[0]
 
 
 def simulate_each(
-    model: BaseModel,
-    values: np.ndarray,
-    seeds: Sequence[int],
-    stream: str,
-    batch_size: int | None = None,
-    progress: bool = False,
+    model: BaseModel, values: np.ndarray, seeds: Sequence[int], stream: str, progress: bool = False
 ) -> list[Runs]:
     """`simulate_at` for several seeds in one pass, with `values` as [seed, row, parameter]."""
-    if batch_size is not None:
-        check_count("batch_size", batch_size)
-    n, signature = values.shape[1], model._signature
-    keys = np.repeat([key_data(seed, stream) for seed in seeds], n, axis=0)
-    indices = np.tile(np.arange(n, dtype=np.uint32), len(seeds))
-    rows = keys, indices, values.reshape(len(keys), -1)
-    outputs = _run_rows(model, model._run_batch, rows, batch_size, progress)
-
-    def runs(values: np.ndarray, statistics: np.ndarray, flags: np.ndarray) -> Runs:
-        warnings = [
-            f"In {hit.sum():,} of {n:,} simulations{region(model, values, hit)}: {message}"
-            for message, hit in zip(signature.flags, flags.T, strict=True)
-            if hit.mean() > _FLAGGED_SHARE
-        ]
-        return Runs(statistics, warnings)
-
-    return list(map(runs, values, *(np.split(output, len(seeds)) for output in outputs)))
+    outputs = run_rows(model, rows_of(values, seeds, stream), progress=progress)
+    parts = (np.split(output, len(seeds)) for output in outputs)
+    return list(map(partial(_reviewed, model), values, *parts))
 
 
-def run_common(
-    model: Any, keys: np.ndarray, values: np.ndarray, count: int, slopes: bool = False
-) -> list[np.ndarray]:
-    """Statistics as [row, dataset, statistic], and flags or, with `slopes`, their Jacobians.
-
-    Rows with the same key have the same shocks.
-    """
-    indices = np.tile(np.arange(count, dtype=np.uint32), len(keys))
-    rows = np.repeat(keys, count, axis=0), indices, np.repeat(values, count, axis=0)
-    if slopes:  # which take several times the cache
-        size = max(model._signature.batch_size // max(values.shape[1] // 4, 4), 1)
-        outputs = _run_rows(model, model._run_with_slopes, rows, size)
-    else:
-        outputs = _run_rows(model, model._run_batch, rows)
-    return [output.reshape(len(keys), count, *output.shape[1:]) for output in outputs]
-
-
-def _run_rows(
+def _reviewed(
     model: BaseModel,
-    function: Callable[..., Any],
-    rows: tuple[np.ndarray, ...],
-    batch_size: int | None = None,
-    progress: bool = False,
-) -> Any:
-    signature = model._signature  # a black box shares nothing: its code need not be thread-safe
-    size = 1 if isinstance(model, BlackBoxModel) else batch_size or signature.batch_size
-    return map_batches(
-        function,
-        rows,
-        size,
-        label="Simulating",
-        progress=progress,
-        workers=None if size <= signature.largest_shared else 1,
-    )
+    values: np.ndarray,
+    statistics: np.ndarray,
+    flags: np.ndarray,
+    texts: np.ndarray | None = None,
+) -> Runs:
+    causes, warnings = {}, []
+    if texts is not None:
+        causes = {int(i): texts[i].decode(errors="ignore") for i in np.flatnonzero(flags.any(1))}
+    for message, hit in zip(model._signature.flags, flags.T, strict=True):
+        if hit.mean() > (0 if causes else _FLAGGED_SHARE):
+            where = f"In {hit.sum():,} of {len(hit):,} simulations{region(model, values, hit)}"
+            if causes:
+                first = model._space.layout.describe(values[hit.argmax()])
+                message += f" The first was at {first}: {causes[int(hit.argmax())]}."
+            warnings.append(f"{where}: {message}")
+    return Runs(statistics, warnings, causes)
 
 
 def check_model(model: Any) -> None:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from sbi_struct.model.data import numbers, require_names
 from sbi_struct.model.errors import DataError, quoted
-from sbi_struct.model.model import BaseModel
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.model import BaseModel, Signature
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,6 +21,7 @@ class Simulations:
     parameters: pd.DataFrame
     statistics: pd.DataFrame
     warnings: list[str] = field(default_factory=list)
+    _causes: dict[int, str] = field(default_factory=dict)
 
     @classmethod
     def from_frames(cls, parameters: pd.DataFrame, statistics: pd.DataFrame) -> "Simulations":
@@ -38,6 +40,19 @@ class Simulations:
             statistics = statistics.loc[rows]
         return cls(parameters.reset_index(drop=True), statistics.reset_index(drop=True))
 
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The parameters of each failed run, and its `cause`."""
+        bad = ~np.isfinite(_floats(self.statistics))
+        rows, names = np.flatnonzero(bad.any(1)), self.statistics.columns
+        causes = [
+            self._causes.get(int(row)) or f"{quoted(names[bad[row]], 3)} is NaN or infinite"
+            for row in rows
+        ]
+        table = self.parameters.iloc[rows].copy()
+        table.insert(table.shape[1], "cause", causes, allow_duplicates=True)
+        return table
+
     def __len__(self) -> int:
         return len(self.parameters)
 
@@ -46,6 +61,13 @@ class Simulations:
             f"Simulations({len(self):,} runs, {self.parameters.shape[1]} parameters, "
             f"{self.statistics.shape[1]} statistics)"
         )
+
+    def _described(self, model: BaseModel) -> BaseModel:
+        """A model without a simulator, given the statistics that these runs have."""
+        if not len(self.statistics.columns) or not all(isinstance(k, str) for k in self.statistics):
+            raise DataError("The columns of statistics need names. Give each one as text.")
+        layout = Layout(dict.fromkeys(self.statistics, ()))
+        return model._with(_signature=Signature(None, layout, layout, (), 1))
 
     def _arrays(self, model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
         """Scores and statistics in the model's order, checked against its prior."""

@@ -28,7 +28,7 @@ class Assessment(NamedTuple):
 
     @property
     def table(self) -> pd.DataFrame:
-        return pd.DataFrame(self.errors, ["simulated", "region"], ["mean", "median", "99%", "max"])
+        return error_table(self.errors)
 
     def warnings(self, problem: Problem, remedy: str) -> list[str]:
         found = []
@@ -43,6 +43,10 @@ class Assessment(NamedTuple):
                 "for, where the policy may be wrong. Widen the ranges in states."
             )
         return found
+
+
+def error_table(errors: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(errors, ["simulated", "region"], ["mean", "median", "99%", "max"])
 
 
 def equation(problem: Problem) -> str:

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from flax import nnx
 
 from sbi_struct._compile import quick_jit
 from sbi_struct.model import archive
 from sbi_struct.model.errors import ModelError
-from sbi_struct.solvers.assessment import Assessment
+from sbi_struct.networks.mlp import weights_of, with_weights
+from sbi_struct.solvers.assessment import error_table
 from sbi_struct.solvers.grid_solution import GridSolution
 from sbi_struct.solvers.nets import BellmanNet, EulerNet
 from sbi_struct.solvers.problem import Problem
@@ -41,10 +41,6 @@ def _probed(problem: Problem, inputs: np.ndarray) -> np.ndarray:
     return np.asarray(quick_jit(jax.vmap(problem._probe))(inputs))
 
 
-def _variables(nets: nnx.Module) -> dict[str, Any]:
-    return {".".join(map(str, path)): leaf for path, leaf in nnx.to_flat_state(nnx.state(nets))}
-
-
 def save(
     path: str | os.PathLike[str],
     problem: Problem,
@@ -62,7 +58,7 @@ def save(
     else:
         names = ["hidden", "film", *["centre", "scale"] * isinstance(solution, BellmanNet)]
         header["nets"] = {name: getattr(solution, name) for name in names}
-        arrays |= {name: leaf[...] for name, leaf in _variables(solution).items()}
+        arrays |= weights_of(solution)
     archive.write(path, header, arrays)
 
 
@@ -73,12 +69,10 @@ def load(path: str | os.PathLike[str], problem: Problem) -> tuple[Any, pd.DataFr
             f"'{path}' holds a policy. Give the EulerProblem or BellmanProblem that it solves; "
             f"got {type(problem).__name__}."
         )
-    try:
+    with archive.understood(path):
         _require_same(path, problem, header["problem"], arrays)
-        table = Assessment(arrays["errors"], 0).table
+        table = error_table(arrays["errors"])
         return _solution(problem, header, arrays), table, header["warnings"]
-    except KeyError as error:
-        raise archive.damaged(path) from error
 
 
 def _require_same(path: Any, problem: Problem, saved: Any, arrays: dict[str, np.ndarray]) -> None:
@@ -106,7 +100,4 @@ def _solution(problem: Problem, header: dict[str, Any], arrays: dict[str, np.nda
         tables = arrays["shares"], arrays["values"], arrays["scale"]
         return GridSolution(*jax.device_put((params, axes, *tables)))
     build = BellmanNet if "scale" in header["nets"] else EulerNet
-    nets = build(problem, rng=np.random.default_rng(0), **header["nets"])
-    for name, leaf in _variables(nets).items():
-        leaf.set_value(jax.device_put(arrays[name]))
-    return nets
+    return with_weights(build(problem, rng=np.random.default_rng(0), **header["nets"]), arrays)

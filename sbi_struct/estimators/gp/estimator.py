@@ -1,14 +1,16 @@
 """The `GPSurrogate` estimator."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from sbi_struct.estimators.base import Estimator, Fit
+from sbi_struct.estimators.base import Estimator, Fit, Found
 from sbi_struct.estimators.sampler import check_chains
 from sbi_struct.model.model import BaseModel
 from sbi_struct.model.options import check_count
 from sbi_struct.simulation.simulations import Simulations
 
 MOST_POINTS = 1000  # a GP's cost grows with the cube of its points
+LEAST_POINTS, REPLICATES = 10, 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +38,7 @@ class GPSurrogate(Estimator):
     draws: int = 1000
 
     def __post_init__(self) -> None:
-        for name, least in (("points", 10), ("replicates", 2), ("infer_points", 0)):
+        for name, least in (("points", LEAST_POINTS), ("replicates", 2), ("infer_points", 0)):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least)
         check_count("rounds", self.rounds)
@@ -47,9 +49,37 @@ class GPSurrogate(Estimator):
                 "cost grows with their cube. Raise replicates instead, or use NNE or NeuralMSM."
             )
 
+    def _budget(self, model: BaseModel, simulations: int | None) -> tuple[int, int]:
+        """The design's points and replicates."""
+        usual = min(20 + 20 * model._space.dimension, 200)
+        if simulations is None:
+            return self.points or usual, self.replicates or REPLICATES
+        points = self.points or min(
+            simulations // (self.replicates or 4), 200 if self.replicates else usual
+        )
+        points = max(points, LEAST_POINTS)
+        replicates = self.replicates or max(simulations // points, 2)
+        if points * replicates > simulations:
+            raise ValueError(
+                f"{simulations} simulations are too few for {points} design points with "
+                f"{replicates} replicates each. Allow at least {points * replicates}."
+            )
+        return points, replicates
+
+    def _simulates_later(self) -> str | None:
+        return None if self.infer_points == 0 else "infer_points=0"
+
+    def _assemble(self, model: BaseModel, point: Any = None, **parts: Any) -> Fit:
+        """`point` holds the options of `to_smm`, for a fit that it made."""
+        from sbi_struct.estimators.gp.fit import GPFit  # imports GPJax
+        from sbi_struct.estimators.gp.point import GPPointFit
+
+        fit = GPFit(self, model, **parts)
+        return fit if point is None else GPPointFit(fit, **point)
+
     def _fit(
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Fit:
+    ) -> Found:
         from sbi_struct.estimators.gp.training import train_surrogate  # imports GPJax
 
         return train_surrogate(self, model, simulations, seed, progress)

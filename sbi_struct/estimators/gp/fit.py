@@ -20,6 +20,7 @@ from sbi_struct.estimators.gp.surrogate import (
     log_likelihood,
     predictions,
 )
+from sbi_struct.estimators.matching.weighting import checked_weighting
 from sbi_struct.estimators.sampler import Sampler
 from sbi_struct.estimators.screening import Screen, failure_warnings
 from sbi_struct.estimators.tuning import Tuned
@@ -59,11 +60,8 @@ class GPFit(Fit):
         warp: Warp,
         fitted: Fitted,
         replicates: int,
-        holdout: np.ndarray | None,
     ) -> None:
-        errors = fitted.errors(screen.labels, holdout)
-        tables = {"errors": errors, "design": _design_table(model, fitted.design)}
-        super().__init__(estimator, model, screen, tables)
+        super().__init__(estimator, model, screen)
         self._warp, self._fitted, self._replicates = warp, fitted, replicates
         self._sampler = Sampler(model._space, log_likelihood, estimator.chains, estimator.draws)
 
@@ -78,9 +76,11 @@ class GPFit(Fit):
         Its `infer` adds the same design points, and its bootstrap runs on the GPs alone. The
         options are those of `SMM`, without "cue".
         """
-        from sbi_struct.estimators.gp.point import GPPointFit  # which imports this module
-
-        return GPPointFit(self, weighting, starts)
+        parts = self._parts | {
+            "point": {"weighting": checked_weighting(weighting), "starts": starts}
+        }
+        told = self.warnings, self.diagnostics, self._origin
+        return self.estimator._restored(self.model, parts, *told)
 
     @property
     def _method(self) -> str:
@@ -168,7 +168,7 @@ class GPFit(Fit):
     def _assess(self, answer: Answer, learned: Learned) -> None:
         fitted, target, tuned, flags = learned
         answer.warnings += [f"Near the posterior: {message}" for message in flags]
-        answer.diagnostics["design"] = _design_table(self.model, fitted.design)
+        answer.diagnostics["design"] = design_table(self.model, fitted.design)
         if np.isnan(answer.estimate).any():
             return
         _, variance, noise = predictions(fitted.surrogate, tuned.particles[0])
@@ -201,7 +201,7 @@ def _one(target: Target) -> Target:
     return jax.tree.map(lambda array: array[None], target)
 
 
-def _design_table(model: BaseModel, design: Design) -> pd.DataFrame:
+def design_table(model: BaseModel, design: Design) -> pd.DataFrame:
     """The points' parameter values, indexed by how each was chosen."""
     space, stages = model._space, pd.Index(design.stages, name="stage")
     return pd.DataFrame(space.values_of(design.points), stages, space.layout.labels)

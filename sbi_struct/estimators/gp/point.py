@@ -17,11 +17,7 @@ from sbi_struct.estimators.matching.coordinates import Coordinates
 from sbi_struct.estimators.matching.fit import point_answers, require_enough_statistics
 from sbi_struct.estimators.matching.moment_map import Noise
 from sbi_struct.estimators.matching.search import Search
-from sbi_struct.estimators.matching.weighting import (
-    checked_weighting,
-    fixed_whitener,
-    weighting_name,
-)
+from sbi_struct.estimators.matching.weighting import fixed_whitener, weighting_name
 from sbi_struct.model.options import check_count
 from sbi_struct.model.seeds import generator
 from sbi_struct.networks.warp import Unwarped, Warp
@@ -80,8 +76,8 @@ class GPPointFit(Fit):
     def __init__(self, fit: GPFit, weighting: Any, starts: int) -> None:
         check_count("starts", starts)
         require_enough_statistics(fit.model, fit._screen)
-        super().__init__(fit.estimator, fit.model, fit._screen, fit.diagnostics)
-        self._fit, self._weighting, self._starts = fit, checked_weighting(weighting), starts
+        super().__init__(fit.estimator, fit.model, fit._screen)
+        self._fit, self._weighting, self._starts = fit, weighting, starts
         fixed_whitener(self._weighting, fit._screen)  # refuses bad weights
         self._coordinates = Coordinates(fit.model._space, _REACH)
 

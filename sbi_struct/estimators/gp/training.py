@@ -4,20 +4,21 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from sbi_struct._progress import progress_bar
+from sbi_struct.estimators.base import Found
 from sbi_struct.estimators.gp.acquisition import CANDIDATES, explore
 from sbi_struct.estimators.gp.design import Design, latin_hypercube
-from sbi_struct.estimators.gp.estimator import GPSurrogate
-from sbi_struct.estimators.gp.fit import GPFit, round_sizes
-from sbi_struct.estimators.gp.surrogate import choose_warp, fit_surrogate
+from sbi_struct.estimators.gp.estimator import LEAST_POINTS, REPLICATES, GPSurrogate
+from sbi_struct.estimators.gp.fit import GPFit, design_table, round_sizes
+from sbi_struct.estimators.gp.surrogate import Fitted, choose_warp, fit_surrogate
+from sbi_struct.estimators.noise import require_unfrozen
 from sbi_struct.estimators.screening import Screen, screen
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.model import BaseModel
 from sbi_struct.model.seeds import child_seed, generator
+from sbi_struct.networks.warp import Warp
 from sbi_struct.simulation.run import check_budget
 from sbi_struct.simulation.simulations import Simulations
 
-_REPLICATES = 16
-_LEAST_POINTS = 10
 _GIVEN_POINTS = 300
 _EXPLORED_SHARE, _HOLDOUT_SHARE = 0.25, 0.15
 
@@ -28,29 +29,13 @@ def train_surrogate(
     simulations: int | Simulations | None,
     seed: int,
     progress: bool,
-) -> GPFit:
+) -> Found:
+    require_unfrozen(model)
     # Small factorizations from several threads: BLAS's own threads would only get in the way.
     with threadpool_limits(1, "blas"):
         if isinstance(simulations, Simulations):
             return _from_simulations(options, model, simulations)
-        return _from_design(options, model, *_budget(options, model, simulations), seed, progress)
-
-
-def _budget(options: GPSurrogate, model: BaseModel, simulations: int | None) -> tuple[int, int]:
-    usual = min(20 + 20 * model._space.dimension, 200)
-    if simulations is None:
-        return options.points or usual, options.replicates or _REPLICATES
-    points = options.points or min(
-        simulations // (options.replicates or 4), 200 if options.replicates else usual
-    )
-    points = max(points, _LEAST_POINTS)
-    replicates = options.replicates or max(simulations // points, 2)
-    if points * replicates > simulations:
-        raise ValueError(
-            f"{simulations} simulations are too few for {points} design points with {replicates} "
-            f"replicates each. Allow at least {points * replicates}."
-        )
-    return points, replicates
+        return _from_design(options, model, *options._budget(model, simulations), seed, progress)
 
 
 def _screen(model: BaseModel, design: Design) -> Screen:
@@ -66,7 +51,7 @@ def _screen(model: BaseModel, design: Design) -> Screen:
 
 def _from_design(
     options: GPSurrogate, model: BaseModel, points: int, replicates: int, seed: int, progress: bool
-) -> GPFit:
+) -> Found:
     check_budget(model, points * replicates)
     space, rng = model._space, generator(seed, "gp")
     explored, held_out = int(_EXPLORED_SHARE * points), max(int(_HOLDOUT_SHARE * points), 2)
@@ -97,15 +82,15 @@ def _from_design(
             fitted = fit_surrogate(design, warp, kept, capacity)
         holdout = fitted.holdout(fresh, warp, kept)
         fitted = fit_surrogate(design + fresh, warp, kept, capacity, fitted.surrogate)
-    return GPFit(options, model, screened, warp, fitted, replicates, holdout)
+    return _found(model, screened, warp, fitted, replicates, holdout)
 
 
-def _from_simulations(options: GPSurrogate, model: BaseModel, simulations: Simulations) -> GPFit:
+def _from_simulations(options: GPSurrogate, model: BaseModel, simulations: Simulations) -> Found:
     scores, statistics = simulations._arrays(model)
     design = Design.given(scores, statistics, options.points or _GIVEN_POINTS)
-    if len(design.points) < _LEAST_POINTS:
+    if len(design.points) < LEAST_POINTS:
         raise ValueError(
-            f"GPSurrogate needs simulations at {_LEAST_POINTS} or more distinct parameter values; "
+            f"GPSurrogate needs simulations at {LEAST_POINTS} or more distinct parameter values; "
             f"got {len(design.points)}."
         )
     warnings = list(simulations.warnings)
@@ -123,4 +108,17 @@ def _from_simulations(options: GPSurrogate, model: BaseModel, simulations: Simul
     fitted = fit_surrogate(early, warp, kept, capacity)
     holdout = fitted.holdout(late, warp, kept)
     fitted = fit_surrogate(design, warp, kept, capacity, fitted.surrogate)
-    return GPFit(options, model, screened, warp, fitted, options.replicates or _REPLICATES, holdout)
+    return _found(model, screened, warp, fitted, options.replicates or REPLICATES, holdout)
+
+
+def _found(
+    model: BaseModel,
+    screened: Screen,
+    warp: Warp,
+    fitted: Fitted,
+    replicates: int,
+    holdout: np.ndarray | None,
+) -> Found:
+    errors, design = fitted.errors(screened.labels, holdout), design_table(model, fitted.design)
+    parts = {"screen": screened, "warp": warp, "fitted": fitted, "replicates": replicates}
+    return parts, {"errors": errors, "design": design}

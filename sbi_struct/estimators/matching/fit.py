@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from sbi_struct.estimators.base import Estimator, Fit
 from sbi_struct.estimators.matching.cautions import cautions
@@ -68,12 +67,11 @@ class MatchingFit(Fit):
         estimator: Estimator,
         model: BaseModel,
         search: Search,
-        diagnostics: dict[str, pd.DataFrame],
         name: str,
         details: str,
         unknown_noise: str | None,
     ) -> None:
-        super().__init__(estimator, model, search.screen, diagnostics)
+        super().__init__(estimator, model, search.screen)
         self._search, self._unknown_noise = search, unknown_noise
         self._name = f"{name} ({weighting_name(search.weighting)} weights, {details})"
 

@@ -22,7 +22,7 @@ from sbi_struct.model.errors import quoted
 from sbi_struct.model.model import BaseModel
 from sbi_struct.networks import least_squares
 from sbi_struct.networks.warp import Unwarped
-from sbi_struct.simulation.run import run_common
+from sbi_struct.simulation.rows import run_common
 
 _MOST_NUMBERS = 2e7  # held at once
 _NUDGE = 1e-6

@@ -7,7 +7,7 @@ from sbi_struct.estimators.screening import Screen
 from sbi_struct.model.errors import ModelError, quoted
 from sbi_struct.model.model import BaseModel, Model
 from sbi_struct.model.seeds import key_data
-from sbi_struct.simulation.run import run_common
+from sbi_struct.simulation.rows import run_common
 
 _POINTS, _DATASETS = 12, 8
 _STEP = 0.05  # prior sds

@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 
 from sbi_struct._compile import jit
-from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.base import Fit, Found
 from sbi_struct.estimators.matching.coordinates import Coordinates
 from sbi_struct.estimators.matching.fit import MatchingFit
 from sbi_struct.estimators.matching.fresh import check_fresh, fresh_count
@@ -73,7 +73,7 @@ class MomentNetworks(NeuralEstimator):
 
     def _fit(
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Fit:
+    ) -> Found:
         if simulations is None:  # a mean takes fewer to learn than a posterior
             simulations = default_budget(model) // 3
         sample = self._training_set(model, simulations, seed, progress, posterior=False)
@@ -105,16 +105,28 @@ class MomentNetworks(NeuralEstimator):
         unwarp = warp.of_means(np.var(y - held_out, axis=0))
         accuracy = _accuracy(sample.statistics, unwarp.inverse(held_out), fold, screen.labels)
 
-        fresh = fresh if noisy else 2 * (fresh > 0)
+        return {
+            "screen": screen,
+            "members": members,
+            "warps": (warp, unwarp),
+            "pilots": (positions[:MOST_PILOTS], sample.statistics[:MOST_PILOTS]),
+            "fresh": fresh if noisy else 2 * (fresh > 0),
+            "noisy": noisy,
+        }, {"accuracy": accuracy, "training": history}
+
+    def _simulates_later(self) -> str | None:
+        return None if self.check_simulations == 0 else "check_simulations=0"
+
+    def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
+        screen, members, fresh = parts["screen"], parts["members"], parts["fresh"]
+        (warp, unwarp), (positions, statistics) = parts["warps"], parts["pilots"]
+        coordinates = Coordinates(model._space, _REACH)
         moments = nets.NetMap(model, screen, coordinates, members, warp, self.starts, fresh)
-        pilots = positions[:MOST_PILOTS], sample.statistics[:MOST_PILOTS]
-        search = Search(moments, screen, *pilots, self.weighting, self.starts)
+        search = Search(moments, screen, positions, statistics, self.weighting, self.starts)
         unknown = None if fresh else "check_simulations is 0"
-        unknown = unknown if noisy else "The simulator ignores its key"
-        tables = {"accuracy": accuracy, "training": history}
-        fit = MomentNetworksFit(
-            self, model, search, tables, "MomentNetworks", f"{self.folds} folds", unknown
-        )
+        unknown = unknown if parts["noisy"] else "The simulator ignores its key"
+        details = f"{self.folds} folds"
+        fit = MomentNetworksFit(self, model, search, "MomentNetworks", details, unknown)
         whole = jax.tree.map(lambda array: np.asarray(array)[0], members)
         fit._map = jax.jit(partial(_expected, screen, coordinates, whole, unwarp))
         return fit

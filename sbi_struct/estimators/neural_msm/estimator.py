@@ -1,14 +1,14 @@
 """The `NeuralMSM` estimator."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import numpy as np
 import pandas as pd
 
 from sbi_struct._compile import jit
-from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.base import Fit, Found
 from sbi_struct.estimators.neural import NeuralEstimator, TrainingSet
 from sbi_struct.estimators.neural_msm.emulator import Emulator, emulator_loss, initial_weights
 from sbi_struct.estimators.neural_msm.fit import NeuralMSMFit
@@ -73,14 +73,26 @@ class NeuralMSM(NeuralEstimator):
             check_count("check_simulations, unless 0,", self.check_simulations, least=100)
         check_chains(self.chains, self.draws)
 
-    def _fit(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Fit:
+    def _simulates_later(self) -> str | None:
+        return (
+            "check_simulations=0 and exact=False" if self.check_simulations or self.exact else None
+        )
+
+    def _check_exact(self, model: BaseModel) -> None:
         if self.exact and not isinstance(model, Model):
             raise ModelError(
                 "exact=True simulates inside compiled code, which a BlackBoxModel cannot do. "
                 "Leave it out, or write the model in JAX."
             )
+
+    def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
+        self._check_exact(model)
+        return NeuralMSMFit(self, model, **parts)
+
+    def _fit(
+        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
+    ) -> Found:
+        self._check_exact(model)
         sample = self._training_set(model, simulations, seed, progress)
         rng = generator(seed, "neural msm")
         histories: dict[str, pd.DataFrame] = {}
@@ -94,7 +106,7 @@ class NeuralMSM(NeuralEstimator):
         emulator, histories["emulator_training"] = self._train_emulator(
             sample, moments, rng, progress
         )
-        return NeuralMSMFit(self, model, sample.screen, Context(moments, emulator), histories)
+        return {"screen": sample.screen, "context": Context(moments, emulator)}, histories
 
     def _train_moments(
         self, sample: TrainingSet, rng: np.random.Generator, progress: bool

@@ -39,14 +39,9 @@ class NeuralMSMFit(Fit):
     estimator: "NeuralMSM"
 
     def __init__(
-        self,
-        estimator: "NeuralMSM",
-        model: BaseModel,
-        screen: Screen,
-        context: Context,
-        histories: dict[str, pd.DataFrame],
+        self, estimator: "NeuralMSM", model: BaseModel, screen: Screen, context: Context
     ) -> None:
-        super().__init__(estimator, model, screen, histories)
+        super().__init__(estimator, model, screen)
         self._context = context
         source: Source = likelihood.emulated
         self._emulated = self._final = self._sampler(source, costly=False)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from sbi_struct._compile import jit
-from sbi_struct.estimators.amortized import AmortizedEstimator, AmortizedFit, Task, Trained
+from sbi_struct.estimators.amortized import AmortizedEstimator, AmortizedFit, Task
 from sbi_struct.estimators.base import Fit
 from sbi_struct.estimators.nne import head
 from sbi_struct.estimators.nne.draws import draw
@@ -21,7 +21,6 @@ from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
-from sbi_struct.simulation.simulations import Simulations
 
 _BATCH = 32
 _NO_SPREAD = (
@@ -82,15 +81,13 @@ class NNE(AmortizedEstimator):
         data = x, scores.astype(np.float32), values
         return Task(build, partial(head.posterior_loss, space), data)
 
-    def _fit(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Fit:
-        return _NNEFit(self, self._trained(model, simulations, seed, progress))
+    def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
+        return _NNEFit(self, model, **parts)
 
 
 class _NNEFit(AmortizedFit):
-    def __init__(self, estimator: NNE, trained: Trained) -> None:
-        super().__init__(estimator, trained)
+    def __init__(self, estimator: NNE, model: BaseModel, **parts: Any) -> None:
+        super().__init__(estimator, model, **parts)
         predict: Any = head.predict_mean if estimator.head == "mean" else head.predict
         self._predict = jit(partial(predict, self._reported._space))
 

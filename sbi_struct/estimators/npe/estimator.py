@@ -14,7 +14,6 @@ from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mixture import Mixture
 from sbi_struct.networks.training import Schedule
-from sbi_struct.simulation.simulations import Simulations
 
 _COMPONENTS = 8
 _LEAST_STEPS = 3000  # the weights of separate modes are slower to learn than a mean and sd
@@ -58,10 +57,8 @@ class NPE(AmortizedEstimator):
         warm_up = _plain_loss if self.head == "mixture" else None
         return Task(build, _loss, (x, scores.astype(np.float32)), warm_up)
 
-    def _fit(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> NPEFit:
-        return NPEFit(self, self._trained(model, simulations, seed, progress))
+    def _assemble(self, model: BaseModel, **parts: Any) -> NPEFit:
+        return NPEFit(self, model, **parts)
 
 
 def _loss(net: Any, baseline: Baseline, x: Array, scores: Array) -> Array:

@@ -1,0 +1,183 @@
+"""Trying a model out before any estimator is fitted to it."""
+
+import textwrap
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.estimators.gp.estimator import GPSurrogate
+from sbi_struct.estimators.matching.coordinates import Coordinates
+from sbi_struct.estimators.matching.smoothness import roughness
+from sbi_struct.estimators.neural import default_budget
+from sbi_struct.estimators.noise import IGNORED, UNSEEDED, ignores_key, repeatable, reused_key
+from sbi_struct.estimators.screening import Screen, failure_warnings, screen
+from sbi_struct.model.errors import ModelError, quoted
+from sbi_struct.model.model import BaseModel, Model
+from sbi_struct.model.options import check_count
+from sbi_struct.model.scores import LIMIT
+from sbi_struct.model.seeds import key_data
+from sbi_struct.simulation.batching import cores
+from sbi_struct.simulation.rows import run_common
+from sbi_struct.simulation.run import check_budget, check_model, require_survivors, simulate_at
+
+_FEWEST, _MOST, _SECONDS = 30, 2000, 15.0
+_IDLE_POINTS = 4
+_BRIEF, _PATIENT = 600.0, 3600.0  # seconds of simulation for a default budget, and for any
+_LEAST_PER_PARAMETER = 1000  # simulations on which a net is still worth training
+
+Finding = tuple[str, str, str]  # the check, its status, and what was found
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check:
+    """What trying a model showed. `ss.check` makes one.
+
+    Attributes:
+        table: For each check, its `status` ("ok", "note", "warning" or "error") and `finding`.
+        seconds: The time for each simulation on this machine, with all its cores at work.
+        estimator: The name of the estimator that suits that time; None if none can be used.
+        simulations: The budget to fit it with.
+    """
+
+    table: pd.DataFrame
+    seconds: float = np.nan
+    estimator: str | None = None
+    simulations: int | None = None
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is no warning and no error."""
+        return bool(self.table["status"].isin(["ok", "note"]).all())
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            textwrap.fill(f"{status:<9}{name:<14}{finding}", 96, subsequent_indent=" " * 23)
+            for name, status, finding in self.table.itertuples()
+        )
+
+
+def check(
+    model: BaseModel, simulations: int | None = None, seed: int = 0, *, progress: bool = True
+) -> Check:
+    """Try the model, and say what is wrong with it and how to estimate it.
+
+    A fault in the model is reported, not raised.
+
+    Args:
+        simulations: Draws from the prior to try; by default as many as take 15 s, from 30 to 2,000.
+    """
+    check_model(model)
+    check_count("seed", seed, least=0)
+    if simulations is not None:
+        check_count("simulations", simulations, least=_FEWEST)
+    findings: list[Finding] = []
+    stage, seconds = "code", np.nan
+    try:
+        _ = model._signature
+        how = "JAX traces it." if isinstance(model, Model) else "It runs as a black box."
+        findings.append((stage, "ok", how))
+        stage, seconds = "failures", _time(model, 2 * cores())
+        n = simulations or int(np.clip(_SECONDS / seconds, _FEWEST, _MOST))
+        if seconds < _SECONDS / _FEWEST:
+            seconds = _time(model, min(n, max(int(1 / seconds), 4 * cores())))
+            n = simulations or int(np.clip(_SECONDS / seconds, _FEWEST, _MOST))
+        check_budget(model, n)
+        scores, began = model._space.draw(n, seed, "check"), time.perf_counter()
+        values = model._space.values_of(scores)
+        runs = simulate_at(model, values, seed, "check", progress=progress)
+        seconds = (time.perf_counter() - began) / n
+        require_survivors(model, values, runs.statistics)
+        failures = failure_warnings(model, values, runs.statistics)
+        findings.append(_found(stage, failures + runs.warnings, f"None in {n:,} simulations."))
+        noisy, steady = not ignores_key(model), repeatable(model)
+        findings += _randomness(model, noisy, steady)
+        stage = "statistics"
+        screened = screen(model, scores, runs.statistics, [], noisy)
+        faults = [message for message in screened.warnings if message not in failures]
+        findings.append(_found(stage, faults, f"All {len(screened.kept)} vary, and none repeats."))
+        scores = scores[np.isfinite(runs.statistics).all(1)]
+        if steady:
+            findings += [_idle(model, scores), _derivatives(model, screened, scores)]
+    except ModelError as error:
+        return Check(_table([*findings, (stage, "error", str(error))]), seconds)
+    estimator, budget, advice = _advice(model, seconds, noisy)
+    findings.append(("time", "note", f"{_duration(seconds)} for each simulation on this machine."))
+    return Check(_table([*findings, ("advice", "note", advice)]), seconds, estimator, budget)
+
+
+def _table(findings: list[Finding]) -> pd.DataFrame:
+    return pd.DataFrame(findings, columns=["check", "status", "finding"]).set_index("check")
+
+
+def _found(name: str, faults: list[str], otherwise: str, status: str = "warning") -> Finding:
+    return (name, status, " ".join(faults)) if faults else (name, "ok", otherwise)
+
+
+def _time(model: BaseModel, n: int) -> float:
+    """The first use of a model compiles it or starts its workers, so one run is not counted."""
+    values = model._space.values_of(model._space.reference[:n])
+    simulate_at(model, values[: cores()], 0, "timing")
+    began = time.perf_counter()
+    simulate_at(model, values, 0, "timing")
+    return (time.perf_counter() - began) / len(values)
+
+
+def _randomness(model: BaseModel, noisy: bool, steady: bool) -> Iterator[Finding]:
+    same = "The same key gives the same data."
+    yield _found("determinism", [] if steady else [UNSEEDED], same, "error")
+    faults = [IGNORED] if not noisy else reused_key(model)
+    yield _found("key", faults, "Another key gives other data.")
+
+
+def _idle(model: BaseModel, scores: np.ndarray) -> Finding:
+    """With the same shocks, each parameter in turn takes its value from another draw."""
+    space, size = model._space, model._space.dimension
+    base, other = scores[:_IDLE_POINTS, None], scores[-_IDLE_POINTS:, None]
+    points = np.where(np.eye(size + 1, size, -1, bool), other, base)
+    allowed = space.admitted(points)
+    values = space.values_of(np.where(allowed[..., None], points, base)).reshape(
+        -1, len(space.layout)
+    )
+    keys = np.repeat([key_data(0, "idle", i) for i in range(len(base))], size + 1, axis=0)
+    found = run_common(model, keys, values, 1)[0].reshape(len(base), size + 1, -1)
+    idle = (found[:, 1:] == found[:, :1]).all((0, 2)) & allowed[:, 1:].any(0)
+    fault = (
+        f"No statistic changed with {quoted(np.array(space.score_layout.labels)[idle])} at "
+        f"{len(base)} points, so it may not be identified. Use it in simulate, add a statistic "
+        "that responds to it, or fix it."
+    )
+    return _found("parameters", [fault] * bool(idle.any()), "Each one moves some statistic.")
+
+
+def _derivatives(model: BaseModel, screened: Screen, scores: np.ndarray) -> Finding:
+    coordinates = Coordinates(model._space, LIMIT)
+    rough = roughness(model, screened, coordinates, coordinates.of_scores(scores))
+    faults = [f"SMM will use finite differences, since {rough}."] * bool(rough)
+    return _found("derivatives", faults, "SMM can use automatic derivatives.", "note")
+
+
+def _advice(model: BaseModel, seconds: float, noisy: bool) -> tuple[str, int, str]:
+    usual, size = default_budget(model), model._space.dimension
+    stored = " Keep the simulations with ss.simulate(store=...), or pass an executor."
+    if not noisy:
+        estimator, budget = "MomentNetworks", min(usual // 3, int(_PATIENT / seconds))
+        why = "A model without noise needs the covariance of the observed statistics."
+    elif usual * seconds <= _BRIEF:
+        estimator, budget, why = "NNE", usual, "Any of the other estimators is affordable too."
+    else:
+        estimator, budget = "NNE", int(float(f"{min(usual, _PATIENT / seconds):.2g}"))
+        why = f"Then refine it on your data.{stored}"
+    if budget < _LEAST_PER_PARAMETER * size:
+        estimator, budget = "GPSurrogate", int(np.prod(GPSurrogate()._budget(model, None)))
+        why = "A net would need too many. Each infer adds more, near the posterior."
+    cost = _duration(budget * seconds)
+    return estimator, budget, f"{estimator} with {budget:,} simulations, which take {cost}. {why}"
+
+
+def _duration(seconds: float) -> str:
+    units = {"h": 3600, "min": 60, "s": 1, "ms": 1e-3}
+    unit, size = next(((u, s) for u, s in units.items() if seconds >= s), ("µs", 1e-6))
+    return f"{float(f'{seconds / size:.2g}'):g} {unit}"

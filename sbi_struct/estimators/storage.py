@@ -1,0 +1,105 @@
+"""A fit in a file."""
+
+import importlib
+import os
+from dataclasses import fields, replace
+from typing import Any
+
+import sbi_struct
+from sbi_struct.estimators.narrowing import cut_to
+from sbi_struct.model import archive, codec
+from sbi_struct.model.errors import ModelError, warn
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.model import BaseModel, Model, Signature
+from sbi_struct.model.prior_text import prior_from, spelled_out
+from sbi_struct.simulation.identity import identity, require_names, require_same
+from sbi_struct.simulation.run import check_model
+
+# The only classes that a file can name. These names and their fields are part of the format.
+_RECORDS = {
+    "model.layout": "Layout",
+    "networks.flow": "Flow",
+    "networks.heads": "Baseline",
+    "networks.mixture": "Mixture",
+    "networks.mlp": "MLP",
+    "networks.scaling": "Scaler",
+    "networks.warp": "Warp",
+    "estimators.gp.design": "Design",
+    "estimators.gp.estimator": "GPSurrogate",
+    "estimators.gp.process": "Processes",
+    "estimators.gp.surrogate": "Fitted Surrogate",
+    "estimators.moment_networks.estimator": "MomentNetworks",
+    "estimators.moment_networks.nets": "Member",
+    "estimators.neural_msm.emulator": "Emulator Weights",
+    "estimators.neural_msm.estimator": "NeuralMSM",
+    "estimators.neural_msm.likelihood": "Context",
+    "estimators.neural_msm.moments": "NeuralMoments PlainMoments",
+    "estimators.nne.estimator": "NNE",
+    "estimators.npe.estimator": "NPE",
+    "estimators.reach": "Reach",
+    "estimators.screening": "Screen",
+    "estimators.smm": "SMM",
+}
+_MODULES = {name: module for module, names in _RECORDS.items() for name in names.split()}
+_RULE_LOST = (
+    "This fit was trained without the datasets that met its drop rule, and a file cannot hold the "
+    "rule. Check that the data does not meet it: if it does, the estimates should not be quoted."
+)
+
+
+def save(path: str | os.PathLike[str], fit: Any) -> None:
+    model, estimator, warnings = fit.model, fit.estimator, list(fit.warnings)
+    if "drop" in {field.name for field in fields(estimator)} and estimator.drop is not None:
+        estimator, warnings = replace(estimator, drop=None), [*warnings, _RULE_LOST]
+    fit._identity = fit._identity or identity(model)
+    contents = {
+        "estimator": estimator,
+        "origin": fit._origin,
+        "warnings": warnings,
+        "diagnostics": fit.diagnostics,
+        "model": fit._identity,
+        "prior": spelled_out(model.prior),
+        "constrained": model.constraint is not None,
+        "box": model._space.box,
+        "observable": model._signature.observable,
+        "parts": fit._parts,
+    }
+    arrays: dict[str, Any] = {}
+    header = {name: codec.encode(value, arrays, name) for name, value in contents.items()}
+    archive.write(path, {"kind": "fit", "release": sbi_struct.__version__, **header}, arrays)
+
+
+def load(path: Any, header: dict[str, Any], arrays: dict[str, Any], model: BaseModel | None) -> Any:
+    with archive.understood(path):
+        saved = {name: codec.decode(tree, arrays, _record) for name, tree in header.items()}
+        estimator, parts, box = saved["estimator"], saved["parts"], saved["box"]
+    model = _from_file(path, saved) if model is None else model
+    check_model(model)
+    require_names(path, model, saved["model"])
+    if model.simulate is None:
+        estimator._check_without_simulator()
+        layouts: tuple[Layout, Layout] = parts["screen"].layout, saved["observable"]
+        model = model._with(_signature=Signature(None, *layouts, (), 1))
+    model = model._with(_space=model._space.whole) if box is None else cut_to(model, box)
+    require_same(path, model, saved["model"])
+    fit = estimator._restored(
+        model, parts, saved["warnings"], saved["diagnostics"], saved["origin"]
+    )
+    fit._identity = saved["model"]
+    warn(fit.warnings)
+    return fit
+
+
+def _record(name: str) -> Any:
+    return getattr(importlib.import_module(f"sbi_struct.{_MODULES[name]}"), name)
+
+
+def _from_file(path: Any, saved: dict[str, Any]) -> Model:
+    if saved["constrained"] or saved["prior"] is None:
+        what = "constraint" if saved["constrained"] else "prior"
+        raise ModelError(
+            f"The model behind '{os.fspath(path)}' has a {what} that is code, which a file does "
+            "not hold. Give the model, or without its simulator ss.Model(prior, constraint=...)."
+        )
+    with archive.understood(path):
+        return Model(prior_from(saved["prior"]))

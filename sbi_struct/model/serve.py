@@ -1,0 +1,65 @@
+"""The program that a black box's worker process runs.
+
+It is started by its path and imports nothing from the package, so a worker loads only what the
+user's functions need, and a script needs no `__main__` guard.
+"""
+
+import os
+import pickle
+import queue
+import signal
+import sys
+import threading
+import traceback
+from typing import Any, BinaryIO
+
+import cloudpickle
+import numpy as np
+
+
+def run(functions: tuple[Any, ...], rng: np.random.Generator, params: Any, whole: bool) -> Any:
+    """The dataset if `whole`, its statistics, and the equilibrium conditions if there are any."""
+    simulate, summarize, equilibrium = functions
+    data = simulate(rng, params)
+    statistics = summarize(data)
+    # On a dataset of their own, as in Model.
+    conditions = equilibrium and equilibrium(simulate(rng, params), params)
+    return data if whole else None, statistics, conditions
+
+
+def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[Any]") -> None:
+    """When the parent is gone, end this process and any program that it started."""
+    try:
+        while True:
+            inbox.put(pickle.load(requests))
+    finally:
+        if hasattr(os, "killpg"):
+            os.killpg(0, signal.SIGKILL)
+        os._exit(1)
+
+
+def _main() -> None:
+    # The user's code must not read the requests, or print into the replies.
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
+    sys.path[:], functions = inbox.get(), None
+    while True:
+        request = inbox.get()
+        try:
+            if functions is None:
+                functions, reply = pickle.loads(request), None
+            else:
+                reply = cloudpickle.dumps(run(functions, *request))
+            failure = None
+        except (Exception, SystemExit) as error:
+            reply, failure = None, (repr(error), traceback.format_exc())
+        sys.stdout.flush()
+        pickle.dump((reply, failure), replies)
+        replies.flush()
+
+
+if __name__ == "__main__":
+    _main()

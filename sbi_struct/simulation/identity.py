@@ -1,0 +1,115 @@
+"""Telling whether a stored file was made with a given model.
+
+Code cannot be compared, since an outside program or another release of JAX looks different
+without being so. A file keeps what the prior and the simulator give at fixed points instead.
+"""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from sbi_struct.model.black_box import BlackBoxModel
+from sbi_struct.model.errors import ModelError, quoted, warn
+from sbi_struct.model.model import BaseModel
+from sbi_struct.simulation.rows import run_common
+
+_PRIOR_POINTS = 256
+_PROBES, _FEW_PROBES = 32, 3
+_KEYS = np.array([[1, 1], [2, 2], [1, 1]], np.uint32)  # a run, another, and the first again
+# Of a statistic's noise, on average. Another machine's rounding, or a policy net that was trained
+# again, stays below this.
+_MOST_CHANGE = 0.02
+_FULL_CHANGE = 5.0
+_REMEDY = "Give the model that it was made with, or start anew under another name."
+
+Identity = dict[str, Any]
+
+
+def identity(model: BaseModel) -> Identity:
+    space, signature = model._space, model._signature
+    scores = np.random.default_rng(0).standard_normal((_PRIOR_POINTS, space.dimension))
+    found: Identity = {
+        "parameters": space.layout.labels,
+        "statistics": signature.statistics.labels,
+        "scores": scores,
+        "values": space.values_of(scores),
+        "allowed": space.admitted(scores),
+    }
+    if model.simulate is not None:
+        slow = isinstance(model, BlackBoxModel) or signature.batch_size == 1
+        at = space.values_of(space.reference[: _FEW_PROBES if slow else _PROBES])
+        first, other, again = _probe(model, at, _KEYS)
+        noise = _noise(first, other)
+        repeatable = not _changed(model, first, again, noise).any()
+        found["probes"] = (
+            {"values": at, "statistics": first, "noise": noise} if repeatable else None
+        )
+    return found
+
+
+def require_names(path: Any, model: BaseModel, saved: Identity) -> None:
+    ours = {"parameters": model._space.layout.labels}
+    if model.simulate is not None:
+        ours["statistics"] = model._signature.statistics.labels
+    for part, labels in ours.items():
+        if saved[part] != labels:
+            raise _another(
+                path, f"its {part} are {quoted(saved[part], 20)}, not {quoted(labels, 20)}"
+            )
+
+
+def require_same(path: Any, model: BaseModel, saved: Identity) -> None:
+    require_names(path, model, saved)
+    space, spread = model._space, saved["values"].std(0)
+    values = space.values_of(saved["scores"]) if saved["scores"].shape[1] == space.dimension else 0
+    close = np.isclose(values, saved["values"], rtol=1e-6, atol=1e-6 * spread).all(0)
+    if not close.all():
+        raise _another(
+            path, f"the prior of {quoted(np.array(saved['parameters'])[~close])} differs"
+        )
+    if not np.array_equal(space.admitted(saved["scores"]), saved["allowed"]):
+        raise _another(path, "the constraint differs")
+    if model.simulate is None or "probes" not in saved:
+        return
+    if (probes := saved["probes"]) is None:
+        warn(
+            [
+                f"The simulator behind '{os.fspath(path)}' gave different results for the same "
+                "rng, so only its names and prior were compared with this model's. Make sure that "
+                "it is the same, and draw every shock from the rng."
+            ]
+        )
+        return
+    (now,) = _probe(model, probes["values"], _KEYS[:1])
+    if (changed := _changed(model, probes["statistics"], now, probes["noise"])).any():
+        names = quoted(np.array(saved["statistics"])[changed], most=3)
+        raise _another(
+            path,
+            f"with the same shocks and parameters this one gives another {names}, so its "
+            "simulator, sample size or statistics differ",
+        )
+
+
+def _another(path: Any, how: str) -> ModelError:
+    return ModelError(f"'{os.fspath(path)}' was made with another model: {how}. {_REMEDY}")
+
+
+def _probe(model: BaseModel, values: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """[key, probe, statistic], each probe with shocks of its own."""
+    own = keys[:, None] + (np.arange(len(values), dtype=np.uint32) << 8)[:, None]
+    statistics = run_common(model, own.reshape(-1, 2), np.tile(values, (len(keys), 1)), 1)[0]
+    return np.where(np.isfinite(statistics), statistics, np.nan).reshape(*own.shape[:2], -1)
+
+
+def _noise(first: np.ndarray, other: np.ndarray) -> np.ndarray:
+    gaps = np.nan_to_num(np.abs(first - other))
+    return gaps + np.median(gaps, axis=0) + 1e-4 * np.nan_to_num(np.abs(first)) + 1e-300
+
+
+def _changed(model: BaseModel, then: np.ndarray, now: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    change = np.minimum(np.abs(now - then), _FULL_CHANGE * noise) / noise
+    broken = np.isnan(then) != np.isnan(now)
+    if isinstance(model, BlackBoxModel) and not np.isnan(now).all():
+        broken[:] = False  # a timeout depends on the machine
+    return np.where(broken, _FULL_CHANGE, np.nan_to_num(change)).mean(0) > _MOST_CHANGE

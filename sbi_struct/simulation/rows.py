@@ -1,0 +1,81 @@
+"""Running a model on rows of keys, simulation indices and parameter values."""
+
+import threading
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from sbi_struct.model.black_box import BlackBoxModel
+from sbi_struct.model.errors import ModelError
+from sbi_struct.model.model import NO_SIMULATOR, BaseModel
+from sbi_struct.model.seeds import key_data
+from sbi_struct.simulation.batching import cores, map_batches
+
+Rows = tuple[np.ndarray, ...]
+
+# For batches that must not overlap, also among the threads of a Dask worker.
+_alone = threading.RLock()
+
+
+def rows_of(values: np.ndarray, seeds: Any, stream: str) -> Rows:
+    """For `values` as [seed, row, parameter]."""
+    n = values.shape[1]
+    keys = np.repeat([key_data(seed, stream) for seed in seeds], n, axis=0)
+    indices = np.tile(np.arange(n, dtype=np.uint32), len(seeds))
+    return keys, indices, values.reshape(len(keys), -1)
+
+
+def batch_of(model: BaseModel, wanted: int | None) -> int:
+    return 1 if isinstance(model, BlackBoxModel) else wanted or model._signature.batch_size
+
+
+def run_rows(
+    model: BaseModel,
+    rows: Rows,
+    batch_size: int | None = None,
+    progress: bool = False,
+    *,
+    slopes: bool = False,
+    finished: Callable[[int, Any], None] | None = None,
+) -> Any:
+    """The outputs of the model's `_run_batch`, or with `slopes` of its `_run_with_slopes`."""
+    if model.simulate is None:
+        raise ModelError(NO_SIMULATOR)
+    size = batch_of(model, batch_size)
+    options: dict[str, Any]
+    if isinstance(model, BlackBoxModel):
+        shared = model.workers != 0  # the user's code need not be thread-safe
+        count = cores() if model.workers is None else max(model.workers, 1)
+        options = {"workers": count, "compiled": False, "interrupt": model._interrupt}
+    else:
+        shared = size <= model._signature.largest_shared
+        options = {"workers": None if shared else 1}
+    function = partial(_run, model, "_run_with_slopes" if slopes else "_run_batch", shared)
+    return map_batches(
+        function, rows, size, label="Simulating", progress=progress, remote=True,
+        finished=finished, **options,
+    )  # fmt: skip
+
+
+def _run(model: BaseModel, method: str, shared: bool, *rows: np.ndarray) -> Any:
+    with nullcontext() if shared else _alone:
+        return jax.block_until_ready(getattr(model, method)(*rows))
+
+
+def run_common(
+    model: Any, keys: np.ndarray, values: np.ndarray, count: int, slopes: bool = False
+) -> list[np.ndarray]:
+    """Statistics as [row, dataset, statistic], and flags or, with `slopes`, their Jacobians.
+
+    Rows with the same key have the same shocks.
+    """
+    indices = np.tile(np.arange(count, dtype=np.uint32), len(keys))
+    rows = np.repeat(keys, count, axis=0), indices, np.repeat(values, count, axis=0)
+    # Slopes take several times the cache.
+    size = max(model._signature.batch_size // max(values.shape[1] // 4, 4), 1) if slopes else None
+    outputs = run_rows(model, rows, size, slopes=slopes)[:2]
+    return [output.reshape(len(keys), count, *output.shape[1:]) for output in outputs]
