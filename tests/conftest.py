@@ -17,8 +17,13 @@ def pytest_configure(config):
         config.add_cleanup(scratch.cleanup)
         os.environ["SBI_STRUCT_CACHE"] = scratch.name
     # Most of a small test is compilation, and many tests compile the same programs.
-    jax.config.update("jax_compilation_cache_dir", os.environ["SBI_STRUCT_CACHE"] + "/compiled")
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    for name, value in {
+        "jax_compilation_cache_dir": os.environ["SBI_STRUCT_CACHE"] + "/compiled",
+        "jax_persistent_cache_min_compile_time_secs": 0.1,
+    }.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)  # for the processes that tests start
+    os.environ["PYTHONPATH"] = os.pathsep.join(map(str, config.getini("pythonpath")))
 
 
 @pytest.fixture

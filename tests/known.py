@@ -105,7 +105,7 @@ def quietly(function, *args, **options):
 def same_nets(fit, **options):
     """The NeuralMSM fit that other sampling options would give, without training it again."""
     estimator = replace(fit.estimator, **options)
-    return type(fit)(estimator, fit.model, fit._screen, fit._context, fit.diagnostics)
+    return estimator._restored(fit.model, fit._parts, fit.warnings, fit.diagnostics, fit._origin)
 
 
 def mentions(messages, *words):
@@ -117,5 +117,7 @@ def small_fit(name, model):
     return quietly(getattr(ss, name)().fit, model, SMALL_BUDGETS[name])
 
 
-SMALL_BUDGETS = {"NNE": 20_000, "NeuralMSM": 20_000, "GPSurrogate": None}
-BACKENDS = list(SMALL_BUDGETS)
+SMALL_BUDGETS = {"NNE": 20_000, "NPE": 20_000, "NeuralMSM": 20_000, "GPSurrogate": None}
+POSTERIORS = list(SMALL_BUDGETS)
+BACKENDS = [name for name in POSTERIORS if name != "NPE"]  # which shares most of NNE's code
+ESTIMATORS = [*POSTERIORS, "SMM", "MomentNetworks"]

@@ -1,9 +1,20 @@
-"""The problems behind the files in `files/`, which every release must go on opening."""
+"""The problems and the model behind the files in `files/`, which every release must open."""
 
+from pathlib import Path
+
+import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 
 import sbi_struct as ss
 
+FOLDER = Path(__file__).with_name("files")
+# Given y, the posterior is normal with the mean of y and an sd of 0.1.
+MODEL = ss.Model(
+    {"a": dist.Uniform(-1, 1)},
+    lambda key, p: p["a"] + 0.1 * 2**0.5 * jax.random.normal(key, (2,)),
+    lambda y: {"y": y},
+)
 SHARED = {
     "parameters": {"beta": (0.6, 0.9)},
     "states": {"log_y": (-4, 2), "mood": ss.solvers.MarkovChain([0, 1], [[0.9, 0.1], [0.3, 0.7]])},

@@ -41,7 +41,7 @@ def test_a_black_box_is_called_sparingly_and_near_the_posterior():
         return rng.normal(p["mu"], p["sigma"], 100)
 
     fit = ss.GPSurrogate().fit(
-        ss.BlackBoxModel(MODEL.prior, simulate, MODEL.summarize), 600, 0, False
+        ss.BlackBoxModel(MODEL.prior, simulate, MODEL.summarize, workers=0), 600, 0, False
     )
     assert len(calls) == 600 + 1  # and one to learn the shape of the data
     design, errors = fit.diagnostics["design"], fit.diagnostics["errors"]

@@ -6,12 +6,20 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.stats
-from known import BACKENDS, SMALL_BUDGETS, assert_close, grid_moments, mentions, quietly, small_fit
+from known import (
+    POSTERIORS,
+    SMALL_BUDGETS,
+    assert_close,
+    grid_moments,
+    mentions,
+    quietly,
+    small_fit,
+)
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
 
-pytestmark = pytest.mark.parametrize("name", BACKENDS)
+pytestmark = pytest.mark.parametrize("name", POSTERIORS)
 
 
 def located(scale=1.0, summarize=lambda y: {"y": y}):

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.stats
-from known import BACKENDS, quietly
+from known import ESTIMATORS, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -112,21 +112,21 @@ def test_statistics_must_be_named_numbers(summarize):
         quietly(ss.simulate, model(summarize=summarize), 10)
 
 
-@pytest.mark.parametrize("name", BACKENDS)
+@pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_simulation_failing_gives_a_parameter_value(name):
     failing = model(summarize=lambda y: {"mean": y.mean(), "log": jnp.log(-(y[0] ** 2))})
     with pytest.raises(ss.ModelError, match=r"failed. At a=0\.\d+, statistic 'log'"):
         quietly(getattr(ss, name)().fit, failing, 200)
 
 
-@pytest.mark.parametrize("name", ["NNE", "NeuralMSM"])
+@pytest.mark.parametrize("name", ["NNE", "NPE", "NeuralMSM"])
 @pytest.mark.parametrize("noise", [lambda: np.zeros(5), lambda: np.random.normal(size=5)])
 def test_a_simulator_that_ignores_its_key_is_refused(name, noise):
     with pytest.raises(ss.ModelError, match="ignores its key"):
         quietly(getattr(ss, name)().fit, model(simulate=lambda key, p: p["a"] + noise()))
 
 
-@pytest.mark.parametrize("name", BACKENDS)
+@pytest.mark.parametrize("name", ESTIMATORS)
 def test_options_are_checked_and_immutable(name):
     estimator = getattr(ss, name)
     with pytest.raises(TypeError, match="drawz"):

@@ -2,17 +2,15 @@ import json
 import os
 import zipfile
 from dataclasses import replace
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from stored import BELLMAN, EULER, POLICIES
+from stored import BELLMAN, EULER, FOLDER, POLICIES
 
 import sbi_struct as ss
 
-FOLDER = Path(__file__).with_name("files")
 FILE = FOLDER / "policy-1-euler.zip"
 STATES, PARAMS = {"log_y": np.linspace(-2, 0, 5), "mood": 1}, {"beta": 0.8}
 

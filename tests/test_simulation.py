@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import stored
 from known import quietly
 from numpy.testing import assert_allclose
 
@@ -31,15 +32,31 @@ def test_a_simulation_depends_on_its_seed_and_index_alone():
     assert abs(errors.mean()) < 0.05 and abs(errors.std() - 1) < 0.04
 
 
-def test_several_devices_give_the_same_simulations(tmp_path):
-    script = (
-        "import sys, jax, known, sbi_struct as ss; assert jax.device_count() == 3;"
-        "ss.simulate(known.normal(20), 2000).statistics.to_csv(sys.argv[1], index=False)"
-    )
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": os.path.dirname(__file__)}
-    command = [sys.executable, "-c", script, tmp_path / "out.csv"]
-    subprocess.run(command, env=environment, check=True, capture_output=True)
-    assert_allclose(pd.read_csv(tmp_path / "out.csv"), quietly(ss.simulate, MODEL, 2000).statistics)
+def test_several_devices_share_simulations_and_replications_and_change_neither(tmp_path):
+    script = """
+import sys, jax, numpy as np, known, stored, sbi_struct as ss
+
+def watch(owner, name):
+    function, used = getattr(owner, name), set()
+    def watched(*arguments):
+        found = function(*arguments)
+        used.update(jax.tree.leaves(found)[0].devices())
+        return found
+    vars(owner)[name] = watched
+    return used
+
+model, fit = known.normal(20), ss.load(stored.FOLDER / "fit-1-NNE.zip", stored.MODEL)
+simulating, inferring = watch(model, "_run_batch"), watch(fit, "_predict")
+runs, study = ss.simulate(model, 2000), ss.coverage(fit, {"a": 0.3}, 100)
+assert len(simulating) == len(inferring) == 3
+np.savez(sys.argv[1], runs.statistics, study.estimates)
+"""
+    command = [sys.executable, "-c", script, tmp_path / "out.npz"]
+    subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, check=True)
+    statistics, estimates = np.load(tmp_path / "out.npz").values()
+    assert_allclose(statistics, quietly(ss.simulate, MODEL, 2000).statistics)
+    fit = ss.load(stored.FOLDER / "fit-1-NNE.zip", stored.MODEL)
+    assert_allclose(estimates, quietly(ss.coverage, fit, {"a": 0.3}, 100).estimates)
 
 
 def test_more_simulations_trace_nothing_new():

@@ -133,7 +133,7 @@ def test_a_black_box_works_and_is_never_run_outside_its_bounds():
         seen.append(p["a"])
         return p["a"] + 0.1 * rng.normal()
 
-    model = ss.BlackBoxModel({"a": dist.Uniform(-1, 1)}, simulate, lambda y: {"y": y})
+    model = ss.BlackBoxModel({"a": dist.Uniform(-1, 1)}, simulate, lambda y: {"y": y}, workers=0)
     fit = quietly(ss.SMM().fit, model)
     assert_allclose(quietly(fit.infer, 0.3).summary().iloc[0, :2], [0.3, 0.1], atol=0.04)
     far = quietly(fit.infer, 50.0)

@@ -76,3 +76,21 @@ def test_a_gp_gives_point_estimates_and_a_bootstrap_without_simulating(monkeypat
     assert_close(result, THETA, SD)
     monkeypatch.setattr(ss.Model, "_run_batch", None)
     assert_close(ss.bootstrap(result, 400, progress=False), THETA, SD)
+
+
+def test_nets_cope_with_failures_units_useless_statistics_and_a_constraint():
+    def simulate(key, p):
+        y = p["b"] / 1e6 + 0.1 * jax.random.normal(key, (2,))
+        return jax.numpy.where(p["b"][0] < -1.5e6, np.nan, y)
+
+    model = ss.Model(
+        {"b": dist.Normal(np.zeros(2), 1e6)},
+        simulate,
+        lambda y: {"one": 1.0, "m": 1e6 * y[0], "2m": 2e6 * y[0], "count": (50 * y[1]).round()},
+        constraint=lambda p: p["b"][0] < p["b"][1],
+    )
+    result = quietly(quietly(ss.MomentNetworks(folds=3).fit, model, 10_000).infer, [-0.2, 0.6])
+    for words in (["'one'", "constant"], ["'2m' is redundant"], ["is NaN", "b[0] < -1.5"]):
+        assert mentions(result.warnings, *words)
+    assert_close(result, [-2e5, 6e5], [1e5, 1e5])
+    assert result.diagnostics["j_test"].loc["J", "degrees"] == 0
