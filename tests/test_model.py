@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.stats
-from known import ESTIMATORS, quietly
+from known import ESTIMATORS, POSTERIORS, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -128,13 +128,13 @@ def test_a_simulator_that_ignores_its_key_is_refused(name, noise):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_options_are_checked_and_immutable(name):
-    estimator = getattr(ss, name)
+    estimator, option = getattr(ss, name), "draws" if name in POSTERIORS else "starts"
     with pytest.raises(TypeError, match="drawz"):
         estimator(drawz=10)
-    with pytest.raises(ValueError, match="draws must be a whole number"):
-        estimator(draws=0)
+    with pytest.raises(ValueError, match=f"{option} must be a whole number"):
+        estimator(**{option: 0})
     with pytest.raises(AttributeError):
-        estimator().draws = 5
+        setattr(estimator(), option, 5)
     with pytest.raises(ValueError, match="limit"):
         estimator().fit(model(), simulations=10**13)
     with pytest.raises(ValueError, match="seed"):

@@ -35,7 +35,7 @@ def test_the_mean_head_invents_no_interval():
     assert result.summary()[["sd", "lower", "upper"]].isna().all(axis=None)
     assert mentions(result.warnings, "point estimates only") and "nan" not in str(result)
     with pytest.raises(AttributeError, match="no draws"):
-        result.to_arviz()
+        _ = result.draws
     study = quietly(ss.coverage, fit, {"b": Y}, 50)
     assert (study.table["verdict"] == "not scored").all() and study.table["rmse"].notna().all()
 
