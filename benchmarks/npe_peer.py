@@ -5,7 +5,7 @@ Install the peer with `pip install torch==2.13.0`, then `pip install sbi`.
 
 import argparse
 import contextlib
-import io
+import sys
 import tempfile
 import time
 
@@ -34,7 +34,7 @@ def peer(model, runs, held_out):
     # It logs to the working folder, and prints each epoch.
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         began, trainer = time.perf_counter(), NPE(BoxUniform(*tensor(space.bounds)))
-        with contextlib.redirect_stdout(io.StringIO()):
+        with contextlib.redirect_stdout(sys.stderr):
             flow = trainer.append_simulations(
                 tensor(runs.parameters), tensor(runs.statistics)
             ).train()

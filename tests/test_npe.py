@@ -7,7 +7,7 @@ import pytest
 import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
-from known import quietly
+from known import assert_close, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -120,3 +120,20 @@ def test_a_frame_undoes_itself(size, seed):
     frame = Frame(*(rng.standard_normal(n) for n in (size, size, size * (size - 1) // 2)))
     y = rng.standard_normal((3, size))
     assert_allclose(frame.colour(frame.whiten(y)), y, atol=1e-9)
+
+
+def test_many_statistics_are_also_tried_plainly_scaled(tmp_path):
+    """Only a difference of two skewed statistics tells of `a`, and normal scores would bend it."""
+
+    def simulate(key, p):
+        e = jax.random.normal(key, (34,))
+        common = jnp.exp(0.5 * e[0])
+        return e.at[:3].set([common, common + p["a"] + 0.1 * e[1], e[2] / e[3]])
+
+    model = ss.Model({"a": dist.Uniform(-1, 1)}, simulate, lambda y: {"y": y})
+    fit = quietly(ss.NPE(hidden=(8,), steps=400, components=1).fit, model, 40_000)
+    assert list(fit.diagnostics["widths"].query("chosen")["plain"]) == [True]
+    y = np.r_[1.0, 1.3, 50, np.zeros(31)]
+    assert_close(result := quietly(fit.infer, y), 0.3, 0.1)
+    fit.save(tmp_path / "fit")
+    assert quietly(ss.load(tmp_path / "fit", model).infer, y).summary().equals(result.summary())

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.estimators.base import Fit, Found
-from sbi_struct.estimators.neural import NeuralEstimator
+from sbi_struct.estimators.neural import NeuralEstimator, TrainingSet
 from sbi_struct.estimators.screening import Screen, dropped
 from sbi_struct.model.marginal import columns, marginal
 from sbi_struct.model.model import BaseModel
@@ -18,6 +18,7 @@ from sbi_struct.model.options import check_count, check_memory, check_widths
 from sbi_struct.model.seeds import generator
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline, fit_baseline
+from sbi_struct.networks.scaling import Scaler
 from sbi_struct.networks.training import Loss, Schedule
 from sbi_struct.simulation.simulations import Simulations
 
@@ -39,6 +40,11 @@ class Task(NamedTuple):
     # Of a simpler density, which an untrained net gives. With few simulations it is fitted first,
     # and kept if the net cannot improve on it.
     warm_up: Loss | None = None
+
+
+class Design(NamedTuple):
+    hidden: tuple[int, ...]
+    scaler: Scaler
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +83,11 @@ class AmortizedEstimator(NeuralEstimator):
             return super()._usual_schedule(n)
         return Schedule(int(np.clip(n, 1000, 10_000)), 128, self.learning_rate, 2000 / n, 20)
 
+    def _designs(self, sample: TrainingSet) -> list[Design]:
+        """Those among which the validation loss chooses."""
+        shapes = [(width,) * len(self.hidden) for width in self.widths or ()] or [self.hidden]
+        return [Design(hidden, sample.screen.scaler) for hidden in shapes]
+
     def _fit(
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
     ) -> Found:
@@ -86,11 +97,11 @@ class AmortizedEstimator(NeuralEstimator):
         sample = self._training_set(
             model, simulations, seed, progress, drop=self.drop, unknowns=space.dimension
         )
-        x = sample.screen.scaler(sample.statistics)
         scores = sample.scores[sample.ok][:, columns(model._space.score_layout, space.score_layout)]
-        task, baseline = self._task(space, x, scores), fit_baseline(x, scores)
 
-        def train(hidden: tuple[int, ...], rng: Any, order: Any) -> tuple[Any, pd.DataFrame]:
+        def train(design: Design, rng: Any, order: Any) -> tuple[Any, pd.DataFrame, Baseline]:
+            x, hidden = design.scaler(sample.statistics), design.hidden
+            task, baseline = self._task(space, x, scores), fit_baseline(x, scores)
             net, label = task.build(hidden, rng), f"Training {name}"
             stages, rest = [], (baseline, task.data)
             if task.warm_up is not None and len(x) <= _FEW:
@@ -100,28 +111,28 @@ class AmortizedEstimator(NeuralEstimator):
                 )
                 net = stages[0][0]
             stages.append(self._train(task.loss, net, *rest, order, label, progress))
-            return min(stages, key=lambda stage: stage[1]["validation"].min())
+            return *min(stages, key=lambda stage: stage[1]["validation"].min()), baseline
 
-        hidden, tables = self.hidden, {}
-        if self.widths is None:
-            members = [train(hidden, rng, rng)]
+        designs, tables = self._designs(sample), {}
+        if len(designs) == 1 and self.widths is None:
+            design, members = designs[0], [train(designs[0], rng, rng)]
         else:
             order = generator(seed, "widths")  # so that all are judged on the same simulations
-            tried = {w: train((w,) * len(hidden), rng, deepcopy(order)) for w in self.widths}
-            losses = pd.Series(
-                {w: history["validation"].min() for w, (_, history) in tried.items()}
-            )
-            best = losses.idxmin()
-            hidden, members = (best,) * len(hidden), [tried[best]]
-            choice = {"validation": losses, "chosen": losses.index == best}
-            tables["widths"] = pd.DataFrame(choice).rename_axis("width")
-        size = self.ensemble or int(np.clip(_ENSEMBLE_ROWS // len(x), 1, _LARGEST_ENSEMBLE))
-        members += [train(hidden, rng, rng) for _ in range(size - 1)]
-        nets, histories = zip(*members, strict=True)
+            tried = [train(design, rng, deepcopy(order)) for design in designs]
+            losses = np.array([history["validation"].min() for _, history, _ in tried])
+            design, members = designs[losses.argmin()], [tried[losses.argmin()]]
+            choice = {"validation": losses, "chosen": [one is design for one in designs]}
+            choice["plain"] = [one.scaler is not sample.screen.scaler for one in designs]
+            widths = pd.Index([one.hidden[0] for one in designs], name="width")
+            tables["widths"] = pd.DataFrame(choice, widths)
+        size = self.ensemble or int(np.clip(_ENSEMBLE_ROWS // len(scores), 1, _LARGEST_ENSEMBLE))
+        members += [train(design, rng, rng) for _ in range(size - 1)]
+        nets, histories, baselines = zip(*members, strict=True)
         tables["training"] = pd.concat(
             [history.assign(net=i) for i, history in enumerate(histories)], ignore_index=True
         )
-        return {"screen": sample.screen, "nets": list(nets), "baseline": baseline}, tables
+        parts = {"screen": sample.screen, "nets": list(nets), "baseline": baselines[0]}
+        return parts | {"scaler": design.scaler}, tables
 
 
 class AmortizedFit(Fit):
@@ -135,10 +146,11 @@ class AmortizedFit(Fit):
         screen: Screen,
         nets: list[Any],
         baseline: Baseline,
+        scaler: Scaler | None = None,
     ) -> None:
         super().__init__(estimator, model, screen)
         self._reported = marginal(model, estimator.parameters)
-        self._nets, self._baseline = nets, baseline
+        self._nets, self._baseline, self._scaler = nets, baseline, scaler or screen.scaler
 
     @property
     def _method(self) -> str:

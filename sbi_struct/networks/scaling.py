@@ -10,6 +10,7 @@ from sbi_struct.networks.warp import Warp, fit_warp
 _ROWS = 20_000
 _BENDS = 8
 _LEAST_EIGENVALUE = 1e-4
+_HEAVY = 3.0  # an sd this many times what the central range implies
 
 
 class Scaler(NamedTuple):
@@ -70,3 +71,19 @@ def fit_scaler(x: np.ndarray) -> Scaler:
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(scores.T)))
     whitening = axes / np.sqrt(np.maximum(variances, 0) + _LEAST_EIGENVALUE) @ axes.T
     return Scaler(warp, knots, spans, slopes, scores.mean(0), whitening)
+
+
+def plain_scaler(usual: Scaler, x: np.ndarray) -> Scaler:
+    """Only standardizes, and so keeps exact linear relations among the statistics.
+
+    Those whose tails are too heavy for that keep their usual scores.
+    """
+    low, high = np.quantile(x, [0.16, 0.84], axis=0)
+    tame = x.std(0) < _HEAVY * (high - low) / 2
+    linear = fit_warp(x[:_ROWS], lambda warped: warped, np.ones(x.shape[1], bool))
+    return usual._replace(
+        warp=Warp(*np.where(tame, linear, usual.warp)),
+        slopes=np.where(tame[:, None], np.eye(1, 1 + _BENDS), usual.slopes),
+        mean=np.where(tame, 0, usual.mean),
+        whitening=np.eye(x.shape[1]),
+    )

@@ -98,7 +98,7 @@ class _NNEFit(AmortizedFit):
         covariance: np.ndarray | None,
         progress: bool,
     ) -> list[Answer]:
-        space, x = self._reported._space, self._screen.scaler(observed)
+        space, x = self._reported._space, self._scaler(observed)
         predicted = [
             map_batches(partial(self._predict, net, self._baseline), [x], _BATCH)
             for net in self._nets

@@ -6,16 +6,19 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
-from sbi_struct.estimators.amortized import AmortizedEstimator, Task
+from sbi_struct.estimators.amortized import AmortizedEstimator, Design, Task
+from sbi_struct.estimators.neural import TrainingSet
 from sbi_struct.estimators.npe.fit import NPEFit
 from sbi_struct.model.model import BaseModel
 from sbi_struct.model.options import check_choice, check_count
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mixture import Mixture
+from sbi_struct.networks.scaling import plain_scaler
 from sbi_struct.networks.training import Schedule
 
 _COMPONENTS = 8
+_MANY_STATISTICS = 32
 _LEAST_STEPS = 3000  # the weights of separate modes are slower to learn than a mean and sd
 
 
@@ -25,7 +28,7 @@ class NPE(AmortizedEstimator):
 
     Args:
         head: "mixture" of skewed normals, or a spline "flow".
-        components: Of the mixture; by default 8.
+        components: Of the mixture; by default 8, or 4 with more than 32 statistics.
 
     The other options are those of `NNE`, except that `steps` is by default at least 3,000.
     """
@@ -45,11 +48,23 @@ class NPE(AmortizedEstimator):
         usual = super()._usual_schedule(n)
         return replace(usual, steps=max(usual.steps, _LEAST_STEPS))
 
+    def _designs(self, sample: TrainingSet) -> list[Design]:
+        """Normal scores bend the linear relations that many statistics tend to have."""
+        usual = super()._designs(sample)
+        if sample.statistics.shape[1] <= _MANY_STATISTICS:
+            return usual
+        plain = plain_scaler(sample.screen.scaler, sample.statistics)
+        if self.widths is None and self.hidden == NPE.hidden:
+            return [*usual, Design(tuple(2 * width for width in self.hidden), plain)]
+        return [*usual, *(one._replace(scaler=plain) for one in usual)]
+
     def _task(self, space: ParameterSpace, x: np.ndarray, scores: np.ndarray) -> Task:
+        components = _COMPONENTS // (1 + (x.shape[1] > _MANY_STATISTICS))  # as two nets are trained
+
         def build(hidden: tuple[int, ...], rng: np.random.Generator) -> Any:
             sizes = [x.shape[1], *hidden]
             if self.head == "mixture":
-                return Mixture(sizes, space.dimension, self.components or _COMPONENTS, rng)
+                return Mixture(sizes, space.dimension, self.components or components, rng)
             from sbi_struct.networks.flow import Flow  # slow to import
 
             return Flow.start(sizes, space.dimension, rng)

@@ -53,7 +53,7 @@ class NPEFit(AmortizedFit):
             named_rows(simulations.parameters, space.layout),
             np.isfinite(statistics).all(1),
         )
-        x, shares = self._screen.scaler(statistics[ok][:, self._screen.kept]), np.ones(ok.sum())
+        x, shares = self._scaler(statistics[ok][:, self._screen.kept]), np.ones(ok.sum())
         if space.constraint is not None:
             rng = generator(0, "allowed share")
             shares[:] = [space.admitted(self._candidates(row, rng)).mean() for row in x]
@@ -94,7 +94,7 @@ class NPEFit(AmortizedFit):
         covariance: np.ndarray | None,
         progress: bool,
     ) -> list[Answer]:
-        return list(map(self._answer, self._screen.scaler(observed), seeds))
+        return list(map(self._answer, self._scaler(observed), seeds))
 
     def _answer(self, x: np.ndarray, seed: int) -> Answer:
         space, rng, count = self._reported._space, generator(seed, "draws"), self.estimator.draws
