@@ -29,6 +29,9 @@ def test_moment_networks_agree_with_gls(nets):
     assert folds.shape == (3, 2) and (folds.std() > 0).all() and "3 folds" in repr(result)
     assert_allclose((folds - THETA) / SD, 0, atol=0.4)
     assert (ss.identification(result, progress=False).table["verdict"] == "identified").all()
+    assert list(ss.identification(result, ["b"], progress=False).table.index) == ["b"]
+    with pytest.raises(ValueError, match="parameters names 'c'"):
+        ss.identification(result, ["c"])
 
 
 def test_held_out_r_squared_is_the_share_that_parameters_explain(nets):
@@ -89,7 +92,11 @@ def test_nets_cope_with_failures_units_useless_statistics_and_a_constraint():
         lambda y: {"one": 1.0, "m": 1e6 * y[0], "2m": 2e6 * y[0], "count": (50 * y[1]).round()},
         constraint=lambda p: p["b"][0] < p["b"][1],
     )
-    result = quietly(quietly(ss.MomentNetworks(folds=3).fit, model, 10_000).infer, [-0.2, 0.6])
+    fit = quietly(ss.MomentNetworks(folds=3).fit, model, 10_000)
+    beyond = quietly(fit.infer, [-2.0, 0.6], covariance=0.01 * np.diag([1, 1e12, 4e12, 2500]))
+    assert not beyond.summary().loc["b[0]", "estimate"] < -1.6e6  # where the nets saw nothing
+    assert mentions(beyond.warnings, "most simulations fail")
+    result = quietly(fit.infer, [-0.2, 0.6])
     for words in (["'one'", "constant"], ["'2m' is redundant"], ["is NaN", "b[0] < -1.5"]):
         assert mentions(result.warnings, *words)
     assert_close(result, [-2e5, 6e5], [1e5, 1e5])

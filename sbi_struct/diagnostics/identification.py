@@ -1,6 +1,6 @@
 """Global identification: minimum-loss curves and criterion surfaces."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -61,6 +61,7 @@ def landscape_of(result: Result, target: str = "data") -> Landscape:
 
 def identification(
     result: Result,
+    parameters: Sequence[str] | None = None,
     *,
     target: Literal["model", "data"] = "model",
     points: int = 31,
@@ -69,6 +70,7 @@ def identification(
     """Hold each parameter at values across its prior, and minimize over the others.
 
     Args:
+        parameters: The ones to hold, by label; by default all.
         target: "model" aims at the model's own moments at the estimate, so that a poor fit cannot
             pass for poor identification. "data" aims at the observed ones.
         points: Evenly spaced values of each parameter. More are added around each minimum.
@@ -76,6 +78,14 @@ def identification(
     landscape = landscape_of(result, target)
     check_count("points", points, least=5)
     pairs, weak = _pairs(landscape), sandwich(landscape.solution).weak
+    wanted = [parameters] if isinstance(parameters, str) else parameters
+    wanted = list(result.covariance.index if wanted is None else wanted)
+    if (unknown := missing_names(wanted, result.covariance.index)) or not wanted:
+        raise ValueError(
+            f"parameters names {unknown or 'nothing'}. Choose from "
+            f"{quoted(result.covariance.index)}."
+        )
+    pairs = {label: pair for label, pair in pairs.items() if label in wanted}
     found = landscape.curves([j for j, _ in pairs.values()], points, progress)
     rows, curves = {}, {}
     for (label, (j, k)), curve in zip(pairs.items(), found, strict=True):
@@ -98,7 +108,7 @@ def identification(
         )
         if len(which := table.index[table["verdict"] == verdict])
     ]
-    if skipped := [label for label in result.covariance.index if label not in pairs]:
+    if skipped := [label for label in wanted if label not in pairs]:
         warnings.append(f"{quoted(skipped)} has a joint prior, and so no curve of its own.")
     warn(warnings)
     whole = pd.concat(curves, names=["parameter", "value"])

@@ -55,7 +55,7 @@ def _at_edge(space: ParameterSpace, answer: Answer, centre: np.ndarray) -> list[
     for i, j in zip(*space.elementwise, strict=True):
         upper, tail = int(centre[i] > 0), special.ndtr(-abs(centre[i]))
         gap = abs(space.bounds[upper, j] - answer.estimate[j])
-        if tail < _FAR_TAIL or (tail < _OUTER_SHARE and gap < _EDGE_SDS * answer.sd[j]):
+        if tail < _FAR_TAIL or (tail < _OUTER_SHARE and gap < _EDGE_SDS * answer.sd[j] < np.inf):
             presses = tail < _FAR_TAIL or gap < _PRESSING_SDS * answer.sd[j]
             verdict = (
                 "the range probably misses the true value"

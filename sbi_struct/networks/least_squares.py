@@ -7,6 +7,7 @@ and `update` take traced JAX arrays, or NumPy arrays with a leading axis of sepa
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -84,7 +85,12 @@ def propose(state: State, low: Any, high: Any, tolerance: Any, admits: Any) -> t
     free &= reached == position + damped
     move = _move(state, state.damping, free, xp.where(free, 0, reached - position))
     candidate = xp.where(free, xp.clip(position + move, low, high), reached)
-    return candidate if admits is None else _detour(state, candidate, low, high, admits), done
+    if admits is None:
+        return candidate, done
+    detour = partial(_detour, state, candidate, low, high, admits)
+    if xp is np:
+        return candidate if admits(candidate).all() else detour(), done
+    return jax.lax.cond(admits(candidate).all(), lambda: candidate, detour), done
 
 
 def _detour(state: State, candidate: Any, low: Any, high: Any, admits: Any) -> Any:
@@ -95,8 +101,6 @@ def _detour(state: State, candidate: Any, low: Any, high: Any, admits: Any) -> A
     """
     xp, position = state.position.__array_namespace__(), state.position[..., None, :]
     direct = admits(candidate)[..., None]
-    if xp is np and direct.all():
-        return candidate
     move, rng = candidate[..., None, :] - position, np.random.default_rng(0)
     scatter = rng.standard_normal((_DETOURS, move.shape[-1])) / move.shape[-1] ** 0.5
     scatter *= 2 ** rng.uniform(-3, 0, (_DETOURS, 1))

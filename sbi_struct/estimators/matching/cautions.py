@@ -18,10 +18,16 @@ def cautions(search: Search, solution: Solution, parts: Sandwich, converged: boo
     labels, warnings = np.array(space.score_layout.labels), list(solution.noise.warnings)
     if parts.weak.any():
         what = "a combination of " * int(parts.weak.sum() > max((parts.sizes < 1).sum(), 1))
+        rough = (
+            " The nets may be the cause, since the folds disagree about the slopes: fit with more "
+            "simulations, or give rough statistics a larger variance."
+        )
         warnings.append(
             f"These statistics leave {what}{quoted(labels[parts.weak])} not identified: the "
             "moments hardly move in that direction, so the estimate is arbitrary there. Add "
             "statistics that respond to it, or fix a parameter with model.fix."
+            + rough
+            * bool((~parts.resolved & (parts.sizes > 1)).any())
         )
     elif not converged:
         warnings.append(
@@ -47,13 +53,18 @@ def cautions(search: Search, solution: Solution, parts: Sandwich, converged: boo
             "refine, or fit with more simulations."
         )
 
-    if space.constraint is not None:
-        stencil = np.vstack([solution.problem.stencil, -solution.problem.stencil])
-        if not coordinates.admitted((position + stencil).clip(*_limits(solution))).all():
-            warnings.append(
-                "The estimate is at the edge of the constraint, where normal intervals are "
-                "unreliable. Use ss.bootstrap, or an estimator that gives a posterior."
-            )
+    stencil = np.vstack([solution.problem.stencil, -solution.problem.stencil])
+    around = (position + stencil).clip(*_limits(solution))
+    if not coordinates.works(around).all():
+        warnings.append(
+            "The estimate is at the edge of the region where most simulations fail, which the "
+            "search keeps out of, so a better fit may lie within it. Mend the simulator there."
+        )
+    elif coordinates.barred and not coordinates.admitted(around).all():
+        warnings.append(
+            "The estimate is at the edge of the constraint, where normal intervals are "
+            "unreliable. Use ss.bootstrap, or an estimator that gives a posterior."
+        )
     if space.box is not None:
         near = np.abs(_limits(solution) - position) < np.minimum(2 * sd, 0.05)
         if (cut := (near & (space.box > 0) & (space.box < 1)).any(0)).any():

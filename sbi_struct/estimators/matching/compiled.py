@@ -13,6 +13,7 @@ from sbi_struct._compile import jit
 from sbi_struct.estimators.matching.coordinates import Coordinates
 from sbi_struct.estimators.matching.moment_map import Minima, MomentMap, Problems
 from sbi_struct.networks import least_squares
+from sbi_struct.networks.small import one_at_a_time
 from sbi_struct.simulation.batching import map_batches
 
 # surrogate(coordinates, member, position) gives the moments.
@@ -58,7 +59,7 @@ def _linearize(
 def _minimize(
     surrogate: Surrogate, coordinates: Coordinates, members: Any, problems: Problems
 ) -> Minima:
-    admits = None if coordinates.space.constraint is None else coordinates.admits
+    admits = coordinates.admits if coordinates.barred else None
 
     def one(member: Any, start: Array, problem: Problems) -> Minima:
         def residuals(position: Array) -> Array:
@@ -69,5 +70,6 @@ def _minimize(
         evaluate = partial(_with_slopes, residuals)
         return Minima(*least_squares.minimize(evaluate, start, *limits, admits))
 
-    over_rows = jax.vmap(one, (None, 0, 0))
+    # In turn, so that each search stops when it has converged, and detours only when it must.
+    over_rows = jax.vmap(one_at_a_time(one), (None, 0, 0))
     return jax.vmap(over_rows, (0, 1, None), 1)(members, problems.start, problems)

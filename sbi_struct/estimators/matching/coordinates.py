@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct.estimators.matching.workable import log_odds
 from sbi_struct.model.space import ParameterSpace
 
 _STEP = 1e-5
@@ -17,10 +18,13 @@ class Coordinates:
     On scores a bound lies at infinity, where an estimate would never converge and would look
     unidentified. So a position is linear in a parameter with two bounds, linear near a single
     bound and logarithmic far from it, and otherwise the parameter's score.
+
+    A form from `workable` bars, like the constraint, the positions at which most simulations fail.
     """
 
-    def __init__(self, space: ParameterSpace, reach: float) -> None:
-        self.space, self._whole = space, space.whole
+    def __init__(self, space: ParameterSpace, reach: float, workable: Any = None) -> None:
+        self.space, self._whole, self.workable = space, space.whole, workable
+        self.barred = space.constraint is not None or workable is not None
         among_scores, among_values = space.elementwise
         bounded = np.isfinite(space.bounds[:, among_values]).any(0)
         self._at, self._to = among_scores[bounded], among_values[bounded]
@@ -81,7 +85,10 @@ class Coordinates:
     def admits(self, positions: Array) -> Array:
         """For traced rows of positions."""
         allows = jnp.vectorize(lambda x: self._whole.allows(self.value_of(x)), signature="(n)->()")
-        return allows(positions)
+        return allows(positions) & self.works(positions)
 
     def admitted(self, positions: Any) -> np.ndarray:
-        return self._whole.allowed(self.values_of(positions))
+        return self._whole.allowed(self.values_of(positions)) & self.works(positions)
+
+    def works(self, positions: Any) -> Any:
+        return np.True_ if self.workable is None else log_odds(self.workable, positions) > 0

@@ -18,6 +18,7 @@ from sbi_struct.estimators.matching.fit import MatchingFit
 from sbi_struct.estimators.matching.fresh import check_fresh, fresh_count
 from sbi_struct.estimators.matching.search import MOST_PILOTS, Search
 from sbi_struct.estimators.matching.weighting import checked_weighting, fixed_whitener
+from sbi_struct.estimators.matching.workable import workable
 from sbi_struct.estimators.moment_networks import nets
 from sbi_struct.estimators.neural import NeuralEstimator, default_budget
 from sbi_struct.estimators.screening import Screen
@@ -112,6 +113,7 @@ class MomentNetworks(NeuralEstimator):
             "pilots": (positions[:MOST_PILOTS], sample.statistics[:MOST_PILOTS]),
             "fresh": fresh if noisy else 2 * (fresh > 0),
             "noisy": noisy,
+            "workable": workable(coordinates.of_scores(sample.scores), sample.ok),
         }, {"accuracy": accuracy, "training": history}
 
     def _simulates_later(self) -> str | None:
@@ -120,7 +122,7 @@ class MomentNetworks(NeuralEstimator):
     def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
         screen, members, fresh = parts["screen"], parts["members"], parts["fresh"]
         (warp, unwarp), (positions, statistics) = parts["warps"], parts["pilots"]
-        coordinates = Coordinates(model._space, _REACH)
+        coordinates = Coordinates(model._space, _REACH, parts.get("workable"))
         moments = nets.NetMap(model, screen, coordinates, members, warp, self.starts, fresh)
         search = Search(moments, screen, positions, statistics, self.weighting, self.starts)
         unknown = None if fresh else "check_simulations is 0"
