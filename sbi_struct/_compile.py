@@ -31,6 +31,17 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, compiler_options={**_OPTIONS, "xla_backend_optimization_level": 0})
 
 
+def over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.vmap`, but for a single row the function itself, whose loops and lookups are faster."""
+
+    def call(*arguments: Any) -> Any:
+        if len(arguments[0]) > 1:
+            return jax.vmap(function)(*arguments)
+        return jax.tree.map(lambda part: part[None], function(*(one[0] for one in arguments)))
+
+    return call
+
+
 def hoisted(compiler: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
     """`compiler(function)`, with the large arrays that it closes over passed as arguments.
 

@@ -130,6 +130,8 @@ def test_jumps_exit_and_prices_agree_between_net_grid_and_refinement():
     assert 0 < path["exited"].mean() < 0.1
     assert (path["gap"][path["exited"]] == 0).all()
     assert grid.value(path).min() >= 0
+    with pytest.raises(ss.ModelError, match="entrants names 'gaps'"):
+        grid.simulate(jax.random.key(0), p, 10, entrants={"gaps": 0.1})
 
 
 def test_prices_that_are_linear_in_the_value_act_as_a_discount_factor():
@@ -163,6 +165,8 @@ def test_a_large_uneven_grid_satisfies_the_euler_equation_and_the_limit():
 def test_an_unconverged_grid_says_so():
     policy = quietly(GridSolver(points=31, iterations=2).solve, household(), {"cost": 0.1})
     assert mentions(policy.warnings, "had not converged")
+    with pytest.warns(ss.InferenceWarning, match="had not converged after 2 rounds"):
+        GridSolver(points=5, zoom=0, iterations=2).solve_traced(household(), {"cost": 0.1})
 
 
 @pytest.mark.parametrize(
@@ -178,6 +182,7 @@ def test_an_unconverged_grid_says_so():
         ({"transition": lambda s, c, e, p: dict(s)}, "chain moves by itself"),
         ({"reward": lambda s, c, p: jnp.ones(2)}, "one number"),
         ({"reward": lambda s, c, p: jnp.log(s["a"] - 1)}, "No choice has a finite reward"),
+        ({"candidates": {"kepts": 0.0}}, "candidates names 'kepts'"),
         ({"controls": {"kept": (0, np.inf)}}, "finite bounds for control 'kept'"),
     ],
 )

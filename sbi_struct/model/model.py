@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct._compile import derivative_jit, hoisted, quick_jit
+from sbi_struct._compile import derivative_jit, hoisted, over_rows, quick_jit
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.fixing import split_prior
 from sbi_struct.model.flags import collecting
@@ -208,7 +208,7 @@ class Model(BaseModel):
     @cached_property
     def _compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
         summarize = hoisted(quick_jit, lambda data: _flatten(self._summarize(data)))
-        return hoisted(jax.jit, jax.vmap(self._run)), summarize
+        return hoisted(jax.jit, over_rows(self._run)), summarize
 
     def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, Any]:
         return self._compiled[0](keys, indices, values)

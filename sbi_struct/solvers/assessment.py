@@ -18,7 +18,7 @@ from sbi_struct.solvers.solution import Solution
 
 _MOST_POINTS, _LEAST_POINTS = 4096, 256
 _EVALUATIONS = 2**21
-_POOR_ERROR = 1e-3
+POOR_ERROR = 1e-3
 _MOST_OUTSIDE = 0.001
 
 
@@ -30,9 +30,9 @@ class Assessment(NamedTuple):
     def table(self) -> pd.DataFrame:
         return error_table(self.errors)
 
-    def warnings(self, problem: Problem, remedy: str) -> list[str]:
+    def warnings(self, problem: Problem, remedy: str, tolerance: float = POOR_ERROR) -> list[str]:
         found = []
-        if not self.errors[0, 0] < _POOR_ERROR:
+        if not self.errors[0, 0] < tolerance:
             found.append(
                 f"The mean {equation(problem)} error on simulated states is "
                 f"{self.errors[0, 0]:.1e}, so the policy is not an accurate solution. {remedy}"
@@ -68,7 +68,7 @@ def _errors(
 
 def _outcomes(problem: Problem, rule: Quadrature) -> int:
     tried = 16 * len(problem._c) if isinstance(problem, BellmanProblem) else 1
-    return len(rule) * int(np.prod(list(problem._chains.values()))) * tried
+    return len(rule) * problem._moves * tried
 
 
 def assess(
@@ -76,14 +76,12 @@ def assess(
     solution: Solution,
     nodes: int,
     rng: np.random.Generator,
-    parameters: np.ndarray | None = None,
+    within: np.ndarray | None = None,
 ) -> Assessment:
-    """Over the parameters' ranges, or at their given places in the unit box."""
+    """Over the parameters' ranges, or `within` a part of them, as for `points.confined`."""
     rule = checking_rule(len(problem._e), nodes, rng)
     count = np.clip(_EVALUATIONS // _outcomes(problem, rule), _LEAST_POINTS, _MOST_POINTS)
-    box = points.uniform(problem, 2 ** int(np.log2(count)), rng)
-    if parameters is not None:
-        box[:, : len(parameters)] = parameters
+    box = points.uniform(problem, 2 ** int(np.log2(count)), rng, within)
     simulated = points.visited(problem, solution, box, rng)
     sizes = [
         np.abs(np.asarray(_errors(problem, solution, at, rule.points, rule.weights)))

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,6 +16,7 @@ from sbi_struct.solvers.bellman_problem import BellmanProblem
 from sbi_struct.solvers.expectations import MonteCarlo, Rule
 from sbi_struct.solvers.nets import BellmanNet
 from sbi_struct.solvers.neural import Course, NeuralSolver
+from sbi_struct.stats import quantile
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +44,7 @@ class BellmanSolver(NeuralSolver):
         rewards = np.asarray(_typical_rewards(problem, box))
         require_finite(problem, "reward", box, rewards)
         film = self.conditioning == "film"
-        return BellmanNet(problem, self.hidden, film, rng, *centre_and_scale(rewards))
+        return BellmanNet(problem, self.hidden, film, rng, *map(float, centre_and_scale(rewards)))
 
 
 @partial(jit, static_argnums=0)
@@ -50,7 +52,9 @@ def _typical_rewards(problem: BellmanProblem, box: Array) -> Array:
     return jax.vmap(problem._typical_reward)(box)
 
 
-def centre_and_scale(rewards: np.ndarray) -> tuple[float, float]:
+@jax.jit
+def centre_and_scale(rewards: Any) -> tuple[Array, Array]:
     """The median and half the central 68% range, which is the unit of Bellman errors."""
-    low, centre, high = map(float, np.quantile(rewards, [0.16, 0.5, 0.84]))
-    return centre, (high - low) / 2 if high - low > 1e-9 * abs(centre) else abs(centre) or 1.0
+    low, centre, high = quantile(rewards, np.array([0.16, 0.5, 0.84]))
+    size = jnp.where(centre == 0, 1.0, abs(centre))
+    return centre, jnp.where(high - low > 1e-9 * abs(centre), (high - low) / 2, size)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.model.errors import ModelError
+from sbi_struct.model.errors import ModelError, missing_names
 from sbi_struct.model.tracing import explained
 from sbi_struct.solvers.expectations import Quadrature, Rule
 from sbi_struct.solvers.problem import Problem, describe
@@ -38,17 +38,21 @@ class BellmanProblem(Problem):
             is lower: 0 for limited liability. A number, or a function `exit_value(p)`.
         prices: `prices(s, c, s_next, v_next, p)` gives a dict whose expectation `reward` receives,
             such as a bond's payoff, which depends on next period's value through default.
+        candidates: Control → a value that a grid always tries, such as zero investment under a
+            fixed cost, or a function `candidates(s, p)` that gives such a dict.
     """
 
     reward: Callable[..., Any]
     discount: float | Callable[[Named], Any]
     exit_value: float | Callable[[Named], Any] | None = None
     prices: Callable[..., Mapping[str, Any]] | None = None
+    candidates: Mapping[str, Any] | Callable[[Named, Named], Mapping[str, Any]] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.exit_value is not None and "exited" in self._s.shapes | self._c.shapes:
             raise ModelError("With an exit_value, 'exited' names a simulated series. Rename yours.")
+        self._candidates(*self._unpack(jnp.zeros(self._width)))
         corners = islice(product([-1.0, 1.0], repeat=len(self._p)), _MOST_CORNERS)
         for corner in [*corners, [1.0] * len(self._p)]:
             self._check_discount(self._parameters_at(np.array(corner)))
@@ -59,6 +63,14 @@ class BellmanProblem(Problem):
                 f"The discount factor is {discount:g}{describe(p)}. It must be at least 0 and "
                 "below 1, or the value is not finite."
             )
+
+    def _candidates(self, s: Named, p: Named) -> Named:
+        with explained("candidates"):
+            given = self.candidates(s, p) if callable(self.candidates) else self.candidates or {}
+            if unknown := missing_names(given, self._c.shapes):
+                raise ModelError(f"candidates names {unknown}, which is not a control.")
+            shapes = self._c.shapes
+            return {k: jnp.broadcast_to(jnp.asarray(v, float), shapes[k]) for k, v in given.items()}
 
     def _number(self, name: str, p: Named) -> Array:
         given = getattr(self, name)
@@ -78,27 +90,28 @@ class BellmanProblem(Problem):
             given = {} if self.prices is None else self.prices(s, c, s_next, v_next, p)
             return {name: jnp.asarray(price, float) for name, price in given.items()}
 
-    def _current(
-        self, s: Named, c: Named, p: Named, rule: Rule, outcomes: Any, target: Value
-    ) -> Array:
-        """The reward, at the prices that the value function `target` implies."""
-        prices = self._expected(lambda to: self._priced(s, c, to, target(to), p), outcomes)
-        return self._reward(s, c, p, jax.tree.map(rule.mean, prices))
+    def _prices(self, s: Named, c: Named, p: Named, rule: Quadrature, value: Value) -> Named:
+        def payoffs(s_next: Named) -> Named:
+            return self._priced(s, c, s_next, value(s_next), p)
+
+        return jax.tree.map(rule.mean, self._expected(payoffs, s, c, rule.shocks(), p))
 
     def _worths(
         self, s: Named, c: Named, p: Named, rule: Rule, shocks: Array, value: Value, target: Value
     ) -> Array:
-        """The Bellman equation's right side, for each row of shocks."""
+        """The Bellman equation's right side for each row of shocks, at `target`'s prices."""
 
-        def later(s_next: Named) -> Array:
+        def later(s_next: Named) -> tuple[Array, Named]:
+            v_next = value(s_next)
+            payoffs = self._priced(s, c, s_next, v_next if target is value else target(s_next), p)
             if self.exit_value is None:
-                return value(s_next)
+                return v_next, payoffs
             floor = self._number("exit_value", p)
-            return floor + positive_part(value(s_next) - floor)
+            return floor + positive_part(v_next - floor), payoffs
 
-        outcomes = self._outcomes(s, c, shocks, p)
-        future = self._number("discount", p) * self._expected(later, outcomes)
-        return self._current(s, c, p, rule, outcomes, target) + future
+        future, payoffs = self._expected(later, s, c, shocks, p)
+        reward = self._reward(s, c, p, jax.tree.map(rule.mean, payoffs))
+        return reward + self._number("discount", p) * future
 
     def _shortfall(self, s: Named, c: Named, p: Named, rule: Quadrature, value: Value) -> Array:
         """The Bellman residual of the controls `c`, plus what moving any one of them would gain."""

@@ -10,6 +10,8 @@ from jax.scipy.special import ndtr
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.options import check_count
 
+FEW = 16  # XLA works through that many terms one by one faster than it reduces a short axis
+
 
 class MarkovChain(NamedTuple):
     """An exogenous state with finitely many values. It takes the place of a range in `states`.
@@ -28,17 +30,25 @@ def tauchen(rho: Any, sigma: Any, n: int = 11, *, width: float = 3.0) -> MarkovC
     check_count("n", n, least=2)
     values = np.linspace(-width, width, n) * sigma / jnp.sqrt(1 - rho**2)
     below = ndtr(((values[:-1] + values[1:]) / 2 - rho * values[:, None]) / sigma)
-    return MarkovChain(values, jnp.diff(below, prepend=0.0, append=1.0))
+    # Differences as a product, or XLA would compute the table anew wherever a row is looked up.
+    differences = np.eye(n - 1, n) - np.eye(n - 1, n, 1)
+    return MarkovChain(values, below @ differences + np.eye(n)[-1])
 
 
 def position(chain: MarkovChain, value: Array) -> Array:
     """The index of the nearest value."""
-    return jnp.abs(chain.values - value[..., None]).argmin(-1)
+    if len(chain.values) > FEW:
+        return jnp.abs(chain.values - value[..., None]).argmin(-1)
+    index, least = jnp.zeros(value.shape, int), jnp.abs(chain.values[0] - value)
+    for i in range(1, len(chain.values)):
+        gap = jnp.abs(chain.values[i] - value)
+        index, least = jnp.where(gap < least, i, index), jnp.minimum(gap, least)
+    return index
 
 
 def draw(chain: MarkovChain, value: Array, normal: Array) -> Array:
     """Next period's value, from a standard normal shock."""
-    below = jnp.cumsum(chain.probabilities[position(chain, value)])[:-1]
+    below = jnp.cumsum(chain.probabilities, 1)[:, :-1][position(chain, value)]
     return chain.values[jnp.sum(below < ndtr(normal))]
 
 

@@ -55,7 +55,7 @@ def _keys(n: int, rng: np.random.Generator) -> np.ndarray:
 
 
 @dataclass
-class Rounds:
+class Supply:
     """Supplies each round of training with points, keys for its shocks, and the target nets."""
 
     problem: Problem
@@ -64,13 +64,17 @@ class Rounds:
     budget: int  # evaluations in each step: points times rows of shocks
     simulated: float
     rng: np.random.Generator
+    within: np.ndarray | None = None  # of the parameters, for nets that have been trained before
 
     def __post_init__(self) -> None:
-        self.agents = points.centred(self.problem, points.uniform(self.problem, _AGENTS, self.rng))
+        self.agents = points.centred(self.problem, self._uniform(_AGENTS))
+
+    def _uniform(self, n: int) -> np.ndarray:
+        return points.uniform(self.problem, n, self.rng, self.within)
 
     def __call__(self, nets: PolicyNet, done: float, steps: int) -> tuple[Any, Any, Any]:
-        pool = points.uniform(self.problem, _POOL, self.rng)
-        if self.simulated == 1 or (self.simulated and done >= _WARM_UP):
+        pool, warm = self._uniform(_POOL), done >= _WARM_UP or self.within is not None
+        if self.simulated == 1 or (self.simulated and warm):
             paths = points.inside(points.walk(self.problem, nets, self.agents, self.rng))
             self.agents, count = paths[:, -1].copy(), round(self.simulated * _POOL)
             # Some agents get new parameters, keeping their place in the region, so all get seen.
@@ -87,7 +91,7 @@ class Rounds:
             self.rule = replace(pilot, draws=best_draws(np.nan_to_num(pilot.independent(values))))
         size = steps * max(self.budget // len(self.rule), 1)
         data = self.rng.integers(0, _POOL, size), _keys(size, self.rng)
-        return _Loss(self.problem, self.rule), (pool, nets, np.bool(done >= _WARM_UP)), data
+        return _Loss(self.problem, self.rule), (pool, nets, np.bool(warm)), data
 
 
 def finish(

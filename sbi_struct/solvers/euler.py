@@ -32,6 +32,7 @@ class EulerSolver(NeuralSolver):
         learning_rate: The highest rate of the cosine schedule.
         finish_steps: The most Levenberg-Marquardt steps on the weights; by default 180, and none
             with Monte Carlo.
+        tolerance: The mean error on simulated states above which `solve` warns.
         finish_points: Points for those steps.
     """
 

@@ -77,7 +77,7 @@ class EulerNet(PolicyNet):
         c = self.controls(problem, s, p)
         return problem._expected(
             lambda to: problem._equations(s, c, to, later.controls(problem, to, p), p),
-            problem._outcomes(s, c, shocks, p),
+            *(s, c, shocks, p),
         )
 
     def _gaps(

@@ -20,7 +20,7 @@ from sbi_struct.model.seeds import generator
 from sbi_struct.networks.training import Schedule, train_on_fresh_data
 from sbi_struct.solvers import cache as disk
 from sbi_struct.solvers import descent, points, smoothing
-from sbi_struct.solvers.assessment import Assessment, assess, equation, require_finite
+from sbi_struct.solvers.assessment import POOR_ERROR, Assessment, assess, equation, require_finite
 from sbi_struct.solvers.expectations import MonteCarlo, Quadrature, Rule, gauss_hermite, monomial
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problem import Problem
@@ -28,6 +28,7 @@ from sbi_struct.solvers.problem import Problem
 _MOST_SHOCKS_BY_QUADRATURE = 3
 _MONTE_CARLO_EVALUATIONS = 64  # for each point of batch_size
 _HOPELESS_ERROR = 0.3
+_ONWARD_RATE = 0.3  # of the learning rate, for nets that have been trained before
 
 
 class Course(NamedTuple):
@@ -56,6 +57,7 @@ class NeuralSolver(ABC):
     learning_rate: float = 1e-2
     finish_steps: int | None = None
     finish_points: int = 3000
+    tolerance: float = POOR_ERROR
 
     _solves: ClassVar[type[Problem]]
     _with_quadrature: ClassVar[Course]
@@ -75,27 +77,39 @@ class NeuralSolver(ABC):
             check_between("simulated, unless it is 0 or 1,", self.simulated, 0, 1)
         check_between("smoothing", self.smoothing, 0, np.inf)
         check_between("learning_rate", self.learning_rate, 0, np.inf)
+        check_between("tolerance", self.tolerance, 0, np.inf)
 
     def solve(
         self, problem: Problem, seed: int = 0, *, progress: bool = True, cache: bool = False
     ) -> Policy:
         """Train the nets. With `cache`, keep them in the user's cache folder and reuse them."""
+        self._check_problem(problem)
+        file = disk.cache_file((self, seed), problem) if cache else None
+        policy = disk.read(file, problem) if file else None
+        if policy is None:
+            policy = self._solved(problem, seed, progress)
+            if file:
+                disk.write(file, policy)
+        warn(policy.warnings)
+        return policy
+
+    def _check_problem(self, problem: Any) -> None:
         if not isinstance(problem, self._solves):
             raise ModelError(
                 f"{type(self).__name__} solves a problem of class {self._solves.__name__}; got "
                 f"{type(problem).__name__}."
             )
+
+    def _solved(
+        self, problem: Problem, seed: int, progress: bool, start: Any = None, within: Any = None
+    ) -> Policy:
+        """From new nets, or from the policy `start` and `within` a part of the parameters."""
+        self._check_problem(problem)
         rng, rule = generator(seed, "policy"), self._rule(problem)
-        file = disk.cache_file((self, seed), problem) if cache else None
-        policy = disk.read(file, problem) if file else None
-        if policy is None:
-            nets, judged = self._train(problem, rule, rng, progress)
-            remedy = "Check the equations, or raise steps, finish_steps or hidden."
-            policy = Policy(problem, nets, judged.table, judged.warnings(problem, remedy))
-            if file:
-                disk.write(file, policy)
-        warn(policy.warnings)
-        return policy
+        nets = self._nets(problem, rng) if start is None else start._solution
+        nets, judged = self._train(problem, rule, nets, within, rng, progress)
+        remedy = "Check the equations, or raise steps, finish_steps or hidden."
+        return Policy(problem, nets, judged.table, judged.warnings(problem, remedy, self.tolerance))
 
     def _rule(self, problem: Problem) -> Rule:
         shocks, name = len(problem._e), self.expectation
@@ -118,9 +132,15 @@ class NeuralSolver(ABC):
     def _nets(self, problem: Any, rng: np.random.Generator) -> Any: ...
 
     def _train(
-        self, problem: Problem, rule: Rule, rng: np.random.Generator, progress: bool
+        self,
+        problem: Problem,
+        rule: Rule,
+        nets: Any,
+        within: Any,
+        rng: np.random.Generator,
+        progress: bool,
     ) -> tuple[Any, Assessment]:
-        nets, exact = self._nets(problem, rng), isinstance(rule, Quadrature)
+        exact = isinstance(rule, Quadrature)
         usual = self._with_quadrature if exact else _WITH_MONTE_CARLO
         finish_steps = usual.finish_steps if self.finish_steps is None else self.finish_steps
         size = len(ravel_pytree(nets)[0])
@@ -131,15 +151,19 @@ class NeuralSolver(ABC):
         require_finite(problem, "residual", box, first[0])
 
         budget = self.batch_size * (len(rule) if exact else _MONTE_CARLO_EVALUATIONS)
-        rounds = descent.Rounds(problem, rule, self.draws is None, budget, self.simulated, rng)
+        supply = descent.Supply(
+            problem, rule, self.draws is None, budget, self.simulated, rng, within
+        )
         steps = self.steps or usual.steps
-        schedule = Schedule(steps, self.batch_size, self.learning_rate, muon=usual.muon)
+        rate = self.learning_rate * (1 if within is None else _ONWARD_RATE)
+        schedule = Schedule(steps, self.batch_size, rate, muon=usual.muon)
         with smoothing.temperature(self.smoothing):
             label = "Training the policy net"
-            nets = train_on_fresh_data(rounds, nets, schedule, label=label, progress=progress)
+            nets = train_on_fresh_data(supply, nets, schedule, label=label, progress=progress)
         tried = [nets]
         if isinstance(rule, Quadrature) and finish_steps:
             at = points.toward_faces(points.uniform(problem, self.finish_points, rng))
+            at = points.confined(at, within)
             if count := round(self.simulated * len(at)):
                 at[:count] = points.inside(points.visited(problem, nets, at[:count], rng))
             with smoothing.temperature(self.smoothing):
@@ -150,7 +174,7 @@ class NeuralSolver(ABC):
                     ),
                 )
         # Least squares can do harm where the policy jumps, so its result has to prove itself.
-        judged = [(one, assess(problem, one, self.nodes, deepcopy(rng))) for one in tried]
+        judged = [(one, assess(problem, one, self.nodes, deepcopy(rng), within)) for one in tried]
         best = min(judged, key=lambda pair: _badness(pair[1], self.simulated))
         if not (median := best[1].errors[:, 1].min()) < _HOPELESS_ERROR:
             raise ModelError(

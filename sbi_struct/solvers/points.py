@@ -53,8 +53,17 @@ def visited(
     return points
 
 
-def uniform(problem: Problem, n: int, rng: np.random.Generator) -> np.ndarray:
-    return rng.uniform(-1, 1, (n, problem._width))
+def uniform(problem: Problem, n: int, rng: np.random.Generator, within: Any = None) -> np.ndarray:
+    return confined(rng.uniform(-1, 1, (n, problem._width)), within)
+
+
+def confined(points: np.ndarray, within: np.ndarray | None) -> np.ndarray:
+    """The points, with their parameters moved into the places [lower or upper, parameter]."""
+    if within is None:
+        return points
+    size = within.shape[1]
+    places = within[0] + (points[:, :size] + 1) / 2 * (within[1] - within[0])
+    return np.hstack([places, points[:, size:]])
 
 
 def inside(points: np.ndarray) -> np.ndarray:

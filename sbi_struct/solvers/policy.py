@@ -20,7 +20,7 @@ from sbi_struct.solvers.assessment import equation
 from sbi_struct.solvers.grid_solution import GridSolution
 from sbi_struct.solvers.problem import Problem
 from sbi_struct.solvers.region import Named
-from sbi_struct.solvers.solution import path
+from sbi_struct.solvers.solution import path, prices
 
 
 class Policy:
@@ -60,6 +60,12 @@ class Policy:
             raise ModelError("Euler equations give no value function. Solve a BellmanProblem.")
         return self._apply("value", states, params)
 
+    def prices(self, states: Mapping[str, Any], params: Mapping[str, Any] | None = None) -> Named:
+        """The expected `prices` that a `BellmanProblem`'s reward gets at the policy's choice."""
+        if getattr(self.problem, "prices", None) is None:
+            raise ModelError("This problem has no prices. State them in a BellmanProblem.")
+        return self._apply("prices", states, params)
+
     def simulate(
         self,
         key: Array,
@@ -69,12 +75,16 @@ class Policy:
         agents: int | None = None,
         burn_in: int = 100,
         initial: Mapping[str, Any] | None = None,
+        entrants: Mapping[str, Any] | None = None,
     ) -> Named:
         """`n` periods of states and controls by name, after `burn_in` more that are dropped.
 
         With `agents`, a panel [agent, period] in which each has shocks of its own. Paths start
         from the `initial` states, by default the centre of the region. Leaving that region gives
         a warning, also when this runs inside a `Model`.
+
+        An agent who exits is replaced at the initial states, or at those in `entrants`, which are
+        broadcast to [agent, burn_in + n]. States that it leaves out carry over from the leaver.
         """
         check_count("n", n)
         check_count("burn_in", burn_in, least=0)
@@ -88,7 +98,18 @@ class Policy:
         start = _broadcast(select(initial, problem._s, "initial"), problem._s, batch, "initial")
         shape = (*batch, burn_in + n, problem._noise_size)
         noise = jax.random.normal(key, shape, jnp.float32).astype(float)
-        series = _paths(problem, burn_in, self._solution, start, p, noise)
+        if entrants is not None:
+            if getattr(problem, "exit_value", None) is None:
+                raise ModelError(
+                    "entrants replace agents who exit. Give the problem an exit_value."
+                )
+            if unknown := missing_names(entrants, problem._s.shapes):
+                raise ModelError(f"entrants names {unknown}, which is not a state.")
+            given = Layout({name: problem._s.shapes[name] for name in entrants})
+            entrants = _broadcast(
+                select(entrants, given, "entrants"), given, shape[:-1], "entrants"
+            )
+        series = _paths(problem, burn_in, self._solution, start, p, noise, entrants)
         self._flag_outside(_left(problem, series, p), p)
         names = [*problem._s.shapes, *problem._c.shapes]
         return {name: series[name] for name in dict.fromkeys([*names, *series])}
@@ -104,12 +125,16 @@ class Policy:
         problem = self.problem
         s, p = select(states, problem._s, "states"), self._parameters(params)
         batch = _batch_shape((s, problem._s), (p, problem._p))
-        s, p = (
-            _broadcast(s, problem._s, batch, "states"),
-            _broadcast(p, problem._p, batch, "params"),
+        shared = not _batch_shape((p, problem._p))  # so what follows from them is computed once
+        s = _broadcast(s, problem._s, batch, "states")
+        p = _broadcast(p, problem._p, () if shared else batch, "params")
+
+        def rows(values: Named) -> Named:
+            return {k: value.reshape(-1, *value.shape[len(batch) :]) for k, value in values.items()}
+
+        found, left = _at_rows(
+            problem, method, shared, self._solution, rows(s), p if shared else rows(p)
         )
-        rows = jax.tree.map(lambda value: value.reshape(-1, *value.shape[len(batch) :]), (s, p))
-        found, left = _at_rows(problem, method, self._solution, int(np.prod(batch)), *rows)
         self._flag_outside(left, p)
         return jax.tree.map(lambda value: value.reshape(batch + value.shape[1:]), found)
 
@@ -138,24 +163,31 @@ def _left(problem: Problem, s: Named, p: Named) -> Named:
     return {name: region.outside(s[name], entry) for name, entry in problem._region(p).items()}
 
 
-@partial(jax.jit, static_argnums=(0, 1, 3))
-def _at_rows(problem: Problem, method: str, solution: Any, n: int, s: Named, p: Named) -> Any:
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _at_rows(problem: Problem, method: str, shared: bool, solution: Any, s: Named, p: Named) -> Any:
     def at(s: Named, p: Named) -> Any:
-        return getattr(solution, method)(problem, s, p), _left(problem, s, p)
+        function = partial(prices, solution) if method == "prices" else getattr(solution, method)
+        return function(problem, s, p), _left(problem, s, p)
 
-    found, left = jax.vmap(at, axis_size=n)(s, p)
+    found, left = jax.vmap(at, (0, None if shared else 0))(s, p)
     return found, jax.tree.map(jnp.any, left)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _paths(
-    problem: Problem, burn_in: int, solution: Any, start: Named, p: Named, noise: Array
+    problem: Problem,
+    burn_in: int,
+    solution: Any,
+    start: Named,
+    p: Named,
+    noise: Array,
+    entrants: Any,
 ) -> Named:
-    def one(start: Named, noise: Array) -> Named:
-        return jax.tree.map(lambda x: x[burn_in:], path(problem, solution, start, p, noise))
+    def one(start: Named, *given: Any) -> Named:
+        return jax.tree.map(lambda x: x[burn_in:], path(problem, solution, start, p, *given))
 
     run: Callable[..., Named] = jax.vmap(one) if noise.ndim == 3 else one
-    return run(start, noise)
+    return run(start, noise, entrants)
 
 
 def select(given: Mapping[str, Any], layout: Layout, argument: str) -> Named:

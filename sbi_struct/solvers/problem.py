@@ -1,7 +1,9 @@
 """What every dynamic model states: its states, controls, shocks and law of motion."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from itertools import product
 from typing import Any, Literal
 
@@ -120,6 +122,11 @@ class Problem:
         return {name: following[name] for name in self._s.shapes}
 
     @property
+    def _moves(self) -> int:
+        """The ways in which the chains can move together."""
+        return math.prod(self._chains.values())
+
+    @property
     def _noise_size(self) -> int:
         return len(self._e) + len(self._chains)
 
@@ -132,29 +139,43 @@ class Problem:
         }
         return self._moved(s, c, noise[:size], chained, p)
 
-    def _outcomes(self, s: Named, c: Named, shocks: Array, p: Named) -> tuple[Named, Array]:
-        """Next states as [row of shocks, move of the chains], and the chance of each move."""
+    def _outcomes(
+        self, function: Callable[[Named], Any], s: Named, c: Named, shocks: Array, p: Named
+    ) -> tuple[Any, Array]:
+        """The function of next states as [row of shocks, move of the chains], and their chances.
+
+        It runs within the same `vmap`s as the transition, so that work on a state that no shock
+        touches is done once.
+        """
         ranges = self._region(p)
         moves = np.array(list(product(*map(range, self._chains.values()))), int)
-        chances, chained = jnp.ones(len(moves)), {}
+        chances, chained = jnp.ones(1), {}
         for name, move in zip(self._chains, moves.T, strict=True):
             chain = ranges[name]
-            chances *= chain.probabilities[chains.position(chain, s[name]), move]
+            row = chain.probabilities[chains.position(chain, s[name])]
+            chances = (chances[:, None] * row).ravel()
             chained[name] = chain.values[move]
 
-        def given(shock: Array) -> Named:
-            move = jax.vmap(lambda to: self._moved(s, c, shock, to, p), axis_size=len(moves))
-            return move(chained)
+        def given(shock: Array) -> Any:
+            def reached(to: Named) -> Any:
+                return function(self._moved(s, c, shock, to, p))
+
+            return jax.vmap(reached, axis_size=len(moves))(chained)
 
         return jax.vmap(given)(shocks), chances
 
-    def _expected(self, function: Callable[[Named], Any], outcomes: tuple[Named, Array]) -> Any:
+    def _expected(
+        self, function: Callable[[Named], Any], s: Named, c: Named, shocks: Array, p: Named
+    ) -> Any:
         """For each row of shocks, the function of next states, averaged over the chains."""
-        following, chances = outcomes
-        in_order = jax.vmap(jax.vmap(lambda s: function({k: s[k] for k in self._s.shapes})))
-        return jax.tree.map(
-            lambda values: jnp.sum(jnp.moveaxis(values, 1, -1) * chances, -1), in_order(following)
-        )
+        found, chances = self._outcomes(function, s, c, shocks, p)
+
+        def mean(values: Array) -> Array:
+            if len(chances) > chains.FEW:
+                return jnp.sum(jnp.moveaxis(values, 1, -1) * chances, -1)
+            return reduce(jnp.add, (values[:, i] * chances[i] for i in range(len(chances))))
+
+        return jax.tree.map(mean, found)
 
     def _payoffs(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
         """Whatever else the problem states, as a vector."""

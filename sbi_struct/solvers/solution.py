@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sbi_struct.solvers.expectations import Quadrature
-from sbi_struct.solvers.problem import Problem
+from sbi_struct.solvers.expectations import Quadrature, gauss_hermite
 from sbi_struct.solvers.region import Named
+
+_PRICING_NODES = 7
 
 
 class Solution(Protocol):
@@ -20,18 +21,32 @@ class Solution(Protocol):
         """How far each equation is from holding, free of units."""
 
 
-def path(problem: Problem, solution: Any, start: Named, p: Named, noise: Array) -> Named:
-    """States and controls in each period. An agent who exits is replaced by one at `start`."""
+def prices(solution: Any, problem: Any, s: Named, p: Named) -> Named:
+    rule, c = gauss_hermite(len(problem._e), _PRICING_NODES), solution.controls(problem, s, p)
+    return problem._prices(s, c, p, rule, lambda to: solution.value(problem, to, p))
+
+
+def path(
+    problem: Any, solution: Any, start: Named, p: Named, noise: Array, entrants: Any = None
+) -> Named:
+    """States and controls in each period.
+
+    An agent who exits is replaced by one at `start`, or else by one with that period's `entrants`
+    for states and the leaver's for any that those lack.
+    """
     leaves = getattr(problem, "exit_value", None) is not None
 
-    def advance(carry: tuple[Named, Array], shocks: Array) -> tuple[tuple[Named, Array], Named]:
-        s = {name: carry[0][name] for name in problem._s.shapes}
+    def advance(carry: tuple[Named, Array], given: Any) -> tuple[tuple[Named, Array], Named]:
+        s, (shocks, entrant) = {name: carry[0][name] for name in problem._s.shapes}, given
         c = solution.controls(problem, s, p)
         s_next, exited = problem._next_states(s, c, shocks, p), carry[1]
         if leaves:
-            floor = problem._number("exit_value", p)  # type: ignore[attr-defined]
+            floor = problem._number("exit_value", p)
             exited = solution.value(problem, s_next, p) < floor
-            s_next = {name: jnp.where(exited, start[name], s_next[name]) for name in s}
+            if entrant is not None:  # who may be worth less than leaving
+                exited |= solution.value(problem, s, p) < floor
+            new = start if entrant is None else s_next | entrant
+            s_next = {name: jnp.where(exited, new[name], s_next[name]) for name in s}
         return (s_next, exited), s | c | ({"exited": carry[1]} if leaves else {})
 
-    return jax.lax.scan(advance, (start, jnp.bool(False)), noise)[1]
+    return jax.lax.scan(advance, (start, jnp.bool(False)), (noise, entrants))[1]

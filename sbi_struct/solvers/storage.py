@@ -32,6 +32,12 @@ def outline(problem: Problem) -> dict[str, Any]:
     }
 
 
+def require_start(start: Any, problem: Problem) -> None:
+    solved = getattr(start, "problem", None)
+    if not isinstance(solved, Problem) or outline(solved) != outline(problem):
+        raise ModelError("start must be a Policy that was solved for the same problem.")
+
+
 def probe_inputs(problem: Problem) -> np.ndarray:
     size = problem._width + len(problem._c) + problem._noise_size
     return np.random.default_rng(0).uniform(-1, 1, (_PROBES, size))
@@ -93,11 +99,11 @@ def _require_same(path: Any, problem: Problem, saved: Any, arrays: dict[str, np.
         )
 
 
-def _solution(problem: Problem, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
+def _solution(problem: Any, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
     if "nets" not in header:
         params = {name: arrays[f"params.{name}"] for name in problem._p.shapes}
         axes = tuple(arrays[f"axes.{j}"] for j in range(len(problem._s)))
         tables = arrays["shares"], arrays["values"], arrays["scale"]
-        return GridSolution(*jax.device_put((params, axes, *tables)))
+        return GridSolution(*jax.device_put((params, axes, *tables))).finished(problem)
     build = BellmanNet if "scale" in header["nets"] else EulerNet
     return with_weights(build(problem, rng=np.random.default_rng(0), **header["nets"]), arrays)

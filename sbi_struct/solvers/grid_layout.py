@@ -1,0 +1,86 @@
+"""From the grid solver's options to the points and the choices of one problem."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sbi_struct.model.errors import ModelError, missing_names, quoted
+from sbi_struct.model.options import check_count, check_memory
+from sbi_struct.model.tracing import explained
+from sbi_struct.solvers import region
+from sbi_struct.solvers.bellman_problem import BellmanProblem
+from sbi_struct.solvers.grid_solution import GridSolution
+from sbi_struct.solvers.region import Named
+
+_STATES, _CHOICES = 4000, 100  # about as many in all, by default
+_MOST_POINTS, _LEAST_POINTS = 1001, 9
+
+
+def choice_counts(problem: BellmanProblem, p: Named, choices: Any, nodes: int) -> tuple[int, ...]:
+    centre = region.from_unit(problem._s.split(np.zeros(len(problem._s))), problem._region(p))
+    bounds = problem._bounds(centre, p)
+    if unbounded := [k for k, ends in bounds.items() if any(map(region.is_infinite, ends))]:
+        raise ModelError(f"A grid needs finite bounds for control {quoted(unbounded)}.")
+    given = _by_name("choices", choices, list(bounds), _CHOICES, len(problem._c))
+    for name, count in given.items():
+        check_count(f"choices for '{name}'", count, least=2)
+    counts = tuple(int(given[k]) for k in bounds for _ in range(math.prod(problem._c.shapes[k])))
+    check_memory("choices", math.prod(counts), 64 * _reached(problem, nodes))
+    return counts
+
+
+def blank_grid(problem: BellmanProblem, p: Named, points: Any, nodes: int) -> GridSolution:
+    if shapes := [k for k, shape in problem._p.shapes.items() if p[k].shape != shape]:
+        raise ModelError(f"A grid is solved for one value of {quoted(shapes)}, not several.")
+    ranges = problem._region(p)
+    continuous = [name for name in ranges if name not in problem._chains]
+    size = len(problem._s) - len(problem._chains)
+    given = _by_name("points", points, continuous, _STATES / problem._moves, size)
+    with explained("points"):
+        given = {k: v(p) if callable(v) else v for k, v in given.items()} | problem._chains
+    names = [k for k, shape in problem._s.shapes.items() for _ in range(math.prod(shape))]
+    for name in names:
+        if np.ndim(given[name]) == 0:
+            check_count(f"points for '{name}'", given[name], least=2)
+    n = math.prod(len(given[k]) if np.ndim(given[k]) else int(given[k]) for k in names)
+    check_memory("grid points", n, 64 * _reached(problem, nodes))
+    axes = tuple(_axis(name, given[name], ranges[name]) for name in names)
+    floor = 0.0 if problem.exit_value is None else problem._number("exit_value", p)
+    tables = jnp.zeros((n, len(problem._c))), jnp.full(n, floor + 1, float), jnp.ones(())
+    return GridSolution(p, axes, *tables)
+
+
+def _reached(problem: BellmanProblem, nodes: int) -> int:
+    """The grid points that one state and choice can lead to."""
+    corners = 2 ** (len(problem._s) - len(problem._chains))
+    return int(corners * nodes ** len(problem._e) * problem._moves)
+
+
+def _by_name(option: str, given: Any, names: list[str], total: float, size: int) -> dict[str, Any]:
+    default = int(np.clip(total ** (1 / max(size, 1)), _LEAST_POINTS, _MOST_POINTS)) | 1
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, given or default)
+    if unknown := missing_names(given, names):
+        raise ValueError(f"{option} names {unknown}; it can name {quoted(names)}.")
+    return {name: given.get(name, default) for name in names}
+
+
+def _axis(name: str, given: Any, ends: Any) -> jax.Array:
+    """Points that depend on traced parameters cannot be checked here."""
+    if np.ndim(given) == 0:
+        return jnp.asarray(np.linspace(-1, 1, given))
+    with jax.ensure_compile_time_eval():
+        low, high = jnp.min(ends[0]), jnp.max(ends[1])
+        axis = (2 * jnp.asarray(given, float) - low - high) / (high - low)
+    if not isinstance(axis, jax.core.Tracer):
+        places = np.asarray(axis)
+        ordered = places.ndim == 1 and len(places) > 1 and (np.diff(places) > 0).all()
+        if not ordered or not np.allclose(places[[0, -1]], [-1, 1]):
+            raise ValueError(
+                f"points for '{name}' must increase from {low:g} to {high:g}, its range."
+            )
+    return axis
