@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sbi_struct.model.data import numbers, require_names
 from sbi_struct.model.errors import DataError, quoted, warn
 from sbi_struct.model.layout import Layout
+from sbi_struct.stats.panel_table import Panel
 
 _FEW_CLUSTERS = 30
 
@@ -26,6 +26,7 @@ def panel_moments(
     means: Mapping[str, str] | None = None,
     sds: Mapping[str, str] | None = None,
     slopes: Mapping[str, tuple[str, str | Sequence[str]]] | None = None,
+    winsorize: float = 0,
 ) -> PanelMoments:
     """Statistics and their covariance, ready for `infer(statistics=..., covariance=...)`.
 
@@ -35,32 +36,18 @@ def panel_moments(
 
     Args:
         frame: A row for each unit and period, in any order.
-        cluster: The column or index level that names the unit.
+        cluster: The column or index level that names the unit. "W.x" is x less its unit's mean,
+            plus the mean of all.
         time: The one that numbers the periods. With it, "L.x" is the unit's x one period
             earlier, and is missing after a gap.
         means: Statistic's name → column.
         sds: Statistic's name → column.
         slopes: Statistic's name → (y, x), for a regression with a constant. With a list of x, the
             slopes are `name[0]`, `name[1]` and so on.
+        winsorize: The share of each column to pull in from each tail, period by period.
     """
-    if not isinstance(frame, pd.DataFrame):
-        raise DataError(f"frame must be a pandas DataFrame; got {type(frame).__name__}.")
-    levels = [name for name in frame.index.names if name is not None and name not in frame]
-    frame = frame.reset_index(levels) if levels else frame
-    require_names([cluster, *filter(None, [time])], list(frame), "The frame has no column")
-    codes = cluster_codes(frame[cluster])
-    earlier = None if time is None else _earlier_rows(codes, frame[cluster], frame[time])
-
-    def column(name: str) -> np.ndarray:
-        if name not in frame and str(name).startswith("L."):
-            if earlier is None:
-                raise DataError(f"The lag '{name}' needs time=, the column that numbers periods.")
-            return np.where(earlier >= 0, column(name[2:])[earlier], np.nan)
-        require_names([name], list(frame), "The frame has no column")
-        missing = frame[name].isna().to_numpy()
-        present = numbers(frame[name].astype(object).mask(missing, 0), f"Column '{name}'")
-        return np.where(missing, np.nan, present)
-
+    panel = Panel(frame, cluster=cluster, time=time, winsorize=winsorize)
+    codes, column = panel.units, panel.column
     shapes, values, totals = {}, [], []
     for kind, name, columns, shape in _requests(means, sds, slopes):
         if name in shapes:
@@ -84,17 +71,6 @@ def panel_moments(
     )
 
 
-def cluster_codes(labels: Any) -> np.ndarray:
-    codes = pd.factorize(pd.Series(labels))[0]
-    if (codes < 0).any():
-        raise DataError(
-            f"The cluster is missing in row {np.argmax(codes < 0)}. Label every row, or drop it."
-        )
-    if codes.max(initial=0) < 1:
-        raise DataError("There is only one cluster, or none. A covariance needs many.")
-    return codes
-
-
 def few_clusters(count: int) -> list[str]:
     if count >= _FEW_CLUSTERS:
         return []
@@ -102,26 +78,6 @@ def few_clusters(count: int) -> list[str]:
         f"There are only {count} clusters, so the covariance is noisy and intervals from it tend "
         "to be too narrow. Prefer the covariance that the model implies."
     ]
-
-
-def _earlier_rows(codes: np.ndarray, units: pd.Series, time: pd.Series) -> np.ndarray:
-    """The row of the same unit one period before, or -1."""
-    if isinstance(time.dtype, pd.PeriodDtype) and time.notna().all():
-        time = time.astype("int64")
-    elif pd.api.types.is_datetime64_any_dtype(time):
-        raise DataError(
-            f"Column '{time.name}' holds dates, whose step is unclear. Turn them into periods, as "
-            "in .dt.to_period('Y'), or into whole numbers."
-        )
-    periods = numbers(time, f"Column '{time.name}'")
-    index = pd.MultiIndex.from_arrays([codes, periods])
-    if index.has_duplicates:
-        row = int(np.argmax(index.duplicated()))
-        raise DataError(
-            f"{units.name} {units.iloc[row]} has two rows for {time.name} {time.iloc[row]}. Keep "
-            "one row for each unit and period."
-        )
-    return index.get_indexer(pd.MultiIndex.from_arrays([codes, periods - 1]))
 
 
 def _requests(

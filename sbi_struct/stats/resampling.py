@@ -17,7 +17,8 @@ from sbi_struct.model.options import check_count, check_memory
 from sbi_struct.model.outputs import checked_statistics, shapes_of
 from sbi_struct.model.seeds import generator
 from sbi_struct.stats.long_run import bandwidth
-from sbi_struct.stats.panel import cluster_codes, few_clusters
+from sbi_struct.stats.panel import few_clusters
+from sbi_struct.stats.panel_table import cluster_codes
 
 
 def bootstrap_covariance(
