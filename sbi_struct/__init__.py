@@ -18,6 +18,7 @@ from sbi_struct.estimators.moment_networks.estimator import MomentNetworks
 from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
 from sbi_struct.estimators.nne.estimator import NNE
 from sbi_struct.estimators.npe.estimator import NPE
+from sbi_struct.estimators.rounds.loop import solve_and_estimate
 from sbi_struct.estimators.smm import SMM
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import DataError, InferenceWarning, ModelError
@@ -56,6 +57,7 @@ __all__ = [
     "load",
     "predictive_check",
     "simulate",
+    "solve_and_estimate",
     "solvers",
     "stats",
     "table",

@@ -27,4 +27,8 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
         return fits.load(path, header, arrays, model)
     if header.get("kind") in ("store", "rows"):
         raise DataError(f"'{os.fspath(path)}' {_STORE}")
+    if header.get("kind") == "round":
+        raise DataError(
+            f"'{os.fspath(path)}' is part of a run of ss.solve_and_estimate. Rerun that."
+        )
     return Policy(model, *policies.load(path, model))

@@ -60,12 +60,17 @@ class Estimator(ABC):
             self._check_without_simulator()
             model = simulations._described(model)
         with using(executor):
-            parts, diagnostics = self._fit(model, simulations, seed, progress)
-        given = "given" if isinstance(simulations, Simulations) else simulations
-        origin = {"seed": seed, "simulations": given}
-        fit = self._restored(model, parts, parts["screen"].warnings, diagnostics, origin)
+            fit = self._fitted(model, simulations, seed, progress)
         warn(fit.warnings)
         return fit
+
+    def _fitted(
+        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
+    ) -> "Fit":
+        parts, diagnostics = self._fit(model, simulations, seed, progress)
+        given = "given" if isinstance(simulations, Simulations) else simulations
+        origin = {"seed": seed, "simulations": given}
+        return self._restored(model, parts, parts["screen"].warnings, diagnostics, origin)
 
     @abstractmethod
     def _fit(

@@ -50,6 +50,15 @@ def drafting(path: str | os.PathLike[str], replace: bool = True) -> Iterator[Pat
         os.replace(draft, path)
 
 
+def require_own_folder(folder: Path, label: str) -> None:
+    """It must be new, empty, or hold the file `label`, which is the first to be written there."""
+    if folder.is_file() or (any(folder.glob("[!.]*")) and not (folder / label).exists()):
+        raise ValueError(
+            f"'{folder}' is not a store of this kind: it is a file, or a folder with other files "
+            f"and no {label}. Name a new or empty folder."
+        )
+
+
 def write(
     path: str | os.PathLike[str],
     header: dict[str, Any],

@@ -2,8 +2,10 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -12,6 +14,18 @@ import numpy as np
 
 from sbi_struct._progress import progress_bar
 from sbi_struct.simulation import cluster
+
+_devices: ContextVar[Sequence[Any]] = ContextVar("devices", default=())
+
+
+@contextmanager
+def on_devices(devices: Sequence[Any]) -> Iterator[None]:
+    """Keep the batches within this block to some of the local devices."""
+    token = _devices.set(devices)
+    try:
+        yield
+    finally:
+        _devices.reset(token)
 
 
 def cores() -> int:
@@ -52,7 +66,7 @@ def map_batches(
         interrupt: Ends the calls that are running, when the run is given up.
     """
     inputs = jax.tree.map(np.asarray, list(inputs))
-    n, devices = len(jax.tree.leaves(inputs)[0]), jax.local_devices()
+    n, devices = len(jax.tree.leaves(inputs)[0]), _devices.get() or jax.local_devices()
     outputs, lock = None, threading.Lock()
 
     def take(rows: Any) -> list[Any]:

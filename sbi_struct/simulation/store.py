@@ -45,11 +45,7 @@ class Store:
             require_same(self._folder, model, saved)
 
     def _create(self, label: Path, seed: int) -> str:
-        if self._folder.is_file() or (any(self._folder.glob("[!.]*")) and not label.exists()):
-            raise ValueError(
-                f"'{self._folder}' is not a store: it is a file, or a folder with other files and "
-                f"no {_LABEL}. Name a new or empty folder."
-            )
+        archive.require_own_folder(self._folder, _LABEL)
         arrays: dict[str, Any] = {}
         header = {
             "kind": "store",

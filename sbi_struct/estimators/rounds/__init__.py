@@ -1,0 +1,1 @@
+"""Solving and estimating in turn, within shrinking bounds (Duarte and Fonseca 2026)."""

@@ -1,0 +1,222 @@
+"""The loop: train, simulate, fit moment networks, estimate, shrink the bounds, and repeat."""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.matching.shrinkage import shrink
+from sbi_struct.estimators.moment_networks.estimator import MomentNetworks
+from sbi_struct.estimators.narrowing import cut_to
+from sbi_struct.estimators.rounds.journal import Journal
+from sbi_struct.model.errors import DataError, ModelError, warn
+from sbi_struct.model.model import BaseModel
+from sbi_struct.model.observed import observe, observed_covariance
+from sbi_struct.model.options import check_count
+from sbi_struct.model.scores import LIMIT
+from sbi_struct.model.seeds import child_seed
+from sbi_struct.results.result import Result
+from sbi_struct.simulation.batching import on_devices
+from sbi_struct.simulation.run import check_model, simulate_prior
+from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.solvers import region
+from sbi_struct.solvers.neural import NeuralSolver
+from sbi_struct.solvers.policy import Policy
+from sbi_struct.solvers.problem import Problem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rounds:
+    """An estimate made in rounds. `ss.solve_and_estimate` makes one.
+
+    Attributes:
+        result: The last round's estimate.
+        fit: The moment networks that gave it. Their `model` has the last bounds.
+        policy: The last nets, which were trained on within those rounds' bounds.
+        simulations: Each round's simulations.
+        history: By round: the `seconds` that it took, the `simulations` that its moment networks
+            learned from, and the share of the prior's `volume` that it covered.
+        estimates: By round, each parameter's estimate.
+        bounds: By round and parameter, the `lower` and `upper` bound.
+    """
+
+    result: Result
+    fit: Fit
+    policy: Policy
+    simulations: list[Simulations]
+    history: pd.DataFrame
+    estimates: pd.DataFrame
+    bounds: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"{self.result!r}\n\n{self.history.to_string(float_format='{:.3g}'.format)}"
+
+
+def solve_and_estimate(
+    problem: Problem,
+    build: Callable[[Policy], BaseModel],
+    *,
+    statistics: Any,
+    covariance: Any,
+    solver: NeuralSolver,
+    estimator: MomentNetworks | None = None,
+    simulations: Sequence[int] = (4000, 2000, 2000),
+    store: str | os.PathLike[str] | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Rounds:
+    """Estimate a dynamic model while its nets go on training where the estimate lies.
+
+    Each round simulates with the latest nets, fits moment networks to all simulations within its
+    bounds, estimates, and shrinks the bounds. Meanwhile the nets train on within those bounds: with
+    several devices at the same time, on the first of them, and otherwise in turn.
+
+    Args:
+        build: `build(policy)` returns the `Model` that simulates with that policy.
+        statistics: The observed moments, and `covariance` their covariance, as for `Fit.infer`.
+        solver: An `EulerSolver` or a `BellmanSolver`.
+        simulations: The count of new ones in each round.
+        store: A folder for the nets, simulations and estimates. A rerun resumes from it, and may
+            add rounds.
+    """
+    estimator = MomentNetworks() if estimator is None else estimator
+    _check(solver, estimator, simulations, seed)
+    if covariance is None:
+        raise DataError(
+            "covariance is needed, since only the last round simulates at its estimate."
+        )
+    journal, began = Journal(store, seed), time.perf_counter()
+    policy = journal.policy("policy-0", problem, partial(solver._solved, problem, seed, progress))
+    box, runs, records = None, [], []
+    for number, count in enumerate(simulations):
+        last, stream = number == len(simulations) - 1, child_seed(seed, "round", number)
+        model = build(policy)
+        check_model(model)
+        if not number:
+            journal.require_same("statistics", observe(model, None, statistics))
+            journal.require_same("covariance", observed_covariance(model, covariance, statistics))
+        model = model if box is None else cut_to(model, box)
+        bounds, folder = _bounds(model), journal.path(f"simulations-{number}")
+        simulate = partial(simulate_prior, model, count, stream, progress, None, folder)
+        if last:
+            runs.append(simulate())
+        else:
+            onward = policy, _within(problem, bounds)
+            train = partial(solver._solved, problem, stream, progress, *onward)
+            kept = partial(journal.policy, f"policy-{number + 1}", problem, train)
+            policy, fresh = _side_by_side(kept, simulate)
+            runs.append(fresh)
+
+        # Fresh simulations at the estimate matter only for the standard errors that are reported.
+        options = estimator if last else replace(estimator, check_simulations=0)
+        step = _Round(options, model, _pooled(model, runs), stream, progress, began)
+        if last:
+            fit, observed, answer = step.estimate(statistics, covariance)
+            record = step.record(answer)
+        else:
+            record = journal.values(f"round-{number}", partial(step.shrunk, statistics, covariance))
+        volume = 1.0 if box is None else float(np.prod(box[1] - box[0]))
+        records.append(record | {"volume": volume, "bounds": bounds})
+        box, began = record.get("box"), time.perf_counter()
+
+    answer.warnings += policy.warnings
+    result = fit._result(observed, answer)
+    warn(result.warnings)
+    table = pd.DataFrame(records).rename_axis("round")
+    return Rounds(
+        result,
+        fit,
+        policy,
+        runs,
+        table[["seconds", "simulations", "volume"]],
+        pd.DataFrame(np.stack(table["estimate"]), table.index, result.covariance.index),
+        pd.concat(dict(table["bounds"]), names=["round", "parameter"]),
+    )
+
+
+@dataclass(frozen=True)
+class _Round:
+    estimator: MomentNetworks
+    model: BaseModel
+    simulations: Simulations
+    seed: int
+    progress: bool
+    began: float
+
+    def estimate(self, statistics: Any, covariance: Any) -> tuple[Any, ...]:
+        fit = self.estimator._fitted(self.model, self.simulations, self.seed, self.progress)
+        return fit, *fit._answer_for(None, statistics, covariance, self.seed, self.progress)
+
+    def record(self, answer: Any) -> dict[str, Any]:
+        seconds, count = time.perf_counter() - self.began, len(self.simulations)
+        return {"seconds": seconds, "simulations": count, "estimate": answer.estimate}
+
+    def shrunk(self, statistics: Any, covariance: Any) -> dict[str, Any]:
+        answer, box = self.estimate(statistics, covariance)[2], self.model._space.box
+        if answer.criterion is not None:
+            box = shrink(answer.criterion, self.progress)[0]
+        return self.record(answer) | {"box": box}
+
+
+def _check(solver: Any, estimator: Any, simulations: Any, seed: int) -> None:
+    if not isinstance(solver, NeuralSolver):
+        raise ModelError(f"solver must be an EulerSolver or a BellmanSolver; got {solver!r}.")
+    if not isinstance(estimator, MomentNetworks):
+        raise TypeError(f"estimator must be an ss.MomentNetworks(...); got {estimator!r}.")
+    if not isinstance(simulations, Sequence) or not simulations:
+        raise ValueError(
+            f"simulations must list a count for each round, as in (900, 300); got {simulations!r}."
+        )
+    for count in simulations:
+        check_count("Each round's simulations", count, least=50)
+    check_count("seed", seed, least=0)
+
+
+def _side_by_side(train: Callable[[], Policy], simulate: Callable[[], Any]) -> tuple[Policy, Any]:
+    first, *others = jax.local_devices()
+    if not others:
+        runs = simulate()
+        return train(), runs
+
+    def train_on_first() -> Policy:
+        with jax.default_device(first):
+            return train()
+
+    with ThreadPoolExecutor(1) as pool, on_devices(others):
+        training = pool.submit(train_on_first)
+        runs = simulate()
+        return training.result(), runs
+
+
+def _pooled(model: BaseModel, runs: list[Simulations]) -> Simulations:
+    """Earlier draws that fall within the present bounds are draws from the present prior."""
+    parameters = pd.concat([one.parameters for one in runs], ignore_index=True)
+    statistics = pd.concat([one.statistics for one in runs], ignore_index=True)
+    inside = model._space.contains(parameters.to_numpy())
+    return Simulations(parameters[inside], statistics[inside], runs[-1].warnings)
+
+
+def _bounds(model: BaseModel) -> pd.DataFrame:
+    space, paired = model._space, model._space.elementwise[1]
+    ends = space.bounds.astype(float)
+    if space.box is not None:
+        ends[:, paired] = space.values_of(np.outer([-LIMIT, LIMIT], np.ones(space.dimension)))[
+            :, paired
+        ]
+    return pd.DataFrame(ends.T, space.layout.labels, ["lower", "upper"])
+
+
+def _within(problem: Problem, bounds: pd.DataFrame) -> np.ndarray:
+    """The bounds as places in the problem's unit box, whole for what the model does not name."""
+    ends = bounds.reindex(problem._p.labels).to_numpy().T
+    ranges = region.as_arrays(problem.parameters)
+    places = np.stack([region.to_unit(problem._p.split(end), ranges) for end in ends])
+    return np.where(np.isnan(places), [[-1], [1]], places).clip(-1, 1)
