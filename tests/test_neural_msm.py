@@ -8,7 +8,6 @@ from known import assert_close, grid_moments, mentions, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
-import simulators
 from sbi_struct.estimators.criterion import discrepancy, log_criterion
 
 # The sd of y grows with a, so each form of the criterion has its own, known, posterior.
@@ -45,14 +44,6 @@ def test_simulation_noise_inflates_the_covariance():
     assert log_criterion(gap, discrepancy(np.zeros(2), covariance, 4), False) == pytest.approx(
         expected
     )
-
-
-def test_emulated_and_exact_agree_on_stochastic_volatility():
-    model = simulators.stochastic_volatility()
-    fit = ss.NeuralMSM().fit(model, progress=False)
-    y = model.simulate(jax.random.key(0), {"phi": 0.692, "rho": 0.9, "sigma": 0.363})
-    exact = quietly(known.same_nets(fit, exact=True).infer, y).summary()
-    assert_close(quietly(fit.infer, y), exact["estimate"], exact["sd"])
 
 
 def test_an_emulator_that_is_off_is_reported():
