@@ -1,0 +1,36 @@
+"""Duarte and Fonseca's firm, written from their equations in levels and with all three controls."""
+
+import numpy as np
+
+from simulators._firm_dynamics import Size
+
+TABLE_1 = {"theta": 0.796, "rho": 0.597, "sigma": 0.187, "delta": 0.066}
+TABLE_1 |= {"gamma0": 0.014, "gamma1": 0.945, "chi": 0.003, "c_f": 0.028}
+TINY = Size(
+    grid=(3, 7, 10),
+    choices=(15, 19),
+    panel=(200, 20, 20),
+    nets={"hidden": (8, 8), "steps": 400, "batch_size": 64},
+    moment_nets={"folds": 2, "steps": 400, "hidden": (16, 16), "starts": 4, "check_simulations": 0},
+    simulations=(300,),
+)
+
+
+def technology(p):
+    """A_pi, xi, and the capital whose marginal product is delta + r."""
+    a = 0.7 * p["theta"]
+    level, xi = (1 - a) * (a / p.get("w", 1)) ** (a / (1 - a)), 0.3 * p["theta"] / (1 - a)
+    return level, xi, (xi * level / (p["delta"] + 0.02)) ** (1 / (1 - xi))
+
+
+def payout(z, k, b, k1, b1, c1, insolvent, p):
+    """Equations 5 to 9. `insolvent` is the chance that next period's equity is worthless."""
+    level, xi, _ = technology(p)
+    recovered = c1 * k1 + p["chi"] * (1 - p["delta"]) * k1
+    default = insolvent * (recovered < b1 * k1)
+    q = (1 - default + default * recovered / np.maximum(b1 * k1, 1e-300)) / (1 + 0.02 * 0.8)
+    d1, i = q * b1 * k1 - b * k - p["c_f"], k1 - (1 - p["delta"]) * k
+    d2 = z * level * k**xi + np.maximum(d1, 0) - i - p["gamma1"] / 2 * i**2 / k - c1 * k1
+    d2 = d2 - p["gamma0"] * k * (i > 1e-12)
+    fees = [(0.007 * k + 0.054 * np.abs(d)) * (d < -1e-12) for d in (d1, d2)]
+    return d2 + np.minimum(d1, 0) - sum(fees)
