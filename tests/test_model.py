@@ -139,7 +139,8 @@ def test_options_are_checked_and_immutable(name):
         estimator().fit(model(), simulations=10**13)
     with pytest.raises(ValueError, match="seed"):
         estimator().fit(model(), seed=-1)
-    with pytest.raises(ValueError, match="at least"):
+    too_few = pytest.raises(ValueError, match="at least")
+    with pytest.warns(ss.InferenceWarning, match="raised to 200") if name == "SMM" else too_few:
         estimator().fit(model(), simulations=5)
     with pytest.raises(ss.ModelError, match="Call it first"):
         estimator().fit(model)
