@@ -86,6 +86,11 @@ def identification(
             f"{quoted(result.covariance.index)}."
         )
     pairs = {label: pair for label, pair in pairs.items() if label in wanted}
+    if not pairs:
+        raise ValueError(
+            f"{quoted(wanted)} has a joint prior, and so no curve of its own. Name a parameter "
+            "with a prior of its own."
+        )
     found = landscape.curves([j for j, _ in pairs.values()], points, progress)
     rows, curves = {}, {}
     for (label, (j, k)), curve in zip(pairs.items(), found, strict=True):

@@ -18,17 +18,16 @@ def cautions(search: Search, solution: Solution, parts: Sandwich, converged: boo
     labels, warnings = np.array(space.score_layout.labels), list(solution.noise.warnings)
     if parts.weak.any():
         what = "a combination of " * int(parts.weak.sum() > max((parts.sizes < 1).sum(), 1))
-        rough = (
-            " The nets may be the cause, since the folds disagree about the slopes: fit with more "
-            "simulations, or give rough statistics a larger variance."
-        )
         warnings.append(
             f"These statistics leave {what}{quoted(labels[parts.weak])} not identified: the "
             "moments hardly move in that direction, so the estimate is arbitrary there. Add "
             "statistics that respond to it, or fix a parameter with model.fix."
-            + rough
-            * bool((~parts.resolved & (parts.sizes > 1)).any())
         )
+        if search.moments.members > 1 and (~parts.resolved & (parts.sizes > 1)).any():
+            warnings[-1] += (
+                " The nets may be the cause, since the folds disagree about the slopes: fit with "
+                "more simulations, or give rough statistics a larger variance."
+            )
     elif not converged:
         warnings.append(
             "The search did not converge, so the estimate may not be the minimum. Look at "

@@ -51,8 +51,7 @@ class SimulatedMap(MomentMap):
         self._replicates, self._fresh, self._smooth, self._noisy = replicates, fresh, smooth, noisy
         self.precision = 1e-6 if smooth else 1e-4
         self.error_source = f"the simulation factor 1 + 1/{replicates}" if noisy else ""
-        space = coordinates.space
-        self._admitted = None if space.constraint is None else coordinates.admitted
+        self._admitted = coordinates.admitted if coordinates.barred else None
         self._known: dict[Any, tuple[np.ndarray, np.ndarray]] | None = None
 
     def remembering(self) -> "SimulatedMap":
