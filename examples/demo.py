@@ -1,6 +1,6 @@
 """Three backends side by side, on S&P 500 returns and on a growth model solved by a policy net.
 
-Run with `make demo`. The figures are written to `output/`.
+Run with `make demo`. A report on each is written to `output/`.
 """
 
 import argparse
@@ -9,9 +9,7 @@ import warnings
 from pathlib import Path
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from arch.data import sp500
 
 import sbi_struct as ss
@@ -36,40 +34,6 @@ def estimate(model, data, simulations):
     return results
 
 
-def side_by_side(results):
-    def cell(row):
-        return f"{row['estimate']:.3f} [{row['lower']:.3f}, {row['upper']:.3f}]"
-
-    return pd.DataFrame({name: one.summary().apply(cell, axis=1) for name, one in results.items()})
-
-
-def draw(results, path):
-    """The posteriors overlaid, by ArviZ, whose plotting functions changed in version 1."""
-    converted = {name: result.to_arviz() for name, result in results.items()}
-    import arviz as az
-
-    size = (4 * len(results["NNE"].draws), 3.2)
-    if az.__version__.startswith("0."):
-        az.plot_density(
-            list(converted.values()),
-            data_labels=list(converted),
-            hdi_prob=0.99,
-            shade=0.15,
-            figsize=size,
-            textsize=11,
-        )
-        plt.gcf().axes[0].legend(loc="upper left", bbox_to_anchor=(0, -0.12), ncols=3)
-    else:
-        hidden = dict.fromkeys(
-            ["credible_interval", "point_estimate", "point_estimate_text"], False
-        )
-        plot = az.plot_dist(converted, visuals=hidden, figure_kwargs={"figsize": size})
-        plot.add_legend("model")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    plt.savefig(path, dpi=130, bbox_inches="tight")
-    print(f"Figure: {path}\n")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("output"))
@@ -80,17 +44,22 @@ def main():
     first, last = returns.index[[0, -1]].date
     print(f"Stochastic volatility: S&P 500 returns, {first} to {last}\n")
     results = estimate(simulators.stochastic_volatility(n=len(returns)), returns, 120_000)
-    print(side_by_side(results).to_string(), end="\n\n")
-    print(ss.predictive_check(results["NeuralMSM"]), end="\n\n")
-    draw(results, output / "volatility.png")
+    check = ss.predictive_check(results["NeuralMSM"])
+    print(ss.table(results, level=0.95), check, sep="\n\n", end="\n\n")
+    output.mkdir(parents=True, exist_ok=True)
+    ss.report(
+        results | {"Predictive check": check},
+        output / "volatility.html",
+        title="S&P 500 volatility",
+    )
 
     truth = {"beta": 0.96, "rho": 0.9}
     print(f"Brock-Mirman through its policy net: 200 periods simulated at {truth}\n")
     model = simulators.brock_mirman(n=200)
     results = estimate(model, model.simulate(jax.random.key(0), truth), 40_000)
-    print(side_by_side(results).assign(truth=pd.Series(truth)).to_string(), end="\n\n")
-    draw(results, output / "brock_mirman.png")
-    print(f"Done in {time.perf_counter() - start:.0f} s.")
+    print(ss.table(results, level=0.95), end="\n\n")
+    ss.report(results, output / "brock_mirman.html", title="Brock-Mirman")
+    print(f"Done in {time.perf_counter() - start:.0f} s. The reports are in {output}/.")
 
 
 if __name__ == "__main__":

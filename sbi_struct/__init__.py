@@ -4,6 +4,7 @@ import jax as _jax
 
 from sbi_struct import solvers, stats
 from sbi_struct._loading import load
+from sbi_struct._version import __version__ as __version__
 from sbi_struct.diagnostics.bootstrap import bootstrap
 from sbi_struct.diagnostics.calibration import calibration
 from sbi_struct.diagnostics.check import check
@@ -23,6 +24,8 @@ from sbi_struct.estimators.smm import SMM
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import DataError, InferenceWarning, ModelError
 from sbi_struct.model.model import Model
+from sbi_struct.reporting import plots
+from sbi_struct.reporting.report import report
 from sbi_struct.results.comparison import table
 from sbi_struct.results.result import Result
 from sbi_struct.simulation.run import simulate
@@ -30,7 +33,6 @@ from sbi_struct.simulation.simulations import Simulations
 
 _jax.config.update("jax_enable_x64", True)
 
-__version__ = "0.1.0"
 __all__ = [
     "NNE",
     "NPE",
@@ -55,7 +57,9 @@ __all__ = [
     "identification",
     "importance",
     "load",
+    "plots",
     "predictive_check",
+    "report",
     "simulate",
     "solve_and_estimate",
     "solvers",

@@ -6,7 +6,8 @@ from pathlib import Path
 import sbi_struct as ss
 
 ROOT = Path(ss.__file__).parent
-LAYERS = "_compile _progress model stats networks solvers simulation results estimators diagnostics"
+LAYERS = """_compile _progress model stats networks solvers simulation results estimators diagnostics
+reporting"""
 
 
 def test_a_folder_imports_only_from_those_above_it():

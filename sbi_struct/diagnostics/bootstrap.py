@@ -87,7 +87,9 @@ def bootstrap(
         warnings=original.warnings + warnings,
         diagnostics=original.diagnostics | {"bootstrap": table},
     )
-    return Result(result.method, result._model, result.statistics.to_numpy(), answer)
+    steps = result._origin["steps"] | {"bootstrap": f"seed {seed}, {replications:,} replications"}
+    origin = result._origin | {"steps": steps}
+    return Result(result.method, result._model, result.statistics.to_numpy(), answer, origin)
 
 
 def _sd(landscape: Landscape) -> np.ndarray:

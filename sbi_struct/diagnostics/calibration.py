@@ -13,7 +13,7 @@ from sbi_struct.model.marginal import columns
 from sbi_struct.model.options import check_count
 from sbi_struct.model.seeds import generator
 from sbi_struct.results.answer import Answer
-from sbi_struct.results.tables import text_table
+from sbi_struct.results.tables import Displayed, Table
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, require_survivors, simulate_at
 
@@ -23,7 +23,7 @@ _LEAST = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
+class Calibration(Displayed):
     """Posteriors against the prior draws behind their data. `ss.calibration` makes one.
 
     Attributes:
@@ -47,8 +47,9 @@ class Calibration:
     replications: int
     failed: int
     warnings: list[str]
+    _origin: dict[str, Any]
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         rows = [["", "Ranks p", "90% coverage", "R²", "Error / SD", "Its p", "Verdict"]]
         for name, row in self.table.iterrows():
             rows.append([str(name), *(f"{value:.3f}" for value in row.iloc[:-1]), row["verdict"]])
@@ -58,7 +59,7 @@ class Calibration:
             f"{self.joint_verdict}.",
             f"{len(self.ranks):,} of {self.replications:,} replications answered.",
         ]
-        return text_table(f"Calibration of {self.method}", rows, notes, self.warnings)
+        return Table(f"Calibration of {self.method}", rows, notes, self.warnings)
 
 
 def calibration(
@@ -127,6 +128,7 @@ def calibration(
         replications=replications,
         failed=int((~study.answered).sum()),
         warnings=warnings,
+        _origin=fit._made_by({"calibration": f"seed {seed}, {replications:,} replications"}),
     )
 
 

@@ -14,12 +14,12 @@ from sbi_struct.model.errors import ModelError, quoted, warn
 from sbi_struct.model.model import BaseModel, Model
 from sbi_struct.model.options import check_between, check_count
 from sbi_struct.results.result import Result, check_posterior
-from sbi_struct.results.tables import estimate_rows, text_table
+from sbi_struct.results.tables import Displayed, Table, estimate_rows
 from sbi_struct.simulation.run import region, simulate_at
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Counterfactual:
+class Counterfactual(Displayed):
     """`ss.counterfactual` makes one.
 
     Attributes:
@@ -40,10 +40,10 @@ class Counterfactual:
         columns = {"estimate": self.draws.mean(), "sd": self.draws.std()}
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}).rename_axis("outcome")
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         note = f"Means, sds and equal-tailed intervals over {len(self.draws):,} posterior draws."
         title = f"Counterfactual from {self.method}"
-        return text_table(title, estimate_rows(self.summary()), [note], self.warnings)
+        return Table(title, estimate_rows(self.summary()), [note], self.warnings)
 
 
 def counterfactual(

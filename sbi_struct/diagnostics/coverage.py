@@ -16,7 +16,7 @@ from sbi_struct.model.model import NO_SIMULATOR, BaseModel
 from sbi_struct.model.observed import named_elements, named_vector
 from sbi_struct.model.options import check_count
 from sbi_struct.results.answer import Answer
-from sbi_struct.results.tables import rounded, text_table
+from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, check_model, require_survivors, simulate_at
 
@@ -25,7 +25,7 @@ _TAILS = np.array([[(100 - level) / 200, (100 + level) / 200] for level in LEVEL
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Coverage:
+class Coverage(Displayed):
     """A Monte Carlo study. `ss.coverage` makes one.
 
     Attributes:
@@ -51,8 +51,9 @@ class Coverage:
     replications: int
     failed: int
     warnings: list[str]
+    _origin: dict[str, Any]
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         rows = [
             [
                 "",
@@ -79,7 +80,7 @@ class Coverage:
         )
         if (tested := self.p_values.dropna()).size:
             note += f" The J test rejects at 5% in {np.mean(tested < 0.05):.1%}."
-        return text_table(f"Coverage of {self.method}", rows, [note], self.warnings)
+        return Table(f"Coverage of {self.method}", rows, [note], self.warnings)
 
 
 def coverage(
@@ -155,6 +156,7 @@ def coverage(
         replications=len(values),
         failed=int((~study.answered).sum()),
         warnings=warnings,
+        _origin=fit._made_by({"coverage": f"seed {seed}, {replications:,} replications"}),
     )
 
 

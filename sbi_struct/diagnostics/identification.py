@@ -12,15 +12,15 @@ from sbi_struct.estimators.matching.landscape import Curve, Landscape, runs
 from sbi_struct.model.errors import missing_names, quoted, warn
 from sbi_struct.model.options import check_choice, check_count, check_memory
 from sbi_struct.results.result import Result, check_result
-from sbi_struct.results.tables import rounded, text_table
+from sbi_struct.results.tables import Displayed, Table, rounded
 
-_ACCEPTED = 3.84  # the 95% point of a chi-square with one degree of freedom
+ACCEPTED = 3.84  # the 95% point of a chi-square with one degree of freedom
 # Of the accepted stretch, the share within 1 of the minimum: 0.51 for a parabola, 1 for a plateau.
 _PLATEAU = 0.8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Identification:
+class Identification(Displayed):
     """How well the moments can be matched at each value of each parameter.
 
     Attributes:
@@ -37,14 +37,14 @@ class Identification:
     curves: pd.DataFrame
     warnings: list[str]
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         rows = [["", "Estimate", "Minimum", "Not rejected at 5%", "Verdict"]]
         for name, row in self.table.iterrows():
             cells = [rounded(value, (row["upper"] - row["lower"]) / 4) for value in row.iloc[:4]]
             rows.append([str(name), *cells[:2], f"[{cells[2]}, {cells[3]}]", row["verdict"]])
         aim = "the data's moments" if self.target == "data" else "the model's at the estimate"
         note = f"Minimum-loss curves, with optimal weights, against {aim}."
-        return text_table(f"Identification by {self.method}", rows, [note], self.warnings)
+        return Table(f"Identification by {self.method}", rows, [note], self.warnings)
 
 
 def landscape_of(result: Result, target: str = "data") -> Landscape:
@@ -186,10 +186,10 @@ def _positions(landscape: Landscape, name: str, ends: Any) -> np.ndarray:
 def _judge(curve: Curve, weak: bool) -> tuple[str, tuple[float, float]]:
     """The verdict, and the span of the accepted places."""
     places, rise = curve.places, np.minimum(curve.median - curve.median.min(), 1e12)
-    accepted, close = _stretches(places, rise, _ACCEPTED), _stretches(places, rise, 1.0)
+    accepted, close = _stretches(places, rise, ACCEPTED), _stretches(places, rise, 1.0)
     width = np.ptp(accepted, axis=1).sum()
     # A ridge between two minima must clear the threshold well, or ripples would split a plateau.
-    basins = sum(rise[a : b + 1].min() < _ACCEPTED for a, b in runs(rise < 2 * _ACCEPTED))
+    basins = sum(rise[a : b + 1].min() < ACCEPTED for a, b in runs(rise < 2 * ACCEPTED))
     if weak or np.ptp(close, axis=1).sum() > _PLATEAU * width:
         verdict = "flat"
     elif basins > 1:

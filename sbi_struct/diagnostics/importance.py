@@ -14,7 +14,7 @@ from sbi_struct.model.seeds import generator
 from sbi_struct.networks.heads import fit_baseline, gaussian_head, gaussian_loss, gaussian_outputs
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.scaling import Scaler
-from sbi_struct.results.tables import text_table
+from sbi_struct.results.tables import Displayed, Table
 from sbi_struct.simulation.run import check_model
 from sbi_struct.simulation.simulations import Simulations
 
@@ -23,7 +23,7 @@ _COPIES = 2  # of each simulation, each with its own statistic hidden
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Importance:
+class Importance(Displayed):
     """Two views of each statistic (rows) for each parameter (columns), averaged over the prior.
 
     Attributes:
@@ -36,13 +36,13 @@ class Importance:
     alone: pd.DataFrame
     warnings: list[str]
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         rows = [["", *self.without.columns]]
         for name, rises in self.without.iterrows():
             pairs = zip(rises, self.alone.loc[name], strict=True)
             rows.append([str(name), *(f"{rise:+.0%} ({share:.2f})" for rise, share in pairs)])
         note = "The rise in error without the statistic, and in brackets its R² alone."
-        return text_table("Importance of the statistics", rows, [note], self.warnings)
+        return Table("Importance of the statistics", rows, [note], self.warnings)
 
 
 def importance(

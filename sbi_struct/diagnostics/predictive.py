@@ -11,12 +11,12 @@ from sbi_struct.estimators.screening import failure_warnings, screen
 from sbi_struct.model.errors import quoted, warn
 from sbi_struct.model.options import check_count
 from sbi_struct.results.result import Result, check_posterior
-from sbi_struct.results.tables import rounded, text_table
+from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.run import check_budget, simulate_at
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PredictiveCheck:
+class PredictiveCheck(Displayed):
     """Observed statistics against those simulated from the posterior.
 
     Attributes:
@@ -42,7 +42,7 @@ class PredictiveCheck:
         statistics = self.simulated.to_numpy().reshape(-1, len(self._chosen), len(self.table))
         return self._result._to_arviz(self._chosen, statistics)
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         rows = [["", "Observed", "Median", "95% interval", "Below", "Residual"]]
         for name, row in self.table.iterrows():
             width = (row["upper"] - row["lower"]) / 4
@@ -55,7 +55,7 @@ class PredictiveCheck:
             else f"Misspecification test: p = {self.p_value:.3f}."
         )
         note = f"{len(self.simulated):,} simulations at posterior draws. {verdict}"
-        return text_table(f"Predictive check of {self._result.method}", rows, [note], self.warnings)
+        return Table(f"Predictive check of {self._result.method}", rows, [note], self.warnings)
 
 
 def predictive_check(

@@ -4,6 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -162,7 +163,7 @@ class Fit(ABC):
         """
         with using(executor):
             observed, answer = self._answer_for(data, statistics, covariance, seed, progress)
-        result = self._result(observed, answer)
+        result = self._result(observed, answer, seed, covariance)
         warn(result.warnings[len(self.warnings) :])  # fit raised the others
         return result
 
@@ -186,7 +187,7 @@ class Fit(ABC):
                 answers = self._answers(
                     batch[:, self._screen.kept], [seed] * len(batch), None, False
                 )
-                results += map(self._result, batch, map(_completed, answers))
+                results += map(partial(self._result, seed=seed), batch, map(_completed, answers))
                 bar.update(len(batch))
         by_name = dict(zip(rows, results, strict=True))
         if warned := [k for k, one in by_name.items() if len(one.warnings) > len(self.warnings)]:
@@ -203,14 +204,29 @@ class Fit(ABC):
         outside = self._screen.review(observed)
         return outside if self.model._space.box is None else [f"{m} {OTHER_DATA}" for m in outside]
 
-    def _result(self, observed: np.ndarray, answer: Answer) -> Result:
+    def _result(
+        self, observed: np.ndarray, answer: Answer, seed: int, covariance: Any = None
+    ) -> Result:
         answer.warnings = [
             *self.warnings,
             *self._cautions(observed),
             *answer.warnings,
             *review_posterior(self._reported._space, answer),
         ]
-        return Result(self._method, self._reported, observed, answer)
+        given = "" if covariance is None else ", with a given covariance"
+        origin = self._made_by({"infer": f"seed {seed}{given}"})
+        return Result(self._method, self._reported, observed, answer, origin)
+
+    def _made_by(self, later: dict[str, str]) -> dict[str, Any]:
+        """What a report needs in order to say how something was made from this fit."""
+        origin, steps = self._origin, {}
+        while origin:  # back through each refine
+            asked = {None: "the default", "given": "a Simulations"}.get(origin["simulations"])
+            name = f"refine {origin['depth']}" if origin.get("depth") else "fit"
+            steps[name] = f"seed {origin['seed']}, simulations {asked or origin['simulations']}"
+            origin = origin.get("from", {})
+        steps = {**dict(reversed(steps.items())), "Simulations": f"{self._screen.simulations:,}"}
+        return {"estimator": self.estimator, "model": self.model, "steps": steps | later}
 
     def refine(
         self,
@@ -235,7 +251,10 @@ class Fit(ABC):
             )
         with using(executor):
             _, answer = self._answer_for(data, statistics, covariance, seed, progress)
-            return self._refined(answer, simulations, child_seed(seed, "refine"), progress)
+            refined = self._refined(answer, simulations, child_seed(seed, "refine"), progress)
+        earlier = {"from": self._origin, "depth": self._origin.get("depth", 0) + 1}
+        refined._origin |= {"seed": seed, **earlier}
+        return refined
 
     def _refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> "Fit":
         return self.estimator.fit(

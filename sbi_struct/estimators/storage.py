@@ -5,7 +5,7 @@ import os
 from dataclasses import fields, replace
 from typing import Any
 
-import sbi_struct
+from sbi_struct._version import __version__
 from sbi_struct.estimators.narrowing import cut_to
 from sbi_struct.model import archive, codec
 from sbi_struct.model.errors import ModelError, warn
@@ -66,7 +66,7 @@ def save(path: str | os.PathLike[str], fit: Any) -> None:
     }
     arrays: dict[str, Any] = {}
     header = {name: codec.encode(value, arrays, name) for name, value in contents.items()}
-    archive.write(path, {"kind": "fit", "release": sbi_struct.__version__, **header}, arrays)
+    archive.write(path, {"kind": "fit", "release": __version__, **header}, arrays)
 
 
 def load(path: Any, header: dict[str, Any], arrays: dict[str, Any], model: BaseModel | None) -> Any:

@@ -1,4 +1,4 @@
-"""A prior as plain values, for a file that is opened without its model."""
+"""A prior as plain values, for a file that is opened without its model, and for a report."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -29,6 +29,17 @@ def spelled_out(prior: Mapping[str, Any]) -> dict[str, Any] | None:
 
 def prior_from(spelled: dict[str, Any]) -> dict[str, Any]:
     return {name: _build(entry) for name, entry in spelled.items()}
+
+
+def prior_in_words(prior: Mapping[str, Any]) -> dict[str, str]:
+    def words(entry: Any) -> str:
+        if not isinstance(entry, dict):
+            return np.array2string(np.asarray(entry), precision=6, separator=", ", threshold=20)
+        arguments = (f"{k}={words(value)}" for k, value in entry.items() if k != "family")
+        return f"{entry['family']}({', '.join(arguments)})"
+
+    spelled = {name: spelled_out({name: entry}) for name, entry in prior.items()}
+    return {k: words(v[k]) if v else type(prior[k]).__name__ for k, v in spelled.items()}
 
 
 def _family(name: str) -> Any:

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from sbi_struct.model.options import check_between, check_choice
-from sbi_struct.results.result import Result
-from sbi_struct.results.tables import rounded, text_table
+from sbi_struct.results.result import Result, titled
+from sbi_struct.results.tables import Table, rounded
 
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -40,29 +40,23 @@ def table(
     check_choice("format", format, ("text", "markdown", "latex"))
     if level is not None:
         check_between("level", level, 0, 1)
-    if isinstance(results, Result):
-        results = {"Estimate": results}
-    elif isinstance(results, Sequence):
-        results = {f"({number})": result for number, result in enumerate(results, 1)}
-    if not (
-        isinstance(results, Mapping)
-        and results
-        and all(isinstance(result, Result) for result in results.values())
-    ):
-        raise TypeError("Expected a result from fit.infer(data), or a list or dict of them.")
+    found = side_by_side(titled(results), level, warnings=True)
+    if format == "text":
+        return found.text()
+    return (_markdown if format == "markdown" else _latex)(found.rows, found.notes)
 
-    rows = [["", *map(str, results)], *_body(list(results.values()), level)]
+
+def side_by_side(results: dict[str, Result], level: float | None, warnings: bool = False) -> Table:
+    rows = [["", *results], *_body(list(results.values()), level)]
     notes = [
         "Standard errors, or posterior sds, in parentheses"
         + ("." if level is None else f"; {100 * level:g}% intervals in brackets.")
     ]
-    for title, result in results.items():
+    for title, result in results.items() if warnings else ():
         lead = f"{title}: " if len(results) > 1 else ""
         notes.append(" ".join([f"{lead}{result.method}.", *result._notes()]))
         notes += [f"{lead}Warning: {message}" for message in result.warnings]
-    if format == "text":
-        return text_table("", rows, notes, []).lstrip("\n")
-    return _markdown(rows, notes) if format == "markdown" else _latex(rows, notes)
+    return Table("", rows, notes)
 
 
 def _body(results: list[Result], level: float | None) -> list[list[str]]:
@@ -83,7 +77,7 @@ def _body(results: list[Result], level: float | None) -> list[list[str]]:
     return rows
 
 
-def _markdown(rows: list[list[str]], notes: list[str]) -> str:
+def _markdown(rows: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
     def plain(text: str) -> str:
         return re.sub(r"([\\`*_<>|&$~\[\]])", r"\\\1", " ".join(text.splitlines()))
 
@@ -92,7 +86,7 @@ def _markdown(rows: list[list[str]], notes: list[str]) -> str:
     return "\n\n".join(["\n".join([lines[0], rule, *lines[1:]]), *map(plain, notes)])
 
 
-def _latex(rows: list[list[str]], notes: list[str]) -> str:
+def _latex(rows: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
     def plain(text: str) -> str:
         return "".join(_LATEX.get(character, character) for character in text)
 

@@ -1,8 +1,10 @@
-"""ArviZ's container: `InferenceData` up to ArviZ 0.23, and `DataTree` from 1.0."""
+"""What differs in ArviZ from 1.0: `DataTree` for `InferenceData`, and new plotting functions."""
 
 import warnings
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 
 def arviz() -> ModuleType:
@@ -11,6 +13,41 @@ def arviz() -> ModuleType:
         import arviz
 
     return arviz
+
+
+def _old() -> bool:
+    return bool(arviz().__version__.startswith("0."))
+
+
+def _from_dict(groups: dict[str, Any]) -> Any:
+    return arviz().from_dict(**groups) if _old() else arviz().from_dict(groups)
+
+
+def drawn_by_arviz(kind: str, draws: dict[str, Any]) -> Any:
+    """The Matplotlib figure of a "trace", "rank" or "pair" plot of [chain, draw] arrays."""
+    labels = {f"v{j}": label for j, label in enumerate(draws)}  # any name can then be shown
+    data = _from_dict({"posterior": dict(zip(labels, draws.values(), strict=True))})
+    n, across = len(draws), min(len(draws), 3)
+    size = (2.0 * n + 1,) * 2 if kind == "pair" else (3.2 * across, 2.3 * -(-n // across))
+    plot = getattr(arviz(), f"plot_{kind}")
+    if not _old():
+        from arviz_base.labels import MapLabeller
+
+        wrap = {} if kind == "pair" else {"col_wrap": across}
+        found = plot(
+            data, labeller=MapLabeller(labels), backend="matplotlib",
+            figure_kwargs={"figsize": size}, **wrap,
+        )  # fmt: skip
+        return found.viz["figure"].item()
+    dots = {"alpha": 0.15, "markersize": 2, "markeredgewidth": 0}
+    options: dict[str, Any] = {
+        "trace": {"figsize": (9, 1.7 * n), "compact": False},
+        "rank": {"figsize": size},
+        "pair": {"figsize": size, "marginals": True, "scatter_kwargs": dots, "textsize": 9},
+    }
+    labeller = arviz().labels.MapLabeller(labels)
+    axes = plot(data, labeller=labeller, backend="matplotlib", show=False, **options[kind])
+    return next(axis for axis in np.ravel(axes)[::-1] if axis is not None).figure
 
 
 def container(groups: dict[str, Any], labels: list[str], attributes: dict[str, str]) -> Any:
@@ -24,13 +61,12 @@ def container(groups: dict[str, Any], labels: list[str], attributes: dict[str, s
     }
     table = groups["constant_data"]
     groups["constant_data"] = {"placeholder": [0]}
-    old = arviz().__version__.startswith("0.")
-    built = arviz().from_dict(**groups) if old else arviz().from_dict(groups)
+    built = _from_dict(groups)
     # Apart, since ArviZ would give a parameter that is named 'sd' the table's dimensions too.
     axes = ("parameter", "other_parameter")
     variables = {name: (axes[: values.ndim], values) for name, values in table.items()}
     dataset = xarray.Dataset(variables, dict.fromkeys(axes, labels))
-    if old:
+    if _old():
         built.constant_data = dataset
     else:
         built["constant_data"] = dataset

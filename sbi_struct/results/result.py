@@ -1,6 +1,7 @@
 """The one kind of result that every estimator returns."""
 
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,10 @@ from sbi_struct.model.options import check_between
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import convergence, convergence_warnings
 from sbi_struct.results.inference_data import container
-from sbi_struct.results.tables import estimate_rows, text_table
+from sbi_struct.results.tables import Displayed, Table, estimate_rows
 
 
-class Result:
+class Result(Displayed):
     """Estimates for one dataset. `Fit.infer` makes one.
 
     Attributes:
@@ -27,9 +28,16 @@ class Result:
         diagnostics: Tables that are particular to the estimator, by name.
     """
 
-    def __init__(self, method: str, model: BaseModel, observed: np.ndarray, answer: Answer) -> None:
+    def __init__(
+        self,
+        method: str,
+        model: BaseModel,
+        observed: np.ndarray,
+        answer: Answer,
+        origin: dict[str, Any],
+    ) -> None:
         labels = model._space.layout.labels
-        self._model, self._answer = model, answer
+        self._model, self._answer, self._origin = model, answer, origin
         self.method = method
         self.statistics = pd.Series(observed, model._signature.statistics.labels, name="observed")
         self.covariance = pd.DataFrame(answer.covariance, labels, labels, copy=True)
@@ -114,8 +122,23 @@ class Result:
         count = self._answer.values[..., 0].size
         return [f"Posterior means, sds and equal-tailed intervals; {count:,} draws."]
 
-    def __repr__(self) -> str:
-        return text_table(self.method, estimate_rows(self.summary()), self._notes(), self.warnings)
+    def _table(self) -> Table:
+        return Table(self.method, estimate_rows(self.summary()), self._notes(), self.warnings)
+
+
+def titled(results: Any) -> dict[str, Result]:
+    """One result, or a list or dict of them, by title."""
+    if isinstance(results, Result):
+        results = {"Estimate": results}
+    elif isinstance(results, Sequence):
+        results = {f"({number})": result for number, result in enumerate(results, 1)}
+    if not (
+        isinstance(results, Mapping)
+        and results
+        and all(isinstance(result, Result) for result in results.values())
+    ):
+        raise TypeError("Expected a result from fit.infer(data), or a list or dict of them.")
+    return {str(title): result for title, result in results.items()}
 
 
 def check_result(result: Any) -> None:

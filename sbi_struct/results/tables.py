@@ -2,6 +2,8 @@
 
 import textwrap
 from collections.abc import Sequence
+from html import escape
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,18 +11,58 @@ import pandas as pd
 _WIDTH = 88
 
 
-def text_table(
-    title: str, rows: Sequence[Sequence[str]], notes: Sequence[str], warnings: Sequence[str]
-) -> str:
+class Table(NamedTuple):
     """Ruled rows, of which the first is the header, with notes and warnings below."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
-    width = len(lines[0])
-    notes = [*notes, *(f"Warning: {message}" for message in warnings)]
-    wrapped = [textwrap.fill(note, max(width, _WIDTH), subsequent_indent="  ") for note in notes]
-    return "\n".join([title, "=" * width, lines[0], "-" * width, *lines[1:], "=" * width, *wrapped])
+
+    title: str
+    rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    def text(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        lines = [
+            "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in self.rows
+        ]
+        width = len(lines[0])
+        notes = [*self.notes, *(f"Warning: {message}" for message in self.warnings)]
+        wrapped = [textwrap.fill(one, max(width, _WIDTH), subsequent_indent="  ") for one in notes]
+        ruled = ["=" * width, lines[0], "-" * width, *lines[1:], "=" * width]
+        return "\n".join([*filter(None, [self.title]), *ruled, *wrapped])
+
+    def html(self) -> str:
+        """Every text is escaped, and the classes keep a notebook from reading $...$ as math."""
+
+        def line(row: Sequence[str], tag: str) -> str:
+            cells = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row[1:])
+            return f'<tr><th style="text-align:left">{escape(row[0])}</th>{cells}</tr>'
+
+        caption = f"<caption>{escape(self.title)}</caption>" if self.title else ""
+        return "\n".join(
+            [
+                '<div class="sbi-struct tex2jax_ignore mathjax_ignore" style="overflow-x:auto">',
+                *(f"<p><strong>Warning:</strong> {escape(one)}</p>" for one in self.warnings),
+                f"<table>{caption}<thead>{line(self.rows[0], 'th')}</thead><tbody>",
+                *(line(row, "td") for row in self.rows[1:]),
+                "</tbody></table>",
+                *(f"<p>{escape(note)}</p>" for note in self.notes),
+                "</div>",
+            ]
+        )
+
+
+class Displayed:
+    """Prints as its table, and shows as one in a notebook or a report."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
 
 
 def rounded(value: float, precision: float) -> str:

@@ -66,6 +66,12 @@ def _errors(
     )
 
 
+def errors_at(problem: Problem, solution: Solution, at: np.ndarray) -> np.ndarray:
+    """[point, equation], with the rule that judges a solver's default one."""
+    rule = checking_rule(len(problem._e), 5, np.random.default_rng(0))
+    return np.asarray(_errors(problem, solution, at, rule.points, rule.weights))
+
+
 def _outcomes(problem: Problem, rule: Quadrature) -> int:
     tried = 16 * len(problem._c) if isinstance(problem, BellmanProblem) else 1
     return len(rule) * problem._moves * tried

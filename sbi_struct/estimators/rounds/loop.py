@@ -128,7 +128,11 @@ def solve_and_estimate(
         box, began = record.get("box"), time.perf_counter()
 
     answer.warnings += policy.warnings
-    result = fit._result(observed, answer)
+    result = fit._result(observed, answer, stream, covariance)
+    result._origin["steps"] = {
+        "solve_and_estimate": f"seed {seed}, simulations {tuple(simulations)}",
+        "Solver": repr(solver),
+    }
     warn(result.warnings)
     table = pd.DataFrame(records).rename_axis("round")
     return Rounds(

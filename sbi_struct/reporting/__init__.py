@@ -1,0 +1,1 @@
+"""Plots and the HTML report. Matplotlib, ArviZ and Jinja are imported on first use."""

@@ -1,0 +1,22 @@
+"""Plots of results, checks and policies. Each returns a Matplotlib figure."""
+
+from sbi_struct.reporting.plots.checks import calibration, coverage, predictive_check
+from sbi_struct.reporting.plots.criteria import criterion_surface, design, minimum_loss, moment_fit
+from sbi_struct.reporting.plots.draws import pairs, posteriors, ranks, trace
+from sbi_struct.reporting.plots.policies import policy, policy_errors
+
+__all__ = [
+    "calibration",
+    "coverage",
+    "criterion_surface",
+    "design",
+    "minimum_loss",
+    "moment_fit",
+    "pairs",
+    "policy",
+    "policy_errors",
+    "posteriors",
+    "predictive_check",
+    "ranks",
+    "trace",
+]

@@ -1,0 +1,81 @@
+"""Plots of a solved policy."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from sbi_struct.reporting.plots.canvas import Figure, panels, require, selected
+from sbi_struct.reporting.plots.draws import Names
+from sbi_struct.solvers import region
+from sbi_struct.solvers.assessment import equation, errors_at
+from sbi_struct.solvers.policy import Policy
+
+_POINTS = 128
+_INSIDE = 0.999  # on the region's face a model is often singular
+_MOST_STATES = 4
+
+
+def policy(solved: Policy, params: Mapping[str, Any] | None = None, states: Names = None) -> Figure:
+    """Each control along each state, with the other states at the centre of the region.
+
+    There is a line for the lowest, middle and highest value of the first Markov chain, if any.
+    By default `params` are the middle of their ranges, and `states` the first four.
+    """
+    slices = list(_slices(solved, params, states))
+    problem, controls = solved.problem, solved.problem._c.labels
+    with panels([k for k in controls for _ in slices]) as (figure, axes):
+        for j, (label, across, lines) in enumerate(slices):
+            for name, points in lines.items():
+                c = solved(*_unpacked(problem, points))
+                chosen = np.hstack([np.reshape(one, (_POINTS, -1)) for one in c.values()])
+                for axis, column in zip(axes[j :: len(slices)], chosen.T, strict=True):
+                    axis.plot(across, column, label=name)
+                    axis.set(xlabel=label)
+    return figure
+
+
+def policy_errors(
+    solved: Policy, params: Mapping[str, Any] | None = None, states: Names = None
+) -> Figure:
+    """The largest absolute Euler or Bellman error, along the same lines as `policy`."""
+    slices = list(_slices(solved, params, states))
+    with panels([f"{equation(solved.problem)} error"] * len(slices)) as (figure, axes):
+        for axis, (label, across, lines) in zip(axes, slices, strict=True):
+            for name, points in lines.items():
+                errors = np.abs(errors_at(solved.problem, solved._solution, points)).max(1)
+                axis.plot(across, np.log10(errors.clip(1e-16)), label=name)
+            axis.set(xlabel=label, ylabel="log10")
+    return figure
+
+
+def _unpacked(problem: Any, points: np.ndarray) -> tuple[Any, Any]:
+    return jax.vmap(problem._unpack)(points)
+
+
+def _slices(
+    solved: Policy, params: Any, states: Names
+) -> Iterator[tuple[str, Any, dict[Any, Any]]]:
+    """A state's label and values, and the points of each line along it."""
+    require(solved, Policy, "a solver's solve")
+    problem, size = solved.problem, len(solved.problem._p)
+    centre = np.zeros(problem._width)
+    if params is not None or solved._fixed is not None:
+        centre[:size] = region.to_unit(
+            solved._parameters(params), region.as_arrays(problem.parameters)
+        )
+    continuous = [label for label in problem._s.labels if label not in problem._chains]
+    labels = continuous or problem._s.labels
+    for label in labels[:_MOST_STATES] if states is None else selected(problem._s.labels, states):
+        j, points = problem._s.labels.index(label), np.tile(centre, (_POINTS, 1))
+        points[:, size + j] = np.linspace(-_INSIDE, _INSIDE, _POINTS)
+        s = _unpacked(problem, points)[0]
+        across = np.hstack([np.reshape(s[k], (_POINTS, -1)) for k in problem._s.shapes])[:, j]
+        lines: dict[Any, Any] = {}
+        for chain in [name for name in problem._chains if name != label][:1]:
+            for place in (-_INSIDE, 0, _INSIDE):
+                moved = points.copy()
+                moved[:, size + problem._s.labels.index(chain)] = place
+                lines[f"{chain} = {problem._unpack(moved[0])[0][chain]:.3g}"] = moved
+        yield label, across, lines or {None: points}

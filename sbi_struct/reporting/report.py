@@ -1,0 +1,184 @@
+"""One HTML file that holds results, their checks, and what reproduces them."""
+
+import base64
+import io
+import os
+import platform
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import fields
+from importlib import metadata, resources
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sbi_struct._version import __version__
+from sbi_struct.diagnostics.calibration import Calibration
+from sbi_struct.diagnostics.coverage import Coverage
+from sbi_struct.diagnostics.identification import Identification
+from sbi_struct.diagnostics.predictive import PredictiveCheck
+from sbi_struct.model.archive import drafting
+from sbi_struct.model.prior_text import prior_in_words
+from sbi_struct.reporting import plots
+from sbi_struct.reporting.plots.canvas import styled
+from sbi_struct.results.comparison import side_by_side
+from sbi_struct.results.result import Result
+from sbi_struct.results.tables import Displayed, Table
+
+_PACKAGES = (
+    "jax",
+    "jaxlib",
+    "numpy",
+    "scipy",
+    "pandas",
+    "numpyro",
+    "flax",
+    "optax",
+    "blackjax",
+    "gpjax",
+)
+_MOST_PAIRED, _MOST_ROWS = 6, 60
+_CHECKS: dict[type, tuple[str, Callable[[Any], Any]]] = {
+    Coverage: ("Coverage of the intervals", plots.coverage),
+    Calibration: ("Ranks of the truth, and joint coverage", plots.calibration),
+    PredictiveCheck: ("Observed and simulated statistics", plots.predictive_check),
+    Identification: ("Minimum-loss curves", plots.minimum_loss),
+}
+
+
+class Picture(NamedTuple):
+    caption: str
+    png: str  # in base 64
+    width: int  # in CSS pixels
+
+
+def report(results: Any, path: str | os.PathLike[str], *, title: str = "Estimation report") -> None:
+    """Write one HTML file that needs no network: warnings, tables, plots, seeds and versions.
+
+    Args:
+        results: A result, or a list or dict of them. It may also hold what `ss.coverage`,
+            `ss.calibration`, `ss.predictive_check`, `ss.identification`, `ss.counterfactual` and
+            `ss.importance` return.
+    """
+    import jinja2
+
+    items = _named(results)
+    estimates = {name: item for name, item in items.items() if isinstance(item, Result)}
+    source = resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    with drafting(path) as draft:
+        page = template.render(
+            title=title,
+            warnings=[
+                (name, note) for name, item in items.items() for note in item._table().warnings
+            ],
+            overview=side_by_side(estimates, 0.95).html() if len(estimates) > 1 else None,
+            posteriors=estimates and _picture("Estimates and priors", plots.posteriors, estimates),
+            sections=[_section(name, item) for name, item in items.items()],
+            versions=_pairs("Software", _versions()),
+        )
+        draft.write_text(page, "utf-8")
+
+
+def _named(results: Any) -> dict[str, Any]:
+    if isinstance(results, Displayed):
+        results = [results]
+    if isinstance(results, Sequence) and all(isinstance(item, Displayed) for item in results):
+        numbers = [f"({i}) " * (len(results) > 1) for i in range(1, len(results) + 1)]
+        results = {n + item._table().title: item for n, item in zip(numbers, results, strict=True)}
+    if not (
+        isinstance(results, Mapping)
+        and results
+        and all(isinstance(item, Displayed) for item in results.values())
+    ):
+        raise TypeError(
+            "Expected a result from fit.infer(data), a study such as ss.coverage's, or a list or "
+            "dict of them."
+        )
+    return {str(name): item for name, item in results.items()}
+
+
+def _section(name: str, item: Any) -> dict[str, Any]:
+    tables = {}
+    if isinstance(item, Result):
+        tables = {"statistics": item.statistics.to_frame(), "covariance": item.covariance}
+        tables |= item.diagnostics
+    origin = getattr(item, "_origin", None)
+    return {
+        "name": name,
+        "table": item._table()._replace(warnings=[]).html(),
+        "warned": len(item._table().warnings),
+        "pictures": [_picture(*parts) for parts in _plots(item)],
+        "diagnostics": {key.replace("_", " "): _frame(table) for key, table in tables.items()},
+        "origin": origin and _pairs(name, _reproduction(origin)),
+    }
+
+
+def _plots(item: Any) -> Iterator[tuple[Any, ...]]:
+    if type(item) in _CHECKS:
+        yield *_CHECKS[type(item)], item
+    if not isinstance(item, Result):
+        return
+    first = list(item.covariance.index[:_MOST_PAIRED])
+    some = f" (the first {len(first)} parameters)" * (len(first) < len(item.covariance))
+    if item._answer.values is not None and len(first) > 1:
+        yield f"Pairs of draws{some}", plots.pairs, item, first
+    if item._answer.markov:
+        yield f"Chains{some}", plots.trace, item, first
+        yield f"Ranks of each chain{some}", plots.ranks, item, first
+    if "moments" in item.diagnostics:
+        yield "Moment fit", plots.moment_fit, item
+    if "design" in item.diagnostics:
+        yield f"Design points{some}", plots.design, item, first
+
+
+def _picture(caption: str, plot: Callable[..., Any], *arguments: Any) -> Picture:
+    with styled() as plt, plt.ioff():
+        figure, image = plot(*arguments), io.BytesIO()
+        figure.savefig(image, format="png", dpi=144, metadata={"Software": None})
+        plt.close(figure)
+    return Picture(
+        caption, base64.b64encode(image.getvalue()).decode(), int(96 * figure.get_figwidth())
+    )
+
+
+def _frame(table: pd.DataFrame) -> str:
+    def cell(value: Any) -> str:
+        return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+
+    rows = [[str(table.index.name or ""), *map(str, table.columns)]]
+    rows += [list(map(cell, row)) for row in table.head(_MOST_ROWS).itertuples()]
+    notes = [f"The first {_MOST_ROWS} of {len(table):,} rows."] * (len(table) > _MOST_ROWS)
+    return Table("", rows, notes).html()
+
+
+def _pairs(title: str, values: dict[str, str]) -> dict[str, Any]:
+    return {"title": title, "entries": list(values.items())}
+
+
+def _reproduction(origin: dict[str, Any]) -> dict[str, str]:
+    estimator, model = origin["estimator"], origin["model"]
+    options = ", ".join(f"{f.name}={_shown(getattr(estimator, f.name))}" for f in fields(estimator))
+    found = {"Estimator": f"{type(estimator).__name__}({options})", "Model": repr(model)}
+    found |= {f"Prior of {name}": words for name, words in prior_in_words(model.prior).items()}
+    if model.constraint is not None:
+        found["Constraint"] = "The model has one."
+    return found | {name: _shown(value) for name, value in origin["steps"].items()}
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return repr(value.to_dict())
+    return getattr(value, "__qualname__", None) or (
+        value if isinstance(value, str) else repr(value)
+    )
+
+
+def _versions() -> dict[str, str]:
+    return {
+        "sbi_struct": __version__,
+        "Python": platform.python_version(),
+        **{name: metadata.version(name) for name in _PACKAGES},
+        "Machine": f"{platform.system()} {platform.machine()}, {jax.default_backend()} backend",
+    }

@@ -1,0 +1,155 @@
+import base64
+import json
+import os
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import scipy.stats
+from known import linear, quietly
+from numpy.testing import assert_allclose
+from stored import BELLMAN, FOLDER, MODEL
+
+import sbi_struct as ss
+
+NAME, OTHER = "<b>_x&%", r"_$\cost$"
+BASE = linear()
+AWKWARD = ss.Model(
+    {NAME: dist.Uniform(-2, 2), OTHER: dist.Normal(0, 1)},
+    lambda key, p: BASE.simulate(key, {"a": p[NAME], "b": p[OTHER]}),
+    lambda y: {"<script>": y, "one": 1.0},
+)
+Y = np.array([0.45, -0.1, 0.2, 1.0])
+
+
+@pytest.fixture(autouse=True)
+def closing():
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def found():
+    fit = quietly(ss.NNE(hidden=(8,), steps=200, ensemble=1).fit, AWKWARD, 2000, 7)
+    posterior, point = quietly(fit.infer, Y, 11), quietly(quietly(ss.SMM().fit, AWKWARD).infer, Y)
+    return {
+        "<i>NNE": posterior,
+        "SMM": point,
+        "Coverage": quietly(ss.coverage, fit, {NAME: 0.3, OTHER: 0.1}, 50, 13),
+        "Calibration": quietly(ss.calibration, fit, 50),
+        "Predictive": quietly(ss.predictive_check, posterior, 400),
+        "Identification": quietly(ss.identification, point, points=7),
+    }
+
+
+def texts(figure):
+    figure.canvas.draw()  # which fails on a name that is taken for mathtext
+    return {text.get_text() for text in figure.findobj(plt.Text)}
+
+
+def test_a_posterior_is_drawn_as_its_density_over_the_prior():
+    result = ss.load(FOLDER / "fit-1-NNE.zip", MODEL).infer([0.2, 0.4])
+    (axis,) = ss.plots.posteriors(result).axes
+    x, density = axis.lines[0].get_data()
+    assert_allclose(density, scipy.stats.norm.pdf(x, 0.3, 0.1), atol=0.6)
+    assert axis.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(0.5, rel=0.1)
+
+
+def test_every_plot_shows_names_as_typed(found):
+    posterior, point = found["<i>NNE"], found["SMM"]
+    surface = ss.criterion_surface(point, NAME, OTHER, points=5)
+    for figure in [
+        ss.plots.posteriors([posterior, point], truth={NAME: 0.3}),
+        *(plot(posterior) for plot in (ss.plots.trace, ss.plots.ranks, ss.plots.pairs)),
+        ss.plots.coverage(found["Coverage"]),
+        ss.plots.calibration(found["Calibration"]),
+        ss.plots.minimum_loss(found["Identification"]),
+        ss.plots.criterion_surface(surface),
+    ]:
+        assert all(any(name in text for text in texts(figure)) for name in (NAME, OTHER))
+    for figure in (ss.plots.moment_fit(point), ss.plots.predictive_check(found["Predictive"])):
+        assert "<script>[3]" in texts(figure)
+    for plot, wrong, message in [
+        (ss.plots.trace, point, "needs posterior draws"),
+        (ss.plots.moment_fit, posterior, "no table of fitted moments"),
+        (ss.plots.design, posterior, "GPSurrogate"),
+        (ss.plots.coverage, posterior, "ss.coverage"),
+        (lambda result: ss.plots.posteriors(result, "x"), posterior, "no 'x'"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            plot(wrong)
+
+
+def test_policies_and_designs_are_drawn_from_their_values():
+    policy = ss.load(FOLDER / "policy-1-grid.zip", BELLMAN)
+    (axis,) = ss.plots.policy(policy).axes
+    assert [line.get_label() for line in axis.lines] == ["mood = 0", "mood = 1"]
+    assert_allclose(axis.lines[0].get_ydata(), 0.4 * 0.8, rtol=0.02)
+    assert np.median(ss.plots.policy_errors(policy).axes[0].lines[0].get_ydata()) < -3
+    fit = ss.load(FOLDER / "fit-1-GPSurrogate.zip", MODEL)
+    drawn = np.concatenate([line.get_xdata() for line in ss.plots.design(fit).axes[0].lines])
+    assert_allclose(drawn, fit.diagnostics["design"]["a"])
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(source)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def file(found, tmp_path_factory):
+    plt.switch_backend("agg")
+    ss.report(found, path := tmp_path_factory.mktemp("report") / "report.html", title="<u>Title")
+    assert not plt.get_fignums()
+    return path
+
+
+def test_the_report_stands_alone_and_puts_warnings_first(found, file):
+    page = Page(file.read_text("utf-8"))
+    assert not {tag for tag, _ in page.tags} & {"b", "i", "u", "script", "link"}
+    for tag, attributes in page.tags:
+        assert attributes.get("href", "#").startswith("#")
+        if tag == "img":
+            assert base64.b64decode(attributes["src"].split(",")[1]).startswith(b"\x89PNG")
+    assert page.text.index("'one' is constant") < page.text.index(NAME)
+    for words in ("seed 7, simulations 2000", "seed 11", "seed 13", "hidden=(8,)", ss.__version__):
+        assert words in page.text
+    assert f"Prior of {NAME}Uniform(low=-2" in page.text
+    assert NAME in Page(found["SMM"]._repr_html_()).text
+    with pytest.raises(TypeError, match="Expected a result"):
+        ss.report(AWKWARD, file)
+
+
+def test_chromium_shows_the_report_without_overflow(file, tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not on the PATH")
+    # The report allows no script, so a page around it takes the measurements.
+    (tmp_path / "outer.html").write_text(f"""<meta charset="utf-8"><pre id="out"></pre>
+        <iframe src="{file.as_uri()}" width="420" onload="const d = this.contentDocument;
+        out.textContent = JSON.stringify({{
+          images: [...d.images].map(i => i.naturalWidth), first: d.querySelector('h2').innerText,
+          spare: d.documentElement.clientWidth - d.documentElement.scrollWidth,
+          named: [...d.querySelectorAll('th')].some(c => c.innerText == '{NAME.replace("&", "&amp;")}'),
+        }})"></iframe>""")
+    flags = """headless disable-gpu disable-quic no-first-run disable-background-networking
+        disable-component-update disable-sync allow-file-access-from-files dump-dom""".split()
+    flags += [f"user-data-dir={tmp_path}/profile", *["no-sandbox"] * (os.geteuid() == 0)]
+    command = [browser, *(f"--{flag}" for flag in flags), (tmp_path / "outer.html").as_uri()]
+    shown = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+    seen = json.loads(re.search(r'<pre id="out">(.*?)</pre>', shown)[1])
+    assert np.count_nonzero(seen.pop("images")) == 7
+    assert seen == {"first": "Warnings", "spare": 0, "named": True}
