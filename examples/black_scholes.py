@@ -44,6 +44,7 @@ def from_nets(fit, p, quote):
         high = price(p | {"volatility": ends.mean()}) > quote
         return ends.at[high.astype(int)].set(ends.mean()), None
 
+    bracket, _ = jax.lax.scan(bisect, jnp.array(RANGES["volatility"]), length=25)
     slopes = jax.grad(price)(p)
     return {
         "price": price(p),
@@ -51,9 +52,7 @@ def from_nets(fit, p, quote):
         "gamma": jax.grad(lambda p: jax.grad(price)(p)["spot"])(p)["spot"],
         "vega": slopes["volatility"],
         "theta": -slopes["years"],
-        "implied volatility": jax.lax.scan(bisect, jnp.array(RANGES["volatility"]), length=25)[0][
-            0
-        ],
+        "implied volatility": bracket.mean(),
     }
 
 
@@ -71,4 +70,5 @@ def errors(fit):
 
 if __name__ == "__main__":
     fit = ss.MomentNetworks(steps=4000).fit(model(), 40_000)
-    print(fit.diagnostics["accuracy"], errors(fit).round(4), sep="\n\n")
+    gaps = errors(fit)
+    print(fit.diagnostics["accuracy"], gaps.round(4), sep="\n\n")

@@ -16,7 +16,7 @@ import sbi_struct as ss
 
 # Reads "seed customers arrival service", and writes each customer's gap and time in the system.
 PROGRAM = """{
-    srand($1)
+    srand($1 + 0)
     for (i = 0; i < $2; i++) {
         gap = -log(1 - rand() * 0.9999999) / $3
         stay = (stay > gap ? stay - gap : 0) - log(1 - rand() * 0.9999999) / $4

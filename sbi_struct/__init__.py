@@ -10,10 +10,11 @@ from sbi_struct.diagnostics.calibration import calibration
 from sbi_struct.diagnostics.check import check
 from sbi_struct.diagnostics.counterfactual import counterfactual
 from sbi_struct.diagnostics.coverage import coverage
-from sbi_struct.diagnostics.identification import criterion_surface, identification
+from sbi_struct.diagnostics.identification import identification
 from sbi_struct.diagnostics.importance import importance
 from sbi_struct.diagnostics.predictive import predictive_check
-from sbi_struct.estimators.base import Fit
+from sbi_struct.diagnostics.surface import criterion_surface
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.gp.estimator import GPSurrogate
 from sbi_struct.estimators.moment_networks.estimator import MomentNetworks
 from sbi_struct.estimators.neural_msm.estimator import NeuralMSM

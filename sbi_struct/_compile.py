@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 # XLA's older CPU code generator compiles these programs 40% faster and runs them as fast. The
 # switch is not a stable interface, so it is used only with the JAX release it was measured on.
@@ -40,6 +41,17 @@ def over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.map(lambda part: part[None], function(*(one[0] for one in arguments)))
 
     return call
+
+
+def in_blocks(compiled: Callable[..., Any], size: int, *arrays: np.ndarray) -> np.ndarray:
+    """Call on `size` rows at a time, padded with zeros, so that no count of rows compiles again."""
+    n, parts = len(arrays[0]), []
+    for start in range(0, max(n, 1), size):
+        blocks = [np.zeros((size, *array.shape[1:]), array.dtype) for array in arrays]
+        for block, array in zip(blocks, arrays, strict=True):
+            block[: n - start] = array[start : start + size]
+        parts.append(compiled(*blocks))
+    return np.concatenate([np.asarray(part) for part in parts])[:n]
 
 
 def hoisted(compiler: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:

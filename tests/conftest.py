@@ -1,15 +1,28 @@
 import gc
 import os
 import tempfile
+import warnings
 from pathlib import Path
 
 import jax
+import manual
 import pytest
 from hypothesis import settings
+
+import sbi_struct as ss
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 gc.set_threshold(50_000, 20, 20)  # tracing makes many objects, and collecting them is slow
+
+# Most of a small test is compilation. With less optimization the tests take a fifth less time.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false "
+    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
+)
+os.environ["MPLBACKEND"] = "agg"
+LONGEST = ["test_examples", "test_firm", "test_hard_models", "test_solver", "test_known_posteriors"]
 
 
 def pytest_configure(config):
@@ -18,14 +31,30 @@ def pytest_configure(config):
         scratch = tempfile.TemporaryDirectory()
         config.add_cleanup(scratch.cleanup)
         os.environ["SBI_STRUCT_CACHE"] = scratch.name
-    # Most of a small test is compilation, and many tests compile the same programs.
+    # Many tests compile the same programs.
     for name, value in {
         "jax_compilation_cache_dir": os.environ["SBI_STRUCT_CACHE"] + "/compiled",
         "jax_persistent_cache_min_compile_time_secs": 0.1,
+        "jax_traceback_in_locations_limit": 0,
+        "jax_include_full_tracebacks_in_locations": False,
     }.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)  # for the processes that tests start
     os.environ["PYTHONPATH"] = os.pathsep.join(map(str, config.getini("pythonpath")))
+
+
+def pytest_collection_modifyitems(items):
+    """Long files first, so that the workers finish together."""
+    items.sort(key=lambda item: item.path.stem not in LONGEST)
+
+
+@pytest.fixture
+def small(monkeypatch, tmp_path):
+    """Small budgets, which may cause warnings, and a scratch working folder."""
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ss.InferenceWarning)
+        yield manual.shrink(monkeypatch)
 
 
 @pytest.fixture

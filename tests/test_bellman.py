@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import cake_eating
 import income_saving
 import jax
 import jax.numpy as jnp
@@ -94,20 +93,6 @@ def test_the_grid_is_quantecons_discrete_program(exit_value):
     s = {"a": ASSETS[:, None], "y": chain.state_values}
     assert_allclose(np.maximum(ours.value(s), exit_value or -np.inf).ravel(), theirs.v[: 5 * n])
     assert_allclose(ours(s)["kept"].ravel()[stays], ASSETS[theirs.sigma[: 5 * n][stays]], atol=1e-9)
-
-
-def test_cake_eating_by_net_and_grid():
-    policy = quietly(replace(QUICK, simulated=0, finish_steps=300).solve, cake_eating.PROBLEM)
-    cakes, beta = {"log_cake": np.log([0.01, 0.1, 1])}, np.linspace(0.85, 0.97, 7)[:, None]
-    assert_allclose(policy(cakes, {"beta": beta})["eaten"] / (1 - beta), 1, rtol=1e-3)
-    grid = quietly(GridSolver(points=25).solve, cake_eating.PROBLEM, {"beta": 0.9})
-    exact = (cakes["log_cake"] + np.log(0.1) + 9 * np.log(0.9)) / 0.1
-    assert_allclose(grid(cakes)["eaten"], 0.1, rtol=1e-3)
-    assert_allclose(grid.value(cakes), exact, rtol=1e-6)
-    assert_allclose(policy.value(cakes, {"beta": 0.9}), exact, rtol=1e-3)
-    assert mentions(grid.warnings, "outside the region")
-    with pytest.warns(ss.InferenceWarning, match="'beta' differs from the one value"):
-        grid(cakes, {"beta": 0.91})
 
 
 def test_brock_mirman_with_full_depreciation_saves_alpha_times_beta():

@@ -95,5 +95,6 @@ def test_code_that_cannot_be_sent_says_how_to_run_it():
 def test_the_outside_program_gives_the_queues_known_wait():
     model = outside_program.model(customers=20_000).fix(arrival=0.5)
     runs = quietly(ss.simulate, model, 10)
+    assert runs.statistics["log_mean_gap"].is_unique  # each call has shocks of its own
     expected = 1 / (runs.parameters["service"] - 0.5)
     assert np.abs(np.exp(runs.statistics["log_mean_stay"]) / expected - 1).max() < 0.1

@@ -12,6 +12,7 @@ from known import assert_close, mentions, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
+from sbi_struct.model.observed import observe
 
 MARKET = market.model()
 DATA = market.survey(0.4)
@@ -61,6 +62,17 @@ def test_a_condition_without_noise_in_a_black_box():
         table.loc["a", "estimate"], abs=1e-3
     )
     assert table.loc["price", "sd"] == pytest.approx(table.loc["a", "sd"] / 8**0.5, rel=0.03)
+
+
+@pytest.mark.parametrize("kind", [ss.Model, ss.BlackBoxModel])
+def test_a_column_that_summarize_could_do_without_is_still_used(kind):
+    model = kind(
+        {"a": dist.Uniform(1, 2)},
+        lambda _, p: {"y": p["a"], "weight": 2 * p["a"], "demand": p["a"]},
+        lambda d: {"weighted": d["y"] * d.get("weight", 1)},
+        equilibrium=lambda d, _: {"gap": d["demand"] - 1.5},
+    )
+    assert list(observe(model, {"y": 3, "weight": 5, "demand": 0}, None)) == [15, 0]
 
 
 def test_conditions_need_names_of_their_own():

@@ -102,6 +102,18 @@ def test_repeated_shrinking_closes_in_without_cutting_the_interval():
     assert mentions(quietly(fit.infer, y + 1).warnings, "'mu' reaches the edge", "refined")
 
 
+def test_a_parameter_with_a_joint_prior_has_no_curve():
+    prior = {"pair": dist.MultivariateNormal(np.zeros(2), np.eye(2)), "c": dist.Normal(0, 1)}
+    model = ss.Model(
+        prior,
+        lambda rng, p: jnp.append(p["pair"], p["c"]) + 0.1 * jax.random.normal(rng, (3,)),
+        lambda y: {"y": y},
+    )
+    result = quietly(quietly(ss.SMM(derivatives="secant").fit, model).infer, Y[:3])
+    with pytest.raises(ValueError, match=r"'pair\[0\]' has a joint prior"):
+        ss.identification(result, ["pair[0]"])
+
+
 def test_folds_that_disagree_stop_the_shrinking():
     places = np.linspace(-1, 1, 31)
     assert _sharp(Curve(places, 500 * (places[:, None] - [-0.02, 0, 0.02]) ** 2))

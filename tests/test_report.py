@@ -4,6 +4,8 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
+from html import escape
 from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
@@ -16,6 +18,7 @@ from numpy.testing import assert_allclose
 from stored import BELLMAN, FOLDER, MODEL
 
 import sbi_struct as ss
+from sbi_struct.results.answer import Answer
 
 NAME, OTHER = "<b>_x&%", r"_$\cost$"
 BASE = linear()
@@ -29,7 +32,6 @@ Y = np.array([0.45, -0.1, 0.2, 1.0])
 
 @pytest.fixture(autouse=True)
 def closing():
-    plt.switch_backend("agg")
     yield
     plt.close("all")
 
@@ -54,10 +56,13 @@ def texts(figure):
 
 
 def test_a_posterior_is_drawn_as_its_density_over_the_prior():
-    result = ss.load(FOLDER / "fit-1-NNE.zip", MODEL).infer([0.2, 0.4])
+    scores = scipy.stats.norm.ppf(
+        (np.random.default_rng(0).normal(0.3, 0.1, (1, 40_000, 1)) + 1) / 2
+    )
+    result = ss.Result("Exact", MODEL, np.zeros(2), Answer.from_scores(MODEL._space, scores), {})
     (axis,) = ss.plots.posteriors(result).axes
     x, density = axis.lines[0].get_data()
-    assert_allclose(density, scipy.stats.norm.pdf(x, 0.3, 0.1), atol=0.6)
+    assert_allclose(density, scipy.stats.norm.pdf(x, 0.3, 0.1), atol=0.15)
     assert axis.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(0.5, rel=0.1)
 
 
@@ -86,6 +91,24 @@ def test_every_plot_shows_names_as_typed(found):
             plot(wrong)
 
 
+def test_a_surface_that_misses_the_minimum_shows_no_confidence_region(found):
+    def legend(**options):
+        surface = ss.criterion_surface(found["SMM"], NAME, OTHER, points=4, **options)
+        return texts(ss.plots.criterion_surface(surface))
+
+    assert "Edge of the 95% region" not in legend()
+    assert "Edge of the 95% region" in legend(ranges={NAME: (0, 0.6), OTHER: (-0.6, 0)})
+
+
+def test_failed_studies_and_checks_are_among_the_warnings(found, tmp_path):
+    low = replace(found["Coverage"], table=found["Coverage"].table.assign(verdict="too low at 90"))
+    narrow = replace(found["Calibration"], joint_verdict="overconfident")
+    ss.report([low, narrow, ss.check(AWKWARD, 30, progress=False)], tmp_path / "report.html")
+    first = Page((tmp_path / "report.html").read_text("utf-8").split("</section>")[0]).text
+    for words in (f"'{NAME}' is too low at 90", "overconfident for all", "'one' is constant"):
+        assert words in first
+
+
 def test_policies_and_designs_are_drawn_from_their_values():
     policy = ss.load(FOLDER / "policy-1-grid.zip", BELLMAN)
     (axis,) = ss.plots.policy(policy).axes
@@ -112,7 +135,6 @@ class Page(HTMLParser):
 
 @pytest.fixture(scope="module")
 def file(found, tmp_path_factory):
-    plt.switch_backend("agg")
     ss.report(found, path := tmp_path_factory.mktemp("report") / "report.html", title="<u>Title")
     assert not plt.get_fignums()
     return path
@@ -143,10 +165,11 @@ def test_chromium_shows_the_report_without_overflow(file, tmp_path):
         out.textContent = JSON.stringify({{
           images: [...d.images].map(i => i.naturalWidth), first: d.querySelector('h2').innerText,
           spare: d.documentElement.clientWidth - d.documentElement.scrollWidth,
-          named: [...d.querySelectorAll('th')].some(c => c.innerText == '{NAME.replace("&", "&amp;")}'),
+          named: [...d.querySelectorAll('th')].some(c => c.innerText == '{escape(NAME)}'),
         }})"></iframe>""")
-    flags = """headless disable-gpu disable-quic no-first-run disable-background-networking
-        disable-component-update disable-sync allow-file-access-from-files dump-dom""".split()
+    flags = ["headless", "no-first-run", "allow-file-access-from-files", "dump-dom"]
+    unwanted = ("gpu", "quic", "background-networking", "component-update", "sync")
+    flags += [f"disable-{feature}" for feature in unwanted]
     flags += [f"user-data-dir={tmp_path}/profile", *["no-sandbox"] * (os.geteuid() == 0)]
     command = [browser, *(f"--{flag}" for flag in flags), (tmp_path / "outer.html").as_uri()]
     shown = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout

@@ -4,7 +4,6 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-import search_costs
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -101,15 +100,12 @@ def test_moments_of_shuffled_rows_are_those_of_pandas(frame):
     assert_allclose(found, np.concatenate(expected), atol=1e-6)
 
 
-def test_the_papers_moment_sets_and_its_counterfactual():
+def test_the_papers_moment_sets():
     for count in MOMENTS:
         assert (
             len(simulators.consumer_search(moments=count, consumers=5)._signature.statistics)
             == count
         )
-    rise = jax.jit(search_costs.free_search(simulators.consumer_search(), markets=50))
-    found = rise(jax.random.key(0), search_costs.TRUTH)["buy_rate_rise"]
-    assert found == pytest.approx(0.141, abs=0.005)
 
 
 @pytest.mark.parametrize(

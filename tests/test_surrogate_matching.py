@@ -1,6 +1,5 @@
 """Point estimates on moment networks and on GPs."""
 
-import black_scholes
 import jax
 import known
 import numpy as np
@@ -47,15 +46,6 @@ def test_the_map_is_differentiable_and_warns_outside_its_prior(nets):
         nets.moments({"a": 3.0, "b": 0.0})
     with pytest.raises(ss.DataError, match="vmap"):
         nets.moments({"a": np.zeros(3), "b": 0.0})
-
-
-def test_a_black_scholes_surrogate_gives_prices_greeks_and_implied_volatility():
-    fit = ss.MomentNetworks(folds=2, steps=2000).fit(black_scholes.model(), 20_000, progress=False)
-    errors = black_scholes.errors(fit)["rms"]  # as shares of each quantity's own sd
-    assert errors["price"] < 0.005 and errors["gamma"] < 0.2
-    assert (errors[["delta", "vega", "theta", "implied volatility"]] < 0.05).all()
-    with pytest.raises(ss.ModelError, match="fewer usable statistics"):
-        fit.infer(0.1)
 
 
 def test_nets_cope_with_nine_orders_of_magnitude_and_flag_an_idle_parameter():

@@ -12,7 +12,7 @@ def result(estimates, sds, **fields):
     prior = {name: dist.Normal(0, 1) for name in estimates}
     model = ss.Model(prior, lambda key, p: p["rho"], lambda y: {"y": y})
     answer = Answer(np.array(list(estimates.values())), np.diag(sds) ** 2, **fields)
-    return ss.Result("SMM", model, np.zeros(1), answer)
+    return ss.Result("SMM", model, np.zeros(1), answer, {})
 
 
 @pytest.fixture(scope="module")

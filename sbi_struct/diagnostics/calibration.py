@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.diagnostics.replications import check_fit, replicate
-from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.model.errors import warn
 from sbi_struct.model.marginal import columns
 from sbi_struct.model.options import check_count
@@ -60,6 +60,13 @@ class Calibration(Displayed):
             f"{len(self.ranks):,} of {self.replications:,} replications answered.",
         ]
         return Table(f"Calibration of {self.method}", rows, notes, self.warnings)
+
+    def _alarms(self) -> list[str]:
+        verdicts = {f"'{name}'": verdict for name, verdict in self.table["verdict"].items()}
+        verdicts["all parameters together"] = self.joint_verdict
+        off = [f"{verdict} for {name}" for name, verdict in verdicts.items() if verdict != "ok"]
+        message = f"The posteriors are {'; '.join(off)}. Fit with more simulations."
+        return self.warnings + [message] * bool(off)
 
 
 def calibration(

@@ -14,11 +14,13 @@ from sbi_struct.estimators.matching.smoothness import roughness
 from sbi_struct.estimators.neural import default_budget
 from sbi_struct.estimators.noise import IGNORED, UNSEEDED, ignores_key, repeatable, reused_key
 from sbi_struct.estimators.screening import Screen, failure_warnings, screen
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import ModelError, quoted
-from sbi_struct.model.model import BaseModel, Model
+from sbi_struct.model.model import Model
 from sbi_struct.model.options import check_count
 from sbi_struct.model.scores import LIMIT
 from sbi_struct.model.seeds import key_data
+from sbi_struct.results.tables import Displayed, Table
 from sbi_struct.simulation.batching import cores
 from sbi_struct.simulation.rows import run_common
 from sbi_struct.simulation.run import check_budget, check_model, require_survivors, simulate_at
@@ -32,7 +34,7 @@ Finding = tuple[str, str, str]  # the check, its status, and what was found
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Check:
+class Check(Displayed):
     """What trying a model showed. `ss.check` makes one.
 
     Attributes:
@@ -51,6 +53,11 @@ class Check:
     def ok(self) -> bool:
         """Whether there is no warning and no error."""
         return bool(self.table["status"].isin(["ok", "note"]).all())
+
+    def _table(self) -> Table:
+        rows = [["", "Status", "Finding"], *self.table.itertuples()]
+        faults = self.table["finding"][~self.table["status"].isin(["ok", "note"])]
+        return Table("Check of the model", rows, warnings=list(faults), prose=True)
 
     def __repr__(self) -> str:
         return "\n".join(

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import ModelError, quoted, warn
-from sbi_struct.model.model import BaseModel, Model
+from sbi_struct.model.model import Model
 from sbi_struct.model.options import check_between, check_count
 from sbi_struct.results.result import Result, check_posterior
 from sbi_struct.results.tables import Displayed, Table, estimate_rows

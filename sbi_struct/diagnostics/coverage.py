@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import special
 
 from sbi_struct.diagnostics.replications import check_fit, replicate
-from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.fit import Fit
+from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.model.errors import DataError, ModelError, quoted, warn
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.model import NO_SIMULATOR, BaseModel
 from sbi_struct.model.observed import named_elements, named_vector
 from sbi_struct.model.options import check_count
 from sbi_struct.results.answer import Answer
@@ -54,17 +54,8 @@ class Coverage(Displayed):
     _origin: dict[str, Any]
 
     def _table(self) -> Table:
-        rows = [
-            [
-                "",
-                "Truth",
-                "Bias",
-                "RMSE",
-                *(f"{level}%" for level in LEVELS),
-                "95% width",
-                "Verdict",
-            ]
-        ]
+        levels = [f"{level}%" for level in LEVELS]
+        rows = [["", "Truth", "Bias", "RMSE", *levels, "95% width", "Verdict"]]
         for index, row in self.table.iterrows():
             name = f"{index[0]}: {index[1]}" if isinstance(index, tuple) else str(index)
             sizes = [
@@ -81,6 +72,15 @@ class Coverage(Displayed):
         if (tested := self.p_values.dropna()).size:
             note += f" The J test rejects at 5% in {np.mean(tested < 0.05):.1%}."
         return Table(f"Coverage of {self.method}", rows, [note], self.warnings)
+
+    def _alarms(self) -> list[str]:
+        verdicts = {row[0]: row[-1] for row in self._table().rows[1:]}
+        off = [f"'{k}' is {v}" for k, v in verdicts.items() if v not in ("ok", "not scored")]
+        message = (
+            f"The coverage of {'; '.join(off)}. Chance does that to one correct coverage in 100. "
+            "Otherwise fit with more simulations, or try another estimator."
+        )
+        return self.warnings + [message] * bool(off)
 
 
 def coverage(

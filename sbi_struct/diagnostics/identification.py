@@ -1,8 +1,8 @@
-"""Global identification: minimum-loss curves and criterion surfaces."""
+"""Global identification: minimum-loss curves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from sbi_struct.estimators.matching.inference import sandwich
 from sbi_struct.estimators.matching.landscape import Curve, Landscape, runs
 from sbi_struct.model.errors import missing_names, quoted, warn
-from sbi_struct.model.options import check_choice, check_count, check_memory
+from sbi_struct.model.options import check_choice, check_count
 from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import Displayed, Table, rounded
 
@@ -77,7 +77,7 @@ def identification(
     """
     landscape = landscape_of(result, target)
     check_count("points", points, least=5)
-    pairs, weak = _pairs(landscape), sandwich(landscape.solution).weak
+    pairs, weak = held_alone(landscape), sandwich(landscape.solution).weak
     wanted = [parameters] if isinstance(parameters, str) else parameters
     wanted = list(result.covariance.index if wanted is None else wanted)
     if (unknown := missing_names(wanted, result.covariance.index)) or not wanted:
@@ -95,12 +95,14 @@ def identification(
     rows, curves = {}, {}
     for (label, (j, k)), curve in zip(pairs.items(), found, strict=True):
         verdict, ends = _judge(curve, weak[j])
-        places = _values(landscape, j, k, np.array([curve.places[curve.median.argmin()], *ends]))
+        places = values_along(
+            landscape, j, k, np.array([curve.places[curve.median.argmin()], *ends])
+        )
         rows[label] = [result._answer.estimate[k], *places, verdict]
         losses = np.where(np.isfinite(curve.losses), curve.losses, np.nan)
         loss, band = np.median(losses, axis=1), 2 * losses.std(1, ddof=int(losses.shape[1] > 1))
         columns = {"loss": loss, "lower": np.maximum(loss - band, 0), "upper": loss + band}
-        curves[label] = pd.DataFrame(columns, _values(landscape, j, k, curve.places))
+        curves[label] = pd.DataFrame(columns, values_along(landscape, j, k, curve.places))
     names = ["estimate", "minimum", "lower", "upper", "verdict"]
     table = pd.DataFrame.from_dict(rows, "index", columns=names).rename_axis("parameter")
 
@@ -120,40 +122,7 @@ def identification(
     return Identification(result.method, target, table, whole, warnings)
 
 
-def criterion_surface(
-    result: Result,
-    first: str,
-    second: str,
-    *,
-    target: Literal["model", "data"] = "model",
-    points: int = 21,
-    ranges: Mapping[str, tuple[float, float]] | None = None,
-) -> pd.DataFrame:
-    """The loss on a grid of two parameters, minimized over any others.
-
-    Rows are values of `first`, and columns of `second`. Each runs across its prior, unless
-    `ranges` gives its two ends. `target` is as in `identification`.
-    """
-    landscape, ranges = landscape_of(result, target), dict(ranges or {})
-    check_count("points", points, least=2)
-    check_memory("grid points", points**2, 100_000)
-    pairs = _pairs(landscape)
-    if unknown := missing_names([first, second], pairs):
-        raise ValueError(f"There is no parameter {unknown} with a prior of its own.")
-    if first == second or set(ranges) - {first, second}:
-        raise ValueError("Name two different parameters, and give ranges for those alone.")
-    fixed, labels = np.full((points, points, len(landscape.solution.position)), np.nan), []
-    for axis, name in enumerate((first, second)):
-        j, k = pairs[name]
-        ends = _positions(landscape, name, ranges[name]) if name in ranges else landscape.extent
-        grid = np.linspace(ends[0, j], ends[1, j], points)
-        fixed[..., j] = np.expand_dims(grid, 1 - axis)
-        labels.append(pd.Index(_values(landscape, j, k, grid), name=name))
-    loss = np.median(landscape.profile(fixed.reshape(points**2, -1)).cost, axis=1)
-    return pd.DataFrame(np.where(np.isfinite(loss), loss, np.nan).reshape(points, -1), *labels)
-
-
-def _pairs(landscape: Landscape) -> dict[str, tuple[int, int]]:
+def held_alone(landscape: Landscape) -> dict[str, tuple[int, int]]:
     """Label → its coordinate and its place among the values."""
     space = landscape.search.moments.coordinates.space
     pairs = {space.layout.labels[k]: (j, k) for j, k in zip(*space.elementwise, strict=True)}
@@ -165,22 +134,10 @@ def _pairs(landscape: Landscape) -> dict[str, tuple[int, int]]:
     return pairs
 
 
-def _values(landscape: Landscape, j: int, k: int, places: np.ndarray) -> np.ndarray:
+def values_along(landscape: Landscape, j: int, k: int, places: np.ndarray) -> np.ndarray:
     positions = np.tile(landscape.solution.position, (len(places), 1))
     positions[:, j] = places
     return landscape.search.moments.coordinates.values_of(positions)[:, k]
-
-
-def _positions(landscape: Landscape, name: str, ends: Any) -> np.ndarray:
-    coordinates, (_, k) = landscape.search.moments.coordinates, _pairs(landscape)[name]
-    values = np.tile(coordinates.values_of(landscape.solution.position), (2, 1))
-    low, high = coordinates.space.bounds[:, k]
-    if np.shape(ends) != (2,) or not low <= ends[0] < ends[1] <= high:
-        raise ValueError(
-            f"The range of '{name}' must be two rising values from {low:g} to {high:g}; got {ends}."
-        )
-    values[:, k] = ends
-    return coordinates.of_scores(coordinates.space.scores_of(values))
 
 
 def _judge(curve: Curve, weak: bool) -> tuple[str, tuple[float, float]]:

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct._compile import jit
-from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.nne.estimator import NNE
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import warn
-from sbi_struct.model.model import BaseModel
 from sbi_struct.model.seeds import generator
 from sbi_struct.networks.heads import fit_baseline, gaussian_head, gaussian_loss, gaussian_outputs
 from sbi_struct.networks.mlp import MLP

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.model.seeds import child_seed
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import unmixed

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sbi_struct.estimators.base import Fit, Found
+from sbi_struct.estimators.base import Found
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.neural import NeuralEstimator, TrainingSet
 from sbi_struct.estimators.screening import Screen, dropped
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.marginal import columns, marginal
-from sbi_struct.model.model import BaseModel
 from sbi_struct.model.options import check_count, check_memory, check_widths
 from sbi_struct.model.seeds import generator
 from sbi_struct.model.space import ParameterSpace
@@ -99,39 +100,43 @@ class AmortizedEstimator(NeuralEstimator):
         )
         scores = sample.scores[sample.ok][:, columns(model._space.score_layout, space.score_layout)]
 
-        def train(design: Design, rng: Any, order: Any) -> tuple[Any, pd.DataFrame, Baseline]:
-            x, hidden = design.scaler(sample.statistics), design.hidden
-            task, baseline = self._task(space, x, scores), fit_baseline(x, scores)
-            net, label = task.build(hidden, rng), f"Training {name}"
+        def prepared(design: Design) -> tuple[Design, Task, Baseline]:
+            x = design.scaler(sample.statistics)
+            return design, self._task(space, x, scores), fit_baseline(x, scores)
+
+        def train(given: Any, rng: Any, order: Any) -> tuple[Any, pd.DataFrame]:
+            design, task, baseline = given
+            net, label = task.build(design.hidden, rng), f"Training {name}"
             stages, rest = [], (baseline, task.data)
-            if task.warm_up is not None and len(x) <= _FEW:
+            if task.warm_up is not None and len(scores) <= _FEW:
                 brief = replace(self, steps=_WARM_UP_STEPS)
                 stages.append(
                     brief._train(task.warm_up, net, *rest, deepcopy(order), label, progress)
                 )
                 net = stages[0][0]
             stages.append(self._train(task.loss, net, *rest, order, label, progress))
-            return *min(stages, key=lambda stage: stage[1]["validation"].min()), baseline
+            return min(stages, key=lambda stage: stage[1]["validation"].min())
 
         designs, tables = self._designs(sample), {}
         if len(designs) == 1 and self.widths is None:
-            design, members = designs[0], [train(designs[0], rng, rng)]
+            best = prepared(designs[0])
+            members = [train(best, rng, rng)]
         else:
             order = generator(seed, "widths")  # so that all are judged on the same simulations
-            tried = [train(design, rng, deepcopy(order)) for design in designs]
-            losses = np.array([history["validation"].min() for _, history, _ in tried])
-            design, members = designs[losses.argmin()], [tried[losses.argmin()]]
-            choice = {"validation": losses, "chosen": [one is design for one in designs]}
+            tried = [train(prepared(design), rng, deepcopy(order)) for design in designs]
+            losses = np.array([history["validation"].min() for _, history in tried])
+            best, members = prepared(designs[losses.argmin()]), [tried[losses.argmin()]]
+            choice = {"validation": losses, "chosen": [one is best[0] for one in designs]}
             choice["plain"] = [one.scaler is not sample.screen.scaler for one in designs]
             widths = pd.Index([one.hidden[0] for one in designs], name="width")
             tables["widths"] = pd.DataFrame(choice, widths)
         size = self.ensemble or int(np.clip(_ENSEMBLE_ROWS // len(scores), 1, _LARGEST_ENSEMBLE))
-        members += [train(design, rng, rng) for _ in range(size - 1)]
-        nets, histories, baselines = zip(*members, strict=True)
+        members += [train(best, rng, rng) for _ in range(size - 1)]
+        (design, _, baseline), (nets, histories) = best, zip(*members, strict=True)
         tables["training"] = pd.concat(
             [history.assign(net=i) for i, history in enumerate(histories)], ignore_index=True
         )
-        parts = {"screen": sample.screen, "nets": list(nets), "baseline": baselines[0]}
+        parts = {"screen": sample.screen, "nets": list(nets), "baseline": baseline}
         return parts | {"scaler": design.scaler}, tables
 
 

@@ -7,9 +7,9 @@ mass. So the box is generous, and a posterior that comes near its wall is report
 import numpy as np
 from scipy import special
 
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import DataError, quoted
 from sbi_struct.model.marginal import columns
-from sbi_struct.model.model import BaseModel
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
 

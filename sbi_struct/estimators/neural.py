@@ -9,8 +9,8 @@ import pandas as pd
 from sbi_struct.estimators.base import Estimator
 from sbi_struct.estimators.noise import ignores_key, require_noise, require_unfrozen
 from sbi_struct.estimators.screening import Screen, dropped, screen
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
-from sbi_struct.model.model import BaseModel
 from sbi_struct.model.options import check_between, check_count, check_widths
 from sbi_struct.networks.training import Loss, Schedule, train
 from sbi_struct.simulation.run import simulate_prior

@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import ModelError
-from sbi_struct.model.model import BaseModel, Model
+from sbi_struct.model.model import Model
 from sbi_struct.simulation.run import simulate_at
 
 _REMEDY = "Draw every shock from the key (or rng) that simulate is given"

@@ -1,11 +1,10 @@
-"""Where chains and searches go: starting points, and the Metropolis move."""
+"""The Metropolis move."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from blackjax.mcmc.random_walk import RWState, build_rmh
 from jax import Array
 
@@ -23,16 +22,6 @@ class Proposal(NamedTuple):
     root: Array  # the Cholesky factor of the covariance
     whitener: Array
     step: Array  # the random walk's size, relative to the root
-
-
-def far_apart(pool: np.ndarray, count: int) -> list[int]:
-    """The first row, and then each time the one farthest from those chosen."""
-    unit = pool / (pool.std(0) + 1e-300)
-    chosen, distance = [0], np.full(len(pool), np.inf)
-    while len(chosen) < count:
-        distance = np.minimum(distance, ((unit - unit[chosen[-1]]) ** 2).sum(1))
-        chosen.append(int(distance.argmax()))
-    return chosen
 
 
 def fit_proposal(particles: Array, step: Array) -> Proposal:

@@ -12,9 +12,9 @@ from jax import Array
 
 from sbi_struct._compile import jit
 from sbi_struct._progress import progress_bar
-from sbi_struct.estimators.proposals import far_apart, move
+from sbi_struct.estimators.proposals import move
+from sbi_struct.estimators.spacing import far_apart
 from sbi_struct.estimators.tuning import Tuned, log_prior, tune
-from sbi_struct.model.options import check_count, check_memory
 from sbi_struct.model.seeds import as_key, key_data
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
@@ -28,12 +28,6 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 # log_likelihood(context, target, score): all datasets share the context and differ in the target.
 LogLikelihood = Callable[[Any, Any, Array], Array]
-
-
-def check_chains(chains: int, draws: int) -> None:
-    check_count("chains", chains, least=2)
-    check_count("draws", draws, least=20)
-    check_memory("draws", chains * draws, 1024)
 
 
 class Sampler:
@@ -152,13 +146,11 @@ class Sampler:
         self, scores: np.ndarray, density: np.ndarray, acceptance: np.ndarray, found: bool
     ) -> Answer:
         if not found or not np.isfinite(density).all():
-            size = len(self._space.layout)
             message = (
                 "The sampler found no posterior, so there is no estimate: the criterion is not "
                 "finite, or too steep, wherever it looked. Check the data against the model."
             )
-            nothing = np.full(size, np.nan), np.full((size, size), np.nan)
-            return Answer(*nothing, warnings=[message])
+            return Answer.none(self._space, message)
         stats = {"lp": density, "acceptance_rate": acceptance}
         return Answer.from_scores(self._space, scores, sample_stats=stats, markov=True)
 

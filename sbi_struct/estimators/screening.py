@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.estimators.reach import Reach
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import DataError, ModelError, quoted
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.model import BaseModel
 from sbi_struct.networks.scaling import Scaler, fit_scaler
 from sbi_struct.simulation.run import region, require_survivors
 

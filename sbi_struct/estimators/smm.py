@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct.estimators.base import Estimator, Fit, Found
+from sbi_struct.estimators.base import Estimator, Found
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.matching.coordinates import Coordinates
 from sbi_struct.estimators.matching.fit import MatchingFit, require_enough_statistics
 from sbi_struct.estimators.matching.fresh import check_fresh, fresh_count
@@ -15,7 +16,8 @@ from sbi_struct.estimators.matching.smoothness import roughness
 from sbi_struct.estimators.matching.weighting import NAMED, checked_weighting, weighting_name
 from sbi_struct.estimators.noise import ignores_key, require_repeatable
 from sbi_struct.estimators.screening import screen
-from sbi_struct.model.model import BaseModel, Model
+from sbi_struct.model.base import BaseModel
+from sbi_struct.model.model import Model
 from sbi_struct.model.options import check_choice, check_count, check_memory
 from sbi_struct.model.scores import LIMIT
 from sbi_struct.simulation.run import simulate_prior

@@ -8,9 +8,10 @@ from typing import Any
 from sbi_struct._version import __version__
 from sbi_struct.estimators.narrowing import cut_to
 from sbi_struct.model import archive, codec
+from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.errors import ModelError, warn
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.model import BaseModel, Model, Signature
+from sbi_struct.model.model import Model
 from sbi_struct.model.prior_text import prior_from, spelled_out
 from sbi_struct.simulation.identity import identity, require_names, require_same
 from sbi_struct.simulation.run import check_model

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from sbi_struct.model import serve
+from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.model import BaseModel, Signature
 from sbi_struct.model.options import check_between, check_count
 from sbi_struct.model.outputs import checked_dataset, checked_statistics, shapes_of, with_conditions
 from sbi_struct.model.processes import RAISED, TIMED_OUT, CallFailed, Pool
@@ -93,6 +93,10 @@ class BlackBoxModel(BaseModel):
             f"All {index + 1} trial simulations failed, the last at "
             f"{self._space.layout.describe(value)} with {last}. {_FLAGS[last.kind]}"
         ) from last
+
+    def _same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
+        part, whole = (self.summarize({k: data[k] for k in keys}) for keys in (names, data))
+        return list(part) == list(whole) and all(np.array_equal(part[k], whole[k]) for k in part)
 
     def _flatten(self, statistics: dict[str, Any], layout: Layout) -> np.ndarray:
         expected, shapes = layout.shapes, shapes_of(statistics)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import ModelError, missing_names, quoted
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.model import BaseModel
 from sbi_struct.model.space import ParameterSpace
 
 _NUISANCE_DRAWS = 256

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import conform, numbers, require_names
 from sbi_struct.model.errors import DataError, quoted
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.model import BaseModel
 
 
 def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:

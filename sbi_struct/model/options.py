@@ -29,6 +29,12 @@ def check_widths(name: str, value: Any) -> tuple[int, ...]:
     return tuple(value)
 
 
+def check_chains(chains: int, draws: int) -> None:
+    check_count("chains", chains, least=2)
+    check_count("draws", draws, least=20)
+    check_memory("draws", chains * draws, 1024)
+
+
 def check_memory(what: str, count: int, bytes_each: int) -> None:
     """Refuse `count` items that would not fit in the machine's memory."""
     try:

@@ -16,14 +16,14 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
-from sbi_struct._compile import jit
+from sbi_struct._compile import in_blocks, jit
 from sbi_struct.model.errors import ModelError, quoted
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.scores import LIMIT, score_map
 from sbi_struct.model.seeds import generator
 from sbi_struct.model.tracing import explained
 
-_BLOCK = 4096  # rows per compiled call, so that no count of rows compiles anything new
+_BLOCK = 4096  # rows in each compiled call
 _TRIAL_BLOCKS = 25
 _LEAST_ACCEPTED = 20
 
@@ -32,10 +32,7 @@ def _by_block(function: Callable[[Array], Any]) -> Callable[[np.ndarray], np.nda
     compiled = jit(jax.vmap(function))
 
     def apply(array: np.ndarray) -> np.ndarray:
-        rows = np.asarray(array, float).reshape(-1, array.shape[-1])
-        padded = np.zeros((max(1, -(-len(rows) // _BLOCK)), _BLOCK, rows.shape[1]))
-        padded.reshape(-1, rows.shape[1])[: len(rows)] = rows
-        out = np.concatenate([np.asarray(compiled(block)) for block in padded])[: len(rows)]
+        out = in_blocks(compiled, _BLOCK, np.asarray(array, float).reshape(-1, array.shape[-1]))
         return out.reshape(array.shape[:-1] + out.shape[1:])
 
     return apply

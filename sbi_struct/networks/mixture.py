@@ -15,6 +15,7 @@ from jax import Array
 
 from sbi_struct.networks.heads import Baseline, gaussian_outputs, unit_triangle
 from sbi_struct.networks.mlp import MLP, weights_of, with_weights
+from sbi_struct.networks.skew import Skew
 from sbi_struct.networks.small import solve_lower
 
 _KNOTS = np.linspace(-2, 2, 5, dtype=np.float32)
@@ -72,7 +73,7 @@ class Mixture(nnx.Module):
 
     def _parts(
         self, baseline: Baseline, x: Array, plain: bool = False
-    ) -> tuple[Frame, Array, Array, Array, Frame]:
+    ) -> tuple[Frame, Skew, Array, Frame]:
         size = self.size
         output = jnp.zeros_like(self.net(x)) if plain else self.net(x)
         first, rest = jnp.split(output, [4 * size], -1)
@@ -87,21 +88,20 @@ class Mixture(nnx.Module):
         logits, shift, log_scale, below = jnp.split(rest, [1, 1 + size, 1 + 2 * size], -1)
         own = Frame(shift + self.offsets[...].reshape(-1, size), log_scale, below)
         shared = shared_frame(baseline, x, first)
-        return shared, jnp.tanh(skew), jnp.exp(0.7 * jnp.tanh(tail)), logits[..., 0], own
+        return shared, Skew.from_outputs(skew, tail), logits[..., 0], own
 
     def log_density(self, baseline: Baseline, x: Array, y: Array, plain: bool = False) -> Array:
         """`plain` leaves out the net, and keeps the few weights that depend on no input."""
-        shared, skew, tail, logits, own = self._parts(baseline, x, plain)
+        shared, skew, logits, own = self._parts(baseline, x, plain)
         unit = (y - shared.location) * jnp.exp(-shared.log_scale)
-        bent = jnp.sinh(tail * jnp.arcsinh(unit) - skew)
-        stretch = jnp.log(tail) + jnp.log((1 + bent**2) / (1 + unit**2)) / 2 - shared.log_scale
-        each = log_normal(own.whiten(bent[..., None, :])) - own.log_scale.sum(-1)
+        straight = skew.straighten(unit)
+        stretch = skew.log_slope(unit, straight) - shared.log_scale
+        each = log_normal(own.whiten(straight[..., None, :])) - own.log_scale.sum(-1)
         return jax.nn.logsumexp(each + jax.nn.log_softmax(logits), -1) + stretch.sum(-1)
 
     def draw(self, baseline: Baseline, x: Array, normal: Array, uniform: Array) -> Array:
         """For one row `x`, a draw for each row of standard `normal`s and each `uniform`."""
-        shared, skew, tail, logits, own = self._parts(baseline, x)
+        shared, skew, logits, own = self._parts(baseline, x)
         chosen = jnp.sum(jnp.cumsum(jax.nn.softmax(logits))[:-1] < uniform[:, None], -1)
-        bent = Frame(*(part[chosen] for part in own)).colour(normal)
-        unit = jnp.sinh((jnp.arcsinh(bent) + skew) / tail)
+        unit = skew.bend(Frame(*(part[chosen] for part in own)).colour(normal))
         return shared.location + unit * jnp.exp(shared.log_scale)

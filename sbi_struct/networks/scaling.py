@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from sbi_struct.networks.warp import Warp, fit_warp
 
@@ -55,6 +55,8 @@ def _normal_scores(column: np.ndarray) -> np.ndarray:
 
 def fit_scaler(x: np.ndarray) -> Scaler:
     """Fit to finite statistics, none of them constant."""
+    from scipy.optimize import nnls  # slow to import
+
     extremes = np.concatenate([x.argmin(0), x.argmax(0)])
     x = x[np.union1d(np.arange(min(len(x), _ROWS)), extremes)]
     warp = fit_warp(x, lambda warped: warped)
@@ -65,7 +67,7 @@ def fit_scaler(x: np.ndarray) -> Scaler:
     slopes = np.zeros((x.shape[1], 1 + _BENDS))
     for j, column in enumerate(x.T):
         basis, target = bent[:, j] - bent[:, j].mean(0), _normal_scores(column)
-        slopes[j] = optimize.nnls(basis, target, maxiter=1000)[0]
+        slopes[j] = nnls(basis, target, maxiter=1000)[0]
     slopes[:, 0] += 0.02  # strictly increasing, also beyond the simulated range
     scores = (bent * slopes).sum(-1)
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(scores.T)))

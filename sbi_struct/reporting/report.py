@@ -26,18 +26,7 @@ from sbi_struct.results.comparison import side_by_side
 from sbi_struct.results.result import Result
 from sbi_struct.results.tables import Displayed, Table
 
-_PACKAGES = (
-    "jax",
-    "jaxlib",
-    "numpy",
-    "scipy",
-    "pandas",
-    "numpyro",
-    "flax",
-    "optax",
-    "blackjax",
-    "gpjax",
-)
+_PACKAGES = "jax jaxlib numpy scipy pandas numpyro flax optax blackjax gpjax flowjax arviz"
 _MOST_PAIRED, _MOST_ROWS = 6, 60
 _CHECKS: dict[type, tuple[str, Callable[[Any], Any]]] = {
     Coverage: ("Coverage of the intervals", plots.coverage),
@@ -58,8 +47,8 @@ def report(results: Any, path: str | os.PathLike[str], *, title: str = "Estimati
 
     Args:
         results: A result, or a list or dict of them. It may also hold what `ss.coverage`,
-            `ss.calibration`, `ss.predictive_check`, `ss.identification`, `ss.counterfactual` and
-            `ss.importance` return.
+            `ss.calibration`, `ss.predictive_check`, `ss.identification`, `ss.counterfactual`,
+            `ss.importance` and `ss.check` return.
     """
     import jinja2
 
@@ -70,9 +59,7 @@ def report(results: Any, path: str | os.PathLike[str], *, title: str = "Estimati
     with drafting(path) as draft:
         page = template.render(
             title=title,
-            warnings=[
-                (name, note) for name, item in items.items() for note in item._table().warnings
-            ],
+            warnings=[(name, note) for name, item in items.items() for note in item._alarms()],
             overview=side_by_side(estimates, 0.95).html() if len(estimates) > 1 else None,
             posteriors=estimates and _picture("Estimates and priors", plots.posteriors, estimates),
             sections=[_section(name, item) for name, item in items.items()],
@@ -108,7 +95,7 @@ def _section(name: str, item: Any) -> dict[str, Any]:
     return {
         "name": name,
         "table": item._table()._replace(warnings=[]).html(),
-        "warned": len(item._table().warnings),
+        "warned": len(item._alarms()),
         "pictures": [_picture(*parts) for parts in _plots(item)],
         "diagnostics": {key.replace("_", " "): _frame(table) for key, table in tables.items()},
         "origin": origin and _pairs(name, _reproduction(origin)),
@@ -179,6 +166,6 @@ def _versions() -> dict[str, str]:
     return {
         "sbi_struct": __version__,
         "Python": platform.python_version(),
-        **{name: metadata.version(name) for name in _PACKAGES},
+        **{name: metadata.version(name) for name in _PACKAGES.split()},
         "Machine": f"{platform.system()} {platform.machine()}, {jax.default_backend()} backend",
     }

@@ -37,6 +37,12 @@ class Answer:
         flat = values.reshape(-1, values.shape[-1])
         return cls(flat.mean(0), np.atleast_2d(np.cov(flat.T)), values, scores, **fields)
 
+    @classmethod
+    def none(cls, space: ParameterSpace, *warnings: str) -> "Answer":
+        """No estimate, and why."""
+        size = len(space.layout)
+        return cls(np.full(size, np.nan), np.full((size, size), np.nan), warnings=list(warnings))
+
     @property
     def sd(self) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance))

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from blackjax.diagnostics import ess_bulk, rhat
 
 from sbi_struct._compile import quick_jit
 from sbi_struct.model.errors import quoted
@@ -12,7 +11,12 @@ from sbi_struct.model.errors import quoted
 MOST_R_HAT = 1.05
 LEAST_ESS = 200
 
-_diagnose = quick_jit(lambda draws: (ess_bulk(draws), rhat(draws)))
+
+@quick_jit
+def _diagnose(draws: Any) -> tuple[Any, Any]:
+    from blackjax.diagnostics import ess_bulk, rhat  # slow to import
+
+    return ess_bulk(draws), rhat(draws)
 
 
 def convergence(values: np.ndarray, labels: list[str]) -> pd.DataFrame:

@@ -39,7 +39,7 @@ def drawn_by_arviz(kind: str, draws: dict[str, Any]) -> Any:
             figure_kwargs={"figsize": size}, **wrap,
         )  # fmt: skip
         return found.viz["figure"].item()
-    dots = {"alpha": 0.15, "markersize": 2, "markeredgewidth": 0}
+    dots = {"alpha": 0.2, "s": 12, "lw": 0}
     options: dict[str, Any] = {
         "trace": {"figsize": (9, 1.7 * n), "compact": False},
         "rank": {"figsize": size},

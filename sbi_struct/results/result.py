@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.model.archive import drafting
-from sbi_struct.model.model import BaseModel
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.observed import named_rows
 from sbi_struct.model.options import check_between
 from sbi_struct.results.answer import Answer

@@ -18,6 +18,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    prose: bool = False  # whether the cells are sentences, not numbers
 
     def text(self) -> str:
         widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
@@ -35,7 +36,8 @@ class Table(NamedTuple):
         """Every text is escaped, and the classes keep a notebook from reading $...$ as math."""
 
         def line(row: Sequence[str], tag: str) -> str:
-            cells = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row[1:])
+            style = ' style="text-align:left;white-space:normal"' * self.prose
+            cells = "".join(f"<{tag}{style}>{escape(cell)}</{tag}>" for cell in row[1:])
             return f'<tr><th style="text-align:left">{escape(row[0])}</th>{cells}</tr>'
 
         caption = f"<caption>{escape(self.title)}</caption>" if self.title else ""
@@ -57,6 +59,10 @@ class Displayed:
 
     def _table(self) -> Table:
         raise NotImplementedError
+
+    def _alarms(self) -> list[str]:
+        """What a report puts first."""
+        return list(self._table().warnings)
 
     def __repr__(self) -> str:
         return self._table().text()

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import ModelError, quoted, warn
-from sbi_struct.model.model import BaseModel
 from sbi_struct.simulation.rows import run_common
 
 _PRIOR_POINTS = 256

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import ModelError
-from sbi_struct.model.model import NO_SIMULATOR, BaseModel
 from sbi_struct.model.seeds import key_data
 from sbi_struct.simulation.batching import cores, map_batches
 

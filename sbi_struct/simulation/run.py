@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import ModelError, quoted, warn
-from sbi_struct.model.model import BaseModel
 from sbi_struct.model.options import check_count, check_memory
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.rows import rows_of, run_rows

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.data import numbers, require_names
 from sbi_struct.model.errors import DataError, quoted
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.model import BaseModel, Signature
 
 
 @dataclass(frozen=True, eq=False, repr=False)

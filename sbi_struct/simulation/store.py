@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from sbi_struct.model import archive, codec
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import DataError, ModelError, warn
-from sbi_struct.model.model import BaseModel
 from sbi_struct.simulation.identity import identity, require_same
 from sbi_struct.simulation.rows import Rows, batch_of, run_rows
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from sbi_struct._compile import jit
+from sbi_struct._compile import in_blocks, jit
 from sbi_struct._progress import progress_bar
 from sbi_struct.networks import least_squares
 from sbi_struct.solvers import points
@@ -105,14 +105,10 @@ def finish(
 
     def over_points(function: Any) -> Any:
         compiled = jit(jax.vmap(function, (None, None, 0)))
-        size = min(_CHUNK, len(at))
-        rows = np.arange(-(-len(at) // size) * size) % len(at)  # padded, to compile once
-        chunks = jax.device_put(list(at[rows].reshape(-1, size, at.shape[1])))
 
         def evaluate(target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-            parts = [compiled(weights, target, chunk) for chunk in chunks]
-            stacked = np.concatenate([np.asarray(part) for part in parts], dtype=float)[: len(at)]
-            return stacked.reshape(-1, *stacked.shape[2:])
+            stacked = in_blocks(partial(compiled, weights, target), min(_CHUNK, len(at)), at)
+            return stacked.reshape(-1, *stacked.shape[2:]).astype(float)
 
         return evaluate
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct._compile import jit
+from sbi_struct._compile import in_blocks, jit
 from sbi_struct.solvers.problem import Problem
 from sbi_struct.solvers.solution import Solution, path
 
@@ -30,12 +30,8 @@ def _walk(problem: Problem, solution: Solution, points: Array, noise: Array) -> 
 
 def walk(problem: Problem, solution: Solution, points: Any, rng: np.random.Generator) -> np.ndarray:
     """The next periods from each point, as [point, period, coordinate]."""
-    parts = []
-    for first in range(0, len(points), _AGENTS):
-        rows = np.minimum(np.arange(first, first + _AGENTS), len(points) - 1)
-        noise = rng.standard_normal((_AGENTS, _PERIODS + 1, problem._noise_size), np.float32)
-        parts.append(_walk(problem, solution, points[rows], noise))
-    return np.concatenate(parts)[: len(points)]
+    noise = rng.standard_normal((len(points), _PERIODS + 1, problem._noise_size), np.float32)
+    return in_blocks(partial(_walk, problem, solution), _AGENTS, points, noise)
 
 
 def centred(problem: Problem, points: np.ndarray) -> np.ndarray:

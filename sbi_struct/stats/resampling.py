@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct._progress import progress_bar
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import conform, numbers, require_names, without_dates
 from sbi_struct.model.errors import DataError, ModelError, quoted, warn
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.model import BaseModel
 from sbi_struct.model.options import check_count, check_memory
 from sbi_struct.model.outputs import checked_statistics, shapes_of
 from sbi_struct.model.seeds import generator

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sbi_struct.model.model import BaseModel
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.simulation.run import simulate_at
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sbi_struct.estimators.base import Estimator, Fit, Found
-from sbi_struct.estimators.sampler import check_chains
-from sbi_struct.model.model import BaseModel
-from sbi_struct.model.options import check_count
+from sbi_struct.estimators.base import Estimator, Found
+from sbi_struct.estimators.fit import Fit
+from sbi_struct.model.base import BaseModel
+from sbi_struct.model.options import check_chains, check_count
 from sbi_struct.simulation.simulations import Simulations
 
 MOST_POINTS = 1000  # a GP's cost grows with the cube of its points
@@ -65,6 +65,10 @@ class GPSurrogate(Estimator):
                 f"{replicates} replicates each. Allow at least {points * replicates}."
             )
         return points, replicates
+
+    def _added_points(self, model: BaseModel) -> int:
+        usual = min(24 + 8 * model._space.dimension, 120)
+        return usual if self.infer_points is None else self.infer_points
 
     def _simulates_later(self) -> str | None:
         return None if self.infer_points == 0 else "infer_points=0"

@@ -1,5 +1,6 @@
 """Inference with a fitted `GPSurrogate`."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from sbi_struct._progress import progress_bar
-from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.gp.acquisition import CANDIDATES, exploit
 from sbi_struct.estimators.gp.design import Design
 from sbi_struct.estimators.gp.estimator import GPSurrogate
@@ -24,8 +25,8 @@ from sbi_struct.estimators.matching.weighting import checked_weighting
 from sbi_struct.estimators.sampler import Sampler
 from sbi_struct.estimators.screening import Screen, failure_warnings
 from sbi_struct.estimators.tuning import Tuned
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import ModelError, quoted
-from sbi_struct.model.model import BaseModel
 from sbi_struct.model.seeds import child_seed, generator
 from sbi_struct.networks.warp import Warp
 from sbi_struct.results.answer import Answer
@@ -48,9 +49,30 @@ class Learned(NamedTuple):
     flags: list[str]
 
 
-class GPFit(Fit):
-    estimator: GPSurrogate
+class InTurn(Fit):
+    """Each dataset gets design points of its own, so they cannot be answered as a batch."""
+
     _datasets_at_once = 1
+
+    def _answers(
+        self,
+        observed: np.ndarray,
+        seeds: Sequence[int],
+        covariance: np.ndarray | None,
+        progress: bool,
+    ) -> list[Answer]:
+        with threadpool_limits(1, "blas"):
+            rows = zip(observed, seeds, strict=True)
+            return [self._answer(row, seed, covariance, progress) for row, seed in rows]
+
+    @abstractmethod
+    def _answer(
+        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
+    ) -> Answer: ...
+
+
+class GPFit(InTurn):
+    estimator: GPSurrogate
 
     def __init__(
         self,
@@ -64,11 +86,6 @@ class GPFit(Fit):
         super().__init__(estimator, model, screen)
         self._warp, self._fitted, self._replicates = warp, fitted, replicates
         self._sampler = Sampler(model._space, log_likelihood, estimator.chains, estimator.draws)
-
-    @staticmethod
-    def added_points(estimator: GPSurrogate, model: BaseModel) -> int:
-        usual = min(24 + 8 * model._space.dimension, 120)
-        return usual if estimator.infer_points is None else estimator.infer_points
 
     def to_smm(self, *, weighting: Any = "optimal", starts: int = 8) -> Fit:
         """A fit that minimizes the SMM criterion on these GPs, for point estimates.
@@ -84,22 +101,8 @@ class GPFit(Fit):
 
     @property
     def _method(self) -> str:
-        points, added = (
-            len(self._fitted.design.points),
-            self.added_points(self.estimator, self.model),
-        )
+        points, added = len(self._fitted.design.points), self.estimator._added_points(self.model)
         return f"GPSurrogate ({points} + {added} design points)"
-
-    def _answers(
-        self,
-        observed: np.ndarray,
-        seeds: Sequence[int],
-        covariance: np.ndarray | None,
-        progress: bool,
-    ) -> list[Answer]:
-        with threadpool_limits(1, "blas"):
-            rows = zip(observed, seeds, strict=True)
-            return [self._answer(row, seed, covariance, progress) for row, seed in rows]
 
     def _answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
@@ -122,7 +125,7 @@ class GPFit(Fit):
         if covariance is not None:
             covariance = covariance * np.outer(*[self._warp.slope(observed)] * 2)
         space, rng, fitted = self.model._space, generator(seed, "gp infer"), self._fitted
-        added = self.added_points(self.estimator, self.model)
+        added = self.estimator._added_points(self.model)
         sizes, capacity = (
             round_sizes(added, self.estimator.rounds),
             len(fitted.design.points) + added,

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from threadpoolctl import threadpool_limits
 
-from sbi_struct.estimators.base import Fit
-from sbi_struct.estimators.gp.fit import GPFit, Learned
+from sbi_struct.estimators.fit import Fit
+from sbi_struct.estimators.gp.fit import GPFit, InTurn, Learned
 from sbi_struct.estimators.gp.surrogate import Surrogate, predictions
 from sbi_struct.estimators.matching.compiled import CompiledMap
 from sbi_struct.estimators.matching.coordinates import Coordinates
@@ -70,9 +69,7 @@ class _GPMap(CompiledMap):
         return self._warp.inverse(rng.multivariate_normal(mean, total, count))
 
 
-class GPPointFit(Fit):
-    _datasets_at_once = 1
-
+class GPPointFit(InTurn):
     def __init__(self, fit: GPFit, weighting: Any, starts: int) -> None:
         check_count("starts", starts)
         require_enough_statistics(fit.model, fit._screen)
@@ -84,17 +81,6 @@ class GPPointFit(Fit):
     @property
     def _method(self) -> str:
         return f"SMM ({weighting_name(self._weighting)} weights) on {self._fit._method}"
-
-    def _answers(
-        self,
-        observed: np.ndarray,
-        seeds: Sequence[int],
-        covariance: np.ndarray | None,
-        progress: bool,
-    ) -> list[Answer]:
-        with threadpool_limits(1, "blas"):
-            rows = zip(observed, seeds, strict=True)
-            return [self._answer(row, seed, covariance, progress) for row, seed in rows]
 
     def _answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool

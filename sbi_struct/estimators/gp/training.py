@@ -8,12 +8,12 @@ from sbi_struct.estimators.base import Found
 from sbi_struct.estimators.gp.acquisition import CANDIDATES, explore
 from sbi_struct.estimators.gp.design import Design, latin_hypercube
 from sbi_struct.estimators.gp.estimator import LEAST_POINTS, REPLICATES, GPSurrogate
-from sbi_struct.estimators.gp.fit import GPFit, design_table, round_sizes
+from sbi_struct.estimators.gp.fit import design_table, round_sizes
 from sbi_struct.estimators.gp.surrogate import Fitted, choose_warp, fit_surrogate
 from sbi_struct.estimators.noise import require_unfrozen
 from sbi_struct.estimators.screening import Screen, screen
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import ModelError
-from sbi_struct.model.model import BaseModel
 from sbi_struct.model.seeds import child_seed, generator
 from sbi_struct.networks.warp import Warp
 from sbi_struct.simulation.run import check_budget
@@ -55,7 +55,7 @@ def _from_design(
     check_budget(model, points * replicates)
     space, rng = model._space, generator(seed, "gp")
     explored, held_out = int(_EXPLORED_SHARE * points), max(int(_HOLDOUT_SHARE * points), 2)
-    capacity = points + GPFit.added_points(options, model)
+    capacity = points + options._added_points(model)
     sizes = round_sizes(explored, options.rounds)
 
     def simulated(scores: np.ndarray, stage: str, index: int = 0) -> Design:
@@ -101,7 +101,7 @@ def _from_simulations(options: GPSurrogate, model: BaseModel, simulations: Simul
             "or use NNE or NeuralMSM, which use them all."
         )
     screened = screen(model, scores, statistics, warnings, not design.noiseless)
-    kept, capacity = screened.kept, len(design.points) + GPFit.added_points(options, model)
+    kept, capacity = screened.kept, len(design.points) + options._added_points(model)
     warp = choose_warp(design, screened)
     last = len(design.points) - max(int(_HOLDOUT_SHARE * len(design.points)), 2)
     early, late = design.split(last)

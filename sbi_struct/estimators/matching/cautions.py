@@ -28,7 +28,7 @@ def cautions(search: Search, solution: Solution, parts: Sandwich, converged: boo
                 " The nets may be the cause, since the folds disagree about the slopes: fit with "
                 "more simulations, or give rough statistics a larger variance."
             )
-    elif not converged:
+    if not converged:
         warnings.append(
             "The search did not converge, so the estimate may not be the minimum. Look at "
             "ss.identification(result); more replicates or simulations make a smoother criterion."

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from sbi_struct.estimators.base import Estimator, Fit
+from sbi_struct.estimators.base import Estimator
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.matching.cautions import cautions
 from sbi_struct.estimators.matching.inference import (
     Sandwich,
@@ -20,8 +21,8 @@ from sbi_struct.estimators.matching.shrinkage import shrink
 from sbi_struct.estimators.matching.weighting import weighting_name
 from sbi_struct.estimators.narrowing import cut_to
 from sbi_struct.estimators.screening import Screen
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import DataError, ModelError, quoted, warn
-from sbi_struct.model.model import BaseModel
 from sbi_struct.results.answer import Answer
 
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sbi_struct.estimators.screening import Screen
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import quoted
-from sbi_struct.model.model import BaseModel, Model
+from sbi_struct.model.model import Model
 from sbi_struct.networks.warp import Unwarped, Warp
 from sbi_struct.simulation.run import simulate_at, simulate_each
 

@@ -60,13 +60,11 @@ def j_test(solution: Solution, parts: Sandwich) -> tuple[float, int, float]:
 
 
 def no_answer(search: Search, solution: Solution) -> Answer:
-    size = len(search.moments.coordinates.space.layout)
     message = (
         "There is no estimate: most simulations fail wherever the search went. Mend the "
         "simulator, or narrow the prior to where it works."
     )
-    nothing = np.full(size, np.nan), np.full((size, size), np.nan)
-    return Answer(*nothing, warnings=[message, *solution.noise.warnings])
+    return Answer.none(search.moments.coordinates.space, message, *solution.noise.warnings)
 
 
 def answer_of(search: Search, solution: Solution, parts: Sandwich) -> Answer:

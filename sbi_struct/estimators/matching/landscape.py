@@ -9,7 +9,7 @@ from sbi_struct._progress import progress_bar
 from sbi_struct.estimators.criterion import whitener_of
 from sbi_struct.estimators.matching.moment_map import SEARCHING, Minima, Problems
 from sbi_struct.estimators.matching.search import Search, Solution
-from sbi_struct.estimators.proposals import far_apart
+from sbi_struct.estimators.spacing import far_apart
 
 _REACH = 3.0  # scores, where a prior has no bound
 _POOL = 128

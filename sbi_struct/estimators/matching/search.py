@@ -18,8 +18,8 @@ from sbi_struct.estimators.matching.moment_map import (
     Problems,
 )
 from sbi_struct.estimators.matching.weighting import fixed_whitener, weighting_name
-from sbi_struct.estimators.proposals import far_apart
 from sbi_struct.estimators.screening import Screen
+from sbi_struct.estimators.spacing import far_apart
 from sbi_struct.model.seeds import key_data
 
 MOST_PILOTS = 4096

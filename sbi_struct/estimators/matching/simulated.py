@@ -18,8 +18,8 @@ from sbi_struct.estimators.matching.fresh import (
 )
 from sbi_struct.estimators.matching.moment_map import Minima, MomentMap, Noise, Problems
 from sbi_struct.estimators.screening import Screen
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import quoted
-from sbi_struct.model.model import BaseModel
 from sbi_struct.networks import least_squares
 from sbi_struct.networks.warp import Unwarped
 from sbi_struct.simulation.rows import run_common

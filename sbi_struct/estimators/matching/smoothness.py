@@ -4,8 +4,9 @@ import numpy as np
 
 from sbi_struct.estimators.matching.coordinates import Coordinates
 from sbi_struct.estimators.screening import Screen
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import ModelError, quoted
-from sbi_struct.model.model import BaseModel, Model
+from sbi_struct.model.model import Model
 from sbi_struct.model.seeds import key_data
 from sbi_struct.simulation.rows import run_common
 

@@ -12,7 +12,8 @@ import pandas as pd
 from jax import Array
 
 from sbi_struct._compile import jit
-from sbi_struct.estimators.base import Fit, Found
+from sbi_struct.estimators.base import Found
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.matching.coordinates import Coordinates
 from sbi_struct.estimators.matching.fit import MatchingFit
 from sbi_struct.estimators.matching.fresh import check_fresh, fresh_count
@@ -22,10 +23,10 @@ from sbi_struct.estimators.matching.workable import workable
 from sbi_struct.estimators.moment_networks import nets
 from sbi_struct.estimators.neural import NeuralEstimator, default_budget
 from sbi_struct.estimators.screening import Screen
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import require_names
 from sbi_struct.model.errors import DataError
 from sbi_struct.model.flags import flag
-from sbi_struct.model.model import BaseModel
 from sbi_struct.model.options import check_count
 from sbi_struct.model.seeds import generator
 from sbi_struct.networks.heads import fit_baseline

@@ -13,7 +13,7 @@ from sbi_struct.estimators.matching.coordinates import Coordinates
 from sbi_struct.estimators.matching.fresh import fewer_if, simulate_fresh, simulate_resamples
 from sbi_struct.estimators.matching.moment_map import Noise
 from sbi_struct.estimators.screening import Screen
-from sbi_struct.model.model import BaseModel
+from sbi_struct.model.base import BaseModel
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.warp import Warp

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct._compile import jit
-from sbi_struct.estimators.base import Fit, Found
+from sbi_struct.estimators.base import Found
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.neural import NeuralEstimator, TrainingSet
 from sbi_struct.estimators.neural_msm.emulator import Emulator, emulator_loss, initial_weights
-from sbi_struct.estimators.neural_msm.fit import NeuralMSMFit
 from sbi_struct.estimators.neural_msm.likelihood import Context
 from sbi_struct.estimators.neural_msm.moments import (
     Moments,
     NeuralMoments,
     PlainMoments,
 )
-from sbi_struct.estimators.sampler import check_chains
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import ModelError
-from sbi_struct.model.model import BaseModel, Model
-from sbi_struct.model.options import check_choice, check_count
+from sbi_struct.model.model import Model
+from sbi_struct.model.options import check_chains, check_choice, check_count
 from sbi_struct.model.seeds import generator
 from sbi_struct.networks.heads import fit_baseline, gaussian_loss, gaussian_outputs
 from sbi_struct.networks.mlp import MLP
@@ -86,6 +86,8 @@ class NeuralMSM(NeuralEstimator):
             )
 
     def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
+        from sbi_struct.estimators.neural_msm.fit import NeuralMSMFit  # imports BlackJAX
+
         self._check_exact(model)
         return NeuralMSMFit(self, model, **parts)
 

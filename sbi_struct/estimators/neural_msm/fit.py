@@ -2,27 +2,26 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from sbi_struct._compile import jit, quick_jit
-from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.neural_msm import likelihood
 from sbi_struct.estimators.neural_msm.check import Correction, check_emulator, fit_correction
+from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
 from sbi_struct.estimators.neural_msm.likelihood import Context, Source, Target
 from sbi_struct.estimators.sampler import Sampler
 from sbi_struct.estimators.screening import Screen
-from sbi_struct.model.model import BaseModel, Model
+from sbi_struct.model.base import BaseModel
+from sbi_struct.model.model import Model
 from sbi_struct.model.seeds import key_data
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.run import simulate_each
-
-if TYPE_CHECKING:
-    from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
 
 _targets = quick_jit(jax.vmap(likelihood.target_of, (None, 0, 0)))
 _given_whiteners = quick_jit(jax.vmap(likelihood.given_whitener, (None, None, 0, 0, None)))
@@ -36,10 +35,10 @@ class _Check(NamedTuple):
 
 
 class NeuralMSMFit(Fit):
-    estimator: "NeuralMSM"
+    estimator: NeuralMSM
 
     def __init__(
-        self, estimator: "NeuralMSM", model: BaseModel, screen: Screen, context: Context
+        self, estimator: NeuralMSM, model: BaseModel, screen: Screen, context: Context
     ) -> None:
         super().__init__(estimator, model, screen)
         self._context = context

@@ -1,9 +1,11 @@
 """Draws that respect the prior and have the mean and sd that the net predicts."""
 
+import jax
 import numpy as np
 
 from sbi_struct.estimators.nne.head import Prediction
 from sbi_struct.model.space import ParameterSpace
+from sbi_struct.networks.skew import Skew
 
 _MATCHING_ROUNDS = 12
 _MATCHED = 0.003  # sds
@@ -15,21 +17,20 @@ def draw(
     space: ParameterSpace, prediction: Prediction, n: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Scores, their approximate log density, and whether the constraint forced a wider shape."""
-    location, scale, skew, tail, root = (np.array(part, float) for part in prediction.shape)
+    location, scale, skew, root = jax.tree.map(lambda part: np.array(part, float), prediction.shape)
 
     def bent_normals(count: int) -> tuple[np.ndarray, np.ndarray]:
         white = rng.standard_normal((count, space.dimension))
         normal = white @ root.T
-        unit = np.sinh((np.arcsinh(normal) + skew) / tail)
-        log_stretch = np.log((1 + normal**2) / (1 + unit**2)) / 2
-        return unit, np.sum(log_stretch - white**2 / 2, 1)
+        unit = skew.bend(normal)
+        return unit, np.sum(skew.log_slope(unit, normal) - white**2 / 2, 1)
 
     unit, density = bent_normals(n)
     share, forced = space.admitted(location + scale * unit).mean(), False
     while share < min(1 / _MOST_TRIES, space.acceptance / 2):
         # The net has extrapolated into what the constraint forbids. Fall back toward the prior.
         location, scale, forced = 0.8 * location, scale + 0.2 * (1 - scale), True
-        skew, tail, root = 0 * skew, 0 * tail + 1, np.eye(space.dimension)
+        skew, root = Skew(0 * scale, 1.0), np.eye(space.dimension)
         unit, density = bent_normals(max(n, int(20 / space.acceptance)))
         share = space.admitted(location + scale * unit).mean()
     if not forced:

@@ -10,11 +10,11 @@ import numpy as np
 
 from sbi_struct._compile import jit
 from sbi_struct.estimators.amortized import AmortizedEstimator, AmortizedFit, Task
-from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.nne import head
 from sbi_struct.estimators.nne.draws import draw
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import ModelError
-from sbi_struct.model.model import BaseModel
 from sbi_struct.model.options import check_choice
 from sbi_struct.model.seeds import generator
 from sbi_struct.model.space import ParameterSpace

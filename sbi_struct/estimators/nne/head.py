@@ -16,27 +16,25 @@ from jax import Array
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline, pairs, unit_triangle
 from sbi_struct.networks.mlp import MLP
+from sbi_struct.networks.skew import Skew
 
 _OUTLIER = 6.0  # sds past which the moment loss levels off, as a posterior may have no variance
 
 
 class Shape(NamedTuple):
-    """Correlated normals, each bent by a sinh-arcsinh map (Jones and Pewsey 2009)."""
+    """Correlated normals, each with a skew of its own."""
 
     location: Array
     scale: Array
-    skew: Array
-    tail: Array
+    skew: Skew
     root: Array  # the Cholesky factor of the correlation matrix
 
     def log_density(self, scores: Array) -> Array:
         unit = (scores - self.location) / self.scale
-        angle = self.tail * jnp.arcsinh(unit) - self.skew
-        normal = jnp.sinh(angle)
-        stretch = self.tail / self.scale * jnp.sqrt((1 + normal**2) / (1 + unit**2))
+        normal = self.skew.straighten(unit)
         white = jax.scipy.linalg.solve_triangular(self.root, normal[..., None], lower=True)[..., 0]
-        diagonal = jnp.diagonal(self.root, axis1=-2, axis2=-1)
-        return jnp.sum(jnp.log(stretch / diagonal) - white**2 / 2, -1)
+        spread = self.scale * jnp.diagonal(self.root, axis1=-2, axis2=-1)
+        return jnp.sum(self.skew.log_slope(unit, normal) - jnp.log(spread) - white**2 / 2, -1)
 
 
 class Prediction(NamedTuple):
@@ -60,16 +58,13 @@ def predict(space: ParameterSpace, net: MLP, baseline: Baseline, x: Array) -> Pr
     shape = Shape(
         baseline.location(x, shift),
         baseline.scale * jnp.exp(log_scale),
-        jnp.tanh(skew),
-        jnp.exp(0.7 * jnp.tanh(tail)),
+        Skew.from_outputs(skew, tail),
         root / jnp.linalg.norm(root, axis=-1, keepdims=True),
     )
     # The moments are learned as corrections to what the shape implies, so they are free of units.
     score, value = space.elementwise
     fixed = jax.lax.stop_gradient(shape)
-    spread = jnp.sinh(
-        (np.arcsinh(np.array([-1, 1], np.float32))[:, None, None] + fixed.skew) / fixed.tail
-    )
+    spread = fixed.skew.bend(np.array([-1, 1], np.float32)[:, None, None])
     ends = (fixed.location + fixed.scale * spread).astype(float)
     low, high = jax.vmap(jax.vmap(space.value_of))(ends)[..., value]
     half = jnp.maximum((high - low) / 2, 1e-12 * jnp.abs(high) + 1e-100)

@@ -9,7 +9,7 @@ from jax import Array
 from sbi_struct.estimators.amortized import AmortizedEstimator, Design, Task
 from sbi_struct.estimators.neural import TrainingSet
 from sbi_struct.estimators.npe.fit import NPEFit
-from sbi_struct.model.model import BaseModel
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.options import check_choice, check_count
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline

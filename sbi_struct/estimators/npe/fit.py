@@ -104,13 +104,11 @@ class NPEFit(AmortizedFit):
             kept.append(scores[np.isfinite(scores).all(1) & space.admitted(scores)])
             tried, found = tried + len(scores), found + len(kept[-1])
             if tried >= 10 / _LEAST_SHARE and found < _LEAST_SHARE * tried:
-                size = len(space.layout)
                 message = (
                     "The net places these data where the constraint forbids, so there is no "
                     "estimate. Check the data against the model and its constraint."
                 )
-                nothing = np.full(size, np.nan), np.full((size, size), np.nan)
-                return Answer(*nothing, warnings=[message])
+                return Answer.none(space, message)
         scores, share = np.concatenate(kept)[:count], found / tried
         answer = Answer.from_scores(space, scores[None])
         answer.log_prob = lambda values: self._in_units(x, values) - np.log(share)

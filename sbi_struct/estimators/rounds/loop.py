@@ -12,13 +12,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct.estimators.base import Fit
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.matching.shrinkage import shrink
 from sbi_struct.estimators.moment_networks.estimator import MomentNetworks
 from sbi_struct.estimators.narrowing import cut_to
 from sbi_struct.estimators.rounds.journal import Journal
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import DataError, ModelError, warn
-from sbi_struct.model.model import BaseModel
 from sbi_struct.model.observed import observe, observed_covariance
 from sbi_struct.model.options import check_count
 from sbi_struct.model.scores import LIMIT
@@ -58,6 +58,9 @@ class Rounds:
 
     def __repr__(self) -> str:
         return f"{self.result!r}\n\n{self.history.to_string(float_format='{:.3g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        return self.result._repr_html_() + self.history.to_html(float_format="{:.3g}".format)
 
 
 def solve_and_estimate(

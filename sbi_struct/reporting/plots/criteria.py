@@ -55,16 +55,23 @@ def minimum_loss(found: Identification, parameters: Names = None) -> Figure:
 
 
 def criterion_surface(surface: pd.DataFrame) -> Figure:
-    """The table from `ss.criterion_surface`, with the region that is not rejected at 5%."""
+    """The table from `ss.criterion_surface`, with the region that is not rejected at 5%.
+
+    That region is drawn only if it holds a point of the grid. If not, narrow the `ranges`.
+    """
     require(surface, pd.DataFrame, "ss.criterion_surface")
-    rise = surface.to_numpy(float) - np.nanmin(surface.to_numpy(float))
+    if "minimum" not in surface.attrs:
+        raise ValueError("This table has lost its attrs. Plot what ss.criterion_surface returns.")
+    rise, estimate = surface.to_numpy(float) - surface.attrs["minimum"], surface.attrs["estimate"]
     with panels(["Criterion"], (5.2, 3.8)) as (figure, (axis,)):
         places = surface.columns.to_numpy(float), surface.index.to_numpy(float)
         shades = axis.contourf(*places, np.log10(1 + rise), 20, cmap="Blues_r")
         figure.colorbar(shades, label="log10(1 + rise in the loss)")
-        if np.nanmax(rise) > _ACCEPTED_PAIR:
+        if np.nanmin(rise) < _ACCEPTED_PAIR < np.nanmax(rise):
             axis.contour(*places, np.sqrt(rise), [np.sqrt(_ACCEPTED_PAIR)], colors=COLOURS[4])
             axis.plot([], [], color=COLOURS[4], label="Edge of the 95% region")
+        at = estimate[surface.columns.name], estimate[surface.index.name]
+        axis.plot(*at, "X", color=COLOURS[1], markeredgecolor="white", ms=9, label="Estimate")
         axis.set(xlabel=str(surface.columns.name), ylabel=str(surface.index.name))
     return figure
 
@@ -75,7 +82,7 @@ def design(source: Any, parameters: Names = None) -> Figure:
         raise ValueError("A design belongs to a fit of ss.GPSurrogate(), or to one of its results.")
     table = source.diagnostics["design"]
     labels = selected(list(table), parameters)
-    views = list(combinations(labels, 2)) or [(labels[0], None)]
+    views: list[Any] = list(combinations(labels, 2)) or [(labels[0], None)]
     with panels([""] * len(views), (3.2, 3.0)) as (figure, axes):
         for axis, (across, up) in zip(axes, views, strict=True):
             for stage, marker in zip(table.index.unique(), "o^sxD", strict=False):

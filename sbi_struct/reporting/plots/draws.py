@@ -44,17 +44,17 @@ def posteriors(
         space = result._model._space.whole
         if set(space.layout.labels) - set(priors):
             draws = space.values_of(space.draw(_PRIOR_DRAWS, 0, "plot")).T
-            priors = (
-                dict(zip(space.layout.labels, zip(draws, space.bounds.T, strict=True), strict=True))
-                | priors
-            )
+            for label, prior, bounds in zip(
+                space.layout.labels, draws, space.bounds.T, strict=True
+            ):
+                priors.setdefault(label, (prior, bounds))
     with panels(labels) as (figure, axes):
         for axis, label in zip(axes, labels, strict=True):
             prior, bounds = priors[label]
             marked = [truth[label]] if truth is not None and label in truth else []
             known = [table.loc[label] for table in summaries.values() if label in table.index]
             ends = _window(known, marked, prior, bounds)
-            grid = np.linspace(*ends, _GRID)
+            grid = np.linspace(ends[0], ends[1], _GRID)
             axis.fill_between(grid, _density(prior, grid, bounds), color=PALE, label="Prior")
             for i, (title, result) in enumerate(results.items()):
                 if label in summaries[title].index:
@@ -83,7 +83,10 @@ def _one(
 
 
 def _window(rows: list[Any], marked: list[float], prior: np.ndarray, bounds: np.ndarray) -> Any:
-    ends = np.array([*(row[k] for row in rows for k in ("lower", "estimate", "upper")), *marked])
+    # An interval without a finite sd is the whole prior, and would squeeze the others.
+    sharp = [row for row in rows if np.isfinite(row["sd"])] or rows
+    limits = [row[end] for row in sharp for end in ("lower", "upper")]
+    ends = np.array([*limits, *(row["estimate"] for row in rows), *marked])
     ends = ends[np.isfinite(ends)]
     if not len(ends) or not np.ptp(ends):
         ends = np.append(ends, np.quantile(prior, [0.1, 0.9]))
@@ -127,4 +130,9 @@ def _by_arviz(kind: str, result: Result, parameters: Names) -> Figure:
     if kind == "pair" and len(labels) < 2:
         raise ValueError("A pair plot needs two parameters or more. Use ss.plots.posteriors.")
     with styled():
-        return drawn_by_arviz(kind, {label: columns[label] for label in labels})
+        figure = drawn_by_arviz(kind, {label: columns[label] for label in labels})
+        for axis in figure.axes:  # ArviZ scales its text with the figure
+            axis.tick_params(labelsize=9)
+            for text in (axis.title, axis.xaxis.label, axis.yaxis.label):
+                text.set_fontsize(10)
+    return figure

@@ -1,0 +1,220 @@
+"""What every fit can do: infer, refine and save."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct._progress import progress_bar
+from sbi_struct.estimators import storage
+from sbi_struct.estimators.narrowing import OTHER_DATA, narrowed
+from sbi_struct.estimators.review import review_posterior
+from sbi_struct.estimators.screening import Screen
+from sbi_struct.model.base import BaseModel
+from sbi_struct.model.errors import quoted, warn
+from sbi_struct.model.observed import observe, observe_many, observed_covariance
+from sbi_struct.model.options import check_count
+from sbi_struct.model.seeds import child_seed
+from sbi_struct.results.answer import Answer
+from sbi_struct.results.result import Result
+from sbi_struct.simulation.cluster import using
+from sbi_struct.simulation.simulations import Simulations
+
+if TYPE_CHECKING:
+    from sbi_struct.estimators.base import Estimator
+
+
+class Fit(ABC):
+    """An estimator made ready for one model. `infer` never changes it.
+
+    Attributes:
+        model: The model that was fitted.
+        estimator: The options that it was fitted with.
+        warnings: What fitting found. Every result repeats these.
+        diagnostics: Tables on the quality of the fit, by name.
+    """
+
+    _takes_covariance: ClassVar[bool] = True
+    _datasets_at_once = 256  # that a study passes to `_answers`; 1 where each is slow
+
+    _parts: dict[str, Any]
+    _origin: dict[str, Any]  # the arguments of `fit`
+    _identity: dict[str, Any] | None = None  # of the model, as a file holds it
+
+    def __init__(self, estimator: "Estimator", model: BaseModel, screen: Screen) -> None:
+        self.estimator, self.model = estimator, model
+        self.warnings: list[str] = []
+        self.diagnostics: dict[str, pd.DataFrame] = {}
+        self._screen = screen
+        self._reported = model  # with only the parameters that results hold
+
+    def __repr__(self) -> str:
+        return f"Fit({self._method}; {self._screen.simulations:,} simulations of {self.model!r})"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `ss.load(path, model)` opens. It holds no code and no dataset."""
+        storage.save(path, self)
+
+    def _recipe(self) -> tuple[Any, ...]:
+        return self.estimator._restored, (self.model, self._parts, self.warnings, {}, self._origin)
+
+    def infer(
+        self,
+        data: Any = None,
+        seed: int = 0,
+        *,
+        statistics: Any = None,
+        covariance: Any = None,
+        progress: bool = True,
+        executor: Any = None,
+    ) -> Result:
+        """Estimate the parameters from one dataset.
+
+        Args:
+            data: What `simulate` returns, or its NumPy or pandas twin.
+            statistics: In place of the data, its statistics as a dict or Series.
+            covariance: The sampling covariance of the statistics, for the estimators that match
+                moments. By default it comes from the model.
+            executor: A Dask `Client`, for the estimators that simulate here.
+        """
+        with using(executor):
+            observed, answer = self._answer_for(data, statistics, covariance, seed, progress)
+        result = self._result(observed, answer, seed, covariance)
+        warn(result.warnings[len(self.warnings) :])  # fit raised the others
+        return result
+
+    def infer_many(
+        self, datasets: Any = None, seed: int = 0, *, statistics: Any = None, progress: bool = True
+    ) -> list[Result] | dict[Any, Result]:
+        """`infer` with this seed for each of many datasets, in batches.
+
+        Args:
+            datasets: A list of datasets, or a dict of them, which gives a dict of results.
+            statistics: In place of those, a list or dict of statistics, or a DataFrame with a row
+                for each dataset.
+        """
+        check_count("seed", seed, least=0)
+        rows = observe_many(self.model, datasets, statistics)
+        observed = np.array(list(rows.values()))
+        results: list[Result] = []
+        with progress_bar("Inferring", len(rows), progress) as bar:
+            for start in range(0, len(rows), self._datasets_at_once):
+                batch = observed[start : start + self._datasets_at_once]
+                answers = self._answers(
+                    batch[:, self._screen.kept], [seed] * len(batch), None, False
+                )
+                results += map(partial(self._result, seed=seed), batch, map(_completed, answers))
+                bar.update(len(batch))
+        by_name = dict(zip(rows, results, strict=True))
+        if warned := [k for k, one in by_name.items() if len(one.warnings) > len(self.warnings)]:
+            first = by_name[warned[0]].warnings[len(self.warnings)]
+            count = f"{len(warned):,} of {len(rows):,} results have warnings"
+            warn([f"{count}: {quoted(warned)}. Read each one's; the first is: {first}"])
+        return (
+            by_name
+            if isinstance(statistics if datasets is None else datasets, Mapping)
+            else results
+        )
+
+    def _cautions(self, observed: np.ndarray) -> list[str]:
+        outside = self._screen.review(observed)
+        return outside if self.model._space.box is None else [f"{m} {OTHER_DATA}" for m in outside]
+
+    def _result(
+        self, observed: np.ndarray, answer: Answer, seed: int, covariance: Any = None
+    ) -> Result:
+        answer.warnings = [
+            *self.warnings,
+            *self._cautions(observed),
+            *answer.warnings,
+            *review_posterior(self._reported._space, answer),
+        ]
+        given = "" if covariance is None else ", with a given covariance"
+        origin = self._made_by({"infer": f"seed {seed}{given}"})
+        return Result(self._method, self._reported, observed, answer, origin)
+
+    def _made_by(self, later: dict[str, str]) -> dict[str, Any]:
+        """What a report needs in order to say how something was made from this fit."""
+        origin, steps = self._origin, {}
+        while origin:  # back through each refine
+            asked = {None: "the default", "given": "a Simulations"}.get(origin["simulations"])
+            name = f"refine {origin['depth']}" if origin.get("depth") else "fit"
+            steps[name] = f"seed {origin['seed']}, simulations {asked or origin['simulations']}"
+            origin = origin.get("from", {})
+        steps = {**dict(reversed(steps.items())), "Simulations": f"{self._screen.simulations:,}"}
+        return {"estimator": self.estimator, "model": self.model, "steps": steps | later}
+
+    def refine(
+        self,
+        data: Any = None,
+        simulations: int | None = None,
+        seed: int = 0,
+        *,
+        statistics: Any = None,
+        covariance: Any = None,
+        progress: bool = True,
+        executor: Any = None,
+    ) -> "Fit":
+        """A new fit, with a fresh budget spent on the part of the prior that the data leaves.
+
+        The new fit targets the same posterior more accurately, for these data only. Its `model`
+        draws from the narrowed prior.
+        """
+        if isinstance(simulations, Simulations):
+            raise ValueError(
+                "refine chooses where to simulate, so simulations must be a count, not finished "
+                "runs."
+            )
+        with using(executor):
+            _, answer = self._answer_for(data, statistics, covariance, seed, progress)
+            refined = self._refined(answer, simulations, child_seed(seed, "refine"), progress)
+        earlier = {"from": self._origin, "depth": self._origin.get("depth", 0) + 1}
+        refined._origin |= {"seed": seed, **earlier}
+        return refined
+
+    def _refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> "Fit":
+        return self.estimator.fit(
+            narrowed(self.model, answer, self._reported), simulations, seed, progress
+        )
+
+    def _answer_for(
+        self, data: Any, statistics: Any, covariance: Any, seed: int, progress: bool
+    ) -> tuple[np.ndarray, Answer]:
+        check_count("seed", seed, least=0)
+        observed = observe(self.model, data, statistics)
+        kept = self._screen.kept
+        if covariance is not None:
+            if not self._takes_covariance:
+                raise ValueError(
+                    f"{type(self.estimator).__name__} learns the spread of the statistics from "
+                    "the model and cannot use a covariance. Leave it out, or use NeuralMSM, "
+                    "GPSurrogate or SMM."
+                )
+            covariance = observed_covariance(self.model, covariance, statistics)
+            covariance = self._screen.select_covariance(covariance)
+        (answer,) = self._answers(observed[None, kept], [seed], covariance, progress)
+        return observed, _completed(answer)
+
+    @property
+    @abstractmethod
+    def _method(self) -> str: ...
+
+    @abstractmethod
+    def _answers(
+        self,
+        observed: np.ndarray,
+        seeds: Sequence[int],
+        covariance: np.ndarray | None,
+        progress: bool,
+    ) -> list[Answer]:
+        """An answer for each row of kept statistics, which depends on that row and seed alone."""
+
+
+def _completed(answer: Answer) -> Answer:
+    if answer.complete is not None:
+        answer.complete()
+    return answer

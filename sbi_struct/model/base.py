@@ -1,0 +1,131 @@
+"""What all models share: a prior, a simulator, and the statistics that summarize a dataset."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from sbi_struct.model.errors import ModelError
+from sbi_struct.model.fixing import split_prior
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.outputs import (
+    describe_dataset,
+)
+from sbi_struct.model.seeds import DEFAULT_KEYS
+from sbi_struct.model.space import ParameterSpace
+
+NO_SIMULATOR = (
+    "This model has no simulator. Give it simulate and summarize, or fit NNE or NPE to runs made "
+    "elsewhere, as in fit(model, ss.Simulations.from_frames(parameters, statistics))."
+)
+
+
+class Signature(NamedTuple):
+    """What one trial of the model shows."""
+
+    data: Any  # the shape and dtype of an observed dataset, or a dict of them
+    statistics: Layout  # the equilibrium conditions come last
+    observable: Layout  # the statistics without them
+    flags: tuple[str, ...]
+    batch_size: int
+    largest_shared: int = 0  # batch that may run beside others
+    key_kind: str = DEFAULT_KEYS
+    constants: bytes = b""  # a digest of those in the traced code
+    frame: Any = None  # the pandas class that a black box returns
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BaseModel:
+    prior: Mapping[str, Any]
+    simulate: Any = None
+    summarize: Any = None
+    constraint: Callable[..., Any] | None = None
+    equilibrium: Callable[..., Any] | None = field(default=None, kw_only=True)
+    prepare: Callable[[Any], Any] | None = field(default=None, kw_only=True)
+    _space: ParameterSpace = field(init=False)
+    _nuisances: ClassVar[tuple[str, ...]] = ()  # of a copy from `marginal`
+    _traced: ClassVar[bool] = False  # whether JAX runs its code
+
+    def __post_init__(self) -> None:
+        bare = not any((self.simulate, self.summarize, self.equilibrium, self.prepare))
+        for name in ("simulate", "summarize", "constraint", "equilibrium", "prepare"):
+            function, optional = getattr(self, name), bare or name not in ("simulate", "summarize")
+            if not callable(function) and not (optional and function is None):
+                raise ModelError(f"{name} must be a function; got {type(function).__name__}.")
+        with jax.core.eval_context():  # a simulator may build another model while it is traced
+            object.__setattr__(self, "_space", ParameterSpace(self.prior, self.constraint))
+        object.__setattr__(self, "prior", dict(self.prior))
+
+    def __repr__(self) -> str:
+        narrowed = "" if self._space.box is None else ", narrowed by refine"
+        return f"{type(self).__name__}(parameters={list(self.prior)}{narrowed})"
+
+    def fix(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+        """The model with some parameters held, as in `fix(beta=0.96)` or `fix({"b[0]": 1})`."""
+        given = {**dict({} if values is None else values), **named}
+        prior, complete = split_prior(self.prior, self._space.layout, given, self._traced)
+        simulate, constraint, equilibrium = self.simulate, self.constraint, self.equilibrium
+        return replace(
+            self,
+            prior=prior,
+            simulate=simulate and (lambda key, params: simulate(key, complete(params))),
+            constraint=constraint and (lambda params: constraint(complete(params))),
+            equilibrium=equilibrium and (lambda data, params: equilibrium(data, complete(params))),
+        )
+
+    def _with(self, **attributes: Any) -> Self:
+        """A copy that shares whatever has been compiled."""
+        twin = copy.copy(self)
+        vars(twin).update(attributes)
+        return twin
+
+    def _recipe(self) -> tuple[Any, ...]:
+        given = {field.name: getattr(self, field.name) for field in fields(self) if field.init}
+        return _rebuilt, (type(self), given, self._space.box, vars(self).get("_signature"))
+
+    @cached_property
+    def _signature(self) -> Signature:
+        if self.simulate is None:
+            raise ModelError(NO_SIMULATOR)
+        return self._trial()
+
+    def _trial(self) -> Signature:
+        raise NotImplementedError
+
+    def _observed_part(self, data: Any) -> Any:
+        """A description of the dataset, less the columns that only the conditions need."""
+        if self.equilibrium is None or not isinstance(data, dict):
+            return describe_dataset(data)
+        needed = {}
+        for name in data:
+            try:
+                self.summarize({key: column for key, column in data.items() if key != name})
+            except Exception:
+                needed[name] = data[name]
+        # A summarize with a loop over the columns, or defaults, can miss one and not fail.
+        with contextlib.suppress(Exception):
+            if self._same_statistics(data, list(needed)):
+                return describe_dataset(needed)
+        return describe_dataset(data)
+
+    def _same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
+        """Whether `summarize` gives for these columns what it gives for all."""
+        raise NotImplementedError
+
+    def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, ...]:
+        """Statistics and flags, a row for each key, simulation index and parameter vector."""
+        raise NotImplementedError
+
+    def _statistics_of(self, data: Any) -> np.ndarray:
+        raise NotImplementedError
+
+
+def _rebuilt(kind: Any, given: dict[str, Any], box: Any, signature: Any) -> BaseModel:
+    model = kind(**given)
+    model = model if box is None else model._with(_space=model._space.narrowed(box))
+    return model if signature is None else model._with(_signature=signature)

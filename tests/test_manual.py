@@ -1,0 +1,129 @@
+"""The manual's code runs, the guide's cases have their known answers, and the pages are current."""
+
+import re
+import runpy
+
+import numpy as np
+import pytest
+from known import assert_close
+from manual import PAGES, ROOT, blocks, near
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import sbi_struct as ss
+
+GUIDE = (ROOT / "docs" / "assistant.md").read_text("utf-8")
+TRUTHS = {
+    "checking.md": {"alpha": 0.95, "beta": 0.5, "sigma2": 1},
+    "point-estimates.md": {"alpha": 0.6, "beta": 0.3, "sigma2": 1},
+    "reports.md": {"beta": 0.6},
+    "scaling.md": {"mu": 0.3},
+}
+
+
+def run(*sources):
+    exec("\n".join(sources), names := {"__name__": "__main__"})
+    return names
+
+
+def run_page(name):
+    return run(*blocks((ROOT / "docs" / name).read_text("utf-8")))
+
+
+def case(number):
+    return run(blocks(GUIDE)[0], blocks(GUIDE.split(f"### {number}. ")[1])[0])
+
+
+@pytest.mark.parametrize("name", TRUTHS)
+def test_a_page_runs_and_finds_its_true_values(name, small):
+    run_page(name)
+    assert small.results and all(near(result, TRUTHS[name]) for result in small.results)
+
+
+def test_the_page_on_solvers_saves_alpha_times_beta(small):
+    model = run_page("solvers.md")["model"]
+    runs = ss.simulate(model, 200, progress=False)
+    assert_allclose(runs.statistics["k"], np.log(0.36 * runs.parameters["beta"]) / 0.64, atol=0.1)
+    saved = small.policies[0]({"log_z": 0.1, "log_k": -1.7}, {"beta": [0.9, 0.99], "rho": 0.8})
+    assert_allclose(saved["savings"], [0.36 * 0.9, 0.36 * 0.99], rtol=1e-3)
+
+
+def test_every_page_with_code_is_run():
+    others = {"solvers.md", "assistant.md", "README.md"}  # the last by test_package.py
+    assert {page.name for page in PAGES if blocks(page.read_text("utf-8"))} == {*TRUTHS, *others}
+    assert len(blocks(GUIDE)) == 6
+
+
+def test_cases_1_and_2_quote_the_examples_that_are_tested():
+    for quoted, name in zip(blocks(GUIDE, "py"), ("cake_eating", "income_saving"), strict=True):
+        assert quoted in (ROOT / "examples" / f"{name}.py").read_text("utf-8")
+
+
+def test_case_3_the_scale_of_an_autoregression(small):
+    found = case(3)
+    sigma = np.sqrt(0.36 * np.mean(found["data"] ** 2))
+    assert_close(found["result"], sigma, sigma * np.sqrt(1.64 / 0.36 / 2000))
+    lower, upper, outcome = found["fit"].diagnostics["bounds"].loc["sigma"]
+    assert outcome == "shrunk" and 0.1 < lower < 0.5 < upper < 1
+
+
+def assert_matches(result, estimate, sd, replicates=50):
+    """SMM's own simulations move it by one standard error over the root of their number."""
+    table = result.summary()
+    assert_allclose((table["estimate"] - estimate) / sd, 0, atol=3 / replicates**0.5)
+    assert_allclose(table["sd"], sd * np.sqrt(1 + 1 / replicates), rtol=0.15)
+
+
+def test_case_4_a_moving_average(small):
+    found = case(4)
+    theta = np.mean(found["data"][1:] * found["data"][:-1])
+    assert_matches(found["result"], theta, np.sqrt((1 + 5 * theta**2 + theta**4) / 999))
+
+
+def test_case_5_a_hidden_chain(small):
+    found = case(5)
+    y = np.asarray(found["data"] - found["data"].mean())
+    p = (1 + 1.25 * (y[1:] @ y[:-1]) / (y @ y)) / 2
+    rng = np.random.default_rng(0)
+    states = np.cumprod(np.where(rng.random((2000, 2000)) < p, 1, -1), 1)
+    y = states + 0.5 * rng.standard_normal(states.shape)
+    sd = 1.25 / 2 * np.std((y[:, 1:] * y[:, :-1]).sum(1) / (y**2).sum(1))
+    assert_matches(found["result"], p, sd)
+    assert "no derivatives" in found["result"].method
+
+
+def test_case_6_is_least_squares(small):
+    found = case(6)
+    x = np.column_stack([found["x"], found["x"] ** 2])
+    sd = np.sqrt(np.diag(np.linalg.inv(x.T @ x)))
+    assert_close(found["result"], np.linalg.lstsq(x, found["data"])[0], sd)
+
+
+def test_case_7_inverts_the_moments_of_an_ar2(small):
+    def moments(alpha, beta, rho, sigma):
+        first = (alpha + rho) / (1 + alpha * rho)
+        variance = (1 + alpha * rho) / ((1 - alpha * rho) * (1 - alpha**2) * (1 - rho**2))
+        mean = alpha * np.log(alpha * beta) / (1 - alpha)
+        return np.array([mean, sigma * variance**0.5, first, (alpha + rho) * first - alpha * rho])
+
+    found, truth = case(7), {"alpha": 0.36, "beta": 0.9, "rho": 0.8, "sigma": 0.02}
+    result, saved = found["result"], found["policy"]({"log_z": 0, "log_k": -1.8}, truth)["saved"]
+    assert saved == pytest.approx(0.36 * 0.9, rel=1e-3)
+    exact = optimize.fsolve(lambda p: moments(*p) - result.statistics, list(truth.values()))
+    table = result.summary()
+    assert_allclose((table["estimate"] - exact) / table["sd"], 0, atol=3 / 10**0.5)
+    assert near(result, truth) and table.loc["alpha", "sd"] < 0.03
+
+
+def test_the_api_page_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "api.py"))["page"]()
+    assert (ROOT / "docs" / "api.md").read_text("utf-8") == page
+
+
+def test_links_lead_to_files_and_headings():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            text = (page.parent / (target or page.name)).read_text("utf-8")
+            headings = re.findall(r"^#+ (.*)", text, re.M)
+            anchors = [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings]
+            assert not anchor or anchor in anchors, (page.name, target, anchor)
