@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from common import header, row, start, timed
+from common import TRUTHS, header, row, start, timed
 
 import sbi_struct as ss
+import simulators
 
 N, LAGS, REPLICATIONS = 400, 5, 1000
 RANGES = {"mu": (-2, 2), "rho": (-0.9, 0.9), "sigma": (0.2, 3)}
@@ -41,7 +42,9 @@ def thresholds():
 
 def main():
     start()
-    header("Model", "Estimator", "95% intervals cover", "J test rejects at 5%")
+    header(
+        "Model", "Estimator", "95% intervals cover", "Width over 3.92 RMSE", "J test rejects at 5%"
+    )
     notes = []
     for model, label, estimator in [
         (autoregression, "`SMM()`", ss.SMM()),
@@ -49,11 +52,14 @@ def main():
         (autoregression, "CUE", ss.SMM(weighting="cue")),
         (autoregression, "`MomentNetworks()`", ss.MomentNetworks()),
         (thresholds, "`SMM()`", ss.SMM()),
+        *((getattr(simulators, k), "`MomentNetworks()`", ss.MomentNetworks()) for k in TRUTHS),
     ]:
         fit, _ = timed(estimator.fit, model())
-        study, _ = timed(ss.coverage, fit, {k: TRUTH[k] for k in fit.model.prior}, REPLICATIONS)
+        truth = TRUTHS.get(model.__name__) or {k: TRUTH[k] for k in fit.model.prior}
+        study, _ = timed(ss.coverage, fit, truth, REPLICATIONS)
         covered = ", ".join(f"{share:.3f}" for share in study.table["coverage_95"])
-        row(model.__name__, label, covered, f"{np.mean(study.p_values < 0.05):.3f}")
+        widths = ", ".join(f"{x:.2f}" for x in study.table["width_95"] / study.table["rmse"] / 3.92)
+        row(model.__name__, label, covered, widths, f"{np.mean(study.p_values < 0.05):.3f}")
         notes += [f"{label}: {warning}" for warning in study.warnings]
     print("", *notes, sep="\n")
 

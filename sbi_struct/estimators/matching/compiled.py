@@ -36,8 +36,10 @@ class CompiledMap(MomentMap):
         return map_batches(partial(_minimize, *self._fixed), [problems], self._batch)
 
     def linearize(self, problems: Problems, effort: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        starts = [problems.start[:, 0]]
-        return map_batches(partial(_linearize, *self._fixed), starts, _LINEARIZED_AT_ONCE)
+        return self._linearized(problems.start[:, 0])
+
+    def _linearized(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return map_batches(partial(_linearize, *self._fixed), [positions], _LINEARIZED_AT_ONCE)
 
 
 def _with_slopes(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:

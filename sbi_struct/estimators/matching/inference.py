@@ -34,7 +34,7 @@ class Sandwich(NamedTuple):
 
 def sandwich(solution: Solution) -> Sandwich:
     weights, total, slopes = solution.problem.whitener, solution.discrepancy, solution.slopes
-    white = whitener_of(weights @ total @ weights.T) @ weights @ slopes
+    white = whitener_of(weights @ solution.wary @ weights.T) @ weights @ slopes
     _, sizes, axes = np.linalg.svd(white[0], full_matrices=False)
     ripples = np.sqrt((((white - white[0]) @ axes.T) ** 2).sum((0, 1)) / max(len(white) - 1, 1))
     resolved = sizes > np.maximum(_RIPPLES * ripples, max(_LEAST_SIZE, 1e-7 * sizes[0]))

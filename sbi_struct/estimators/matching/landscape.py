@@ -43,7 +43,7 @@ class Landscape:
         target = solution.moments[0] - solution.noise.shift
         return solution.problem._replace(
             target=target if self.implied else solution.problem.target,
-            whitener=whitener_of(solution.discrepancy),
+            whitener=whitener_of(solution.wary),
             tolerance=np.float64(1e-3),
         )
 

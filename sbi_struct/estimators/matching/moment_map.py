@@ -47,6 +47,7 @@ class Noise(NamedTuple):
     error: np.ndarray  # the covariance of the map's own error, once shifted
     shift: np.ndarray  # to be added to the map there
     warnings: list[str]
+    doubt: Any = 0.0  # added to the covariance for weighting, where the map's slopes are unsure
 
 
 class MomentMap(ABC):

@@ -50,6 +50,11 @@ class Solution(NamedTuple):
         return self.problem.start[0]
 
     @property
+    def wary(self) -> np.ndarray:
+        """The covariance whose inverse gives the optimal weights."""
+        return self.discrepancy + self.noise.doubt
+
+    @property
     def found(self) -> bool:
         parts = self.ends.cost[:, 0].min(), self.discrepancy, self.moments, self.slopes
         return all(np.isfinite(part).all() for part in parts)
@@ -106,8 +111,9 @@ class Search:
             )
             noises.update(zip(index, fresh, strict=True))
             total = np.stack([one.sampling + one.error for one in fresh])
-            total = self.screen.floored(total, units[rows])
-            discrepancy[rows], optimal = total, whitener_of(total)
+            discrepancy[rows] = total = self.screen.floored(total, units[rows])
+            total = np.stack([own + one.doubt for own, one in zip(total, fresh, strict=True)])
+            optimal = whitener_of(total)
             problems.target[rows] = target[rows] - np.stack([one.shift for one in fresh])
             problems.whitener[rows], problems.tolerance[rows] = self._weights(total, units[rows])
             slopes = moments.linearize(problems.take(rows), LOCATING if rough else 1.0)[1]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct.estimators.criterion import whitener_of
 from sbi_struct.estimators.matching.compiled import CompiledMap
 from sbi_struct.estimators.matching.coordinates import Coordinates
 from sbi_struct.estimators.matching.fresh import fewer_if, simulate_fresh, simulate_resamples
@@ -17,6 +18,11 @@ from sbi_struct.model.base import BaseModel
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.warp import Warp
+
+
+_MARGIN = 3.5  # of slopes over ripples; a direction needs 3 to count as resolved
+_WIDEST = 0.1  # prior sds
+_ROUNDS = 6
 
 
 class Member(NamedTuple):
@@ -54,7 +60,25 @@ def _surrogate(_: Coordinates, member: Member, position: Array) -> Array:
     return member(position)
 
 
-_predict = jax.jit(predictions)
+def _slope_error(covariance: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance that the nets' error in slope adds over one standard error, and a multiple.
+
+    Optimal weights favour differences of nearly collinear statistics, which have almost no noise,
+    and would match the nets' ripples there. With the multiple added, they leave those out.
+    """
+
+    def precision(covariance: np.ndarray) -> np.ndarray:
+        white = np.nan_to_num(whitener_of(covariance)) @ slopes[0]
+        return white.T @ white
+
+    # The errors and the standard errors depend on each other. This bounds both.
+    least = precision(np.diag(np.diag(covariance))) / 9 + np.eye(slopes.shape[2]) / _WIDEST**2
+    ripples, error = slopes[1:] - slopes[0], np.zeros_like(covariance)
+    multiple = _MARGIN**2 * len(covariance)
+    for _ in range(_ROUNDS):
+        spread = np.linalg.inv(precision(covariance + multiple * error) + least)
+        error = np.diag(np.mean(np.sum(ripples @ spread * ripples, 2), 0))
+    return error, multiple * error
 
 
 class NetMap(CompiledMap):
@@ -71,8 +95,7 @@ class NetMap(CompiledMap):
         fresh: int,
     ) -> None:
         super().__init__(coordinates, _surrogate, members, starts)
-        self._model, self._screen, self._nets, self._fresh = model, screen, members, fresh
-        self.warp = warp
+        self._model, self._screen, self.warp, self._fresh = model, screen, warp, fresh
         self.error_source = (
             f"the nets' level corrected by {fresh:,} simulations at the estimate"
             if fresh
@@ -82,7 +105,7 @@ class NetMap(CompiledMap):
     def noise(
         self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, rough: bool
     ) -> list[Noise]:
-        predicted = np.concatenate([_predict(self._nets, row[None]) for row in positions])
+        predicted, slopes = self._linearized(positions)
         if not self._fresh:
             assert given is not None
             # The jackknife's factor, since the folds share most of their simulations.
@@ -90,24 +113,16 @@ class NetMap(CompiledMap):
             pairs = zip(given, errors.astype(float), strict=True)
             return [Noise(own, np.diag(error), 0 * error, []) for own, error in pairs]
         values, screen = self.coordinates.values_of(positions), self._screen
-        return [
-            Noise(
-                screen.sampled(fresh.covariance) if given is None else given[row],
-                fresh.covariance / fresh.worked,
-                fresh.mean - predicted[row, 0],
-                fresh.warnings,
-            )
-            for row, fresh in enumerate(
-                simulate_fresh(
-                    self._model,
-                    screen,
-                    self.warp,
-                    values,
-                    seeds,
-                    fewer_if(rough, self._fresh, screen),
-                )
-            )
-        ]
+        count, noises = fewer_if(rough, self._fresh, screen), []
+        for row, fresh in enumerate(
+            simulate_fresh(self._model, screen, self.warp, values, seeds, count)
+        ):
+            sampling = screen.sampled(fresh.covariance) if given is None else given[row]
+            error = fresh.covariance / fresh.worked
+            tilt, doubt = _slope_error(sampling + error, slopes[row])
+            shift = fresh.mean - predicted[row, 0]
+            noises.append(Noise(sampling, error + tilt, shift, fresh.warnings, doubt))
+        return noises
 
     def resample(self, position: np.ndarray, count: int, seed: int) -> np.ndarray:
         value = self.coordinates.values_of(position)
