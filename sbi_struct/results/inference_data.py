@@ -33,10 +33,14 @@ def drawn_by_arviz(kind: str, draws: dict[str, Any]) -> Any:
     if not _old():
         from arviz_base.labels import MapLabeller
 
-        wrap = {} if kind == "pair" else {"col_wrap": across}
+        own: dict[str, Any] = {
+            "trace": {"col_wrap": across, "visuals": {"trace": {"width": 0.5, "alpha": 0.7}}},
+            "rank": {"col_wrap": across, "thin": True},  # its test takes draws as independent
+            "pair": {"visuals": {"scatter": {"size": 5, "alpha": 0.2, "width": 0}}},
+        }
         found = plot(
             data, labeller=MapLabeller(labels), backend="matplotlib",
-            figure_kwargs={"figsize": size}, **wrap,
+            figure_kwargs={"figsize": size}, **own[kind],
         )  # fmt: skip
         return found.viz["figure"].item()
     dots = {"alpha": 0.2, "s": 12, "lw": 0}
