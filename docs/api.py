@@ -42,7 +42,7 @@ def prose(thing):
     text = inspect.cleandoc(thing.__doc__ or "")
     text = "" if text.startswith(f"{getattr(thing, '__name__', '')}(") else text
     text = re.sub(r"^(Args|Attributes):\n", "", text, flags=re.M)
-    return re.sub(r"^    (\w+):", r"- `\1`:", text, flags=re.M).replace("\n        ", "\n  ")
+    return re.sub(r"^    (\w[\w, ]*):", r"- `\1`:", text, flags=re.M).replace("\n        ", "\n  ")
 
 
 def members(kind, owner, seen):

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import numpyro.distributions as dist
 import outside_program
+import pandas as pd
 import psutil
 import pytest
 from known import mentions, quietly
@@ -90,6 +91,21 @@ def test_code_that_cannot_be_sent_says_how_to_run_it():
     for options in ({"workers": -1}, {"timeout": 0}, {"workers": 0, "timeout": 1}):
         with pytest.raises(ValueError, match=r"workers|timeout"):
             replace(MODEL, **options)
+
+
+def test_pandas_in_and_out():
+    model = ss.BlackBoxModel(
+        {"a": dist.Uniform(0, 1)},
+        lambda rng, p: pd.DataFrame({"y": [p["a"], 3 * p["a"]]}),
+        lambda d: d.y.agg(["min", "mean"]),
+        workers=0,
+    )
+    runs = quietly(ss.simulate, model, 3)
+    assert np.allclose(runs.statistics[["min", "mean"]], runs.parameters.to_numpy() * [1, 2])
+    with pytest.raises(ValueError, match="Observed data goes to infer"):
+        ss.NNE().fit(model, pd.DataFrame({"y": [1, 2]}))
+    with pytest.raises(ss.ModelError, match="returns 'min' more than once"):
+        ss.simulate(replace(model, summarize=lambda d: pd.Series([1, 2], ["min"] * 2)), 3)
 
 
 def test_the_outside_program_gives_the_queues_known_wait():

@@ -1,9 +1,12 @@
 """The manual's code runs, the guide's cases have their known answers, and the pages are current."""
 
+import math
 import re
 import runpy
 
+import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from known import assert_close
 from manual import PAGES, ROOT, blocks, near
@@ -113,6 +116,27 @@ def test_case_7_inverts_the_moments_of_an_ar2(small):
     table = result.summary()
     assert_allclose((table["estimate"] - exact) / table["sd"], 0, atol=3 / 10**0.5)
     assert near(result, truth) and table.loc["alpha", "sd"] < 0.03
+
+
+@pytest.mark.parametrize(
+    ("mistake", "words"),
+    [
+        (lambda e, a: math.log(a) + e, "cannot trace"),
+        (lambda e, a: max(a, 0) + e, "cannot trace"),
+        (lambda e, a: e[e > a], "cannot trace"),
+        (lambda e, a: e.__setitem__(0, a), ".at["),
+        (lambda e, a: jax.lax.scan(lambda c, x: (c + a * e,) * 2, 0.0, e)[1], "float64[20]"),
+        (lambda e, a: a + e + np.random.normal(size=20), "unseeded"),
+    ],
+)
+def test_the_guides_mistakes_are_caught(mistake, words):
+    model = ss.Model(
+        {"a": dist.Uniform(1, 2)},
+        lambda key, p: mistake(jax.random.normal(key, (20,)), p["a"]),
+        lambda y: {"mean": y.mean()},
+    )
+    table = ss.check(model, 30, progress=False).table
+    assert words in table.query("status == 'error'")["finding"].item()
 
 
 def test_the_api_page_is_current():

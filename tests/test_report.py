@@ -84,6 +84,7 @@ def test_every_plot_shows_names_as_typed(found):
         (ss.plots.trace, point, "needs posterior draws"),
         (ss.plots.moment_fit, posterior, "no table of fitted moments"),
         (ss.plots.design, posterior, "GPSurrogate"),
+        (lambda result: ss.plots.posteriors(result, truth={"x": 0}), posterior, "truth has 'x'"),
         (ss.plots.coverage, posterior, "ss.coverage"),
         (lambda result: ss.plots.posteriors(result, "x"), posterior, "no 'x'"),
     ]:

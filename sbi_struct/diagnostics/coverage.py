@@ -78,7 +78,8 @@ class Coverage(Displayed):
         off = [f"'{k}' is {v}" for k, v in verdicts.items() if v not in ("ok", "not scored")]
         message = (
             f"The coverage of {'; '.join(off)}. Chance does that to one correct coverage in 100. "
-            "Otherwise fit with more simulations, or try another estimator."
+            "So can the prior where the data says little, or a net with too few simulations: "
+            "ss.calibration tells those two apart."
         )
         return self.warnings + [message] * bool(off)
 

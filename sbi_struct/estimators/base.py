@@ -1,9 +1,11 @@
 """What every estimator has in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sbi_struct.estimators.fit import Fit
@@ -41,6 +43,11 @@ class Estimator(ABC):
         check_model(model)
         check_count("seed", seed, least=0)
         if simulations is not None and not isinstance(simulations, Simulations):
+            if isinstance(simulations, Mapping) or np.ndim(simulations):
+                raise ValueError(
+                    "The second argument of fit is a count of simulations, or runs from "
+                    "ss.simulate. Observed data goes to infer, as in fit(model).infer(data)."
+                )
             check_budget(model, simulations)
         if model.simulate is None:
             if not isinstance(simulations, Simulations):

@@ -95,7 +95,10 @@ class BlackBoxModel(BaseModel):
         ) from last
 
     def _same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
-        part, whole = (self.summarize({k: data[k] for k in keys}) for keys in (names, data))
+        part, whole = (
+            checked_statistics(self.summarize({name: data[name] for name in some}), np.asarray)
+            for some in (names, data)
+        )
         return list(part) == list(whole) and all(np.array_equal(part[k], whole[k]) for k in part)
 
     def _flatten(self, statistics: dict[str, Any], layout: Layout) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from sbi_struct.model.errors import ModelError, quoted
 
@@ -24,6 +25,11 @@ def checked_dataset(data: Any, asarray: Callable[..., Any]) -> Any:
 def checked_statistics(
     statistics: Any, asarray: Callable[..., Any], function: str = "summarize"
 ) -> dict[str, Any]:
+    if isinstance(statistics, pd.Series):
+        if statistics.index.has_duplicates:
+            twice = statistics.index[statistics.index.duplicated()]
+            raise ModelError(f"{function} returns {quoted(twice)} more than once. Rename one.")
+        statistics = statistics.to_dict()
     if not isinstance(statistics, Mapping) or not statistics:
         raise ModelError(
             f"{function} must return a dict of named statistics, such as {{'mean': data.mean()}}; "

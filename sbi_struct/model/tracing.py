@@ -18,7 +18,8 @@ def explained(function: str) -> Iterator[None]:
     except ModelError:
         raise
     except Exception as error:
-        cause = f"{type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
+        first, *rest = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
+        cause = " ".join([f"{type(error).__name__}: {first}", *rest[: first.endswith(":")]])
         other_way = (
             ", or use ss.BlackBoxModel, which runs any Python code"
             if function in ("simulate", "summarize", "equilibrium")

@@ -169,9 +169,7 @@ def _adapted(
     layouts: list[Layout] = []
 
     def flat(sample: Any, module: Any = np) -> Any:
-        statistics = summarize(sample)
-        statistics = statistics.to_dict() if isinstance(statistics, pd.Series) else statistics
-        named = checked_statistics(statistics, module.asarray)
+        named = checked_statistics(summarize(sample), module.asarray)
         layouts[:] = [Layout(shapes_of(named))]
         return module.concatenate([value.ravel().astype(float) for value in named.values()])
 

@@ -19,7 +19,6 @@ from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.warp import Warp
 
-
 _MARGIN = 3.5  # of slopes over ripples; a direction needs 3 to count as resolved
 _WIDEST = 0.1  # prior sds
 _ROUNDS = 6
@@ -66,19 +65,17 @@ def _slope_error(covariance: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray
     Optimal weights favour differences of nearly collinear statistics, which have almost no noise,
     and would match the nets' ripples there. With the multiple added, they leave those out.
     """
-
-    def precision(covariance: np.ndarray) -> np.ndarray:
-        white = np.nan_to_num(whitener_of(covariance)) @ slopes[0]
-        return white.T @ white
-
-    # The errors and the standard errors depend on each other. This bounds both.
-    least = precision(np.diag(np.diag(covariance))) / 9 + np.eye(slopes.shape[2]) / _WIDEST**2
-    ripples, error = slopes[1:] - slopes[0], np.zeros_like(covariance)
-    multiple = _MARGIN**2 * len(covariance)
-    for _ in range(_ROUNDS):
-        spread = np.linalg.inv(precision(covariance + multiple * error) + least)
-        error = np.diag(np.mean(np.sum(ripples @ spread * ripples, 2), 0))
-    return error, multiple * error
+    # The limit grows with a moment's variance inflation, so uncorrelated ones keep their weights.
+    own = np.diag(covariance)
+    most = own * (own * np.sum(whitener_of(covariance) ** 2, 0) - 1).clip(0)
+    ripples, doubt = slopes[1:] - slopes[0], np.zeros_like(covariance)
+    multiple, least = _MARGIN**2 * len(covariance), np.eye(slopes.shape[2]) / _WIDEST**2
+    for _ in range(_ROUNDS):  # since the standard errors depend on it in turn
+        white = np.nan_to_num(whitener_of(covariance + doubt)) @ slopes[0]
+        spread = np.linalg.inv(white.T @ white + least)
+        error = np.mean(np.sum(ripples @ spread * ripples, 2), 0)
+        doubt = np.diag(np.minimum(multiple * error, most))
+    return doubt / multiple, doubt
 
 
 class NetMap(CompiledMap):

@@ -82,10 +82,10 @@ class NNE(AmortizedEstimator):
         return Task(build, partial(head.posterior_loss, space), data)
 
     def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
-        return _NNEFit(self, model, **parts)
+        return NNEFit(self, model, **parts)
 
 
-class _NNEFit(AmortizedFit):
+class NNEFit(AmortizedFit):
     def __init__(self, estimator: NNE, model: BaseModel, **parts: Any) -> None:
         super().__init__(estimator, model, **parts)
         predict: Any = head.predict_mean if estimator.head == "mean" else head.predict

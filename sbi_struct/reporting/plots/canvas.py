@@ -29,6 +29,8 @@ _STYLE = {
 def styled() -> Iterator[Any]:
     import matplotlib.pyplot as plt
 
+    # Loads the backend. A notebook's sets options then, which leaving the context would undo.
+    plt.draw_if_interactive()
     style: Any = _STYLE | {"axes.prop_cycle": plt.cycler(color=COLOURS)}
     with plt.rc_context(style):
         yield plt

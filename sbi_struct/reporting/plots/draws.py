@@ -1,10 +1,14 @@
 """Plots of posterior draws."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from sbi_struct.model.errors import DataError, missing_names
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.observed import named_elements
 from sbi_struct.reporting.plots.canvas import (
     COLOURS,
     PALE,
@@ -28,17 +32,18 @@ def posteriors(
     results: Result | Sequence[Result] | Mapping[str, Result],
     parameters: Names = None,
     *,
-    truth: Mapping[str, float] | None = None,
+    truth: Mapping[str, Any] | None = None,
 ) -> Figure:
     """Each parameter's posteriors over its prior. A point estimate is a dot and its 95% interval.
 
-    `truth` gives values to mark, by label.
+    `truth` gives values to mark, by name.
     """
     results = titled(results)
     summaries = {title: result.summary() for title, result in results.items()}
     labels = selected(
         list(dict.fromkeys(k for s in summaries.values() for k in s.index)), parameters
     )
+    marks = {} if truth is None else _marks(truth, list(results.values()))
     priors: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     for result in results.values():
         space = result._model._space.whole
@@ -51,7 +56,7 @@ def posteriors(
     with panels(labels) as (figure, axes):
         for axis, label in zip(axes, labels, strict=True):
             prior, bounds = priors[label]
-            marked = [truth[label]] if truth is not None and label in truth else []
+            marked = [marks[label]] if label in marks else []
             known = [table.loc[label] for table in summaries.values() if label in table.index]
             ends = _window(known, marked, prior, bounds)
             grid = np.linspace(ends[0], ends[1], _GRID)
@@ -65,6 +70,17 @@ def posteriors(
             axis.set(xlim=ends, ylim=(0, None), yticks=[])
             axis.spines["left"].set_visible(False)
     return figure
+
+
+def _marks(truth: Any, results: list[Result]) -> dict[str, Any]:
+    layouts = [result._origin["model"]._space.layout for result in results]
+    labels = [label for layout in layouts for label in layout.labels]
+    shapes = {name: shape for layout in layouts for name, shape in layout.shapes.items()}
+    vectors = Layout({name: shape for name, shape in shapes.items() if shape})
+    marks = dict(named_elements(truth, vectors, "truth"))
+    if unknown := missing_names(marks, labels):
+        raise DataError(f"truth has {unknown}, which is no parameter. Remove or rename it.")
+    return marks
 
 
 def _one(
@@ -129,7 +145,8 @@ def _by_arviz(kind: str, result: Result, parameters: Names) -> Figure:
     labels = selected(list(columns), parameters)
     if kind == "pair" and len(labels) < 2:
         raise ValueError("A pair plot needs two parameters or more. Use ss.plots.posteriors.")
-    with styled():
+    with styled(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # about ArviZ's own calls
         figure = drawn_by_arviz(kind, {label: columns[label] for label in labels})
         for axis in figure.axes:  # ArviZ scales its text with the figure
             axis.tick_params(labelsize=9)
