@@ -4,6 +4,7 @@ import subprocess
 import sys
 import textwrap
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -54,6 +55,15 @@ def test_twins_of_the_data_give_one_right_answer_whatever_came_between(fit):
     frame = pd.DataFrame({"date": pd.date_range("2020", periods=4), "y": [1, 4, 2, 5]})
     for twin in ({"data": frame.convert_dtypes()}, {"statistics": {"last": 3.5, "k/y": 2.5}}):
         assert_frame_equal(fit.infer(**twin, progress=False).summary(), result.summary())
+
+
+def test_a_second_infer_compiles_nothing(fit, caplog):
+    fit.infer(DATA, progress=False)
+    with jax.log_compiles():
+        fit.infer({"y": DATA["y"] - 2}, seed=1, progress=False)
+        assert not caplog.records
+        jax.jit(lambda x: x + 1)(0)
+    assert "Compiling" in caplog.text
 
 
 def test_bad_data_options_and_budgets_are_refused(fit):
