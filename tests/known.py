@@ -114,7 +114,11 @@ def mentions(messages, *words):
 
 def small_fit(name, model):
     """Each backend on a budget that suits a model of a few numbers."""
-    return quietly(getattr(ss, name)().fit, model, SMALL_BUDGETS[name])
+    return quietly(small_estimator(name).fit, model, SMALL_BUDGETS[name])
+
+
+def small_estimator(name):
+    return ss.NPE(steps=1000) if name == "NPE" else getattr(ss, name)()
 
 
 SMALL_BUDGETS = {"NNE": 20_000, "NPE": 20_000, "NeuralMSM": 20_000, "GPSurrogate": None}

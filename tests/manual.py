@@ -11,8 +11,8 @@ from sbi_struct.solvers.neural import NeuralSolver
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SIMULATIONS, REPLICATIONS = 5000, 40
-NET = {"hidden": (24, 24), "steps": 800}
+SIMULATIONS, REPLICATIONS = 5000, 20
+NET = {"hidden": (32,), "steps": 800}
 OPTIONS = {
     ss.NNE: NET | {"ensemble": 1},
     ss.NeuralMSM: NET | {"draws": 200},

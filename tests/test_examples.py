@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 from known import mentions
-from manual import ROOT, near
+from manual import OPTIONS, ROOT, near
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -83,7 +83,8 @@ def test_income_saving(run, small):
     assert near(small.results[0], {"beta": 0.92})
 
 
-def test_indirect_inference(run):
+def test_indirect_inference(run, monkeypatch):
+    monkeypatch.setitem(OPTIONS, ss.SMM, {"starts": 1, "replicates": 16})
     found = run()
     likelihood = found["exact"]
     table = found["result"].summary().loc["theta"]

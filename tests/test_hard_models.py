@@ -13,6 +13,7 @@ from known import (
     grid_moments,
     mentions,
     quietly,
+    small_estimator,
     small_fit,
 )
 from numpy.testing import assert_allclose
@@ -40,7 +41,7 @@ def test_one_parameter_and_one_statistic_in_any_units(name):
         return {"one": 1.0, "m": 1e6 * y, "2m": 2e6 * y, "cube": y**3}
 
     with pytest.warns(ss.InferenceWarning) as caught:
-        fit = getattr(ss, name)().fit(located(1e6, summarize), SMALL_BUDGETS[name], 0, False)
+        fit = small_estimator(name).fit(located(1e6, summarize), SMALL_BUDGETS[name], 0, False)
     scaled = fit.infer(0.3, progress=False)
     assert [str(warning.message) for warning in caught] == scaled.warnings
     assert mentions(scaled.warnings, "'one'", "constant")

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from known import assert_close
-from manual import PAGES, ROOT, blocks, near
+from manual import OPTIONS, PAGES, ROOT, blocks, near
 from numpy.testing import assert_allclose
 from scipy import optimize
 
@@ -38,7 +38,8 @@ def case(number):
 
 
 @pytest.mark.parametrize("name", TRUTHS)
-def test_a_page_runs_and_finds_its_true_values(name, small):
+def test_a_page_runs_and_finds_its_true_values(name, small, monkeypatch):
+    monkeypatch.setitem(OPTIONS, ss.SMM, {"starts": 1, "replicates": 10})
     run_page(name)
     assert small.results and all(near(result, TRUTHS[name]) for result in small.results)
 

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -74,9 +75,14 @@ def test_more_simulations_trace_nothing_new():
 
 
 def test_progress_can_be_shown_or_hidden(capsys):
-    ss.simulate(MODEL, 10)
+    def slow(rng, p):
+        time.sleep(0.3)  # brief work shows no bar
+        return rng.normal()
+
+    model = ss.BlackBoxModel(MODEL.prior, slow, lambda y: {"y": y}, workers=0)
+    ss.simulate(model, 5)
     assert "Simulating" in capsys.readouterr().err
-    ss.simulate(MODEL, 10, progress=False)
+    ss.simulate(model, 5, progress=False)
     assert capsys.readouterr() == ("", "")
 
 

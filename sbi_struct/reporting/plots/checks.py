@@ -20,7 +20,7 @@ def predictive_check(check: PredictiveCheck, statistics: Names = None) -> Figure
             values = values[np.isfinite(values)]
             low, high = np.quantile(values, [0.002, 0.998])
             ends = (low, high) if high - low > 1e-9 * abs(high) else (low - 0.5, high + 0.5)
-            axis.hist(values, 30, ends, color=COLOURS[5], label="Simulated")
+            axis.hist(values, 30, range=ends, color=COLOURS[5], label="Simulated")
             unmatched = label in check.unmatched
             axis.axvline(
                 check.table.loc[label, "observed"],
