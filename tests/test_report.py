@@ -69,9 +69,11 @@ def test_a_posterior_is_drawn_as_its_density_over_the_prior():
 def test_every_plot_shows_names_as_typed(found):
     posterior, point = found["<i>NNE"], found["SMM"]
     surface = ss.criterion_surface(point, NAME, OTHER, points=5)
+    chains = Answer.from_scores(AWKWARD._space, np.random.default_rng(0).normal(size=(2, 99, 2)))
     for figure in [
         ss.plots.posteriors([posterior, point], truth={NAME: 0.3}),
-        *(plot(posterior) for plot in (ss.plots.trace, ss.plots.ranks, ss.plots.pairs)),
+        *(plot(posterior) for plot in (ss.plots.trace, ss.plots.pairs)),
+        ss.plots.ranks(ss.Result("Chains", AWKWARD, np.zeros(5), chains, {})),
         ss.plots.coverage(found["Coverage"]),
         ss.plots.calibration(found["Calibration"]),
         ss.plots.minimum_loss(found["Identification"]),
@@ -82,6 +84,7 @@ def test_every_plot_shows_names_as_typed(found):
         assert "<script>[3]" in texts(figure)
     for plot, wrong, message in [
         (ss.plots.trace, point, "needs posterior draws"),
+        (ss.plots.ranks, posterior, "independent draws"),
         (ss.plots.moment_fit, posterior, "no table of fitted moments"),
         (ss.plots.design, posterior, "GPSurrogate"),
         (lambda result: ss.plots.posteriors(result, truth={"x": 0}), posterior, "truth has 'x'"),

@@ -64,7 +64,7 @@ def container(groups: dict[str, Any], labels: list[str], attributes: dict[str, s
         if variables
     }
     table = groups["constant_data"]
-    groups["constant_data"] = {"placeholder": [0]}
+    groups["constant_data"] = {"placeholder": np.zeros(1)}
     built = _from_dict(groups)
     # Apart, since ArviZ would give a parameter that is named 'sd' the table's dimensions too.
     axes = ("parameter", "other_parameter")

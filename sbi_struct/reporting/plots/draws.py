@@ -145,6 +145,11 @@ def _by_arviz(kind: str, result: Result, parameters: Names) -> Figure:
     labels = selected(list(columns), parameters)
     if kind == "pair" and len(labels) < 2:
         raise ValueError("A pair plot needs two parameters or more. Use ss.plots.posteriors.")
+    if kind == "rank" and len(result._values()) < 2:
+        raise ValueError(
+            f"A rank plot compares Markov chains, and {result.method} gives independent draws. To "
+            "test those, use ss.calibration."
+        )
     with styled(), warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # about ArviZ's own calls
         figure = drawn_by_arviz(kind, {label: columns[label] for label in labels})
