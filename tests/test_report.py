@@ -38,7 +38,8 @@ def closing():
 
 @pytest.fixture(scope="module")
 def found():
-    fit = quietly(ss.NNE(hidden=(8,), steps=200, ensemble=1).fit, AWKWARD, 2000, 7)
+    runs = quietly(ss.simulate, AWKWARD, 2000, 5)
+    fit = quietly(ss.NNE(hidden=(8,), steps=200, ensemble=1).fit, AWKWARD, runs, 7)
     posterior, point = quietly(fit.infer, Y, 11), quietly(quietly(ss.SMM().fit, AWKWARD).infer, Y)
     return {
         "<i>NNE": posterior,
@@ -152,7 +153,8 @@ def test_the_report_stands_alone_and_puts_warnings_first(found, file):
         if tag == "img":
             assert base64.b64decode(attributes["src"].split(",")[1]).startswith(b"\x89PNG")
     assert page.text.index("'one' is constant") < page.text.index(NAME)
-    for words in ("seed 7, simulations 2000", "seed 11", "seed 13", "hidden=(8,)", ss.__version__):
+    assert "seed 7, runs from ss.simulate with seed 5" in page.text
+    for words in ("head='full'", "seed 11", "seed 13", "hidden=(8,)", ss.__version__):
         assert words in page.text
     assert f"Prior of {NAME}Uniform(low=-2" in page.text
     assert NAME in Page(found["SMM"]._repr_html_()).text

@@ -63,8 +63,9 @@ class Estimator(ABC):
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
     ) -> Fit:
         parts, diagnostics = self._fit(model, simulations, seed, progress)
-        given = "given" if isinstance(simulations, Simulations) else simulations
-        origin = {"seed": seed, "simulations": given}
+        origin: dict[str, Any] = {"seed": seed, "simulations": simulations}
+        if isinstance(simulations, Simulations):
+            origin |= {"simulations": "given", "their_seed": simulations._seed}
         return self._restored(model, parts, parts["screen"].warnings, diagnostics, origin)
 
     @abstractmethod

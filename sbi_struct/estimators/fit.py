@@ -141,9 +141,8 @@ class Fit(ABC):
         """What a report needs in order to say how something was made from this fit."""
         origin, steps = self._origin, {}
         while origin:  # back through each refine
-            asked = {None: "the default", "given": "a Simulations"}.get(origin["simulations"])
             name = f"refine {origin['depth']}" if origin.get("depth") else "fit"
-            steps[name] = f"seed {origin['seed']}, simulations {asked or origin['simulations']}"
+            steps[name] = f"seed {origin['seed']}, {_budget_in_words(origin)}"
             origin = origin.get("from", {})
         steps = {**dict(reversed(steps.items())), "Simulations": f"{self._screen.simulations:,}"}
         return {"estimator": self.estimator, "model": self.model, "steps": steps | later}
@@ -212,6 +211,15 @@ class Fit(ABC):
         progress: bool,
     ) -> list[Answer]:
         """An answer for each row of kept statistics, which depends on that row and seed alone."""
+
+
+def _budget_in_words(origin: dict[str, Any]) -> str:
+    if origin["simulations"] is None:
+        return "the default budget"
+    if origin["simulations"] != "given":
+        return f"{origin['simulations']:,} simulations"
+    seed = origin.get("their_seed")
+    return "given simulations" if seed is None else f"runs from ss.simulate with seed {seed}"
 
 
 def _completed(answer: Answer) -> Answer:

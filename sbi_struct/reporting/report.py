@@ -151,15 +151,13 @@ def _reproduction(origin: dict[str, Any]) -> dict[str, str]:
     found |= {f"Prior of {name}": words for name, words in prior_in_words(model.prior).items()}
     if model.constraint is not None:
         found["Constraint"] = "The model has one."
-    return found | {name: _shown(value) for name, value in origin["steps"].items()}
+    return found | origin["steps"]
 
 
 def _shown(value: Any) -> str:
     if isinstance(value, pd.DataFrame | pd.Series):
         return repr(value.to_dict())
-    return getattr(value, "__qualname__", None) or (
-        value if isinstance(value, str) else repr(value)
-    )
+    return getattr(value, "__qualname__", None) or repr(value)
 
 
 def _versions() -> dict[str, str]:

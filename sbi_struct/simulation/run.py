@@ -73,6 +73,7 @@ def simulate_prior(
         pd.DataFrame(runs.statistics, columns=labels, copy=False),
         runs.warnings,
         runs.causes,
+        int(seed),
     )
 
 

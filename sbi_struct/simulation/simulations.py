@@ -22,6 +22,7 @@ class Simulations:
     statistics: pd.DataFrame
     warnings: list[str] = field(default_factory=list)
     _causes: dict[int, str] = field(default_factory=dict)
+    _seed: int | None = None  # unknown for runs made elsewhere
 
     @classmethod
     def from_frames(cls, parameters: pd.DataFrame, statistics: pd.DataFrame) -> "Simulations":

@@ -18,7 +18,9 @@ def predictive_check(check: PredictiveCheck, statistics: Names = None) -> Figure
         for axis, label in zip(axes, labels, strict=True):
             values = check.simulated[label].to_numpy()
             values = values[np.isfinite(values)]
-            low, high = np.quantile(values, [0.002, 0.998])
+            low, left, right, high = np.quantile(values, [0.002, 0.1, 0.9, 0.998])
+            if right > left:  # a heavy tail would squeeze the rest into one bar
+                low, high = max(low, 3 * left - 2 * right), min(high, 3 * right - 2 * left)
             ends = (low, high) if high - low > 1e-9 * abs(high) else (low - 0.5, high + 0.5)
             axis.hist(values, 30, range=ends, color=COLOURS[5], label="Simulated")
             unmatched = label in check.unmatched
