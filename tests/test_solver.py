@@ -53,9 +53,12 @@ def test_brock_mirman_agrees_with_a_classical_solution():
         assert_allclose(data["k"][1:], 0.9 * data["k"][:-1] + data["i"][:-1])
 
 
-def test_the_classical_solution_saves_alpha_times_beta_under_full_depreciation():
-    z, k = np.exp([[-0.1, 0, 0.1], [-1.8, -1.7, -1.6]])
+def test_full_depreciation_saves_alpha_times_beta():
+    policy = QUICK.solve(problem(1.0), progress=False)
     for beta, rho in CORNERS:
+        path = policy.simulate(jax.random.key(0), {"beta": beta, "rho": rho}, 50)
+        assert_allclose(path["kept"], 0.36 * beta, rtol=1e-4)
+        z, k = np.exp(path["log_z"]), np.exp(path["log_k"])
         by_grid = classical.consumption(beta, rho, 1.0, z, k)
         assert_allclose(by_grid / (z * k**0.36), 1 - 0.36 * beta, rtol=1e-6)
 
