@@ -52,12 +52,14 @@ class Check(Displayed):
     @property
     def ok(self) -> bool:
         """Whether there is no warning and no error."""
-        return bool(self.table["status"].isin(["ok", "note"]).all())
+        return not self._faults()
+
+    def _faults(self) -> list[str]:
+        return list(self.table["finding"][~self.table["status"].isin(["ok", "note"])])
 
     def _table(self) -> Table:
         rows = [["", "Status", "Finding"], *self.table.itertuples()]
-        faults = self.table["finding"][~self.table["status"].isin(["ok", "note"])]
-        return Table("Check of the model", rows, warnings=list(faults), prose=True)
+        return Table("Check of the model", rows, warnings=self._faults(), prose=True)
 
     def __repr__(self) -> str:
         return "\n".join(

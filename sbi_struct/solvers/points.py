@@ -14,7 +14,7 @@ from sbi_struct.solvers.solution import Solution, path
 
 _AGENTS = 1024  # in each compiled call
 _PERIODS = 20
-_EDGE = 0.999  # on the face itself, as at zero wealth, a model is often singular
+EDGE = 0.999  # on the face itself, as at zero wealth, a model is often singular
 _BURN_IN = 10  # calls that lead from the centre of the region to typical states
 
 
@@ -63,9 +63,9 @@ def confined(points: np.ndarray, within: np.ndarray | None) -> np.ndarray:
 
 
 def inside(points: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(points).clip(-_EDGE, _EDGE)
+    return np.nan_to_num(points).clip(-EDGE, EDGE)
 
 
 def toward_faces(points: np.ndarray) -> np.ndarray:
     """Uniform points moved to the Chebyshev density, since a fit errs most at the edges."""
-    return _EDGE * np.sin(np.pi / 2 * points)
+    return EDGE * np.sin(np.pi / 2 * points)

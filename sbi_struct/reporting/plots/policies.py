@@ -10,10 +10,10 @@ from sbi_struct.reporting.plots.canvas import Figure, panels, require, selected
 from sbi_struct.reporting.plots.draws import Names
 from sbi_struct.solvers import region
 from sbi_struct.solvers.assessment import equation, errors_at
+from sbi_struct.solvers.points import EDGE
 from sbi_struct.solvers.policy import Policy
 
 _POINTS = 128
-_INSIDE = 0.999  # on the region's face a model is often singular
 _MOST_STATES = 4
 
 
@@ -69,12 +69,12 @@ def _slices(
     labels = continuous or problem._s.labels
     for label in labels[:_MOST_STATES] if states is None else selected(problem._s.labels, states):
         j, points = problem._s.labels.index(label), np.tile(centre, (_POINTS, 1))
-        points[:, size + j] = np.linspace(-_INSIDE, _INSIDE, _POINTS)
+        points[:, size + j] = np.linspace(-EDGE, EDGE, _POINTS)
         s = _unpacked(problem, points)[0]
         across = np.hstack([np.reshape(s[k], (_POINTS, -1)) for k in problem._s.shapes])[:, j]
         lines: dict[Any, Any] = {}
         for chain in [name for name in problem._chains if name != label][:1]:
-            for place in (-_INSIDE, 0, _INSIDE):
+            for place in (-EDGE, 0, EDGE):
                 moved = points.copy()
                 moved[:, size + problem._s.labels.index(chain)] = place
                 lines[f"{chain} = {problem._unpack(moved[0])[0][chain]:.3g}"] = moved
