@@ -19,7 +19,7 @@ GROUPS = {
     "Estimators": "NNE NPE NeuralMSM GPSurrogate SMM MomentNetworks solve_and_estimate",
     "Fits and results": "Fit Result load counterfactual table report",
     "Checks": "check coverage calibration predictive_check importance identification "
-    "criterion_surface bootstrap",
+    "criterion_surface bootstrap solver_error",
     "Errors and warnings": "ModelError DataError InferenceWarning",
 }
 MODULES = {"ss.stats": ss.stats, "ss.solvers": ss.solvers, "ss.plots": ss.plots}

@@ -3,6 +3,7 @@
 import jax as _jax
 
 from sbi_struct import solvers, stats
+from sbi_struct._compile import avoid_faulty_fusion as _avoid_faulty_fusion
 from sbi_struct._loading import load
 from sbi_struct._version import __version__ as __version__
 from sbi_struct.diagnostics.bootstrap import bootstrap
@@ -13,6 +14,7 @@ from sbi_struct.diagnostics.coverage import coverage
 from sbi_struct.diagnostics.identification import identification
 from sbi_struct.diagnostics.importance import importance
 from sbi_struct.diagnostics.predictive import predictive_check
+from sbi_struct.diagnostics.solver_error import solver_error
 from sbi_struct.diagnostics.surface import criterion_surface
 from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.gp.estimator import GPSurrogate
@@ -33,6 +35,7 @@ from sbi_struct.simulation.run import simulate
 from sbi_struct.simulation.simulations import Simulations
 
 _jax.config.update("jax_enable_x64", True)
+_avoid_faulty_fusion()
 
 __all__ = [
     "NNE",
@@ -63,6 +66,7 @@ __all__ = [
     "report",
     "simulate",
     "solve_and_estimate",
+    "solver_error",
     "solvers",
     "stats",
     "table",

@@ -1,35 +1,104 @@
-"""Compilation settings. A user's first answer waits on the compiler more than on arithmetic."""
+"""The one place where the package compiles, and the settings that it compiles with.
 
-from collections.abc import Callable
-from functools import partial
+jaxlib 0.10.2 hands some sums and products on the CPU to the YNNPACK library, which for some shapes
+returns wrong numbers or crashes (JAX issues 39103, 39257 and 40412). `avoid_faulty_fusion` turns
+that off for every program in the process, the user's own included.
+"""
+
+import threading
+from collections.abc import Callable, Mapping
+from functools import partial, wraps
 from typing import Any
 
 import jax
 import numpy as np
+from jax._src import compiler, xla_bridge
 
-# XLA's older CPU code generator compiles these programs 40% faster and runs them as fast. The
-# switch is not a stable interface, so it is used only with the JAX release it was measured on.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+FUSION = "xla_cpu_experimental_ynn_fusion_type"
+_LEFT_ON = "as XLA has it"
+# XLA's older CPU code generator compiles the package's own programs 40% faster, and runs them as
+# fast. It is half as fast at drawing arrays of several axes, so simulators keep the newer one.
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+_UNOPTIMIZED = _OLDER_GENERATOR | {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+KEPT_PROGRAMS = 8  # of each function, for different static arguments
 _LARGEST_CONSTANT = 5000
+_lock = threading.Lock()
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` for a function that is never called from other traced code.
+def avoid_faulty_fusion() -> None:
+    """Turn YNNPACK off in all that this process compiles from now on, and drop what it compiled.
 
-    Not for simulators: the older generator is half as fast at drawing arrays of several axes.
+    JAX has no public switch that does so. `XLA_FLAGS` is ignored once JAX has run anything, as it
+    may have in a notebook or a cluster's worker, and `jax.jit`'s options reach neither a nested
+    function nor a `scan` that is called directly. So the option is added where JAX gathers them.
     """
-    return jax.jit(function, compiler_options=_OPTIONS, **options)
+    gather = compiler.get_compile_options
+
+    @wraps(gather)
+    def without_fusion(*arguments: Any, **named: Any) -> Any:
+        options = gather(*arguments, **named)
+        given = {FUSION: ""} | dict(options.env_option_overrides)
+        options.env_option_overrides = [pair for pair in given.items() if pair[1] != _LEFT_ON]
+        return options
+
+    compiler.get_compile_options = without_fusion
+    if xla_bridge.backends_are_initialized():
+        jax.clear_caches()
 
 
-def derivative_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a simulator's Jacobian, which is up to a quarter faster without XLA's YNNPACK kernels."""
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""} if _OPTIONS else {}
-    return jax.jit(function, compiler_options=options)
+def worker_flags(environment: Mapping[str, str]) -> str:
+    """`XLA_FLAGS` for a new process that may use JAX without importing this package."""
+    return f"{environment.get('XLA_FLAGS', '')} --{FUSION}=".strip()
+
+
+def _compiled(
+    options: dict[str, Any] | None, function: Callable[..., Any], static: int = 0
+) -> Callable[..., Any]:
+    """`jax.jit`, whose first `static` arguments are hashable objects that the program is built for.
+
+    JAX would keep such objects and their programs for good, and a loop over fits would run out of
+    memory. Here only the last few are kept.
+    """
+    if not static:
+        return jax.jit(function, compiler_options=options)
+
+    programs: dict[tuple[Any, ...], Callable[..., Any]] = {}  # the one used last comes last
+
+    @wraps(function)
+    def call(*given: Any) -> Any:
+        fixed = given[:static]
+        with _lock:
+            program = programs.pop(fixed, None)
+            programs[fixed] = program = program or _compiled(options, partial(function, *fixed))
+            for oldest in list(programs)[:-KEPT_PROGRAMS]:
+                del programs[oldest]
+        return program(*given[static:])
+
+    return call
+
+
+def jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+    """Compile a function of the package's own, which is never called from other traced code."""
+    return _compiled(_OLDER_GENERATOR, function, static)
+
+
+def simulator_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+    """Compile a simulator, or a function that one may call."""
+    return _compiled(None, function, static)
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same without optimization, for a function that will hardly run."""
-    return jax.jit(function, compiler_options={**_OPTIONS, "xla_backend_optimization_level": 0})
+    """Compile without optimization, for a function that will hardly run."""
+    return _compiled(_UNOPTIMIZED, function)
+
+
+def faulty_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile with the faulty fusion, only to learn whether it spoiled an old file."""
+    return _compiled({FUSION: _LEFT_ON}, function)
 
 
 def over_rows(function: Callable[..., Any]) -> Callable[..., Any]:

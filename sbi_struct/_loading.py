@@ -5,7 +5,7 @@ from typing import Any
 
 from sbi_struct.estimators import storage as fits
 from sbi_struct.model import archive
-from sbi_struct.model.errors import DataError
+from sbi_struct.model.errors import DataError, warn
 from sbi_struct.solvers import storage as policies
 from sbi_struct.solvers.policy import Policy
 
@@ -31,4 +31,6 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
         raise DataError(
             f"'{os.fspath(path)}' is part of a run of ss.solve_and_estimate. Rerun that."
         )
-    return Policy(model, *policies.load(path, model))
+    policy = Policy(model, *policies.load(path, model))
+    warn(policy.warnings)
+    return policy

@@ -15,12 +15,6 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 gc.set_threshold(50_000, 20, 20)  # tracing makes many objects, and collecting them is slow
 
-# Most of a small test is compilation. With less optimization the tests take a sixth less time.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false "
-    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
-)
 os.environ["MPLBACKEND"] = "agg"
 LONGEST = ["test_examples", "test_firm", "test_hard_models", "test_solver", "test_known_posteriors"]
 

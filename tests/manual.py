@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
+import pandas as pd
+
 import sbi_struct as ss
 from sbi_struct.estimators.base import Estimator
 from sbi_struct.solvers.neural import NeuralSolver
@@ -68,6 +70,11 @@ def shrink(patch):
 
 
 def near(result, truth, sds=4):
-    """Whether each estimate is within that many of its own sds, all finite, of the truth."""
-    table = result.summary().loc[list(truth)]
-    return (abs(table["estimate"] - list(truth.values())) / table["sd"]).between(1e-12, sds).all()
+    """Whether each estimate is within that many of its sds of the truth, and was learned from data.
+
+    The prior is within four sds of any value, so the sd must also be under half of the prior's.
+    """
+    table, space = result.summary().loc[list(truth)], result._model._space.whole
+    prior = pd.DataFrame(space.values_of(space.reference), columns=space.layout.labels)
+    close = (abs(table["estimate"] - list(truth.values())) / table["sd"]).between(1e-12, sds)
+    return close.all() and (table["sd"] < prior[list(truth)].std() / 2).all()

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 
 import sbi_struct as ss
@@ -40,3 +41,25 @@ POLICIES = {
     "policy-1-bellman.zip": BELLMAN,
     "policy-1-grid.zip": BELLMAN,
 }
+
+# jaxlib's faulty fusion gets this sum wrong. The files named `spoiled-` were made with it on.
+X = np.random.default_rng(0).normal(size=(30_000, 3)) * np.linspace(1, 3, 30_000)[:, None]
+
+
+def mean_square(key, p):
+    squares = jax.vmap(lambda x: jnp.sum(((p["a"] * jnp.eye(3)) @ x) ** 2))(X)
+    return squares.mean() + 0.01 * jax.random.normal(key)
+
+
+def expected_square(a):
+    return a**2 * (X**2).sum(1).mean()
+
+
+SQUARES = ss.Model({"a": dist.Uniform(1, 2)}, mean_square, lambda y: {"square": y})
+
+# NumPyro gives this prior no bounds, and `moved-1-MomentNetworks.zip` was fitted without them.
+MOVED = ss.Model(
+    {"a": dist.TransformedDistribution(dist.Beta(2, 2), dist.transforms.AffineTransform(-1, 2))},
+    MODEL.simulate,
+    MODEL.summarize,
+)

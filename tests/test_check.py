@@ -20,11 +20,17 @@ def changed(function):
     return replace(MODEL, simulate=lambda key, p: function(MODEL.simulate(key, p), key, p))
 
 
+def in_a_loop(y, key, p):
+    keys = jax.random.split(jax.random.PRNGKey(1), len(y))
+    return jax.lax.scan(lambda _, x: (None, x[0] + jax.random.normal(x[1])), None, (y, keys))[1]
+
+
 @pytest.mark.parametrize("model", [MODEL, BOX])
 def test_a_sound_model_passes_and_gets_advice(model):
     found = quietly(ss.check, model, 200)
     assert found.ok and found.estimator == "NNE" and 0 < found.seconds < np.inf
     assert ("finite differences" in repr(found)) == (model is BOX)
+    assert found.table.loc["key", "status"] == "ok"
 
 
 @pytest.mark.parametrize(
@@ -43,6 +49,13 @@ def test_a_sound_model_passes_and_gets_advice(model):
             *("key", "warning", "ignores its key"),
         ),
         (changed(lambda y, key, p: y + jax.random.normal(key, (20,))), "key", "warning", "twice"),
+        (
+            changed(lambda y, *_: y + jax.random.normal(jax.random.key(0))),
+            "key",
+            "note",
+            "constant key",
+        ),
+        (changed(in_a_loop), "key", "note", "constant key"),
         (
             replace(MODEL, summarize=lambda y: {"one": 1, "m": y.mean(), "2m": 2 * y.mean()}),
             *("statistics", "warning", "'one' is constant.*'2m' is redundant.*fewer usable"),

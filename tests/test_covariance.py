@@ -1,5 +1,7 @@
 """The covariance of statistics from observed data."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import known
 import numpy as np
@@ -154,3 +156,76 @@ def test_bad_resampling():
     ]:
         with pytest.raises(ValueError, match=message):
             bootstrap_covariance(lambda y: {"m": y.mean()}, data, progress=False, **options)
+
+
+X = np.random.default_rng(1).normal(size=500)
+Y = 1 + 3 * X + 0.5 * np.random.default_rng(2).normal(size=500)
+
+
+def slope(y, x=X):
+    return {"slope": ((x - x.mean()) * y).mean() / x.var()}
+
+
+@pytest.mark.parametrize("options", [{}, {"block": 10}, {"cluster": np.arange(500) // 5}])
+@pytest.mark.parametrize("summarize", [replace(known.normal(500), summarize=slope), slope])
+def test_covariates_that_would_stay_behind_are_refused(summarize, options):
+    with pytest.raises(ss.DataError, match=r"'slope' depends on where.*Pass them as columns"):
+        bootstrap_covariance(summarize, Y, replications=100, progress=False, **options)
+
+
+def test_covariates_as_columns_give_whites_standard_error():
+    found = bootstrap_covariance(lambda d: slope(**d), {"y": Y, "x": X}, progress=False)
+    assert found.iloc[0, 0] ** 0.5 == pytest.approx(
+        sm.OLS(Y, sm.add_constant(X)).fit().HC0_se[1], rel=0.08
+    )
+
+
+def test_lags_under_independent_draws_are_warned_of():
+    def summarize(y):
+        return {"mean": y.mean(), "acf": ss.stats.autocorrelation(y)[0]}
+
+    with pytest.warns(ss.InferenceWarning, match="Statistic 'acf' depends on the order.*block="):
+        bootstrap_covariance(summarize, autoregression(500), replications=100, progress=False)
+    found = bootstrap_covariance(summarize, autoregression(500), block=50, progress=False)
+    assert found.loc["acf", "acf"] == pytest.approx((1 - 0.6**2) / 500, rel=0.4)
+
+
+def test_a_model_sees_the_data_after_its_prepare():
+    frame = pd.DataFrame({"level": np.exp(X), "firm": np.arange(500) % 100})
+
+    def covariance(prepare, data, **options):
+        model = replace(known.normal(500), prepare=prepare)
+        return bootstrap_covariance(model, data, progress=False, **options).loc["mean", "mean"]
+
+    assert covariance(np.log, frame["level"]) == pytest.approx(X.var() / 500, rel=0.15)
+    prices = np.append(0, X.cumsum())
+    assert covariance(np.diff, prices) == pytest.approx(X.var() / 500, rel=0.15)
+    clustered = covariance(lambda d: np.log(d["level"]), frame, cluster="firm")
+    assert clustered == pytest.approx(X.reshape(5, 100).mean(0).var() / 100, rel=0.15)
+    with pytest.raises(ss.DataError, match="rearranges the rows"):
+        covariance(lambda d: np.sort(d["level"]), frame, cluster="firm")
+
+
+@pytest.mark.parametrize("frequency", ["2Y", "6M", "3Q", "2W", "10D"])
+def test_periods_of_several_units_have_lags_as_years_do(frequency):
+    frame = panel()
+    periods = pd.period_range("2001-03", periods=8, freq=frequency)[frame["year"]]
+    expected, found = (panel_moments(one, **SPEC) for one in (frame, frame.assign(year=periods)))
+    assert_allclose(found.statistics, expected.statistics)
+    assert_allclose(found.covariance, expected.covariance)
+
+
+def test_a_cluster_may_be_a_level_of_the_index():
+    frame = panel(firms=40)
+
+    def covariance(data):
+        def summarize(d):
+            return {"between": pd.DataFrame(d).groupby("firm")["y"].mean().std()}
+
+        return bootstrap_covariance(
+            summarize, data, cluster="firm", replications=20, progress=False
+        )
+
+    expected, indexed = covariance(frame), frame.set_index(["firm", "year"])
+    for data in (indexed, indexed["y"], frame.set_index("firm")):
+        assert_allclose(covariance(data), expected)

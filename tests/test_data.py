@@ -113,3 +113,44 @@ def test_a_covariance_is_matched_by_name_and_never_guessed():
     ]:
         with pytest.raises(ss.DataError, match=message):
             observed_covariance(SERIES, covariance, order)
+
+
+SHARES = ss.Model(
+    {"p": dist.Uniform(np.zeros(3), 1)}, lambda key, p: p["p"], lambda shares: {"share": shares}
+)
+CHOICES = pd.Series([2] * 5 + [0] * 3 + [1] * 2)
+COUNTED = CHOICES.value_counts(normalize=True)
+
+
+@given(st.permutations(range(3)))
+def test_a_labelled_vector_is_read_by_label(order):
+    shares = pd.Series([0.3, 0.2, 0.5]).iloc[order]
+    for given_ in (shares, shares.rename(float), shares.rename("share[{}]".format)):
+        assert_allclose(observe(SHARES, None, {"share": given_}), [0.3, 0.2, 0.5])
+
+
+def test_counts_are_read_by_category_wherever_they_enter():
+    assert_allclose(observe(SHARES, COUNTED, None), [0.3, 0.2, 0.5])
+    assert_allclose(
+        ss.Model(PRIOR | SHARES.prior, SHARES.simulate, dict).fix(p=COUNTED).simulate(0, {"a": 0}),
+        [0.3, 0.2, 0.5],
+    )
+    box = ss.BlackBoxModel(
+        PRIOR, lambda *_: CHOICES, lambda y: {"share": y.value_counts(normalize=True)}, workers=0
+    )
+    assert_allclose(observe(box, CHOICES, None), [0.3, 0.2, 0.5])
+    table = ss.Model(PRIOR, lambda *_: jnp.ones((2, 2)), lambda y: {"table": y})
+    crossed = pd.DataFrame([[1, 2], [3, 4]]).iloc[::-1, ::-1]
+    assert_allclose(observe(table, None, {"table": crossed}), [1, 2, 3, 4])
+
+
+def test_labels_that_the_model_does_not_know_must_be_in_order():
+    for labels in ({0: 1, 1: 2, 2: 3}, {0: "bus", 1: "car", 2: "train"}):
+        with pytest.raises(ss.DataError, match=r"not in order.*sort_index"):
+            observe(SHARES, None, {"share": COUNTED.rename(labels)})
+        in_order = {"share": COUNTED.rename(labels).sort_index()}
+        assert_allclose(observe(SHARES, None, in_order), [0.3, 0.2, 0.5])
+    with pytest.warns(ss.InferenceWarning, match="read by position"):
+        observe(SHARES, None, {"share": pd.Series({"mean": 1, "sd": 2, "kurtosis": 3})})
+    with pytest.raises(ss.DataError, match="order is unclear"):
+        observed_covariance(SHARES, np.eye(3), {"share": COUNTED})

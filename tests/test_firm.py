@@ -10,6 +10,7 @@ from firms import TABLE_1, TINY, payout, technology
 from hypothesis import given
 from hypothesis import strategies as st
 from known import quietly
+from manual import near
 from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
 
@@ -104,5 +105,5 @@ def test_a_tiny_estimate_refines_its_nets_to_the_full_search(tmp_path):
     estimate = simulators.estimate_firm_dynamics
     rounds = quietly(estimate, target, covariance, size=TINY, store=tmp_path)
     assert rounds.result.summary().loc["delta", "estimate"] == pytest.approx(0.12, abs=0.03)
-    assert len(target) == 11
+    assert near(rounds.result, {"delta": 0.12}) and len(target) == 11
     assert_allclose(moments(rounds.fit.model), target, rtol=0.05, atol=0.01)

@@ -1,7 +1,9 @@
+import io
 import json
 import signal
 import subprocess
 import sys
+import tracemalloc
 import zipfile
 from dataclasses import replace
 
@@ -100,6 +102,45 @@ def test_damaged_newer_and_foreign_files_are_refused(tmp_path):
     for path in (FOLDER / "store-1", FOLDER / "store-1" / "store.zip"):
         with pytest.raises(ss.DataError, match="store of simulations"):
             ss.load(path, MODEL)
+
+
+def false_shape():
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
+    return buffer.getvalue()
+
+
+def edited(old, new):
+    with zipfile.ZipFile(FILE) as archive:
+        text = archive.read("sbi_struct.json").decode()
+    assert old in text
+    return {"sbi_struct.json": text.replace(old, new, 1)}
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        (lambda: {"packed.npy": bytes(50_000_000)}, "compressed members"),
+        (lambda: {"extra.npy": false_shape()}, r"shape \(1000000000000,\), and the limit"),
+        (lambda: edited('"kind"', f'"deep": {"[" * 700}{"]" * 700}, "kind"'), "limit of 64"),
+        (lambda: edited('"kind"', f'"deep": {"[" * 99_999}{"]" * 99_999}, "kind"'), "limit of 64"),
+        (lambda: edited('"sizes": [', '"sizes": [90000, 90000, '), "damaged"),
+        (lambda: edited('["y", {"tuple": [2]}]', '["y", {"tuple": [2000000000]}]'), "damaged"),
+    ],
+)
+def test_a_file_that_would_exhaust_memory_is_refused_first(members, message, tmp_path):
+    with zipfile.ZipFile(FILE) as old, zipfile.ZipFile(tmp_path / "fit", "w") as new:
+        for name, content in (
+            {name: old.read(name) for name in old.namelist()} | members()
+        ).items():
+            new.writestr(name, content, zipfile.ZIP_DEFLATED if "packed" in name else None)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ss.DataError, match=message):
+            ss.load(tmp_path / "fit", MODEL)
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_save_that_is_killed_leaves_the_earlier_file(tmp_path):

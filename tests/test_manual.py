@@ -3,15 +3,17 @@
 import math
 import re
 import runpy
+from dataclasses import replace
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from known import assert_close
+from known import assert_close, quietly
 from manual import OPTIONS, PAGES, ROOT, blocks, near
 from numpy.testing import assert_allclose
 from scipy import optimize
+from stored import FOLDER, MODEL
 
 import sbi_struct as ss
 
@@ -50,6 +52,15 @@ def test_the_page_on_solvers_saves_alpha_times_beta(small):
     assert_allclose(runs.statistics["k"], np.log(0.36 * runs.parameters["beta"]) / 0.64, atol=0.1)
     saved = small.policies[0]({"log_z": 0.1, "log_k": -1.7}, {"beta": [0.9, 0.99], "rho": 0.8})
     assert_allclose(saved["savings"], [0.36 * 0.9, 0.36 * 0.99], rtol=1e-3)
+
+
+def test_a_posterior_that_is_the_prior_is_not_near_the_truth():
+    blind = replace(MODEL, simulate=lambda key, p: jax.random.normal(key, (2,)))
+    result = quietly(
+        quietly(ss.NNE(hidden=(4,), steps=40, ensemble=1).fit, blind, 500).infer, [0, 0]
+    )
+    assert not near(result, {"a": 0.3})
+    assert near(ss.load(FOLDER / "fit-1-NNE.zip").infer(statistics={"y": [0.2, 0.4]}), {"a": 0.3})
 
 
 def test_every_page_with_code_is_run():

@@ -20,6 +20,49 @@ def model(prior=None, simulate=noisy, summarize=lambda y: {"mean": y.mean()}, **
     return ss.Model(prior or {"a": dist.Uniform(0, 1)}, simulate, summarize, **more)
 
 
+def moved(base, loc, scale):
+    return dist.TransformedDistribution(base, dist.transforms.AffineTransform(loc, scale))
+
+
+@pytest.mark.parametrize("ends", [{"low": 0}, {"high": 1}, {"low": 4, "high": 4.5}])
+def test_a_truncated_student_t_has_its_quantiles(ends):
+    space, t = (
+        model({"a": dist.TruncatedDistribution(dist.StudentT(3), **ends)})._space,
+        scipy.stats.t(3),
+    )
+    (low, high), scores = (
+        t.cdf([ends.get("low", -np.inf), ends.get("high", np.inf)]),
+        np.arange(-3.0, 4),
+    )
+    expected = t.ppf(low + (high - low) * scipy.stats.norm.cdf(scores))
+    assert_allclose(space.values_of(scores[:, None])[:, 0], expected, rtol=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("prior", "bounds"),
+    [
+        (moved(moved(dist.Beta(2, 2), 0, 9), 0.9, 0.01).expand([2]), (0.9, 0.99)),
+        (moved(dist.Beta(2, 2).expand([2]).to_event(1), 0.9, 0.09), (0.9, 0.99)),
+        (moved(dist.Gamma(2, 2), 1, -1), (-np.inf, 1)),
+        (dist.TransformedDistribution(dist.Uniform(), dist.transforms.ExpTransform()), (1, np.e)),
+    ],
+)
+def test_a_transformed_prior_has_its_bases_bounds(prior, bounds):
+    assert_allclose(model({"a": prior})._space.bounds[:, -1], bounds)
+
+
+def test_smm_on_a_moved_beta_stops_where_it_does_on_a_uniform():
+    def estimate(prior):
+        small_noise = model(
+            {"a": prior}, lambda key, p: p["a"] + 0.05 * jax.random.normal(key, (5,))
+        )
+        return quietly(quietly(ss.SMM().fit, small_noise).infer, statistics={"mean": 1.0})
+
+    beta, uniform = estimate(moved(dist.Beta(2, 2), 0.9, 0.09)), estimate(dist.Uniform(0.9, 0.99))
+    assert_allclose(beta.summary(), uniform.summary(), rtol=1e-3)
+    assert beta.summary().loc["a", "upper"] == pytest.approx(0.99)
+
+
 def test_scores_give_the_priors_own_quantiles():
     pairs = {
         "uniform": (dist.Uniform(-1, 3), scipy.stats.uniform(-1, 4)),
@@ -31,6 +74,9 @@ def test_scores_give_the_priors_own_quantiles():
         "beta": (dist.Beta(0.5, 4), scipy.stats.beta(0.5, 4)),
         "student": (dist.StudentT(3, 1, 2), scipy.stats.t(3, 1, 2)),
         "truncated": (dist.TruncatedNormal(low=1.0), scipy.stats.truncnorm(1, np.inf)),
+        "capped": (dist.TruncatedNormal(-1, 1, high=0), scipy.stats.truncnorm(-np.inf, 1, -1)),
+        "moved": (moved(dist.Beta(0.5, 0.5), 0.9, 0.09), scipy.stats.beta(0.5, 0.5, 0.9, 0.09)),
+        "mirrored": (moved(dist.Beta(2, 5), 1, -1), scipy.stats.beta(5, 2)),
     }
     space = model({name: pair[0] for name, pair in pairs.items()})._space
     scores = np.outer(np.linspace(-4, 4, 17), np.ones(len(pairs)))

@@ -254,3 +254,25 @@ def test_the_bootstrap_of_a_linear_model_is_normal(interval, covariance):
     assert_allclose(table["sd"], sd, rtol=0.12)
     assert_allclose((table["upper"] - table["estimate"]) / sd, 1.28, atol=0.3)
     assert_allclose((table["estimate"] - table["lower"]) / sd, 1.28, atol=0.3)
+
+
+@pytest.mark.parametrize("lags", [1, 2])
+def test_identity_weights_in_mixed_units_find_the_minimum(lags):
+    def simulate(key, p):
+        e = p["sigma"] * jax.random.normal(key, (300,))
+        return p["mu"] + jax.lax.scan(lambda y, e: (p["rho"] * y + e,) * 2, 0.0, e)[1]
+
+    def summarize(y):
+        acf = ss.stats.autocorrelation(y, lags)
+        return {"mean": 1e6 * y.mean(), "variance": 1e12 * y.var(), "acf": acf}
+
+    prior = {"mu": dist.Uniform(0, 5), "sigma": dist.Uniform(0.2, 3), "rho": dist.Uniform(0, 0.95)}
+    y = simulate(jax.random.key(1), {"mu": 2.0, "sigma": 1.0, "rho": 0.6})
+    result = estimate(ss.Model(prior, simulate, summarize), y, weighting="identity")
+    # The two large moments hold exactly, and the correlations are as near as those allow.
+    table = result.diagnostics["moments"]
+    gaps = (table["model"] - table["observed"]).to_numpy()
+    rho = result.summary().loc["rho", "estimate"]
+    assert_allclose(gaps[:2] / table["se"].iloc[:2], 0, atol=0.01)
+    assert gaps[2:] @ [1, 2 * rho][:lags] == pytest.approx(0, abs=0.002)
+    assert not result.warnings and result.summary().loc["rho", "sd"] < 0.07

@@ -120,7 +120,7 @@ def calibration(
     joint = study.measures[:, -1]
     joint_p = _uniform_p(joint)
     parts = {"truth": truth, "estimate": estimate, "sd": sd}
-    warnings = runs.warnings + study.warnings
+    warnings = fit.model._warnings + runs.warnings + study.warnings
     warn(warnings)
     return Calibration(
         method=fit._method,

@@ -4,29 +4,41 @@ import textwrap
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from sbi_struct._threads import cores
 from sbi_struct.estimators.gp.estimator import GPSurrogate
 from sbi_struct.estimators.matching.coordinates import Coordinates
 from sbi_struct.estimators.matching.smoothness import roughness
 from sbi_struct.estimators.neural import default_budget
-from sbi_struct.estimators.noise import IGNORED, UNSEEDED, ignores_key, repeatable, reused_key
+from sbi_struct.estimators.noise import (
+    IGNORED,
+    UNSEEDED,
+    constant_key,
+    ignores_key,
+    repeatable,
+    reused_key,
+)
 from sbi_struct.estimators.screening import Screen, failure_warnings, screen
-from sbi_struct.model.base import BaseModel
+from sbi_struct.model.base import BaseModel, compiler_warnings
 from sbi_struct.model.errors import ModelError, quoted
 from sbi_struct.model.model import Model
 from sbi_struct.model.options import check_count
 from sbi_struct.model.scores import LIMIT
 from sbi_struct.model.seeds import key_data
+from sbi_struct.model.solutions import accuracy_table, solver_note
 from sbi_struct.results.tables import Displayed, Table
-from sbi_struct.simulation.batching import cores
-from sbi_struct.simulation.rows import run_common
+from sbi_struct.simulation.guard import miscompiled
+from sbi_struct.simulation.rows import run_common, run_rows
 from sbi_struct.simulation.run import check_budget, check_model, require_survivors, simulate_at
 
 _FEWEST, _MOST, _SECONDS = 30, 2000, 15.0
-_IDLE_POINTS = 4
+_IDLE_POINTS, _PLAIN_PLACES = 4, 3
 _BRIEF, _PATIENT = 600.0, 3600.0  # seconds of simulation for a default budget, and for any
 _LEAST_PER_PARAMETER = 1000  # simulations on which a net is still worth training
 
@@ -101,8 +113,11 @@ def check(
         require_survivors(model, values, runs.statistics)
         failures = failure_warnings(model, values, runs.statistics)
         findings.append(_found(stage, failures + runs.warnings, f"None in {n:,} simulations."))
+        findings += _solution(model)
         noisy, steady = not ignores_key(model), repeatable(model)
         findings += _randomness(model, noisy, steady)
+        if steady and isinstance(model, Model):
+            findings.append(_compilation(model, values))
         stage = "statistics"
         screened = screen(model, scores, runs.statistics, [], noisy)
         faults = [message for message in screened.warnings if message not in failures]
@@ -138,7 +153,30 @@ def _randomness(model: BaseModel, noisy: bool, steady: bool) -> Iterator[Finding
     same = "The same key gives the same data."
     yield _found("determinism", [] if steady else [UNSEEDED], same, "error")
     faults = [IGNORED] if not noisy else reused_key(model)
-    yield _found("key", faults, "Another key gives other data.")
+    notes = constant_key(model) if noisy else []
+    status = "warning" if faults else "note"
+    yield _found("key", faults + notes, "Another key gives other data.", status)
+
+
+def _solution(model: BaseModel) -> Iterator[Finding]:
+    if accuracy := model._accuracy:
+        faults = [message for one in accuracy for message in one.warnings]
+        yield _found("solution", faults, solver_note(accuracy_table(accuracy)))
+
+
+def _compilation(model: Model, values: np.ndarray) -> Finding:
+    """Compare a compiled batch with the code as Python runs it, one operation at a time."""
+
+    def in_python(*row: Any) -> np.ndarray:
+        return np.asarray(model._run(*map(jnp.asarray, row))[0])
+
+    batch = values[np.arange(model._signature.batch_size) % len(values)]
+    checked = model._checked["batches"]
+    checked["in Python"] = miscompiled(
+        model, lambda *rows: run_rows(model, rows)[0], in_python, batch, _PLAIN_PLACES
+    )
+    faults = compiler_warnings(list(dict.fromkeys(chain(*checked.values()))))
+    return _found("compilation", faults, "Compiled batches agree with a plain evaluation.", "error")
 
 
 def _idle(model: BaseModel, scores: np.ndarray) -> Finding:

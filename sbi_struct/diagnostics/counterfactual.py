@@ -68,7 +68,8 @@ def counterfactual(
     model = _as_model(result._model, function)
     runs = simulate_at(model, values, seed, "counterfactual", progress=progress)
     labels, bad = np.array(model._signature.statistics.labels), ~np.isfinite(runs.statistics)
-    warnings = list(runs.warnings)
+    warnings = [message for message in model._warnings if message not in result.warnings]
+    warnings += runs.warnings
     if bad.any():
         warnings.append(
             f"{quoted(labels[bad.any(0)])} is NaN or infinite at {bad.any(1).sum():,} of "

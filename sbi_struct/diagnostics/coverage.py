@@ -144,7 +144,8 @@ def coverage(
         [range(len(points)), range(replications)], names=["point", "replication"]
     )
     rows = index if grid else index.droplevel("point")
-    warnings = [*runs.warnings, *study.warnings, *uncleared, *_caveats(fit, truths)]
+    warnings = [*dict.fromkeys(fit.model._warnings + source._warnings), *runs.warnings]
+    warnings += [*study.warnings, *uncleared, *_caveats(fit, truths)]
     warn(warnings)
     return Coverage(
         method=fit._method,

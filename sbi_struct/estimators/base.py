@@ -66,7 +66,9 @@ class Estimator(ABC):
         origin: dict[str, Any] = {"seed": seed, "simulations": simulations}
         if isinstance(simulations, Simulations):
             origin |= {"simulations": "given", "their_seed": simulations._seed}
-        return self._restored(model, parts, parts["screen"].warnings, diagnostics, origin)
+        fit = self._restored(model, parts, parts["screen"].warnings, diagnostics, origin)
+        fit._inherit_doubts()
+        return fit
 
     @abstractmethod
     def _fit(

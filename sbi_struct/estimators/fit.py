@@ -3,7 +3,6 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -11,14 +10,16 @@ import pandas as pd
 
 from sbi_struct._progress import progress_bar
 from sbi_struct.estimators import storage
+from sbi_struct.estimators.measured import Measured
 from sbi_struct.estimators.narrowing import OTHER_DATA, narrowed
 from sbi_struct.estimators.review import review_posterior
 from sbi_struct.estimators.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import quoted, warn
-from sbi_struct.model.observed import observe, observe_many, observed_covariance
+from sbi_struct.model.observed import observe_and_review, observe_many, observed_covariance
 from sbi_struct.model.options import check_count
 from sbi_struct.model.seeds import child_seed
+from sbi_struct.model.solutions import accuracy_table, solver_note
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result
 from sbi_struct.simulation.cluster import using
@@ -44,6 +45,7 @@ class Fit(ABC):
     _parts: dict[str, Any]
     _origin: dict[str, Any]  # the arguments of `fit`
     _identity: dict[str, Any] | None = None  # of the model, as a file holds it
+    _notes: tuple[str, ...] = ()  # printed under every result
 
     def __init__(self, estimator: "Estimator", model: BaseModel, screen: Screen) -> None:
         self.estimator, self.model = estimator, model
@@ -59,6 +61,12 @@ class Fit(ABC):
         """Write one file, which `ss.load(path, model)` opens. It holds no code and no dataset."""
         storage.save(path, self)
 
+    def _inherit_doubts(self) -> None:
+        """Take over the model's warnings, and the errors of any policy that it rests on."""
+        self.warnings = list(dict.fromkeys([*self.warnings, *self.model._warnings]))
+        if accuracy := self.model._accuracy:
+            self.diagnostics["solver"] = accuracy_table(accuracy)
+
     def _recipe(self) -> tuple[Any, ...]:
         return self.estimator._restored, (self.model, self._parts, self.warnings, {}, self._origin)
 
@@ -69,6 +77,7 @@ class Fit(ABC):
         *,
         statistics: Any = None,
         covariance: Any = None,
+        clusters: int | None = None,
         progress: bool = True,
         executor: Any = None,
     ) -> Result:
@@ -79,10 +88,14 @@ class Fit(ABC):
             statistics: In place of the data, its statistics as a dict or Series.
             covariance: The sampling covariance of the statistics, for the estimators that match
                 moments. By default it comes from the model.
+            clusters: The number of clusters, or independent observations, that `covariance` was
+                measured from. Intervals then allow for its noise. One from `ss.stats` knows it.
             executor: A Dask `Client`, for the estimators that simulate here.
         """
         with using(executor):
-            observed, answer = self._answer_for(data, statistics, covariance, seed, progress)
+            observed, answer = self._answer_for(
+                data, statistics, covariance, seed, progress, clusters
+            )
         result = self._result(observed, answer, seed, covariance)
         warn(result.warnings[len(self.warnings) :])  # fit raised the others
         return result
@@ -99,7 +112,7 @@ class Fit(ABC):
         """
         check_count("seed", seed, least=0)
         rows = observe_many(self.model, datasets, statistics)
-        observed = np.array(list(rows.values()))
+        observed, reviews = np.array([row.statistics for row in rows.values()]), iter(rows.values())
         results: list[Result] = []
         with progress_bar("Inferring", len(rows), progress) as bar:
             for start in range(0, len(rows), self._datasets_at_once):
@@ -107,7 +120,9 @@ class Fit(ABC):
                 answers = self._answers(
                     batch[:, self._screen.kept], [seed] * len(batch), None, False
                 )
-                results += map(partial(self._result, seed=seed), batch, map(_completed, answers))
+                for answer, row in zip(answers, reviews, strict=False):
+                    answer.warnings[:0] = row.warnings
+                    results.append(self._result(row.statistics, _completed(answer), seed))
                 bar.update(len(batch))
         by_name = dict(zip(rows, results, strict=True))
         if warned := [k for k, one in by_name.items() if len(one.warnings) > len(self.warnings)]:
@@ -127,14 +142,21 @@ class Fit(ABC):
     def _result(
         self, observed: np.ndarray, answer: Answer, seed: int, covariance: Any = None
     ) -> Result:
+        if (errors := self.diagnostics.get("solver")) is not None:
+            answer.diagnostics["solver"] = errors
+            answer.notes.append(solver_note(errors))
+        answer.notes += self._notes
         answer.warnings = [
             *self.warnings,
+            # A program that only `infer` compiles is checked only then.
+            *(message for message in self.model._warnings if message not in self.warnings),
             *self._cautions(observed),
             *answer.warnings,
             *review_posterior(self._reported._space, answer),
         ]
         given = "" if covariance is None else ", with a given covariance"
         origin = self._made_by({"infer": f"seed {seed}{given}"})
+        origin |= {"fit": self, "seed": seed}
         return Result(self._method, self._reported, observed, answer, origin)
 
     def _made_by(self, later: dict[str, str]) -> dict[str, Any]:
@@ -155,6 +177,7 @@ class Fit(ABC):
         *,
         statistics: Any = None,
         covariance: Any = None,
+        clusters: int | None = None,
         progress: bool = True,
         executor: Any = None,
     ) -> "Fit":
@@ -169,7 +192,7 @@ class Fit(ABC):
                 "runs."
             )
         with using(executor):
-            _, answer = self._answer_for(data, statistics, covariance, seed, progress)
+            _, answer = self._answer_for(data, statistics, covariance, seed, progress, clusters)
             refined = self._refined(answer, simulations, child_seed(seed, "refine"), progress)
         earlier = {"from": self._origin, "depth": self._origin.get("depth", 0) + 1}
         refined._origin |= {"seed": seed, **earlier}
@@ -181,11 +204,19 @@ class Fit(ABC):
         )
 
     def _answer_for(
-        self, data: Any, statistics: Any, covariance: Any, seed: int, progress: bool
+        self,
+        data: Any,
+        statistics: Any,
+        covariance: Any,
+        seed: int,
+        progress: bool,
+        clusters: int | None = None,
     ) -> tuple[np.ndarray, Answer]:
         check_count("seed", seed, least=0)
-        observed = observe(self.model, data, statistics)
-        kept = self._screen.kept
+        observed, warnings = observe_and_review(self.model, data, statistics)
+        kept, measured = self._screen.kept, None
+        if covariance is None and clusters is not None:
+            raise ValueError("clusters describes a covariance that you give. Pass that too.")
         if covariance is not None:
             if not self._takes_covariance:
                 raise ValueError(
@@ -193,10 +224,27 @@ class Fit(ABC):
                     "the model and cannot use a covariance. Leave it out, or use NeuralMSM, "
                     "GPSurrogate or SMM."
                 )
-            covariance = observed_covariance(self.model, covariance, statistics)
-            covariance = self._screen.select_covariance(covariance)
+            matrix = observed_covariance(self.model, covariance, statistics)
+            measured = Measured.of(covariance, clusters, len(kept), self._spare_moments)
+            covariance = self._screen.select_covariance(
+                matrix * (measured.factor if measured else 1)
+            )
         (answer,) = self._answers(observed[None, kept], [seed], covariance, progress)
-        return observed, _completed(answer)
+        answer.measured, answer.given, answer.warnings = (
+            measured,
+            covariance,
+            warnings + answer.warnings,
+        )
+        _completed(answer)
+        if measured:
+            answer.notes.append(measured.note)
+            answer.warnings += measured.warnings
+        return observed, answer
+
+    @property
+    def _spare_moments(self) -> int:
+        """How many more statistics than parameters are weighted by a given covariance's inverse."""
+        return max(len(self._screen.kept) - self.model._space.dimension, 0)
 
     @property
     @abstractmethod

@@ -6,6 +6,7 @@ import numpy as np
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.model import Model
+from sbi_struct.model.program import draws_without_key
 from sbi_struct.simulation.run import simulate_at
 
 _REMEDY = "Draw every shock from the key (or rng) that simulate is given"
@@ -20,6 +21,11 @@ UNSEEDED = (
 _REUSED = (
     "The simulator draws from one key twice, which makes those shocks dependent or equal. Unless "
     "that is meant, give each draw its own key from jax.random.split."
+)
+_CONSTANT = (
+    "Some shocks are drawn from a constant key, so they are the same in every dataset and standard "
+    "errors leave out their noise. That is right for covariates that are observed. Otherwise draw "
+    "them from jax.random.split of the key that simulate is given."
 )
 
 
@@ -53,12 +59,21 @@ def reused_key(model: BaseModel) -> list[str]:
     params = model._space.layout.split(model._space.values_of(model._space.reference[0]))
     try:
         with jax.debug_key_reuse(True):
-            jax.jit(lambda key, p: model.simulate(key, p)).trace(jax.random.key(0), params)
+            jax.make_jaxpr(lambda key, p: model.simulate(key, p))(jax.random.key(0), params)
     except jax.errors.KeyReuseError:
         return [_REUSED]
     except (NotImplementedError, KeyError, ValueError):
         pass
     return []
+
+
+def constant_key(model: BaseModel) -> list[str]:
+    """A note if some of the shocks are drawn from a key that is the same in every dataset."""
+    if not isinstance(model, Model):
+        return []
+    key, value = np.zeros(2, np.uint32), np.zeros(len(model._space.layout))
+    program = jax.make_jaxpr(model._run)(key, np.uint32(0), value).jaxpr
+    return [_CONSTANT] * draws_without_key(program, keyed=[True, True, False])
 
 
 def require_noise(model: BaseModel, estimator: str) -> None:

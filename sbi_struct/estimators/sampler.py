@@ -10,7 +10,7 @@ import numpy as np
 from blackjax.mcmc.random_walk import RWState
 from jax import Array
 
-from sbi_struct._compile import jit
+from sbi_struct._compile import jit, simulator_jit
 from sbi_struct._progress import progress_bar
 from sbi_struct.estimators.proposals import move
 from sbi_struct.estimators.spacing import far_apart
@@ -55,7 +55,7 @@ class Sampler:
         self._space, self._chains, self._draws, self._costly = space, chains, draws, costly
         self._workers = workers
         self._leg = _BURN_IN if costly else _BURN_IN + draws
-        compiled: Callable[..., Any] = jax.jit if costly else jit
+        compiled = simulator_jit if costly else jit
         self._tune = compiled(jax.vmap(tune_one, (None, 0, 0, 0, None)))
         self._run = compiled(jax.vmap(run_one, (None, 0, 0, 0, 0)))
 

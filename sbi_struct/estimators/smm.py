@@ -7,7 +7,7 @@ import numpy as np
 
 from sbi_struct.estimators.base import Estimator, Found
 from sbi_struct.estimators.fit import Fit
-from sbi_struct.estimators.matching.coordinates import Coordinates
+from sbi_struct.estimators.matching.coordinates import Coordinates, saved_bounds
 from sbi_struct.estimators.matching.fit import MatchingFit, require_enough_statistics
 from sbi_struct.estimators.matching.fresh import check_fresh, fresh_count
 from sbi_struct.estimators.matching.search import MOST_PILOTS, Search
@@ -110,10 +110,15 @@ class SMM(Estimator):
             "pilots": (pilots, statistics[ok][:, screened.kept]),
             "map": {"replicates": replicates, "fresh": fresh, "smooth": smooth, "noisy": noisy},
             "details": details,
+            "bounds": space.bounds,
         }, {}
 
     def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
-        screened, coordinates = parts["screen"], Coordinates(model._space, LIMIT)
+        space = model._space
+        screened, coordinates = (
+            parts["screen"],
+            Coordinates(space, LIMIT, None, saved_bounds(space, parts)),
+        )
         moments = SimulatedMap(model, screened, coordinates, **parts["map"])
         positions, statistics = parts["pilots"]
         search = Search(moments, screened, positions, statistics, self.weighting, self.starts)

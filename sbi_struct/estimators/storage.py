@@ -9,7 +9,7 @@ from sbi_struct._version import __version__
 from sbi_struct.estimators.narrowing import cut_to
 from sbi_struct.model import archive, codec
 from sbi_struct.model.base import BaseModel, Signature
-from sbi_struct.model.errors import ModelError, warn
+from sbi_struct.model.errors import ModelError, quoted, warn
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.model import Model
 from sbi_struct.model.prior_text import prior_from, spelled_out
@@ -45,6 +45,11 @@ _MODULES = {name: module for module, names in _RECORDS.items() for name in names
 _RULE_LOST = (
     "This fit was trained without the datasets that met its drop rule, and a file cannot hold the "
     "rule. Check that the data does not meet it: if it does, the estimates should not be quoted."
+)
+_CHECKED = "checked_for_fault"
+_UNCHECKED = (
+    f"Load this fit once with its model: {archive.FAULT} that spoiled a few simulators, and only "
+    "the simulator can show whether this is one."
 )
 
 
@@ -82,11 +87,20 @@ def load(path: Any, header: dict[str, Any], arrays: dict[str, Any], model: BaseM
         layouts: tuple[Layout, Layout] = parts["screen"].layout, saved["observable"]
         model = model._with(_signature=Signature(None, *layouts, (), 1))
     model = model._with(_space=model._space.whole) if box is None else cut_to(model, box)
-    require_same(path, model, saved["model"])
+    if spoiled := require_same(path, model, saved["model"]):
+        saved["warnings"].append(
+            f"This fit learned from simulations with a wrong {quoted(spoiled, 3)}: "
+            f"{archive.FAULT}. Its estimates should not be quoted. Fit again."
+        )
     fit = estimator._restored(
         model, parts, saved["warnings"], saved["diagnostics"], saved["origin"]
     )
     fit._identity = saved["model"]
+    if model.simulate is not None:
+        fit._identity |= {_CHECKED: True}  # so that a copy saved from here says what was found
+    elif fit._identity.get("probes") and not {archive.SOUND, _CHECKED} & set(fit._identity):
+        fit._notes = (_UNCHECKED,)
+    fit._inherit_doubts()
     warn(fit.warnings)
     return fit
 

@@ -1,6 +1,7 @@
 """The one file format: a zip of NumPy arrays and a JSON header, with nothing that can run."""
 
 import json
+import math
 import os
 import tempfile
 import zipfile
@@ -12,18 +13,21 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct.model.errors import DataError
+from sbi_struct.model.errors import DataError, ModelError
 
 FORMAT = 1
+# A key that marks what was computed with jaxlib's faulty fusion off, and words for what was not.
+SOUND = "sound_compiler"
+FAULT = "an earlier release wrote the file, and its compiler had a fault"
 _HEADER = "sbi_struct.json"
+_DEEPEST = 64  # levels of the JSON
 
 
 class Damaged(DataError):
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        super().__init__(
-            f"'{path}' is damaged or cut short, or was not written by sbi_struct. Copy it again "
-            "in binary mode, or save it anew."
-        )
+    def __init__(self, path: str | os.PathLike[str], sign: str = "") -> None:
+        verdict = f"'{path}' is damaged or cut short, or was not written by sbi_struct."
+        remedy = "Copy it again in binary mode, or save it anew."
+        super().__init__(" ".join(filter(None, [verdict, sign, remedy])))
 
 
 @contextmanager
@@ -76,13 +80,14 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
     with Path(path).expanduser().open("rb") as handle:
         try:
             with zipfile.ZipFile(handle) as archive:
-                header, arrays = json.loads(archive.read(_HEADER)), {}
+                _check_size(path, archive, os.fstat(handle.fileno()).st_size)
+                header, arrays = _header(path, archive), {}
                 newer = header["format"] > FORMAT
                 for name in archive.namelist():
                     if name.endswith(".npy") and not newer:
-                        with archive.open(name) as member:
-                            arrays[name[:-4]] = np.lib.format.read_array(member, allow_pickle=False)
-                            member.read()  # the checksum is tested at the end
+                        arrays[name[:-4]] = _array(path, archive, name)
+        except Damaged:
+            raise
         except _DAMAGE as error:
             raise Damaged(path) from error
     if newer:
@@ -91,6 +96,47 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
             "Upgrade sbi_struct."
         )
     return header, arrays
+
+
+def _check_size(path: str | os.PathLike[str], archive: zipfile.ZipFile, size: int) -> None:
+    """The contents must be no larger than the file, so that opening it takes no more memory."""
+    members = archive.infolist()
+    if any(member.compress_type != zipfile.ZIP_STORED for member in members):
+        raise Damaged(path, "It has compressed members, and the limit is none.")
+    if (claimed := sum(member.file_size for member in members)) > size:
+        raise Damaged(path, f"It claims {claimed:,} bytes, and the limit is its own {size:,}.")
+
+
+def _header(path: str | os.PathLike[str], archive: zipfile.ZipFile) -> dict[str, Any]:
+    too_deep = Damaged(path, f"Its values are nested beyond the limit of {_DEEPEST} levels.")
+    try:
+        level = [header := json.loads(archive.read(_HEADER))]
+    except RecursionError:
+        raise too_deep from None
+    for _ in range(_DEEPEST):
+        inner = (one.values() if isinstance(one, dict) else one for one in level)
+        level = [one for part in inner for one in part if isinstance(one, dict | list)]
+    if level:
+        raise too_deep
+    return header
+
+
+def _array(path: str | os.PathLike[str], archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    npy = np.lib.format
+    with archive.open(name) as member:
+        first = npy.read_magic(member) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
+            member
+        )
+        held = archive.getinfo(name).file_size - member.tell()
+        if math.prod(shape) * max(dtype.itemsize, 1) != held:
+            raise Damaged(
+                path, f"'{name}' claims the shape {shape}, and the limit is its own {held:,} bytes."
+            )
+        member.seek(0)
+        array = npy.read_array(member, allow_pickle=False)
+        member.read()  # the checksum is tested at the end
+    return array
 
 
 _DAMAGE = (
@@ -111,5 +157,7 @@ def understood(path: str | os.PathLike[str]) -> Iterator[None]:
     """For code that takes a file's contents apart: what it misses is damage."""
     try:
         yield
-    except (KeyError, TypeError, AttributeError) as error:
+    except (DataError, ModelError):
+        raise
+    except (LookupError, TypeError, AttributeError, ValueError) as error:
         raise Damaged(path) from error

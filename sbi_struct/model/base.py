@@ -10,13 +10,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
-from sbi_struct.model.errors import ModelError
+from sbi_struct.model.errors import ModelError, quoted
 from sbi_struct.model.fixing import split_prior
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.outputs import (
     describe_dataset,
 )
 from sbi_struct.model.seeds import DEFAULT_KEYS
+from sbi_struct.model.solutions import Accuracy, Visits
 from sbi_struct.model.space import ParameterSpace
 
 NO_SIMULATOR = (
@@ -48,6 +49,7 @@ class BaseModel:
     equilibrium: Callable[..., Any] | None = field(default=None, kw_only=True)
     prepare: Callable[[Any], Any] | None = field(default=None, kw_only=True)
     _space: ParameterSpace = field(init=False)
+    _checked: dict[Any, Any] = field(init=False)  # what has been found out, which copies share
     _nuisances: ClassVar[tuple[str, ...]] = ()  # of a copy from `marginal`
     _traced: ClassVar[bool] = False  # whether JAX runs its code
 
@@ -60,6 +62,7 @@ class BaseModel:
         with jax.core.eval_context():  # a simulator may build another model while it is traced
             object.__setattr__(self, "_space", ParameterSpace(self.prior, self.constraint))
         object.__setattr__(self, "prior", dict(self.prior))
+        object.__setattr__(self, "_checked", {})
 
     def __repr__(self) -> str:
         narrowed = "" if self._space.box is None else ", narrowed by refine"
@@ -97,6 +100,24 @@ class BaseModel:
     def _trial(self) -> Signature:
         raise NotImplementedError
 
+    @property
+    def _accuracy(self) -> list[Accuracy]:
+        """Of each policy that the simulator uses, on the states that it visits over the prior."""
+        if "accuracy" not in self._checked:
+            visits = {} if self.simulate is None else self._prior_visits()
+            self._checked["accuracy"] = [source._accuracy(own) for source, own in visits.items()]
+        return self._checked["accuracy"]
+
+    def _prior_visits(self) -> Visits:
+        raise NotImplementedError
+
+    @property
+    def _warnings(self) -> list[str]:
+        """What casts doubt on every simulation of this model: its solution, or its compilation."""
+        found = [message for one in self._accuracy for message in one.warnings]
+        wrong = [label for labels in self._checked.get("batches", {}).values() for label in labels]
+        return list(dict.fromkeys(found)) + compiler_warnings(list(dict.fromkeys(wrong)))
+
     def _observed_part(self, data: Any) -> Any:
         """A description of the dataset, less the columns that only the conditions need."""
         if self.equilibrium is None or not isinstance(data, dict):
@@ -117,12 +138,29 @@ class BaseModel:
         """Whether `summarize` gives for these columns what it gives for all."""
         raise NotImplementedError
 
+    def _prepared(self, data: Any) -> Any:
+        return data if self.prepare is None else self.prepare(data)
+
+    def _reads_lags(self, data: Any) -> bool | None:
+        """Whether the order of the rows matters even if covariates move along; None if unknown."""
+        return None
+
     def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, ...]:
         """Statistics and flags, a row for each key, simulation index and parameter vector."""
         raise NotImplementedError
 
     def _statistics_of(self, data: Any) -> np.ndarray:
         raise NotImplementedError
+
+
+def compiler_warnings(wrong: list[str]) -> list[str]:
+    message = (
+        f"The compiled simulator gives another {quoted(wrong, most=3)} than a plain evaluation "
+        "with the same shocks, by more than rounding explains. The simulations are wrong, and no "
+        "estimate should be quoted. Look for code that acts otherwise under jit or vmap. If there "
+        "is none, the compiler is at fault: write that step another way, or use ss.BlackBoxModel."
+    )
+    return [message] * bool(wrong)
 
 
 def _rebuilt(kind: Any, given: dict[str, Any], box: Any, signature: Any) -> BaseModel:

@@ -14,6 +14,7 @@ from sbi_struct.model.options import check_between, check_count
 from sbi_struct.model.outputs import checked_dataset, checked_statistics, shapes_of, with_conditions
 from sbi_struct.model.processes import RAISED, TIMED_OUT, CallFailed, Pool
 from sbi_struct.model.seeds import generator
+from sbi_struct.model.solutions import Visits
 
 _TRIALS, _TRIALS_WITH_TIMEOUTS = 20, 5
 _CAUSE = "S240"  # the bytes kept of a failure's cause
@@ -59,7 +60,7 @@ class BlackBoxModel(BaseModel):
             self._pool.interrupt()
 
     def _call(self, rng: np.random.Generator, value: np.ndarray, whole: bool) -> tuple[Any, ...]:
-        """The dataset if `whole`, the statistics that data supplies, and all of them."""
+        """The dataset and its visits if `whole`, the statistics that data supplies, and all."""
         parts = self._space.layout.split(np.array(value))
         params = {name: part if part.ndim else float(part) for name, part in parts.items()}
         if self.workers != 0:
@@ -79,7 +80,8 @@ class BlackBoxModel(BaseModel):
         values = self._space.values_of(self._space.reference[:_TRIALS])
         for index, value in enumerate(values):
             try:
-                data, observable, statistics = self._call(generator(0, "trial", index), value, True)
+                rng = generator(0, "trial", index)
+                (data, visits), observable, statistics = self._call(rng, value, True)
             except CallFailed as failure:
                 last = failure
                 if failure.kind == TIMED_OUT and index + 1 >= _TRIALS_WITH_TIMEOUTS:
@@ -88,11 +90,17 @@ class BlackBoxModel(BaseModel):
             layouts = Layout(shapes_of(statistics)), Layout(shapes_of(observable))
             described = self._observed_part(checked_dataset(data, np.asarray))
             frame = type(data) if hasattr(data, "iloc") else None
+            self._checked["visits"] = visits
             return Signature(described, *layouts, _FLAGS, batch_size=1, frame=frame)
         raise ModelError(
             f"All {index + 1} trial simulations failed, the last at "
             f"{self._space.layout.describe(value)} with {last}. {_FLAGS[last.kind]}"
         ) from last
+
+    def _prior_visits(self) -> Visits:
+        """Those of the trial, since each further call may be costly."""
+        _ = self._signature
+        return self._checked.get("visits", {})
 
     def _same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
         part, whole = (

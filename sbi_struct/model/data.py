@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.model.errors import DataError, missing_names, quoted
+from sbi_struct.model.labels import counts_by_label
 
 
 def conform(data: Any, simulated: Any) -> Any:
@@ -70,7 +71,7 @@ def _holds_dates(column: pd.Series) -> bool:
 
 
 def _conform_array(data: Any, simulated: Any, what: str) -> np.ndarray:
-    array = numbers(data, what)
+    array = numbers(counts_by_label(data), what)
     if np.squeeze(array).shape != tuple(size for size in simulated.shape if size != 1):
         remedy = (
             "Transpose it."

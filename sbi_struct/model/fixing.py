@@ -5,11 +5,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
 from sbi_struct.model.data import numbers
 from sbi_struct.model.errors import ModelError, missing_names, quoted
+from sbi_struct.model.labels import by_label
 from sbi_struct.model.layout import Layout
+from sbi_struct.model.support import unwrapped
 
 
 def split_prior(
@@ -20,7 +21,8 @@ def split_prior(
         raise ModelError(f"There is no parameter {unknown} to fix. The model has {quoted(prior)}.")
     fixed = {}
     for name, value in given.items():
-        array, shape = numbers(value, f"The fixed value of '{name}'"), layout.shapes.get(name, ())
+        what, shape = f"The fixed value of '{name}'", layout.shapes.get(name, ())
+        array = numbers(by_label(value, name, shape, what), what)
         if array.shape != shape:
             raise ModelError(f"The fixed value of '{name}' has shape {array.shape}; give {shape}.")
         fixed[name] = array
@@ -58,9 +60,7 @@ def split_prior(
 
 
 def _element(name: str, prior: Any, index: tuple[int, ...]) -> Any:
-    shape = prior.shape()
-    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
-        prior = prior.base_dist
+    shape, prior = prior.shape(), unwrapped(prior)
     refusal = ModelError(
         f"The elements of '{name}' cannot be fixed one by one under its prior "
         f"({type(prior).__name__}). Fix it whole, or give each element a prior of its own."

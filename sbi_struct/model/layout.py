@@ -8,6 +8,8 @@ import numpy as np
 
 from sbi_struct.model.errors import ModelError, quoted
 
+MOST_STORED = 1_000_000  # statistics or parameters that a file may claim
+
 
 class Layout:
     """Names and shapes, in the order the user wrote them."""
@@ -29,6 +31,12 @@ class Layout:
 
     def _asdict(self) -> dict[str, Any]:
         return {"shapes": self.shapes}
+
+    @classmethod
+    def _from_fields(cls, shapes: dict[str, tuple[int, ...]]) -> "Layout":
+        if sum(map(math.prod, shapes.values())) > MOST_STORED:
+            raise ValueError(f"A file may name at most {MOST_STORED:,} values.")
+        return cls(shapes)
 
     def __len__(self) -> int:
         return len(self.labels)

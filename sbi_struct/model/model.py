@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct._compile import derivative_jit, hoisted, over_rows, quick_jit
+from sbi_struct._compile import hoisted, over_rows, quick_jit, simulator_jit
+from sbi_struct.model import solutions
 from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.flags import collecting
@@ -22,13 +23,16 @@ from sbi_struct.model.outputs import (
     shapes_of,
     with_conditions,
 )
-from sbi_struct.model.program import batch_sizes, constants
-from sbi_struct.model.seeds import DEFAULT_KEYS, FAST_KEYS, as_key
+from sbi_struct.model.program import batch_sizes, constants, exchangeable
+from sbi_struct.model.seeds import DEFAULT_KEYS, FAST_KEYS, as_key, key_data
+from sbi_struct.model.solutions import Visits
 from sbi_struct.model.tracing import explained
 
 # The conditions get a dataset of their own. Sharing one would let an estimator cancel the other
 # statistics' noise against theirs, as if the sample itself cleared the market.
 _SECOND_DATASET = 2**31
+# Simulations that show which states a policy is used at: fewer if they are large, or call it often.
+_VISITING_DRAWS, _FEW_DRAWS, _MOST_CALLS = 32, 4, 4000
 
 
 class Model(BaseModel):
@@ -47,6 +51,7 @@ class Model(BaseModel):
     """
 
     _traced = True
+    _guarded = True  # whether each new compilation is compared with a plain evaluation
 
     def _trace(self, key: Array, value: Array) -> tuple[Any, dict[str, Array], dict[str, Array]]:
         params = self._space.layout.split(value)
@@ -78,6 +83,10 @@ class Model(BaseModel):
             return str(jax.make_jaxpr(run)(describe_dataset(data)))
 
         return program(names) == program(data)
+
+    def _reads_lags(self, data: Any) -> bool:
+        data = _InOrder(data) if isinstance(data, dict) else data
+        return not exchangeable(lambda data: _flatten(self._summarize(data)), data)
 
     def _run(self, key: Array, index: Array, value: Array) -> tuple[Array, Array]:
         key = jax.random.fold_in(as_key(key, self._signature.key_kind), index)
@@ -111,10 +120,40 @@ class Model(BaseModel):
     @cached_property
     def _compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
         summarize = hoisted(quick_jit, lambda data: _flatten(self._summarize(data)))
-        return hoisted(jax.jit, over_rows(self._run)), summarize
+        return hoisted(simulator_jit, over_rows(self._run)), summarize
 
     def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, Any]:
         return self._compiled[0](keys, indices, values)
+
+    @cached_property
+    def _run_plainly(self) -> Callable[..., Any]:
+        """One simulation's statistics, unbatched, unoptimized and by the other code generator."""
+        return hoisted(quick_jit, lambda *row: self._run(*row)[0])
+
+    def _prior_visits(self) -> Visits:
+        return self._visits(self._space.values_of(self._space.reference[:_VISITING_DRAWS]))
+
+    def _visits(self, values: np.ndarray) -> Visits:
+        """Where a simulation at each row of `values` calls each policy."""
+        visits: Visits = {}
+        if not solutions.problems:
+            return visits
+        rows = [(key_data(0, "visits"), np.uint32(i), value) for i, value in enumerate(values)]
+
+        def simulate(*row: Array) -> None:
+            with solutions.watching(visits):
+                self._run(*row)
+
+        def if_any(program: Callable[..., Any]) -> Callable[..., Any]:
+            return quick_jit(program) if visits else lambda *_: None
+
+        run = hoisted(if_any, simulate)
+        for row in rows[: _FEW_DRAWS if self._signature.batch_size == 1 else None]:
+            run(*row)
+            jax.effects_barrier()
+            if sum(map(len, visits.values())) > _MOST_CALLS:
+                break
+        return visits
 
     @cached_property
     def _run_with_slopes(self) -> Callable[..., Any]:
@@ -124,7 +163,7 @@ class Model(BaseModel):
             twice = jax.jacfwd(lambda value: (self._run(key, index, value)[0],) * 2, has_aux=True)
             return twice(value)[::-1]
 
-        return hoisted(derivative_jit, jax.vmap(run))
+        return hoisted(simulator_jit, jax.vmap(run))
 
     def _statistics_of(self, data: Any) -> np.ndarray:
         if isinstance(data, dict):

@@ -1,7 +1,7 @@
 """Observed statistics and their covariance, from data or from the user's own moments."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,14 @@ import pandas as pd
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import conform, numbers, require_names
 from sbi_struct.model.errors import DataError, quoted
+from sbi_struct.model.labels import by_label, positions
 from sbi_struct.model.layout import Layout
+from sbi_struct.model.order import order_warnings
+
+
+class Observed(NamedTuple):
+    statistics: np.ndarray
+    warnings: list[str]  # about the data that they came from
 
 
 def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
@@ -25,8 +32,7 @@ def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
             "This fit has no model code with which to summarize data. Pass statistics=..., with "
             f"the names {quoted(layout.shapes)}."
         )
-    prepared = data if model.prepare is None else model.prepare(data)
-    observed = model._statistics_of(conform(prepared, model._signature.data))
+    observed = model._statistics_of(conform(model._prepared(data), model._signature.data))
     if not np.isfinite(observed).all():
         raise DataError(
             f"Statistic {quoted(np.array(layout.labels)[~np.isfinite(observed)])} of the data is "
@@ -36,8 +42,13 @@ def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
     return np.pad(observed, conditions)
 
 
-def observe_many(model: BaseModel, datasets: Any, statistics: Any) -> dict[Any, np.ndarray]:
-    """`observe` for each entry, by its name or position."""
+def observe_and_review(model: BaseModel, data: Any, statistics: Any) -> Observed:
+    observed = observe(model, data, statistics)
+    return Observed(observed, [] if data is None else order_warnings(model, data, observed))
+
+
+def observe_many(model: BaseModel, datasets: Any, statistics: Any) -> dict[Any, Observed]:
+    """`observe_and_review` for each entry, by its name or position."""
     if (datasets is None) == (statistics is None):
         raise DataError("Pass either the datasets or statistics=..., and not both.")
     given = statistics if datasets is None else datasets
@@ -51,7 +62,9 @@ def observe_many(model: BaseModel, datasets: Any, statistics: Any) -> dict[Any, 
     rows = {}
     for name, entry in given.items() if isinstance(given, Mapping) else enumerate(given):
         try:
-            rows[name] = observe(model, *((None, entry) if datasets is None else (entry, None)))
+            rows[name] = observe_and_review(
+                model, *((None, entry) if datasets is None else (entry, None))
+            )
         except DataError as error:
             raise DataError(f"In dataset {name!r}: {error}") from None
     if not rows:
@@ -69,7 +82,8 @@ def named_rows(given: Any, layout: Layout) -> np.ndarray:
     found = {name: given[name] for name in given.keys()}  # noqa: SIM118
     for name, shape in layout.shapes.items():
         if shape and name in found:
-            array = numbers(found[name], f"'{name}' in params")
+            what = f"'{name}' in params"
+            array = numbers(by_label(found[name], name, shape, what), what)
             if array.shape[-len(shape) :] != shape:
                 raise DataError(f"'{name}' in params has shape {array.shape}; end it in {shape}.")
             parts = np.moveaxis(array.reshape(*array.shape[: -len(shape)], -1), -1, 0)
@@ -97,12 +111,13 @@ def named_elements(given: Any, layout: Layout, argument: str) -> list[tuple[Any,
         if not layout.shapes.get(name):
             pairs.append((name, value))
             continue
-        array = numbers(value, f"'{name}' in {argument}")
+        what = f"'{name}' in {argument}"
+        array = numbers(value, what)
         if np.squeeze(array).shape != tuple(size for size in layout.shapes[name] if size != 1):
-            raise DataError(
-                f"'{name}' in {argument} has shape {array.shape}; give {layout.shapes[name]}."
-            )
-        pairs += zip(layout.labels[layout.slices[name]], array.ravel(), strict=True)
+            raise DataError(f"{what} has shape {array.shape}; give {layout.shapes[name]}.")
+        labels = layout.labels[layout.slices[name]]
+        places = positions(value, name, what)
+        pairs += zip([labels[place] for place in places], array.ravel(), strict=True)
     return pairs
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.model.errors import ModelError, quoted
+from sbi_struct.model.labels import in_label_order
 
 
 def checked_dataset(data: Any, asarray: Callable[..., Any]) -> Any:
@@ -38,7 +39,7 @@ def checked_statistics(
     checked = {}
     for name, value in statistics.items():
         try:
-            checked[name] = asarray(value)
+            checked[name] = asarray(in_label_order(value))
         except (TypeError, ValueError):
             checked[name] = np.array(None)
         kind = checked[name].dtype
@@ -59,6 +60,12 @@ def with_conditions(
     if twice := [name for name in conditions if name in statistics]:
         raise ModelError(f"summarize and equilibrium both return {quoted(twice)}. Rename one.")
     return statistics | conditions
+
+
+def same_but_for_rounding(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two vectors of statistics differ only as sums in another order would."""
+    floor = 1e-6 * np.median(np.abs(second))  # for a statistic that is zero but for rounding
+    return bool(np.allclose(first, second, rtol=1e-4, atol=floor))
 
 
 def shapes_of(statistics: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:

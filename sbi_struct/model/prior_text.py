@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
+from sbi_struct.model.layout import Layout
+
 # Classes whose arguments are not simply their `arg_constraints`.
 _ARGUMENTS = {
     "Independent": ("base_dist", "reinterpreted_batch_ndims"),
@@ -28,7 +30,9 @@ def spelled_out(prior: Mapping[str, Any]) -> dict[str, Any] | None:
 
 
 def prior_from(spelled: dict[str, Any]) -> dict[str, Any]:
-    return {name: _build(entry) for name, entry in spelled.items()}
+    prior = {name: _build(entry) for name, entry in spelled.items()}
+    Layout._from_fields({name: entry.shape() for name, entry in prior.items()})  # within its limit
+    return prior
 
 
 def prior_in_words(prior: Mapping[str, Any]) -> dict[str, str]:

@@ -14,6 +14,7 @@ import threading
 import weakref
 from typing import Any
 
+from sbi_struct._compile import worker_flags
 from sbi_struct.model import serve
 from sbi_struct.model.errors import ModelError
 from sbi_struct.model.shipping import shipped
@@ -45,7 +46,7 @@ class _Worker:
             [sys.executable, "-P", serve.__file__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=_ENVIRONMENT | os.environ,
+            env=_ENVIRONMENT | os.environ | {"XLA_FLAGS": worker_flags(os.environ)},
             start_new_session=True,  # a group, which holds any program that it starts
         )
         self.killed = False

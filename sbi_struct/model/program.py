@@ -1,13 +1,16 @@
-"""What a traced simulator shows: how to batch it, and the numbers that are built into it."""
+"""What a traced simulator shows: how to batch it, and what is built into it."""
 
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, subjaxprs
+
+from sbi_struct._compile import quick_jit
+from sbi_struct.model.outputs import same_but_for_rounding
 
 _CACHE_BYTES = 2**20  # the largest array of a batch should stay in a core's cache
 _LARGEST_BATCH = 256
@@ -18,6 +21,7 @@ _SPLITTING_COST = 50_000
 _COSTS = dict.fromkeys(("cholesky", "lu", "triangular_solve", "tridiagonal_solve"), 1)
 _COSTS |= dict.fromkeys(("qr", "geqrf", "geqp3", "householder_product", "ormqr"), 2)
 _COSTS |= dict.fromkeys(("eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"), 16)
+_DRAWS = ("random_bits", "random_gamma")
 
 
 def batch_sizes(program: Jaxpr) -> tuple[int, int]:
@@ -51,6 +55,42 @@ def constants(program: ClosedJaxpr) -> bytes:
         )
         digest.update(np.asarray(jax.random.key_data(value) if keyed else value).tobytes())
     return digest.digest()
+
+
+def exchangeable(summarize: Callable[[Any], Any], data: Any) -> bool:
+    """Whether the statistics stay when the rows are shuffled, and the covariates with them.
+
+    A covariate is any array that `summarize` refers to and that has an axis as long as the data.
+    """
+    columns, program = jax.tree.leaves(data), jax.make_jaxpr(summarize)(data)
+    n = max(len(np.atleast_1d(column)) for column in columns)
+    order = np.random.default_rng(0).permutation(n)
+    run = quick_jit(lambda consts, columns: jax.core.eval_jaxpr(program.jaxpr, consts, *columns)[0])
+
+    def shuffled(array: Any) -> Any:
+        for axis in np.flatnonzero(np.equal(array.shape, n)):
+            array = np.take(np.asarray(array), order, axis)
+        return array
+
+    arrays = list(program.consts), columns
+    return same_but_for_rounding(run(*jax.tree.map(shuffled, arrays)), np.asarray(run(*arrays)))
+
+
+def draws_without_key(program: Jaxpr, keyed: Sequence[bool]) -> bool:
+    """Whether some random draw owes nothing to the inputs that are marked in `keyed`."""
+    known = {variable for variable, marked in zip(program.invars, keyed, strict=True) if marked}
+    for step in program.eqns:
+        marks = [not isinstance(given, Literal) and given in known for given in step.invars]
+        if step.primitive.name in _DRAWS and not any(marks):
+            return True
+        for inner in jaxprs_in_params(step.params):
+            # A branch or a loop's body takes the last of its caller's inputs.
+            size = len(inner.invars)
+            passed = marks[len(marks) - size :] if size <= len(marks) else [any(marks)] * size
+            if draws_without_key(inner, passed):
+                return True
+        known.update(step.outvars if any(marks) else ())
+    return False
 
 
 def _steps(program: Jaxpr) -> Iterator[Any]:

@@ -16,7 +16,9 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
+from sbi_struct._compile import jit
 from sbi_struct.model.errors import ModelError
+from sbi_struct.model.support import declared_bounds, elementwise_transform, unwrapped
 
 LIMIT = 7.0  # beyond this score, a probability is too near 1 for a float to resolve
 _KNOTS = np.linspace(-LIMIT, LIMIT, 4097)
@@ -35,9 +37,7 @@ def score_map(name: str, prior: Any) -> ScoreMap:
             f"The prior of '{name}' is {prior!r}, not a NumPyro distribution. Use one such as "
             "numpyro.distributions.Uniform(0, 1), or fix the value inside simulate."
         )
-    shape = prior.shape()
-    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
-        prior = prior.base_dist
+    shape, prior = prior.shape(), unwrapped(prior)
     if isinstance(prior, dist.Delta | dist.ImproperUniform):
         raise ModelError(
             f"The prior of '{name}' ({type(prior).__name__}) has no proper density. Give it a "
@@ -79,12 +79,26 @@ def _univariate(name: str, prior: Any, shape: tuple[int, ...]) -> ScoreMap:
             lambda value: (value - prior.loc) / prior.scale,
             elementwise=True,
         )
+    if (transform := elementwise_transform(prior)) is not None:
+        return _moved(score_map(name, prior.base_dist.expand(shape)), transform)
     if not _has_closed_quantiles(prior, shape):
         return _tabulated(name, prior, shape)
     return ScoreMap(
         shape,
         lambda score: prior.icdf(ndtr(jnp.clip(score, -LIMIT, LIMIT))),
         lambda value: jnp.clip(ndtri(prior.cdf(value)), -LIMIT, LIMIT),
+        elementwise=True,
+    )
+
+
+def _moved(base: ScoreMap, transform: Any) -> ScoreMap:
+    """The quantiles of a transformed prior are its base's, in reverse if the transform falls."""
+    low, high = (transform(base.to_value(jnp.full(base.shape, side))) for side in (-1.0, 1.0))
+    sign = jnp.where(high < low, -1.0, 1.0)
+    return ScoreMap(
+        base.shape,
+        lambda score: transform(base.to_value(sign * score)),
+        lambda value: sign * base.to_score(transform.inv(value)),
         elementwise=True,
     )
 
@@ -103,12 +117,25 @@ def _typical(prior: Any) -> Array:
     with contextlib.suppress(NotImplementedError):
         if np.isfinite(prior.mean).all():
             return prior.mean
-    return jnp.median(prior.sample(jax.random.key(0), (255,)), axis=0)
+    try:
+        return jnp.median(prior.sample(jax.random.key(0), (255,)), axis=0)
+    except ImportError:  # NumPyro draws from a truncated Student t only with TensorFlow's help
+        (low, high), base = declared_bounds(prior), prior.base_dist
+        margin = jnp.minimum(base.scale, (high - low) / 2)
+        return jnp.clip(base.loc, low + margin, high - margin)
+
+
+def _rising_bijection(support: Any) -> Any:
+    """From the real line. NumPyro's own falls where the only bound is an upper one."""
+    bijection = dist.biject_to(support)
+    if np.all(bijection(0.0) <= bijection(1.0)):
+        return bijection
+    return dist.transforms.ComposeTransform([dist.transforms.AffineTransform(0.0, -1.0), bijection])
 
 
 def _tabulated(name: str, prior: Any, shape: tuple[int, ...]) -> ScoreMap:
     """Quantiles from integrating the density, on the scale where the support is the real line."""
-    bijection = dist.biject_to(prior.support)
+    bijection = _rising_bijection(prior.support)
     centre = np.broadcast_to(bijection.inv(_typical(prior)), shape)
     # Spaced in proportion to the distance from the centre, so the grid suits any scale.
     steps = np.linspace(-80, 80, 80_001).reshape(-1, *[1] * len(shape))
@@ -119,7 +146,7 @@ def _tabulated(name: str, prior: Any, shape: tuple[int, ...]) -> ScoreMap:
         value = bijection(line)
         return jnp.exp(prior.log_prob(value) + bijection.log_abs_det_jacobian(line, value))
 
-    mass = np.nan_to_num(np.asarray(jax.jit(density)(grid)), posinf=0.0) * spread * np.cosh(steps)
+    mass = np.nan_to_num(np.asarray(jit(density)(grid)), posinf=0.0) * spread * np.cosh(steps)
     mass = (mass * (steps[1] - steps[0])).reshape(len(steps), -1)
     if not np.all(np.abs(mass.sum(0) - 1) < 0.01):
         raise ModelError(

@@ -4,6 +4,7 @@ It is started by its path and imports nothing from the package, so a worker load
 user's functions need, and a script needs no `__main__` guard.
 """
 
+import contextlib
 import os
 import pickle
 import queue
@@ -18,13 +19,20 @@ import numpy as np
 
 
 def run(functions: tuple[Any, ...], rng: np.random.Generator, params: Any, whole: bool) -> Any:
-    """The dataset if `whole`, its statistics, and the equilibrium conditions if there are any."""
+    """The statistics, and the equilibrium conditions if there are any.
+
+    Before them, if `whole`, come the dataset and the calls that it made of any solved policy.
+    """
     simulate, summarize, equilibrium = functions
-    data = simulate(rng, params)
+    solutions, visits = sys.modules.get("sbi_struct.model.solutions"), dict[Any, Any]()
+    with solutions.watching(visits) if whole and solutions else contextlib.nullcontext():
+        data = simulate(rng, params)
+    if visits:
+        sys.modules["jax"].effects_barrier()
     statistics = summarize(data)
     # On a dataset of their own, as in Model.
     conditions = equilibrium and equilibrium(simulate(rng, params), params)
-    return data if whole else None, statistics, conditions
+    return (data, visits) if whole else None, statistics, conditions
 
 
 def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[Any]") -> None:

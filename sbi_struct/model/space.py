@@ -17,6 +17,7 @@ from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
 from sbi_struct._compile import in_blocks, jit
+from sbi_struct.model import support
 from sbi_struct.model.errors import ModelError, quoted
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.scores import LIMIT, score_map
@@ -38,13 +39,6 @@ def _by_block(function: Callable[[Array], Any]) -> Callable[[np.ndarray], np.nda
     return apply
 
 
-def _bounds(prior: Any) -> np.ndarray:
-    """[lower or upper, element] of the support, infinite where it has no bound."""
-    support = getattr(prior.support, "base_constraint", prior.support)
-    ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-    return np.stack([np.broadcast_to(end, prior.shape()).ravel() for end in ends])
-
-
 class ParameterSpace:
     """`value_of`, `score_of` and `admits` trace one vector; their plurals take NumPy arrays."""
 
@@ -63,7 +57,10 @@ class ParameterSpace:
         self.layout = Layout({name: entry.shape() for name, entry in prior.items()})
         self.score_layout = Layout({name: entry.shape for name, entry in self._maps.items()})
         self.dimension = len(self.score_layout)
-        self.bounds = np.hstack([_bounds(entry) for entry in prior.values()])
+        self.bounds, self.declared_bounds = (  # [lower or upper, value]
+            np.hstack([ends(entry).reshape(2, -1) for entry in prior.values()])
+            for ends in (support.bounds, support.declared_bounds)
+        )
         self.whole = self  # the space before any narrowing
         self.box: np.ndarray | None = None  # [lower or upper, score], as prior probabilities
         self._compile()

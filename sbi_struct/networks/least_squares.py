@@ -7,7 +7,8 @@ and `update` take traced JAX arrays, or NumPy arrays with a leading axis of sepa
 
 import contextlib
 from collections.abc import Callable
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +17,12 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
+from sbi_struct._threads import cores
 from sbi_struct.networks.small import one_at_a_time
 
 _MOST_STEPS = 80
 _MOST_TRIES = 12
+_GRAM_ROWS, _GRAM_BLOCKS = 1500, 8  # not by the cores, or rounding would depend on them
 _DETOURS, _BISECTIONS = 24, 8
 
 
@@ -32,12 +35,13 @@ class State(NamedTuple):
     stalled: Any  # the last proposal did not lower the cost
 
 
-def init(position: Any, residuals: Any, slopes: Any) -> State:
+def init(position: Any, residuals: Any, slopes: Any, curvature: Any = None) -> State:
+    curvature = slopes.mT @ slopes if curvature is None else curvature
     xp = residuals.__array_namespace__()
     cost, gradient = (residuals**2).sum(-1), (residuals[..., None, :] @ slopes)[..., 0, :]
     cost = xp.where(xp.isfinite(cost + gradient.sum(-1)), cost, np.inf)
     # This much damping keeps the first step within five units.
-    return State(position, cost, gradient, slopes.mT @ slopes, 0.01 * cost, cost < 0)
+    return State(position, cost, gradient, curvature, 0.01 * cost, cost < 0)
 
 
 def update(state: State, tried: State) -> State:
@@ -176,6 +180,13 @@ def minimize_rows(
     return states.position, states.cost, done
 
 
+def _gram(slopes: np.ndarray) -> np.ndarray:
+    """J'J in blocks of rows, on threads that sleep when idle. Use it under `one_blas_thread`."""
+    blocks = np.array_split(slopes, int(np.clip(len(slopes) // _GRAM_ROWS, 1, _GRAM_BLOCKS)))
+    with ThreadPoolExecutor(min(len(blocks), cores())) as pool:
+        return reduce(np.add, pool.map(lambda block: block.T @ block, blocks))
+
+
 def step(
     position: np.ndarray,
     damping: float,
@@ -188,7 +199,8 @@ def step(
     old, which is 1 if all tries failed.
     It runs in NumPy, whose symmetric product is nearly three times as fast as XLA's.
     """
-    state = init(position, residuals(position), jacobian(position))
+    slopes = jacobian(position)
+    state = init(position, residuals(position), slopes, _gram(slopes))
     ridge = np.trace(state.curvature) / len(position) * np.eye(len(position))
     for _ in range(_MOST_TRIES if np.isfinite(state.cost) else 0):
         with contextlib.suppress(np.linalg.LinAlgError):

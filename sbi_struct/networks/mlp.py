@@ -55,6 +55,7 @@ class MLP(nnx.Module):
 
     @classmethod
     def _from_fields(cls, sizes: list[int], weights: dict[str, Any]) -> "MLP":
+        require_room(sizes, weights)
         return with_weights(cls(sizes, np.random.default_rng(0)), weights)
 
 
@@ -66,7 +67,15 @@ def weights_of(net: nnx.Module) -> dict[str, np.ndarray]:
     return {name: np.asarray(leaf[...]) for name, leaf in _variables(net).items()}
 
 
+def require_room(sizes: Sequence[int], weights: dict[str, np.ndarray]) -> None:
+    """Refuse a file's layer sizes, before they are built, if it holds too few weights for them."""
+    if sum(a * b for a, b in pairwise(sizes)) > sum(array.size for array in weights.values()):
+        raise ValueError("The layers are larger than the weights that were saved.")
+
+
 def with_weights(net: Any, weights: dict[str, np.ndarray]) -> Any:
     for name, leaf in _variables(net).items():
+        if weights[name].shape[-leaf.ndim :] != leaf.shape:  # nets may be stacked
+            raise ValueError(f"The weights '{name}' do not have their layer's shape.")
         leaf.set_value(jax.device_put(weights[name]))
     return net

@@ -55,7 +55,12 @@ def _optimizer(schedule: Schedule) -> optax.GradientTransformation:
     return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(5.0), rule)
 
 
-@partial(jit, static_argnames=("loss", "schedule"))
+@partial(jit, static=1)
+def _first_state(schedule: Schedule, weights: Any) -> Any:
+    return _optimizer(schedule).init(weights)
+
+
+@partial(jit, static=2)
 def _advance(
     loss: Loss,
     schedule: Schedule,
@@ -97,7 +102,7 @@ def train_on_fresh_data(
 
     `supply(weights, share of training done, steps)` gives a round's loss, context and data.
     """
-    plan, state = _rates(schedule), jit(_optimizer(schedule).init)(weights)
+    plan, state = _rates(schedule), _first_state(schedule, weights)
     with progress_bar(label, plan.size, progress) as bar:
         for check, rate in enumerate(plan):
             loss, context, data = supply(weights, check / len(plan), len(rate))
@@ -141,7 +146,7 @@ def train(
     batch = min(schedule.batch_size, n)
 
     plan = list(_rates(schedule))
-    state = jit(_optimizer(schedule).init)(weights)
+    state = _first_state(schedule, weights)
     queue = order[:0]
     history: list[list[float]] = []
     best, lowest, stalled, cooling = (weights, state), np.inf, 0, False

@@ -18,6 +18,7 @@ from sbi_struct.diagnostics.calibration import Calibration
 from sbi_struct.diagnostics.coverage import Coverage
 from sbi_struct.diagnostics.identification import Identification
 from sbi_struct.diagnostics.predictive import PredictiveCheck
+from sbi_struct.diagnostics.solver_error import SolverError
 from sbi_struct.model.archive import drafting
 from sbi_struct.model.prior_text import prior_in_words
 from sbi_struct.reporting import plots
@@ -48,7 +49,7 @@ def report(results: Any, path: str | os.PathLike[str], *, title: str = "Estimati
     Args:
         results: A result, or a list or dict of them. It may also hold what `ss.coverage`,
             `ss.calibration`, `ss.predictive_check`, `ss.identification`, `ss.counterfactual`,
-            `ss.importance` and `ss.check` return.
+            `ss.importance`, `ss.solver_error` and `ss.check` return.
     """
     import jinja2
 
@@ -91,6 +92,8 @@ def _section(name: str, item: Any) -> dict[str, Any]:
     if isinstance(item, Result):
         tables = {"statistics": item.statistics.to_frame(), "covariance": item.covariance}
         tables |= item.diagnostics
+    elif isinstance(item, SolverError):
+        tables = {"statistics": item.statistics}
     origin = getattr(item, "_origin", None)
     return {
         "name": name,

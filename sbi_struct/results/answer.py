@@ -23,6 +23,8 @@ class Answer:
     diagnostics: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # printed under the table
     log_prob: Callable[[np.ndarray], np.ndarray] | None = None  # of rows of values
+    given: np.ndarray | None = None  # the user's covariance of the kept statistics, as it was used
+    measured: Any = None  # how much data lies behind it, if that is known
     # For point estimates:
     limits: np.ndarray | None = None  # [lower or upper, parameter], which intervals stop at
     replicas: np.ndarray | None = None  # whose quantiles are the intervals

@@ -112,6 +112,8 @@ class Result(Displayed):
             "posterior_predictive": {} if predicted is None else statistics.split(predicted),
         }
         attributes = {"method": self.method, "warnings": "\n".join(self.warnings)}
+        if "solver" in self.diagnostics:
+            attributes["solver_errors"] = self.diagnostics["solver"].to_csv()
         return container(
             groups, space.layout.labels, {"inference_library": "sbi_struct", **attributes}
         )
@@ -120,7 +122,10 @@ class Result(Displayed):
         if self._answer.values is None:
             return self._answer.notes
         count = self._answer.values[..., 0].size
-        return [f"Posterior means, sds and equal-tailed intervals; {count:,} draws."]
+        return [
+            f"Posterior means, sds and equal-tailed intervals; {count:,} draws.",
+            *self._answer.notes,
+        ]
 
     def _table(self) -> Table:
         return Table(self.method, estimate_rows(self.summary()), self._notes(), self.warnings)

@@ -1,6 +1,5 @@
 """The one routine that spreads rows of work over cores, devices, processes or a cluster."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 
 from sbi_struct._progress import progress_bar
+from sbi_struct._threads import cores
 from sbi_struct.simulation import cluster
 
 _devices: ContextVar[Sequence[Any]] = ContextVar("devices", default=())
@@ -26,11 +26,6 @@ def on_devices(devices: Sequence[Any]) -> Iterator[None]:
         yield
     finally:
         _devices.reset(token)
-
-
-def cores() -> int:
-    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return found or 1
 
 
 def local_workers() -> int:

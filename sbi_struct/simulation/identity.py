@@ -9,9 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from sbi_struct.model.archive import FAULT, SOUND
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import ModelError, quoted, warn
+from sbi_struct.model.model import Model
+from sbi_struct.model.support import elementwise_transform, unwrapped
+from sbi_struct.simulation.faulty import as_it_was, spoiled
 from sbi_struct.simulation.rows import run_common
 
 _PRIOR_POINTS = 256
@@ -35,6 +39,7 @@ def identity(model: BaseModel) -> Identity:
         "scores": scores,
         "values": space.values_of(scores),
         "allowed": space.admitted(scores),
+        SOUND: True,
     }
     if model.simulate is not None:
         slow = isinstance(model, BlackBoxModel) or signature.batch_size == 1
@@ -59,11 +64,16 @@ def require_names(path: Any, model: BaseModel, saved: Identity) -> None:
             )
 
 
-def require_same(path: Any, model: BaseModel, saved: Identity) -> None:
+def require_same(
+    path: Any, model: BaseModel, saved: Identity, batch_size: int | None = None
+) -> list[str]:
+    """Refuse another model, and name any statistics that the compiler's fault spoiled."""
     require_names(path, model, saved)
     space, spread = model._space, saved["values"].std(0)
     values = space.values_of(saved["scores"]) if saved["scores"].shape[1] == space.dimension else 0
-    close = np.isclose(values, saved["values"], rtol=1e-6, atol=1e-6 * spread).all(0)
+    close = np.isclose(values, saved["values"], rtol=1e-6, atol=_slack(model, saved) * spread).all(
+        0
+    )
     if not close.all():
         raise _another(
             path, f"the prior of {quoted(np.array(saved['parameters'])[~close])} differs"
@@ -71,7 +81,7 @@ def require_same(path: Any, model: BaseModel, saved: Identity) -> None:
     if not np.array_equal(space.admitted(saved["scores"]), saved["allowed"]):
         raise _another(path, "the constraint differs")
     if model.simulate is None or "probes" not in saved:
-        return
+        return []
     if (probes := saved["probes"]) is None:
         warn(
             [
@@ -80,15 +90,31 @@ def require_same(path: Any, model: BaseModel, saved: Identity) -> None:
                 "it is the same, and draw every shock from the rng."
             ]
         )
-        return
-    (now,) = _probe(model, probes["values"], _KEYS[:1])
-    if (changed := _changed(model, probes["statistics"], now, probes["noise"])).any():
-        names = quoted(np.array(saved["statistics"])[changed], most=3)
+        return []
+
+    def changed(model: BaseModel) -> np.ndarray:
+        (now,) = _probe(model, probes["values"], _KEYS[:1])
+        return _changed(model, probes["statistics"], now, probes["noise"])
+
+    twin = as_it_was(model) if isinstance(model, Model) and SOUND not in saved else None
+    if (differing := changed(model)).any() and (twin is None or changed(twin).any()):
+        names = quoted(np.array(saved["statistics"])[differing], most=3)
+        fault = "" if SOUND in saved else f" (or {FAULT}, and got them wrong)"
         raise _another(
             path,
             f"with the same shocks and parameters this one gives another {names}, so its "
-            "simulator, sample size or statistics differ",
+            f"simulator, sample size or statistics differ{fault}",
         )
+    return [] if twin is None else spoiled(twin, batch_size)
+
+
+def _slack(model: BaseModel, saved: Identity) -> np.ndarray:
+    """Of each parameter's spread. Older files hold a transformed prior's quantiles roughly."""
+    rough = [
+        np.full(prior.shape(), elementwise_transform(unwrapped(prior)) is not None).ravel()
+        for prior in model.prior.values()
+    ]
+    return np.where(np.concatenate(rough) & (SOUND not in saved), 0.02, 1e-6)
 
 
 def _another(path: Any, how: str) -> ModelError:

@@ -9,11 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from sbi_struct._threads import cores
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.errors import ModelError
+from sbi_struct.model.model import Model
 from sbi_struct.model.seeds import key_data
-from sbi_struct.simulation.batching import cores, map_batches
+from sbi_struct.simulation import cluster
+from sbi_struct.simulation.batching import map_batches
+from sbi_struct.simulation.guard import miscompiled
 
 Rows = tuple[np.ndarray, ...]
 
@@ -55,10 +59,20 @@ def run_rows(
         shared = size <= model._signature.largest_shared
         options = {"workers": None if shared else 1}
     function = partial(_run, model, "_run_with_slopes" if slopes else "_run_batch", shared)
-    return map_batches(
-        function, rows, size, label="Simulating", progress=progress, remote=True,
-        finished=finished, **options,
-    )  # fmt: skip
+    run: Callable[..., Any] = partial(
+        map_batches, function, batch_size=size, remote=True, **options
+    )
+    if isinstance(model, Model) and model._guarded and not cluster.in_task.get():
+        _guard(model, run, (size, slopes), rows[2][np.arange(size) % len(rows[2])])
+    return run(rows, label="Simulating", progress=progress, finished=finished)
+
+
+def _guard(model: Model, run: Callable[..., Any], program: Any, values: np.ndarray) -> None:
+    """Check each program once, on its first batch. The model's warnings say the rest."""
+    if program not in (checked := model._checked.setdefault("batches", {})):
+        checked[program] = miscompiled(
+            model, lambda *rows: run(rows)[0], model._run_plainly, values
+        )
 
 
 def _run(model: BaseModel, method: str, shared: bool, *rows: np.ndarray) -> Any:

@@ -65,13 +65,16 @@ def simulate_prior(
         check_count("batch_size", batch_size)
     space, labels = model._space, model._signature.statistics.labels
     rows = rows_of(space.values_of(space.draw(n, seed, "simulate"))[None], [seed], "simulate")
-    run = partial(run_rows, model) if store is None else Store(store, model, seed).run
-    runs = _reviewed(model, rows[2], *run(rows, batch_size, progress))
+    if store is None:
+        outputs = run_rows(model, rows, batch_size, progress)
+    else:
+        outputs = Store(store, model, seed, batch_size).run(rows, progress)
+    runs = _reviewed(model, rows[2], *outputs)
     require_survivors(model, rows[2], runs.statistics)
     return Simulations(
         pd.DataFrame(rows[2], columns=space.layout.labels, copy=False),
         pd.DataFrame(runs.statistics, columns=labels, copy=False),
-        runs.warnings,
+        [*model._warnings, *runs.warnings],
         runs.causes,
         int(seed),
     )

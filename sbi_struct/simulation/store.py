@@ -17,7 +17,7 @@ import numpy as np
 
 from sbi_struct.model import archive, codec
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.errors import DataError, ModelError, warn
+from sbi_struct.model.errors import DataError, ModelError, quoted, warn
 from sbi_struct.simulation.identity import identity, require_same
 from sbi_struct.simulation.rows import Rows, batch_of, run_rows
 
@@ -28,9 +28,11 @@ _SHARE, _SHORTEST, _LONGEST = 0.01, 1.0, 60.0
 
 
 class Store:
-    def __init__(self, folder: str | os.PathLike[str], model: BaseModel, seed: int) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str], model: BaseModel, seed: int, batch_size: int | None
+    ) -> None:
         self._folder, self._model = Path(folder).expanduser().resolve(), model
-        label = self._folder / _LABEL
+        label, self._batch_size = self._folder / _LABEL, batch_of(model, batch_size)
         ours = None if label.exists() else self._create(label, seed)
         header, arrays = archive.read(label)
         with archive.understood(label):
@@ -41,8 +43,9 @@ class Store:
                     "Pass that seed to resume or extend them, or name another folder."
                 )
             saved = codec.decode(header["model"], arrays)
-        if self._name != ours:
-            require_same(self._folder, model, saved)
+        self._spoiled = (
+            [] if self._name == ours else require_same(self._folder, model, saved, batch_size)
+        )
 
     def _create(self, label: Path, seed: int) -> str:
         archive.require_own_folder(self._folder, _LABEL)
@@ -59,10 +62,10 @@ class Store:
             archive.write(label, header, arrays, replace=False)
         return header["store"]
 
-    def run(self, rows: Rows, batch_size: int | None, progress: bool) -> list[np.ndarray]:
+    def run(self, rows: Rows, progress: bool) -> list[np.ndarray]:
         """`run_rows`, for those that are not yet stored. The parameters in `rows` must be draws
         from the prior, and are overwritten with the stored ones."""
-        n, size = len(rows[0]), batch_of(self._model, batch_size)
+        n, size = len(rows[0]), self._batch_size
         stored = np.zeros(n, bool)
         outputs: list[np.ndarray] = []
 
@@ -89,7 +92,7 @@ class Store:
         return outputs
 
     def _chunks(self) -> Iterator[dict[str, np.ndarray]]:
-        flags, lost = self._model._signature.flags, []
+        flags, lost, wrong = self._model._signature.flags, [], []
         for path in sorted(self._folder.glob("rows-*.zip")):
             try:
                 header, chunk = archive.read(path)
@@ -98,9 +101,20 @@ class Store:
                 continue
             if header.get("store") != self._name:
                 raise DataError(f"'{path}' belongs to another store. Move it out of the folder.")
+            if self._spoiled and archive.SOUND not in header:
+                wrong.append(path.name)
+                continue
             if len(flags) != len(self._flags):  # the model reports other things than it did
                 chunk["flags"] = np.zeros((len(chunk["rows"]), len(flags)), bool)
             yield chunk
+        if wrong:
+            warn(
+                [
+                    f"{len(wrong)} file(s) in '{self._folder}', as {wrong[0]}, hold a wrong "
+                    f"{quoted(self._spoiled, 3)}: {archive.FAULT}. Their simulations are made "
+                    "again. Delete the files, and redo any estimate that used them."
+                ]
+            )
         if lost:
             warn(
                 [
@@ -125,7 +139,9 @@ class Store:
                     **dict(zip(_OUTPUTS, parts, strict=False)),
                 }
                 path = self._folder / f"rows-{at.min():010d}-{uuid.uuid4().hex[:8]}.zip"
-                archive.write(path, {"kind": "rows", "store": self._name}, chunk)
+                archive.write(
+                    path, {"kind": "rows", "store": self._name, archive.SOUND: True}, chunk
+                )
                 del waiting[: len(batches)]
 
         def keep_writing() -> None:

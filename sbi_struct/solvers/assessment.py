@@ -1,5 +1,6 @@
 """Judging a solution at points that it was not fitted to."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -9,29 +10,36 @@ import pandas as pd
 from jax import Array
 
 from sbi_struct._compile import jit
-from sbi_struct.model.errors import ModelError
-from sbi_struct.solvers import points
+from sbi_struct.model.errors import ModelError, quoted
+from sbi_struct.solvers import points, region
 from sbi_struct.solvers.bellman_problem import BellmanProblem
 from sbi_struct.solvers.expectations import Quadrature, checking_rule
 from sbi_struct.solvers.problem import Problem, describe
+from sbi_struct.solvers.region import Named
 from sbi_struct.solvers.solution import Solution
 
 _MOST_POINTS, _LEAST_POINTS = 4096, 256
 _EVALUATIONS = 2**21
 POOR_ERROR = 1e-3
 _MOST_OUTSIDE = 0.001
+_REGION_ALLOWANCE = 10  # times the tolerance, since the region's corners are seldom visited
+_AT_REST, _MOST_AT_REST = 1e-4, 0.95  # a movement as a share of the range; a share of the paths
 
 
 class Assessment(NamedTuple):
     errors: np.ndarray  # [simulated or region, summary]
     outside: float  # the share of simulated states
+    collapsed: list[str]  # states that have stopped moving by the time that errors are measured
 
     @property
     def table(self) -> pd.DataFrame:
         return error_table(self.errors)
 
-    def warnings(self, problem: Problem, remedy: str, tolerance: float = POOR_ERROR) -> list[str]:
-        found = []
+    def warnings(
+        self, problem: Problem, remedy: str, tolerance: float = POOR_ERROR, spread: bool = True
+    ) -> list[str]:
+        """`spread` says whether the solver aimed at the whole region."""
+        found = self.unseen(problem, remedy, tolerance, spread)
         if not self.errors[0, 0] < tolerance:
             found.append(
                 f"The mean {equation(problem)} error on simulated states is "
@@ -44,16 +52,45 @@ class Assessment(NamedTuple):
             )
         return found
 
+    def unseen(self, problem: Problem, remedy: str, tolerance: float, spread: bool) -> list[str]:
+        """A warning of errors over the region that the simulated states do not show."""
+        simulated, whole = self.errors[:, 0]
+        error = f"the mean {equation(problem)} error over the region is {whole:.1e}"
+        if self.collapsed and whole >= tolerance:
+            return [
+                f"{collapse_note(self.collapsed)} Elsewhere the policy is not an accurate "
+                f"solution: {error}. {remedy} For a finite horizon, train with simulated=0."
+            ]
+        if spread and simulated < tolerance <= whole / _REGION_ALLOWANCE:
+            return [
+                f"The policy is accurate on the states that it settles in, but {error}. It should "
+                f"not be used far from those states. {remedy} Or narrow the ranges in states."
+            ]
+        return []
 
-def error_table(errors: np.ndarray) -> pd.DataFrame:
-    return pd.DataFrame(errors, ["simulated", "region"], ["mean", "median", "99%", "max"])
+
+def collapse_note(collapsed: list[str]) -> str:
+    return (
+        f"In simulation {quoted(collapsed)} comes to rest at one value, so the errors on simulated "
+        "states speak for that value alone."
+    )
+
+
+def error_table(errors: np.ndarray, rows: Sequence[str] = ("simulated", "region")) -> pd.DataFrame:
+    return pd.DataFrame(errors, list(rows), ["mean", "median", "99%", "max"])
+
+
+def summarized(errors: np.ndarray) -> np.ndarray:
+    """A row of `error_table`. An error that cannot be computed counts as infinite."""
+    sizes = np.where(np.isnan(errors), np.inf, np.abs(errors))
+    return np.array([sizes.mean(), *np.quantile(sizes, [0.5, 0.99, 1], method="higher")])
 
 
 def equation(problem: Problem) -> str:
     return "Bellman" if isinstance(problem, BellmanProblem) else "Euler"
 
 
-@partial(jit, static_argnums=0)
+@partial(jit, static=1)
 def _errors(
     problem: Problem, solution: Solution, at: Array, shocks: Array, weights: Array
 ) -> Array:
@@ -88,15 +125,21 @@ def assess(
     rule = checking_rule(len(problem._e), nodes, rng)
     count = np.clip(_EVALUATIONS // _outcomes(problem, rule), _LEAST_POINTS, _MOST_POINTS)
     box = points.uniform(problem, 2 ** int(np.log2(count)), rng, within)
-    simulated = points.visited(problem, solution, box, rng)
-    sizes = [
-        np.abs(np.asarray(_errors(problem, solution, at, rule.points, rule.weights)))
-        for at in (simulated, box)
+    paths = points.settled(problem, solution, box, rng)
+    errors = [
+        summarized(np.asarray(_errors(problem, solution, at, rule.points, rule.weights)))
+        for at in (paths[:, -1], box)
     ]
-    sizes = [np.where(np.isnan(e), np.inf, e) for e in sizes]
-    errors = np.array([[e.mean(), *np.quantile(e, [0.5, 0.99, 1], method="higher")] for e in sizes])
-    within = np.abs(simulated[:, len(problem._p) :]) <= 1 + 1e-6
-    return Assessment(errors, float(np.mean(~within.all(1))))
+    states = paths[:, :, len(problem._p) :]
+    inside = (np.abs(states[:, -1]) <= 1 + 1e-6).all(1)
+    resting = np.mean(np.ptp(states, axis=1) < 2 * _AT_REST, 0) > _MOST_AT_REST
+    collapsed = [problem._s.labels[j] for j in np.flatnonzero(resting)]
+    return Assessment(np.array(errors), float(np.mean(~inside)), collapsed)
+
+
+def grid_places(problem: Problem, params: Named) -> np.ndarray:
+    """A grid's one parameter value, as the `within` of `assess`."""
+    return np.stack([region.to_unit(params, region.as_arrays(problem.parameters))] * 2)
 
 
 def require_finite(problem: Problem, what: str, at: np.ndarray, values: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct._compile import jit
+from sbi_struct._compile import jit, simulator_jit
 from sbi_struct.solvers import points
 from sbi_struct.solvers.assessment import require_finite
 from sbi_struct.solvers.bellman_problem import BellmanProblem
@@ -47,12 +47,12 @@ class BellmanSolver(NeuralSolver):
         return BellmanNet(problem, self.hidden, film, rng, *map(float, centre_and_scale(rewards)))
 
 
-@partial(jit, static_argnums=0)
+@partial(jit, static=1)
 def _typical_rewards(problem: BellmanProblem, box: Array) -> Array:
     return jax.vmap(problem._typical_reward)(box)
 
 
-@jax.jit
+@simulator_jit
 def centre_and_scale(rewards: Any) -> tuple[Array, Array]:
     """The median and half the central 68% range, which is the unit of Bellman errors."""
     low, centre, high = quantile(rewards, np.array([0.16, 0.5, 0.84]))

@@ -14,14 +14,14 @@ from sbi_struct.solvers import smoothing, storage
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problem import Problem
 
-_TRAINING_CODE = ("solvers", "networks")
+_TRAINING_CODE = ("_compile.py", "solvers/*.py", "networks/*.py")
 
 
 def cache_file(options: object, problem: Problem) -> Path:
     """Where the solution of this problem belongs.
 
     The key covers the equations as JAX traces them, so a changed constant or line of code gives
-    a new file, and it covers the code that trains the net.
+    a new file, and it covers the code that trains the net, with the compiler's settings.
     """
     with smoothing.temperature(1.0):  # or the stand-ins' scales would not show
         program = jax.make_jaxpr(problem._probe)(storage.probe_inputs(problem)[0])
@@ -29,8 +29,8 @@ def cache_file(options: object, problem: Problem) -> Path:
     digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
     for constant in program.consts:
         digest.update(np.asarray(constant).tobytes())
-    for folder in _TRAINING_CODE:
-        for source in sorted((Path(__file__).parents[1] / folder).glob("*.py")):
+    for pattern in _TRAINING_CODE:
+        for source in sorted(Path(__file__).parents[1].glob(pattern)):
             digest.update(source.read_bytes())
     home = os.environ.get("SBI_STRUCT_CACHE") or platformdirs.user_cache_dir("sbi_struct")
     return Path(home) / f"policy-{digest.hexdigest()[:24]}.zip"

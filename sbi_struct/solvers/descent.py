@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from sbi_struct._compile import in_blocks, jit
 from sbi_struct._progress import progress_bar
+from sbi_struct._threads import one_blas_thread
 from sbi_struct.networks import least_squares
 from sbi_struct.solvers import points
 from sbi_struct.solvers.expectations import MonteCarlo, Quadrature, Rule, best_draws
@@ -38,7 +39,7 @@ class _Loss:
         ).mean()
 
 
-@partial(jit, static_argnums=(0, 1))
+@partial(jit, static=2)
 def _samples(problem: Problem, rule: Rule, nets: PolicyNet, at: Array, keys: Array) -> Array:
     return jax.vmap(partial(nets.samples, problem, nets, rule), out_axes=1)(at, keys)
 
@@ -114,7 +115,7 @@ def finish(
 
     residuals, jacobian = over_points(at_point), over_points(jax.jacrev(at_point))
     weights, damping, ratios = np.asarray(start), 1e-3, []
-    with progress_bar("Finishing the policy net", steps, progress) as bar:
+    with one_blas_thread(), progress_bar("Finishing the policy net", steps, progress) as bar:
         for _ in range(steps):
             weights, damping, ratio = least_squares.step(
                 weights, damping, partial(residuals, weights), partial(jacobian, weights)

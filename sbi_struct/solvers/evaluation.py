@@ -48,7 +48,7 @@ def _linearized(problem: BellmanProblem, nodes: int, grid: GridSolution) -> tupl
     return over_grid(at, len(grid.values), len(rule) * problem._moves * 2 ** len(grid.axes))
 
 
-_compiled = jit(_linearized, static_argnums=(0, 1))
+_compiled = jit(_linearized, static=2)
 
 
 def evaluate(

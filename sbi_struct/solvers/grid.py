@@ -8,16 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
-from sbi_struct._compile import jit
+from sbi_struct._compile import jit, simulator_jit
 from sbi_struct._progress import progress_bar
+from sbi_struct._threads import one_blas_thread
+from sbi_struct.model import solutions
 from sbi_struct.model.errors import ModelError, warn
 from sbi_struct.model.flags import flag
 from sbi_struct.model.options import check_between, check_count
 from sbi_struct.model.seeds import generator
-from sbi_struct.solvers import region
-from sbi_struct.solvers.assessment import assess, error_table
+from sbi_struct.model.solutions import Accuracy, Visit
+from sbi_struct.solvers import region, visits
+from sbi_struct.solvers.assessment import POOR_ERROR, assess, error_table, grid_places
 from sbi_struct.solvers.bellman import centre_and_scale
 from sbi_struct.solvers.bellman_problem import BellmanProblem
 from sbi_struct.solvers.evaluation import evaluate, evaluate_traced
@@ -26,9 +30,9 @@ from sbi_struct.solvers.grid_solution import GridSolution
 from sbi_struct.solvers.improvement import Plan, improve
 from sbi_struct.solvers.policy import Policy, select
 from sbi_struct.solvers.problem import describe
-from sbi_struct.solvers.storage import require_start
+from sbi_struct.solvers.storage import Record, require_start
 
-_improve = jit(improve, static_argnums=(0, 1))
+_improve = jit(improve, static=2)
 _CYCLING = "Raise iterations, or if prices make it cycle, points or tolerance."
 
 
@@ -76,7 +80,7 @@ class GridSolver:
         plan, grid = self._begin(problem, params, start)
         problem._check_discount(grid.params)
         region.check_ranges("states", problem._region(grid.params), describe(grid.params))
-        with progress_bar("Policy iteration", self.iterations, progress) as bar:
+        with one_blas_thread(), progress_bar("Policy iteration", self.iterations, progress) as bar:
             for done in range(self.iterations):
                 shares, worths = _improve(problem, plan, grid)
                 if (stuck := np.isinf(worths)).any():
@@ -93,8 +97,8 @@ class GridSolver:
                 bar.update()
 
         grid = grid.finished(problem)
-        places = np.asarray(region.to_unit(grid.params, region.as_arrays(problem.parameters)))
-        judged = assess(problem, grid, self.nodes, generator(0, "grid"), np.stack([places] * 2))
+        within = grid_places(problem, grid.params)
+        judged = assess(problem, grid, self.nodes, generator(0, "grid"), within)
         warnings = judged.warnings(problem, "Raise points, choices or nodes.")
         if residual > self.tolerance:
             warnings.append(
@@ -102,22 +106,26 @@ class GridSolver:
                 f"residual on the grid is {residual:.1e}. {_CYCLING}"
             )
         warn(warnings)
-        return Policy(problem, grid, judged.table, warnings)
+        return Policy(problem, grid, judged.table, warnings, Record(collapsed=judged.collapsed))
 
     def solve_traced(
         self, problem: BellmanProblem, params: Mapping[str, Any], *, start: Policy | None = None
     ) -> Policy:
         """`solve` for use inside a model's `simulate`, where the parameters are traced.
 
-        The policy's `errors` are NaN. The `Model` reports where the iteration did not converge.
+        The policy's `errors` are NaN. The `Model` reports where the iteration did not converge,
+        and measures the errors on the states that it visits.
         """
+        source = TracedGrid(self, problem)
+        if (other := solutions.current.get().replacements.get(source)) is not None:
+            return other.solve_traced(problem, params, start=start)
         plan, grid = self._begin(problem, params, start)
         grid, residual = _iterated(problem, plan, self.tolerance, self.iterations, grid)
         flag(
             f"Policy iteration had not converged after {self.iterations} rounds. {_CYCLING}",
             ~(residual <= self.tolerance),
         )
-        return Policy(problem, grid.finished(problem), error_table(np.full((2, 4), np.nan)), [])
+        return Policy(problem, grid.finished(problem), _unmeasured(), [], solver=source)
 
     def _begin(self, problem: BellmanProblem, params: Any, start: Any) -> tuple[Plan, GridSolution]:
         if not isinstance(problem, BellmanProblem):
@@ -132,6 +140,22 @@ class GridSolver:
         return Plan(self.nodes, choices, self.zoom, start is not None), grid
 
 
+@dataclass(frozen=True)
+class TracedGrid:
+    """A grid solver that runs inside a simulator, as the model knows it."""
+
+    solver: GridSolver
+    problem: BellmanProblem
+
+    def _accuracy(self, seen: list[Visit]) -> Accuracy:
+        visited = visits.visited_errors(self.problem, None, seen)
+        return visits.accuracy(self.problem, visited, _unmeasured(), [], POOR_ERROR)
+
+
+def _unmeasured() -> pd.DataFrame:
+    return error_table(np.full((2, 4), np.nan))
+
+
 def _residual(grid: GridSolution, worths: Array) -> Array:
     return jnp.abs(worths - grid.values).mean() / grid.scale
 
@@ -140,7 +164,7 @@ def _valued(grid: GridSolution, values: Any, rewards: Any) -> GridSolution:
     return grid._replace(values=jnp.asarray(values), scale=centre_and_scale(rewards)[1])
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(simulator_jit, static=4)
 def _iterated(
     problem: BellmanProblem, plan: Plan, tolerance: float, iterations: int, grid: GridSolution
 ) -> tuple[GridSolution, Array]:
@@ -158,7 +182,7 @@ def _iterated(
     return grid, residual
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(simulator_jit, static=2)
 def _sampled(
     problem: BellmanProblem, solved: BellmanProblem, solution: Any, grid: GridSolution
 ) -> tuple[Array, Array]:

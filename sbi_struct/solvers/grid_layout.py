@@ -33,13 +33,18 @@ def choice_counts(problem: BellmanProblem, p: Named, choices: Any, nodes: int) -
     return counts
 
 
+def point_counts(problem: BellmanProblem, points: Any) -> dict[str, Any]:
+    """The option `points` for each continuous state, with defaults for those that it leaves out."""
+    continuous = [name for name in problem._s.shapes if name not in problem._chains]
+    size = len(problem._s) - len(problem._chains)
+    return _by_name("points", points, continuous, _STATES / problem._moves, size)
+
+
 def blank_grid(problem: BellmanProblem, p: Named, points: Any, nodes: int) -> GridSolution:
     if shapes := [k for k, shape in problem._p.shapes.items() if p[k].shape != shape]:
         raise ModelError(f"A grid is solved for one value of {quoted(shapes)}, not several.")
     ranges = problem._region(p)
-    continuous = [name for name in ranges if name not in problem._chains]
-    size = len(problem._s) - len(problem._chains)
-    given = _by_name("points", points, continuous, _STATES / problem._moves, size)
+    given = point_counts(problem, points)
     with explained("points"):
         given = {k: v(p) if callable(v) else v for k, v in given.items()} | problem._chains
     names = [k for k, shape in problem._s.shapes.items() for _ in range(math.prod(shape))]

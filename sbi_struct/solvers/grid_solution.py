@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct._compile import simulator_jit
 from sbi_struct.solvers import region
 from sbi_struct.solvers.bellman_problem import BellmanProblem
 from sbi_struct.solvers.expectations import Quadrature
@@ -107,7 +108,7 @@ class GridSolution(NamedTuple):
         return problem._shortfall(s, c, p, rule, partial(self.value, problem))[None] / self.scale
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(simulator_jit, static=1)
 def _table(problem: BellmanProblem, grid: GridSolution) -> Array:
     def at(row: Array) -> Array:
         c = grid.chosen(problem, grid.shares[row], grid.states_at(problem, row))

@@ -22,6 +22,7 @@ from sbi_struct.solvers.region import Named
 # Baird's blend: 1 descends the squared residual, which is stable but slow, and 0 is temporal
 # differences, which are fast but can diverge.
 _ONWARD = 0.8
+_TAIL = 4.0  # an output beyond which a control lies within 2% of its range from a bound
 
 
 class PolicyNet(nnx.Module):
@@ -109,6 +110,23 @@ class EulerNet(PolicyNet):
         return jnp.concatenate([gap.ravel() for gap in gaps.values()])
 
 
+def _escape(problem: Problem, outputs: Array, gains: Array, s: Named, p: Named) -> Array:
+    """A factor on each gain, which lets a control leave a bound that it was driven against.
+
+    Early in training the value's slopes can be wrong everywhere, and push an output far into the
+    flat tail of the map to its control. The gain from coming back is then as small as the map's
+    slope, and is lost beside the other gradients. So it is scaled to the slope where the tail begins.
+    """
+
+    def slopes(outputs: Array) -> Array:
+        moved = jax.jvp(lambda x: problem._choose(x, s, p), (outputs,), (jnp.ones_like(outputs),))
+        return jnp.concatenate([moved[1][name].ravel() for name in problem._c.shapes])
+
+    held = jnp.clip(outputs, *problem._limits)
+    ratio = slopes(jnp.clip(held, -_TAIL, _TAIL)) / jnp.maximum(slopes(held), 1e-100)
+    return jnp.where(gains * outputs < 0, jnp.maximum(ratio, 1), 1)
+
+
 class BellmanNet(PolicyNet):
     """V = (centre + scale level(p)) / (1 - discount) + scale (sinh(slopes(p)) s + shape(s, p)).
 
@@ -178,7 +196,9 @@ class BellmanNet(PolicyNet):
     ) -> Array:
         """Its gradient evaluates the policy in the value net, and improves it in the policy net."""
         gaps, gains = self._gaps(problem, target, rule, point, key, held=True)
-        outputs = self.policy(*problem._places(*problem._unpack(point)))[: len(gains)]
+        s, p = problem._unpack(point)
+        outputs = self.policy(*problem._places(s, p))[: len(gains)]
+        gains *= _escape(problem, stop_gradient(outputs).astype(float), gains, s, p)
         ascent = warm * jnp.sum(jnp.arcsinh(stop_gradient(gains)) * outputs)
         return _tempered(rule.square(gaps)) - (ascent - stop_gradient(ascent))
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from sbi_struct.solvers.assessment import POOR_ERROR, Assessment, assess, equati
 from sbi_struct.solvers.expectations import MonteCarlo, Quadrature, Rule, gauss_hermite, monomial
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problem import Problem
+from sbi_struct.solvers.storage import Record
 
 _MOST_SHOCKS_BY_QUADRATURE = 3
 _MONTE_CARLO_EVALUATIONS = 64  # for each point of batch_size
@@ -109,7 +110,9 @@ class NeuralSolver(ABC):
         nets = self._nets(problem, rng) if start is None else start._solution
         nets, judged = self._train(problem, rule, nets, within, rng, progress)
         remedy = "Check the equations, or raise steps, finish_steps or hidden."
-        return Policy(problem, nets, judged.table, judged.warnings(problem, remedy, self.tolerance))
+        warnings = judged.warnings(problem, remedy, self.tolerance, spread=self.simulated < 1)
+        record = Record(self.tolerance, judged.collapsed, asdict(self), seed)
+        return Policy(problem, nets, judged.table, warnings, record)
 
     def _rule(self, problem: Problem) -> Rule:
         shocks, name = len(problem._e), self.expectation
@@ -128,6 +131,9 @@ class NeuralSolver(ABC):
             )
         return MonteCarlo(shocks, self.draws or 2, self.antithetic)
 
+    def _course(self, rule: Rule) -> Course:
+        return self._with_quadrature if isinstance(rule, Quadrature) else _WITH_MONTE_CARLO
+
     @abstractmethod
     def _nets(self, problem: Any, rng: np.random.Generator) -> Any: ...
 
@@ -141,7 +147,7 @@ class NeuralSolver(ABC):
         progress: bool,
     ) -> tuple[Any, Assessment]:
         exact = isinstance(rule, Quadrature)
-        usual = self._with_quadrature if exact else _WITH_MONTE_CARLO
+        usual = self._course(rule)
         finish_steps = usual.finish_steps if self.finish_steps is None else self.finish_steps
         size = len(ravel_pytree(nets)[0])
         rows = 4 * size + 2 * self.finish_points * (len(problem._c) + 1)

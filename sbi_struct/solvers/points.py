@@ -18,7 +18,7 @@ EDGE = 0.999  # on the face itself, as at zero wealth, a model is often singular
 _BURN_IN = 10  # calls that lead from the centre of the region to typical states
 
 
-@partial(jit, static_argnums=0)
+@partial(jit, static=1)
 def _walk(problem: Problem, solution: Solution, points: Array, noise: Array) -> Array:
     def walk(point: Array, noise: Array) -> Array:
         s, p = problem._unpack(point)
@@ -43,10 +43,17 @@ def visited(
     problem: Problem, solution: Solution, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """A typical simulated state for the parameters of each point."""
-    points = centred(problem, points)
+    return settled(problem, solution, points, rng)[:, -1]
+
+
+def settled(
+    problem: Problem, solution: Solution, points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The last periods of a long path for the parameters of each point, as `walk` gives them."""
+    paths = centred(problem, points)[:, None]
     for _ in range(_BURN_IN):
-        points = walk(problem, solution, points, rng)[:, -1]
-    return points
+        paths = walk(problem, solution, paths[:, -1], rng)
+    return paths
 
 
 def uniform(problem: Problem, n: int, rng: np.random.Generator, within: Any = None) -> np.ndarray:

@@ -11,16 +11,20 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from sbi_struct._compile import simulator_jit
+from sbi_struct.model import solutions
 from sbi_struct.model.errors import ModelError, missing_names
 from sbi_struct.model.flags import flag
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.options import check_count
-from sbi_struct.solvers import region, storage
-from sbi_struct.solvers.assessment import equation
+from sbi_struct.model.solutions import Accuracy, Source, Visit
+from sbi_struct.solvers import region, storage, visits
+from sbi_struct.solvers.assessment import collapse_note, equation
 from sbi_struct.solvers.grid_solution import GridSolution
 from sbi_struct.solvers.problem import Problem
 from sbi_struct.solvers.region import Named
 from sbi_struct.solvers.solution import path, prices
+from sbi_struct.solvers.storage import Record
 
 
 class Policy:
@@ -37,17 +41,27 @@ class Policy:
     """
 
     def __init__(
-        self, problem: Problem, solution: Any, errors: pd.DataFrame, warnings: list[str]
+        self,
+        problem: Problem,
+        solution: Any,
+        errors: pd.DataFrame,
+        warnings: list[str],
+        record: Record | None = None,
+        solver: Source | None = None,
     ) -> None:
+        """`solver` is given for a policy that was solved inside a simulation."""
         self.problem, self.errors, self.warnings = problem, errors, warnings
         self._solution = solution
         self._fixed = solution.params if isinstance(solution, GridSolution) else None
+        self._record, self._solver = record or Record(), solver
 
     def __repr__(self) -> str:
         kind = "Policy net" if self._fixed is None else "Policy on a grid"
         title = f"{kind}. Absolute {equation(self.problem)} errors, held out:"
         table = self.errors.to_string(float_format="{:.1e}".format)
-        return "\n".join([title, table, *self.warnings])
+        note = collapse_note(collapsed) if (collapsed := list(self._record.collapsed)) else ""
+        said = not note or any(note in message for message in self.warnings)
+        return "\n".join([title, table, *[note] * (not said), *self.warnings])
 
     def __call__(self, states: Mapping[str, Any], params: Mapping[str, Any] | None = None) -> Named:
         """The controls. States and parameters may be arrays, which are broadcast together."""
@@ -86,6 +100,10 @@ class Policy:
         An agent who exits is replaced at the initial states, or at those in `entrants`, which are
         broadcast to [agent, burn_in + n]. States that it leaves out carry over from the leaver.
         """
+        if (other := self._replacement) is not None:
+            return other.simulate(
+                key, params, n, agents=agents, burn_in=burn_in, initial=initial, entrants=entrants
+            )
         check_count("n", n)
         check_count("burn_in", burn_in, least=0)
         check_count("agents", 1 if agents is None else agents)
@@ -111,29 +129,53 @@ class Policy:
             )
         series = _paths(problem, burn_in, self._solution, start, p, noise, entrants)
         self._flag_outside(_left(problem, series, p), p)
+        self._report(series, p)
         names = [*problem._s.shapes, *problem._c.shapes]
         return {name: series[name] for name in dict.fromkeys([*names, *series])}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `ss.load(path, problem)` opens."""
-        storage.save(path, self.problem, self._solution, self.errors, self.warnings)
+        storage.save(path, self.problem, self._solution, self.errors, self.warnings, self._record)
+
+    @property
+    def _replacement(self) -> "Policy | None":
+        return solutions.current.get().replacements.get(self)
+
+    def _report(self, s: Named, p: Named) -> None:
+        """Tell any model that is watching of a call at these states."""
+        if solutions.current.get().visits is None:
+            return
+        problem = self.problem
+        s = {name: s[name] for name in problem._s.shapes}
+        batch = _batch_shape((s, problem._s), (p, problem._p))
+        rows = _rows(s, batch), _rows(_broadcast(p, problem._p, batch, "params"), batch)
+        visits.record(self._solver or self, self._solver and self._solution, *rows)
+
+    def _accuracy(self, seen: list[Visit]) -> Accuracy:
+        visited = visits.visited_errors(self.problem, self._solution, seen)
+        tolerance = self._record.tolerance
+        return visits.accuracy(self.problem, visited, self.errors, self.warnings, tolerance)
 
     def _parameters(self, params: Mapping[str, Any] | None) -> Named:
         return select((self._fixed or {}) if params is None else params, self.problem._p, "params")
 
     def _apply(self, method: str, states: Mapping[str, Any], params: Any) -> Any:
+        if (other := self._replacement) is not None:
+            return other._apply(method, states, params)
         problem = self.problem
         s, p = select(states, problem._s, "states"), self._parameters(params)
         batch = _batch_shape((s, problem._s), (p, problem._p))
         shared = not _batch_shape((p, problem._p))  # so what follows from them is computed once
         s = _broadcast(s, problem._s, batch, "states")
         p = _broadcast(p, problem._p, () if shared else batch, "params")
-
-        def rows(values: Named) -> Named:
-            return {k: value.reshape(-1, *value.shape[len(batch) :]) for k, value in values.items()}
-
+        self._report(s, p)
         found, left = _at_rows(
-            problem, method, shared, self._solution, rows(s), p if shared else rows(p)
+            problem,
+            method,
+            shared,
+            self._solution,
+            _rows(s, batch),
+            p if shared else _rows(p, batch),
         )
         self._flag_outside(left, p)
         return jax.tree.map(lambda value: value.reshape(batch + value.shape[1:]), found)
@@ -159,11 +201,15 @@ class Policy:
             flag(f"State '{name}' {other if name in self.problem._chains else advice}", left[name])
 
 
+def _rows(values: Named, batch: tuple[int, ...]) -> Named:
+    return {name: value.reshape(-1, *value.shape[len(batch) :]) for name, value in values.items()}
+
+
 def _left(problem: Problem, s: Named, p: Named) -> Named:
     return {name: region.outside(s[name], entry) for name, entry in problem._region(p).items()}
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(simulator_jit, static=3)
 def _at_rows(problem: Problem, method: str, shared: bool, solution: Any, s: Named, p: Named) -> Any:
     def at(s: Named, p: Named) -> Any:
         function = partial(prices, solution) if method == "prices" else getattr(solution, method)
@@ -173,7 +219,7 @@ def _at_rows(problem: Problem, method: str, shared: bool, solution: Any, s: Name
     return found, jax.tree.map(jnp.any, left)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(simulator_jit, static=2)
 def _paths(
     problem: Problem,
     burn_in: int,

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct.model import solutions
 from sbi_struct.model.errors import ModelError, missing_names, quoted
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.options import check_count
@@ -42,6 +43,7 @@ class Problem:
         def keep(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
+        solutions.problems.add(self)
         region.check_ranges("parameters", self.parameters)
         keep("_p", region.layout_of(self.parameters))
         keep("_e", _shock_layout(self.shocks))

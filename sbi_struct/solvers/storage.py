@@ -1,22 +1,33 @@
 """A solution in a file."""
 
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from sbi_struct._compile import quick_jit
-from sbi_struct.model import archive
+from sbi_struct.model import archive, codec
 from sbi_struct.model.errors import ModelError
-from sbi_struct.networks.mlp import weights_of, with_weights
-from sbi_struct.solvers.assessment import error_table
+from sbi_struct.networks.mlp import require_room, weights_of, with_weights
+from sbi_struct.solvers.assessment import POOR_ERROR, assess, equation, error_table, grid_places
 from sbi_struct.solvers.grid_solution import GridSolution
 from sbi_struct.solvers.nets import BellmanNet, EulerNet
 from sbi_struct.solvers.problem import Problem
 
 _PROBES = 32
+_MISJUDGED = 3.0  # times the error that a file states, which other points alone would not explain
+
+
+class Record(NamedTuple):
+    """How a policy was solved, so far as a model that uses it needs to know."""
+
+    tolerance: float = POOR_ERROR
+    collapsed: Sequence[str] = ()
+    options: dict[str, Any] | None = None  # of a net's solver
+    seed: int = 0
 
 
 def outline(problem: Problem) -> dict[str, Any]:
@@ -53,8 +64,10 @@ def save(
     solution: Any,
     errors: pd.DataFrame,
     warnings: list[str],
+    record: Record,
 ) -> None:
-    header = {"kind": "policy", "problem": outline(problem), "warnings": warnings}
+    header: dict[str, Any] = {"kind": "policy", "problem": outline(problem), "warnings": warnings}
+    header |= {archive.SOUND: True, "record": codec.encode(record._asdict(), {}, "record")}
     inputs = probe_inputs(problem)
     arrays = {"errors": errors, "probe.inputs": inputs, "probe.outputs": _probed(problem, inputs)}
     if isinstance(solution, GridSolution):
@@ -68,7 +81,10 @@ def save(
     archive.write(path, header, arrays)
 
 
-def load(path: str | os.PathLike[str], problem: Problem) -> tuple[Any, pd.DataFrame, list[str]]:
+def load(
+    path: str | os.PathLike[str], problem: Problem, within: np.ndarray | None = None
+) -> tuple[Any, pd.DataFrame, list[str], Record]:
+    """The arguments of `Policy`. `within` is the part of the parameters that it was trained on."""
     header, arrays = archive.read(path)
     if not isinstance(problem, Problem):
         raise ModelError(
@@ -77,8 +93,37 @@ def load(path: str | os.PathLike[str], problem: Problem) -> tuple[Any, pd.DataFr
         )
     with archive.understood(path):
         _require_same(path, problem, header["problem"], arrays)
-        table = error_table(arrays["errors"])
-        return _solution(problem, header, arrays), table, header["warnings"]
+        found = (
+            _solution(problem, header, arrays),
+            error_table(arrays["errors"]),
+            header["warnings"],
+        )
+        if archive.SOUND in header:
+            return *found, Record(**codec.decode(header["record"], {}))
+    return _judged_again(problem, *found, within)
+
+
+def _judged_again(
+    problem: Problem, solution: Any, errors: pd.DataFrame, warnings: list[str], within: Any
+) -> tuple[Any, pd.DataFrame, list[str], Record]:
+    """The compiler's fault may have spoiled an older file's training, and its errors too."""
+    if isinstance(solution, GridSolution):
+        within = grid_places(problem, solution.params)
+    judged, stated = (
+        assess(problem, solution, 5, np.random.default_rng(0), within),
+        errors.iloc[0, 0],
+    )
+    # Such a file does not give its tolerance, but shows it by what it did not warn of.
+    tolerance = POOR_ERROR if warnings or stated < POOR_ERROR else _MISJUDGED * stated
+    warnings = warnings + judged.unseen(problem, "Solve it again.", tolerance, spread=False)
+    if judged.errors[0, 0] > max(_MISJUDGED * stated, POOR_ERROR):
+        errors = judged.table
+        warnings.append(
+            f"This policy's mean {equation(problem)} error on simulated states is "
+            f"{judged.errors[0, 0]:.1e}, and its file says {stated:.1e}: {archive.FAULT}. "
+            "Solve it again."
+        )
+    return solution, errors, warnings, Record(tolerance, judged.collapsed)
 
 
 def _require_same(path: Any, problem: Problem, saved: Any, arrays: dict[str, np.ndarray]) -> None:
@@ -105,5 +150,6 @@ def _solution(problem: Any, header: dict[str, Any], arrays: dict[str, np.ndarray
         axes = tuple(arrays[f"axes.{j}"] for j in range(len(problem._s)))
         tables = arrays["shares"], arrays["values"], arrays["scale"]
         return GridSolution(*jax.device_put((params, axes, *tables))).finished(problem)
+    require_room([1, *header["nets"]["hidden"]], arrays)
     build = BellmanNet if "scale" in header["nets"] else EulerNet
     return with_weights(build(problem, rng=np.random.default_rng(0), **header["nets"]), arrays)

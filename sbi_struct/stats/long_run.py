@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.model.data import numbers, without_dates
+from sbi_struct.model.dates import out_of_order
 from sbi_struct.model.errors import DataError
 from sbi_struct.model.options import check_count
 
@@ -14,8 +15,8 @@ def newey_west(contributions: Any, lags: int | None = None) -> pd.DataFrame:
     """The covariance of the columns' means, allowing for serial correlation.
 
     Args:
-        contributions: A DataFrame, dict or array with a row for each period, in order, and a
-            column for each statistic that is a mean, such as `{"mean": y, "square": y**2}`.
+        contributions: A DataFrame, dict or array with a row for each period, dated or in order,
+            and a column for each statistic that is a mean, such as `{"mean": y, "square": y**2}`.
         lags: Of the Bartlett kernel; by default from Andrews's (1991) rule.
     """
     frame = _frame(contributions)
@@ -32,7 +33,15 @@ def newey_west(contributions: Any, lags: int | None = None) -> pd.DataFrame:
     for lag in range(1, lags + 1):
         cross = x[lag:].T @ x[:-lag]
         total += (1 - lag / (lags + 1)) * (cross + cross.T)
-    return pd.DataFrame(total / n**2, frame.columns, frame.columns)
+    table = pd.DataFrame(total / n**2, frame.columns, frame.columns)
+    table.attrs["clusters"] = independent_stretches(n, lags)
+    return table
+
+
+def independent_stretches(n: int, lags: int) -> int:
+    """The number of clusters that would measure a covariance as precisely as a Bartlett kernel."""
+    weights = 1 - np.abs(np.arange(-lags, lags + 1)) / (lags + 1)
+    return max(round(n / np.sum(weights**2)), 2)
 
 
 def bandwidth(x: np.ndarray) -> int:
@@ -44,11 +53,13 @@ def bandwidth(x: np.ndarray) -> int:
 
 def _frame(contributions: Any) -> pd.DataFrame:
     try:
-        frame = without_dates(pd.DataFrame(contributions))
+        frame = pd.DataFrame(contributions)
     except (TypeError, ValueError) as error:
         raise DataError(
             f"contributions must be columns of one length, a row for each period ({error})."
         ) from error
+    disorder = out_of_order(frame)  # each row is whole in itself, so sorting is safe
+    frame = without_dates(frame if disorder is None else disorder.sorted_data)
     if frame.empty:
         raise DataError("contributions is empty. Give a row for each period.")
     return frame

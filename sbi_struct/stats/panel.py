@@ -66,9 +66,9 @@ def panel_moments(
         values.append(value)
     labels, stacked = Layout(shapes).labels, np.hstack(totals)
     warn(few_clusters(len(stacked)))
-    return PanelMoments(
-        pd.Series(np.concatenate(values), labels), pd.DataFrame(stacked.T @ stacked, labels, labels)
-    )
+    covariance = pd.DataFrame(stacked.T @ stacked, labels, labels)
+    covariance.attrs["clusters"] = int(stacked.any(1).sum())
+    return PanelMoments(pd.Series(np.concatenate(values), labels), covariance)
 
 
 def few_clusters(count: int) -> list[str]:

@@ -31,9 +31,11 @@ class Panel:
         self._frame = frame = frame.reset_index(levels) if levels else frame
         require_names([cluster, *filter(None, [time])], list(frame), "The frame has no column")
         self.units, self._winsorize = cluster_codes(frame[cluster]), winsorize
-        self.periods = None if time is None else _periods(frame[time])
+        self.periods = None
         if time is not None:
-            self._earlier = _earlier_rows(self.units, self.periods, frame[cluster], frame[time])
+            ticks, step = _ticks(frame[time])
+            self.periods = ticks if step == 1 else ticks // step
+            self._earlier = _earlier_rows(self.units, ticks, step, frame[cluster], frame[time])
 
     def column(self, name: str) -> np.ndarray:
         """A column as floats, NaN where it is missing. "L.x" and "W.x" are built from x."""
@@ -70,18 +72,22 @@ def cluster_codes(labels: Any) -> np.ndarray:
     return codes
 
 
-def _periods(time: pd.Series) -> np.ndarray:
+def _ticks(time: pd.Series) -> tuple[np.ndarray, int]:
+    """Time as numbers, and how many of them a period spans: pandas counts '6M' in months."""
+    step = 1
     if isinstance(time.dtype, pd.PeriodDtype) and time.notna().all():
-        time = time.astype("int64")
+        time, step = time.astype("int64"), time.dtype.freq.n
     elif pd.api.types.is_datetime64_any_dtype(time):
         raise DataError(
             f"Column '{time.name}' holds dates, whose step is unclear. Turn them into periods, as "
             "in .dt.to_period('Y'), or into whole numbers."
         )
-    return numbers(time, f"Column '{time.name}'")
+    return numbers(time, f"Column '{time.name}'"), step
 
 
-def _earlier_rows(codes: np.ndarray, periods: Any, units: pd.Series, time: pd.Series) -> np.ndarray:
+def _earlier_rows(
+    codes: np.ndarray, periods: Any, step: int, units: pd.Series, time: pd.Series
+) -> np.ndarray:
     """The row of the same unit one period before, or -1."""
     index = pd.MultiIndex.from_arrays([codes, periods])
     if index.has_duplicates:
@@ -90,4 +96,4 @@ def _earlier_rows(codes: np.ndarray, periods: Any, units: pd.Series, time: pd.Se
             f"{units.name} {units.iloc[row]} has two rows for {time.name} {time.iloc[row]}. Keep "
             "one row for each unit and period."
         )
-    return index.get_indexer(pd.MultiIndex.from_arrays([codes, periods - 1]))
+    return index.get_indexer(pd.MultiIndex.from_arrays([codes, periods - step]))

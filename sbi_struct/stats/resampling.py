@@ -1,6 +1,6 @@
 """The covariance of any statistics, by resampling the data's rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
@@ -8,17 +8,23 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sbi_struct._compile import simulator_jit
 from sbi_struct._progress import progress_bar
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.data import conform, numbers, require_names, without_dates
+from sbi_struct.model.data import conform
+from sbi_struct.model.dates import SORT_IT, out_of_order
 from sbi_struct.model.errors import DataError, ModelError, quoted, warn
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.options import check_count, check_memory
 from sbi_struct.model.outputs import checked_statistics, shapes_of
 from sbi_struct.model.seeds import generator
-from sbi_struct.stats.long_run import bandwidth
-from sbi_struct.stats.panel import few_clusters
-from sbi_struct.stats.panel_table import cluster_codes
+from sbi_struct.stats import rows
+from sbi_struct.stats.schemes import Blocks, Clusters, Draw
+
+_ROTATIONS = (0.21, 0.37, 0.5, 0.68, 0.83)  # of the sample
+# Of a statistic's bootstrap sd. Parting rows from their covariates moves it by 1.4 or more, and the
+# one break that a rotation makes in a series by a fraction that falls with the sample's size.
+_TIED, _ORDERED = 0.8, 0.05
 
 
 def bootstrap_covariance(
@@ -33,13 +39,15 @@ def bootstrap_covariance(
 ) -> pd.DataFrame:
     """The covariance of `summarize(data)`, ready for `infer(data, covariance=...)`.
 
-    Rows are drawn independently, unless `cluster` or `block` is given.
+    Rows are drawn independently, unless `cluster` or `block` is given. Covariates must be columns
+    of `data`, so that they are drawn with their rows.
 
     Args:
         summarize: A function in JAX, NumPy or pandas that returns named statistics, or a model.
+            A model's `prepare` runs first, and the rows that it gives are resampled.
         data: An array, Series, DataFrame or dict of columns, whose first axis is resampled.
-        cluster: A column's name, or a label for each row. Whole clusters are drawn. The column is
-            renumbered, so that a cluster drawn twice counts as two.
+        cluster: The name of a column or index level, or a label for each row. Whole clusters are
+            drawn. They are renumbered, so that a cluster drawn twice counts as two.
         block: The length of moving blocks, for a time series. "auto" suits statistics that are
             means or variances. Each join between blocks breaks a lag, so take much longer ones
             for autocorrelations.
@@ -47,116 +55,107 @@ def bootstrap_covariance(
     check_count("replications", replications, least=20)
     if cluster is not None and block is not None:
         raise ValueError("Give cluster or block, not both. A cluster keeps its periods together.")
-    column = cluster if isinstance(cluster, str) else None
-    if column is not None:
-        named = list(data) if isinstance(data, Mapping | pd.DataFrame) else []
-        require_names([column], named, "The data has no column")
-        cluster = data[column]
+    name = cluster if isinstance(cluster, str) else None
+    if isinstance(summarize, BaseModel):
+        data, cluster = _prepared(summarize, data, cluster)
+    elif name is not None:
+        cluster = rows.labels(data, name)
+    if block is not None and (disorder := out_of_order(data)):
+        raise DataError(f"{disorder.description}, and blocks are runs of periods. {SORT_IT}")
     if isinstance(summarize, BaseModel):
         data = conform(data, summarize._signature.data)
         summarize = partial(_named_statistics, summarize)
-    data, n = _checked(data)
-    draw, warnings = _sampler(data, n, cluster, block)
-    balanced = cluster is None or np.ptp(np.bincount(cluster_codes(cluster))) == 0
-    rng = generator(seed, "resample")
+    data, n = rows.checked(data)
+    scheme = Blocks.of(data, n, block) if cluster is None else Clusters.of(cluster, n)
 
-    def sample(rows: np.ndarray, numbering: np.ndarray | None) -> Any:
-        return _take(data, rows, {} if column is None else {column: numbering})
+    def sample(draw: Draw) -> Any:
+        return rows.take(data, draw.rows, name, draw.numbering)
 
-    codes = None if cluster is None else cluster_codes(cluster)
-    statistics, layout = _adapted(summarize, sample(np.arange(n), codes), balanced)
+    statistics, layout = _adapted(summarize, sample(scheme.rotated(0)), scheme.balanced)
     check_memory("replications", replications, 16 * len(layout))
-    found = np.empty((replications, len(layout)))
+    found, rng = np.empty((replications, len(layout))), generator(seed, "resample")
     with progress_bar("Resampling", replications, progress) as bar:
         for row in found:
-            row[:] = statistics(sample(*draw(rng)))
+            row[:] = statistics(sample(scheme.draw(rng)))
             bar.update()
 
-    ok = np.isfinite(found).all(1)
-    if not ok.all():
-        names = quoted(np.array(layout.labels)[~np.isfinite(found).all(0)])
-        message = (
-            f"Statistic {names} is NaN or infinite in {(~ok).sum():,} of {replications:,} resamples"
-        )
-        if ok.mean() < 0.5:
-            raise DataError(f"{message}. Check the data for missing values, or change it.")
-        warnings.append(f"{message}. They were left out, so the covariance may be too small.")
+    labels, ok = np.array(layout.labels), np.isfinite(found).all(1)
+    warnings = scheme.warnings + _failures(labels, found)
+    covariance = np.atleast_2d(np.cov(found[ok].T))
+    whole = statistics(sample(scheme.rotated(0)))
+
+    def moved(draws: list[Draw]) -> np.ndarray:
+        """How far these orders of the same rows move each statistic, in bootstrap sds."""
+        gaps = np.array([statistics(sample(draw)) for draw in draws]) - whole
+        rounding = 1e-4 * np.abs(whole) + 1e-6 * np.median(np.abs(whole)) + 1e-300
+        return np.sqrt(np.mean(gaps**2, 0)) / (np.sqrt(np.diag(covariance)) + rounding)
+
+    _require_untied(labels[moved([scheme.rotated(share) for share in _ROTATIONS]) > _TIED])
+    if cluster is None and block is None:
+        shuffles = [Draw(rng.permutation(n)) for _ in _ROTATIONS]
+        warnings += _serial(labels[moved(shuffles) > _ORDERED])
     warn(warnings)
-    return pd.DataFrame(np.atleast_2d(np.cov(found[ok].T)), layout.labels, layout.labels)
+    table = pd.DataFrame(covariance, layout.labels, layout.labels)
+    table.attrs |= scheme.counted | {"replications": int(ok.sum())}
+    return table
+
+
+def _prepared(model: BaseModel, data: Any, cluster: Any) -> tuple[Any, Any]:
+    """The data after the model's `prepare`, and the cluster of each of its rows."""
+    prepared = model._prepared(data)
+    if isinstance(cluster, str):
+        if model.prepare is None or rows.has_labels(prepared, cluster):
+            return prepared, rows.labels(prepared, cluster)
+        cluster = rows.labels(data, cluster)
+    elif cluster is None or model.prepare is None or len(cluster) != rows.count(data):
+        return prepared, cluster
+    # The labels are those of the rows before prepare, so it must leave each row in its place.
+    simulated, order = model._signature.data, np.roll(np.arange(len(cluster)), 1)
+    before = conform(prepared, simulated)
+    after = conform(model._prepared(rows.reordered(data, order)), simulated)
+    pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
+    if not all(len(one) == len(order) and np.allclose(one[order], other) for one, other in pairs):
+        raise DataError(
+            "The model's prepare rearranges the rows, so the clusters no longer line up with them. "
+            "Let prepare return the clusters as a column, and give cluster that column's name."
+        )
+    return prepared, cluster
 
 
 def _named_statistics(model: BaseModel, data: Any) -> dict[str, Any]:
     return model._signature.observable.split(model._statistics_of(data))
 
 
-def _checked(data: Any) -> tuple[Any, int]:
-    if isinstance(data, Mapping):
-        data = {name: np.asarray(column) for name, column in data.items()}
-        lengths = {name: len(np.atleast_1d(column)) for name, column in data.items()}
-        if len(set(lengths.values())) != 1:
-            raise DataError(f"The columns must have one length to be resampled; got {lengths}.")
-        n = next(iter(lengths.values()))
-    else:
-        if isinstance(data, pd.Series):
-            numbers(data, "The data")
-        elif not isinstance(data, pd.DataFrame):
-            data = np.atleast_1d(numbers(data, "The data"))
-        n = len(data)
-    if n < 2:
-        raise DataError(f"The data has {n} rows, too few to resample.")
-    return data, n
+def _failures(labels: np.ndarray, found: np.ndarray) -> list[str]:
+    if not (failed := ~np.isfinite(found)).any():
+        return []
+    message = (
+        f"Statistic {quoted(labels[failed.any(0)])} is NaN or infinite in {failed.any(1).sum():,} "
+        f"of {len(found):,} resamples"
+    )
+    if failed.any(1).mean() > 0.5:
+        raise DataError(f"{message}. Check the data for missing values, or change it.")
+    return [f"{message}. They were left out, so the covariance may be too small."]
 
 
-def _sampler(data: Any, n: int, cluster: Any, block: Any) -> tuple[Callable[..., Any], list[str]]:
-    """A function from a generator to rows and, for clusters, their new numbers."""
-    if cluster is not None:
-        codes = cluster_codes(cluster)
-        if len(codes) != n:
-            raise DataError(f"cluster has {len(codes):,} labels for {n:,} rows. Give one for each.")
-        order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
-
-        def clusters(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-            chosen = rng.integers(len(sizes), size=len(sizes))
-            numbering = np.repeat(np.arange(len(sizes)), sizes[chosen])
-            shift = sizes.cumsum()[chosen] - sizes[chosen].cumsum()
-            return order[np.arange(len(numbering)) + shift[numbering]], numbering
-
-        return clusters, few_clusters(len(sizes))
-
-    if isinstance(block, str) and block == "auto":
-        columns = _arrays(data)
-        parts = columns.values() if isinstance(columns, dict) else [columns]
-        x = np.nan_to_num(np.hstack([part.reshape(n, -1) for part in parts]).astype(float))
-        block = int(np.clip(bandwidth(np.hstack([x, (x - x.mean(0)) ** 2])), 1, max(n // 4, 1)))
-    length = 1 if block is None else block
-    check_count("block, unless 'auto',", length)
-    if length > n / 2:
-        raise DataError(f"block={length} is too long for {n:,} rows. Use at most {n // 2:,}.")
-
-    def blocks(rng: np.random.Generator) -> tuple[np.ndarray, None]:
-        starts = rng.integers(n - length + 1, size=-(-n // length))
-        return (starts[:, None] + np.arange(length)).ravel()[:n], None
-
-    return blocks, []
+def _require_untied(tied: np.ndarray) -> None:
+    if tied.size:
+        raise DataError(
+            f"Statistic {quoted(tied)} depends on where each row stands, as it does when summarize "
+            "refers to covariates that are not in the data. Those would not be resampled with "
+            "their rows, and the covariance would be wrong. Pass them as columns, with a function "
+            "that reads them there: bootstrap_covariance(lambda d: {'slope': ss.stats.ols(d['y'], "
+            "d['x']).coefficients[1]}, {'y': y, 'x': x})."
+        )
 
 
-def _take(data: Any, rows: np.ndarray, replaced: dict[str, Any]) -> Any:
-    if isinstance(data, dict):
-        kept = {name: entry for name, entry in replaced.items() if name in data}
-        return {name: column[rows] for name, column in data.items()} | kept
-    if isinstance(data, pd.DataFrame):
-        return data.iloc[rows].reset_index(drop=True).assign(**replaced)
-    return data.iloc[rows].reset_index(drop=True) if isinstance(data, pd.Series) else data[rows]
-
-
-def _arrays(data: Any) -> Any:
-    """The numeric part, as a JAX function expects it."""
-    if isinstance(data, pd.DataFrame):
-        numeric = without_dates(data).select_dtypes(["number", "bool"])
-        return {name: column.to_numpy(float, na_value=np.nan) for name, column in numeric.items()}
-    if isinstance(data, dict):
-        return {name: column for name, column in data.items() if column.dtype.kind in "biuf"}
-    return np.asarray(data, float)
+def _serial(ordered: np.ndarray) -> list[str]:
+    message = (
+        f"Statistic {quoted(ordered)} depends on the order of the rows, which independent draws "
+        "destroy, so the covariance is probably wrong. Pass block= for a time series, or cluster= "
+        "for a panel, and make any covariates columns of the data."
+    )
+    return [message] * bool(ordered.size)
 
 
 def _adapted(
@@ -177,12 +176,12 @@ def _adapted(
         return flat(dict(zip(names, columns, strict=True)) if names else columns[0], jax.numpy)
 
     def compiled(sample: Any) -> np.ndarray:
-        arrays = _arrays(sample)
+        arrays = rows.arrays(sample)
         return np.asarray(traced(list(arrays.values()) if names else [arrays]))
 
-    names = list(_arrays(data)) if isinstance(data, dict | pd.DataFrame) else []
-    traced, failures = jax.jit(ordered), []
-    ways: list[Callable[[Any], np.ndarray]] = [lambda sample: flat(_arrays(sample)), flat]
+    names = list(rows.arrays(data)) if isinstance(data, dict | pd.DataFrame) else []
+    traced, failures = simulator_jit(ordered), []
+    ways: list[Callable[[Any], np.ndarray]] = [lambda sample: flat(rows.arrays(sample)), flat]
     for way in [compiled, *ways] if balanced else ways:
         try:
             whole = way(data)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from sbi_struct._progress import progress_bar
+from sbi_struct._threads import one_blas_thread
 from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.gp.acquisition import CANDIDATES, exploit
 from sbi_struct.estimators.gp.design import Design
@@ -61,7 +61,7 @@ class InTurn(Fit):
         covariance: np.ndarray | None,
         progress: bool,
     ) -> list[Answer]:
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             rows = zip(observed, seeds, strict=True)
             return [self._answer(row, seed, covariance, progress) for row, seed in rows]
 

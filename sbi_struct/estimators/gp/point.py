@@ -82,6 +82,10 @@ class GPPointFit(InTurn):
     def _method(self) -> str:
         return f"SMM ({weighting_name(self._weighting)} weights) on {self._fit._method}"
 
+    @property
+    def _spare_moments(self) -> int:
+        return super()._spare_moments * (weighting_name(self._weighting) == "optimal")
+
     def _answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:

@@ -1,9 +1,9 @@
 """Fitting a `GPSurrogate`: a Latin hypercube, exploration, and a holdout."""
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from sbi_struct._progress import progress_bar
+from sbi_struct._threads import one_blas_thread
 from sbi_struct.estimators.base import Found
 from sbi_struct.estimators.gp.acquisition import CANDIDATES, explore
 from sbi_struct.estimators.gp.design import Design, latin_hypercube
@@ -32,7 +32,7 @@ def train_surrogate(
 ) -> Found:
     require_unfrozen(model)
     # Small factorizations from several threads: BLAS's own threads would only get in the way.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         if isinstance(simulations, Simulations):
             return _from_simulations(options, model, simulations)
         return _from_design(options, model, *options._budget(model, simulations), seed, progress)

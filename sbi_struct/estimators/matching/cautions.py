@@ -3,7 +3,9 @@
 import numpy as np
 
 from sbi_struct.estimators.matching.inference import Sandwich
+from sbi_struct.estimators.matching.lopsided import lopsidedness
 from sbi_struct.estimators.matching.search import Search, Solution
+from sbi_struct.estimators.matching.weighting import fixed_whitener
 from sbi_struct.estimators.narrowing import OTHER_DATA
 from sbi_struct.model.errors import quoted
 
@@ -32,6 +34,7 @@ def cautions(search: Search, solution: Solution, parts: Sandwich, converged: boo
         warnings.append(
             "The search did not converge, so the estimate may not be the minimum. Look at "
             "ss.identification(result); more replicates or simulations make a smoother criterion."
+            + _lopsided(search, solution)
         )
 
     cost, ends = solution.ends.cost[:, 0], solution.ends.position[:, 0]
@@ -72,6 +75,17 @@ def cautions(search: Search, solution: Solution, parts: Sandwich, converged: boo
                 f"fit was refined to. {OTHER_DATA}"
             )
     return warnings
+
+
+def _lopsided(search: Search, solution: Solution) -> str:
+    root = fixed_whitener(search.weighting, search.screen)
+    units = search.moments.warp.slope(solution.observed)
+    if root is None or not (ratio := lopsidedness(root / units, solution.discrepancy)):
+        return ""
+    return (
+        f" The likely cause is the weights: in these units, one moment counts {ratio:.0e} times as "
+        "much as another. Use weighting='diagonal'."
+    )
 
 
 def _limits(solution: Solution) -> np.ndarray:

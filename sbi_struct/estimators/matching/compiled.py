@@ -47,7 +47,7 @@ def _with_slopes(function: Callable[[Array], Array], position: Array) -> tuple[A
     return value, slopes
 
 
-@partial(jit, static_argnums=(0, 1))
+@partial(jit, static=2)
 def _linearize(
     surrogate: Surrogate, coordinates: Coordinates, members: Any, positions: Array
 ) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def _linearize(
     return jax.vmap(jax.vmap(one, (0, None)), (None, 0))(members, positions)
 
 
-@partial(jit, static_argnums=(0, 1))
+@partial(jit, static=2)
 def _minimize(
     surrogate: Surrogate, coordinates: Coordinates, members: Any, problems: Problems
 ) -> Minima:

@@ -12,6 +12,11 @@ from sbi_struct.model.space import ParameterSpace
 _STEP = 1e-5
 
 
+def saved_bounds(space: ParameterSpace, parts: dict[str, Any]) -> np.ndarray:
+    """A fit whose file has no bounds was made with those that NumPyro declares."""
+    return parts.get("bounds", space.declared_bounds)
+
+
 class Coordinates:
     """Positions in about prior sds. The box reaches `reach` scores each way.
 
@@ -20,16 +25,24 @@ class Coordinates:
     bound and logarithmic far from it, and otherwise the parameter's score.
 
     A form from `workable` bars, like the constraint, the positions at which most simulations fail.
+    `bounds` are those that a saved fit's positions were measured from; by default the prior's.
     """
 
-    def __init__(self, space: ParameterSpace, reach: float, workable: Any = None) -> None:
+    def __init__(
+        self,
+        space: ParameterSpace,
+        reach: float,
+        workable: Any = None,
+        bounds: np.ndarray | None = None,
+    ) -> None:
+        bounds = space.bounds if bounds is None else bounds
         self.space, self._whole, self.workable = space, space.whole, workable
         self.barred = space.constraint is not None or workable is not None
         among_scores, among_values = space.elementwise
-        bounded = np.isfinite(space.bounds[:, among_values]).any(0)
+        bounded = np.isfinite(bounds[:, among_values]).any(0)
         self._at, self._to = among_scores[bounded], among_values[bounded]
         self._direct = len(self._to) == len(space.layout)
-        lower, upper = space.bounds[:, self._to]
+        lower, upper = bounds[:, self._to]
         typical = self._whole.values_of(self._whole.reference)[:, self._to]
         self._bound = np.where(np.isfinite(lower), lower, upper)
         self._width = np.median(np.abs(typical - self._bound), axis=0)

@@ -80,6 +80,10 @@ class MatchingFit(Fit):
     def _method(self) -> str:
         return self._name
 
+    @property
+    def _spare_moments(self) -> int:
+        return super()._spare_moments * (weighting_name(self._search.weighting) == "optimal")
+
     def _answers(
         self,
         observed: np.ndarray,

@@ -86,11 +86,16 @@ def answer_of(search: Search, solution: Solution, parts: Sandwich) -> Answer:
 def describe(search: Search, solution: Solution, parts: Sandwich, answer: Answer) -> None:
     """Add the notes, the tables and the J test's warning."""
     value, degrees, p_value = j_test(solution, parts)
+    if answer.measured:
+        value, p_value = answer.measured.j_test(value, degrees)
+        answer.p_value = p_value
     source = "the model" if solution.covariance is None else "the given covariance"
     extra = search.moments.error_source
     answer.notes = [
         f"Sandwich standard errors from {source}{f', with {extra}' if extra else ''}.",
         f"J = {value:.2f} on {degrees} degrees of freedom, p = {p_value:.3f}."
+        if np.isfinite(p_value)
+        else "There are too few clusters for a J test."
         if degrees > 0
         else "No moment is left over for a J test.",
     ]
@@ -112,6 +117,7 @@ def _tables(
     search: Search, solution: Solution, parts: Sandwich, answer: Answer
 ) -> dict[str, pd.DataFrame]:
     moments, total = search.moments, solution.discrepancy
+    total = total / (answer.measured.widening if answer.measured else 1)  # the statistics' own
     coordinates, stretch = moments.coordinates, moments.warp.slope(solution.observed)
     names, labels = _index(search.screen.labels), _index(coordinates.space.layout.labels)
     sd = np.sqrt(np.diag(total))

@@ -8,6 +8,7 @@ import numpy as np
 
 from sbi_struct._progress import progress_bar
 from sbi_struct.estimators.criterion import whitener_of
+from sbi_struct.estimators.matching.lopsided import balanced, lopsidedness
 from sbi_struct.estimators.matching.moment_map import (
     LOCATING,
     REPORTING,
@@ -115,8 +116,9 @@ class Search:
             total = np.stack([own + one.doubt for own, one in zip(total, fresh, strict=True)])
             optimal = whitener_of(total)
             problems.target[rows] = target[rows] - np.stack([one.shift for one in fresh])
-            problems.whitener[rows], problems.tolerance[rows] = self._weights(total, units[rows])
             slopes = moments.linearize(problems.take(rows), LOCATING if rough else 1.0)[1]
+            weights = self._weights(total, units[rows], slopes[:, 0])
+            problems.whitener[rows], problems.tolerance[rows] = weights
             white = np.nan_to_num(optimal @ slopes[:, 0])
             problems.tolerance[rows] *= _ROUGH_TOLERANCE / moments.precision if rough else 1
             problems.stencil[rows] = _stencils(white)
@@ -177,15 +179,20 @@ class Search:
         )
         return problems, members
 
-    def _weights(self, total: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _weights(
+        self, total: np.ndarray, units: np.ndarray, slopes: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Whiteners for these covariances, and the tolerance that suits each."""
         precision, identity = self.moments.precision, np.eye(total.shape[1])
         fixed = fixed_whitener(self.weighting, self.screen)
         if fixed is None:
             full = self.weighting != "diagonal"
             return whitener_of(total if full else total * identity), np.full(len(total), precision)
-        # Scaled so that the criterion is about a chi-square, which leaves its minimum in place.
         whitener = fixed / units[:, None]
+        for row, (root, own) in enumerate(zip(whitener, total, strict=True)):
+            if lopsidedness(root, own):
+                whitener[row] = balanced(root, own, None if slopes is None else slopes[row])
+        # Scaled so that the criterion is about a chi-square, which leaves its minimum in place.
         variances = np.einsum("nij,njk,nik->ni", whitener, total, whitener)
         largest, least = variances.max(1), np.where(variances > 0, variances, np.inf).min(1)
         whitener /= np.sqrt(largest)[:, None, None]

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from sbi_struct._compile import jit
+from sbi_struct._compile import jit, simulator_jit
 from sbi_struct.estimators.base import Found
 from sbi_struct.estimators.fit import Fit
-from sbi_struct.estimators.matching.coordinates import Coordinates
+from sbi_struct.estimators.matching.coordinates import Coordinates, saved_bounds
 from sbi_struct.estimators.matching.fit import MatchingFit
 from sbi_struct.estimators.matching.fresh import check_fresh, fresh_count
 from sbi_struct.estimators.matching.search import MOST_PILOTS, Search
@@ -114,6 +114,7 @@ class MomentNetworks(NeuralEstimator):
             "pilots": (positions[:MOST_PILOTS], sample.statistics[:MOST_PILOTS]),
             "fresh": fresh if noisy else 2 * (fresh > 0),
             "noisy": noisy,
+            "bounds": model._space.bounds,
             "workable": workable(coordinates.of_scores(sample.scores), sample.ok),
         }, {"accuracy": accuracy, "training": history}
 
@@ -123,7 +124,8 @@ class MomentNetworks(NeuralEstimator):
     def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
         screen, members, fresh = parts["screen"], parts["members"], parts["fresh"]
         (warp, unwarp), (positions, statistics) = parts["warps"], parts["pilots"]
-        coordinates = Coordinates(model._space, _REACH, parts.get("workable"))
+        bounds = saved_bounds(model._space, parts)
+        coordinates = Coordinates(model._space, _REACH, parts.get("workable"), bounds)
         moments = nets.NetMap(model, screen, coordinates, members, warp, self.starts, fresh)
         search = Search(moments, screen, positions, statistics, self.weighting, self.starts)
         unknown = None if fresh else "check_simulations is 0"
@@ -131,7 +133,7 @@ class MomentNetworks(NeuralEstimator):
         details = f"{self.folds} folds"
         fit = MomentNetworksFit(self, model, search, "MomentNetworks", details, unknown)
         whole = jax.tree.map(lambda array: np.asarray(array)[0], members)
-        fit._map = jax.jit(partial(_expected, screen, coordinates, whole, unwarp))
+        fit._map = simulator_jit(partial(_expected, screen, coordinates, whole, unwarp))
         return fit
 
 

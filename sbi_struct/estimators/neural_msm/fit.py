@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct._compile import jit, quick_jit
+from sbi_struct._compile import jit, quick_jit, simulator_jit
 from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.neural_msm import likelihood
 from sbi_struct.estimators.neural_msm.check import Correction, check_emulator, fit_correction
@@ -55,7 +55,7 @@ class NeuralMSMFit(Fit):
                 )
             source = partial(likelihood.simulated, model, screen.kept, count)
             self._final, self._datasets_at_once = self._sampler(source, costly=True), 1
-        self._whiteners = jax.jit(jax.vmap(lambda *at: source(*at)[0].whitener, (None, 0, 0)))
+        self._whiteners = simulator_jit(jax.vmap(lambda *at: source(*at)[0].whitener, (None, 0, 0)))
 
     def _sampler(self, source: Source, costly: bool) -> Sampler:
         options = self.estimator
@@ -73,6 +73,11 @@ class NeuralMSMFit(Fit):
             f"{self._replicates} simulations a step" if options.exact else "emulated",
         ]
         return f"NeuralMSM ({', '.join(parts)})"
+
+    @property
+    def _spare_moments(self) -> int:
+        """Only the moments are weighted, and a net has reduced the statistics to those."""
+        return max(len(self._context.emulator.baseline.scale) - self.model._space.dimension, 0)
 
     def _answers(
         self,

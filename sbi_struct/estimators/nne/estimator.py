@@ -23,6 +23,7 @@ from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
 
 _BATCH = 32
+_predict, _predict_mean = jit(head.predict, static=1), jit(head.predict_mean, static=1)
 _NO_SPREAD = (
     "head='mean' gives point estimates only, with no sd, interval or draws. Use the default "
     "head='full' for those."
@@ -77,9 +78,9 @@ class NNE(AmortizedEstimator):
         values = space.values_of(scores)
         if self.head == "mean":
             spread = np.ptp(np.quantile(values, [0.25, 0.75], axis=0), axis=0)
-            return Task(build, partial(head.mean_loss, space, spread), (x, values))
+            return Task(build, head.Loss(head.mean_loss, (space, tuple(spread))), (x, values))
         data = x, scores.astype(np.float32), values
-        return Task(build, partial(head.posterior_loss, space), data)
+        return Task(build, head.Loss(head.posterior_loss, (space,)), data)
 
     def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
         return NNEFit(self, model, **parts)
@@ -88,8 +89,8 @@ class NNE(AmortizedEstimator):
 class NNEFit(AmortizedFit):
     def __init__(self, estimator: NNE, model: BaseModel, **parts: Any) -> None:
         super().__init__(estimator, model, **parts)
-        predict: Any = head.predict_mean if estimator.head == "mean" else head.predict
-        self._predict = jit(partial(predict, self._reported._space))
+        predict = _predict_mean if estimator.head == "mean" else _predict
+        self._predict = partial(predict, self._reported._space)
 
     def _answers(
         self,

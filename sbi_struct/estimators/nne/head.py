@@ -6,7 +6,9 @@ has two sets of outputs: a *shape* on the scores, from which draws are made, and
 the user's units, to which those draws are then matched.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +43,17 @@ class Prediction(NamedTuple):
     shape: Shape
     mean: Array  # of the elementwise parameters, in the user's units
     sd: Array
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A loss with its first arguments. Equal ones share a program, so a refit compiles nothing."""
+
+    function: Callable[..., Array]
+    given: tuple[Any, ...]
+
+    def __call__(self, *rest: Any) -> Array:
+        return self.function(*self.given, *rest)
 
 
 def outputs(head: str, size: int) -> int:
@@ -89,7 +102,14 @@ def predict_mean(space: ParameterSpace, net: MLP, baseline: Baseline, x: Array) 
 
 
 def mean_loss(
-    space: ParameterSpace, spread: np.ndarray, net: MLP, baseline: Baseline, x: Array, values: Array
+    space: ParameterSpace,
+    spread: tuple[float, ...],
+    net: MLP,
+    baseline: Baseline,
+    x: Array,
+    values: Array,
 ) -> Array:
     """Squared error, with each parameter in units of its `spread`."""
-    return jnp.mean(jnp.sum(((predict_mean(space, net, baseline, x) - values) / spread) ** 2, -1))
+    return jnp.mean(
+        jnp.sum(((predict_mean(space, net, baseline, x) - values) / np.array(spread)) ** 2, -1)
+    )

@@ -48,11 +48,17 @@ class Journal:
         with archive.understood(path):
             return codec.decode(header["values"], arrays)
 
-    def policy(self, name: str, problem: Problem, make: Callable[[], Policy]) -> Policy:
+    def policy(
+        self,
+        name: str,
+        problem: Problem,
+        make: Callable[[], Policy],
+        within: np.ndarray | None = None,
+    ) -> Policy:
         if (path := self.path(f"{name}.zip")) is None:
             return make()
         if not path.exists():
             policy = make()
             with suppress(FileExistsError), archive.drafting(path, replace=False) as draft:
                 policy.save(draft)
-        return Policy(problem, *storage.load(path, problem))
+        return Policy(problem, *storage.load(path, problem, within))

@@ -114,7 +114,7 @@ def solve_and_estimate(
         else:
             onward = policy, _within(problem, bounds)
             train = partial(solver._solved, problem, stream, progress, *onward)
-            kept = partial(journal.policy, f"policy-{number + 1}", problem, train)
+            kept = partial(journal.policy, f"policy-{number + 1}", problem, train, onward[1])
             policy, fresh = _side_by_side(kept, simulate)
             runs.append(fresh)
 
@@ -130,7 +130,10 @@ def solve_and_estimate(
         records.append(record | {"volume": volume, "bounds": bounds})
         box, began = record.get("box"), time.perf_counter()
 
-    answer.warnings += policy.warnings
+    # Nets that only give a grid its start are not among the model's own policies.
+    answer.warnings += [
+        one for one in policy.warnings if not any(one in own for own in fit.warnings)
+    ]
     result = fit._result(observed, answer, stream, covariance)
     result._origin["steps"] = {
         "solve_and_estimate": f"seed {seed}, simulations {tuple(simulations)}",

@@ -1,0 +1,294 @@
+"""How far the error in a model's solution moves an estimate.
+
+Let m(theta) be the statistics' mean with the solution in use, and m(theta) + d(theta) their mean
+with a more accurate one. The estimator turns observed statistics s into T(s). With the accurate
+solution it would give the theta for which theta = T(s - d(theta)). Newton's method solves that,
+from the estimate, and the delta method carries over T's covariance V:
+
+    step = R^-1 (T(s - d) - theta),    covariance = R^-1 V R^-T,    R = I - dT(s - d) / dtheta.
+
+d is measured with the same shocks under both solutions, so a few simulations suffice.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.model import solutions
+from sbi_struct.model.base import BaseModel
+from sbi_struct.model.errors import DataError, ModelError, quoted, warn
+from sbi_struct.model.model import Model
+from sbi_struct.model.options import check_count
+from sbi_struct.model.seeds import key_data
+from sbi_struct.results.answer import Answer
+from sbi_struct.results.result import Result, check_result
+from sbi_struct.results.tables import Displayed, Table, rounded
+from sbi_struct.simulation.rows import run_common
+from sbi_struct.simulation.run import check_budget
+from sbi_struct.solvers.grid import GridSolver
+from sbi_struct.solvers.neural import NeuralSolver
+from sbi_struct.solvers.policy import Policy
+from sbi_struct.solvers.second import second_solution
+
+_MOST_SHIFT, _MOST_RATIO = (
+    0.25,
+    1.2,
+)  # either takes a 95% interval's coverage down by up to 5 points
+_MOST_HALVINGS, _MOST_STEPS = 8, 5
+_FLAGGED_SHARE = 0.05  # of the simulations, since fewer would hardly move their mean
+_LINEAR = 0.5  # sds, within which one Newton step is enough
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SolverError(Displayed):
+    """An estimate beside the one that a second solution implies. `ss.solver_error` makes one.
+
+    Attributes:
+        table: By parameter: the `estimate` and its `sd`; the `second_estimate` and `second_sd`;
+            the `shift` between the estimates, in the first's sds; and the `sd_ratio`, second over
+            first. `second_sd` is NaN for a grid that was solved at the estimate alone.
+        statistics: By statistic: how far its mean at the estimate differs under the second
+            solution (`gap`), also in sds of one dataset (`gap_in_sds`).
+        errors: The mean Euler or Bellman error of the `first` and the `second` solution, on the
+            states visited near the estimate; NaN for one that is not a policy.
+    """
+
+    method: str
+    table: pd.DataFrame
+    statistics: pd.DataFrame
+    errors: pd.Series
+    warnings: list[str]
+    _origin: dict[str, Any]
+
+    def _table(self) -> Table:
+        rows = [["", "Estimate", "SD", "Second solution", "Its SD", "Shift in SDs"]]
+        for name, row in self.table.iterrows():
+            cells = [rounded(value, row["sd"]) for value in row.iloc[:4]]
+            rows.append([str(name), *cells, f"{row['shift']:+.2f}"])
+        notes = ["The estimate that a second solution of the model implies."]
+        if self.errors.notna().all():
+            notes.append(
+                "Mean errors on the states visited near the estimate: {:.1e} in use, and {:.1e} in "
+                "the second.".format(*self.errors)
+            )
+        return Table(f"Solver error in {self.method}", rows, notes, self.warnings)
+
+
+class _Comparison(NamedTuple):
+    points: np.ndarray  # parameter values: one, and then others around it
+    gaps: np.ndarray  # d at each
+    noise: np.ndarray  # the statistics' sds at the first; NaN where they have none
+    warnings: list[str]
+
+
+def solver_error(
+    result: Result,
+    reference: Any = None,
+    simulations: int = 50,
+    seed: int = 0,
+    *,
+    progress: bool = True,
+) -> SolverError:
+    """Measure how far the estimate and its sd would move with a more accurate solution.
+
+    Args:
+        reference: The second solution. By default a net is trained again near the estimate, or a
+            grid is solved again with half its steps. Or give a solver to use, a `Policy` with the
+            same states and controls, or the whole model with another solution.
+        simulations: Datasets under each solution, at the estimate and at two points for each
+            parameter.
+    """
+    check_result(result)
+    check_count("simulations", simulations, least=2)
+    check_count("seed", seed, least=0)
+    model, answer = result._model, result._answer
+    if model._nuisances:
+        raise ValueError(
+            f"solver_error needs an estimate of {quoted(model._nuisances)} too. Fit again without "
+            "the option parameters."
+        )
+    if not np.isfinite(answer.estimate).all() or np.isnan(answer.sd).all():
+        raise DataError("This result has no estimate with an sd, so there is nothing to move.")
+    points = _around(model, answer.estimate, answer.covariance)
+    check_budget(model, simulations * len(points))
+    second, everywhere = _second_model(model, reference, points, seed, progress)
+    points = points if everywhere else points[:1]
+    compare = partial(_compared, model, second, simulations, seed)
+    first = compare(points)
+    estimate, sd = _second_estimate(result, first, compare if everywhere else None)
+
+    table = result.summary()[["estimate", "sd"]]
+    table["second_estimate"], table["second_sd"] = estimate, sd if everywhere else np.nan
+    table["shift"], table["sd_ratio"] = (
+        (estimate - answer.estimate) / answer.sd,
+        table["second_sd"] / table["sd"],
+    )
+    errors = pd.Series([_mean_error(one, points) for one in (model, second)], ["first", "second"])
+    warnings = first.warnings + _verdict(table, errors)
+    warn(warnings)
+    columns = {"gap": first.gaps[0], "gap_in_sds": first.gaps[0] / first.noise}
+    steps = result._origin["steps"] | {"solver_error": f"seed {seed}, {simulations:,} simulations"}
+    return SolverError(
+        result.method,
+        table,
+        pd.DataFrame(columns, result.statistics.index).rename_axis("statistic"),
+        errors,
+        warnings,
+        result._origin | {"steps": steps},
+    )
+
+
+def _around(model: BaseModel, estimate: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The estimate, and one sd either way along each axis, or as far as the prior allows."""
+    space = model._space
+    spread = np.ptp(np.quantile(space.values_of(space.reference), [0.3, 0.7], axis=0), axis=0)
+    unit = np.nan_to_num(covariance / np.outer(spread, spread), posinf=1)
+    variances, axes = np.linalg.eigh(unit)
+    steps = (axes * np.sqrt(variances.clip(0, 1)))[:, variances > 1e-14].T * spread
+    steps = np.vstack([steps, -steps])
+    for _ in range(_MOST_HALVINGS):
+        steps[~space.contains(estimate + steps)] /= 2
+    return np.vstack([estimate, estimate + steps[space.contains(estimate + steps)]])
+
+
+def _second_model(
+    model: BaseModel, reference: Any, points: np.ndarray, seed: int, progress: bool
+) -> tuple[BaseModel, bool]:
+    """The model with the second solution, and whether that holds at all the `points`."""
+    if model.simulate is None:
+        raise ModelError("solver_error needs the simulator. Load the fit with its model.")
+    if isinstance(reference, BaseModel):
+        for part in ("_space.layout", "_signature.statistics"):
+            ours, theirs = (attrgetter(f"{part}.labels")(one) for one in (model, reference))
+            if ours != theirs:
+                raise ModelError(
+                    f"reference has {quoted(theirs)} where the model has {quoted(ours)}. Give the "
+                    "same model, with only its solution changed."
+                )
+        return reference, True
+    if not isinstance(reference, Policy | NeuralSolver | GridSolver | None):
+        raise TypeError(
+            f"reference must be a solver, a Policy or a model; got {type(reference).__name__}."
+        )
+    if not isinstance(model, Model) or not (visits := model._visits(points)):
+        raise ModelError(
+            "No policy was found to replace, since the model is a black box or calls none. Give "
+            "reference=, the same model with a more accurate solution."
+        )
+    others: dict[Any, Any]
+    if isinstance(reference, Policy):
+        others = {
+            one: reference for one in visits if isinstance(one, Policy) and _alike(one, reference)
+        }
+        if not others or reference in others:
+            raise ModelError(
+                "reference must be another policy than the model's, with the same states and "
+                "controls."
+            )
+    else:
+        others = {
+            one: second_solution(one, seen, reference, seed, progress)
+            for one, seen in visits.items()
+        }
+
+    def replaced(function: Any) -> Any:
+        def call(*arguments: Any) -> Any:
+            with solutions.watching(replacements=others):
+                return function(*arguments)
+
+        return function and call
+
+    second = replace(
+        model, simulate=replaced(model.simulate), equilibrium=replaced(model.equilibrium)
+    )
+    at_one_value = any(
+        isinstance(new, Policy) and new._fixed is not None and old._fixed is None
+        for old, new in others.items()
+    )
+    return second, not at_one_value
+
+
+def _alike(first: Policy, second: Policy) -> bool:
+    ours, theirs = first.problem, second.problem
+    return ours._s.shapes == theirs._s.shapes and ours._c.shapes == theirs._c.shapes
+
+
+def _compared(
+    model: BaseModel, second: BaseModel, count: int, seed: int, points: np.ndarray
+) -> _Comparison:
+    keys = np.tile(key_data(seed, "solver error"), (len(points), 1))
+    ours = run_common(model, keys, points, count)[0]
+    theirs, flags = run_common(second, keys, points, count)
+    ok = np.isfinite(ours + theirs).all(2, keepdims=True)
+    if ok.mean(1).min() < 0.5:
+        raise ModelError(
+            "Most simulations near the estimate fail with one of the two solutions, so they cannot "
+            "be compared. Give another reference."
+        )
+    gaps, noise = np.where(ok, theirs - ours, 0).sum(1) / ok.sum(1), ours[0, ok[0, :, 0]].std(0)
+    raised = np.array(second._signature.flags)[flags.mean((0, 1)) > _FLAGGED_SHARE]
+    warnings = [f"With the second solution: {message}" for message in raised]
+    return _Comparison(points, gaps, np.where(noise > 0, noise, np.nan), warnings)
+
+
+def _second_estimate(
+    result: Result, at: _Comparison, compare: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate and its sd by Newton's method, or without `compare` by a step with R = I."""
+    model, answer = result._model, result._answer
+    for _ in range(_MOST_STEPS):
+        answers = _answers(result, result.statistics.to_numpy() - at.gaps)
+        found, moves = np.array([one.estimate for one in answers]), at.points - at.points[0]
+        unit = np.where(moves.any(0), np.abs(moves).max(0), 1)
+        response = np.linalg.lstsq(moves / unit, (found - found[0]) / unit)[0].T
+        inverse = unit[:, None] * np.linalg.pinv(np.eye(len(unit)) - response) / unit
+        estimate = at.points[0] + (step := inverse @ (found[0] - at.points[0]))
+        near = (np.abs(step) <= _LINEAR * answer.sd).all()
+        if near or compare is None or not model._space.contains(estimate[None]).all():
+            break
+        at = compare(_around(model, estimate, answer.covariance))
+    variances = np.diag(inverse @ np.nan_to_num(answers[0].covariance, posinf=0) @ inverse.T)
+    return estimate, np.where(np.isinf(answers[0].sd), np.inf, np.sqrt(variances))
+
+
+def _answers(result: Result, statistics: np.ndarray) -> list[Answer]:
+    """T at each row, with the result's own seed and covariance."""
+    fit, seeds = result._origin["fit"], [result._origin["seed"]] * len(statistics)
+    answers = fit._answers(statistics[:, fit._screen.kept], seeds, result._answer.given, False)
+    if not all(np.isfinite(one.estimate).all() for one in answers):
+        raise ModelError(
+            "The two solutions differ so much that the estimator gives no estimate for the second. "
+            "Solve the model more accurately, and fit again."
+        )
+    return answers
+
+
+def _mean_error(model: BaseModel, points: np.ndarray) -> float:
+    visits = model._visits(points) if isinstance(model, Model) else {}
+    means = [one._accuracy(seen).errors.loc["visited", "mean"] for one, seen in visits.items()]
+    return max(means, default=np.nan)
+
+
+def _verdict(table: pd.DataFrame, errors: pd.Series) -> list[str]:
+    moved, ratio = table["shift"].abs(), np.maximum(table["sd_ratio"], 1 / table["sd_ratio"])
+    effects = []
+    if (far := moved > _MOST_SHIFT).any():
+        effects.append(f"moves {quoted(table.index[far])} by up to {moved.max():.2f} sds")
+    if (off := ratio > _MOST_RATIO).any():
+        effects.append(
+            f"changes the sd of {quoted(table.index[off])} by a factor of up to {ratio.max():.2f}"
+        )
+    warnings = [
+        f"A second solution of the model {' and '.join(effects)}, which the intervals leave out. "
+        "Solve the model more accurately, and fit again."
+    ] * bool(effects)
+    if errors["second"] > errors["first"]:
+        warnings.append(
+            "The second solution is the less accurate one, so the shift shows its error more than "
+            "the first's. Give a better reference."
+        )
+    return warnings

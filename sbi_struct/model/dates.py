@@ -1,0 +1,142 @@
+"""The dates of a table's rows, and whether they run forward."""
+
+import re
+from collections.abc import Container, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+# Whole numbers are dates only under such a name. Those of the second kind also divide a year.
+_CALENDAR = {"date", "year", "period", "time", "t", "quarter", "qtr", "month", "week", "day"}
+_WITHIN_YEAR = ("quarter", "qtr", "month", "week", "day")
+_TEXT_FORMATS = "ISO8601 %m/%d/%Y %d/%m/%Y %m/%d/%y %d/%m/%y %d.%m.%Y %d-%m-%Y %Y/%m/%d %d%b%Y"
+_FORMATS = [
+    *_TEXT_FORMATS.split(),
+    "%d-%b-%Y",
+    "%d-%b-%y",
+    "%b %Y",
+    "%b-%y",
+    "%b %d, %Y",
+    "%d %b %Y",
+]
+_YEAR_AND_PART = re.compile(r"^(\d{4})[ :-]?[QqMmWw](\d\d?)$")  # 2020Q1, 2020m11
+_LEAST_DISTINCT = 0.9  # of the dates. With more repeats, the table is a panel or a cross-section
+_LEAST_REGULAR = 0.7  # of the steps between dates; weekends leave trading days a little above it
+SORT_IT = (
+    "Sort it, oldest first, with data.sort_index() or data.sort_values(...), along with any "
+    "covariates that the model refers to. If the order is as you mean it, leave the dates out."
+)
+
+
+class Disorder(NamedTuple):
+    description: str
+    sorted_data: Any
+    regular: bool  # the dates fill a calendar
+    backward: bool
+
+
+def out_of_order(data: Any, skip: Container[str] = ()) -> Disorder | None:
+    """How a table with a row for each date departs from date order; None if it does not.
+
+    A table without dates, or whose dates repeat as a panel's do, has no order to depart from. Where
+    there are several dates, or ways to read them, one that runs forward is enough. The columns in
+    `skip` are outcomes, and never dates.
+    """
+    if isinstance(data, Mapping):
+        return _of_columns(data, skip)
+    if not isinstance(data, pd.Series | pd.DataFrame):
+        return None
+    if found := _disorder(_row_dates(data, skip)):
+        return Disorder(found[0], data.iloc[found[1]], *found[2:])
+    if isinstance(data, pd.DataFrame):  # a wide panel, with a column for each date
+        found = _disorder(("the column labels", one) for one in _readings(data.columns.to_series()))
+    return found and Disorder(found[0], data.iloc[:, found[1]], *found[2:])
+
+
+def is_dated(data: Any, skip: Container[str] = ()) -> bool:
+    return isinstance(data, pd.Series | pd.DataFrame) and any(_row_dates(data, skip))
+
+
+def _of_columns(data: Mapping[str, Any], skip: Container[str]) -> Disorder | None:
+    """In a dict, each Series may have dates of its own, or one entry may date the others."""
+    own = {name: one for name, column in data.items() if (one := out_of_order(column))}
+    if own:
+        in_order = {**data, **{name: one.sorted_data for name, one in own.items()}}
+        return next(iter(own.values()))._replace(sorted_data=in_order)
+    columns = {name: np.asarray(column) for name, column in data.items()}
+    flat = {name: column for name, column in columns.items() if column.ndim == 1}
+    if len(lengths := set(map(len, flat.values()))) != 1:
+        return None
+    if not (found := _disorder(_row_dates(pd.DataFrame(flat), skip))):
+        return None
+    rows = {k: v[found[1]] for k, v in columns.items() if v.shape[:1] == tuple(lengths)}
+    return Disorder(found[0], columns | rows, *found[2:])
+
+
+def _row_dates(data: Any, skip: Container[str]) -> Iterator[tuple[str, np.ndarray]]:
+    """Where each set of dates is, and those dates as numbers."""
+    levels = [data.index.get_level_values(i).to_series() for i in range(data.index.nlevels)]
+    places = [("the index", level) for level in levels]
+    if isinstance(data, pd.DataFrame):
+        places += [(f"column '{k}'", column) for k, column in data.items() if k not in skip]
+    named = {}
+    for place, column in places:
+        for dates in _readings(column):
+            named[str(column.name).strip().lower()] = dates
+            yield place, dates
+    for part in _WITHIN_YEAR:
+        if "year" in named and part in named:
+            yield f"year and {part}", named["year"] * named[part].max() + named[part]
+
+
+def _readings(column: pd.Series) -> Iterator[np.ndarray]:
+    """The column as numbers that rise with time, for each way in which it reads as dates."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object).infer_objects()
+    kind = pd.api.types.infer_dtype(column)
+    if len(column) < 3 or column.isna().any():
+        return
+    if kind in ("integer", "floating") and str(column.name).strip().lower() in _CALENDAR:
+        if (column % 0.25 == 0).all():
+            yield column.to_numpy(float)
+    elif kind == "period":
+        yield pd.PeriodIndex(column).asi8.astype(float)
+    elif kind in ("datetime64", "datetime", "date"):
+        yield _seconds(column, None)
+    elif kind == "string" and _YEAR_AND_PART.match(column.iloc[0].strip()):
+        year, part = (
+            column.str.strip().str.extract(_YEAR_AND_PART).to_numpy(float, na_value=np.nan).T
+        )
+        yield year * part.max() + part
+    elif kind == "string" and re.search(r"\d\W|\W\d|\d[A-Za-z]{3}\d", column.iloc[0]):
+        text = column.str.strip()
+        yield from (
+            _seconds(text, f) for f in _FORMATS if np.isfinite(_seconds(text.iloc[:1], f)[0])
+        )
+
+
+def _seconds(column: pd.Series, format: str | None) -> np.ndarray:
+    dates = pd.to_datetime(column, format=format, errors="coerce", utc=True)
+    return (dates - dates.min()).dt.total_seconds().to_numpy(float)
+
+
+def _disorder(candidates: Any) -> tuple[str, np.ndarray, bool, bool] | None:
+    """A description, the rows in date order, and whether the dates are regular and backward."""
+    found = []
+    for place, dates in candidates:
+        steps, gaps = np.diff(dates), np.diff(np.unique(dates))
+        if not np.isfinite(dates).all() or len(gaps) + 1 < _LEAST_DISTINCT * len(dates):
+            continue
+        if (steps >= 0).all():
+            return None
+        backward = bool((steps <= 0).all())
+        regular = np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.15) >= _LEAST_REGULAR
+        how = (
+            "run newest first"
+            if backward
+            else f"are out of order, first at row {np.argmax(steps < 0) + 1}"
+        )
+        order = np.argsort(dates, kind="stable")
+        found.append((f"The data's dates, in {place}, {how}", order, bool(regular), backward))
+    return max(found, key=lambda one: one[2:], default=None)

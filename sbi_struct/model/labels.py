@@ -1,0 +1,65 @@
+"""Vectors and matrices that come with pandas labels, which need not be in the order of position."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.model.errors import DataError, quoted, warn
+
+
+def positions(value: Any, name: str, what: str) -> np.ndarray:
+    """For each entry of `value`, its place in the model's flattened vector `name`.
+
+    Labels 0, 1, 2 or 'name[0]', 'name[1]' are places, in whatever order they come. Other labels are
+    unknown to the model, so the entries are taken as they stand, if their order is plausible.
+    """
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        return np.arange(np.size(value))
+    axes = [_places(labels, value, name, what) for labels in value.axes]
+    return np.ravel_multi_index(np.ix_(*axes), value.shape).ravel()
+
+
+def by_label(value: Any, name: str, shape: tuple[int, ...], what: str) -> Any:
+    """`value` in the model's order, if it is one labelled vector or matrix of this shape."""
+    if not isinstance(value, pd.Series | pd.DataFrame) or value.shape != shape:
+        return value
+    return value.to_numpy().ravel()[positions(value, name, what).argsort()].reshape(shape)
+
+
+def in_label_order(value: Any) -> Any:
+    """A vector that `summarize` returns, sorted if its order would vary between datasets."""
+    if isinstance(value, pd.Series) and _are_places(value.index):
+        return value.sort_index()
+    return counts_by_label(value)
+
+
+def counts_by_label(value: Any) -> Any:
+    """What `value_counts` returns, sorted by category in place of frequency."""
+    return value.sort_index() if _is_count(value) else value
+
+
+def _is_count(value: Any) -> bool:
+    """Whether it bears the marks of `value_counts`: its name, and the largest first."""
+    named = isinstance(value, pd.Series) and value.name in ("count", "proportion")
+    return named and value.is_monotonic_decreasing and value.index.is_unique
+
+
+def _are_places(labels: pd.Index) -> bool:
+    return set(labels) == set(range(len(labels)))
+
+
+def _places(labels: pd.Index, value: Any, name: str, what: str) -> np.ndarray:
+    in_turn = np.arange(len(labels))
+    if _are_places(labels):
+        return np.array([int(label) for label in labels])
+    if set(labels) == set(elements := [f"{name}[{i}]" for i in in_turn]):
+        return pd.Index(elements).get_indexer(labels)
+    if labels.is_monotonic_increasing:
+        return in_turn
+    found = f"{what} has the labels {quoted(labels)}, which are not in order"
+    remedy = "Sort it with .sort_index(), or if this is the model's order, pass .to_numpy()."
+    if _is_count(value) or pd.api.types.is_numeric_dtype(labels):
+        raise DataError(f"{found}, and the model numbers its elements from 0. {remedy}")
+    warn([f"{found} and which the model does not know, so it was read by position. {remedy}"])
+    return in_turn

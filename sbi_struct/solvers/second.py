@@ -1,0 +1,106 @@
+"""A second, more accurate solution of a problem, to set against the one that a model uses."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sbi_struct.model.errors import ModelError
+from sbi_struct.model.seeds import child_seed
+from sbi_struct.model.solutions import Visit
+from sbi_struct.solvers import region
+from sbi_struct.solvers.bellman import BellmanSolver
+from sbi_struct.solvers.bellman_problem import BellmanProblem
+from sbi_struct.solvers.euler import EulerSolver
+from sbi_struct.solvers.grid import GridSolver, TracedGrid
+from sbi_struct.solvers.grid_layout import choice_counts, point_counts
+from sbi_struct.solvers.neural import NeuralSolver
+from sbi_struct.solvers.policy import Policy
+from sbi_struct.solvers.problem import Problem
+
+_MARGIN = 0.5  # either side of the parameters in use, where a parameter's whole range is 2 wide
+
+
+def second_solution(source: Any, seen: list[Visit], solver: Any, seed: int, progress: bool) -> Any:
+    """What to use in place of `source`: from `solver`, or by default from a better one of its kind.
+
+    The first of the calls that were `seen` must be at the estimate.
+    """
+    problem = source.problem
+    if isinstance(source, TracedGrid):
+        if solver is not None and not isinstance(solver, GridSolver):
+            raise ModelError("This model solves a grid in each simulation. Give a GridSolver.")
+        return solver or _finer(source.solver, problem)
+    places = np.vstack([visit.points[:, : len(problem._p)] for visit in seen])
+    if solver is None:
+        solver = _better_net(source) if source._fixed is None else _finer_than(source)
+    if isinstance(solver, GridSolver):
+        return solver.solve(problem, problem._parameters_at(places[0]), progress=progress)
+    # One net for a small part of the parameters has less to learn than one for all.
+    ends = np.nanmin(places, 0) - _MARGIN, np.nanmax(places, 0) + _MARGIN
+    low, high = (problem._parameters_at(end.clip(-1, 1)) for end in ends)
+    near = {name: (np.asarray(low[name]), np.asarray(high[name])) for name in low}
+    near_problem = replace(problem, parameters=near)
+    return solver._solved(near_problem, child_seed(seed, "second", source._record.seed), progress)
+
+
+def _better_net(policy: Policy) -> NeuralSolver:
+    """The policy's own solver, with at least the default size and training."""
+    kind: Any = BellmanSolver if isinstance(policy.problem, BellmanProblem) else EulerSolver
+    nets = policy._solution
+    shape = {"hidden": nets.hidden, "conditioning": "film" if nets.film else "concatenate"}
+    own, usual = kind(**(policy._record.options or shape)), kind()
+    course = own._course(own._rule(policy.problem))
+    # Where the finish was turned off for a larger net, it would do harm or take too long.
+    small = sum(own.hidden) <= sum(usual.hidden)
+    finish = (
+        max(own.finish_steps or 0, course.finish_steps)
+        if small or own.finish_steps
+        else own.finish_steps
+    )
+    return replace(
+        own,
+        hidden=usual.hidden if small else own.hidden,
+        steps=max(own.steps or 0, course.steps),
+        finish_steps=finish,
+        finish_points=max(own.finish_points, usual.finish_points),
+        batch_size=max(own.batch_size, usual.batch_size),
+        nodes=max(own.nodes, usual.nodes) if len(policy.problem._e) <= 3 else own.nodes,
+    )
+
+
+def _finer_than(policy: Policy) -> GridSolver:
+    """The solver for a grid with a point between each two of this one's."""
+    problem, grid = policy.problem, policy._solution
+    ranges, points = problem._region(grid.params), {}
+    for name, place in problem._s.slices.items():
+        if name not in problem._chains:
+            ends = np.min(ranges[name][0]), np.max(ranges[name][1])
+            axis = region.from_unit({name: grid.axes[place.start]}, {name: ends})[name]
+            points[name] = _halved(np.asarray(axis))
+    return GridSolver(points=points)
+
+
+def _finer(solver: GridSolver, problem: Problem) -> GridSolver:
+    """With half the steps between grid points, and between choices."""
+    assert isinstance(problem, BellmanProblem)
+    counts = choice_counts(
+        problem, problem._parameters_at(np.zeros(len(problem._p))), solver.choices, solver.nodes
+    )
+    return replace(
+        solver,
+        points={name: _halved(one) for name, one in point_counts(problem, solver.points).items()},
+        choices={name: _halved(counts[at.start]) for name, at in problem._c.slices.items()},
+        iterations=2 * solver.iterations,
+    )
+
+
+def _halved(points: Any) -> Any:
+    """For a count of points, an array of them, or a function that gives one."""
+    if callable(points):
+        return lambda p: _halved(points(p))
+    if np.ndim(points) == 0:
+        return 2 * points - 1
+    points = np.asarray(points) if isinstance(points, list | tuple) else points
+    place = np.arange(2 * len(points) - 1)
+    return (points[place // 2] + points[(place + 1) // 2]) / 2

@@ -1,0 +1,94 @@
+"""A solution's errors at the states where a user's own simulation calls it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from sbi_struct.model import solutions
+from sbi_struct.model.solutions import Accuracy, Source, Visit
+from sbi_struct.solvers.assessment import equation, error_table, errors_at, summarized
+from sbi_struct.solvers.problem import Problem
+from sbi_struct.solvers.region import Named
+
+_POINTS = 1024  # kept from each call, and judged in all
+_POINTS_EACH, _MOST_SOLUTIONS = 256, 8  # where each simulation finds a solution of its own
+
+
+def record(source: Source, solution: Any, s: Named, p: Named) -> None:
+    """Report states, whose first axis is for rows, to the watch if there is one.
+
+    `p` has that axis too. `solution` is None unless it was found inside the simulation.
+    """
+    if (visits := solutions.current.get().visits) is None:
+        return
+    problem, own = source.problem, visits.setdefault(source, [])
+
+    def keep(solution: Any, points: Array) -> None:
+        own.append(Visit(jax.tree.map(np.array, solution), np.array(points)))
+
+    points = jax.vmap(lambda s, p: jnp.concatenate(problem._places(s, p)))(*_some((s, p)))
+    jax.debug.callback(keep, *_unbatched(*jax.lax.stop_gradient((solution, points))))
+
+
+def _some(rows: Any, count: int = _POINTS) -> Any:
+    n = len(jax.tree.leaves(rows)[0])
+    chosen = np.random.default_rng(0).permutation(n)[:count]
+    return jax.tree.map(lambda array: array[chosen], rows)
+
+
+@jax.custom_batching.custom_vmap
+def _unbatched(solution: Any, points: Array) -> tuple[Any, Array]:
+    """Under `vmap`, one set of points for the whole batch, and so one callback."""
+    return solution, points
+
+
+@_unbatched.def_vmap
+def _join_batch(size: int, batched: Any, solution: Any, points: Array) -> tuple[Any, Any]:
+    if any(jax.tree.leaves(batched[0])):  # each has its own solution, and the first stands for all
+        given = [solution, points]
+        solution, points = jax.tree.map(lambda x, many: x[0] if many else x, given, list(batched))
+    else:
+        points = _some(points.reshape(-1, points.shape[-1]))
+    joined = _unbatched(solution, points)
+    return joined, jax.tree.map(lambda _: False, joined)
+
+
+def visited_errors(problem: Problem, solution: Any, visits: list[Visit]) -> np.ndarray:
+    """The mean, median, 99% point and maximum of the absolute errors; NaN without visits."""
+    if solution is None:
+        chosen = _some(np.arange(len(visits)), _MOST_SOLUTIONS)
+        groups, count = [visits[i] for i in chosen], _POINTS_EACH
+    else:
+        points = np.vstack([np.zeros((0, problem._width)), *(visit.points for visit in visits)])
+        groups, count = [Visit(solution, points)], _POINTS
+    found = []
+    for solved, points in groups:
+        if len(points := _some(points[np.isfinite(points).all(1)], count)):
+            filled = points[np.arange(count) % len(points)]  # so that one program serves
+            found.append(errors_at(problem, solved, filled)[: len(points)])
+    return summarized(np.concatenate(found)) if found else np.full(4, np.nan)
+
+
+def accuracy(
+    problem: Problem,
+    visited: np.ndarray,
+    errors: pd.DataFrame,
+    warnings: list[str],
+    tolerance: float,
+) -> Accuracy:
+    """A policy's own errors and warnings, with those on the `visited` states."""
+    table = pd.concat([error_table(visited[None], ["visited"]), errors.dropna(how="all")])
+    found = [f"The model's solution: {message}" for message in warnings]
+    already = errors.loc["simulated", "mean"] >= max(tolerance, visited[0] / 2) and warnings
+    if visited[0] >= tolerance and not already:
+        found.append(
+            f"The model's solution: The mean {equation(problem)} error on the states that its "
+            f"simulations visit is {visited[0]:.1e}, so the policy is not accurate there, and the "
+            "standard errors leave that out. ss.solver_error(result) shows how far it moves the "
+            "estimate."
+        )
+    return Accuracy(equation(problem), table, found)

@@ -1,0 +1,85 @@
+"""Taking rows of an array, a Series, a DataFrame or a dict of columns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.model.data import numbers, require_names, without_dates
+from sbi_struct.model.errors import DataError
+
+
+def checked(data: Any) -> tuple[Any, int]:
+    """The data in a form that `take` accepts, and its number of rows."""
+    if isinstance(data, Mapping):
+        data = {name: np.asarray(column) for name, column in data.items()}
+        lengths = {name: len(np.atleast_1d(column)) for name, column in data.items()}
+        if len(set(lengths.values())) != 1:
+            raise DataError(f"The columns must have one length to be resampled; got {lengths}.")
+        n = next(iter(lengths.values()))
+    else:
+        if isinstance(data, pd.Series):
+            numbers(data, "The data")
+        elif not isinstance(data, pd.DataFrame):
+            data = np.atleast_1d(numbers(data, "The data"))
+        n = len(data)
+    if n < 2:
+        raise DataError(f"The data has {n} rows, too few to resample.")
+    return data, n
+
+
+def count(data: Any) -> int:
+    return len(next(iter(data.values())) if isinstance(data, Mapping) else data)
+
+
+def _levels(data: Any) -> list[Any]:
+    names = data.index.names if isinstance(data, pd.Series | pd.DataFrame) else []
+    return [name for name in names if name is not None]
+
+
+def _columns(data: Any) -> list[Any]:
+    return list(data) if isinstance(data, Mapping | pd.DataFrame) else []
+
+
+def has_labels(data: Any, name: str) -> bool:
+    return name in _columns(data) + _levels(data)
+
+
+def labels(data: Any, name: str) -> Any:
+    """The column of that name, or else the level of the index."""
+    if name in _columns(data) or not has_labels(data, name):
+        require_names([name], _columns(data) or _levels(data), "The data has no column")
+        return data[name]
+    return data.index.get_level_values(name)
+
+
+def reordered(data: Any, rows: np.ndarray) -> Any:
+    """These rows, each with its label in any index."""
+    if isinstance(data, Mapping):
+        return {name: reordered(column, rows) for name, column in data.items()}
+    return data.iloc[rows] if isinstance(data, pd.Series | pd.DataFrame) else np.asarray(data)[rows]
+
+
+def take(data: Any, rows: np.ndarray, cluster: str | None, numbering: np.ndarray | None) -> Any:
+    """These rows as a sample of their own, with `numbering` in place of the labels of `cluster`."""
+    taken = reordered(data, rows)
+    renumbered = {} if cluster is None else {cluster: numbering}
+    if cluster in _levels(taken):
+        index = taken.index.to_frame(index=False).assign(**renumbered)
+        taken.index = index.set_index(list(index)).index.set_names(taken.index.names)
+    elif isinstance(taken, pd.Series | pd.DataFrame):
+        taken = taken.reset_index(drop=True)
+    if cluster in _columns(taken):
+        return taken | renumbered if isinstance(taken, dict) else taken.assign(**renumbered)
+    return taken
+
+
+def arrays(data: Any) -> Any:
+    """The numeric part, as a JAX function expects it."""
+    if isinstance(data, pd.DataFrame):
+        numeric = without_dates(data).select_dtypes(["number", "bool"])
+        return {name: column.to_numpy(float, na_value=np.nan) for name, column in numeric.items()}
+    if isinstance(data, dict):
+        return {name: column for name, column in data.items() if column.dtype.kind in "biuf"}
+    return np.asarray(data, float)

@@ -1,0 +1,133 @@
+"""jaxlib's faulty fusion is off everywhere, and another fault like it would be caught."""
+
+import ast
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from known import mentions, quietly
+from numpy.testing import assert_allclose
+from stored import MODEL, SQUARES, X, expected_square
+
+import sbi_struct as ss
+
+# JAX has run before the import, so XLA_FLAGS would come too late.
+LATE = """
+import jax, jax.numpy as jnp, numpy as np
+jax.config.update("jax_enable_x64", True)
+x = np.random.default_rng(0).normal(size=(30_000, 3))
+squares = jax.jit(lambda a: jax.vmap(lambda row: jnp.sum((a @ row) ** 2))(x))
+squares(np.eye(3) + 1)
+import sbi_struct
+exact = ((x @ (np.eye(3) + 1)) ** 2).sum(1)
+np.testing.assert_allclose(squares(np.eye(3) + 1), exact)
+_, looped = jax.lax.scan(lambda a, _: (a, squares(a)), np.eye(3) + 1, length=2)
+np.testing.assert_allclose(looped[1], exact)
+"""
+
+
+def test_simulations_and_direct_calls_give_numpys_numbers():
+    runs = quietly(ss.simulate, SQUARES, 20)
+    assert_allclose(runs.statistics["square"], expected_square(runs.parameters["a"]), atol=0.05)
+    direct = jax.jit(SQUARES.simulate)(jax.random.key(0), {"a": 1.5})
+    assert direct == pytest.approx(expected_square(1.5), abs=0.05)
+    assert not runs.warnings
+
+
+def test_it_is_off_though_jax_ran_before_the_import():
+    subprocess.run([sys.executable, "-c", LATE], check=True)
+
+
+def test_it_is_off_in_a_worker_that_never_imports_the_package():
+    x = X.copy()
+
+    def simulate(rng, p):
+        squares = jax.jit(jax.vmap(lambda row, a: jnp.sum((a @ row) ** 2), (0, None)))
+        assert "sbi_struct" not in sys.modules
+        return np.mean(squares(x, p["a"] * np.eye(3)))
+
+    model = ss.BlackBoxModel(SQUARES.prior, simulate, lambda y: {"square": y}, workers=1)
+    runs = quietly(ss.simulate, model, 3)
+    assert_allclose(runs.statistics["square"], expected_square(runs.parameters["a"]))
+
+
+def test_the_package_compiles_in_one_module():
+    for file in Path(ss.__file__).parent.rglob("*.py"):
+        nodes = ast.walk(ast.parse(file.read_text()))
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        assert file.name == "_compile.py" or not used & {"jit", "pmap", "filter_jit"}, file
+
+
+def wrong_in_batches(spoil):
+    """A model whose batches differ from its single simulations, as a miscompiled one's would."""
+
+    @jax.custom_batching.custom_vmap
+    def step(y):
+        return y
+
+    step.def_vmap(lambda size, batched, y: (spoil(y), True))
+    return replace(MODEL, simulate=lambda key, p: step(MODEL.simulate(key, p)))
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda y: y + 0.03,  # a fifth of the noise
+        lambda y: y.at[-1].set(jnp.nan),
+        lambda y: y.at[-1].add(5 * jnp.sin(1e6 * y[-1])),  # in one place, and of either sign
+    ],
+)
+def test_a_batch_that_is_wrong_is_caught_and_named(spoil):
+    with pytest.warns(ss.InferenceWarning, match=r"compiled simulator gives another 'y\["):
+        ss.simulate(wrong_in_batches(spoil), 10, progress=False)
+
+
+def test_the_fault_reaches_a_result_though_the_simulations_were_made_before():
+    model = wrong_in_batches(lambda y: y + 1)
+    fit = quietly(ss.NNE(hidden=(4,), steps=40, ensemble=1).fit, model, 300)
+    assert sum("compiled simulator" in one for one in quietly(fit.infer, [1, 1]).warnings) == 1
+
+
+def test_check_finds_what_differs_from_python_itself():
+    def simulate(key, p):
+        return MODEL.simulate(key, p) + isinstance(p["a"], jax.core.Tracer)
+
+    found = quietly(ss.check, replace(MODEL, simulate=simulate), 30)
+    assert found.table.loc["compilation", "status"] == "error" and not found.ok
+    assert mentions(found.table["finding"], "'y[0]'", "plain evaluation")
+
+
+def logistic(start, growth=3.99):
+    return jax.lax.scan(lambda x, _: (growth * x * (1 - x), x), start, length=300)[1]
+
+
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        lambda key, a, ulp: logistic(0.3 + ulp, a),  # chaos without any shock
+        lambda key, a, ulp: a + logistic(jax.random.uniform(key) + ulp),  # which a does not touch
+        lambda key, a, ulp: 1 / (logistic(jax.random.uniform(key) + ulp, a) - 0.5),  # heavy tails
+        lambda key, a, ulp: logistic(jax.random.uniform(key) + ulp, a) > 0.5,
+    ],
+)
+def test_rounding_in_a_chaotic_or_discrete_model_is_no_fault(simulate):
+    @jax.custom_batching.custom_vmap
+    def rounding(a):
+        return 0 * a
+
+    rounding.def_vmap(lambda size, batched, a: (0 * a + 1e-15, True))
+    model = ss.Model(
+        {"a": dist.Uniform(3.9, 4)},
+        lambda key, p: simulate(key, p["a"], rounding(p["a"])),
+        lambda y: {"mean": y.mean(), "last": y[-10:]},
+    )
+    row = np.zeros((2, 2), np.uint32), np.zeros(2, np.uint32), np.full((2, 1), 3.95)
+    together, alone = model._run_batch(*row)[0][0], model._run_plainly(*(one[0] for one in row))
+    assert not np.allclose(together, alone, atol=0.01)
+    assert not ss.simulate(model, 10, progress=False).warnings

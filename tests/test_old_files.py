@@ -1,0 +1,69 @@
+"""Files from before the compiler's fault was avoided open, and say so if it spoiled them."""
+
+import shutil
+
+import numpy as np
+import pytest
+from known import assert_close, mentions, quietly
+from numpy.testing import assert_allclose
+from stored import EULER, FOLDER, MODEL, MOVED, SQUARES, expected_square
+
+import sbi_struct as ss
+from sbi_struct.model import archive
+from sbi_struct.simulation.faulty import as_it_was, spoiled
+
+
+@pytest.fixture(scope="module")
+def faulty_processor():
+    if not spoiled(as_it_was(SQUARES), None):
+        pytest.skip("jaxlib's fault does not show on this processor, so it cannot be reproduced")
+
+
+def test_a_spoiled_store_is_simulated_again_and_keeps_its_files(tmp_path, faulty_processor):
+    store = shutil.copytree(FOLDER / "spoiled-store-1", tmp_path / "store")
+    before = {file: file.read_bytes() for file in store.iterdir()}
+    for _ in range(2):
+        with pytest.warns(ss.InferenceWarning, match="hold a wrong 'square'.*made again"):
+            runs = ss.simulate(SQUARES, 300, store=store, progress=False)
+        errors = runs.statistics["square"] - expected_square(runs.parameters["a"])
+        assert abs(errors.mean()) < 0.002  # the file's are 0.06 too low
+    assert all(file.read_bytes() == content for file, content in before.items())
+
+
+def test_a_spoiled_fit_opens_with_a_warning_that_stays(tmp_path, faulty_processor):
+    with pytest.warns(ss.InferenceWarning, match="wrong 'square'.*Fit again"):
+        ss.load(FOLDER / "spoiled-fit-1.zip", SQUARES).save(tmp_path / "fit")
+    for model in (None, SQUARES):
+        with pytest.warns(ss.InferenceWarning, match="wrong 'square'"):
+            fit = ss.load(tmp_path / "fit", model)
+        warnings = quietly(fit.infer, statistics={"square": 30}).warnings
+        assert sum("wrong 'square'" in message for message in warnings) == 1
+
+
+def test_an_old_fit_without_its_model_says_that_it_is_unchecked(tmp_path):
+    def printed(file):
+        return " ".join(repr(ss.load(file).infer(statistics={"y": [0.2, 0.4]})).split())
+
+    assert "Load this fit once with its model" in printed(FOLDER / "fit-1-NNE.zip")
+    ss.load(FOLDER / "fit-1-NNE.zip", MODEL).save(tmp_path / "checked")
+    assert "Load this fit" not in printed(tmp_path / "checked")
+
+
+def test_an_old_policy_whose_errors_are_understated_gets_the_right_ones(tmp_path):
+    header, arrays = archive.read(FOLDER / "policy-1-euler.zip")
+    bias = next(name for name in arrays if name.endswith("output.bias"))
+    archive.write(tmp_path / "policy", header, arrays | {bias: arrays[bias] + 0.1})
+    with pytest.warns(ss.InferenceWarning, match="its file says.*Solve it again"):
+        policy = ss.load(tmp_path / "policy", EULER)
+    # With a constant savings rate k, the residual is 1 - 0.4 beta / k.
+    beta = np.linspace(0.6, 0.9, 31)
+    kept = policy({"log_y": -1.0, "mood": 0}, {"beta": beta})["kept"]
+    exact = float(np.mean(1 - 0.4 * beta / kept))
+    assert policy.errors.loc["simulated", "mean"] == pytest.approx(exact, rel=0.05)
+    assert mentions(policy.warnings, "compiler")
+
+
+def test_nets_that_were_trained_without_a_priors_bounds_keep_their_scale():
+    fit = ss.load(FOLDER / "moved-1-MomentNetworks.zip", MOVED)
+    assert_allclose(fit.moments({"a": 0.7})["y"], [0.70188, 0.70588], atol=1e-4)  # as it gave then
+    assert_close(fit.infer([0.2, 0.4], progress=False), 0.3, 0.1)

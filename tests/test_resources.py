@@ -1,0 +1,69 @@
+"""What long runs take of a shared machine: memory, threads, and lines in a log."""
+
+import gc
+import io
+import sys
+
+import jax
+import numpy as np
+import pytest
+import threadpoolctl
+import tqdm
+from known import ESTIMATORS
+from small_fits import SOLVERS, new_subject, small_fit
+from stored import EULER
+
+from sbi_struct import _compile
+from sbi_struct._progress import progress_bar
+from sbi_struct.networks import least_squares
+
+
+def programs():
+    gc.collect()
+    return len(jax.devices()[0].client.live_executables())
+
+
+def test_a_refit_on_one_model_keeps_no_program():
+    model = new_subject("NNE")
+    counts = [small_fit("NNE", model, seed) and programs() for seed in range(4)]
+    assert max(counts[1:]) <= counts[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*ESTIMATORS, *SOLVERS])
+def test_fits_on_new_models_keep_no_more_programs_than_the_last_few(name, monkeypatch):
+    monkeypatch.setattr(_compile, "KEPT_PROGRAMS", 2)
+    counts = [small_fit(name, new_subject(name), seed) and programs() for seed in range(4)]
+    assert counts[-1] <= counts[-2], counts
+
+
+def test_the_finish_leaves_no_blas_threads_spinning(monkeypatch):
+    threads, step = set(), least_squares.step
+
+    def watched(*arguments):
+        found = threadpoolctl.threadpool_info()
+        threads.update(one["num_threads"] for one in found if one["user_api"] == "blas")
+        return step(*arguments)
+
+    monkeypatch.setattr(least_squares, "step", watched)
+    small_fit("EulerSolver", EULER, 0)
+    assert threads == {1}
+    slopes = np.random.default_rng(0).normal(size=(7001, 5))
+    np.testing.assert_allclose(least_squares._gram(slopes), slopes.T @ slopes)
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_an_hour_of_work_writes_a_few_plain_lines_to_a_log(terminal, monkeypatch):
+    now, stream = [0.0], io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(tqdm.std, "time", lambda: now[0])
+    with progress_bar("Simulating", 3600, True) as bar:
+        for now[0] in range(1, 3601):
+            bar.update()
+    if terminal:
+        assert stream.getvalue().count("\r") > 100
+    else:
+        lines = stream.getvalue().splitlines()
+        assert "\r" not in stream.getvalue() and 5 < len(lines) < 15
+        assert lines[1] == "Simulating: 16 of 3600 after 00:16"
