@@ -55,7 +55,8 @@ SIZES = {
         grid=(7, 13, 22),
         choices=(85, 85),
         panel=(1000, 50, 50),
-        nets={"hidden": (32, 32), "steps": 8000},
+        # At the solver's usual rate, the value and the policy chase each other from bound to bound.
+        nets={"hidden": (32, 32), "steps": 8000, "learning_rate": 2e-3},
         moment_nets={"folds": 5, "steps": 4000, "check_simulations": 60},
         simulations=(3000, 750, 750),
     ),

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import income_saving
 import jax
@@ -12,6 +13,7 @@ from known import mentions, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
+from sbi_struct.networks.mlp import weights_of, with_weights
 from sbi_struct.solvers import (
     BellmanProblem,
     BellmanSolver,
@@ -193,3 +195,21 @@ def test_faulty_problems_are_explained(change, message):
 def test_faulty_calls_are_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_control_that_was_driven_against_a_bound_comes_back():
+    problem = BellmanProblem(
+        parameters={},
+        states={"s": (-1, 1)},
+        controls={"x": (0, 1)},
+        transition=lambda s, c, e, p: s,
+        reward=lambda s, c, p: s["s"] - (c["x"] - 0.5) ** 2,
+        discount=0.5,
+    )
+    solver = BellmanSolver(hidden=(8,), steps=4000, finish_steps=0, learning_rate=0.05, simulated=0)
+    nets = solver._nets(problem, np.random.default_rng(0))
+    weights = weights_of(nets)
+    bias = next(name for name in weights if name.startswith("policy") and "output.bias" in name)
+    stuck = SimpleNamespace(_solution=with_weights(nets, weights | {bias: weights[bias] - 30}))
+    policy = solver._solved(problem, 0, False, stuck)
+    assert_allclose(policy({"s": np.linspace(-1, 1, 5)}, {})["x"], 0.5, atol=0.01)

@@ -141,8 +141,8 @@ class BaseModel:
     def _prepared(self, data: Any) -> Any:
         return data if self.prepare is None else self.prepare(data)
 
-    def _reads_lags(self, data: Any) -> bool | None:
-        """Whether the order of the rows matters even if covariates move along; None if unknown."""
+    def _reads_lags(self, data: Any, n: int) -> bool | None:
+        """Whether the order of `n` rows matters even if covariates move along; None if unknown."""
         return None
 
     def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, ...]:

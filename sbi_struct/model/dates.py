@@ -1,7 +1,7 @@
 """The dates of a table's rows, and whether they run forward."""
 
 import re
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,9 +31,10 @@ SORT_IT = (
 
 class Disorder(NamedTuple):
     description: str
-    sorted_data: Any
+    order: np.ndarray  # the rows, oldest first
     regular: bool  # the dates fill a calendar
     backward: bool
+    sorted_data: Any = None
 
 
 def out_of_order(data: Any, skip: Container[str] = ()) -> Disorder | None:
@@ -48,10 +49,10 @@ def out_of_order(data: Any, skip: Container[str] = ()) -> Disorder | None:
     if not isinstance(data, pd.Series | pd.DataFrame):
         return None
     if found := _disorder(_row_dates(data, skip)):
-        return Disorder(found[0], data.iloc[found[1]], *found[2:])
+        return found._replace(sorted_data=data.iloc[found.order])
     if isinstance(data, pd.DataFrame):  # a wide panel, with a column for each date
         found = _disorder(("the column labels", one) for one in _readings(data.columns.to_series()))
-    return found and Disorder(found[0], data.iloc[:, found[1]], *found[2:])
+    return found and found._replace(sorted_data=data.iloc[:, found.order])
 
 
 def is_dated(data: Any, skip: Container[str] = ()) -> bool:
@@ -70,8 +71,8 @@ def _of_columns(data: Mapping[str, Any], skip: Container[str]) -> Disorder | Non
         return None
     if not (found := _disorder(_row_dates(pd.DataFrame(flat), skip))):
         return None
-    rows = {k: v[found[1]] for k, v in columns.items() if v.shape[:1] == tuple(lengths)}
-    return Disorder(found[0], columns | rows, *found[2:])
+    rows = {k: v[found.order] for k, v in columns.items() if v.shape[:1] == tuple(lengths)}
+    return found._replace(sorted_data=columns | rows)
 
 
 def _row_dates(data: Any, skip: Container[str]) -> Iterator[tuple[str, np.ndarray]]:
@@ -121,8 +122,8 @@ def _seconds(column: pd.Series, format: str | None) -> np.ndarray:
     return (dates - dates.min()).dt.total_seconds().to_numpy(float)
 
 
-def _disorder(candidates: Any) -> tuple[str, np.ndarray, bool, bool] | None:
-    """A description, the rows in date order, and whether the dates are regular and backward."""
+def _disorder(candidates: Iterable[tuple[str, np.ndarray]]) -> Disorder | None:
+    """Of the dates that are most like a time series', unless some of them run forward."""
     found = []
     for place, dates in candidates:
         steps, gaps = np.diff(dates), np.diff(np.unique(dates))
@@ -130,13 +131,9 @@ def _disorder(candidates: Any) -> tuple[str, np.ndarray, bool, bool] | None:
             continue
         if (steps >= 0).all():
             return None
-        backward = bool((steps <= 0).all())
-        regular = np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.15) >= _LEAST_REGULAR
-        how = (
-            "run newest first"
-            if backward
-            else f"are out of order, first at row {np.argmax(steps < 0) + 1}"
-        )
+        regular = bool(np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.15) >= _LEAST_REGULAR)
+        backward, row = bool((steps <= 0).all()), np.argmax(steps < 0) + 1
+        how = "run newest first" if backward else f"are out of order, first at row {row}"
         order = np.argsort(dates, kind="stable")
-        found.append((f"The data's dates, in {place}, {how}", order, bool(regular), backward))
-    return max(found, key=lambda one: one[2:], default=None)
+        found.append(Disorder(f"The data's dates, in {place}, {how}", order, regular, backward))
+    return max(found, key=lambda one: (one.regular, one.backward), default=None)

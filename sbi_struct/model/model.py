@@ -84,9 +84,11 @@ class Model(BaseModel):
 
         return program(names) == program(data)
 
-    def _reads_lags(self, data: Any) -> bool:
+    def _reads_lags(self, data: Any, n: int) -> bool | None:
+        if not any(n in column.shape for column in jax.tree.leaves(data)):
+            return None  # prepare has changed the number of rows
         data = _InOrder(data) if isinstance(data, dict) else data
-        return not exchangeable(lambda data: _flatten(self._summarize(data)), data)
+        return not exchangeable(lambda data: _flatten(self._summarize(data)), data, n)
 
     def _run(self, key: Array, index: Array, value: Array) -> tuple[Array, Array]:
         key = jax.random.fold_in(as_key(key, self._signature.key_kind), index)

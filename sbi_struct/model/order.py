@@ -30,7 +30,7 @@ def order_warnings(model: BaseModel, data: Any, observed: np.ndarray) -> list[st
         return []
     if same_but_for_rounding(in_order, observed[: len(in_order)]):
         return []
-    lags = model._reads_lags(conform(prepared, simulated))
+    lags = model._reads_lags(conform(prepared, simulated), len(disorder.order))
     fault = f"{disorder.description}, and the model's statistics depend on the order of the rows."
     if lags and seen_whole:
         raise DataError(f"{fault} {SORT_IT}")

@@ -57,13 +57,12 @@ def constants(program: ClosedJaxpr) -> bytes:
     return digest.digest()
 
 
-def exchangeable(summarize: Callable[[Any], Any], data: Any) -> bool:
-    """Whether the statistics stay when the rows are shuffled, and the covariates with them.
+def exchangeable(summarize: Callable[[Any], Any], data: Any, n: int) -> bool:
+    """Whether the statistics stay when the `n` rows are shuffled, and the covariates with them.
 
     A covariate is any array that `summarize` refers to and that has an axis as long as the data.
     """
     columns, program = jax.tree.leaves(data), jax.make_jaxpr(summarize)(data)
-    n = max(len(np.atleast_1d(column)) for column in columns)
     order = np.random.default_rng(0).permutation(n)
     run = quick_jit(lambda consts, columns: jax.core.eval_jaxpr(program.jaxpr, consts, *columns)[0])
 

@@ -115,7 +115,7 @@ def _escape(problem: Problem, outputs: Array, gains: Array, s: Named, p: Named) 
 
     Early in training the value's slopes can be wrong everywhere, and push an output far into the
     flat tail of the map to its control. The gain from coming back is then as small as the map's
-    slope, and is lost beside the other gradients. So it is scaled to the slope where the tail begins.
+    slope, and is lost beside the other gradients. So it is scaled to the slope at the tail's start.
     """
 
     def slopes(outputs: Array) -> Array:

@@ -1,0 +1,135 @@
+"""Every built-in model, built as a user first builds it, gives a value that is known otherwise."""
+
+import inspect
+import subprocess
+import sys
+
+import classical
+import jax
+import numpy as np
+import pytest
+from firms import TABLE_1
+from manual import ROOT
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sbi_struct as ss
+import simulators
+from sbi_struct.simulation.run import simulate_at
+from simulators._consumption_saving import income_process
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def model(request, monkeypatch, tmp_path):
+    """The one that the test is named for, with an empty cache."""
+    monkeypatch.setenv("SBI_STRUCT_CACHE", str(tmp_path))
+    return getattr(simulators, request.node.name.removeprefix("test_"))()
+
+
+def means(model, truth, count=2000):
+    """Of each statistic, from the compiled batches that the estimators use."""
+    values = np.hstack([truth[name] for name in model.prior])
+    runs = simulate_at(model, np.tile(values, (count, 1)), 0, "test")
+    assert not runs.warnings and not any("compiled" in one for one in model._warnings)
+    return model._signature.statistics.split(runs.statistics.mean(0))
+
+
+def test_none_is_left_out():
+    functions = (getattr(simulators, name) for name in simulators.__all__)
+    built = [one for one in functions if inspect.signature(one).return_annotation is ss.Model]
+    assert len(built) == 11 and all(f"test_{one.__name__}" in globals() for one in built)
+
+
+def test_ar1(model):
+    assert means(model, {"beta": 0.6})["product"] == pytest.approx(0.6 / 0.64, rel=0.03)
+
+
+def test_arma(model):
+    found = means(model, {"alpha": 0.7, "beta": 0.3, "sigma2": 2.0})
+    variance = (1 + 0.09 - 0.42) / 0.51
+    assert found["sd"] == pytest.approx(np.sqrt(2 * variance), rel=0.02)
+    assert found["ar_slope"] == pytest.approx(0.79 * 0.4 / 0.51 / variance, abs=0.01)
+
+
+def test_normal_mixture(model):
+    found = means(model, {"mu1": 1.0, "mu2": 1.0, "sigma1": 0.2, "sigma2": 1.8, "p": 0.4})
+    assert_allclose([found["mean"], found["sd"]], [0.4, np.sqrt(0.416 + 2.4 - 0.16)], rtol=0.01)
+
+
+def test_stochastic_volatility(model):
+    found = means(model, {"phi": 0.692, "rho": 0.9, "sigma": 0.363})
+    exact = 0.692 * np.sqrt(2 / np.pi) * np.exp(0.363**2 / (1 - 0.9**2) / 8)
+    assert found["abs_mean"] == pytest.approx(exact, rel=0.01)
+
+
+def test_jump_diffusion(model):
+    truth = {"mu": 0.05, "kappa": 0.15, "alpha": -1.0, "sigma": 0.5, "rho": -0.8}
+    found = means(model, truth | {"lambda0": -0.01, "lambda1": 3.0, "tau": -0.01}, 400)
+    assert found["mean_return"] == pytest.approx(1.4 * 0.05, abs=0.006)  # seven days in five
+    assert found["rv_level"] == pytest.approx(-1 + np.log(39 / 144) - 1 / 39, abs=0.03)
+
+
+def test_consumer_search(model):
+    # Search is so dear that each consumer makes only the free one, and buys if it beats eta.
+    found = means(model, {"beta": np.zeros(6), "eta": 2, "delta0": 3, "delta1": 0}, 200)
+    assert found["searches"] == 1
+    assert found["buy_rate"] == pytest.approx(stats.norm.sf(2 / np.sqrt(2)), rel=0.03)
+
+
+def test_brock_mirman(model):
+    truth = {"beta": 0.96, "rho": 0.9}
+    data = jax.device_get(model.simulate(jax.random.key(0), truth))
+    assert_allclose(data["c"], classical.consumption(0.96, 0.9, 0.1, data["z"], data["k"]), 5e-4)
+    steady = 0.36 * 0.1 / (1 / 0.96 - 0.9)
+    assert means(model, truth)["savings_rate"] == pytest.approx(steady, rel=0.01)
+    assert not model._warnings
+
+
+def test_neogrowth(model):
+    found = means(model, {"alpha": 0.35, "beta": 0.95, "sigma": 0.5})
+    assert found["savings_rate"] == pytest.approx(0.35 * 0.95, rel=1e-4) and not model._warnings
+
+
+@pytest.mark.filterwarnings("ignore:The mean Euler error")
+def test_consumption_saving(model):
+    data = jax.device_get(model.simulate(jax.random.key(0), {"beta": 0.9, "gamma": 2.0}))
+    # The shocks to the return and to patience are not in the data, and average out.
+    w, states = data["w"].ravel(), np.outer(np.log(data["y"]), [0, 0, 1])
+    exact = classical.saving_consumption(0.9, 2.0, *income_process(1))(w, states)
+    assert np.mean(data["c"].ravel() / exact) == pytest.approx(1, abs=0.003)
+    found = means(model, {"beta": 0.9, "gamma": 2.0}, 100)
+    assert found["income_sd"] == pytest.approx(0.15 / np.sqrt(1 - 0.7**2), rel=0.02)
+
+
+def test_dsge(model):
+    p = {"beta": 0.99, "gamma": 2, "rho_z": 0.9, "sigma_z": 0.02, "rho_eta": 0.7}
+    p |= {"sigma_eta": 0.01, "n_ss": 1 / 3}
+    y, c, n, r, w = map(jax.device_get(model.simulate(jax.random.key(0), p)).get, "ycnrw")
+    k, ratio = 0.33 * y / r, (0.33 / (1 / 0.99 - 0.975)) ** (1 / 0.67)  # capital over hours at rest
+    psi = ((ratio**0.33 - 0.025 * ratio) / 3) ** -2 * 0.67 * ratio**0.33
+    exact = classical.dsge_consumption(p, y / (k**0.33 * n**0.67), w / (psi * c**2), k)
+    assert_allclose(c, exact, rtol=1e-3)
+    assert_allclose(means(model, p)["technology"], [0.9, 0.02], rtol=0.02)
+
+
+def test_firm_dynamics(model):
+    found = means(model, TABLE_1, 2)
+    # Duarte and Fonseca's Table 1, for the moments that the tax on debt leaves nearly alone.
+    assert found["investment_mean"] == pytest.approx(0.068, abs=0.002)
+    assert found["income_sd"] == pytest.approx(0.040, abs=0.003)
+    assert found["income_mean"] == pytest.approx(0.159, abs=0.015)
+
+
+def test_the_demo_runs_at_full_size(tmp_path, monkeypatch):
+    monkeypatch.setenv("SBI_STRUCT_CACHE", str(tmp_path / "cache"))
+    command = [sys.executable, ROOT / "examples" / "demo.py"]
+    printed = subprocess.run(
+        command, cwd=tmp_path, capture_output=True, text=True, check=True
+    ).stdout
+    rho = [float(line.split()[1]) for line in printed.splitlines() if line.startswith("rho ")]
+    # Twice three results and their table: the full likelihood has 0.938 (0.029); the truth is 0.9.
+    assert_allclose(rho[:4], 0.938, atol=0.029)
+    assert_allclose(rho[4:], 0.9, atol=0.06)
+    assert len(rho) == 8 and (tmp_path / "output" / "brock_mirman.html").exists()
