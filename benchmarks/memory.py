@@ -1,6 +1,6 @@
-"""The memory of one process over 500 small fits, which take every estimator and solver in turn.
+"""The memory of one process over 500 small fits.
 
-Each turn of nine fits is on new models, except that every other turn repeats the last one's.
+In each of 20 turns, every estimator and solver gets a new model, and `NNE` is refitted 16 times.
 """
 
 import gc
@@ -9,7 +9,7 @@ import jax
 import psutil
 from common import header, row, start
 
-FITS = 500
+TURNS, REFITS = 20, 16
 
 
 def main():
@@ -17,20 +17,17 @@ def main():
     from small_fits import SOLVERS, new_subject, small_fit
 
     start()
-    names, subjects, process = [*ESTIMATORS, *SOLVERS], {}, psutil.Process()
+    process, model, done = psutil.Process(), new_subject("NNE"), 0
     header("Fits", "Resident memory", "Memory maps", "Compiled programs", "Python objects")
-    for done in range(1, FITS + 1):
-        turn, place = divmod(done - 1, len(names))
-        name = names[place]
-        if turn % 2 == 0:
-            subjects[name] = new_subject(name)
-        small_fit(name, subjects[name], done)
-        if done % (4 * len(names)) == 0 or done == FITS:
-            gc.collect()
-            programs = jax.devices()[0].client.live_executables()
-            counts = len(process.memory_maps(grouped=False)), len(programs), len(gc.get_objects())
-            del programs
-            row(done, f"{process.memory_info().rss / 1e6:,.0f} MB", *(f"{n:,}" for n in counts))
+    for _ in range(TURNS):
+        for name in [*ESTIMATORS, *SOLVERS]:
+            done += int(small_fit(name, new_subject(name), done))
+        for _ in range(REFITS):
+            done += int(small_fit("NNE", model, done))
+        gc.collect()
+        programs = len(jax.devices()[0].client.live_executables())
+        counts = len(process.memory_maps(grouped=False)), programs, len(gc.get_objects())
+        row(done, f"{process.memory_info().rss / 1e6:,.0f} MB", *(f"{n:,}" for n in counts))
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def fit():
 
 def test_the_sd_and_j_test_are_those_of_the_wishart_distribution(fit):
     means, covariance = measured(np.random.default_rng(0))
-    with pytest.warns(ss.InferenceWarning, match="30 statistics comes from only 50 clusters"):
+    with pytest.warns(ss.InferenceWarning, match="30 statistics comes from 50 clusters"):
         result = fit.infer(statistics=means, covariance=covariance, progress=False)
     weights = np.linalg.inv(covariance * 50 / 49 * (1 + 1 / 50))
     assert result.covariance.iloc[0, 0] == pytest.approx(49 * 48 / (19 * 18) / weights.sum())
@@ -62,12 +62,12 @@ def test_intervals_cover_and_the_j_test_keeps_its_size(weighting):
     )
     covered, rejected = [], []
     for seed in range(300):
-        means, covariance = measured(rng)
-        result = quietly(fit.infer, None, seed, statistics=means, covariance=covariance)
+        y = TRUTH + outcomes(rng.normal(size=(CLUSTERS, MEANS + 1)))
+        covariance = np.cov(y.T, bias=True) / CLUSTERS  # as panel_moments gives it
+        result = quietly(fit.infer, y.mean(0), seed, covariance=covariance, clusters=CLUSTERS)
         lower, upper = result.summary().loc["mu", ["lower", "upper"]]
         covered.append(lower <= TRUTH <= upper)
         rejected.append(result.diagnostics["j_test"].loc["J", "p_value"] < 0.05)
-    print(weighting, np.mean(covered), np.mean(rejected))
     assert 0.91 < np.mean(covered) < 0.985 and 0.015 < np.mean(rejected) < 0.09
 
 

@@ -23,9 +23,10 @@ def programs():
     return len(jax.devices()[0].client.live_executables())
 
 
-def test_a_refit_on_one_model_keeps_no_program():
-    model = new_subject("NNE")
-    counts = [small_fit("NNE", model, seed) and programs() for seed in range(4)]
+@pytest.mark.parametrize("name", ["NNE", pytest.param("BellmanSolver", marks=pytest.mark.slow)])
+def test_a_refit_on_one_model_keeps_no_program(name):
+    subject = new_subject(name)
+    counts = [small_fit(name, subject, seed) and programs() for seed in range(4)]
     assert max(counts[1:]) <= counts[0]
 
 

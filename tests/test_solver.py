@@ -143,7 +143,7 @@ def test_saving_by_monte_carlo_agrees_with_an_endogenous_grid():
     assert np.mean(np.isclose(s["c"], w, rtol=1e-12)) == pytest.approx(
         np.mean(exact == w), abs=0.03
     )
-    statistics = ss.simulate(saving.model(policy, 20, 5), 8, progress=False).statistics
+    statistics = quietly(ss.simulate, saving.model(policy, 20, 5), 8).statistics
     assert statistics["constrained"].between(0, 1).all() and statistics.notna().all(axis=None)
 
 

@@ -168,7 +168,10 @@ def _compilation(model: Model, values: np.ndarray) -> Finding:
     """Compare a compiled batch with the code as Python runs it, one operation at a time."""
 
     def in_python(*row: Any) -> np.ndarray:
-        return np.asarray(model._run(*map(jnp.asarray, row))[0])
+        try:
+            return np.asarray(model._run(*map(jnp.asarray, row))[0])
+        except ModelError:  # a check on concrete values, where traced code would give NaN
+            return np.asarray(model._run_plainly(*row))
 
     batch = values[np.arange(model._signature.batch_size) % len(values)]
     checked = model._checked["batches"]

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sbi_struct.estimators.fit import Fit
 from sbi_struct.model import solutions
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import DataError, ModelError, quoted, warn
@@ -240,8 +241,9 @@ def _second_estimate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The estimate and its sd by Newton's method, or without `compare` by a step with R = I."""
     model, answer = result._model, result._answer
+    fit = result._origin["rebuild"]()
     for _ in range(_MOST_STEPS):
-        answers = _answers(result, result.statistics.to_numpy() - at.gaps)
+        answers = _answers(fit, result, result.statistics.to_numpy() - at.gaps)
         found, moves = np.array([one.estimate for one in answers]), at.points - at.points[0]
         unit = np.where(moves.any(0), np.abs(moves).max(0), 1)
         response = np.linalg.lstsq(moves / unit, (found - found[0]) / unit)[0].T
@@ -255,9 +257,9 @@ def _second_estimate(
     return estimate, np.where(np.isinf(answers[0].sd), np.inf, np.sqrt(variances))
 
 
-def _answers(result: Result, statistics: np.ndarray) -> list[Answer]:
+def _answers(fit: Fit, result: Result, statistics: np.ndarray) -> list[Answer]:
     """T at each row, with the result's own seed and covariance."""
-    fit, seeds = result._origin["fit"], [result._origin["seed"]] * len(statistics)
+    seeds = [result._origin["seed"]] * len(statistics)
     answers = fit._answers(statistics[:, fit._screen.kept], seeds, result._answer.given, False)
     if not all(np.isfinite(one.estimate).all() for one in answers):
         raise ModelError(

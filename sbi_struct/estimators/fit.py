@@ -3,6 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -156,7 +157,9 @@ class Fit(ABC):
         ]
         given = "" if covariance is None else ", with a given covariance"
         origin = self._made_by({"infer": f"seed {seed}{given}"})
-        origin |= {"fit": self, "seed": seed}
+        # Not the fit itself, whose compiled programs a list of results would keep alive.
+        rebuild, arguments = self._recipe()
+        origin |= {"rebuild": partial(rebuild, *arguments), "seed": seed}
         return Result(self._method, self._reported, observed, answer, origin)
 
     def _made_by(self, later: dict[str, str]) -> dict[str, Any]:

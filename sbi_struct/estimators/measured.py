@@ -27,7 +27,7 @@ class Measured(NamedTuple):
     """How much data lies behind a covariance, and how hard the estimator leans on it."""
 
     clusters: int
-    degrees: float  # nu
+    resamples: float  # of a bootstrap; infinite for a formula
     statistics: int
     spare: int  # q
 
@@ -40,16 +40,28 @@ class Measured(NamedTuple):
         if (clusters := counts.get("clusters") if clusters is None else clusters) is None:
             return None
         check_count("clusters", clusters, least=2)
-        # A bootstrap's finite number of resamples adds noise of the same kind.
-        degrees = 1 / (1 / (clusters - 1) + 1 / counts.get("replications", float("inf")))
-        if degrees - spare < _LEAST_DEGREES - 0.5:
-            remedy = "SMM(weighting='diagonal'), match fewer statistics, or " * bool(spare)
+        measured = cls(clusters, counts.get("replications", float("inf")), statistics, spare)
+        if measured.degrees - spare < _LEAST_DEGREES:
+            remedy = "SMM(weighting='diagonal'), match fewer statistics, or use " * bool(spare)
             raise DataError(
-                f"The covariance of {statistics} statistics comes from {clusters} clusters, too "
-                f"few to estimate with: it needs about {spare + _LEAST_DEGREES + 1}. Use "
-                f"{remedy}the covariance that the model implies, by leaving this one out."
+                f"{measured.source}, too few to estimate with: it needs about "
+                f"{spare + _LEAST_DEGREES + 1}. Use {remedy}the covariance that the model implies, "
+                "by leaving this one out."
             )
-        return cls(clusters, degrees, statistics, spare)
+        return measured
+
+    @property
+    def degrees(self) -> float:
+        """nu. A finite number of resamples adds noise of the same kind as few clusters do."""
+        return (self.clusters - 1) / (1 + (self.clusters - 1) / self.resamples)
+
+    @property
+    def source(self) -> str:
+        resamples = f" and {self.resamples:,} resamples" * (self.resamples < 10 * self.clusters)
+        return (
+            f"The covariance of {self.statistics} statistics comes from {self.clusters:,} clusters "
+            f"or independent observations{resamples}"
+        )
 
     @property
     def factor(self) -> float:
@@ -70,19 +82,15 @@ class Measured(NamedTuple):
 
     @property
     def note(self) -> str:
-        return (
-            f"The covariance comes from {self.clusters:,} clusters or independent observations. "
-            f"Allowing for its noise widens the intervals by {self.factor**0.5 - 1:.0%}."
-        )
+        return f"{self.source}. Its noise widens the intervals by {self.factor**0.5 - 1:.0%}."
 
     @property
     def warnings(self) -> list[str]:
-        if not self.spare or self.clusters >= _CLUSTERS_PER_STATISTIC * self.statistics:
+        if not self.spare or self.degrees + 1 >= _CLUSTERS_PER_STATISTIC * self.statistics:
             return []
         return [
-            f"The covariance of {self.statistics} statistics comes from only {self.clusters} "
-            "clusters or independent observations, so weights from it are noisy. The intervals "
-            f"were made {self.factor**0.5:.1f} times as wide to allow for that, which is "
-            "exact only for normal statistics. Fewer statistics, SMM(weighting='diagonal') or the "
-            "model's own covariance may give narrower ones."
+            f"{self.source}, so weights from it are noisy. The intervals were made "
+            f"{self.factor**0.5:.1f} times as wide to allow for that, which is exact only for "
+            "normal statistics. Fewer statistics, SMM(weighting='diagonal') or the model's own "
+            "covariance may give narrower ones."
         ]

@@ -71,7 +71,7 @@ def _holds_dates(column: pd.Series) -> bool:
 
 
 def _conform_array(data: Any, simulated: Any, what: str) -> np.ndarray:
-    array = numbers(counts_by_label(data), what)
+    array = numbers(counts_by_label(data, what), what)
     if np.squeeze(array).shape != tuple(size for size in simulated.shape if size != 1):
         remedy = (
             "Transpose it."

@@ -65,7 +65,10 @@ def _of_columns(data: Mapping[str, Any], skip: Container[str]) -> Disorder | Non
     if own:
         in_order = {**data, **{name: one.sorted_data for name, one in own.items()}}
         return next(iter(own.values()))._replace(sorted_data=in_order)
-    columns = {name: np.asarray(column) for name, column in data.items()}
+    columns = {
+        name: np.asarray(column, object if isinstance(column, list | tuple) else None)
+        for name, column in data.items()
+    }
     flat = {name: column for name, column in columns.items() if column.ndim == 1}
     if len(lengths := set(map(len, flat.values()))) != 1:
         return None

@@ -28,21 +28,22 @@ def by_label(value: Any, name: str, shape: tuple[int, ...], what: str) -> Any:
 
 
 def in_label_order(value: Any) -> Any:
-    """A vector that `summarize` returns, sorted if its order would vary between datasets."""
-    if isinstance(value, pd.Series) and _are_places(value.index):
-        return value.sort_index()
-    return counts_by_label(value)
+    """A vector that `summarize` returns: counts of numbered categories by number, not frequency."""
+    numbered = _from_value_counts(value) and pd.api.types.is_numeric_dtype(value.index)
+    return value.sort_index() if numbered else value
 
 
-def counts_by_label(value: Any) -> Any:
-    """What `value_counts` returns, sorted by category in place of frequency."""
-    return value.sort_index() if _is_count(value) else value
+def counts_by_label(data: Any, what: str) -> Any:
+    """Data that is itself the output of `value_counts`, in the order of its categories."""
+    return by_label(data, "", data.shape, what) if _by_frequency(data) else data
 
 
-def _is_count(value: Any) -> bool:
-    """Whether it bears the marks of `value_counts`: its name, and the largest first."""
-    named = isinstance(value, pd.Series) and value.name in ("count", "proportion")
-    return named and value.is_monotonic_decreasing and value.index.is_unique
+def _from_value_counts(value: Any) -> bool:
+    return isinstance(value, pd.Series) and value.name in ("count", "proportion")
+
+
+def _by_frequency(value: Any) -> bool:
+    return _from_value_counts(value) and value.is_monotonic_decreasing and value.index.is_unique
 
 
 def _are_places(labels: pd.Index) -> bool:
@@ -59,7 +60,7 @@ def _places(labels: pd.Index, value: Any, name: str, what: str) -> np.ndarray:
         return in_turn
     found = f"{what} has the labels {quoted(labels)}, which are not in order"
     remedy = "Sort it with .sort_index(), or if this is the model's order, pass .to_numpy()."
-    if _is_count(value) or pd.api.types.is_numeric_dtype(labels):
+    if _by_frequency(value) or pd.api.types.is_numeric_dtype(labels):
         raise DataError(f"{found}, and the model numbers its elements from 0. {remedy}")
     warn([f"{found} and which the model does not know, so it was read by position. {remedy}"])
     return in_turn

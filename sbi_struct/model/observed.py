@@ -21,30 +21,30 @@ class Observed(NamedTuple):
 
 def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
     """The vector of observed statistics, in the model's order, with zeros for the conditions."""
+    return observe_and_review(model, data, statistics).statistics
+
+
+def observe_and_review(model: BaseModel, data: Any, statistics: Any) -> Observed:
     if (data is None) == (statistics is None):
         raise DataError("Pass either the data or statistics=..., and not both.")
     layout = model._signature.observable
     conditions = 0, len(model._signature.statistics) - len(layout)
     if data is None:
-        return np.pad(named_vector(statistics, layout, "statistics"), conditions)
+        return Observed(np.pad(named_vector(statistics, layout, "statistics"), conditions), [])
     if model.summarize is None:
         raise DataError(
             "This fit has no model code with which to summarize data. Pass statistics=..., with "
             f"the names {quoted(layout.shapes)}."
         )
-    observed = model._statistics_of(conform(model._prepared(data), model._signature.data))
+    prepared = model._prepared(data)
+    observed = model._statistics_of(conform(prepared, model._signature.data))
     if not np.isfinite(observed).all():
         raise DataError(
             f"Statistic {quoted(np.array(layout.labels)[~np.isfinite(observed)])} of the data is "
             "NaN or infinite, though the data is finite. Look for a constant series or the "
             "logarithm of a value that is not positive, or change the statistic."
         )
-    return np.pad(observed, conditions)
-
-
-def observe_and_review(model: BaseModel, data: Any, statistics: Any) -> Observed:
-    observed = observe(model, data, statistics)
-    return Observed(observed, [] if data is None else order_warnings(model, data, observed))
+    return Observed(np.pad(observed, conditions), order_warnings(model, data, prepared, observed))
 
 
 def observe_many(model: BaseModel, datasets: Any, statistics: Any) -> dict[Any, Observed]:

@@ -11,14 +11,14 @@ from sbi_struct.model.errors import DataError
 from sbi_struct.model.outputs import same_but_for_rounding
 
 
-def order_warnings(model: BaseModel, data: Any, observed: np.ndarray) -> list[str]:
+def order_warnings(model: BaseModel, data: Any, prepared: Any, observed: np.ndarray) -> list[str]:
     """Refuse dates that are out of order if the statistics read lags, and warn if they may.
 
     The rows are not sorted here, since covariates that the model refers to would stay as they are.
     Statistics that only pair each row with its covariates suit any order that the two share. They
     get a warning if the dates fill a calendar, and otherwise the data counts as a cross-section.
     """
-    simulated, prepared = model._signature.data, model._prepared(data)
+    simulated = model._signature.data
     outcomes = simulated if isinstance(simulated, dict) else ()
     seen_whole = model.prepare is None or is_dated(prepared, outcomes)  # or prepare may have sorted
     if (disorder := out_of_order(prepared if seen_whole else data, outcomes)) is None:
@@ -28,7 +28,7 @@ def order_warnings(model: BaseModel, data: Any, observed: np.ndarray) -> list[st
         in_order = model._statistics_of(conform(rows, simulated))
     except DataError:  # prepare insists on the order that it was given
         return []
-    if same_but_for_rounding(in_order, observed[: len(in_order)]):
+    if same_but_for_rounding(in_order, observed):
         return []
     lags = model._reads_lags(conform(prepared, simulated), len(disorder.order))
     fault = f"{disorder.description}, and the model's statistics depend on the order of the rows."

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from sbi_struct._compile import jit, simulator_jit
+from sbi_struct.model.seeds import generator
 from sbi_struct.solvers import points
 from sbi_struct.solvers.assessment import require_finite
 from sbi_struct.solvers.bellman_problem import BellmanProblem
@@ -40,7 +41,8 @@ class BellmanSolver(NeuralSolver):
         return rule
 
     def _nets(self, problem: BellmanProblem, rng: np.random.Generator) -> BellmanNet:
-        box = points.uniform(problem, 2048, rng)
+        # The same for every seed, since the reward's scale is built into the compiled programs.
+        box = points.uniform(problem, 2048, generator(0, "typical rewards"))
         rewards = np.asarray(_typical_rewards(problem, box))
         require_finite(problem, "reward", box, rewards)
         film = self.conditioning == "film"

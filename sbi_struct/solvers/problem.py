@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import product
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -39,11 +39,15 @@ class Problem:
     _e: Layout = field(init=False, repr=False)
     _chains: dict[str, int] = field(init=False, repr=False)  # the number of values of each
 
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        """Known to models from the start, also if it is a copy or comes from another process."""
+        solutions.problems.add(problem := super().__new__(cls))
+        return problem
+
     def __post_init__(self) -> None:
         def keep(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
-        solutions.problems.add(self)
         region.check_ranges("parameters", self.parameters)
         keep("_p", region.layout_of(self.parameters))
         keep("_e", _shock_layout(self.shocks))

@@ -58,7 +58,8 @@ def _frame(contributions: Any) -> pd.DataFrame:
         raise DataError(
             f"contributions must be columns of one length, a row for each period ({error})."
         ) from error
-    disorder = out_of_order(frame)  # each row is whole in itself, so sorting is safe
+    # Each row is whole in itself, so sorting is safe.
+    disorder = out_of_order(frame, skip=frame.select_dtypes("number").columns)
     frame = without_dates(frame if disorder is None else disorder.sorted_data)
     if frame.empty:
         raise DataError("contributions is empty. Give a row for each period.")
