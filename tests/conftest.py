@@ -16,7 +16,8 @@ settings.load_profile("quick")
 gc.set_threshold(50_000, 20, 20)  # tracing makes many objects, and collecting them is slow
 
 os.environ["MPLBACKEND"] = "agg"
-LONGEST = ["test_examples", "test_firm", "test_hard_models", "test_solver", "test_known_posteriors"]
+LONGEST = ["built_in_defaults", "examples", "hard_models", "known_posteriors", "every_estimator"]
+LONGEST += ["firm", "manual", "bellman", "solver", "solver_error", "report", "smm"]
 
 
 def pytest_configure(config):
@@ -39,16 +40,16 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """Long files first, so that the workers finish together."""
-    items.sort(key=lambda item: item.path.stem not in LONGEST)
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in LONGEST)
 
 
 @pytest.fixture
-def small(monkeypatch, tmp_path):
-    """Small budgets, which may cause warnings, and a scratch working folder."""
+def small(request, monkeypatch, tmp_path):
+    """Small budgets unless the test is marked `full_size`, any warnings, and a scratch folder."""
     monkeypatch.chdir(tmp_path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ss.InferenceWarning)
-        yield manual.shrink(monkeypatch)
+        yield manual.shrink(monkeypatch, not request.node.get_closest_marker("full_size"))
 
 
 @pytest.fixture

@@ -30,8 +30,8 @@ def blocks(text, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
 
 
-def shrink(patch):
-    """Cap every budget. What is then solved and inferred is kept in the lists that are returned."""
+def shrink(patch, cap=True):
+    """Cap every budget, if `cap`. What is solved and inferred is kept in the lists returned."""
     made = SimpleNamespace(policies=[], results=[])
 
     def wrap(owner, name, call, kept=None):
@@ -55,8 +55,10 @@ def shrink(patch):
     def unchanged(original, *given, **options):
         return original(*given, **options)
 
-    wrap(Estimator, "fit", fit)
     wrap(ss.Fit, "infer", unchanged, made.results)
+    if not cap:
+        return made
+    wrap(Estimator, "fit", fit)
     wrap(NeuralSolver, "solve", solve, made.policies)
     wrap(ss.solvers.GridSolver, "solve", unchanged, made.policies)
     wrap(ss, "simulate", lambda run, model, n, **rest: run(model, min(n, SIMULATIONS), **rest))

@@ -11,6 +11,8 @@ from pandas.testing import assert_frame_equal
 
 import sbi_struct as ss
 
+pytestmark = pytest.mark.slow
+
 # Only the sum is seen, so that given the data `a` is normal with 5/6 of its prior variance gone.
 SUM = ss.Model(
     {"noise": dist.Normal(0, 0.4), "a": dist.Normal(0, 1)},

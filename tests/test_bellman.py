@@ -25,6 +25,8 @@ from sbi_struct.solvers import (
 )
 from simulators._brock_mirman import bellman_problem
 
+pytestmark = pytest.mark.slow
+
 QUICK = BellmanSolver(hidden=(12,), steps=2500, finish_steps=60, finish_points=500)
 ASSETS = np.linspace(0, 3, 31)
 

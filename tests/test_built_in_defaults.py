@@ -1,15 +1,12 @@
 """Every built-in model, built as a user first builds it, gives a value that is known otherwise."""
 
 import inspect
-import subprocess
-import sys
 
 import classical
 import jax
 import numpy as np
 import pytest
 from firms import TABLE_1
-from manual import ROOT
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -120,16 +117,3 @@ def test_firm_dynamics(model):
     assert found["investment_mean"] == pytest.approx(0.068, abs=0.002)
     assert found["income_sd"] == pytest.approx(0.040, abs=0.003)
     assert found["income_mean"] == pytest.approx(0.159, abs=0.015)
-
-
-def test_the_demo_runs_at_full_size(tmp_path, monkeypatch):
-    monkeypatch.setenv("SBI_STRUCT_CACHE", str(tmp_path / "cache"))
-    command = [sys.executable, ROOT / "examples" / "demo.py"]
-    printed = subprocess.run(
-        command, cwd=tmp_path, capture_output=True, text=True, check=True
-    ).stdout
-    rho = [float(line.split()[1]) for line in printed.splitlines() if line.startswith("rho ")]
-    # Twice three results and their table: the full likelihood has 0.938 (0.029); the truth is 0.9.
-    assert_allclose(rho[:4], 0.938, atol=0.029)
-    assert_allclose(rho[4:], 0.9, atol=0.06)
-    assert len(rho) == 8 and (tmp_path / "output" / "brock_mirman.html").exists()

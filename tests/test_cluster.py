@@ -11,6 +11,8 @@ from stored import FOLDER, MODEL
 
 import sbi_struct as ss
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def client():

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import sbi_struct as ss
 
+pytestmark = pytest.mark.slow
+
 
 def located(noise):
     """With noise 0.3 the posterior mean is y / 1.09, and its sd 0.3 / sqrt(1.09)."""

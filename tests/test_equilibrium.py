@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose
 import sbi_struct as ss
 from sbi_struct.model.observed import observe
 
+pytestmark = pytest.mark.slow
+
 MARKET = market.model()
 DATA = market.survey(0.4)
 TASTE = np.log(DATA["spending"]).mean()

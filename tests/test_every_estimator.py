@@ -14,6 +14,8 @@ from pandas.testing import assert_frame_equal
 
 import sbi_struct as ss
 
+pytestmark = pytest.mark.slow
+
 SOURCE = """
 import numpyro.distributions as dist, sbi_struct as ss
 model = ss.BlackBoxModel(

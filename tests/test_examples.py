@@ -1,4 +1,4 @@
-"""Every example runs as a script, on small budgets, and gets its known answer."""
+"""Every example runs as a script, most on small budgets, and gets its known answer."""
 
 import runpy
 import sys
@@ -10,6 +10,8 @@ from manual import OPTIONS, ROOT, near
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -24,7 +26,9 @@ def test_none_is_left_out():
     assert all(f"test_{file.stem}" in globals() for file in (ROOT / "examples").glob("*.py"))
 
 
-def test_demo(run, small, tmp_path):
+@pytest.mark.full_size
+def test_demo(run, small, tmp_path, monkeypatch):
+    monkeypatch.setenv("SBI_STRUCT_CACHE", str(tmp_path / "empty cache"))
     run()
     assert all(near(result, {"beta": 0.96, "rho": 0.9}) for result in small.results[3:])
     # From the full likelihood.
@@ -105,8 +109,8 @@ def test_outside_program(run, small, monkeypatch):
     assert small.results[0].summary().loc["arrival", "sd"] < 0.04
 
 
-def test_search_costs(run, small, monkeypatch, capsys):
-    monkeypatch.setattr("manual.SIMULATIONS", 1000)
+@pytest.mark.full_size
+def test_search_costs(run, small, capsys):
     run()
     assert near(small.results[0], {"eta": 3, "delta0": -4, "delta1": 0.1})
     rise = capsys.readouterr().out.split("the rise is ")[1].split(". ")[0]

@@ -20,6 +20,8 @@ from sbi_struct.simulation.run import simulate_at
 from simulators import _firm_panel, _firm_problem
 from simulators._firm_dynamics import model_from
 
+pytestmark = pytest.mark.slow
+
 # The fixed cost leaves little equity, so debt is risky.
 RISKY = TABLE_1 | {"c_f": 0.16, "chi": 0.4, "w": 1.0}
 PROBLEM = _firm_problem.problem(True, TINY.grid[0])

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import sbi_struct as ss
 from sbi_struct.estimators.gp import process
 
+pytestmark = pytest.mark.slow
+
 MODEL = known.normal()
 Y = np.random.default_rng(0).normal(0.5, 1.2, 100)
 

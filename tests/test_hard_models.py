@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 
 import sbi_struct as ss
 
-pytestmark = pytest.mark.parametrize("name", POSTERIORS)
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("name", POSTERIORS)]
 
 
 def located(scale=1.0, summarize=lambda y: {"y": y}):

@@ -11,6 +11,8 @@ import sbi_struct as ss
 from sbi_struct.estimators.matching.landscape import Curve
 from sbi_struct.estimators.matching.shrinkage import _sharp
 
+pytestmark = pytest.mark.slow
+
 Y = np.array([0.45, -0.1, 0.2, 1.0])
 
 

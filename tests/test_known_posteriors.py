@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import sbi_struct as ss
 
+pytestmark = pytest.mark.slow
+
 Y = np.random.default_rng(0).normal(0.5, 1.2, 100)
 
 

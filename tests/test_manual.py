@@ -40,12 +40,14 @@ def case(number):
 
 
 @pytest.mark.parametrize("name", TRUTHS)
+@pytest.mark.slow
 def test_a_page_runs_and_finds_its_true_values(name, small, monkeypatch):
     monkeypatch.setitem(OPTIONS, ss.SMM, {"starts": 1, "replicates": 10})
     run_page(name)
     assert small.results and all(near(result, TRUTHS[name]) for result in small.results)
 
 
+@pytest.mark.slow
 def test_the_page_on_solvers_saves_alpha_times_beta(small):
     model = run_page("solvers.md")["model"]
     runs = ss.simulate(model, 200, progress=False)
@@ -74,6 +76,7 @@ def test_cases_1_and_2_quote_the_examples_that_are_tested():
         assert quoted in (ROOT / "examples" / f"{name}.py").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_case_3_the_scale_of_an_autoregression(small):
     found = case(3)
     sigma = np.sqrt(0.36 * np.mean(found["data"] ** 2))
@@ -89,12 +92,14 @@ def assert_matches(result, estimate, sd, replicates=50):
     assert_allclose(table["sd"], sd * np.sqrt(1 + 1 / replicates), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_case_4_a_moving_average(small):
     found = case(4)
     theta = np.mean(found["data"][1:] * found["data"][:-1])
     assert_matches(found["result"], theta, np.sqrt((1 + 5 * theta**2 + theta**4) / 999))
 
 
+@pytest.mark.slow
 def test_case_5_a_hidden_chain(small):
     found = case(5)
     y = np.asarray(found["data"] - found["data"].mean())
@@ -107,6 +112,7 @@ def test_case_5_a_hidden_chain(small):
     assert "no derivatives" in found["result"].method
 
 
+@pytest.mark.slow
 def test_case_6_is_least_squares(small):
     found = case(6)
     x = np.column_stack([found["x"], found["x"] ** 2])
@@ -114,6 +120,7 @@ def test_case_6_is_least_squares(small):
     assert_close(found["result"], np.linalg.lstsq(x, found["data"])[0], sd)
 
 
+@pytest.mark.slow
 def test_case_7_inverts_the_moments_of_an_ar2(small):
     def moments(alpha, beta, rho, sigma):
         first = (alpha + rho) / (1 + alpha * rho)

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import sbi_struct as ss
 from sbi_struct.estimators.criterion import discrepancy, log_criterion
 
+pytestmark = pytest.mark.slow
+
 # The sd of y grows with a, so each form of the criterion has its own, known, posterior.
 UNEVEN = ss.Model(
     {"a": dist.Uniform(0.5, 2)},

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import sbi_struct as ss
 
+pytestmark = pytest.mark.slow
+
 NOISE = np.array([[0.3, 0], [0.4, 0.2]])
 LINEAR = ss.Model(
     {"b": dist.Normal(jnp.zeros(2), 1)},

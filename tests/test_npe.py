@@ -15,6 +15,8 @@ from sbi_struct.networks.flow import Flow
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mixture import Frame, Mixture
 
+pytestmark = pytest.mark.slow
+
 
 def simulate(key, p):
     first, second = jax.random.split(key)

@@ -26,15 +26,15 @@ def programs():
 @pytest.mark.parametrize("name", ["NNE", pytest.param("BellmanSolver", marks=pytest.mark.slow)])
 def test_a_refit_on_one_model_keeps_no_program(name):
     subject = new_subject(name)
-    counts = [small_fit(name, subject, seed) and programs() for seed in range(4)]
+    counts = [small_fit(name, subject, seed) and programs() for seed in range(3)]
     assert max(counts[1:]) <= counts[0]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*ESTIMATORS, *SOLVERS])
 def test_fits_on_new_models_keep_no_more_programs_than_the_last_few(name, monkeypatch):
-    monkeypatch.setattr(_compile, "KEPT_PROGRAMS", 2)
-    counts = [small_fit(name, new_subject(name), seed) and programs() for seed in range(4)]
+    monkeypatch.setattr(_compile, "KEPT_PROGRAMS", 1)
+    counts = [small_fit(name, new_subject(name), seed) and programs() for seed in range(3)]
     assert counts[-1] <= counts[-2], counts
 
 

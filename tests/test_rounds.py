@@ -12,6 +12,8 @@ from stored import EULER, FOLDER
 
 import sbi_struct as ss
 
+pytestmark = pytest.mark.slow
+
 
 def build(policy):
     """The savings rate is 0.4 beta, and is observed with an error of 0.001."""

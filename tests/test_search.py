@@ -15,6 +15,8 @@ from sbi_struct.model.observed import observe
 from simulators._consumer_search import MOMENTS, choices, premium
 from simulators._search_data import read_lists
 
+pytestmark = pytest.mark.slow
+
 PARAMS = {"beta": np.array([0.4, -0.3]), "eta": 1.0, "delta0": -2.0, "delta1": 0.2}
 
 

@@ -39,6 +39,7 @@ def pricing():
     return QUICK.solve(PRICING, progress=False, cache=True)
 
 
+@pytest.mark.slow
 def test_brock_mirman_agrees_with_a_classical_solution():
     model = simulators.brock_mirman(progress=False)
     errors = EulerSolver().solve(problem(0.1), cache=True).errors
@@ -53,6 +54,7 @@ def test_brock_mirman_agrees_with_a_classical_solution():
         assert_allclose(data["k"][1:], 0.9 * data["k"][:-1] + data["i"][:-1])
 
 
+@pytest.mark.slow
 def test_full_depreciation_saves_alpha_times_beta():
     policy = QUICK.solve(problem(1.0), progress=False)
     for beta, rho in CORNERS:
@@ -84,6 +86,7 @@ def test_weights_settle_equations_that_conflict():
     assert mentions(policy.warnings, "not an accurate solution")
 
 
+@pytest.mark.slow
 def test_a_markov_chain_that_depends_on_parameters_prices_as_a_linear_system_does():
     def chain(p):
         return ss.solvers.tauchen(p["rho"], 0.1, 3, width=1.0)
@@ -109,6 +112,7 @@ def test_a_markov_chain_that_depends_on_parameters_prices_as_a_linear_system_doe
         policy({"d": 0.05}, p)
 
 
+@pytest.mark.slow
 def test_controls_rest_exactly_on_the_bounds_that_bind():
     wish = replace(
         PRICING,
@@ -124,6 +128,7 @@ def test_controls_rest_exactly_on_the_bounds_that_bind():
         assert_allclose(c[name][beyond], d.clip(low, high)[beyond], atol=1e-15)
 
 
+@pytest.mark.slow
 def test_neogrowth_consumes_one_minus_alpha_beta_at_both_shock_sizes():
     model = _neogrowth.model(QUICK.solve(_neogrowth.problem(), progress=False), 100)
     for alpha, beta, sigma in product([0.2, 0.5], [0.9, 0.99], [0.5, 1.5]):
@@ -132,6 +137,7 @@ def test_neogrowth_consumes_one_minus_alpha_beta_at_both_shock_sizes():
     assert model.summarize(data)["savings_rate"] == pytest.approx(0.5 * 0.99, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_saving_by_monte_carlo_agrees_with_an_endogenous_grid():
     solver = replace(saving.SOLVER, steps=1500, batch_size=16)
     policy, p = quietly(solver.solve, saving.problem(1)), {"beta": 0.9, "gamma": 2.0}
@@ -147,6 +153,7 @@ def test_saving_by_monte_carlo_agrees_with_an_endogenous_grid():
     assert statistics["constrained"].between(0, 1).all() and statistics.notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_the_dsge_finds_the_stable_solution_of_its_equations_in_levels():
     p = {"beta": 0.99, "gamma": 2, "rho_z": 0.9, "sigma_z": 0.02, "rho_eta": 0.7}
     p |= {"sigma_eta": 0.01, "n_ss": 1 / 3}

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import sbi_struct as ss
 
+pytestmark = pytest.mark.slow
+
 Y = np.array([0.45, -0.1, 0.2, 1.0])
 THETA, COVARIANCE, J = known.gls(Y, NOISE)
 SD = np.sqrt(np.diag(COVARIANCE))
