@@ -10,7 +10,6 @@ from firms import TABLE_1, TINY, payout, technology
 from hypothesis import given
 from hypothesis import strategies as st
 from known import quietly
-from manual import near
 from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
 
@@ -98,14 +97,18 @@ def test_the_panel_replaces_firms_that_default_and_its_gap_is_in_levels(searched
 def test_a_tiny_estimate_refines_its_nets_to_the_full_search(tmp_path):
     truth = TABLE_1 | {"theta": 0.72, "delta": 0.12, "sigma": 0.12, "c_f": 0.05, "chi": 0.5}
 
-    def moments(model):
+    def moments(model, truth=truth):
         found = simulate_at(model, np.array([list(truth.values())]), 0, "test").statistics[0]
         return pd.Series(found, model._signature.statistics.labels)
 
-    target = moments(model_from(None, False, TINY))
+    target = moments(full := model_from(None, False, TINY))
     covariance = np.diag((0.1 * target.abs() + 0.01) ** 2)
     estimate = simulators.estimate_firm_dynamics
     rounds = quietly(estimate, target, covariance, size=TINY, store=tmp_path)
     assert rounds.result.summary().loc["delta", "estimate"] == pytest.approx(0.12, abs=0.03)
-    assert near(rounds.result, {"delta": 0.12}) and len(target) == 11
+    # That is the middle of the prior, so the same fit must also find a value that is not.
+    other = moments(full, truth | {"delta": 0.08})
+    result = quietly(rounds.fit.infer, statistics=other, covariance=covariance)
+    assert result.summary().loc["delta", "estimate"] == pytest.approx(0.08, abs=0.03)
+    assert len(target) == 11
     assert_allclose(moments(rounds.fit.model), target, rtol=0.05, atol=0.01)

@@ -141,9 +141,8 @@ def test_an_accurate_policy_moves_nothing_against_a_grid_at_the_estimate():
 @pytest.mark.slow
 def test_a_grid_inside_the_simulator_is_judged_and_refined():
     # The choices are 0.05 apart, so the rate is 0.3 for any beta near 0.78.
-    coarse = GridSolver(points=9, choices=21, zoom=0, nodes=3, tolerance=1e-6)
-
     def simulate(key, p):
+        coarse = GridSolver(points=9, choices=21, zoom=0, nodes=3, tolerance=1e-6)
         rate = coarse.solve_traced(BELLMAN, p)(STATE, p)["kept"]
         return rate + p["beta"] + NOISE * jax.random.normal(key)
 

@@ -233,11 +233,8 @@ class Fit(ABC):
                 matrix * (measured.factor if measured else 1)
             )
         (answer,) = self._answers(observed[None, kept], [seed], covariance, progress)
-        answer.measured, answer.given, answer.warnings = (
-            measured,
-            covariance,
-            warnings + answer.warnings,
-        )
+        answer.given, answer.measured = covariance, measured
+        answer.warnings[:0] = warnings
         _completed(answer)
         if measured:
             answer.notes.append(measured.note)

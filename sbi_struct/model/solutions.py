@@ -9,6 +9,7 @@ import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -50,7 +51,9 @@ class Watch(NamedTuple):
 problems: "weakref.WeakSet[Any]" = weakref.WeakSet()
 current: ContextVar[Watch] = ContextVar("watch", default=Watch(None, {}))  # noqa: B039
 # Part of the key of JAX's caches, so that a function under the user's own jit is traced again.
-_watch_number, _numbers = jax.make_user_context(default_value=0), itertools.count(1)
+_watch_number = jax.make_user_context(default_value=0)
+# One under which no policy was called can serve again, which keeps those caches from growing.
+_new_numbers, _unused_numbers = itertools.count(1), SimpleQueue[int]()
 
 
 @contextmanager
@@ -60,10 +63,16 @@ def watching(
     """Record the policies' calls in `visits`, or replace policies, in the code traced within."""
     outer = current.get()
     watch = Watch(outer.visits if visits is None else visits, replacements or outer.replacements)
+    try:
+        number = _unused_numbers.get_nowait()
+    except Empty:
+        number = next(_new_numbers)
     token = current.set(watch)
     try:
-        with _watch_number(next(_numbers)):
+        with _watch_number(number):
             yield
+        if not watch.visits and not watch.replacements:
+            _unused_numbers.put(number)
     finally:
         current.reset(token)
 

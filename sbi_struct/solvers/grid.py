@@ -1,7 +1,7 @@
 """Solving a Bellman equation on a grid, at one parameter value."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -117,13 +117,12 @@ class GridSolver:
         and measures the errors on the states that it visits.
         """
         source = TracedGrid(self, problem)
-        if (other := solutions.current.get().replacements.get(source)) is not None:
-            return other.solve_traced(problem, params, start=start)
-        plan, grid = self._begin(problem, params, start)
-        grid, residual = _iterated(problem, plan, self.tolerance, self.iterations, grid)
+        solver = solutions.current.get().replacements.get(source, self)
+        plan, grid = solver._begin(problem, params, start)
+        grid, residual = _iterated(problem, plan, solver.tolerance, solver.iterations, grid)
         flag(
-            f"Policy iteration had not converged after {self.iterations} rounds. {_CYCLING}",
-            ~(residual <= self.tolerance),
+            f"Policy iteration had not converged after {solver.iterations} rounds. {_CYCLING}",
+            ~(residual <= solver.tolerance),
         )
         return Policy(problem, grid.finished(problem), _unmeasured(), [], solver=source)
 
@@ -144,7 +143,7 @@ class GridSolver:
 class TracedGrid:
     """A grid solver that runs inside a simulator, as the model knows it."""
 
-    solver: GridSolver
+    solver: GridSolver = field(compare=False)  # which a simulator may build anew in each call
     problem: BellmanProblem
 
     def _accuracy(self, seen: list[Visit]) -> Accuracy:

@@ -169,14 +169,8 @@ class Policy:
         s = _broadcast(s, problem._s, batch, "states")
         p = _broadcast(p, problem._p, () if shared else batch, "params")
         self._report(s, p)
-        found, left = _at_rows(
-            problem,
-            method,
-            shared,
-            self._solution,
-            _rows(s, batch),
-            p if shared else _rows(p, batch),
-        )
+        rows = _rows(s, batch), p if shared else _rows(p, batch)
+        found, left = _at_rows(problem, method, shared, self._solution, *rows)
         self._flag_outside(left, p)
         return jax.tree.map(lambda value: value.reshape(batch + value.shape[1:]), found)
 

@@ -16,7 +16,6 @@ from sbi_struct.solvers.grid import GridSolver, TracedGrid
 from sbi_struct.solvers.grid_layout import choice_counts, point_counts
 from sbi_struct.solvers.neural import NeuralSolver
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problem import Problem
 
 _MARGIN = 0.5  # either side of the parameters in use, where a parameter's whole range is 2 wide
 
@@ -53,11 +52,9 @@ def _better_net(policy: Policy) -> NeuralSolver:
     course = own._course(own._rule(policy.problem))
     # Where the finish was turned off for a larger net, it would do harm or take too long.
     small = sum(own.hidden) <= sum(usual.hidden)
-    finish = (
-        max(own.finish_steps or 0, course.finish_steps)
-        if small or own.finish_steps
-        else own.finish_steps
-    )
+    finish = own.finish_steps
+    if small or finish:
+        finish = max(finish or 0, course.finish_steps)
     return replace(
         own,
         hidden=usual.hidden if small else own.hidden,
@@ -65,7 +62,6 @@ def _better_net(policy: Policy) -> NeuralSolver:
         finish_steps=finish,
         finish_points=max(own.finish_points, usual.finish_points),
         batch_size=max(own.batch_size, usual.batch_size),
-        nodes=max(own.nodes, usual.nodes) if len(policy.problem._e) <= 3 else own.nodes,
     )
 
 
@@ -81,12 +77,10 @@ def _finer_than(policy: Policy) -> GridSolver:
     return GridSolver(points=points)
 
 
-def _finer(solver: GridSolver, problem: Problem) -> GridSolver:
+def _finer(solver: GridSolver, problem: BellmanProblem) -> GridSolver:
     """With half the steps between grid points, and between choices."""
-    assert isinstance(problem, BellmanProblem)
-    counts = choice_counts(
-        problem, problem._parameters_at(np.zeros(len(problem._p))), solver.choices, solver.nodes
-    )
+    centre = problem._parameters_at(np.zeros(len(problem._p)))
+    counts = choice_counts(problem, centre, solver.choices, solver.nodes)
     return replace(
         solver,
         points={name: _halved(one) for name, one in point_counts(problem, solver.points).items()},
