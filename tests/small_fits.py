@@ -1,5 +1,6 @@
 """The smallest fit of each estimator and solver, for counting what a loop of them keeps."""
 
+import itertools
 from dataclasses import replace
 
 import jax
@@ -8,6 +9,7 @@ from stored import BELLMAN, EULER, MODEL
 
 import sbi_struct as ss
 
+LEVELS = itertools.count(0, 0.001)
 NETS = {"hidden": (8,), "steps": 40}
 OPTIONS = {
     "NNE": NETS | {"ensemble": 1},
@@ -32,8 +34,11 @@ SOLVERS = {
 
 def new_subject(name):
     """A model or a problem that nothing has been compiled for."""
+    if name == "EulerSolver":
+        return replace(EULER)
     if name in SOLVERS:
-        return replace(EULER if name == "EulerSolver" else BELLMAN)
+        level = next(LEVELS)
+        return replace(BELLMAN, reward=lambda s, c, p: BELLMAN.reward(s, c, p) + level)
     return replace(MODEL, simulate=lambda key, p: MODEL.simulate(key, p))
 
 

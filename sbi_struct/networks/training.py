@@ -55,8 +55,13 @@ def _optimizer(schedule: Schedule) -> optax.GradientTransformation:
     return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(5.0), rule)
 
 
-@partial(jit, static=1)
 def _first_state(schedule: Schedule, weights: Any) -> Any:
+    # A value net's structure holds its problem's scale, so each problem has a program of its own.
+    return _initialize(schedule, jax.tree.structure(weights), weights)
+
+
+@partial(jit, static=2)
+def _initialize(schedule: Schedule, structure: Any, weights: Any) -> Any:
     return _optimizer(schedule).init(weights)
 
 
