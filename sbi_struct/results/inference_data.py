@@ -43,7 +43,7 @@ def drawn_by_arviz(kind: str, draws: dict[str, Any]) -> Any:
             figure_kwargs={"figsize": size}, **own[kind],
         )  # fmt: skip
         return found.viz["figure"].item()
-    dots = {"alpha": 0.2, "s": 12, "lw": 0}
+    dots = {"alpha": 0.2, "s": 12}
     options: dict[str, Any] = {
         "trace": {"figsize": (9, 1.7 * n), "compact": False},
         "rank": {"figsize": size},
