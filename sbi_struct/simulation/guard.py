@@ -7,6 +7,7 @@ is as likely as the other to be the higher one, or the one nearer to an independ
 further pairs are drawn until Wald's sequential test finds such a lean, or rules it out.
 """
 
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -22,6 +23,7 @@ _NEGLIGIBLE = 0.02  # of its noise
 _LEAN = 0.9  # the share of pairs that fall one way, if the compiler is at fault
 _CLEARED, _CONVICTED = 0.05, 1e6  # likelihood ratios; the second bounds false alarms by 1e-6
 _MOST_PAIRS = 80
+_PATIENCE = 10.0  # seconds, after which only a lean without an exception is followed up
 
 
 def miscompiled(
@@ -55,6 +57,7 @@ def _leaning(
     """For each statistic, whether the two evaluations differ systematically over the prior."""
     draws = model._space.values_of(model._space.reference)
     log_ratio = np.zeros((4, len(model._signature.statistics)))
+    unbroken, began = np.ones(log_ratio.shape, bool), time.perf_counter()
     for pair in range(_MOST_PAIRS):
         values = np.tile(draws[pair], (len(indices), 1))
         keys = _keys(2 * pair + 1, len(indices))
@@ -73,6 +76,8 @@ def _leaning(
         log_ratio += np.log(np.where(hits, 2 * _LEAN, 2 * (1 - _LEAN)))
         if (wrong := log_ratio.max(0) > np.log(_CONVICTED * log_ratio.size)).any():
             return wrong
-        if log_ratio.max() < np.log(_CLEARED):
+        unbroken &= hits
+        late = time.perf_counter() - began > _PATIENCE
+        if log_ratio.max() < np.log(_CLEARED) or (late and not unbroken.any()):
             break
     return np.zeros(log_ratio.shape[1], bool)
