@@ -5,6 +5,7 @@ their expectation and its square.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -73,6 +74,7 @@ class MonteCarlo:
 Rule = Quadrature | MonteCarlo
 
 
+@cache  # so that another solve with the same rule finds its programs compiled
 def gauss_hermite(shocks: int, nodes: int) -> Quadrature:
     """Exact up to degree 2 * nodes - 1 in each shock."""
     if nodes**shocks > _MOST_NODES:
@@ -86,6 +88,7 @@ def gauss_hermite(shocks: int, nodes: int) -> Quadrature:
     return Quadrature(points[grid], (weights / weights.sum())[grid].prod(1))
 
 
+@cache
 def monomial(shocks: int) -> Quadrature:
     """Two points on each axis: exact for polynomials of total degree 3."""
     if not shocks:
