@@ -51,7 +51,7 @@ def test_an_old_fit_without_its_model_says_that_it_is_unchecked(tmp_path):
 
 def test_an_old_policy_whose_errors_are_understated_gets_the_right_ones(tmp_path):
     header, arrays = archive.read(FOLDER / "policy-1-euler.zip")
-    bias = next(name for name in arrays if name.endswith("output.bias"))
+    bias = "policy.trunk.output.bias"
     archive.write(tmp_path / "policy", header, arrays | {bias: arrays[bias] + 0.1})
     with pytest.warns(ss.InferenceWarning, match="its file says.*Solve it again"):
         policy = ss.load(tmp_path / "policy", EULER)
