@@ -207,3 +207,10 @@ def test_large_errors_over_the_region_are_reported():
     solver = EulerSolver(hidden=(2,), steps=400, finish_steps=20, finish_points=400, simulated=0.99)
     with pytest.warns(ss.InferenceWarning, match="accurate on the states that it settles in, but"):
         solver.solve(calm, progress=False)
+
+
+def test_a_second_estimate_that_has_not_settled_is_called_rough(result, monkeypatch):
+    exact = observed_with_noise(lambda p: 0.4 * p["beta"])
+    assert not mentions(quietly(ss.solver_error, result, exact).warnings, "is rough")
+    monkeypatch.setattr("sbi_struct.diagnostics.solver_error._MOST_STEPS", 1)
+    assert mentions(quietly(ss.solver_error, result, exact).warnings, "is rough")

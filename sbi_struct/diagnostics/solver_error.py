@@ -120,7 +120,7 @@ def solver_error(
     points = points if everywhere else points[:1]
     compare = partial(_compared, model, second, simulations, seed)
     first = compare(points)
-    estimate, sd = _second_estimate(result, first, compare if everywhere else None)
+    estimate, sd, doubts = _second_estimate(result, first, compare if everywhere else None)
 
     table = result.summary()[["estimate", "sd"]]
     table["second_estimate"], table["second_sd"] = estimate, sd if everywhere else np.nan
@@ -129,7 +129,7 @@ def solver_error(
         table["second_sd"] / table["sd"],
     )
     errors = pd.Series([_mean_error(one, points) for one in (model, second)], ["first", "second"])
-    warnings = first.warnings + _verdict(table, errors)
+    warnings = first.warnings + _verdict(table, errors) + doubts
     warn(warnings)
     columns = {"gap": first.gaps[0], "gap_in_sds": first.gaps[0] / first.noise}
     steps = result._origin["steps"] | {"solver_error": f"seed {seed}, {simulations:,} simulations"}
@@ -238,9 +238,9 @@ def _compared(
 
 def _second_estimate(
     result: Result, at: _Comparison, compare: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """The estimate and its sd by Newton's method, or without `compare` by a step with R = I."""
-    model, answer = result._model, result._answer
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The estimate, its sd and any warning, by Newton's method or without `compare` by one step."""
+    model, answer, known = result._model, result._answer, set(at.warnings)
     fit = result._origin["rebuild"]()
     for _ in range(_MOST_STEPS):
         answers = _answers(fit, result, result.statistics.to_numpy() - at.gaps)
@@ -254,7 +254,12 @@ def _second_estimate(
             break
         at = compare(_around(model, estimate, answer.covariance))
     variances = np.diag(inverse @ np.nan_to_num(answers[0].covariance, posinf=0) @ inverse.T)
-    return estimate, np.where(np.isinf(answers[0].sd), np.inf, np.sqrt(variances))
+    rough = compare is not None and (not near or not known.issuperset(at.warnings))
+    doubts = [
+        "The second estimate is rough, since the search for it did not settle, or went beyond the "
+        "prior or the second solution. Do not report it; fit again with a more accurate solution."
+    ] * rough
+    return estimate, np.where(np.isinf(answers[0].sd), np.inf, np.sqrt(variances)), doubts
 
 
 def _answers(fit: Fit, result: Result, statistics: np.ndarray) -> list[Answer]:
