@@ -4,7 +4,6 @@ import textwrap
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,7 +24,7 @@ from sbi_struct.estimators.noise import (
     reused_key,
 )
 from sbi_struct.estimators.screening import Screen, failure_warnings, screen
-from sbi_struct.model.base import BaseModel, compiler_warnings
+from sbi_struct.model.base import BaseModel
 from sbi_struct.model.errors import ModelError, quoted
 from sbi_struct.model.model import Model
 from sbi_struct.model.options import check_count
@@ -174,11 +173,10 @@ def _compilation(model: Model, values: np.ndarray) -> Finding:
             return np.asarray(model._run_plainly(*row))
 
     batch = values[np.arange(model._signature.batch_size) % len(values)]
-    checked = model._checked["batches"]
-    checked["in Python"] = miscompiled(
+    model._checked["batches"]["in Python"] = miscompiled(
         model, lambda *rows: run_rows(model, rows)[0], in_python, batch, _PLAIN_PLACES
     )
-    faults = compiler_warnings(list(dict.fromkeys(chain(*checked.values()))))
+    faults = model._compiler_warnings
     return _found("compilation", faults, "Compiled batches agree with a plain evaluation.", "error")
 
 

@@ -35,10 +35,8 @@ from sbi_struct.solvers.neural import NeuralSolver
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.second import second_solution
 
-_MOST_SHIFT, _MOST_RATIO = (
-    0.25,
-    1.2,
-)  # either takes a 95% interval's coverage down by up to 5 points
+# Either takes a 95% interval's coverage down by up to 5 points.
+_MOST_SHIFT, _MOST_RATIO = 0.25, 1.2
 _MOST_HALVINGS, _MOST_STEPS = 8, 5
 _FLAGGED_SHARE = 0.05  # of the simulations, since fewer would hardly move their mean
 _LINEAR = 0.5  # sds, within which one Newton step is enough
@@ -124,10 +122,8 @@ def solver_error(
 
     table = result.summary()[["estimate", "sd"]]
     table["second_estimate"], table["second_sd"] = estimate, sd if everywhere else np.nan
-    table["shift"], table["sd_ratio"] = (
-        (estimate - answer.estimate) / answer.sd,
-        table["second_sd"] / table["sd"],
-    )
+    table["shift"] = (estimate - answer.estimate) / answer.sd
+    table["sd_ratio"] = table["second_sd"] / table["sd"]
     errors = pd.Series([_mean_error(one, points) for one in (model, second)], ["first", "second"])
     warnings = first.warnings + _verdict(table, errors) + doubts
     warn(warnings)

@@ -114,11 +114,8 @@ class SMM(Estimator):
         }, {}
 
     def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
-        space = model._space
-        screened, coordinates = (
-            parts["screen"],
-            Coordinates(space, LIMIT, None, saved_bounds(space, parts)),
-        )
+        screened, space = parts["screen"], model._space
+        coordinates = Coordinates(space, LIMIT, bounds=saved_bounds(space, parts))
         moments = SimulatedMap(model, screened, coordinates, **parts["map"])
         positions, statistics = parts["pilots"]
         search = Search(moments, screened, positions, statistics, self.weighting, self.starts)

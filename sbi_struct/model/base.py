@@ -115,8 +115,12 @@ class BaseModel:
     def _warnings(self) -> list[str]:
         """What casts doubt on every simulation of this model: its solution, or its compilation."""
         found = [message for one in self._accuracy for message in one.warnings]
+        return list(dict.fromkeys(found)) + self._compiler_warnings
+
+    @property
+    def _compiler_warnings(self) -> list[str]:
         wrong = [label for labels in self._checked.get("batches", {}).values() for label in labels]
-        return list(dict.fromkeys(found)) + compiler_warnings(list(dict.fromkeys(wrong)))
+        return _miscompilation(list(dict.fromkeys(wrong)))
 
     def _observed_part(self, data: Any) -> Any:
         """A description of the dataset, less the columns that only the conditions need."""
@@ -153,7 +157,7 @@ class BaseModel:
         raise NotImplementedError
 
 
-def compiler_warnings(wrong: list[str]) -> list[str]:
+def _miscompilation(wrong: list[str]) -> list[str]:
     message = (
         f"The compiled simulator gives another {quoted(wrong, most=3)} than a plain evaluation "
         "with the same shocks, by more than rounding explains. The simulations are wrong, and no "
