@@ -39,7 +39,7 @@ def searched():
 
 
 def labels():
-    return searched()._signature.statistics.labels
+    return searched().signature.statistics.labels
 
 
 def moments(model, values, seed=0):
@@ -47,7 +47,7 @@ def moments(model, values, seed=0):
 
 
 def draws(model, n, seed):
-    return model._space.values_of(model._space.draw(n, seed, "benchmark"))
+    return model.space.values_of(model.space.draw(n, seed, "benchmark"))
 
 
 @cache
@@ -155,7 +155,7 @@ def annealing(store):
         return np.nan_to_num(np.sum(((found - DATA) / ASSUMED_SD) ** 2), nan=1e6)
 
     def counted(values):
-        if not model._space.allowed(values[None])[0]:
+        if not model.space.allowed(values[None])[0]:
             return 1e6
         if len(losses) * each > times[-1]:
             raise TimeoutError
@@ -163,7 +163,7 @@ def annealing(store):
         return losses[-1]
 
     with suppress(TimeoutError):
-        optimize.dual_annealing(counted, model._space.bounds.T, no_local_search=True, rng=0)
+        optimize.dual_annealing(counted, model.space.bounds.T, no_local_search=True, rng=0)
     header("Minutes", "Our loss", "Annealing's best", "Its evaluations")
     for seconds, values in zip(times, estimates, strict=True):
         seen = losses[: int(seconds / each) + 1]
@@ -217,7 +217,7 @@ def recovery(store):
 
     header("R²", *labels())
     row(f"{ok.sum()} of {len(ok)} targets", *r_squared(wanted[ok], fitted[ok]))
-    bounds = model._space.bounds
+    bounds = model.space.bounds
     nudges = np.random.default_rng(0).choice([-0.01, 0.01], truths.shape) * np.ptp(bounds, axis=0)
     nudged = moments(model, (truths + nudges).clip(*bounds))
     ok = np.isfinite(nudged).all(1)

@@ -28,7 +28,7 @@ def given_design(model, unit, seed):
     statistics = simulate_at(model, values, seed, "designs").statistics
     runs = ss.Simulations.from_frames(
         pd.DataFrame(values, columns=list(RANGES)),
-        pd.DataFrame(statistics, columns=model._signature.statistics.labels),
+        pd.DataFrame(statistics, columns=model.signature.statistics.labels),
     )
     return timed(ss.GPSurrogate(infer_points=0).fit, model, runs, seed)[0]
 

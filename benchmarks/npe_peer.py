@@ -30,7 +30,7 @@ def peer(model, runs, held_out):
         return torch.tensor(np.asarray(frame), dtype=torch.float32)
 
     torch.manual_seed(0)
-    space = model._space
+    space = model.space
     # It logs to the working folder, and prints each epoch.
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         began, trainer = time.perf_counter(), NPE(BoxUniform(*tensor(space.bounds)))

@@ -18,7 +18,7 @@ from scipy import optimize, signal
 from smm_coverage import LAGS, RANGES, TRUTH, N, autoregression, shocks
 
 import sbi_struct as ss
-from sbi_struct.model.seeds import key_data
+from sbi_struct.core.seeds import key_data
 from sbi_struct.simulation.run import run_common
 
 REPLICATES, FRESH, REPLICATIONS = 50, 500, 500

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+import textwrap
 
 import sbi_struct as ss
 import simulators
@@ -25,6 +26,25 @@ GROUPS = {
 MODULES = {"ss.stats": ss.stats, "ss.solvers": ss.solvers, "ss.plots": ss.plots}
 OWN_FITS = {ss.NPE: NPEFit, ss.GPSurrogate: GPFit, ss.MomentNetworks: MomentNetworksFit}
 NOT_CALLED = (ss.Fit, ss.Result, ss.Simulations, ss.solvers.Policy, Exception)
+# The public methods and properties. Those that are not named here are shared within the package.
+MEMBERS = {
+    "Model": "fix",
+    "Simulations": "failures from_frames",
+    "NNE": "fit",
+    "NPEFit": "log_prob",
+    "GPFit": "to_smm",
+    "MomentNetworksFit": "moments",
+    "Fit": "infer infer_many refine save",
+    "Result": "draws log_prob summary to_arviz to_netcdf",
+    "Counterfactual": "summary",
+    "Check": "ok",
+    "PredictiveCheck": "to_arviz",
+    "Panel": "column lagged",
+    "BellmanSolver": "solve",
+    "GridSolver": "solve solve_traced",
+    "Policy": "__call__ prices save simulate value",
+}
+INTERNAL_FIELDS = {"origin"}
 
 
 def call(function):
@@ -42,49 +62,52 @@ def prose(thing):
     text = inspect.cleandoc(thing.__doc__ or "")
     text = "" if text.startswith(f"{getattr(thing, '__name__', '')}(") else text
     text = re.sub(r"^(Args|Attributes):\n", "", text, flags=re.M)
+    text, _, example = text.partition("\nExample:\n")
+    if example:
+        return f"{listed(text)}\n```py\n{textwrap.dedent(example)}\n```"
+    return listed(text)
+
+
+def listed(text):
     return re.sub(r"^    (\w[\w, ]*):", r"- `\1`:", text, flags=re.M).replace("\n        ", "\n  ")
 
 
-def members(kind, owner, seen):
-    """Those that are not yet `seen`, so that an inherited one is described once."""
-    for name in dir(kind):
-        found = inspect.getattr_static(kind, name)
-        if (name.startswith("_") and name != "__call__") or any(found is one for one in seen):
-            continue
+def members(kind, owner):
+    for name in MEMBERS.get(kind.__name__, "").split():
+        found = getattr(kind, name)
         if isinstance(found, property):
             yield f"**`{owner}.{name}`**. {prose(found)}"
-        elif inspect.isfunction(found) or isinstance(found, classmethod):
-            function, dot = getattr(kind, name), "" if name == "__call__" else f".{name}"
-            yield f"**`{owner}{dot}{call(function)}`**. {prose(function)}"
         else:
-            continue
-        seen.append(found)
+            dot = "" if name == "__call__" else f".{name}"
+            yield f"**`{owner}{dot}{call(found)}`**. {prose(found)}"
 
 
-def returned(function, seen):
+def returned(function):
     kind = inspect.signature(function).return_annotation
     ours = getattr(kind, "__module__", "").startswith("sbi_struct")
     if not ours or any(kind.__name__ in module.__all__ for module in (ss, ss.solvers)):
         return
     names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
-    listed = ", ".join(f"`{name}`" for name in names if not name.startswith("_"))
-    yield f"Returns an object with {listed}. {prose(kind)}"
-    yield from members(kind, kind.__name__, seen)
+    fields = ", ".join(
+        f"`{name}`" for name in names if name[0] != "_" and name not in INTERNAL_FIELDS
+    )
+    yield f"Returns an object with {fields}. {prose(kind)}"
+    yield from members(kind, kind.__name__)
 
 
-def entry(prefix, module, name, seen):
+def entry(prefix, module, name):
     thing = getattr(module, name)
     yield f"### `{prefix}.{name}`"
     if not (inspect.isclass(thing) and issubclass(thing, NOT_CALLED)):
         yield f"`{name}{call(thing)}`"
     yield prose(thing)
-    yield from members(thing, name, seen) if inspect.isclass(thing) else returned(thing, seen)
+    yield from members(thing, name) if inspect.isclass(thing) else returned(thing)
     if thing in OWN_FITS:
-        yield from members(OWN_FITS[thing], "fit", [*vars(ss.Fit).values()])
+        yield from members(OWN_FITS[thing], "fit")
 
 
 def page():
-    parts, seen = [INTRODUCTION], []
+    parts = [INTRODUCTION]
     grouped = {name for names in GROUPS.values() for name in names.split()}
     assert grouped == set(ss.__all__) - {prefix[3:] for prefix in MODULES}, "Put it in a group."
     sections = [(title, "ss", ss, names.split()) for title, names in GROUPS.items()]
@@ -93,7 +116,7 @@ def page():
     for title, prefix, module, names in sections:
         parts.append(f"## {title}")
         for name in names:
-            parts += entry(prefix, module, name, seen)
+            parts += entry(prefix, module, name)
     return "\n\n".join(part.strip() for part in parts if part) + "\n"
 
 

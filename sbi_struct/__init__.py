@@ -3,9 +3,9 @@
 import jax as _jax
 
 from sbi_struct import solvers, stats
-from sbi_struct._compile import avoid_faulty_fusion as _avoid_faulty_fusion
-from sbi_struct._loading import load
-from sbi_struct._version import __version__ as __version__
+from sbi_struct.core.compilation import avoid_faulty_fusion as _avoid_faulty_fusion
+from sbi_struct.core.errors import DataError, InferenceWarning, ModelError
+from sbi_struct.core.version import __version__ as __version__
 from sbi_struct.diagnostics.bootstrap import bootstrap
 from sbi_struct.diagnostics.calibration import calibration
 from sbi_struct.diagnostics.check import check
@@ -16,16 +16,16 @@ from sbi_struct.diagnostics.importance import importance
 from sbi_struct.diagnostics.predictive import predictive_check
 from sbi_struct.diagnostics.solver_error import solver_error
 from sbi_struct.diagnostics.surface import criterion_surface
-from sbi_struct.estimators.fit import Fit
 from sbi_struct.estimators.gp.estimator import GPSurrogate
+from sbi_struct.estimators.loading import load
 from sbi_struct.estimators.moment_networks.estimator import MomentNetworks
 from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
 from sbi_struct.estimators.nne.estimator import NNE
 from sbi_struct.estimators.npe.estimator import NPE
 from sbi_struct.estimators.rounds.loop import solve_and_estimate
-from sbi_struct.estimators.smm import SMM
+from sbi_struct.estimators.smm.estimator import SMM
+from sbi_struct.inference.fit import Fit
 from sbi_struct.model.black_box import BlackBoxModel
-from sbi_struct.model.errors import DataError, InferenceWarning, ModelError
 from sbi_struct.model.model import Model
 from sbi_struct.reporting import plots
 from sbi_struct.reporting.report import report

@@ -4,6 +4,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import departures
 import jax
 import manual
 import pytest
@@ -20,15 +21,25 @@ LONGEST = ["built_in_defaults", "examples", "hard_models", "known_posteriors", "
 LONGEST += ["firm", "manual", "bellman", "solver", "solver_error", "report", "smm"]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--without", metavar="NAME", help="turn off a departure from a paper")
+
+
+def pytest_sessionstart(session):
+    if name := session.config.getoption("without"):
+        departures.by_name()[name].turn_off(pytest.MonkeyPatch())
+
+
 def pytest_configure(config):
     """Keep caches out of the user's folder, and share them among the workers of one run."""
     if not hasattr(config, "workerinput"):
         scratch = tempfile.TemporaryDirectory()
         config.add_cleanup(scratch.cleanup)
         os.environ["SBI_STRUCT_CACHE"] = scratch.name
-    # Many tests compile the same programs.
+    # Many tests compile the same programs. JAX_COMPILATION_CACHE_DIR keeps them between runs.
     for name, value in {
-        "jax_compilation_cache_dir": os.environ["SBI_STRUCT_CACHE"] + "/compiled",
+        "jax_compilation_cache_dir": jax.config.jax_compilation_cache_dir
+        or os.environ["SBI_STRUCT_CACHE"] + "/compiled",
         "jax_persistent_cache_min_compile_time_secs": 0.1,
         "jax_traceback_in_locations_limit": 0,
         "jax_include_full_tracebacks_in_locations": False,

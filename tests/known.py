@@ -105,7 +105,7 @@ def quietly(function, *args, **options):
 def same_nets(fit, **options):
     """The NeuralMSM fit that other sampling options would give, without training it again."""
     estimator = replace(fit.estimator, **options)
-    return estimator._restored(fit.model, fit._parts, fit.warnings, fit.diagnostics, fit._origin)
+    return estimator.restored(fit.model, fit.parts, fit.warnings, fit.diagnostics, fit.origin)
 
 
 def mentions(messages, *words):

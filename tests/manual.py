@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pandas as pd
 
 import sbi_struct as ss
-from sbi_struct.estimators.base import Estimator
+from sbi_struct.inference.estimator import Estimator
 from sbi_struct.solvers.neural import NeuralSolver
 
 ROOT = Path(__file__).parents[1]
@@ -76,7 +76,7 @@ def near(result, truth, sds=4):
 
     The prior is within four sds of any value, so the sd must also be under half of the prior's.
     """
-    table, space = result.summary().loc[list(truth)], result._model._space.whole
+    table, space = result.summary().loc[list(truth)], result.model.space.whole
     prior = pd.DataFrame(space.values_of(space.reference), columns=space.layout.labels)
     close = (abs(table["estimate"] - list(truth.values())) / table["sd"]).between(1e-12, sds)
     return close.all() and (table["sd"] < prior[list(truth)].std() / 2).all()

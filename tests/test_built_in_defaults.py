@@ -29,8 +29,8 @@ def means(model, truth, count=2000):
     """Of each statistic, from the compiled batches that the estimators use."""
     values = np.hstack([truth[name] for name in model.prior])
     runs = simulate_at(model, np.tile(values, (count, 1)), 0, "test")
-    assert not runs.warnings and not any("compiled" in one for one in model._warnings)
-    return model._signature.statistics.split(runs.statistics.mean(0))
+    assert not runs.warnings and not any("compiled" in one for one in model.warnings)
+    return model.signature.statistics.split(runs.statistics.mean(0))
 
 
 def test_none_is_left_out():
@@ -81,12 +81,12 @@ def test_brock_mirman(model):
     assert_allclose(data["c"], classical.consumption(0.96, 0.9, 0.1, data["z"], data["k"]), 5e-4)
     steady = 0.36 * 0.1 / (1 / 0.96 - 0.9)
     assert means(model, truth)["savings_rate"] == pytest.approx(steady, rel=0.01)
-    assert not model._warnings
+    assert not model.warnings
 
 
 def test_neogrowth(model):
     found = means(model, {"alpha": 0.35, "beta": 0.95, "sigma": 0.5})
-    assert found["savings_rate"] == pytest.approx(0.35 * 0.95, rel=1e-4) and not model._warnings
+    assert found["savings_rate"] == pytest.approx(0.35 * 0.95, rel=1e-4) and not model.warnings
 
 
 @pytest.mark.filterwarnings("ignore:The mean Euler error")

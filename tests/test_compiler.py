@@ -61,7 +61,7 @@ def test_the_package_compiles_in_one_module():
     for file in Path(ss.__file__).parent.rglob("*.py"):
         nodes = ast.walk(ast.parse(file.read_text()))
         used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
-        assert file.name == "_compile.py" or not used & {"jit", "pmap", "filter_jit"}, file
+        assert file.name == "compilation.py" or not used & {"jit", "pmap", "filter_jit"}, file
 
 
 def wrong_in_batches(spoil):
@@ -128,6 +128,6 @@ def test_rounding_in_a_chaotic_or_discrete_model_is_no_fault(simulate):
         lambda y: {"mean": y.mean(), "last": y[-10:]},
     )
     row = np.zeros((2, 2), np.uint32), np.zeros(2, np.uint32), np.full((2, 1), 3.95)
-    together, alone = model._run_batch(*row)[0][0], model._run_plainly(*(one[0] for one in row))
+    together, alone = model.run_batch(*row)[0][0], model.run_plainly(*(one[0] for one in row))
     assert not np.allclose(together, alone, atol=0.01)
     assert not ss.simulate(model, 10, progress=False).warnings

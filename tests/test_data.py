@@ -100,7 +100,7 @@ def test_statistics_are_matched_by_name_whole_or_by_element():
 
 
 def test_a_covariance_is_matched_by_name_and_never_guessed():
-    layout = SERIES._signature.statistics
+    layout = SERIES.signature.statistics
     statistics, matrix = pd.Series(STATISTICS, layout.labels), np.diag([1.0, 2, 3, 4])
     labelled = pd.DataFrame(matrix, layout.labels, layout.labels).iloc[::-1, [1, 0, 3, 2]]
     assert_allclose(observed_covariance(SERIES, labelled, statistics[::-1]), matrix)

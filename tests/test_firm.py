@@ -99,7 +99,7 @@ def test_a_tiny_estimate_refines_its_nets_to_the_full_search(tmp_path):
 
     def moments(model, truth=truth):
         found = simulate_at(model, np.array([list(truth.values())]), 0, "test").statistics[0]
-        return pd.Series(found, model._signature.statistics.labels)
+        return pd.Series(found, model.signature.statistics.labels)
 
     target = moments(full := model_from(None, False, TINY))
     covariance = np.diag((0.1 * target.abs() + 0.01) ** 2)

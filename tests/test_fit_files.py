@@ -21,16 +21,32 @@ from pandas.testing import assert_frame_equal
 from stored import FOLDER, MODEL
 
 import sbi_struct as ss
-from sbi_struct.model import codec, prior_text
+from sbi_struct.core import codec
+from sbi_struct.model import prior_text
 
 FILE, Y = FOLDER / "fit-1-NNE.zip", [0.2, 0.4]
+# The estimate, sd and interval that each file has always given for Y.
+ANSWERS = {
+    "GPSurrogate": (0.3165219, 0.1034712, 0.1130055, 0.5171775),
+    "MomentNetworks": (0.3087066, 0.1030943, 0.1066456, 0.5107677),
+    "NNE": (0.31631, 0.1136978, 0.0935999, 0.5297732),
+    "NPE-flow": (0.3054982, 0.1157114, 0.077232, 0.5236175),
+    "NPE": (0.3154943, 0.1058068, 0.110604, 0.5284016),
+    "NeuralMSM": (0.3107749, 0.1038429, 0.1058142, 0.5147794),
+    "SMM": (0.3173132, 0.1047466, 0.1120137, 0.5226127),
+}
 
 
 @pytest.mark.parametrize("name", [*ESTIMATORS, "NPE-flow"])
-def test_stored_fits_open(name):
+def test_stored_fits_open_and_give_the_same_answers(name):
     fit = ss.load(FOLDER / f"fit-1-{name}.zip", MODEL)
     assert isinstance(fit.estimator, getattr(ss, name.removesuffix("-flow")))
-    assert_close(fit.infer(Y, progress=False), 0.3, 0.1)
+    assert_close(result := fit.infer(Y, progress=False), 0.3, 0.1)
+    # Another processor's rounding can change a chain's path, which is worth 0.1 sd in a quantile.
+    chains = "r_hat" in result.summary()
+    assert list(result.summary().iloc[0, :4]) == pytest.approx(
+        ANSWERS[name], abs=0.012 if chains else 2e-4
+    )
 
 
 @pytest.mark.parametrize("name", ["NNE", "NPE"])

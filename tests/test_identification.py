@@ -8,8 +8,8 @@ from known import NOISE, mentions, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
-from sbi_struct.estimators.matching.landscape import Curve
-from sbi_struct.estimators.matching.shrinkage import _sharp
+from sbi_struct.inference.matching.landscape import Curve
+from sbi_struct.inference.matching.shrinkage import _sharp
 
 pytestmark = pytest.mark.slow
 

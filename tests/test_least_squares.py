@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from sbi_struct.networks import least_squares
+from sbi_struct.numerics import least_squares
 
 
 def from_python(residuals, jacobian, start, low, high, admits=None):

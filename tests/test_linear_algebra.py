@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sbi_struct.networks.small import solve_lower
+from sbi_struct.numerics.linear_algebra import solve_lower
 
 # Large batches of these calls from several threads leave jaxlib waiting on itself for ever.
 HEAVY = """

@@ -27,15 +27,15 @@ def moved(base, loc, scale):
 @pytest.mark.parametrize("ends", [{"low": 0}, {"high": 1}, {"low": 4, "high": 4.5}])
 def test_a_truncated_student_t_has_its_quantiles(ends):
     space, t = (
-        model({"a": dist.TruncatedDistribution(dist.StudentT(3), **ends)})._space,
+        model({"a": dist.TruncatedDistribution(dist.StudentT(3), **ends)}).space,
         scipy.stats.t(3),
     )
-    (low, high), scores = (
+    (low, high), z = (
         t.cdf([ends.get("low", -np.inf), ends.get("high", np.inf)]),
         np.arange(-3.0, 4),
     )
-    expected = t.ppf(low + (high - low) * scipy.stats.norm.cdf(scores))
-    assert_allclose(space.values_of(scores[:, None])[:, 0], expected, rtol=2e-4)
+    expected = t.ppf(low + (high - low) * scipy.stats.norm.cdf(z))
+    assert_allclose(space.values_of(z[:, None])[:, 0], expected, rtol=2e-4)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_a_truncated_student_t_has_its_quantiles(ends):
     ],
 )
 def test_a_transformed_prior_has_its_bases_bounds(prior, bounds):
-    assert_allclose(model({"a": prior})._space.bounds[:, -1], bounds)
+    assert_allclose(model({"a": prior}).space.bounds[:, -1], bounds)
 
 
 def test_smm_on_a_moved_beta_stops_where_it_does_on_a_uniform():
@@ -78,13 +78,11 @@ def test_scores_give_the_priors_own_quantiles():
         "moved": (moved(dist.Beta(0.5, 0.5), 0.9, 0.09), scipy.stats.beta(0.5, 0.5, 0.9, 0.09)),
         "mirrored": (moved(dist.Beta(2, 5), 1, -1), scipy.stats.beta(5, 2)),
     }
-    space = model({name: pair[0] for name, pair in pairs.items()})._space
-    scores = np.outer(np.linspace(-4, 4, 17), np.ones(len(pairs)))
-    expected = np.stack(
-        [peer.ppf(scipy.stats.norm.cdf(scores[:, 0])) for _, peer in pairs.values()]
-    )
-    assert_allclose(space.values_of(scores), expected.T, rtol=2e-4, atol=1e-9)
-    assert_allclose(space.scores_of(expected.T), scores, atol=1e-3)
+    space = model({name: pair[0] for name, pair in pairs.items()}).space
+    z = np.outer(np.linspace(-4, 4, 17), np.ones(len(pairs)))
+    expected = np.stack([peer.ppf(scipy.stats.norm.cdf(z[:, 0])) for _, peer in pairs.values()])
+    assert_allclose(space.values_of(z), expected.T, rtol=2e-4, atol=1e-9)
+    assert_allclose(space.z_of_rows(expected.T), z, atol=1e-3)
 
 
 def test_joint_priors_have_their_moments_and_keep_the_users_order():
@@ -103,7 +101,7 @@ def test_joint_priors_have_their_moments_and_keep_the_users_order():
     assert_allclose(np.cov(values[:, :2].T), covariance, rtol=0.05)
     assert_allclose(np.cov(values[:, 2:5].T), scipy.stats.dirichlet(weights).cov(), atol=1e-3)
     assert_allclose(values[:, 2:5].sum(1), 1)
-    assert joint._space.contains(values).all()
+    assert joint.space.contains(values).all()
 
 
 @pytest.mark.parametrize(

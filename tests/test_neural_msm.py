@@ -8,7 +8,7 @@ from known import assert_close, grid_moments, mentions, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
-from sbi_struct.estimators.criterion import discrepancy, log_criterion
+from sbi_struct.inference.gmm import discrepancy, log_criterion
 
 pytestmark = pytest.mark.slow
 

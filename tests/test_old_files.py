@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from stored import EULER, FOLDER, MODEL, MOVED, SQUARES, expected_square
 
 import sbi_struct as ss
-from sbi_struct.model import archive
+from sbi_struct.core import archive
 from sbi_struct.simulation.faulty import as_it_was, spoiled
 
 

@@ -10,8 +10,8 @@ import manual
 import sbi_struct as ss
 
 ROOT = Path(ss.__file__).parent
-LAYERS = """_version _compile _progress _threads model stats networks solvers simulation results
-estimators diagnostics reporting"""
+LAYERS = """core numerics model stats networks solvers simulation results inference estimators
+diagnostics reporting"""
 
 
 def test_a_folder_imports_only_from_those_above_it():

@@ -57,10 +57,8 @@ def texts(figure):
 
 
 def test_a_posterior_is_drawn_as_its_density_over_the_prior():
-    scores = scipy.stats.norm.ppf(
-        (np.random.default_rng(0).normal(0.3, 0.1, (1, 40_000, 1)) + 1) / 2
-    )
-    result = ss.Result("Exact", MODEL, np.zeros(2), Answer.from_scores(MODEL._space, scores), {})
+    z = scipy.stats.norm.ppf((np.random.default_rng(0).normal(0.3, 0.1, (1, 40_000, 1)) + 1) / 2)
+    result = ss.Result("Exact", MODEL, np.zeros(2), Answer.from_z(MODEL.space, z), {})
     (axis,) = ss.plots.posteriors(result).axes
     x, density = axis.lines[0].get_data()
     assert_allclose(density, scipy.stats.norm.pdf(x, 0.3, 0.1), atol=0.15)
@@ -70,7 +68,7 @@ def test_a_posterior_is_drawn_as_its_density_over_the_prior():
 def test_every_plot_shows_names_as_typed(found):
     posterior, point = found["<i>NNE"], found["SMM"]
     surface = ss.criterion_surface(point, NAME, OTHER, points=5)
-    chains = Answer.from_scores(AWKWARD._space, np.random.default_rng(0).normal(size=(2, 99, 2)))
+    chains = Answer.from_z(AWKWARD.space, np.random.default_rng(0).normal(size=(2, 99, 2)))
     for figure in [
         ss.plots.posteriors([posterior, point], truth={NAME: 0.3}),
         *(plot(posterior) for plot in (ss.plots.trace, ss.plots.pairs)),

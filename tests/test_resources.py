@@ -13,9 +13,9 @@ from known import ESTIMATORS
 from small_fits import SOLVERS, new_subject, small_fit
 from stored import EULER
 
-from sbi_struct import _compile
-from sbi_struct._progress import progress_bar
-from sbi_struct.networks import least_squares
+from sbi_struct.core import compilation
+from sbi_struct.core.progress import progress_bar
+from sbi_struct.numerics import least_squares
 
 
 def programs():
@@ -33,7 +33,7 @@ def test_a_refit_on_one_model_keeps_no_program(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*ESTIMATORS, *SOLVERS])
 def test_fits_on_new_models_keep_no_more_programs_than_the_last_few(name, monkeypatch):
-    monkeypatch.setattr(_compile, "KEPT_PROGRAMS", 1)
+    monkeypatch.setattr(compilation, "KEPT_PROGRAMS", 1)
     counts = [small_fit(name, new_subject(name), seed) and programs() for seed in range(3)]
     assert counts[-1] <= counts[-2], counts
 

@@ -46,7 +46,7 @@ from sbi_struct.estimators.rounds import loop
 from sbi_struct.model.model import Model
 from sbi_struct.solvers import neural
 
-both, train, run = threading.Barrier(2, timeout=300), neural.train_on_fresh_data, Model._run_batch
+both, train, run = threading.Barrier(2, timeout=300), neural.train_on_fresh_data, Model.run_batch
 met, trained = threading.Lock(), []
 
 def training(*given, **options):
@@ -62,7 +62,7 @@ def simulating(*given):
     assert (found := run(*given))[0].devices() == {jax.devices()[1]}
     return found
 
-neural.train_on_fresh_data, Model._run_batch = training, simulating
+neural.train_on_fresh_data, Model.run_batch = training, simulating
 loop._pooled = lambda *_: os.kill(os.getpid(), 9)
 test_rounds.estimate(sys.argv[1])
 """

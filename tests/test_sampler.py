@@ -4,7 +4,7 @@ import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 
-from sbi_struct.estimators.sampler import Sampler
+from sbi_struct.inference.sampler import Sampler
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.convergence import convergence, convergence_warnings, unmixed
 

@@ -105,7 +105,7 @@ def test_moments_of_shuffled_rows_are_those_of_pandas(frame):
 def test_the_papers_moment_sets():
     for count in MOMENTS:
         assert (
-            len(simulators.consumer_search(moments=count, consumers=5)._signature.statistics)
+            len(simulators.consumer_search(moments=count, consumers=5).signature.statistics)
             == count
         )
 
@@ -150,7 +150,7 @@ def test_large_covariates_are_arguments_of_the_compiled_simulator(monkeypatch):
 
 
 def test_ar1_moments_have_their_closed_forms():
-    counts = [len(simulators.ar1(moments=row)._signature.statistics) for row in range(1, 7)]
+    counts = [len(simulators.ar1(moments=row).signature.statistics) for row in range(1, 7)]
     assert counts == [1, 2, 3, 10, 3, 9]
     for row, expected in ((2, [0.6, 1]), (6, [0.6, 0.36, 0.216, *[0] * 6])):
         model = simulators.ar1(moments=row)

@@ -48,7 +48,7 @@ def watch(owner, name):
     return used
 
 model, fit = known.normal(20), ss.load(stored.FOLDER / "fit-1-NNE.zip", stored.MODEL)
-simulating, inferring = watch(model, "_run_batch"), watch(fit, "_predict")
+simulating, inferring = watch(model, "run_batch"), watch(fit, "_predict")
 runs, study = ss.simulate(model, 2000), ss.coverage(fit, {"a": 0.3}, 100)
 assert len(simulating) == len(inferring) == 3
 np.savez(sys.argv[1], runs.statistics, study.estimates)
@@ -101,7 +101,7 @@ def test_runs_made_elsewhere_are_matched_by_name_and_checked_against_the_prior()
     runs = quietly(ss.simulate, MODEL, 2000)
     parameters, statistics = runs.parameters, runs.statistics
     shuffled = ss.Simulations.from_frames(parameters.iloc[:, ::-1], statistics.iloc[::-1, ::-1])
-    for ours, theirs in zip(shuffled._arrays(MODEL), runs._arrays(MODEL), strict=True):
+    for ours, theirs in zip(shuffled.arrays(MODEL), runs.arrays(MODEL), strict=True):
         assert np.array_equal(ours, theirs)
     for frames, message in [
         ((parameters, statistics[:-1]), "indexes differ"),
@@ -126,6 +126,6 @@ def test_a_black_box_gets_plain_numbers_and_its_exceptions_are_counted():
         runs = ss.simulate(model, 400, progress=False)
     assert runs.statistics["median"].isna().equals(runs.parameters["mu"] > 1.5)
     assert np.array_equal(table(quietly(ss.simulate, model, 50)), table(runs)[:50], equal_nan=True)
-    assert model._statistics_of({"y": np.arange(20.0)}) == 9.5
+    assert model.statistics_of({"y": np.arange(20.0)}) == 9.5
     with pytest.raises(ss.ModelError, match="ZeroDivisionError"):
         ss.simulate(ss.BlackBoxModel(MODEL.prior, lambda rng, p: 1 / 0, jnp.mean), 5)

@@ -39,7 +39,7 @@ def test_stochastic_volatility():
     a = pd.Series(np.abs(y[0]) / np.abs(y[0]).std())
     past = pd.concat([a.rolling(window).mean().shift() for window in (1, 4, 10)], axis=1)
     har = sm.OLS(a, sm.add_constant(past), missing="drop").fit()
-    assert_allclose(model._statistics_of(y[0])[6:], [*har.params, har.scale**0.5])
+    assert_allclose(model.statistics_of(y[0])[6:], [*har.params, har.scale**0.5])
 
 
 def test_arma():

@@ -15,7 +15,7 @@ from stored import FOLDER, MODEL
 from test_black_box import gone
 
 import sbi_struct as ss
-from sbi_struct.model import archive
+from sbi_struct.core import archive
 
 SCRIPT = """
 import sys, time, numpyro.distributions as dist, sbi_struct as ss

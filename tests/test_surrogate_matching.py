@@ -80,7 +80,7 @@ def test_a_gp_gives_point_estimates_and_a_bootstrap_without_simulating(monkeypat
     fit = quietly(ss.GPSurrogate().fit, known.linear()).to_smm()
     result = fit.infer(Y, progress=False)
     assert_close(result, THETA, SD)
-    monkeypatch.setattr(ss.Model, "_run_batch", None)
+    monkeypatch.setattr(ss.Model, "run_batch", None)
     assert_close(ss.bootstrap(result, 400, progress=False), THETA, SD)
 
 

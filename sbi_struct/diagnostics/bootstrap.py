@@ -6,13 +6,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from sbi_struct._progress import progress_bar
+from sbi_struct.core.errors import DataError, warn
+from sbi_struct.core.options import check_choice, check_count, check_memory
+from sbi_struct.core.progress import progress_bar
+from sbi_struct.core.seeds import child_seed, generator
 from sbi_struct.diagnostics.identification import landscape_of
-from sbi_struct.estimators.matching.inference import sandwich
-from sbi_struct.estimators.matching.landscape import Landscape
-from sbi_struct.model.errors import DataError, warn
-from sbi_struct.model.options import check_choice, check_count, check_memory
-from sbi_struct.model.seeds import child_seed, generator
+from sbi_struct.inference.matching.inference import sandwich
+from sbi_struct.inference.matching.landscape import Landscape
 from sbi_struct.results.result import Result
 
 _AT_ONCE = 128
@@ -41,7 +41,7 @@ def bootstrap(
     check_count("replications", replications, least=_LEAST)
     check_memory("replications", replications, 16 * len(result.statistics) ** 2 + 1000)
     check_choice("interval", interval, ("percentile", "studentized"))
-    search, original = landscape.search, result._answer
+    search, original = landscape.search, result.answer
     coordinates = search.moments.coordinates
     statistics = _datasets(landscape, replications, seed)
     usable = np.flatnonzero(np.isfinite(statistics).all(1))
@@ -87,9 +87,9 @@ def bootstrap(
         warnings=original.warnings + warnings,
         diagnostics=original.diagnostics | {"bootstrap": table},
     )
-    steps = result._origin["steps"] | {"bootstrap": f"seed {seed}, {replications:,} replications"}
-    origin = result._origin | {"steps": steps}
-    return Result(result.method, result._model, result.statistics.to_numpy(), answer, origin)
+    steps = result.origin["steps"] | {"bootstrap": f"seed {seed}, {replications:,} replications"}
+    origin = result.origin | {"steps": steps}
+    return Result(result.method, result.model, result.statistics.to_numpy(), answer, origin)
 
 
 def _sd(landscape: Landscape) -> np.ndarray:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.errors import warn
+from sbi_struct.core.options import check_count
+from sbi_struct.core.seeds import generator
 from sbi_struct.diagnostics.replications import check_fit, replicate
-from sbi_struct.estimators.fit import Fit
-from sbi_struct.model.errors import warn
+from sbi_struct.inference.fit import Fit
 from sbi_struct.model.marginal import columns
-from sbi_struct.model.options import check_count
-from sbi_struct.model.seeds import generator
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.tables import Displayed, Table
 from sbi_struct.simulation.cluster import using
@@ -47,9 +47,9 @@ class Calibration(Displayed):
     replications: int
     failed: int
     warnings: list[str]
-    _origin: dict[str, Any]
+    origin: dict[str, Any]
 
-    def _table(self) -> Table:
+    def as_table(self) -> Table:
         rows = [["", "Ranks p", "90% coverage", "R²", "Error / SD", "Its p", "Verdict"]]
         for name, row in self.table.iterrows():
             rows.append([str(name), *(f"{value:.3f}" for value in row.iloc[:-1]), row["verdict"]])
@@ -61,7 +61,7 @@ class Calibration(Displayed):
         ]
         return Table(f"Calibration of {self.method}", rows, notes, self.warnings)
 
-    def _alarms(self) -> list[str]:
+    def alarms(self) -> list[str]:
         verdicts = {f"'{name}'": verdict for name, verdict in self.table["verdict"].items()}
         verdicts["all parameters together"] = self.joint_verdict
         off = [f"{verdict} for {name}" for name, verdict in verdicts.items() if verdict != "ok"]
@@ -84,26 +84,26 @@ def calibration(
     check_fit(fit)
     check_count("replications", replications, least=_LEAST)
     check_budget(fit.model, replications)
-    space, rng = fit.model._space, generator(seed, "ties")
-    scores = space.draw(replications, seed, "calibration")
-    values = space.values_of(scores)
+    space, rng = fit.model.space, generator(seed, "ties")
+    z = space.draw(replications, seed, "calibration")
+    values = space.values_of(z)
     with using(executor):
         runs = simulate_at(fit.model, values, seed, "calibration", progress=progress)
     require_survivors(fit.model, values, runs.statistics)
-    whole, space = space, fit._reported._space
-    scores = scores[:, columns(whole.score_layout, space.score_layout)]
+    whole, space = space, fit.reported.space
+    z = z[:, columns(whole.z_layout, space.z_layout)]
     values = values[:, columns(whole.layout, space.layout)]
-    method, ties = fit._method, rng.uniform(size=(replications, len(space.layout) + 1))
+    method, ties = fit.method, rng.uniform(size=(replications, len(space.layout) + 1))
 
     def measure(row: int, answer: Answer) -> np.ndarray:
-        if answer.values is None or answer.scores is None:
+        if answer.values is None or answer.z is None:
             raise ValueError(
                 f"Calibration needs posterior draws, which {method} does not give. Use "
                 "ss.coverage for its bias and RMSE."
             )
-        draws = answer.scores.reshape(-1, scores.shape[1])
+        draws = answer.z.reshape(-1, z.shape[1])
         precision = np.linalg.pinv(np.atleast_2d(np.cov(draws.T)))
-        gaps = np.vstack([scores[row], draws]) - draws.mean(0)
+        gaps = np.vstack([z[row], draws]) - draws.mean(0)
         distance = np.sum(gaps @ precision * gaps, 1)
         below = (answer.values < values[row]).sum((0, 1))
         counts = np.append(below, np.sum(distance[1:] < distance[0]))
@@ -120,10 +120,10 @@ def calibration(
     joint = study.measures[:, -1]
     joint_p = _uniform_p(joint)
     parts = {"truth": truth, "estimate": estimate, "sd": sd}
-    warnings = fit.model._warnings + runs.warnings + study.warnings
+    warnings = fit.model.warnings + runs.warnings + study.warnings
     warn(warnings)
     return Calibration(
-        method=fit._method,
+        method=fit.method,
         table=_table(truth, estimate, sd, ranks, labels),
         ranks=pd.DataFrame(ranks, index, labels),
         joint=pd.Series(
@@ -135,7 +135,7 @@ def calibration(
         replications=replications,
         failed=int((~study.answered).sum()),
         warnings=warnings,
-        _origin=fit._made_by({"calibration": f"seed {seed}, {replications:,} replications"}),
+        origin=fit.made_by({"calibration": f"seed {seed}, {replications:,} replications"}),
     )
 
 

@@ -10,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from sbi_struct._threads import cores
+from sbi_struct.core.errors import ModelError, quoted
+from sbi_struct.core.options import check_count
+from sbi_struct.core.seeds import key_data
+from sbi_struct.core.threads import cores
 from sbi_struct.estimators.gp.estimator import GPSurrogate
-from sbi_struct.estimators.matching.coordinates import Coordinates
-from sbi_struct.estimators.matching.smoothness import roughness
-from sbi_struct.estimators.neural import default_budget
-from sbi_struct.estimators.noise import (
+from sbi_struct.inference.matching.coordinates import Coordinates
+from sbi_struct.inference.matching.smoothness import roughness
+from sbi_struct.inference.neural import default_budget
+from sbi_struct.inference.noise import (
     IGNORED,
     UNSEEDED,
     constant_key,
@@ -23,14 +26,11 @@ from sbi_struct.estimators.noise import (
     repeatable,
     reused_key,
 )
-from sbi_struct.estimators.screening import Screen, failure_warnings, screen
+from sbi_struct.inference.screening import Screen, failure_warnings, screen
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.errors import ModelError, quoted
 from sbi_struct.model.model import Model
-from sbi_struct.model.options import check_count
-from sbi_struct.model.scores import LIMIT
-from sbi_struct.model.seeds import key_data
 from sbi_struct.model.solutions import accuracy_table, solver_note
+from sbi_struct.model.standard_normal import LIMIT
 from sbi_struct.results.tables import Displayed, Table
 from sbi_struct.simulation.guard import miscompiled
 from sbi_struct.simulation.rows import run_common, run_rows
@@ -68,7 +68,7 @@ class Check(Displayed):
     def _faults(self) -> list[str]:
         return list(self.table["finding"][~self.table["status"].isin(["ok", "note"])])
 
-    def _table(self) -> Table:
+    def as_table(self) -> Table:
         rows = [["", "Status", "Finding"], *self.table.itertuples()]
         return Table("Check of the model", rows, warnings=self._faults(), prose=True)
 
@@ -96,7 +96,7 @@ def check(
     findings: list[Finding] = []
     stage, seconds = "code", np.nan
     try:
-        _ = model._signature
+        _ = model.signature
         how = "JAX traces it." if isinstance(model, Model) else "It runs as a black box."
         findings.append((stage, "ok", how))
         stage, seconds = "failures", _time(model, 2 * cores())
@@ -105,8 +105,8 @@ def check(
             seconds = _time(model, min(n, max(int(1 / seconds), 4 * cores())))
             n = simulations or int(np.clip(_SECONDS / seconds, _FEWEST, _MOST))
         check_budget(model, n)
-        scores, began = model._space.draw(n, seed, "check"), time.perf_counter()
-        values = model._space.values_of(scores)
+        z, began = model.space.draw(n, seed, "check"), time.perf_counter()
+        values = model.space.values_of(z)
         runs = simulate_at(model, values, seed, "check", progress=progress)
         seconds = (time.perf_counter() - began) / n
         require_survivors(model, values, runs.statistics)
@@ -118,12 +118,12 @@ def check(
         if steady and isinstance(model, Model):
             findings.append(_compilation(model, values))
         stage = "statistics"
-        screened = screen(model, scores, runs.statistics, [], noisy)
+        screened = screen(model, z, runs.statistics, [], noisy)
         faults = [message for message in screened.warnings if message not in failures]
         findings.append(_found(stage, faults, f"All {len(screened.kept)} vary, and none repeats."))
-        scores = scores[np.isfinite(runs.statistics).all(1)]
+        z = z[np.isfinite(runs.statistics).all(1)]
         if steady:
-            findings += [_idle(model, scores), _derivatives(model, screened, scores)]
+            findings += [_idle(model, z), _derivatives(model, screened, z)]
     except ModelError as error:
         return Check(_table([*findings, (stage, "error", str(error))]), seconds)
     estimator, budget, advice = _advice(model, seconds, noisy)
@@ -141,7 +141,7 @@ def _found(name: str, faults: list[str], otherwise: str, status: str = "warning"
 
 def _time(model: BaseModel, n: int) -> float:
     """The first use of a model compiles it or starts its workers, so one run is not counted."""
-    values = model._space.values_of(model._space.reference[:n])
+    values = model.space.values_of(model.space.reference[:n])
     simulate_at(model, values[: cores()], 0, "timing")
     began = time.perf_counter()
     simulate_at(model, values, 0, "timing")
@@ -158,7 +158,7 @@ def _randomness(model: BaseModel, noisy: bool, steady: bool) -> Iterator[Finding
 
 
 def _solution(model: BaseModel) -> Iterator[Finding]:
-    if accuracy := model._accuracy:
+    if accuracy := model.accuracy:
         faults = [message for one in accuracy for message in one.warnings]
         yield _found("solution", faults, solver_note(accuracy_table(accuracy)))
 
@@ -168,22 +168,22 @@ def _compilation(model: Model, values: np.ndarray) -> Finding:
 
     def in_python(*row: Any) -> np.ndarray:
         try:
-            return np.asarray(model._run(*map(jnp.asarray, row))[0])
+            return np.asarray(model.run_one(*map(jnp.asarray, row))[0])
         except ModelError:  # a check on concrete values, where traced code would give NaN
-            return np.asarray(model._run_plainly(*row))
+            return np.asarray(model.run_plainly(*row))
 
-    batch = values[np.arange(model._signature.batch_size) % len(values)]
-    model._checked["batches"]["in Python"] = miscompiled(
+    batch = values[np.arange(model.signature.batch_size) % len(values)]
+    model.checked["batches"]["in Python"] = miscompiled(
         model, lambda *rows: run_rows(model, rows)[0], in_python, batch, _PLAIN_PLACES
     )
-    faults = model._compiler_warnings
+    faults = model.compiler_warnings
     return _found("compilation", faults, "Compiled batches agree with a plain evaluation.", "error")
 
 
-def _idle(model: BaseModel, scores: np.ndarray) -> Finding:
+def _idle(model: BaseModel, z: np.ndarray) -> Finding:
     """With the same shocks, each parameter in turn takes its value from another draw."""
-    space, size = model._space, model._space.dimension
-    base, other = scores[:_IDLE_POINTS, None], scores[-_IDLE_POINTS:, None]
+    space, size = model.space, model.space.dimension
+    base, other = z[:_IDLE_POINTS, None], z[-_IDLE_POINTS:, None]
     points = np.where(np.eye(size + 1, size, -1, bool), other, base)
     allowed = space.admitted(points)
     values = space.values_of(np.where(allowed[..., None], points, base)).reshape(
@@ -193,22 +193,22 @@ def _idle(model: BaseModel, scores: np.ndarray) -> Finding:
     found = run_common(model, keys, values, 1)[0].reshape(len(base), size + 1, -1)
     idle = (found[:, 1:] == found[:, :1]).all((0, 2)) & allowed[:, 1:].any(0)
     fault = (
-        f"No statistic changed with {quoted(np.array(space.score_layout.labels)[idle])} at "
+        f"No statistic changed with {quoted(np.array(space.z_layout.labels)[idle])} at "
         f"{len(base)} points, so it may not be identified. Use it in simulate, add a statistic "
         "that responds to it, or fix it."
     )
     return _found("parameters", [fault] * bool(idle.any()), "Each one moves some statistic.")
 
 
-def _derivatives(model: BaseModel, screened: Screen, scores: np.ndarray) -> Finding:
-    coordinates = Coordinates(model._space, LIMIT)
-    rough = roughness(model, screened, coordinates, coordinates.of_scores(scores))
+def _derivatives(model: BaseModel, screened: Screen, z: np.ndarray) -> Finding:
+    coordinates = Coordinates(model.space, LIMIT)
+    rough = roughness(model, screened, coordinates, coordinates.of_z(z))
     faults = [f"SMM will use finite differences, since {rough}."] * bool(rough)
     return _found("derivatives", faults, "SMM can use automatic derivatives.", "note")
 
 
 def _advice(model: BaseModel, seconds: float, noisy: bool) -> tuple[str, int, str]:
-    usual, size = default_budget(model), model._space.dimension
+    usual, size = default_budget(model), model.space.dimension
     stored = " Keep the simulations with ss.simulate(store=...), or pass an executor."
     if not noisy:
         estimator, budget = "MomentNetworks", min(usual // 3, int(_PATIENT / seconds))

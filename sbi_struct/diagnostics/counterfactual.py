@@ -9,11 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.errors import ModelError, quoted, warn
+from sbi_struct.core.options import check_between, check_count
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
-from sbi_struct.model.errors import ModelError, quoted, warn
 from sbi_struct.model.model import Model
-from sbi_struct.model.options import check_between, check_count
 from sbi_struct.results.result import Result, check_posterior
 from sbi_struct.results.tables import Displayed, Table, estimate_rows
 from sbi_struct.simulation.run import region, simulate_at
@@ -41,7 +41,7 @@ class Counterfactual(Displayed):
         columns = {"estimate": self.draws.mean(), "sd": self.draws.std()}
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}).rename_axis("outcome")
 
-    def _table(self) -> Table:
+    def as_table(self) -> Table:
         note = f"Means, sds and equal-tailed intervals over {len(self.draws):,} posterior draws."
         title = f"Counterfactual from {self.method}"
         return Table(title, estimate_rows(self.summary()), [note], self.warnings)
@@ -63,12 +63,12 @@ def counterfactual(
     """
     check_posterior(result, "A counterfactual", "Use a posterior estimator, such as ss.NNE().")
     check_count("draws", draws, least=2)
-    posterior = result._values().reshape(-1, len(result.covariance))
+    posterior = result.stacked_draws().reshape(-1, len(result.covariance))
     values = posterior[np.linspace(0, len(posterior) - 1, min(draws, len(posterior))).astype(int)]
-    model = _as_model(result._model, function)
+    model = _as_model(result.model, function)
     runs = simulate_at(model, values, seed, "counterfactual", progress=progress)
-    labels, bad = np.array(model._signature.statistics.labels), ~np.isfinite(runs.statistics)
-    warnings = [message for message in model._warnings if message not in result.warnings]
+    labels, bad = np.array(model.signature.statistics.labels), ~np.isfinite(runs.statistics)
+    warnings = [message for message in model.warnings if message not in result.warnings]
     warnings += runs.warnings
     if bad.any():
         warnings.append(
@@ -101,7 +101,7 @@ def _as_model(model: BaseModel, function: Any) -> BaseModel:
     for kind, simulate in ways:
         tried: BaseModel = kind(model.prior, simulate, dict, model.constraint)
         try:
-            _ = tried._signature
+            _ = tried.signature
         except ModelError as error:
             failure = error.__cause__ or error
         else:

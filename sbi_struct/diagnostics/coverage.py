@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from sbi_struct.core.errors import DataError, ModelError, quoted, warn
+from sbi_struct.core.options import check_count
 from sbi_struct.diagnostics.replications import check_fit, replicate
-from sbi_struct.estimators.fit import Fit
+from sbi_struct.inference.fit import Fit
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
-from sbi_struct.model.errors import DataError, ModelError, quoted, warn
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.observed import named_elements, named_vector
-from sbi_struct.model.options import check_count
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.cluster import using
@@ -51,9 +51,9 @@ class Coverage(Displayed):
     replications: int
     failed: int
     warnings: list[str]
-    _origin: dict[str, Any]
+    origin: dict[str, Any]
 
-    def _table(self) -> Table:
+    def as_table(self) -> Table:
         levels = [f"{level}%" for level in LEVELS]
         rows = [["", "Truth", "Bias", "RMSE", *levels, "95% width", "Verdict"]]
         for index, row in self.table.iterrows():
@@ -73,8 +73,8 @@ class Coverage(Displayed):
             note += f" The J test rejects at 5% in {np.mean(tested < 0.05):.1%}."
         return Table(f"Coverage of {self.method}", rows, [note], self.warnings)
 
-    def _alarms(self) -> list[str]:
-        verdicts = {row[0]: row[-1] for row in self._table().rows[1:]}
+    def alarms(self) -> list[str]:
+        verdicts = {row[0]: row[-1] for row in self.as_table().rows[1:]}
         off = [f"'{k}' is {v}" for k, v in verdicts.items() if v not in ("ok", "not scored")]
         message = (
             f"The coverage of {'; '.join(off)}. Chance does that to one correct coverage in 100. "
@@ -115,15 +115,15 @@ def coverage(
     if not points:
         raise DataError("truth is empty. Give the true value of each parameter by name.")
     check_budget(source, replications * len(points))
-    layout = fit._reported._space.layout
-    values = np.stack([named_vector(point, source._space.layout, "truth") for point in points])
-    truths = np.stack([_scored(point, layout, source._space.layout) for point in points])
+    layout = fit.reported.space.layout
+    values = np.stack([named_vector(point, source.space.layout, "truth") for point in points])
+    truths = np.stack([_scored(point, layout, source.space.layout) for point in points])
 
     values = np.repeat(values, replications, axis=0)
     with using(executor):
         runs = simulate_at(source, values, seed, "coverage", progress=progress)
     require_survivors(source, values, runs.statistics)
-    conditions = np.s_[:, len(source._signature.observable) :]
+    conditions = np.s_[:, len(source.signature.observable) :]
     uncleared = _uncleared(source, np.split(runs.statistics[conditions], len(points)))
     runs.statistics[conditions] *= 0  # as for real data; a failure stays NaN
     found = np.full((len(values), 1 + (1 + _TAILS.size) * len(layout)), np.nan)
@@ -144,21 +144,21 @@ def coverage(
         [range(len(points)), range(replications)], names=["point", "replication"]
     )
     rows = index if grid else index.droplevel("point")
-    warnings = [*dict.fromkeys(fit.model._warnings + source._warnings), *runs.warnings]
+    warnings = [*dict.fromkeys(fit.model.warnings + source.warnings), *runs.warnings]
     warnings += [*study.warnings, *uncleared, *_caveats(fit, truths)]
     warn(warnings)
     return Coverage(
-        method=fit._method,
+        method=fit.method,
         table=table,
         bands=bands,
         estimates=pd.DataFrame(measures[:, 0], rows, layout.labels),
-        statistics=pd.DataFrame(runs.statistics, rows, source._signature.statistics.labels),
+        statistics=pd.DataFrame(runs.statistics, rows, source.signature.statistics.labels),
         p_values=pd.Series(p_values, rows, name="p_value"),
         seeds=study.seeds,
         replications=len(values),
         failed=int((~study.answered).sum()),
         warnings=warnings,
-        _origin=fit._made_by({"coverage": f"seed {seed}, {replications:,} replications"}),
+        origin=fit.made_by({"coverage": f"seed {seed}, {replications:,} replications"}),
     )
 
 
@@ -172,7 +172,7 @@ def _generating(fitted: BaseModel, other: BaseModel) -> BaseModel:
         raise ModelError(NO_SIMULATOR)
 
     def shapes(model: BaseModel) -> Any:
-        data = model._signature.data
+        data = model.signature.data
         return {k: v.shape for k, v in data.items()} if isinstance(data, dict) else data.shape
 
     wanted, given = shapes(fitted), shapes(other)
@@ -183,8 +183,8 @@ def _generating(fitted: BaseModel, other: BaseModel) -> BaseModel:
             f"The generating model simulates data of shape {given}, but the fitted model "
             f"{wanted}. Build both for the same sample."
         )
-    layout = fitted._signature.statistics
-    conditions = list(layout.shapes.items())[len(fitted._signature.observable.shapes) :]
+    layout = fitted.signature.statistics
+    conditions = list(layout.shapes.items())[len(fitted.signature.observable.shapes) :]
     zeros = {name: np.zeros(shape) for name, shape in conditions}
     return replace(
         other, summarize=fitted.summarize, equilibrium=fitted.equilibrium and (lambda *_: zeros)
@@ -202,7 +202,7 @@ def _scored(point: Any, fitted: Layout, generating: Layout) -> np.ndarray:
 
 def _uncleared(model: BaseModel, conditions: list[np.ndarray]) -> list[str]:
     """A warning if the true prices do not clear the markets, so that the model is not true."""
-    labels = np.array(model._signature.statistics.labels[len(model._signature.observable) :])
+    labels = np.array(model.signature.statistics.labels[len(model.signature.observable) :])
     off = np.zeros(len(labels), bool)
     for gaps in conditions:
         if len(gaps := gaps[np.isfinite(gaps).all(1)]) > 1:
@@ -252,7 +252,7 @@ def _verdict(row: pd.Series, band: pd.Series) -> str:
 
 
 def _caveats(fit: Fit, truths: np.ndarray) -> list[str]:
-    space, known = fit._reported._space, truths[np.isfinite(truths).all(1)]
+    space, known = fit.reported.space, truths[np.isfinite(truths).all(1)]
     caveats = []
     if len(known) and not (inside := space.contains(known)).all():
         caveats.append(

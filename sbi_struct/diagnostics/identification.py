@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from sbi_struct.estimators.matching.inference import sandwich
-from sbi_struct.estimators.matching.landscape import Curve, Landscape, runs
-from sbi_struct.model.errors import missing_names, quoted, warn
-from sbi_struct.model.options import check_choice, check_count
+from sbi_struct.core.errors import missing_names, quoted, warn
+from sbi_struct.core.options import check_choice, check_count
+from sbi_struct.inference.matching.inference import sandwich
+from sbi_struct.inference.matching.landscape import Curve, Landscape, runs
 from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import Displayed, Table, rounded
 
@@ -37,7 +37,7 @@ class Identification(Displayed):
     curves: pd.DataFrame
     warnings: list[str]
 
-    def _table(self) -> Table:
+    def as_table(self) -> Table:
         rows = [["", "Estimate", "Minimum", "Not rejected at 5%", "Verdict"]]
         for name, row in self.table.iterrows():
             cells = [rounded(value, (row["upper"] - row["lower"]) / 4) for value in row.iloc[:4]]
@@ -50,13 +50,13 @@ class Identification(Displayed):
 def landscape_of(result: Result, target: str = "data") -> Landscape:
     check_result(result)
     check_choice("target", target, ("data", "model"))
-    if result._answer.criterion is None:
+    if result.answer.criterion is None:
         raise ValueError(
             f"This needs a point estimate that minimizes a criterion, and the result of "
             f"{result.method} has none. Use ss.SMM(), ss.MomentNetworks(), or to_smm() on a "
             "fitted GPSurrogate."
         )
-    return replace(result._answer.criterion, implied=target == "model")
+    return replace(result.answer.criterion, implied=target == "model")
 
 
 def identification(
@@ -98,7 +98,7 @@ def identification(
         places = values_along(
             landscape, j, k, np.array([curve.places[curve.median.argmin()], *ends])
         )
-        rows[label] = [result._answer.estimate[k], *places, verdict]
+        rows[label] = [result.answer.estimate[k], *places, verdict]
         losses = np.where(np.isfinite(curve.losses), curve.losses, np.nan)
         loss, band = np.median(losses, axis=1), 2 * losses.std(1, ddof=int(losses.shape[1] > 1))
         columns = {"loss": loss, "lower": np.maximum(loss - band, 0), "upper": loss + band}

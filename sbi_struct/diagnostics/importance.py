@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sbi_struct._compile import jit
-from sbi_struct.estimators.fit import Fit
+from sbi_struct.core.compilation import jit
+from sbi_struct.core.errors import warn
+from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.nne.estimator import NNE
+from sbi_struct.inference.fit import Fit
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.errors import warn
-from sbi_struct.model.seeds import generator
 from sbi_struct.networks.heads import fit_baseline, gaussian_head, gaussian_loss, gaussian_outputs
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.scaling import Scaler
@@ -36,7 +36,7 @@ class Importance(Displayed):
     alone: pd.DataFrame
     warnings: list[str]
 
-    def _table(self) -> Table:
+    def as_table(self) -> Table:
         rows = [["", *self.without.columns]]
         for name, rises in self.without.iterrows():
             pairs = zip(rises, self.alone.loc[name], strict=True)
@@ -60,34 +60,34 @@ def importance(
     model = model.model if isinstance(model, Fit) else model
     check_model(model)
     options, rng = NNE(), generator(seed, "importance")
-    sample = options._training_set(model, simulations, seed, progress)
-    scores, scaler = sample.scores[sample.ok].astype(np.float32), sample.screen.scaler
-    normal, scored = scaler.scores(sample.statistics), min(_SCORED, len(scores) // 5)
+    sample = options.training_set(model, simulations, seed, progress)
+    z, scaler = sample.z[sample.ok].astype(np.float32), sample.screen.scaler
+    normal, scored = scaler.normal_scores(sample.statistics), min(_SCORED, len(z) // 5)
     size = normal.shape[1]
 
     # The rows that are scored below are kept out of training.
-    rows = np.tile(np.arange(scored, len(scores)), _COPIES)
+    rows = np.tile(np.arange(scored, len(z)), _COPIES)
     hidden = np.where(rng.uniform(size=len(rows)) < 0.2, size, rng.integers(size, size=len(rows)))
     x = _hide(scaler, normal[rows], hidden)
-    baseline = fit_baseline(x, scores[rows])
-    net = MLP([x.shape[1], *options.hidden, gaussian_outputs(scores.shape[1])], rng)
+    baseline = fit_baseline(x, z[rows])
+    net = MLP([x.shape[1], *options.hidden, gaussian_outputs(z.shape[1])], rng)
     label = "Training for importance"
-    net, _ = options._train(gaussian_loss, net, baseline, (x, scores[rows]), rng, label, progress)
+    net, _ = options.train(gaussian_loss, net, baseline, (x, z[rows]), rng, label, progress)
     predict = jit(lambda net, x: gaussian_head(baseline, x, net(x)).mean)
 
     def error(hidden: int) -> np.ndarray:
         x = _hide(scaler, normal[:scored], np.full(scored, hidden))
-        return np.sqrt(np.mean((np.asarray(predict(net, x)) - scores[:scored]) ** 2, 0))
+        return np.sqrt(np.mean((np.asarray(predict(net, x)) - z[:scored]) ** 2, 0))
 
     def table(body: list[np.ndarray]) -> pd.DataFrame:
-        frame = pd.DataFrame(body, sample.screen.labels, model._space.score_layout.labels, float)
+        frame = pd.DataFrame(body, sample.screen.labels, model.space.z_layout.labels, float)
         return frame.rename_axis("statistic")
 
     full = error(size)
     warn(sample.screen.warnings)
     return Importance(
         without=table([error(j) / full - 1 for j in range(size)]),
-        alone=table([_explained(column, scores) for column in normal.T]),
+        alone=table([_explained(column, z) for column in normal.T]),
         warnings=sample.screen.warnings,
     )
 
@@ -100,11 +100,11 @@ def _hide(scaler: Scaler, normal: np.ndarray, hidden: np.ndarray) -> np.ndarray:
     return np.hstack([scaler.whiten(normal - marks * surprise), marks]).astype(np.float32)
 
 
-def _explained(statistic: np.ndarray, scores: np.ndarray) -> np.ndarray:
+def _explained(statistic: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The adjusted R² of means within quantile bins of one statistic."""
-    bins = int(np.clip(len(scores) // 50, 2, 100))
-    groups = pd.DataFrame(scores).groupby(
+    bins = int(np.clip(len(z) // 50, 2, 100))
+    groups = pd.DataFrame(z).groupby(
         np.searchsorted(np.quantile(statistic, np.arange(1, bins) / bins), statistic)
     )
-    within = ((scores - groups.transform("mean").to_numpy()) ** 2).sum(0)
-    return (1 - within / (len(scores) - groups.ngroups) / scores.var(0, ddof=1)).clip(0)
+    within = ((z - groups.transform("mean").to_numpy()) ** 2).sum(0)
+    return (1 - within / (len(z) - groups.ngroups) / z.var(0, ddof=1)).clip(0)

@@ -21,18 +21,18 @@ class Misfit(NamedTuple):
     blamed: np.ndarray
 
 
-def misfit(scores: np.ndarray, simulated: np.ndarray, observed: np.ndarray) -> Misfit:
+def misfit(z: np.ndarray, simulated: np.ndarray, observed: np.ndarray) -> Misfit:
     """Test `observed` against statistics `simulated` at posterior `scores`, all near normal."""
     rows = np.vstack([observed, simulated])
     # Odd rows estimate; even rows, like the observed one, are only scored.
     estimating = np.arange(len(rows)) % 2 == 1
     rows = (rows - rows[estimating].mean(0)) / rows[estimating].std(0)
-    centred = scores[estimating[1:]] - scores[estimating[1:]].mean(0)
+    centred = z[estimating[1:]] - z[estimating[1:]].mean(0)
     axes = np.linalg.svd(rows[estimating], full_matrices=False)
     usable = 1e-6 * axes.S[0] < axes.S
     white = rows @ axes.Vh[usable].T / axes.S[usable] * np.sqrt(estimating.sum())
     rotation = np.linalg.svd(white[estimating].T @ centred)[0]
-    indices, rest = np.split(white @ rotation, [min(scores.shape[1], usable.sum())], axis=1)
+    indices, rest = np.split(white @ rotation, [min(z.shape[1], usable.sum())], axis=1)
 
     distance = np.sum((indices - indices[0]) ** 2, 1)
     near = distance <= np.median(distance)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.errors import quoted, warn
+from sbi_struct.core.options import check_count
 from sbi_struct.diagnostics.misspecification import SIZE, misfit
-from sbi_struct.estimators.screening import failure_warnings, screen
-from sbi_struct.model.errors import quoted, warn
-from sbi_struct.model.options import check_count
+from sbi_struct.inference.screening import failure_warnings, screen
 from sbi_struct.results.result import Result, check_posterior
 from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.run import check_budget, simulate_at
@@ -40,9 +40,9 @@ class PredictiveCheck(Displayed):
     def to_arviz(self) -> Any:
         """The result's groups, at the draws that were used, and `posterior_predictive`."""
         statistics = self.simulated.to_numpy().reshape(-1, len(self._chosen), len(self.table))
-        return self._result._to_arviz(self._chosen, statistics)
+        return self._result.arviz_groups(self._chosen, statistics)
 
-    def _table(self) -> Table:
+    def as_table(self) -> Table:
         rows = [["", "Observed", "Median", "95% interval", "Below", "Residual"]]
         for name, row in self.table.iterrows():
             width = (row["upper"] - row["lower"]) / 4
@@ -64,23 +64,25 @@ def predictive_check(
     """Simulate a dataset at each of `simulations` posterior draws, and test the model's fit."""
     remedy = "For a point estimate, read the J test and diagnostics['moments']."
     check_posterior(result, "A predictive check", remedy)
-    if result._model._nuisances:
+    if result.model.nuisances:
         raise ValueError(
-            f"A predictive check needs draws of {quoted(result._model._nuisances)} too. Fit again "
+            f"A predictive check needs draws of {quoted(result.model.nuisances)} too. Fit again "
             "without the option parameters."
         )
-    model, observed, draws = result._model, result.statistics.to_numpy(), result._values()
-    size = len(observed) + model._space.dimension**2
+    model, observed, draws = result.model, result.statistics.to_numpy(), result.stacked_draws()
+    size = len(observed) + model.space.dimension**2
     check_count("simulations", simulations, least=max(200, 10 * size))
     check_budget(model, simulations)
     chosen = np.linspace(0, draws.shape[1] - 1, simulations // len(draws)).round().astype(int)
     values = draws[:, chosen].reshape(-1, draws.shape[-1])
     runs = simulate_at(model, values, seed, "predictive", progress=progress)
-    scores, ok = model._space.scores_of(values), np.isfinite(runs.statistics).all(1)
-    local = screen(model, scores, runs.statistics, [])
+    z, ok = model.space.z_of_rows(values), np.isfinite(runs.statistics).all(1)
+    local = screen(model, z, runs.statistics, [])
     simulated, kept = runs.statistics[ok], local.kept
     test = misfit(
-        scores[ok], local.scaler.scores(simulated[:, kept]), local.scaler.scores(observed[kept])
+        z[ok],
+        local.scaler.normal_scores(simulated[:, kept]),
+        local.scaler.normal_scores(observed[kept]),
     )
 
     median, lower, upper = np.quantile(simulated, [0.5, 0.025, 0.975], axis=0)

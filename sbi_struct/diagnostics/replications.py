@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbi_struct.estimators.fit import Fit
-from sbi_struct.model.seeds import child_seed
+from sbi_struct.core.seeds import child_seed
+from sbi_struct.inference.fit import Fit
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import unmixed
 from sbi_struct.simulation import cluster
@@ -43,9 +43,9 @@ def replicate(
     remote = cluster.current.get() is not None
     measures, outcomes = map_batches(
         partial(_infer, fit, measure, size, progress and not remote),
-        (finite, statistics[finite][:, fit._screen.kept], np.array(seeds)[finite]),
-        min(fit._datasets_at_once, _REMOTE_BATCH) if remote else fit._datasets_at_once,
-        label=f"Replicating {fit._method}",
+        (finite, statistics[finite][:, fit.screen.kept], np.array(seeds)[finite]),
+        min(fit.datasets_at_once, _REMOTE_BATCH) if remote else fit.datasets_at_once,
+        label=f"Replicating {fit.method}",
         progress=progress,
         workers=1,  # each batch spreads over the cores and devices itself
         compiled=False,
@@ -80,8 +80,8 @@ def _infer(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The measures, and whether each dataset was answered, mixed poorly, or did not converge."""
     measures, outcomes = np.full((len(rows), size), np.nan), np.zeros((len(rows), 3), bool)
-    for i, answer in enumerate(fit._answers(observed, seeds.tolist(), None, progress)):
+    for i, answer in enumerate(fit.answers(observed, seeds.tolist(), None, progress)):
         if np.isfinite(answer.estimate).all():
             measures[i] = measure(rows[i], answer)
-            outcomes[i] = True, answer.markov and unmixed(answer.scores), not answer.converged
+            outcomes[i] = True, answer.markov and unmixed(answer.z), not answer.converged
     return measures, outcomes

@@ -18,13 +18,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sbi_struct.estimators.fit import Fit
+from sbi_struct.core.errors import DataError, ModelError, quoted, warn
+from sbi_struct.core.options import check_count
+from sbi_struct.core.seeds import key_data
+from sbi_struct.inference.fit import Fit
 from sbi_struct.model import solutions
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.errors import DataError, ModelError, quoted, warn
 from sbi_struct.model.model import Model
-from sbi_struct.model.options import check_count
-from sbi_struct.model.seeds import key_data
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import Displayed, Table, rounded
@@ -61,9 +61,9 @@ class SolverError(Displayed):
     statistics: pd.DataFrame
     errors: pd.Series
     warnings: list[str]
-    _origin: dict[str, Any]
+    origin: dict[str, Any]
 
-    def _table(self) -> Table:
+    def as_table(self) -> Table:
         rows = [["", "Estimate", "SD", "Second solution", "Its SD", "Shift in SDs"]]
         for name, row in self.table.iterrows():
             cells = [rounded(value, row["sd"]) for value in row.iloc[:4]]
@@ -104,10 +104,10 @@ def solver_error(
     check_result(result)
     check_count("simulations", simulations, least=2)
     check_count("seed", seed, least=0)
-    model, answer = result._model, result._answer
-    if model._nuisances:
+    model, answer = result.model, result.answer
+    if model.nuisances:
         raise ValueError(
-            f"solver_error needs an estimate of {quoted(model._nuisances)} too. Fit again without "
+            f"solver_error needs an estimate of {quoted(model.nuisances)} too. Fit again without "
             "the option parameters."
         )
     if not np.isfinite(answer.estimate).all() or np.isnan(answer.sd).all():
@@ -128,20 +128,20 @@ def solver_error(
     warnings = first.warnings + _verdict(table, errors) + doubts
     warn(warnings)
     columns = {"gap": first.gaps[0], "gap_in_sds": first.gaps[0] / first.noise}
-    steps = result._origin["steps"] | {"solver_error": f"seed {seed}, {simulations:,} simulations"}
+    steps = result.origin["steps"] | {"solver_error": f"seed {seed}, {simulations:,} simulations"}
     return SolverError(
         result.method,
         table,
         pd.DataFrame(columns, result.statistics.index).rename_axis("statistic"),
         errors,
         warnings,
-        result._origin | {"steps": steps},
+        result.origin | {"steps": steps},
     )
 
 
 def _around(model: BaseModel, estimate: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """The estimate, and one sd either way along each axis, or as far as the prior allows."""
-    space = model._space
+    space = model.space
     spread = np.ptp(np.quantile(space.values_of(space.reference), [0.3, 0.7], axis=0), axis=0)
     unit = np.nan_to_num(covariance / np.outer(spread, spread), posinf=1)
     variances, axes = np.linalg.eigh(unit)
@@ -171,7 +171,7 @@ def _second_model(
         raise TypeError(
             f"reference must be a solver, a Policy or a model; got {type(reference).__name__}."
         )
-    if not isinstance(model, Model) or not (visits := model._visits(points)):
+    if not isinstance(model, Model) or not (visits := model.visits_at(points)):
         raise ModelError(
             "No policy was found to replace, since the model is a black box or calls none. Give "
             "reference=, the same model with a more accurate solution."
@@ -227,7 +227,7 @@ def _compared(
             "be compared. Give another reference."
         )
     gaps, noise = np.where(ok, theirs - ours, 0).sum(1) / ok.sum(1), ours[0, ok[0, :, 0]].std(0)
-    raised = np.array(second._signature.flags)[flags.mean((0, 1)) > _FLAGGED_SHARE]
+    raised = np.array(second.signature.flags)[flags.mean((0, 1)) > _FLAGGED_SHARE]
     warnings = [f"With the second solution: {message}" for message in raised]
     return _Comparison(points, gaps, np.where(noise > 0, noise, np.nan), warnings)
 
@@ -236,8 +236,8 @@ def _second_estimate(
     result: Result, at: _Comparison, compare: Any
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The estimate, its sd and any warning, by Newton's method or without `compare` by one step."""
-    model, answer, known = result._model, result._answer, set(at.warnings)
-    fit = result._origin["rebuild"]()
+    model, answer, known = result.model, result.answer, set(at.warnings)
+    fit = result.origin["rebuild"]()
     for _ in range(_MOST_STEPS):
         answers = _answers(fit, result, result.statistics.to_numpy() - at.gaps)
         found, moves = np.array([one.estimate for one in answers]), at.points - at.points[0]
@@ -246,7 +246,7 @@ def _second_estimate(
         inverse = unit[:, None] * np.linalg.pinv(np.eye(len(unit)) - response) / unit
         estimate = at.points[0] + (step := inverse @ (found[0] - at.points[0]))
         near = (np.abs(step) <= _LINEAR * answer.sd).all()
-        if near or compare is None or not model._space.contains(estimate[None]).all():
+        if near or compare is None or not model.space.contains(estimate[None]).all():
             break
         at = compare(_around(model, estimate, answer.covariance))
     variances = np.diag(inverse @ np.nan_to_num(answers[0].covariance, posinf=0) @ inverse.T)
@@ -260,8 +260,8 @@ def _second_estimate(
 
 def _answers(fit: Fit, result: Result, statistics: np.ndarray) -> list[Answer]:
     """T at each row, with the result's own seed and covariance."""
-    seeds = [result._origin["seed"]] * len(statistics)
-    answers = fit._answers(statistics[:, fit._screen.kept], seeds, result._answer.given, False)
+    seeds = [result.origin["seed"]] * len(statistics)
+    answers = fit.answers(statistics[:, fit.screen.kept], seeds, result.answer.given, False)
     if not all(np.isfinite(one.estimate).all() for one in answers):
         raise ModelError(
             "The two solutions differ so much that the estimator gives no estimate for the second. "
@@ -271,8 +271,8 @@ def _answers(fit: Fit, result: Result, statistics: np.ndarray) -> list[Answer]:
 
 
 def _mean_error(model: BaseModel, points: np.ndarray) -> float:
-    visits = model._visits(points) if isinstance(model, Model) else {}
-    means = [one._accuracy(seen).errors.loc["visited", "mean"] for one, seen in visits.items()]
+    visits = model.visits_at(points) if isinstance(model, Model) else {}
+    means = [one.accuracy(seen).errors.loc["visited", "mean"] for one, seen in visits.items()]
     return max(means, default=np.nan)
 
 

@@ -6,10 +6,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.errors import missing_names
+from sbi_struct.core.options import check_count, check_memory
 from sbi_struct.diagnostics.identification import held_alone, landscape_of, values_along
-from sbi_struct.estimators.matching.landscape import Landscape
-from sbi_struct.model.errors import missing_names
-from sbi_struct.model.options import check_count, check_memory
+from sbi_struct.inference.matching.landscape import Landscape
 from sbi_struct.results.result import Result
 
 
@@ -63,4 +63,4 @@ def _positions(landscape: Landscape, name: str, ends: Any) -> np.ndarray:
             f"The range of '{name}' must be two rising values from {low:g} to {high:g}; got {ends}."
         )
     values[:, k] = ends
-    return coordinates.of_scores(coordinates.space.scores_of(values))
+    return coordinates.of_z(coordinates.space.z_of_rows(values))

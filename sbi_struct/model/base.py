@@ -10,13 +10,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
-from sbi_struct.model.errors import ModelError, quoted
+from sbi_struct.core.errors import ModelError, quoted
+from sbi_struct.core.seeds import DEFAULT_KEYS
 from sbi_struct.model.fixing import split_prior
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.outputs import (
     describe_dataset,
 )
-from sbi_struct.model.seeds import DEFAULT_KEYS
 from sbi_struct.model.solutions import Accuracy, Visits
 from sbi_struct.model.space import ParameterSpace
 
@@ -48,10 +48,10 @@ class BaseModel:
     constraint: Callable[..., Any] | None = None
     equilibrium: Callable[..., Any] | None = field(default=None, kw_only=True)
     prepare: Callable[[Any], Any] | None = field(default=None, kw_only=True)
-    _space: ParameterSpace = field(init=False)
-    _checked: dict[Any, Any] = field(init=False)  # what has been found out, which copies share
-    _nuisances: ClassVar[tuple[str, ...]] = ()  # of a copy from `marginal`
-    _traced: ClassVar[bool] = False  # whether JAX runs its code
+    space: ParameterSpace = field(init=False)
+    checked: dict[Any, Any] = field(init=False)  # what has been found out, which copies share
+    nuisances: ClassVar[tuple[str, ...]] = ()  # of a copy from `marginal`
+    traced: ClassVar[bool] = False  # whether JAX runs its code
 
     def __post_init__(self) -> None:
         bare = not any((self.simulate, self.summarize, self.equilibrium, self.prepare))
@@ -60,18 +60,18 @@ class BaseModel:
             if not callable(function) and not (optional and function is None):
                 raise ModelError(f"{name} must be a function; got {type(function).__name__}.")
         with jax.core.eval_context():  # a simulator may build another model while it is traced
-            object.__setattr__(self, "_space", ParameterSpace(self.prior, self.constraint))
+            object.__setattr__(self, "space", ParameterSpace(self.prior, self.constraint))
         object.__setattr__(self, "prior", dict(self.prior))
-        object.__setattr__(self, "_checked", {})
+        object.__setattr__(self, "checked", {})
 
     def __repr__(self) -> str:
-        narrowed = "" if self._space.box is None else ", narrowed by refine"
+        narrowed = "" if self.space.box is None else ", narrowed by refine"
         return f"{type(self).__name__}(parameters={list(self.prior)}{narrowed})"
 
     def fix(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
         """The model with some parameters held, as in `fix(beta=0.96)` or `fix({"b[0]": 1})`."""
         given = {**dict({} if values is None else values), **named}
-        prior, complete = split_prior(self.prior, self._space.layout, given, self._traced)
+        prior, complete = split_prior(self.prior, self.space.layout, given, self.traced)
         simulate, constraint, equilibrium = self.simulate, self.constraint, self.equilibrium
         return replace(
             self,
@@ -81,48 +81,48 @@ class BaseModel:
             equilibrium=equilibrium and (lambda data, params: equilibrium(data, complete(params))),
         )
 
-    def _with(self, **attributes: Any) -> Self:
+    def copy_with(self, **attributes: Any) -> Self:
         """A copy that shares whatever has been compiled."""
         twin = copy.copy(self)
         vars(twin).update(attributes)
         return twin
 
-    def _recipe(self) -> tuple[Any, ...]:
+    def shipping_recipe(self) -> tuple[Any, ...]:
         given = {field.name: getattr(self, field.name) for field in fields(self) if field.init}
-        return _rebuilt, (type(self), given, self._space.box, vars(self).get("_signature"))
+        return _rebuilt, (type(self), given, self.space.box, vars(self).get("signature"))
 
     @cached_property
-    def _signature(self) -> Signature:
+    def signature(self) -> Signature:
         if self.simulate is None:
             raise ModelError(NO_SIMULATOR)
-        return self._trial()
+        return self.trial()
 
-    def _trial(self) -> Signature:
+    def trial(self) -> Signature:
         raise NotImplementedError
 
     @property
-    def _accuracy(self) -> list[Accuracy]:
+    def accuracy(self) -> list[Accuracy]:
         """Of each policy that the simulator uses, on the states that it visits over the prior."""
-        if "accuracy" not in self._checked:
-            visits = {} if self.simulate is None else self._prior_visits()
-            self._checked["accuracy"] = [source._accuracy(own) for source, own in visits.items()]
-        return self._checked["accuracy"]
+        if "accuracy" not in self.checked:
+            visits = {} if self.simulate is None else self.prior_visits()
+            self.checked["accuracy"] = [source.accuracy(own) for source, own in visits.items()]
+        return self.checked["accuracy"]
 
-    def _prior_visits(self) -> Visits:
+    def prior_visits(self) -> Visits:
         raise NotImplementedError
 
     @property
-    def _warnings(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """What casts doubt on every simulation of this model: its solution, or its compilation."""
-        found = [message for one in self._accuracy for message in one.warnings]
-        return list(dict.fromkeys(found)) + self._compiler_warnings
+        found = [message for one in self.accuracy for message in one.warnings]
+        return list(dict.fromkeys(found)) + self.compiler_warnings
 
     @property
-    def _compiler_warnings(self) -> list[str]:
-        wrong = [label for labels in self._checked.get("batches", {}).values() for label in labels]
+    def compiler_warnings(self) -> list[str]:
+        wrong = [label for labels in self.checked.get("batches", {}).values() for label in labels]
         return _miscompilation(list(dict.fromkeys(wrong)))
 
-    def _observed_part(self, data: Any) -> Any:
+    def observed_part(self, data: Any) -> Any:
         """A description of the dataset, less the columns that only the conditions need."""
         if self.equilibrium is None or not isinstance(data, dict):
             return describe_dataset(data)
@@ -134,26 +134,26 @@ class BaseModel:
                 needed[name] = data[name]
         # A summarize with a loop over the columns, or defaults, can miss one and not fail.
         with contextlib.suppress(Exception):
-            if self._same_statistics(data, list(needed)):
+            if self.same_statistics(data, list(needed)):
                 return describe_dataset(needed)
         return describe_dataset(data)
 
-    def _same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
+    def same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
         """Whether `summarize` gives for these columns what it gives for all."""
         raise NotImplementedError
 
-    def _prepared(self, data: Any) -> Any:
+    def prepared(self, data: Any) -> Any:
         return data if self.prepare is None else self.prepare(data)
 
-    def _reads_lags(self, data: Any, n: int) -> bool | None:
+    def reads_lags(self, data: Any, n: int) -> bool | None:
         """Whether the order of `n` rows matters even if covariates move along; None if unknown."""
         return None
 
-    def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, ...]:
+    def run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, ...]:
         """Statistics and flags, a row for each key, simulation index and parameter vector."""
         raise NotImplementedError
 
-    def _statistics_of(self, data: Any) -> np.ndarray:
+    def statistics_of(self, data: Any) -> np.ndarray:
         raise NotImplementedError
 
 
@@ -169,5 +169,5 @@ def _miscompilation(wrong: list[str]) -> list[str]:
 
 def _rebuilt(kind: Any, given: dict[str, Any], box: Any, signature: Any) -> BaseModel:
     model = kind(**given)
-    model = model if box is None else model._with(_space=model._space.narrowed(box))
-    return model if signature is None else model._with(_signature=signature)
+    model = model if box is None else model.copy_with(space=model.space.narrowed(box))
+    return model if signature is None else model.copy_with(signature=signature)

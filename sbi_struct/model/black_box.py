@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct.model import serve
+from sbi_struct.core import serve
+from sbi_struct.core.errors import ModelError
+from sbi_struct.core.options import check_between, check_count
+from sbi_struct.core.seeds import generator
+from sbi_struct.core.workers import RAISED, TIMED_OUT, CallFailed, Pool
 from sbi_struct.model.base import BaseModel, Signature
-from sbi_struct.model.errors import ModelError
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.options import check_between, check_count
 from sbi_struct.model.outputs import checked_dataset, checked_statistics, shapes_of, with_conditions
-from sbi_struct.model.processes import RAISED, TIMED_OUT, CallFailed, Pool
-from sbi_struct.model.seeds import generator
 from sbi_struct.model.solutions import Visits
 
 _TRIALS, _TRIALS_WITH_TIMEOUTS = 20, 5
@@ -55,13 +55,13 @@ class BlackBoxModel(BaseModel):
     def _pool(self) -> Pool:
         return Pool((self.simulate, self.summarize, self.equilibrium), self.timeout)
 
-    def _interrupt(self) -> None:
+    def interrupt(self) -> None:
         if self.workers != 0:
             self._pool.interrupt()
 
     def _call(self, rng: np.random.Generator, value: np.ndarray, whole: bool) -> tuple[Any, ...]:
         """The dataset and its visits if `whole`, the statistics that data supplies, and all."""
-        parts = self._space.layout.split(np.array(value))
+        parts = self.space.layout.split(np.array(value))
         params = {name: part if part.ndim else float(part) for name, part in parts.items()}
         if self.workers != 0:
             data, found, conditions = self._pool.call(rng, params, whole)
@@ -76,8 +76,8 @@ class BlackBoxModel(BaseModel):
             statistics = with_conditions(observable, conditions, np.asarray)
         return data, observable, statistics
 
-    def _trial(self) -> Signature:
-        values = self._space.values_of(self._space.reference[:_TRIALS])
+    def trial(self) -> Signature:
+        values = self.space.values_of(self.space.reference[:_TRIALS])
         for index, value in enumerate(values):
             try:
                 rng = generator(0, "trial", index)
@@ -88,21 +88,21 @@ class BlackBoxModel(BaseModel):
                     break
                 continue
             layouts = Layout(shapes_of(statistics)), Layout(shapes_of(observable))
-            described = self._observed_part(checked_dataset(data, np.asarray))
+            described = self.observed_part(checked_dataset(data, np.asarray))
             frame = type(data) if hasattr(data, "iloc") else None
-            self._checked["visits"] = visits
+            self.checked["visits"] = visits
             return Signature(described, *layouts, _FLAGS, batch_size=1, frame=frame)
         raise ModelError(
             f"All {index + 1} trial simulations failed, the last at "
-            f"{self._space.layout.describe(value)} with {last}. {_FLAGS[last.kind]}"
+            f"{self.space.layout.describe(value)} with {last}. {_FLAGS[last.kind]}"
         ) from last
 
-    def _prior_visits(self) -> Visits:
+    def prior_visits(self) -> Visits:
         """Those of the trial, since each further call may be costly."""
-        _ = self._signature
-        return self._checked.get("visits", {})
+        _ = self.signature
+        return self.checked.get("visits", {})
 
-    def _same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
+    def same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
         part, whole = (
             checked_statistics(self.summarize({name: data[name] for name in some}), np.asarray)
             for some in (names, data)
@@ -118,9 +118,9 @@ class BlackBoxModel(BaseModel):
             )
         return np.concatenate([statistics[name].ravel() for name in expected]).astype(float)
 
-    def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, ...]:
+    def run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, ...]:
         """With a third output, the cause of each failure."""
-        layout, n = self._signature.statistics, len(values)
+        layout, n = self.signature.statistics, len(values)
         rows, flags = np.full((n, len(layout)), np.nan), np.zeros((n, len(_FLAGS)), bool)
         causes = np.zeros(n, _CAUSE)
         for row, (key, index, value) in enumerate(zip(keys, indices, values, strict=True)):
@@ -133,8 +133,8 @@ class BlackBoxModel(BaseModel):
                 flags[row, RAISED], causes[row] = True, str(error).encode(errors="replace")
         return rows, flags, causes
 
-    def _statistics_of(self, data: Any) -> np.ndarray:
-        frame = self._signature.frame  # summarize expects pandas if simulate returns it
+    def statistics_of(self, data: Any) -> np.ndarray:
+        frame = self.signature.frame  # summarize expects pandas if simulate returns it
         data = data if frame is None else frame(data)
         statistics = checked_statistics(self.summarize(data), np.asarray)
-        return self._flatten(statistics, self._signature.observable)
+        return self._flatten(statistics, self.signature.observable)

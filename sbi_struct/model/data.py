@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbi_struct.model.errors import DataError, missing_names, quoted
+from sbi_struct.core.errors import DataError, missing_names, quoted
 from sbi_struct.model.labels import counts_by_label
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from sbi_struct.core.errors import ModelError, missing_names, quoted
 from sbi_struct.model.data import numbers
-from sbi_struct.model.errors import ModelError, missing_names, quoted
 from sbi_struct.model.labels import by_label
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.support import unwrapped

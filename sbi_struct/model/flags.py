@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from sbi_struct.model.errors import warn
+from sbi_struct.core.errors import warn
 
 _collector: ContextVar[tuple[Any, dict[str, Array]] | None] = ContextVar("flags", default=None)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbi_struct.model.errors import DataError, quoted, warn
+from sbi_struct.core.errors import DataError, quoted, warn
 
 
 def positions(value: Any, name: str, what: str) -> np.ndarray:

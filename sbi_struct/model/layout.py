@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct.model.errors import ModelError, quoted
+from sbi_struct.core.errors import ModelError, quoted
 
 MOST_STORED = 1_000_000  # statistics or parameters that a file may claim
 
@@ -33,7 +33,7 @@ class Layout:
         return {"shapes": self.shapes}
 
     @classmethod
-    def _from_fields(cls, shapes: dict[str, tuple[int, ...]]) -> "Layout":
+    def from_fields(cls, shapes: dict[str, tuple[int, ...]]) -> "Layout":
         if sum(map(math.prod, shapes.values())) > MOST_STORED:
             raise ValueError(f"A file may name at most {MOST_STORED:,} values.")
         return cls(shapes)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sbi_struct.core.errors import ModelError, missing_names, quoted
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.errors import ModelError, missing_names, quoted
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.space import ParameterSpace
 
@@ -31,7 +31,7 @@ def marginal(model: BaseModel, names: Sequence[str] | None) -> BaseModel:
         )
     if set(names) == set(model.prior):
         return model
-    full = model._space
+    full = model.space
     holds: Any = full.constraint
     prior = {name: entry for name, entry in model.prior.items() if name in names}
     draws = full.layout.split(full.whole.values_of(full.whole.reference[:_NUISANCE_DRAWS]))
@@ -42,10 +42,10 @@ def marginal(model: BaseModel, names: Sequence[str] | None) -> BaseModel:
 
     constraint = None if full.constraint is None else possible
     space = ParameterSpace(prior, constraint)
-    kept = columns(full.score_layout, space.score_layout)
+    kept = columns(full.z_layout, space.z_layout)
     space.reference = full.whole.reference[:, kept]
     if full.box is not None:
         space = space.narrowed(full.box[:, kept])
     nuisances = tuple(name for name in model.prior if name not in names)
-    changes = {"prior": prior, "constraint": constraint, "_space": space, "_nuisances": nuisances}
-    return model._with(_signature=model._signature, **changes)
+    changes = {"prior": prior, "constraint": constraint, "space": space, "nuisances": nuisances}
+    return model.copy_with(signature=model.signature, **changes)

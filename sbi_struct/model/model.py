@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct._compile import hoisted, over_rows, quick_jit, simulator_jit
+from sbi_struct.core.compilation import hoisted, over_rows, quick_jit, simulator_jit
+from sbi_struct.core.errors import ModelError
+from sbi_struct.core.seeds import DEFAULT_KEYS, FAST_KEYS, as_key, key_data
 from sbi_struct.model import solutions
 from sbi_struct.model.base import BaseModel, Signature
-from sbi_struct.model.errors import ModelError
 from sbi_struct.model.flags import collecting
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.outputs import (
@@ -24,7 +25,6 @@ from sbi_struct.model.outputs import (
     with_conditions,
 )
 from sbi_struct.model.program import batch_sizes, constants, exchangeable
-from sbi_struct.model.seeds import DEFAULT_KEYS, FAST_KEYS, as_key, key_data
 from sbi_struct.model.solutions import Visits
 from sbi_struct.model.tracing import explained
 
@@ -50,11 +50,11 @@ class Model(BaseModel):
     With a prior and at most a constraint, it is a model for simulations that were made elsewhere.
     """
 
-    _traced = True
-    _guarded = True  # whether each new compilation is compared with a plain evaluation
+    traced = True
+    guarded = True  # whether each new compilation is compared with a plain evaluation
 
     def _trace(self, key: Array, value: Array) -> tuple[Any, dict[str, Array], dict[str, Array]]:
-        params = self._space.layout.split(value)
+        params = self.space.layout.split(value)
 
         def dataset(key: Array) -> Any:
             with explained("simulate"):
@@ -75,7 +75,7 @@ class Model(BaseModel):
         with explained("summarize"):
             return checked_statistics(self.summarize(data), jnp.asarray)
 
-    def _same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
+    def same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
         def program(names: Any) -> str:
             def run(columns: dict[str, Array]) -> dict[str, Array]:
                 return self._summarize({name: columns[name] for name in names})
@@ -84,23 +84,23 @@ class Model(BaseModel):
 
         return program(names) == program(data)
 
-    def _reads_lags(self, data: Any, n: int) -> bool | None:
+    def reads_lags(self, data: Any, n: int) -> bool | None:
         if not any(n in column.shape for column in jax.tree.leaves(data)):
             return None  # prepare has changed the number of rows
         data = _InOrder(data) if isinstance(data, dict) else data
         return not exchangeable(lambda data: _flatten(self._summarize(data)), data, n)
 
-    def _run(self, key: Array, index: Array, value: Array) -> tuple[Array, Array]:
-        key = jax.random.fold_in(as_key(key, self._signature.key_kind), index)
+    def run_one(self, key: Array, index: Array, value: Array) -> tuple[Array, Array]:
+        key = jax.random.fold_in(as_key(key, self.signature.key_kind), index)
         _, statistics, flags = self._trace(key, value)
         return _flatten(statistics), jnp.array(list(flags.values()), bool)
 
     @cached_property
-    def _freezes_draws(self) -> bool:
+    def freezes_draws(self) -> bool:
         """Whether the code draws from an unseeded generator, which tracing freezes."""
-        return self._try_with(self._signature.key_kind).constants != self._signature.constants
+        return self._try_with(self.signature.key_kind).constants != self.signature.constants
 
-    def _trial(self) -> Signature:
+    def trial(self) -> Signature:
         with contextlib.suppress(ModelError):
             return self._try_with(FAST_KEYS)
         return self._try_with(DEFAULT_KEYS)  # the only kind that jax.random.poisson takes
@@ -112,30 +112,30 @@ class Model(BaseModel):
             data, statistics, flags = self._trace(as_key(key, key_kind), value)
             observable = statistics if self.equilibrium is None else self._summarize(data)
             layouts = Layout(shapes_of(statistics)), Layout(shapes_of(observable))
-            seen.extend([self._observed_part(data), *layouts, tuple(flags)])
+            seen.extend([self.observed_part(data), *layouts, tuple(flags)])
             return _flatten(statistics)
 
-        program = jax.make_jaxpr(trial)(np.zeros(2, np.uint32), np.zeros(len(self._space.layout)))
+        program = jax.make_jaxpr(trial)(np.zeros(2, np.uint32), np.zeros(len(self.space.layout)))
         found = *seen, *batch_sizes(program.jaxpr), key_kind, constants(program), None
         return Signature._make(found)
 
     @cached_property
-    def _compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
         summarize = hoisted(quick_jit, lambda data: _flatten(self._summarize(data)))
-        return hoisted(simulator_jit, over_rows(self._run)), summarize
+        return hoisted(simulator_jit, over_rows(self.run_one)), summarize
 
-    def _run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, Any]:
-        return self._compiled[0](keys, indices, values)
+    def run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, Any]:
+        return self.compiled[0](keys, indices, values)
 
     @cached_property
-    def _run_plainly(self) -> Callable[..., Any]:
+    def run_plainly(self) -> Callable[..., Any]:
         """One simulation's statistics, unbatched, unoptimized and by the other code generator."""
-        return hoisted(quick_jit, lambda *row: self._run(*row)[0])
+        return hoisted(quick_jit, lambda *row: self.run_one(*row)[0])
 
-    def _prior_visits(self) -> Visits:
-        return self._visits(self._space.values_of(self._space.reference[:_VISITING_DRAWS]))
+    def prior_visits(self) -> Visits:
+        return self.visits_at(self.space.values_of(self.space.reference[:_VISITING_DRAWS]))
 
-    def _visits(self, values: np.ndarray) -> Visits:
+    def visits_at(self, values: np.ndarray) -> Visits:
         """Where a simulation at each row of `values` calls each policy."""
         visits: Visits = {}
         if not solutions.problems:
@@ -144,13 +144,13 @@ class Model(BaseModel):
 
         def simulate(*row: Array) -> None:
             with solutions.watching(visits):
-                self._run(*row)
+                self.run_one(*row)
 
         def if_any(program: Callable[..., Any]) -> Callable[..., Any]:
             return quick_jit(program) if visits else lambda *_: None
 
         run = hoisted(if_any, simulate)
-        for row in rows[: _FEW_DRAWS if self._signature.batch_size == 1 else None]:
+        for row in rows[: _FEW_DRAWS if self.signature.batch_size == 1 else None]:
             run(*row)
             jax.effects_barrier()
             if sum(map(len, visits.values())) > _MOST_CALLS:
@@ -158,19 +158,21 @@ class Model(BaseModel):
         return visits
 
     @cached_property
-    def _run_with_slopes(self) -> Callable[..., Any]:
-        """Like `_run_batch`, but with the statistics' Jacobian in place of the flags."""
+    def run_with_jacobian(self) -> Callable[..., Any]:
+        """Like `run_batch`, but with the statistics' Jacobian in place of the flags."""
 
         def run(key: Array, index: Array, value: Array) -> tuple[Array, Array]:
-            twice = jax.jacfwd(lambda value: (self._run(key, index, value)[0],) * 2, has_aux=True)
+            twice = jax.jacfwd(
+                lambda value: (self.run_one(key, index, value)[0],) * 2, has_aux=True
+            )
             return twice(value)[::-1]
 
         return hoisted(simulator_jit, jax.vmap(run))
 
-    def _statistics_of(self, data: Any) -> np.ndarray:
+    def statistics_of(self, data: Any) -> np.ndarray:
         if isinstance(data, dict):
             data = _InOrder(data)
-        return np.asarray(self._compiled[1](data))
+        return np.asarray(self.compiled[1](data))
 
 
 @jax.tree_util.register_pytree_node_class

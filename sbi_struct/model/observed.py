@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import conform, numbers, require_names
-from sbi_struct.model.errors import DataError, quoted
 from sbi_struct.model.labels import by_label, positions
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.order import order_warnings
@@ -27,8 +27,8 @@ def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
 def observe_and_review(model: BaseModel, data: Any, statistics: Any) -> Observed:
     if (data is None) == (statistics is None):
         raise DataError("Pass either the data or statistics=..., and not both.")
-    layout = model._signature.observable
-    conditions = 0, len(model._signature.statistics) - len(layout)
+    layout = model.signature.observable
+    conditions = 0, len(model.signature.statistics) - len(layout)
     if data is None:
         return Observed(np.pad(named_vector(statistics, layout, "statistics"), conditions), [])
     if model.summarize is None:
@@ -36,8 +36,8 @@ def observe_and_review(model: BaseModel, data: Any, statistics: Any) -> Observed
             "This fit has no model code with which to summarize data. Pass statistics=..., with "
             f"the names {quoted(layout.shapes)}."
         )
-    prepared = model._prepared(data)
-    observed = model._statistics_of(conform(prepared, model._signature.data))
+    prepared = model.prepared(data)
+    observed = model.statistics_of(conform(prepared, model.signature.data))
     if not np.isfinite(observed).all():
         raise DataError(
             f"Statistic {quoted(np.array(layout.labels)[~np.isfinite(observed)])} of the data is "
@@ -134,7 +134,7 @@ def named_vector(given: Any, layout: Layout, argument: str) -> np.ndarray:
 
 def observed_covariance(model: BaseModel, covariance: Any, statistics: Any) -> np.ndarray:
     """The user's covariance of the statistics, in the model's order."""
-    layout = model._signature.observable
+    layout = model.signature.observable
     if not isinstance(covariance, pd.DataFrame) and statistics is not None:
         order = [label for label, _ in named_elements(statistics, layout, "statistics")]
         if order != layout.labels:
@@ -142,7 +142,7 @@ def observed_covariance(model: BaseModel, covariance: Any, statistics: Any) -> n
                 "covariance has no labels and the statistics are not in the model's order "
                 f"({quoted(layout.labels)}), so its own order is unclear. Pass it as a DataFrame."
             )
-    conditions = 0, len(model._signature.statistics) - len(layout)
+    conditions = 0, len(model.signature.statistics) - len(layout)
     return np.pad(named_matrix(covariance, layout.labels, "covariance"), conditions)
 
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from sbi_struct.core.errors import DataError
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import conform
 from sbi_struct.model.dates import SORT_IT, is_dated, out_of_order
-from sbi_struct.model.errors import DataError
 from sbi_struct.model.outputs import same_but_for_rounding
 
 
@@ -18,19 +18,19 @@ def order_warnings(model: BaseModel, data: Any, prepared: Any, observed: np.ndar
     Statistics that only pair each row with its covariates suit any order that the two share. They
     get a warning if the dates fill a calendar, and otherwise the data counts as a cross-section.
     """
-    simulated = model._signature.data
+    simulated = model.signature.data
     outcomes = simulated if isinstance(simulated, dict) else ()
     seen_whole = model.prepare is None or is_dated(prepared, outcomes)  # or prepare may have sorted
     if (disorder := out_of_order(prepared if seen_whole else data, outcomes)) is None:
         return []
     try:
-        rows = disorder.sorted_data if seen_whole else model._prepared(disorder.sorted_data)
-        in_order = model._statistics_of(conform(rows, simulated))
+        rows = disorder.sorted_data if seen_whole else model.prepared(disorder.sorted_data)
+        in_order = model.statistics_of(conform(rows, simulated))
     except DataError:  # prepare insists on the order that it was given
         return []
     if same_but_for_rounding(in_order, observed):
         return []
-    lags = model._reads_lags(conform(prepared, simulated), len(disorder.order))
+    lags = model.reads_lags(conform(prepared, simulated), len(disorder.order))
     fault = f"{disorder.description}, and the model's statistics depend on the order of the rows."
     if lags and seen_whole:
         raise DataError(f"{fault} {SORT_IT}")

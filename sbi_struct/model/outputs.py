@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from sbi_struct.model.errors import ModelError, quoted
+from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.model.labels import in_label_order
 
 

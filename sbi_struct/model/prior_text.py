@@ -31,7 +31,7 @@ def spelled_out(prior: Mapping[str, Any]) -> dict[str, Any] | None:
 
 def prior_from(spelled: dict[str, Any]) -> dict[str, Any]:
     prior = {name: _build(entry) for name, entry in spelled.items()}
-    Layout._from_fields({name: entry.shape() for name, entry in prior.items()})  # within its limit
+    Layout.from_fields({name: entry.shape() for name, entry in prior.items()})  # within its limit
     return prior
 
 

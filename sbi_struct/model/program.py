@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, subjaxprs
 
-from sbi_struct._compile import quick_jit
+from sbi_struct.core.compilation import quick_jit
 from sbi_struct.model.outputs import same_but_for_rounding
 
 _CACHE_BYTES = 2**20  # the largest array of a batch should stay in a core's cache

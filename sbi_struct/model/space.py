@@ -16,12 +16,12 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
-from sbi_struct._compile import in_blocks, jit
+from sbi_struct.core.compilation import in_blocks, jit
+from sbi_struct.core.errors import ModelError, quoted
+from sbi_struct.core.seeds import generator
 from sbi_struct.model import support
-from sbi_struct.model.errors import ModelError, quoted
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.scores import LIMIT, score_map
-from sbi_struct.model.seeds import generator
+from sbi_struct.model.standard_normal import LIMIT, z_map
 from sbi_struct.model.tracing import explained
 
 _BLOCK = 4096  # rows in each compiled call
@@ -53,10 +53,10 @@ class ParameterSpace:
                 "{'rho': dist.Uniform(0, 1)}."
             )
         self.constraint, self._prior = constraint, dict(prior)
-        self._maps = {name: score_map(name, entry) for name, entry in prior.items()}
+        self._maps = {name: z_map(name, entry) for name, entry in prior.items()}
         self.layout = Layout({name: entry.shape() for name, entry in prior.items()})
-        self.score_layout = Layout({name: entry.shape for name, entry in self._maps.items()})
-        self.dimension = len(self.score_layout)
+        self.z_layout = Layout({name: entry.shape for name, entry in self._maps.items()})
+        self.dimension = len(self.z_layout)
         self.bounds, self.declared_bounds = (  # [lower or upper, value]
             np.hstack([ends(entry).reshape(2, -1) for entry in prior.values()])
             for ends in (support.bounds, support.declared_bounds)
@@ -70,7 +70,7 @@ class ParameterSpace:
     def _compile(self) -> None:
         self._allowed = _by_block(self.allows)
         self.values_of = _by_block(self.value_of)
-        self.scores_of = _by_block(self.score_of)
+        self.z_of_rows = _by_block(self.z_of)
         self._admitted = _by_block(self.admits)
         self.log_prior = _by_block(self._log_prior)
 
@@ -80,19 +80,19 @@ class ParameterSpace:
         whole = sum(entry.log_prob(parts[name]).sum() for name, entry in self._prior.items())
         return jnp.asarray(whole) - (0 if self.box is None else np.log(np.diff(self.box.T)).sum())
 
-    def value_of(self, score: Array) -> Array:
+    def value_of(self, z: Array) -> Array:
         if self.box is not None:
-            score = ndtri(self.box[0] + (self.box[1] - self.box[0]) * ndtr(score))
-            score = jnp.clip(score, -LIMIT, LIMIT)
-        parts = self.score_layout.split(score)
+            z = ndtri(self.box[0] + (self.box[1] - self.box[0]) * ndtr(z))
+            z = jnp.clip(z, -LIMIT, LIMIT)
+        parts = self.z_layout.split(z)
         return jnp.concatenate([m.to_value(parts[k]).ravel() for k, m in self._maps.items()])
 
-    def score_of(self, value: Array) -> Array:
+    def z_of(self, value: Array) -> Array:
         parts = self.layout.split(value)
-        score = jnp.concatenate([m.to_score(parts[k]).ravel() for k, m in self._maps.items()])
+        z = jnp.concatenate([m.to_z(parts[k]).ravel() for k, m in self._maps.items()])
         if self.box is None:
-            return score
-        place = (ndtr(score) - self.box[0]) / (self.box[1] - self.box[0])
+            return z
+        place = (ndtr(z) - self.box[0]) / (self.box[1] - self.box[0])
         return jnp.clip(ndtri(jnp.clip(place, 0, 1)), -LIMIT, LIMIT)
 
     def narrowed(self, box: np.ndarray) -> "ParameterSpace":
@@ -104,24 +104,24 @@ class ParameterSpace:
         space.acceptance = space._check_constraint()
         return space
 
-    def widen(self, scores: np.ndarray) -> np.ndarray:
+    def widen(self, z: np.ndarray) -> np.ndarray:
         """The same points as scores of the whole prior."""
         if self.box is None:
-            return scores
-        whole = special.ndtri(self.box[0] + (self.box[1] - self.box[0]) * special.ndtr(scores))
+            return z
+        whole = special.ndtri(self.box[0] + (self.box[1] - self.box[0]) * special.ndtr(z))
         return whole.clip(-LIMIT, LIMIT)
 
     def contains(self, values: np.ndarray) -> np.ndarray:
         """Whether each row of values lies in the support and satisfies the constraint."""
-        scores = self.scores_of(values)
+        z = self.z_of_rows(values)
         spread = np.ptp(np.quantile(self.values_of(self.reference), [0.1, 0.9], axis=0), axis=0)
-        kept = np.abs(self.values_of(scores) - values) <= 1e-5 * spread + 1e-7 * np.abs(values)
-        return kept.all(1) & self.admitted(scores)
+        kept = np.abs(self.values_of(z) - values) <= 1e-5 * spread + 1e-7 * np.abs(values)
+        return kept.all(1) & self.admitted(z)
 
-    def admits(self, score: Array) -> Array:
+    def admits(self, z: Array) -> Array:
         if self.constraint is None:
             return jnp.asarray(True)
-        return self.allows(self.value_of(score))
+        return self.allows(self.value_of(z))
 
     def allows(self, value: Array) -> Array:
         """`admits`, for values."""
@@ -136,10 +136,10 @@ class ParameterSpace:
             )
         return verdict.all()
 
-    def admitted(self, scores: np.ndarray) -> np.ndarray:
+    def admitted(self, z: np.ndarray) -> np.ndarray:
         if self.constraint is None:
-            return np.ones(scores.shape[:-1], bool)
-        return self._admitted(scores)
+            return np.ones(z.shape[:-1], bool)
+        return self._admitted(z)
 
     def allowed(self, values: np.ndarray) -> np.ndarray:
         if self.constraint is None:
@@ -169,7 +169,7 @@ class ParameterSpace:
             places = range(len(layout))
             return np.array([i for name in names for i in places[layout.slices[name]]], int)
 
-        return positions(self.score_layout), positions(self.layout)
+        return positions(self.z_layout), positions(self.layout)
 
     def _check_priors(self) -> None:
         low, high = self.values_of(np.outer([-1.0, 1.0], np.ones(self.dimension)))

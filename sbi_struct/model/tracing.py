@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import jax
 
-from sbi_struct.model.errors import ModelError
+from sbi_struct.core.errors import ModelError
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 

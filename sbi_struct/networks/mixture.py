@@ -15,8 +15,8 @@ from jax import Array
 
 from sbi_struct.networks.heads import Baseline, gaussian_outputs, unit_triangle
 from sbi_struct.networks.mlp import MLP, weights_of, with_weights
-from sbi_struct.networks.skew import Skew
-from sbi_struct.networks.small import solve_lower
+from sbi_struct.numerics.linear_algebra import solve_lower
+from sbi_struct.numerics.skew import Skew
 
 _KNOTS = np.linspace(-2, 2, 5, dtype=np.float32)
 
@@ -68,7 +68,7 @@ class Mixture(nnx.Module):
         return {**shape, "weights": weights_of(self)}
 
     @classmethod
-    def _from_fields(cls, weights: dict[str, Any], **shape: Any) -> "Mixture":
+    def from_fields(cls, weights: dict[str, Any], **shape: Any) -> "Mixture":
         return with_weights(cls(rng=np.random.default_rng(0), **shape), weights)
 
     def _parts(

@@ -54,7 +54,7 @@ class MLP(nnx.Module):
         return {"sizes": self.sizes, "weights": weights_of(self)}
 
     @classmethod
-    def _from_fields(cls, sizes: list[int], weights: dict[str, Any]) -> "MLP":
+    def from_fields(cls, sizes: list[int], weights: dict[str, Any]) -> "MLP":
         require_room(sizes, weights)
         return with_weights(cls(sizes, np.random.default_rng(0)), weights)
 

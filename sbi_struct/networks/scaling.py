@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from sbi_struct.networks.warp import Warp, fit_warp
+from sbi_struct.numerics.warp import Warp, fit_warp
 
 _ROWS = 20_000
 _BENDS = 8
@@ -27,14 +27,14 @@ class Scaler(NamedTuple):
     mean: np.ndarray
     whitening: np.ndarray
 
-    def scores(self, x: Any) -> Any:
+    def normal_scores(self, x: Any) -> Any:
         bent = _bend(self.warp(x), self.knots, self.spans)
         return (
             sum(part * slope for part, slope in zip(bent, self.slopes.T, strict=True)) - self.mean
         )
 
     def __call__(self, x: Any) -> Any:
-        return self.whiten(self.scores(x))
+        return self.whiten(self.normal_scores(x))
 
     def whiten(self, scores: Any) -> Any:
         white = scores @ self.whitening
@@ -48,7 +48,7 @@ def _bend(y: Any, knots: np.ndarray, spans: np.ndarray) -> list[Any]:
     return [y, *(tanh((y - k) / s) for k, s in zip(knots.T, spans.T, strict=True))]
 
 
-def _normal_scores(column: np.ndarray) -> np.ndarray:
+def _scores_of_ranks(column: np.ndarray) -> np.ndarray:
     _, which, counts = np.unique(column, return_inverse=True, return_counts=True)
     return special.ndtri((counts.cumsum() - counts / 2) / len(column))[which]
 
@@ -66,7 +66,7 @@ def fit_scaler(x: np.ndarray) -> Scaler:
     bent = np.stack(_bend(y, knots, spans), axis=-1)
     slopes = np.zeros((x.shape[1], 1 + _BENDS))
     for j, column in enumerate(x.T):
-        basis, target = bent[:, j] - bent[:, j].mean(0), _normal_scores(column)
+        basis, target = bent[:, j] - bent[:, j].mean(0), _scores_of_ranks(column)
         slopes[j] = nnls(basis, target, maxiter=1000)[0]
     slopes[:, 0] += 0.02  # strictly increasing, also beyond the simulated range
     scores = (bent * slopes).sum(-1)

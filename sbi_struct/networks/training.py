@@ -11,9 +11,9 @@ import optax
 import pandas as pd
 from jax import Array
 
-from sbi_struct._compile import jit
-from sbi_struct._progress import progress_bar
-from sbi_struct.model.errors import ModelError
+from sbi_struct.core.compilation import jit
+from sbi_struct.core.errors import ModelError
+from sbi_struct.core.progress import progress_bar
 
 Loss = Callable[..., Array]  # loss(weights, context, *batch) is the mean over the batch's rows
 

@@ -13,13 +13,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct._version import __version__
+from sbi_struct.core.archive import drafting
+from sbi_struct.core.version import __version__
 from sbi_struct.diagnostics.calibration import Calibration
 from sbi_struct.diagnostics.coverage import Coverage
 from sbi_struct.diagnostics.identification import Identification
 from sbi_struct.diagnostics.predictive import PredictiveCheck
 from sbi_struct.diagnostics.solver_error import SolverError
-from sbi_struct.model.archive import drafting
 from sbi_struct.model.prior_text import prior_in_words
 from sbi_struct.reporting import plots
 from sbi_struct.reporting.plots.canvas import styled
@@ -60,7 +60,7 @@ def report(results: Any, path: str | os.PathLike[str], *, title: str = "Estimati
     with drafting(path) as draft:
         page = template.render(
             title=title,
-            warnings=[(name, note) for name, item in items.items() for note in item._alarms()],
+            warnings=[(name, note) for name, item in items.items() for note in item.alarms()],
             overview=side_by_side(estimates, 0.95).html() if len(estimates) > 1 else None,
             posteriors=estimates and _picture("Estimates and priors", plots.posteriors, estimates),
             sections=[_section(name, item) for name, item in items.items()],
@@ -74,7 +74,9 @@ def _named(results: Any) -> dict[str, Any]:
         results = [results]
     if isinstance(results, Sequence) and all(isinstance(item, Displayed) for item in results):
         numbers = [f"({i}) " * (len(results) > 1) for i in range(1, len(results) + 1)]
-        results = {n + item._table().title: item for n, item in zip(numbers, results, strict=True)}
+        results = {
+            n + item.as_table().title: item for n, item in zip(numbers, results, strict=True)
+        }
     if not (
         isinstance(results, Mapping)
         and results
@@ -94,11 +96,11 @@ def _section(name: str, item: Any) -> dict[str, Any]:
         tables |= item.diagnostics
     elif isinstance(item, SolverError):
         tables = {"statistics": item.statistics}
-    origin = getattr(item, "_origin", None)
+    origin = getattr(item, "origin", None)
     return {
         "name": name,
-        "table": item._table()._replace(warnings=[]).html(),
-        "warned": len(item._alarms()),
+        "table": item.as_table()._replace(warnings=[]).html(),
+        "warned": len(item.alarms()),
         "pictures": [_picture(*parts) for parts in _plots(item)],
         "diagnostics": {key.replace("_", " "): _frame(table) for key, table in tables.items()},
         "origin": origin and _pairs(name, _reproduction(origin)),
@@ -112,9 +114,9 @@ def _plots(item: Any) -> Iterator[tuple[Any, ...]]:
         return
     first = list(item.covariance.index[:_MOST_PAIRED])
     some = f" (the first {len(first)} parameters)" * (len(first) < len(item.covariance))
-    if item._answer.values is not None and len(first) > 1:
+    if item.answer.values is not None and len(first) > 1:
         yield f"Pairs of draws{some}", plots.pairs, item, first
-    if item._answer.markov:
+    if item.answer.markov:
         yield f"Chains{some}", plots.trace, item, first
         yield f"Ranks of each chain{some}", plots.ranks, item, first
     if "moments" in item.diagnostics:

@@ -16,7 +16,7 @@ class Answer:
     estimate: np.ndarray
     covariance: np.ndarray
     values: np.ndarray | None = None  # draws as [chain, draw, parameter], in the user's units
-    scores: np.ndarray | None = None
+    z: np.ndarray | None = None
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     markov: bool = False  # whether the draws are Markov chains
     warnings: list[str] = field(default_factory=list)
@@ -34,10 +34,10 @@ class Answer:
     criterion: Any = None  # the `Landscape` around the estimate
 
     @classmethod
-    def from_scores(cls, space: ParameterSpace, scores: np.ndarray, **fields: Any) -> "Answer":
-        values = space.values_of(scores)
+    def from_z(cls, space: ParameterSpace, z: np.ndarray, **fields: Any) -> "Answer":
+        values = space.values_of(z)
         flat = values.reshape(-1, values.shape[-1])
-        return cls(flat.mean(0), np.atleast_2d(np.cov(flat.T)), values, scores, **fields)
+        return cls(flat.mean(0), np.atleast_2d(np.cov(flat.T)), values, z, **fields)
 
     @classmethod
     def none(cls, space: ParameterSpace, *warnings: str) -> "Answer":

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbi_struct._compile import quick_jit
-from sbi_struct.model.errors import quoted
+from sbi_struct.core.compilation import quick_jit
+from sbi_struct.core.errors import quoted
 
 MOST_R_HAT = 1.05
 LEAST_ESS = 200
@@ -28,10 +28,10 @@ def convergence(values: np.ndarray, labels: list[str]) -> pd.DataFrame:
     )
 
 
-def unmixed(scores: Any, most: float = MOST_R_HAT) -> bool:
+def unmixed(draws: Any, most: float = MOST_R_HAT) -> bool:
     """A split R-hat without the ranking, which would cost a study more than its sampling."""
-    half = scores.shape[1] // 2
-    halves = np.concatenate([scores[:, :half], scores[:, -half:]])
+    half = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     within = halves.var(1).mean(0)
     return bool(np.any(within + halves.mean(1).var(0) >= most**2 * within))
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbi_struct.model.archive import drafting
+from sbi_struct.core.archive import drafting
+from sbi_struct.core.options import check_between
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.observed import named_rows
-from sbi_struct.model.options import check_between
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import convergence, convergence_warnings
 from sbi_struct.results.inference_data import container
@@ -36,22 +36,22 @@ class Result(Displayed):
         answer: Answer,
         origin: dict[str, Any],
     ) -> None:
-        labels = model._space.layout.labels
-        self._model, self._answer, self._origin = model, answer, origin
+        labels = model.space.layout.labels
+        self.model, self.answer, self.origin = model, answer, origin
         self.method = method
-        self.statistics = pd.Series(observed, model._signature.statistics.labels, name="observed")
+        self.statistics = pd.Series(observed, model.signature.statistics.labels, name="observed")
         self.covariance = pd.DataFrame(answer.covariance, labels, labels, copy=True)
         self.warnings = list(answer.warnings)
         self.diagnostics = dict(answer.diagnostics)
         self._mixing = pd.DataFrame(index=labels)
         if answer.markov:
-            self._mixing = convergence(self._values(), labels)
+            self._mixing = convergence(self.stacked_draws(), labels)
             self.warnings += convergence_warnings(self._mixing)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Estimate, sd and equal-tailed interval by parameter, with ESS and R-hat for MCMC."""
         check_between("level", level, 0, 1)
-        answer = self._answer
+        answer = self.answer
         lower, upper = answer.quantiles(np.array([1 - level, 1 + level]) / 2)
         columns = {"estimate": answer.estimate, "sd": answer.sd, "lower": lower, "upper": upper}
         table = pd.DataFrame(columns, self._mixing.index).join(self._mixing)
@@ -60,28 +60,28 @@ class Result(Displayed):
     @property
     def draws(self) -> dict[str, np.ndarray]:
         """Posterior draws: name → array of shape (chain, draw, ...)."""
-        return self._model._space.layout.split(self._values().copy())
+        return self.model.space.layout.split(self.stacked_draws().copy())
 
     def log_prob(self, params: Any) -> np.ndarray:
         """The log posterior density in the parameters' own units; -inf outside the prior.
 
         `params` holds values by name, as `draws` does, or is a DataFrame. Only `NPE` offers this.
         """
-        if self._answer.log_prob is None:
+        if self.answer.log_prob is None:
             raise ValueError(f"{self.method} gave no density. Use a result from ss.NPE().")
-        values = named_rows(params, self._model._space.layout)
+        values = named_rows(params, self.model.space.layout)
         rows = values.reshape(-1, values.shape[-1])
-        return (self._answer.log_prob(rows) if len(rows) else rows[:, 0]).reshape(
-            values.shape[:-1]
-        )[()]
+        return (self.answer.log_prob(rows) if len(rows) else rows[:, 0]).reshape(values.shape[:-1])[
+            ()
+        ]
 
-    def _values(self) -> np.ndarray:
-        if self._answer.values is None:
+    def stacked_draws(self) -> np.ndarray:
+        if self.answer.values is None:
             raise AttributeError(
                 f"This result has no draws, since {self.method} gives point estimates. Use an "
                 "estimator that gives a posterior, such as ss.NNE()."
             )
-        return self._answer.values
+        return self.answer.values
 
     def to_arviz(self) -> Any:
         """The groups posterior, prior, sample_stats and observed_data (the statistics).
@@ -89,21 +89,21 @@ class Result(Displayed):
         constant_data holds `summary()` and the covariance. A point estimate has only the last two
         groups.
         """
-        return self._to_arviz(slice(None), None)
+        return self.arviz_groups(slice(None), None)
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Write `to_arviz()` as a file that `arviz.from_netcdf` opens, atomically."""
         with drafting(path) as draft:
             self.to_arviz().to_netcdf(str(draft), engine="h5netcdf")
 
-    def _to_arviz(self, draws: Any, predicted: np.ndarray | None) -> Any:
-        space, statistics = self._model._space.whole, self._model._signature.statistics
+    def arviz_groups(self, draws: Any, predicted: np.ndarray | None) -> Any:
+        space, statistics = self.model.space.whole, self.model.signature.statistics
         groups: dict[str, Any] = {}
-        if self._answer.values is not None:
+        if self.answer.values is not None:
             groups = {
-                "posterior": space.layout.split(self._values()[:, draws].copy()),
+                "posterior": space.layout.split(self.stacked_draws()[:, draws].copy()),
                 "prior": space.layout.split(space.values_of(space.reference)[None]),
-                "sample_stats": {k: v[:, draws] for k, v in self._answer.sample_stats.items()},
+                "sample_stats": {k: v[:, draws] for k, v in self.answer.sample_stats.items()},
             }
         table = {name: column.to_numpy() for name, column in self.summary().items()}
         groups |= {
@@ -118,17 +118,17 @@ class Result(Displayed):
             groups, space.layout.labels, {"inference_library": "sbi_struct", **attributes}
         )
 
-    def _notes(self) -> list[str]:
-        if self._answer.values is None:
-            return self._answer.notes
-        count = self._answer.values[..., 0].size
+    def notes(self) -> list[str]:
+        if self.answer.values is None:
+            return self.answer.notes
+        count = self.answer.values[..., 0].size
         return [
             f"Posterior means, sds and equal-tailed intervals; {count:,} draws.",
-            *self._answer.notes,
+            *self.answer.notes,
         ]
 
-    def _table(self) -> Table:
-        return Table(self.method, estimate_rows(self.summary()), self._notes(), self.warnings)
+    def as_table(self) -> Table:
+        return Table(self.method, estimate_rows(self.summary()), self.notes(), self.warnings)
 
 
 def titled(results: Any) -> dict[str, Result]:
@@ -153,7 +153,7 @@ def check_result(result: Any) -> None:
 
 def check_posterior(result: Any, user: str, remedy: str) -> None:
     check_result(result)
-    if result._answer.values is None:
+    if result.answer.values is None:
         raise ValueError(
             f"{user} needs posterior draws, which {result.method} does not give. {remedy}"
         )

@@ -57,18 +57,18 @@ class Table(NamedTuple):
 class Displayed:
     """Prints as its table, and shows as one in a notebook or a report."""
 
-    def _table(self) -> Table:
+    def as_table(self) -> Table:
         raise NotImplementedError
 
-    def _alarms(self) -> list[str]:
+    def alarms(self) -> list[str]:
         """What a report puts first."""
-        return list(self._table().warnings)
+        return list(self.as_table().warnings)
 
     def __repr__(self) -> str:
-        return self._table().text()
+        return self.as_table().text()
 
     def _repr_html_(self) -> str:
-        return self._table().html()
+        return self.as_table().html()
 
 
 def rounded(value: float, precision: float) -> str:

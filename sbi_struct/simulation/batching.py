@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbi_struct._progress import progress_bar
-from sbi_struct._threads import cores
+from sbi_struct.core.progress import progress_bar
+from sbi_struct.core.threads import cores
 from sbi_struct.simulation import cluster
 
 _devices: ContextVar[Sequence[Any]] = ContextVar("devices", default=())

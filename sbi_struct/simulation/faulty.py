@@ -1,6 +1,6 @@
 """Telling whether a file from before the compiler's fault was avoided holds wrong numbers.
 
-`_compile.py` describes the fault. It depends on the shapes in a simulator, and most are not
+`core/compilation.py` describes the fault. It depends on the shapes in a simulator, and most are not
 touched. A file cannot say which, so the simulator is compiled once more in the faulty way.
 """
 
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct._compile import faulty_jit, hoisted, over_rows
+from sbi_struct.core.compilation import faulty_jit, hoisted, over_rows
 from sbi_struct.model.model import Model
 from sbi_struct.simulation.guard import miscompiled
 
@@ -17,16 +17,16 @@ _PLACES = 8
 
 def as_it_was(model: Model) -> Model:
     """A twin that is compiled with the faulty fusion, and whose results are not second-guessed."""
-    batch = hoisted(faulty_jit, over_rows(model._run))
-    return model._with(_compiled=(batch, model._compiled[1]), _guarded=False)
+    batch = hoisted(faulty_jit, over_rows(model.run_one))
+    return model.copy_with(compiled=(batch, model.compiled[1]), guarded=False)
 
 
 def spoiled(twin: Model, batch_size: int | None) -> list[str]:
     """The statistics that the fault made wrong."""
 
     def batch(*rows: Any) -> np.ndarray:
-        return np.asarray(twin._run_batch(*rows)[0])
+        return np.asarray(twin.run_batch(*rows)[0])
 
-    space, size = twin._space, batch_size or twin._signature.batch_size
+    space, size = twin.space, batch_size or twin.signature.batch_size
     values = space.values_of(space.reference[np.arange(size) % len(space.reference)])
-    return miscompiled(twin, batch, twin._run_plainly, values, _PLACES)
+    return miscompiled(twin, batch, twin.run_plainly, values, _PLACES)

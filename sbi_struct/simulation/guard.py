@@ -36,7 +36,7 @@ def miscompiled(
         alone = np.asarray(plain(keys[place], indices[place], values[place]))
         if _differ(together[place], alone, noise=0).any():
             wrong = _leaning(model, batch, plain, indices, place)
-            return [model._signature.statistics.labels[j] for j in np.flatnonzero(wrong)]
+            return [model.signature.statistics.labels[j] for j in np.flatnonzero(wrong)]
     return []
 
 
@@ -55,8 +55,8 @@ def _leaning(
     model: BaseModel, batch: Batch, plain: Plain, indices: np.ndarray, place: int
 ) -> np.ndarray:
     """For each statistic, whether the two evaluations differ systematically over the prior."""
-    draws = model._space.values_of(model._space.reference)
-    log_ratio = np.zeros((4, len(model._signature.statistics)))
+    draws = model.space.values_of(model.space.reference)
+    log_ratio = np.zeros((4, len(model.signature.statistics)))
     unbroken, began = np.ones(log_ratio.shape, bool), time.perf_counter()
     for pair in range(_MOST_PAIRS):
         values = np.tile(draws[pair], (len(indices), 1))

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct.model.archive import FAULT, SOUND
+from sbi_struct.core.archive import FAULT, SOUND
+from sbi_struct.core.errors import ModelError, quoted, warn
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
-from sbi_struct.model.errors import ModelError, quoted, warn
 from sbi_struct.model.model import Model
 from sbi_struct.model.support import elementwise_transform, unwrapped
 from sbi_struct.simulation.faulty import as_it_was, spoiled
@@ -31,14 +31,14 @@ Identity = dict[str, Any]
 
 
 def identity(model: BaseModel) -> Identity:
-    space, signature = model._space, model._signature
-    scores = np.random.default_rng(0).standard_normal((_PRIOR_POINTS, space.dimension))
+    space, signature = model.space, model.signature
+    z = np.random.default_rng(0).standard_normal((_PRIOR_POINTS, space.dimension))
     found: Identity = {
         "parameters": space.layout.labels,
         "statistics": signature.statistics.labels,
-        "scores": scores,
-        "values": space.values_of(scores),
-        "allowed": space.admitted(scores),
+        "scores": z,
+        "values": space.values_of(z),
+        "allowed": space.admitted(z),
         SOUND: True,
     }
     if model.simulate is not None:
@@ -54,9 +54,9 @@ def identity(model: BaseModel) -> Identity:
 
 
 def require_names(path: Any, model: BaseModel, saved: Identity) -> None:
-    ours = {"parameters": model._space.layout.labels}
+    ours = {"parameters": model.space.layout.labels}
     if model.simulate is not None:
-        ours["statistics"] = model._signature.statistics.labels
+        ours["statistics"] = model.signature.statistics.labels
     for part, labels in ours.items():
         if saved[part] != labels:
             raise _another(
@@ -69,7 +69,7 @@ def require_same(
 ) -> list[str]:
     """Refuse another model, and name any statistics that the compiler's fault spoiled."""
     require_names(path, model, saved)
-    space, spread = model._space, saved["values"].std(0)
+    space, spread = model.space, saved["values"].std(0)
     values = space.values_of(saved["scores"]) if saved["scores"].shape[1] == space.dimension else 0
     close = np.isclose(values, saved["values"], rtol=1e-6, atol=_slack(model, saved) * spread).all(
         0

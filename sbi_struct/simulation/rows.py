@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from sbi_struct._threads import cores
+from sbi_struct.core.errors import ModelError
+from sbi_struct.core.seeds import key_data
+from sbi_struct.core.threads import cores
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
-from sbi_struct.model.errors import ModelError
 from sbi_struct.model.model import Model
-from sbi_struct.model.seeds import key_data
 from sbi_struct.simulation import cluster
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.guard import miscompiled
@@ -34,7 +34,7 @@ def rows_of(values: np.ndarray, seeds: Any, stream: str) -> Rows:
 
 
 def batch_of(model: BaseModel, wanted: int | None) -> int:
-    return 1 if isinstance(model, BlackBoxModel) else wanted or model._signature.batch_size
+    return 1 if isinstance(model, BlackBoxModel) else wanted or model.signature.batch_size
 
 
 def run_rows(
@@ -46,7 +46,7 @@ def run_rows(
     slopes: bool = False,
     finished: Callable[[int, Any], None] | None = None,
 ) -> Any:
-    """The outputs of the model's `_run_batch`, or with `slopes` of its `_run_with_slopes`."""
+    """The outputs of the model's `run_batch`, or with `slopes` of its `run_with_jacobian`."""
     if model.simulate is None:
         raise ModelError(NO_SIMULATOR)
     size = batch_of(model, batch_size)
@@ -54,25 +54,23 @@ def run_rows(
     if isinstance(model, BlackBoxModel):
         shared = model.workers != 0  # the user's code need not be thread-safe
         count = cores() if model.workers is None else max(model.workers, 1)
-        options = {"workers": count, "compiled": False, "interrupt": model._interrupt}
+        options = {"workers": count, "compiled": False, "interrupt": model.interrupt}
     else:
-        shared = size <= model._signature.largest_shared
+        shared = size <= model.signature.largest_shared
         options = {"workers": None if shared else 1}
-    function = partial(_run, model, "_run_with_slopes" if slopes else "_run_batch", shared)
+    function = partial(_run, model, "run_with_jacobian" if slopes else "run_batch", shared)
     run: Callable[..., Any] = partial(
         map_batches, function, batch_size=size, remote=True, **options
     )
-    if isinstance(model, Model) and model._guarded and not cluster.in_task.get():
+    if isinstance(model, Model) and model.guarded and not cluster.in_task.get():
         _guard(model, run, (size, slopes), rows[2][np.arange(size) % len(rows[2])])
     return run(rows, label="Simulating", progress=progress, finished=finished)
 
 
 def _guard(model: Model, run: Callable[..., Any], program: Any, values: np.ndarray) -> None:
     """Check each program once, on its first batch. The model's warnings say the rest."""
-    if program not in (checked := model._checked.setdefault("batches", {})):
-        checked[program] = miscompiled(
-            model, lambda *rows: run(rows)[0], model._run_plainly, values
-        )
+    if program not in (checked := model.checked.setdefault("batches", {})):
+        checked[program] = miscompiled(model, lambda *rows: run(rows)[0], model.run_plainly, values)
 
 
 def _run(model: BaseModel, method: str, shared: bool, *rows: np.ndarray) -> Any:
@@ -90,6 +88,6 @@ def run_common(
     indices = np.tile(np.arange(count, dtype=np.uint32), len(keys))
     rows = np.repeat(keys, count, axis=0), indices, np.repeat(values, count, axis=0)
     # Slopes take several times the cache.
-    size = max(model._signature.batch_size // max(values.shape[1] // 4, 4), 1) if slopes else None
+    size = max(model.signature.batch_size // max(values.shape[1] // 4, 4), 1) if slopes else None
     outputs = run_rows(model, rows, size, slopes=slopes)[:2]
     return [output.reshape(len(keys), count, *output.shape[1:]) for output in outputs]

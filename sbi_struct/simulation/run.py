@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.errors import ModelError, quoted, warn
+from sbi_struct.core.options import check_count, check_memory
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.errors import ModelError, quoted, warn
-from sbi_struct.model.options import check_count, check_memory
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.rows import rows_of, run_rows
 from sbi_struct.simulation.simulations import Simulations
@@ -63,7 +63,7 @@ def simulate_prior(
     check_budget(model, n)
     if batch_size is not None:
         check_count("batch_size", batch_size)
-    space, labels = model._space, model._signature.statistics.labels
+    space, labels = model.space, model.signature.statistics.labels
     rows = rows_of(space.values_of(space.draw(n, seed, "simulate"))[None], [seed], "simulate")
     if store is None:
         outputs = run_rows(model, rows, batch_size, progress)
@@ -74,7 +74,7 @@ def simulate_prior(
     return Simulations(
         pd.DataFrame(rows[2], columns=space.layout.labels, copy=False),
         pd.DataFrame(runs.statistics, columns=labels, copy=False),
-        [*model._warnings, *runs.warnings],
+        [*model.warnings, *runs.warnings],
         runs.causes,
         int(seed),
     )
@@ -106,11 +106,11 @@ def _reviewed(
     causes, warnings = {}, []
     if texts is not None:
         causes = {int(i): texts[i].decode(errors="ignore") for i in np.flatnonzero(flags.any(1))}
-    for message, hit in zip(model._signature.flags, flags.T, strict=True):
+    for message, hit in zip(model.signature.flags, flags.T, strict=True):
         if hit.mean() > (0 if causes else _FLAGGED_SHARE):
             where = f"In {hit.sum():,} of {len(hit):,} simulations{region(model, values, hit)}"
             if causes:
-                first = model._space.layout.describe(values[hit.argmax()])
+                first = model.space.layout.describe(values[hit.argmax()])
                 message += f" The first was at {first}: {causes[int(hit.argmax())]}."
             warnings.append(f"{where}: {message}")
     return Runs(statistics, warnings, causes)
@@ -124,16 +124,16 @@ def check_model(model: Any) -> None:
 
 def check_budget(model: BaseModel, n: Any) -> None:
     check_count("The number of simulations", n)
-    columns = len(model._space.layout) + len(model._signature.statistics)
+    columns = len(model.space.layout) + len(model.signature.statistics)
     check_memory("simulations", n, 32 * columns)  # the table and the copies that training makes
 
 
 def require_survivors(model: BaseModel, values: np.ndarray, statistics: np.ndarray) -> None:
     finite = np.isfinite(statistics)
     if not finite.all(1).any():
-        names = np.array(model._signature.statistics.labels)[~finite[0]]
+        names = np.array(model.signature.statistics.labels)[~finite[0]]
         raise ModelError(
-            f"All {len(values):,} simulations failed. At {model._space.layout.describe(values[0])}"
+            f"All {len(values):,} simulations failed. At {model.space.layout.describe(values[0])}"
             f", statistic {quoted(names)} is NaN or infinite. Call simulate and summarize there "
             "to find the cause."
         )
@@ -151,5 +151,5 @@ def region(model: BaseModel, values: np.ndarray, hit: np.ndarray) -> str:
         # Rule out a region that scattered marks would fall in by chance.
         if inside < 0.9 - 2 * tail and inside ** ((1 - tail) * hit.sum()) < 0.01:
             bound = f"< {high[column]:.3g}" if side else f"> {low[column]:.3g}"
-            return f", {word} with {model._space.layout.labels[column]} {bound}"
+            return f", {word} with {model.space.layout.labels[column]} {bound}"
     return ", in no one region of a single parameter"

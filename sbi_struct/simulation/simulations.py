@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.data import numbers, require_names
-from sbi_struct.model.errors import DataError, quoted
 from sbi_struct.model.layout import Layout
 
 
@@ -22,7 +22,7 @@ class Simulations:
     statistics: pd.DataFrame
     warnings: list[str] = field(default_factory=list)
     _causes: dict[int, str] = field(default_factory=dict)
-    _seed: int | None = None  # unknown for runs made elsewhere
+    seed: int | None = None  # unknown for runs made elsewhere
 
     @classmethod
     def from_frames(cls, parameters: pd.DataFrame, statistics: pd.DataFrame) -> "Simulations":
@@ -63,31 +63,31 @@ class Simulations:
             f"{self.statistics.shape[1]} statistics)"
         )
 
-    def _described(self, model: BaseModel) -> BaseModel:
+    def described(self, model: BaseModel) -> BaseModel:
         """A model without a simulator, given the statistics that these runs have."""
         if not len(self.statistics.columns) or not all(isinstance(k, str) for k in self.statistics):
             raise DataError("The columns of statistics need names. Give each one as text.")
         layout = Layout(dict.fromkeys(self.statistics, ()))
-        return model._with(_signature=Signature(None, layout, layout, (), 1))
+        return model.copy_with(signature=Signature(None, layout, layout, (), 1))
 
-    def _arrays(self, model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
+    def arrays(self, model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
         """Scores and statistics in the model's order, checked against its prior."""
-        space = model._space
+        space = model.space
         require_names(space.layout.labels, list(self.parameters), "parameters has no column")
-        statistics = self._statistics_for(model)
+        statistics = self.statistics_for(model)
         values = _floats(self.parameters[space.layout.labels])
-        scores, allowed = space.scores_of(values), space.contains(values)
+        z, allowed = space.z_of_rows(values), space.contains(values)
         if not allowed.all():
             raise DataError(
                 f"{(~allowed).sum():,} of the simulations lie outside the model's prior or "
                 f"constraint, the first at {space.layout.describe(values[~allowed][0])}. Use the "
                 "prior that they were drawn from."
             )
-        _check_drawn_from_prior(scores, space.reference, space.score_layout.labels)
-        return scores, statistics
+        _check_drawn_from_prior(z, space.reference, space.z_layout.labels)
+        return z, statistics
 
-    def _statistics_for(self, model: BaseModel) -> np.ndarray:
-        labels = model._signature.statistics.labels
+    def statistics_for(self, model: BaseModel) -> np.ndarray:
+        labels = model.signature.statistics.labels
         require_names(labels, list(self.statistics), "statistics has no column")
         return _floats(self.statistics[labels])
 
@@ -99,11 +99,11 @@ def _floats(frame: pd.DataFrame) -> np.ndarray:
     return frame.to_numpy(float, na_value=np.nan)
 
 
-def _check_drawn_from_prior(scores: np.ndarray, prior: np.ndarray, labels: list[str]) -> None:
+def _check_drawn_from_prior(z: np.ndarray, prior: np.ndarray, labels: list[str]) -> None:
     """A net learns the prior from its simulations, so another prior gives another posterior."""
     levels = np.linspace(0.02, 0.98, 49)
-    shares = np.stack([(scores < cut).mean(0) for cut in np.quantile(prior, levels, axis=0)])
-    distinct = len(np.unique(scores[:, 0]))
+    shares = np.stack([(z < cut).mean(0) for cut in np.quantile(prior, levels, axis=0)])
+    distinct = len(np.unique(z[:, 0]))
     # A Kolmogorov-Smirnov distance that true draws exceed about once in 30 million.
     off = np.abs(shares - levels[:, None]).max(0) > 3 * np.sqrt(1 / distinct + 1 / len(prior))
     if off.any():

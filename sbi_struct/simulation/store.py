@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct.model import archive, codec
+from sbi_struct.core import archive, codec
+from sbi_struct.core.errors import DataError, ModelError, quoted, warn
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.errors import DataError, ModelError, quoted, warn
 from sbi_struct.simulation.identity import identity, require_same
 from sbi_struct.simulation.rows import Rows, batch_of, run_rows
 
@@ -31,7 +31,7 @@ class Store:
     def __init__(
         self, folder: str | os.PathLike[str], model: BaseModel, seed: int, batch_size: int | None
     ) -> None:
-        self._folder, self._model = Path(folder).expanduser().resolve(), model
+        self._folder, self.model = Path(folder).expanduser().resolve(), model
         label, self._batch_size = self._folder / _LABEL, batch_of(model, batch_size)
         ours = None if label.exists() else self._create(label, seed)
         header, arrays = archive.read(label)
@@ -54,8 +54,8 @@ class Store:
             "kind": "store",
             "store": uuid.uuid4().hex,
             "seed": int(seed),
-            "flags": self._model._signature.flags,
-            "model": codec.encode(identity(self._model), arrays, "model"),
+            "flags": self.model.signature.flags,
+            "model": codec.encode(identity(self.model), arrays, "model"),
         }
         self._folder.mkdir(parents=True, exist_ok=True)
         with suppress(FileExistsError):  # another writer was first
@@ -86,13 +86,13 @@ class Store:
         if len(left):
             with self._writing(left, rows[2]) as finished:
                 inputs = tuple(part[left] for part in rows)
-                made = run_rows(self._model, inputs, size, progress, finished=finished)
+                made = run_rows(self.model, inputs, size, progress, finished=finished)
             new = ~stored[left]
             fill(left[new], [part[new] for part in made])
         return outputs
 
     def _chunks(self) -> Iterator[dict[str, np.ndarray]]:
-        flags, lost, wrong = self._model._signature.flags, [], []
+        flags, lost, wrong = self.model.signature.flags, [], []
         for path in sorted(self._folder.glob("rows-*.zip")):
             try:
                 header, chunk = archive.read(path)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from sbi_struct._compile import jit
-from sbi_struct.model.errors import ModelError, quoted
+from sbi_struct.core.compilation import jit
+from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.solvers import points, region
 from sbi_struct.solvers.bellman_problem import BellmanProblem
 from sbi_struct.solvers.expectations import Quadrature, checking_rule

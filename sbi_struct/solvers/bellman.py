@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct._compile import jit, simulator_jit
-from sbi_struct.model.seeds import generator
+from sbi_struct.core.compilation import jit, simulator_jit
+from sbi_struct.core.seeds import generator
 from sbi_struct.solvers import points
 from sbi_struct.solvers.assessment import require_finite
 from sbi_struct.solvers.bellman_problem import BellmanProblem

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.model.errors import ModelError, missing_names
+from sbi_struct.core.errors import ModelError, missing_names
 from sbi_struct.model.tracing import explained
 from sbi_struct.solvers.expectations import Quadrature, Rule
 from sbi_struct.solvers.problem import Problem, describe

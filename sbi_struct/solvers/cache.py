@@ -14,7 +14,7 @@ from sbi_struct.solvers import smoothing, storage
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problem import Problem
 
-_TRAINING_CODE = ("_compile.py", "solvers/*.py", "networks/*.py")
+_TRAINING_CODE = ("core", "numerics", "networks", "solvers")  # folders, with their subfolders
 
 
 def cache_file(options: object, problem: Problem) -> Path:
@@ -29,8 +29,8 @@ def cache_file(options: object, problem: Problem) -> Path:
     digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
     for constant in program.consts:
         digest.update(np.asarray(constant).tobytes())
-    for pattern in _TRAINING_CODE:
-        for source in sorted(Path(__file__).parents[1].glob(pattern)):
+    for folder in _TRAINING_CODE:
+        for source in sorted((Path(__file__).parents[1] / folder).rglob("*.py")):
             digest.update(source.read_bytes())
     home = os.environ.get("SBI_STRUCT_CACHE") or platformdirs.user_cache_dir("sbi_struct")
     return Path(home) / f"policy-{digest.hexdigest()[:24]}.zip"

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from sbi_struct.model.errors import ModelError
-from sbi_struct.model.options import check_count
+from sbi_struct.core.errors import ModelError
+from sbi_struct.core.options import check_count
 
 FEW = 16  # XLA works through that many terms one by one faster than it reduces a short axis
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from sbi_struct._compile import in_blocks, jit
-from sbi_struct._progress import progress_bar
-from sbi_struct._threads import one_blas_thread
-from sbi_struct.networks import least_squares
+from sbi_struct.core.compilation import in_blocks, jit
+from sbi_struct.core.progress import progress_bar
+from sbi_struct.core.threads import one_blas_thread
+from sbi_struct.numerics import least_squares
 from sbi_struct.solvers import points
 from sbi_struct.solvers.expectations import MonteCarlo, Quadrature, Rule, best_draws
 from sbi_struct.solvers.nets import PolicyNet

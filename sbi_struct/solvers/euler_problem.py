@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.model.errors import ModelError, missing_names
-from sbi_struct.model.options import check_between
+from sbi_struct.core.errors import ModelError, missing_names
+from sbi_struct.core.options import check_between
 from sbi_struct.model.tracing import explained
 from sbi_struct.solvers.problem import Problem
 from sbi_struct.solvers.region import Named

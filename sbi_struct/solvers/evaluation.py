@@ -9,7 +9,7 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse import linalg
 
-from sbi_struct._compile import jit
+from sbi_struct.core.compilation import jit
 from sbi_struct.solvers.bellman_problem import BellmanProblem
 from sbi_struct.solvers.expectations import gauss_hermite
 from sbi_struct.solvers.grid_solution import GridSolution

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.model.seeds import as_key
+from sbi_struct.core.seeds import as_key
 
 _MOST_NODES = 4096
 _CHECKING_NODES = 400

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from sbi_struct._compile import jit, simulator_jit
-from sbi_struct._progress import progress_bar
-from sbi_struct._threads import one_blas_thread
+from sbi_struct.core.compilation import jit, simulator_jit
+from sbi_struct.core.errors import ModelError, warn
+from sbi_struct.core.options import check_between, check_count
+from sbi_struct.core.progress import progress_bar
+from sbi_struct.core.seeds import generator
+from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.model import solutions
-from sbi_struct.model.errors import ModelError, warn
 from sbi_struct.model.flags import flag
-from sbi_struct.model.options import check_between, check_count
-from sbi_struct.model.seeds import generator
 from sbi_struct.model.solutions import Accuracy, Visit
 from sbi_struct.solvers import region, visits
 from sbi_struct.solvers.assessment import POOR_ERROR, assess, error_table, grid_places
@@ -146,7 +146,7 @@ class TracedGrid:
     solver: GridSolver = field(compare=False)  # which a simulator may build anew in each call
     problem: BellmanProblem
 
-    def _accuracy(self, seen: list[Visit]) -> Accuracy:
+    def accuracy(self, seen: list[Visit]) -> Accuracy:
         visited = visits.visited_errors(self.problem, None, seen)
         return visits.accuracy(self.problem, visited, _unmeasured(), [], POOR_ERROR)
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sbi_struct.model.errors import ModelError, missing_names, quoted
-from sbi_struct.model.options import check_count, check_memory
+from sbi_struct.core.errors import ModelError, missing_names, quoted
+from sbi_struct.core.options import check_count, check_memory
 from sbi_struct.model.tracing import explained
 from sbi_struct.solvers import region
 from sbi_struct.solvers.bellman_problem import BellmanProblem

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct._compile import simulator_jit
+from sbi_struct.core.compilation import simulator_jit
 from sbi_struct.solvers import region
 from sbi_struct.solvers.bellman_problem import BellmanProblem
 from sbi_struct.solvers.expectations import Quadrature

@@ -8,15 +8,15 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from sbi_struct.model.errors import ModelError, warn
-from sbi_struct.model.options import (
+from sbi_struct.core.errors import ModelError, warn
+from sbi_struct.core.options import (
     check_between,
     check_choice,
     check_count,
     check_memory,
     check_widths,
 )
-from sbi_struct.model.seeds import generator
+from sbi_struct.core.seeds import generator
 from sbi_struct.networks.training import Schedule, train_on_fresh_data
 from sbi_struct.solvers import cache as disk
 from sbi_struct.solvers import descent, points, smoothing

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct._compile import in_blocks, jit
+from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.solvers.problem import Problem
 from sbi_struct.solvers.solution import Solution, path
 

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from sbi_struct._compile import simulator_jit
+from sbi_struct.core.compilation import simulator_jit
+from sbi_struct.core.errors import ModelError, missing_names
+from sbi_struct.core.options import check_count
 from sbi_struct.model import solutions
-from sbi_struct.model.errors import ModelError, missing_names
 from sbi_struct.model.flags import flag
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.options import check_count
 from sbi_struct.model.solutions import Accuracy, Source, Visit
 from sbi_struct.solvers import region, storage, visits
 from sbi_struct.solvers.assessment import collapse_note, equation
@@ -151,7 +151,7 @@ class Policy:
         rows = _rows(s, batch), _rows(_broadcast(p, problem._p, batch, "params"), batch)
         visits.record(self._solver or self, self._solver and self._solution, *rows)
 
-    def _accuracy(self, seen: list[Visit]) -> Accuracy:
+    def accuracy(self, seen: list[Visit]) -> Accuracy:
         visited = visits.visited_errors(self.problem, self._solution, seen)
         tolerance = self._record.tolerance
         return visits.accuracy(self.problem, visited, self.errors, self.warnings, tolerance)

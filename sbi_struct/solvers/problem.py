@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct.core.errors import ModelError, missing_names, quoted
+from sbi_struct.core.options import check_count
 from sbi_struct.model import solutions
-from sbi_struct.model.errors import ModelError, missing_names, quoted
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.options import check_count
 from sbi_struct.model.tracing import explained
 from sbi_struct.solvers import chains, region
 from sbi_struct.solvers.bounds import LIMITS, bounded

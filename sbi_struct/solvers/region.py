@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.model.errors import ModelError
+from sbi_struct.core.errors import ModelError
 from sbi_struct.model.layout import Layout
 from sbi_struct.solvers.chains import MarkovChain, check_chain, position
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct.model.errors import ModelError
-from sbi_struct.model.seeds import child_seed
+from sbi_struct.core.errors import ModelError
+from sbi_struct.core.seeds import child_seed
 from sbi_struct.model.solutions import Visit
 from sbi_struct.solvers import region
 from sbi_struct.solvers.bellman import BellmanSolver

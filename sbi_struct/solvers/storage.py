@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct._compile import quick_jit
-from sbi_struct.model import archive, codec
-from sbi_struct.model.errors import ModelError
+from sbi_struct.core import archive, codec
+from sbi_struct.core.compilation import quick_jit
+from sbi_struct.core.errors import ModelError
 from sbi_struct.networks.mlp import require_room, weights_of, with_weights
 from sbi_struct.solvers.assessment import POOR_ERROR, assess, equation, error_table, grid_places
 from sbi_struct.solvers.grid_solution import GridSolution

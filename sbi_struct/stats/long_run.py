@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.errors import DataError
+from sbi_struct.core.options import check_count
 from sbi_struct.model.data import numbers, without_dates
 from sbi_struct.model.dates import out_of_order
-from sbi_struct.model.errors import DataError
-from sbi_struct.model.options import check_count
 
 
 def newey_west(contributions: Any, lags: int | None = None) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sbi_struct.model.errors import DataError, quoted, warn
+from sbi_struct.core.errors import DataError, quoted, warn
 from sbi_struct.model.layout import Layout
 from sbi_struct.stats.panel_table import Panel
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.errors import DataError
+from sbi_struct.core.options import check_between
 from sbi_struct.model.data import numbers, require_names
-from sbi_struct.model.errors import DataError
-from sbi_struct.model.options import check_between
 
 
 class Panel:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sbi_struct.model.options import check_count
+from sbi_struct.core.options import check_count
 from sbi_struct.stats.series import floats, vector
 
 

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct._compile import simulator_jit
-from sbi_struct._progress import progress_bar
+from sbi_struct.core.compilation import simulator_jit
+from sbi_struct.core.errors import DataError, ModelError, quoted, warn
+from sbi_struct.core.options import check_count, check_memory
+from sbi_struct.core.progress import progress_bar
+from sbi_struct.core.seeds import generator
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import conform
 from sbi_struct.model.dates import SORT_IT, out_of_order
-from sbi_struct.model.errors import DataError, ModelError, quoted, warn
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.options import check_count, check_memory
 from sbi_struct.model.outputs import checked_statistics, shapes_of
-from sbi_struct.model.seeds import generator
 from sbi_struct.stats import rows
 from sbi_struct.stats.schemes import Blocks, Clusters, Draw
 
@@ -63,7 +63,7 @@ def bootstrap_covariance(
     if block is not None and (disorder := out_of_order(data)):
         raise DataError(f"{disorder.description}, and blocks are runs of periods. {SORT_IT}")
     if isinstance(summarize, BaseModel):
-        data = conform(data, summarize._signature.data)
+        data = conform(data, summarize.signature.data)
         summarize = partial(_named_statistics, summarize)
     data, n = rows.checked(data)
     scheme = Blocks.of(data, n, block) if cluster is None else Clusters.of(cluster, n)
@@ -102,7 +102,7 @@ def bootstrap_covariance(
 
 def _prepared(model: BaseModel, data: Any, cluster: Any) -> tuple[Any, Any]:
     """The data after the model's `prepare`, and the cluster of each of its rows."""
-    prepared = model._prepared(data)
+    prepared = model.prepared(data)
     if isinstance(cluster, str):
         if model.prepare is None or rows.has_labels(prepared, cluster):
             return prepared, rows.labels(prepared, cluster)
@@ -110,9 +110,9 @@ def _prepared(model: BaseModel, data: Any, cluster: Any) -> tuple[Any, Any]:
     elif cluster is None or model.prepare is None or len(cluster) != rows.count(data):
         return prepared, cluster
     # The labels are those of the rows before prepare, so it must leave each row in its place.
-    simulated, order = model._signature.data, np.roll(np.arange(len(cluster)), 1)
+    simulated, order = model.signature.data, np.roll(np.arange(len(cluster)), 1)
     before = conform(prepared, simulated)
-    after = conform(model._prepared(rows.reordered(data, order)), simulated)
+    after = conform(model.prepared(rows.reordered(data, order)), simulated)
     pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
     if not all(len(one) == len(order) and np.allclose(one[order], other) for one, other in pairs):
         raise DataError(
@@ -123,7 +123,7 @@ def _prepared(model: BaseModel, data: Any, cluster: Any) -> tuple[Any, Any]:
 
 
 def _named_statistics(model: BaseModel, data: Any) -> dict[str, Any]:
-    return model._signature.observable.split(model._statistics_of(data))
+    return model.signature.observable.split(model.statistics_of(data))
 
 
 def _failures(labels: np.ndarray, found: np.ndarray) -> list[str]:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.errors import DataError
 from sbi_struct.model.data import numbers, require_names, without_dates
-from sbi_struct.model.errors import DataError
 
 
 def checked(data: Any) -> tuple[Any, int]:

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sbi_struct.model.errors import DataError
-from sbi_struct.model.options import check_count
+from sbi_struct.core.errors import DataError
+from sbi_struct.core.options import check_count
 from sbi_struct.stats.long_run import bandwidth, independent_stretches
 from sbi_struct.stats.panel import few_clusters
 from sbi_struct.stats.panel_table import cluster_codes

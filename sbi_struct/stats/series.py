@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sbi_struct.model.options import check_count
+from sbi_struct.core.options import check_count
 
 
 def floats(x: Any) -> Array:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from sbi_struct._compile import jit
+from sbi_struct.core.compilation import jit
 from sbi_struct.estimators.gp.process import Processes
 from sbi_struct.estimators.gp.surrogate import Surrogate, Target, moment_covariance, predictions
 

@@ -29,16 +29,16 @@ class Design:
         progress: bool,
     ) -> "Design":
         owner = np.repeat(np.arange(len(points)), replicates)
-        values = model._space.values_of(points)[owner]
+        values = model.space.values_of(points)[owner]
         runs = simulate_at(model, values, seed, "design", progress=progress)
         return cls(points, [stage] * len(points), owner, runs.statistics, runs.warnings)
 
     @classmethod
-    def given(cls, scores: np.ndarray, statistics: np.ndarray, most: int) -> "Design":
+    def given(cls, z: np.ndarray, statistics: np.ndarray, most: int) -> "Design":
         """The first `most` distinct rows of parameters, with repeats as their replicates."""
-        _, first, which = np.unique(scores, axis=0, return_index=True, return_inverse=True)
+        _, first, which = np.unique(z, axis=0, return_index=True, return_inverse=True)
         owner = np.argsort(np.argsort(first))[which.ravel()]
-        points, used = scores[np.sort(first)[:most]], owner < most
+        points, used = z[np.sort(first)[:most]], owner < most
         return cls(points, ["given"] * len(points), owner[used], statistics[used], [])
 
     def __add__(self, other: "Design") -> "Design":

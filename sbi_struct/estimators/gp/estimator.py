@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sbi_struct.estimators.base import Estimator, Found
-from sbi_struct.estimators.fit import Fit
+from sbi_struct.core.options import check_chains, check_count
+from sbi_struct.inference.estimator import Estimator, Found
+from sbi_struct.inference.fit import Fit
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.options import check_chains, check_count
 from sbi_struct.simulation.simulations import Simulations
 
 MOST_POINTS = 1000  # a GP's cost grows with the cube of its points
@@ -51,7 +51,7 @@ class GPSurrogate(Estimator):
 
     def _budget(self, model: BaseModel, simulations: int | None) -> tuple[int, int]:
         """The design's points and replicates."""
-        usual = min(20 + 20 * model._space.dimension, 200)
+        usual = min(20 + 20 * model.space.dimension, 200)
         if simulations is None:
             return self.points or usual, self.replicates or REPLICATES
         points = self.points or min(
@@ -66,14 +66,14 @@ class GPSurrogate(Estimator):
             )
         return points, replicates
 
-    def _added_points(self, model: BaseModel) -> int:
-        usual = min(24 + 8 * model._space.dimension, 120)
+    def added_points(self, model: BaseModel) -> int:
+        usual = min(24 + 8 * model.space.dimension, 120)
         return usual if self.infer_points is None else self.infer_points
 
-    def _simulates_later(self) -> str | None:
+    def simulates_later(self) -> str | None:
         return None if self.infer_points == 0 else "infer_points=0"
 
-    def _assemble(self, model: BaseModel, point: Any = None, **parts: Any) -> Fit:
+    def assemble(self, model: BaseModel, point: Any = None, **parts: Any) -> Fit:
         """`point` holds the options of `to_smm`, for a fit that it made."""
         from sbi_struct.estimators.gp.fit import GPFit  # imports GPJax
         from sbi_struct.estimators.gp.point import GPPointFit
@@ -81,7 +81,7 @@ class GPSurrogate(Estimator):
         fit = GPFit(self, model, **parts)
         return fit if point is None else GPPointFit(fit, **point)
 
-    def _fit(
+    def learn(
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
     ) -> Found:
         from sbi_struct.estimators.gp.training import train_surrogate  # imports GPJax

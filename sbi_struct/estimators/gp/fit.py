@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct._progress import progress_bar
-from sbi_struct._threads import one_blas_thread
-from sbi_struct.estimators.fit import Fit
+from sbi_struct.core.errors import ModelError, quoted
+from sbi_struct.core.progress import progress_bar
+from sbi_struct.core.seeds import child_seed, generator
+from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.estimators.gp.acquisition import CANDIDATES, exploit
 from sbi_struct.estimators.gp.design import Design
 from sbi_struct.estimators.gp.estimator import GPSurrogate
@@ -21,14 +22,13 @@ from sbi_struct.estimators.gp.surrogate import (
     log_likelihood,
     predictions,
 )
-from sbi_struct.estimators.matching.weighting import checked_weighting
-from sbi_struct.estimators.sampler import Sampler
-from sbi_struct.estimators.screening import Screen, failure_warnings
-from sbi_struct.estimators.tuning import Tuned
+from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.matching.weighting import checked_weighting
+from sbi_struct.inference.sampler import Sampler
+from sbi_struct.inference.screening import Screen, failure_warnings
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.errors import ModelError, quoted
-from sbi_struct.model.seeds import child_seed, generator
-from sbi_struct.networks.warp import Warp
+from sbi_struct.numerics.smc import Tuned
+from sbi_struct.numerics.warp import Warp
 from sbi_struct.results.answer import Answer
 
 _WIDENING = 1.3  # of the posterior, for candidates
@@ -52,9 +52,9 @@ class Learned(NamedTuple):
 class InTurn(Fit):
     """Each dataset gets design points of its own, so they cannot be answered as a batch."""
 
-    _datasets_at_once = 1
+    datasets_at_once = 1
 
-    def _answers(
+    def answers(
         self,
         observed: np.ndarray,
         seeds: Sequence[int],
@@ -63,10 +63,10 @@ class InTurn(Fit):
     ) -> list[Answer]:
         with one_blas_thread():
             rows = zip(observed, seeds, strict=True)
-            return [self._answer(row, seed, covariance, progress) for row, seed in rows]
+            return [self.answer(row, seed, covariance, progress) for row, seed in rows]
 
     @abstractmethod
-    def _answer(
+    def answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer: ...
 
@@ -85,7 +85,7 @@ class GPFit(InTurn):
     ) -> None:
         super().__init__(estimator, model, screen)
         self._warp, self._fitted, self._replicates = warp, fitted, replicates
-        self._sampler = Sampler(model._space, log_likelihood, estimator.chains, estimator.draws)
+        self._sampler = Sampler(model.space, log_likelihood, estimator.chains, estimator.draws)
 
     def to_smm(self, *, weighting: Any = "optimal", starts: int = 8) -> Fit:
         """A fit that minimizes the SMM criterion on these GPs, for point estimates.
@@ -93,27 +93,27 @@ class GPFit(InTurn):
         Its `infer` adds the same design points, and its bootstrap runs on the GPs alone. The
         options are those of `SMM`, without "cue".
         """
-        parts = self._parts | {
+        parts = self.parts | {
             "point": {"weighting": checked_weighting(weighting), "starts": starts}
         }
-        told = self.warnings, self.diagnostics, self._origin
-        return self.estimator._restored(self.model, parts, *told)
+        told = self.warnings, self.diagnostics, self.origin
+        return self.estimator.restored(self.model, parts, *told)
 
     @property
-    def _method(self) -> str:
-        points, added = len(self._fitted.design.points), self.estimator._added_points(self.model)
+    def method(self) -> str:
+        points, added = len(self._fitted.design.points), self.estimator.added_points(self.model)
         return f"GPSurrogate ({points} + {added} design points)"
 
-    def _answer(
+    def answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:
-        learned = self._learn(observed, seed, covariance, progress)
+        learned = self.learn_near(observed, seed, covariance, progress)
         surrogate, target = learned.fitted.surrogate, _one(learned.target)
         (answer,) = self._sampler.sample(surrogate, target, [seed], learned.tuned)
-        self._assess(answer, learned)
+        self.assess(answer, learned)
         return answer
 
-    def _learn(
+    def learn_near(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Learned:
         if covariance is None and self._fitted.design.noiseless:
@@ -124,16 +124,16 @@ class GPFit(InTurn):
             )
         if covariance is not None:
             covariance = covariance * np.outer(*[self._warp.slope(observed)] * 2)
-        space, rng, fitted = self.model._space, generator(seed, "gp infer"), self._fitted
-        added = self.estimator._added_points(self.model)
+        space, rng, fitted = self.model.space, generator(seed, "gp infer"), self._fitted
+        added = self.estimator.added_points(self.model)
         sizes, capacity = (
             round_sizes(added, self.estimator.rounds),
             len(fitted.design.points) + added,
         )
         flags: list[str] = []
 
-        def locate(cloud: np.ndarray, index: int) -> tuple[Target, Tuned]:
-            target = Target(self._warp(observed), fitted.correlation(cloud), covariance)
+        def locate(particles: np.ndarray, index: int) -> tuple[Target, Tuned]:
+            target = Target(self._warp(observed), fitted.correlation(particles), covariance)
             return target, self._sampler.tune(
                 fitted.surrogate, _one(target), [child_seed(seed, index)]
             )
@@ -145,8 +145,8 @@ class GPFit(InTurn):
             for index, size in enumerate(sizes, 1):
                 if not tuned.found[0]:
                     break
-                cloud, taken = tuned.particles[0], fitted.design.points
-                candidates = self._candidates(cloud, rng)
+                particles, taken = tuned.particles[0], fitted.design.points
+                candidates = self._candidates(particles, rng)
                 chosen = exploit(
                     fitted.surrogate, target, candidates, taken, size, self._replicates, rng
                 )
@@ -156,19 +156,19 @@ class GPFit(InTurn):
                 )
                 flags = fresh.warnings
                 fitted = fit_surrogate(
-                    fitted.design + fresh, self._warp, self._screen.kept, capacity, fitted.surrogate
+                    fitted.design + fresh, self._warp, self.screen.kept, capacity, fitted.surrogate
                 )
-                target, tuned = locate(cloud, index)
+                target, tuned = locate(particles, index)
                 bar.update()
         return Learned(fitted, target, tuned, flags)
 
-    def _candidates(self, cloud: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _candidates(self, particles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Posterior particles, each pushed a little along the gap between two others."""
-        base, left, right = cloud[rng.integers(len(cloud), size=(3, CANDIDATES))]
+        base, left, right = particles[rng.integers(len(particles), size=(3, CANDIDATES))]
         pushed = base + np.sqrt((_WIDENING**2 - 1) / 2) * (left - right)
-        return np.where(self.model._space.admitted(pushed)[:, None], pushed, base)
+        return np.where(self.model.space.admitted(pushed)[:, None], pushed, base)
 
-    def _assess(self, answer: Answer, learned: Learned) -> None:
+    def assess(self, answer: Answer, learned: Learned) -> None:
         fitted, target, tuned, flags = learned
         answer.warnings += [f"Near the posterior: {message}" for message in flags]
         answer.diagnostics["design"] = design_table(self.model, fitted.design)
@@ -177,10 +177,10 @@ class GPFit(InTurn):
         _, variance, noise = predictions(fitted.surrogate, tuned.particles[0])
         if target.covariance is not None:
             noise = np.diag(target.covariance)
-        table = fitted.errors(self._screen.labels)
+        table = fitted.errors(self.screen.labels)
         table["gp_sd"] = np.sqrt(np.mean(variance / noise, 0))
         if target.covariance is not None:  # a condition has no sampling sd to compare with
-            table.loc[self._screen.conditions, "gp_sd"] = np.nan
+            table.loc[self.screen.conditions, "gp_sd"] = np.nan
         answer.diagnostics["errors"] = table
         if len(rough := table[table["gp_sd"] > _MOST_GP_SD]):
             answer.warnings.append(
@@ -195,7 +195,7 @@ class GPFit(InTurn):
                 "points, or narrow the prior to where the statistics are smooth."
             )
         _, added = fitted.design.split(len(self._fitted.design.points))
-        values = self.model._space.values_of(added.points)[added.owner]
+        values = self.model.space.values_of(added.points)[added.owner]
         failures = failure_warnings(self.model, values, added.statistics)
         answer.warnings += [f"Near the posterior: {message}" for message in failures]
 
@@ -206,5 +206,5 @@ def _one(target: Target) -> Target:
 
 def design_table(model: BaseModel, design: Design) -> pd.DataFrame:
     """The points' parameter values, indexed by how each was chosen."""
-    space, stages = model._space, pd.Index(design.stages, name="stage")
+    space, stages = model.space, pd.Index(design.stages, name="stage")
     return pd.DataFrame(space.values_of(design.points), stages, space.layout.labels)

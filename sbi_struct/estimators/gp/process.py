@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from scipy import optimize
 
-from sbi_struct._compile import jit
+from sbi_struct.core.compilation import jit
 from sbi_struct.simulation.batching import local_workers
 
 _PAD = 32  # designs are padded to a multiple of this, so that few sizes are compiled

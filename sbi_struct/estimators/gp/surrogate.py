@@ -13,12 +13,12 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
-from sbi_struct._compile import jit
-from sbi_struct.estimators.criterion import discrepancy, log_criterion
+from sbi_struct.core.compilation import jit
 from sbi_struct.estimators.gp.design import Design
 from sbi_struct.estimators.gp.process import Processes, fit_processes
-from sbi_struct.estimators.screening import Screen
-from sbi_struct.networks.warp import Warp, fit_warp, off_trend
+from sbi_struct.inference.gmm import discrepancy, log_criterion
+from sbi_struct.inference.screening import Screen
+from sbi_struct.numerics.warp import Warp, fit_warp, off_trend
 from sbi_struct.simulation.batching import map_batches
 
 _LEAST_VARIANCE = 1e-14
@@ -32,16 +32,16 @@ class Surrogate(NamedTuple):
     points: Any  # of the whole design, padded by repeating it
     success: Any  # the share of each point's simulations that worked; None if all did
 
-    def predict(self, score: Array) -> tuple[Array, Array, Array]:
+    def predict(self, z: Array) -> tuple[Array, Array, Array]:
         """The statistics' mean, the variance of that estimate, and one dataset's variance."""
-        noise = jnp.exp(self.log_variances.mean(score))
-        return self.means.mean(score), self.means.variance(score), noise
+        noise = jnp.exp(self.log_variances.mean(z))
+        return self.means.mean(z), self.means.variance(z), noise
 
-    def log_success(self, score: Array) -> Array:
+    def log_success(self, z: Array) -> Array:
         """The log chance that a simulation works, from the nearest design points."""
         if self.success is None:
             return jnp.zeros(())
-        distance = jnp.sum((self.points - score) ** 2, 1) + 1e-20
+        distance = jnp.sum((self.points - z) ** 2, 1) + 1e-20
         share = jax.nn.softmax(-4 * jnp.log(distance)) @ self.success
         return jnp.log(jnp.where(share > 0.02, share, 0))
 
@@ -58,19 +58,19 @@ def moment_covariance(target: Target, noise: Array) -> Array:
     return target.correlation * jnp.sqrt(noise[:, None] * noise)
 
 
-def log_likelihood(surrogate: Surrogate, target: Target, score: Array) -> Array:
+def log_likelihood(surrogate: Surrogate, target: Target, z: Array) -> Array:
     """The determinant is needed here, or the posterior would drift to where the GP is unsure."""
-    mean, variance, noise = surrogate.predict(score)
+    mean, variance, noise = surrogate.predict(z)
     moments = discrepancy(mean, moment_covariance(target, noise) + jnp.diag(variance))
-    return log_criterion(target.observed, moments, True) + surrogate.log_success(score)
+    return log_criterion(target.observed, moments, True) + surrogate.log_success(z)
 
 
 _predict = jit(jax.vmap(Surrogate.predict, (None, 0)))
 _mean = jit(jax.vmap(Processes.mean, (None, 0)))
 
 
-def predictions(surrogate: Surrogate, scores: np.ndarray) -> tuple[np.ndarray, ...]:
-    return map_batches(lambda batch: _predict(surrogate, batch), [scores], 128)
+def predictions(surrogate: Surrogate, z: np.ndarray) -> tuple[np.ndarray, ...]:
+    return map_batches(lambda batch: _predict(surrogate, batch), [z], 128)
 
 
 def choose_warp(design: Design, screen: Screen) -> Warp:
@@ -94,12 +94,14 @@ class Fitted(NamedTuple):
     residuals: np.ndarray  # of each successful simulation, in sds of the noise
     degrees: np.ndarray  # of freedom at each point
 
-    def correlation(self, cloud: np.ndarray) -> np.ndarray:
+    def correlation(self, particles: np.ndarray) -> np.ndarray:
         """The noise correlation, pooled over the design points nearest a cloud of scores."""
         size = self.residuals.shape[1]
-        root = np.linalg.cholesky(np.atleast_2d(np.cov(cloud.T)) + 1e-12 * np.eye(cloud.shape[1]))
+        root = np.linalg.cholesky(
+            np.atleast_2d(np.cov(particles.T)) + 1e-12 * np.eye(particles.shape[1])
+        )
         distance = np.linalg.norm(
-            np.linalg.solve(root, (self.design.points - cloud.mean(0)).T), axis=0
+            np.linalg.solve(root, (self.design.points - particles.mean(0)).T), axis=0
         )
         order = np.argsort(distance)
         enough = np.searchsorted(self.degrees[order].cumsum(), max(_POOLED_DEGREES, 30 * size))

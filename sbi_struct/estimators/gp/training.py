@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from sbi_struct._progress import progress_bar
-from sbi_struct._threads import one_blas_thread
-from sbi_struct.estimators.base import Found
+from sbi_struct.core.errors import ModelError
+from sbi_struct.core.progress import progress_bar
+from sbi_struct.core.seeds import child_seed, generator
+from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.estimators.gp.acquisition import CANDIDATES, explore
 from sbi_struct.estimators.gp.design import Design, latin_hypercube
 from sbi_struct.estimators.gp.estimator import LEAST_POINTS, REPLICATES, GPSurrogate
 from sbi_struct.estimators.gp.fit import design_table, round_sizes
 from sbi_struct.estimators.gp.surrogate import Fitted, choose_warp, fit_surrogate
-from sbi_struct.estimators.noise import require_unfrozen
-from sbi_struct.estimators.screening import Screen, screen
+from sbi_struct.inference.estimator import Found
+from sbi_struct.inference.noise import require_unfrozen
+from sbi_struct.inference.screening import Screen, screen
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.errors import ModelError
-from sbi_struct.model.seeds import child_seed, generator
-from sbi_struct.networks.warp import Warp
+from sbi_struct.numerics.warp import Warp
 from sbi_struct.simulation.run import check_budget
 from sbi_struct.simulation.simulations import Simulations
 
@@ -39,8 +39,8 @@ def train_surrogate(
 
 
 def _screen(model: BaseModel, design: Design) -> Screen:
-    scores = design.points[design.owner]
-    screened = screen(model, scores, design.statistics, design.warnings, not design.noiseless)
+    z = design.points[design.owner]
+    screened = screen(model, z, design.statistics, design.warnings, not design.noiseless)
     if (worked := np.sum(design.counts > 0)) < 4:
         raise ModelError(
             f"The simulator worked at only {worked} of {len(design.points)} design points. Raise "
@@ -53,14 +53,14 @@ def _from_design(
     options: GPSurrogate, model: BaseModel, points: int, replicates: int, seed: int, progress: bool
 ) -> Found:
     check_budget(model, points * replicates)
-    space, rng = model._space, generator(seed, "gp")
+    space, rng = model.space, generator(seed, "gp")
     explored, held_out = int(_EXPLORED_SHARE * points), max(int(_HOLDOUT_SHARE * points), 2)
-    capacity = points + options._added_points(model)
+    capacity = points + options.added_points(model)
     sizes = round_sizes(explored, options.rounds)
 
-    def simulated(scores: np.ndarray, stage: str, index: int = 0) -> Design:
+    def simulated(z: np.ndarray, stage: str, index: int = 0) -> Design:
         stream = child_seed(seed, stage, index)
-        return Design.simulated(model, scores, replicates, stage, stream, progress)
+        return Design.simulated(model, z, replicates, stage, stream, progress)
 
     with progress_bar("Fitting the GPs", len(sizes) + 2, progress) as bar:
         design = simulated(latin_hypercube(space, points - explored - held_out, rng), "start")
@@ -86,22 +86,22 @@ def _from_design(
 
 
 def _from_simulations(options: GPSurrogate, model: BaseModel, simulations: Simulations) -> Found:
-    scores, statistics = simulations._arrays(model)
-    design = Design.given(scores, statistics, options.points or _GIVEN_POINTS)
+    z, statistics = simulations.arrays(model)
+    design = Design.given(z, statistics, options.points or _GIVEN_POINTS)
     if len(design.points) < LEAST_POINTS:
         raise ValueError(
             f"GPSurrogate needs simulations at {LEAST_POINTS} or more distinct parameter values; "
             f"got {len(design.points)}."
         )
     warnings = list(simulations.warnings)
-    if len(design.owner) < len(scores):
+    if len(design.owner) < len(z):
         warnings.append(
             f"GPSurrogate used the first {len(design.points):,} parameter values of the "
-            f"{len(scores):,} simulations, since a GP's cost grows with their cube. Raise points, "
+            f"{len(z):,} simulations, since a GP's cost grows with their cube. Raise points, "
             "or use NNE or NeuralMSM, which use them all."
         )
-    screened = screen(model, scores, statistics, warnings, not design.noiseless)
-    kept, capacity = screened.kept, len(design.points) + options._added_points(model)
+    screened = screen(model, z, statistics, warnings, not design.noiseless)
+    kept, capacity = screened.kept, len(design.points) + options.added_points(model)
     warp = choose_warp(design, screened)
     last = len(design.points) - max(int(_HOLDOUT_SHARE * len(design.points)), 2)
     early, late = design.split(last)

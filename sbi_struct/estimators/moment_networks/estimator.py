@@ -11,27 +11,27 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from sbi_struct._compile import jit, simulator_jit
-from sbi_struct.estimators.base import Found
-from sbi_struct.estimators.fit import Fit
-from sbi_struct.estimators.matching.coordinates import Coordinates, saved_bounds
-from sbi_struct.estimators.matching.fit import MatchingFit
-from sbi_struct.estimators.matching.fresh import check_fresh, fresh_count
-from sbi_struct.estimators.matching.search import MOST_PILOTS, Search
-from sbi_struct.estimators.matching.weighting import checked_weighting, fixed_whitener
-from sbi_struct.estimators.matching.workable import workable
+from sbi_struct.core.compilation import jit, simulator_jit
+from sbi_struct.core.errors import DataError
+from sbi_struct.core.options import check_count
+from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.moment_networks import nets
-from sbi_struct.estimators.neural import NeuralEstimator, default_budget
-from sbi_struct.estimators.screening import Screen
+from sbi_struct.inference.estimator import Found
+from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.matching.coordinates import Coordinates, saved_bounds
+from sbi_struct.inference.matching.fit import MatchingFit
+from sbi_struct.inference.matching.fresh import check_fresh, fresh_count
+from sbi_struct.inference.matching.search import MOST_PILOTS, Search
+from sbi_struct.inference.matching.weighting import checked_weighting, fixed_whitener
+from sbi_struct.inference.matching.workable import workable
+from sbi_struct.inference.neural import NeuralEstimator, default_budget
+from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import require_names
-from sbi_struct.model.errors import DataError
 from sbi_struct.model.flags import flag
-from sbi_struct.model.options import check_count
-from sbi_struct.model.seeds import generator
 from sbi_struct.networks.heads import fit_baseline
 from sbi_struct.networks.mlp import MLP
-from sbi_struct.networks.warp import Warp, fit_warp, off_trend
+from sbi_struct.numerics.warp import Warp, fit_warp, off_trend
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.simulations import Simulations
 
@@ -73,12 +73,12 @@ class MomentNetworks(NeuralEstimator):
         if self.check_simulations is not None:
             check_count("check_simulations", self.check_simulations, least=0)
 
-    def _fit(
+    def learn(
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
     ) -> Found:
         if simulations is None:  # a mean takes fewer to learn than a posterior
             simulations = default_budget(model) // 3
-        sample = self._training_set(model, simulations, seed, progress, posterior=False)
+        sample = self.training_set(model, simulations, seed, progress, posterior=False)
         screen, noisy = sample.screen, sample.noisy
         fixed_whitener(self.weighting, screen)  # refuses bad weights before the training
         size, fresh = len(screen.kept), self.check_simulations
@@ -86,8 +86,8 @@ class MomentNetworks(NeuralEstimator):
         if fresh and noisy:
             check_fresh("check_simulations, unless 0,", fresh, size)
 
-        coordinates = Coordinates(model._space, _REACH)
-        positions = coordinates.of_scores(sample.scores[sample.ok])
+        coordinates = Coordinates(model.space, _REACH)
+        positions = coordinates.of_z(sample.z[sample.ok])
         x = ((positions - _centre(coordinates)) / _unit(coordinates)).astype(np.float32)
         rows = np.union1d(range(min(len(x), _WARP_ROWS)), _extremes(sample.statistics))
         warp = fit_warp(sample.statistics[rows], off_trend(x[rows]), screen.conditions)
@@ -97,7 +97,7 @@ class MomentNetworks(NeuralEstimator):
         baselines = nets.stacked([fit_baseline(x[fold != k], y[fold != k]) for k in range(count)])
         start = nets.stacked([MLP([x.shape[1], *self.hidden, size], rng) for _ in range(count)])
         label = "Training the moment networks"
-        trained, history = self._train(
+        trained, history = self.train(
             nets.folds_loss, start, baselines, (x, y, fold), rng, label, progress, stacked=True
         )
         frames = nets.stacked([(_centre(coordinates), _unit(coordinates))] * count)
@@ -114,18 +114,18 @@ class MomentNetworks(NeuralEstimator):
             "pilots": (positions[:MOST_PILOTS], sample.statistics[:MOST_PILOTS]),
             "fresh": fresh if noisy else 2 * (fresh > 0),
             "noisy": noisy,
-            "bounds": model._space.bounds,
-            "workable": workable(coordinates.of_scores(sample.scores), sample.ok),
+            "bounds": model.space.bounds,
+            "workable": workable(coordinates.of_z(sample.z), sample.ok),
         }, {"accuracy": accuracy, "training": history}
 
-    def _simulates_later(self) -> str | None:
+    def simulates_later(self) -> str | None:
         return None if self.check_simulations == 0 else "check_simulations=0"
 
-    def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
+    def assemble(self, model: BaseModel, **parts: Any) -> Fit:
         screen, members, fresh = parts["screen"], parts["members"], parts["fresh"]
         (warp, unwarp), (positions, statistics) = parts["warps"], parts["pilots"]
-        bounds = saved_bounds(model._space, parts)
-        coordinates = Coordinates(model._space, _REACH, parts.get("workable"), bounds)
+        bounds = saved_bounds(model.space, parts)
+        coordinates = Coordinates(model.space, _REACH, parts.get("workable"), bounds)
         moments = nets.NetMap(model, screen, coordinates, members, warp, self.starts, fresh)
         search = Search(moments, screen, positions, statistics, self.weighting, self.starts)
         unknown = None if fresh else "check_simulations is 0"
@@ -146,7 +146,7 @@ class MomentNetworksFit(MatchingFit):
         JAX can compile, batch and differentiate this function. A statistic that was dropped as
         redundant is NaN.
         """
-        shapes = self.model._space.layout.shapes
+        shapes = self.model.space.layout.shapes
         require_names(shapes, list(params.keys()), "params has no entry")
         parts = [jnp.asarray(params[name], float) for name in shapes]
         for (name, shape), part in zip(shapes.items(), parts, strict=True):
@@ -157,7 +157,7 @@ class MomentNetworksFit(MatchingFit):
                 )
         statistics, outside = self._map(parts)
         flag(_OUTSIDE, outside)
-        return self._screen.layout.split(statistics)
+        return self.screen.layout.split(statistics)
 
 
 def _expected(

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.estimators.criterion import whitener_of
-from sbi_struct.estimators.matching.compiled import CompiledMap
-from sbi_struct.estimators.matching.coordinates import Coordinates
-from sbi_struct.estimators.matching.fresh import fewer_if, simulate_fresh, simulate_resamples
-from sbi_struct.estimators.matching.moment_map import Noise
-from sbi_struct.estimators.screening import Screen
+from sbi_struct.inference.gmm import whitener_of
+from sbi_struct.inference.matching.compiled import CompiledMap
+from sbi_struct.inference.matching.coordinates import Coordinates
+from sbi_struct.inference.matching.fresh import fewer_if, simulate_fresh, simulate_resamples
+from sbi_struct.inference.matching.moment_map import Noise
+from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mlp import MLP
-from sbi_struct.networks.warp import Warp
+from sbi_struct.numerics.warp import Warp
 
 _MARGIN = 3.5  # of slopes over ripples; a direction needs 3 to count as resolved
 _WIDEST = 0.1  # prior sds
@@ -92,7 +92,7 @@ class NetMap(CompiledMap):
         fresh: int,
     ) -> None:
         super().__init__(coordinates, _surrogate, members, starts)
-        self._model, self._screen, self.warp, self._fresh = model, screen, warp, fresh
+        self.model, self.screen, self.warp, self._fresh = model, screen, warp, fresh
         self.error_source = (
             f"the nets' level corrected by {fresh:,} simulations at the estimate"
             if fresh
@@ -109,10 +109,10 @@ class NetMap(CompiledMap):
             errors = (self.members - 2) * np.mean((predicted[:, 1:] - predicted[:, :1]) ** 2, 1)
             pairs = zip(given, errors.astype(float), strict=True)
             return [Noise(own, np.diag(error), 0 * error, []) for own, error in pairs]
-        values, screen = self.coordinates.values_of(positions), self._screen
+        values, screen = self.coordinates.values_of(positions), self.screen
         count, noises = fewer_if(rough, self._fresh, screen), []
         for row, fresh in enumerate(
-            simulate_fresh(self._model, screen, self.warp, values, seeds, count)
+            simulate_fresh(self.model, screen, self.warp, values, seeds, count)
         ):
             sampling = screen.sampled(fresh.covariance) if given is None else given[row]
             error = fresh.covariance / fresh.worked
@@ -123,4 +123,4 @@ class NetMap(CompiledMap):
 
     def resample(self, position: np.ndarray, count: int, seed: int) -> np.ndarray:
         value = self.coordinates.values_of(position)
-        return simulate_resamples(self._model, self._screen, value, count, seed)
+        return simulate_resamples(self.model, self.screen, value, count, seed)

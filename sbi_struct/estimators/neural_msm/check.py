@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 
 from sbi_struct.networks.heads import Gaussian
-from sbi_struct.networks.small import solve_lower
+from sbi_struct.numerics.linear_algebra import solve_lower
 
 _MOST_BIAS = 0.25  # sds of the moments
 _MOST_SD_RATIO = 1.25
@@ -30,22 +30,22 @@ class Correction(NamedTuple):
     whitener: np.ndarray
 
     @classmethod
-    def none(cls, scores: int, moments: int) -> "Correction":
-        zeros = np.zeros(moments), np.zeros((moments, scores))
-        return cls(np.zeros(scores), np.eye(scores), *zeros, np.eye(moments))
+    def none(cls, z: int, moments: int) -> "Correction":
+        zeros = np.zeros(moments), np.zeros((moments, z))
+        return cls(np.zeros(z), np.eye(z), *zeros, np.eye(moments))
 
-    def __call__(self, moments: Gaussian, score: Array) -> Gaussian:
-        place = jnp.clip(jnp.sum(self.axes * (score - self.centre), -1), -_REACH, _REACH)
+    def __call__(self, moments: Gaussian, z: Array) -> Gaussian:
+        place = jnp.clip(jnp.sum(self.axes * (z - self.centre), -1), -_REACH, _REACH)
         shift, old = self.shift + jnp.sum(self.slopes * place, -1), moments.whitener.astype(float)
         mean = moments.mean + solve_lower(old, shift)
         return Gaussian(mean, jnp.sum(self.whitener[:, :, None] * old, 1))
 
 
-def fit_correction(scores: np.ndarray, residuals: np.ndarray) -> Correction:
+def fit_correction(z: np.ndarray, residuals: np.ndarray) -> Correction:
     """From whitened residuals, which have mean 0 and covariance I if the emulator is right."""
     n, size = residuals.shape
-    centre, axes = scores.mean(0), _whitener(np.atleast_2d(np.cov(scores.T)))
-    place = ((scores - centre) @ axes.T).clip(-_REACH, _REACH)
+    centre, axes = z.mean(0), _whitener(np.atleast_2d(np.cov(z.T)))
+    place = ((z - centre) @ axes.T).clip(-_REACH, _REACH)
     design = np.column_stack([np.ones(n), place])
     coefficients = np.linalg.solve(
         design.T @ design + np.eye(design.shape[1]), design.T @ residuals

@@ -47,15 +47,15 @@ class Emulator(NamedTuple):
             outer + jnp.sum(turns * ramp, -1) / 2,
         )
 
-    def unbent(self, score: Array) -> tuple[Gaussian, Array]:
-        score = score.astype(jnp.float32)
-        output = self.weights.net(score)
+    def unbent(self, z: Array) -> tuple[Gaussian, Array]:
+        z = z.astype(jnp.float32)
+        output = self.weights.net(z)
         odds = 10 * output[..., -1]  # scaled, so that a sharp boundary is learned quickly
-        return gaussian_head(self.baseline, score, output), odds
+        return gaussian_head(self.baseline, z, output), odds
 
-    def __call__(self, score: Array) -> tuple[Gaussian, Array]:
+    def __call__(self, z: Array) -> tuple[Gaussian, Array]:
         """The distribution of the bent moments, and the log odds that a simulation succeeds."""
-        plain, odds = self.unbent(score)
+        plain, odds = self.unbent(z)
         mean, slope = self.bend(plain.mean)
         return Gaussian(mean, plain.whitener / slope[..., None, :]), odds
 
@@ -69,14 +69,14 @@ def initial_weights(
 
 
 def emulator_loss(
-    weights: Weights, baseline: Baseline, scores: Array, moments: Array, ok: Array
+    weights: Weights, baseline: Baseline, z: Array, moments: Array, ok: Array
 ) -> Array:
     emulator = Emulator(weights, baseline, None)
-    (predicted, odds), (bent, slope) = emulator(scores), emulator.bend(moments)
+    (predicted, odds), (bent, slope) = emulator(z), emulator.bend(moments)
     fit = predicted.log_density(bent) + jnp.log(slope).sum(-1)
     loss = -jnp.mean(jnp.where(ok, fit + jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)))
     # Only the bend is asked to even out the variances; the net must go on reporting them.
-    plain = jax.lax.stop_gradient(emulator.unbent(scores)[0])
+    plain = jax.lax.stop_gradient(emulator.unbent(z)[0])
     log_sds = jnp.log(emulator.bend(plain.mean)[1]) - jnp.log(
         jnp.diagonal(plain.whitener, axis1=1, axis2=2)
     )

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct._compile import jit
-from sbi_struct.estimators.base import Found
-from sbi_struct.estimators.fit import Fit
-from sbi_struct.estimators.neural import NeuralEstimator, TrainingSet
+from sbi_struct.core.compilation import jit
+from sbi_struct.core.errors import ModelError
+from sbi_struct.core.options import check_chains, check_choice, check_count
+from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.neural_msm.emulator import Emulator, emulator_loss, initial_weights
 from sbi_struct.estimators.neural_msm.likelihood import Context
 from sbi_struct.estimators.neural_msm.moments import (
@@ -18,11 +18,11 @@ from sbi_struct.estimators.neural_msm.moments import (
     NeuralMoments,
     PlainMoments,
 )
+from sbi_struct.inference.estimator import Found
+from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.neural import NeuralEstimator, TrainingSet
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.errors import ModelError
 from sbi_struct.model.model import Model
-from sbi_struct.model.options import check_chains, check_choice, check_count
-from sbi_struct.model.seeds import generator
 from sbi_struct.networks.heads import fit_baseline, gaussian_loss, gaussian_outputs
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.simulation.batching import map_batches
@@ -73,7 +73,7 @@ class NeuralMSM(NeuralEstimator):
             check_count("check_simulations, unless 0,", self.check_simulations, least=100)
         check_chains(self.chains, self.draws)
 
-    def _simulates_later(self) -> str | None:
+    def simulates_later(self) -> str | None:
         return (
             "check_simulations=0 and exact=False" if self.check_simulations or self.exact else None
         )
@@ -85,23 +85,23 @@ class NeuralMSM(NeuralEstimator):
                 "Leave it out, or write the model in JAX."
             )
 
-    def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
+    def assemble(self, model: BaseModel, **parts: Any) -> Fit:
         from sbi_struct.estimators.neural_msm.fit import NeuralMSMFit  # imports BlackJAX
 
         self._check_exact(model)
         return NeuralMSMFit(self, model, **parts)
 
-    def _fit(
+    def learn(
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
     ) -> Found:
         self._check_exact(model)
-        sample = self._training_set(model, simulations, seed, progress)
+        sample = self.training_set(model, simulations, seed, progress)
         rng = generator(seed, "neural msm")
         histories: dict[str, pd.DataFrame] = {}
         moments: Moments
         if self.moments == "raw":
             moments = PlainMoments.of(sample.statistics, None)
-        elif sample.statistics.shape[1] <= model._space.dimension:  # nothing to reduce
+        elif sample.statistics.shape[1] <= model.space.dimension:  # nothing to reduce
             moments = PlainMoments.of(sample.statistics, sample.screen.scaler)
         else:
             moments, histories["training"] = self._train_moments(sample, rng, progress)
@@ -113,13 +113,13 @@ class NeuralMSM(NeuralEstimator):
     def _train_moments(
         self, sample: TrainingSet, rng: np.random.Generator, progress: bool
     ) -> tuple[NeuralMoments, pd.DataFrame]:
-        x, scores = (
+        x, z = (
             sample.screen.scaler(sample.statistics),
-            sample.scores[sample.ok].astype(np.float32),
+            sample.z[sample.ok].astype(np.float32),
         )
-        net = MLP([x.shape[1], *self.hidden, gaussian_outputs(scores.shape[1])], rng)
-        baseline, label = fit_baseline(x, scores), "Training the neural moments"
-        net, history = self._train(gaussian_loss, net, baseline, (x, scores), rng, label, progress)
+        net = MLP([x.shape[1], *self.hidden, gaussian_outputs(z.shape[1])], rng)
+        baseline, label = fit_baseline(x, z), "Training the neural moments"
+        net, history = self.train(gaussian_loss, net, baseline, (x, z), rng, label, progress)
         return NeuralMoments(sample.screen.scaler, net, baseline), history
 
     def _train_emulator(
@@ -131,11 +131,11 @@ class NeuralMSM(NeuralEstimator):
         targets[sample.ok] = map_batches(
             lambda *rows: _blurred(moments, *rows), (sample.statistics, noise), 2048
         )
-        scores = sample.scores.astype(np.float32)
-        baseline = fit_baseline(scores[sample.ok], targets[sample.ok])
-        weights = initial_weights(scores.shape[1], self.hidden, size, self.moments != "raw", rng)
-        data, label = (scores, targets, sample.ok), "Training the emulator"
-        weights, history = self._train(emulator_loss, weights, baseline, data, rng, label, progress)
+        z = sample.z.astype(np.float32)
+        baseline = fit_baseline(z[sample.ok], targets[sample.ok])
+        weights = initial_weights(z.shape[1], self.hidden, size, self.moments != "raw", rng)
+        data, label = (z, targets, sample.ok), "Training the emulator"
+        weights, history = self.train(emulator_loss, weights, baseline, data, rng, label, progress)
         failure_rate = None if sample.ok.all() else 1 - sample.ok.mean()
         return Emulator(weights, baseline, failure_rate), history
 

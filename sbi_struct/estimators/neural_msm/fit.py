@@ -8,17 +8,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct._compile import jit, quick_jit, simulator_jit
-from sbi_struct.estimators.fit import Fit
+from sbi_struct.core.compilation import jit, quick_jit, simulator_jit
+from sbi_struct.core.seeds import key_data
 from sbi_struct.estimators.neural_msm import likelihood
 from sbi_struct.estimators.neural_msm.check import Correction, check_emulator, fit_correction
 from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
 from sbi_struct.estimators.neural_msm.likelihood import Context, Source, Target
-from sbi_struct.estimators.sampler import Sampler
-from sbi_struct.estimators.screening import Screen
+from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.sampler import Sampler
+from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
-from sbi_struct.model.seeds import key_data
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.run import simulate_each
@@ -54,17 +54,17 @@ class NeuralMSMFit(Fit):
                     f"least {4 * size}, or the default."
                 )
             source = partial(likelihood.simulated, model, screen.kept, count)
-            self._final, self._datasets_at_once = self._sampler(source, costly=True), 1
+            self._final, self.datasets_at_once = self._sampler(source, costly=True), 1
         self._whiteners = simulator_jit(jax.vmap(lambda *at: source(*at)[0].whitener, (None, 0, 0)))
 
     def _sampler(self, source: Source, costly: bool) -> Sampler:
         options = self.estimator
         criterion = partial(likelihood.log_likelihood, source, options.log_determinant)
-        workers = 1 if costly and not self.model._signature.largest_shared else None
-        return Sampler(self.model._space, criterion, options.chains, options.draws, costly, workers)
+        workers = 1 if costly and not self.model.signature.largest_shared else None
+        return Sampler(self.model.space, criterion, options.chains, options.draws, costly, workers)
 
     @property
-    def _method(self) -> str:
+    def method(self) -> str:
         options = self.estimator
         parts = [
             f"{options.moments} moments",
@@ -75,11 +75,11 @@ class NeuralMSMFit(Fit):
         return f"NeuralMSM ({', '.join(parts)})"
 
     @property
-    def _spare_moments(self) -> int:
+    def spare_moments(self) -> int:
         """Only the moments are weighted, and a net has reduced the statistics to those."""
-        return max(len(self._context.emulator.baseline.scale) - self.model._space.dimension, 0)
+        return max(len(self._context.emulator.baseline.scale) - self.model.space.dimension, 0)
 
-    def _answers(
+    def answers(
         self,
         observed: np.ndarray,
         seeds: Sequence[int],
@@ -90,7 +90,7 @@ class NeuralMSMFit(Fit):
         batch = self._final.batch_size(len(seeds))
         keys = np.stack([key_data(seed, "common shocks") for seed in seeds])
         targets: Target = map_batches(partial(_targets, context), (observed, keys), batch)
-        unchanged = Correction.none(self.model._space.dimension, targets.observed.shape[1])
+        unchanged = Correction.none(self.model.space.dimension, targets.observed.shape[1])
         targets = targets._replace(correction=_stacked([unchanged] * len(seeds)))
         if covariance is not None:
             whiteners = _given_whiteners(self._replicates, context, targets, observed, covariance)
@@ -104,7 +104,7 @@ class NeuralMSMFit(Fit):
             targets = targets._replace(correction=_stacked([check.correction for check in checks]))
             tuned = self._emulated.tune(context, targets, seeds, tuned.particles)
         if covariance is None and options.weighting == "two_step":
-            first = np.stack([_central(cloud) for cloud in tuned.particles])
+            first = np.stack([_central(particles) for particles in tuned.particles])
             whiteners = map_batches(partial(self._whiteners, context), (targets, first), batch)
             targets = targets._replace(whitener=whiteners)
             tuned = self._emulated.tune(context, targets, seeds)
@@ -119,20 +119,20 @@ class NeuralMSMFit(Fit):
         return answers
 
     def _checks(
-        self, clouds: np.ndarray, seeds: Sequence[int], unchanged: Correction, progress: bool
+        self, particles: np.ndarray, seeds: Sequence[int], unchanged: Correction, progress: bool
     ) -> list[_Check]:
         """Simulate at each dataset's posterior particles, and compare with the emulator."""
         count = self.estimator.check_simulations
-        scores = clouds[:, np.arange(count) * 7919 % clouds.shape[1]]  # a prime, to spread them
-        values = self.model._space.values_of(scores)
+        z = particles[:, np.arange(count) * 7919 % particles.shape[1]]  # a prime, to spread them
+        values = self.model.space.values_of(z)
         runs = simulate_each(
             self.model, values, seeds, "check", progress=progress and len(seeds) == 1
         )
-        statistics = np.concatenate([run.statistics for run in runs])[:, self._screen.kept]
-        flat = scores.reshape(-1, scores.shape[-1])
+        statistics = np.concatenate([run.statistics for run in runs])[:, self.screen.kept]
+        flat = z.reshape(-1, z.shape[-1])
         residuals = map_batches(partial(_residuals, self._context), (flat, statistics), 1024)
         checks = []
-        for run, at, errors in zip(runs, scores, np.split(residuals, len(runs)), strict=True):
+        for run, at, errors in zip(runs, z, np.split(residuals, len(runs)), strict=True):
             ok = np.isfinite(run.statistics).all(1) & np.isfinite(errors).all(1)
             check = _Check(unchanged, {}, [f"Near the posterior: {note}" for note in run.warnings])
             if ok.mean() < 0.99:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.estimators.criterion import discrepancy, log_criterion
 from sbi_struct.estimators.neural_msm.check import Correction
 from sbi_struct.estimators.neural_msm.emulator import Emulator
 from sbi_struct.estimators.neural_msm.moments import Moments
+from sbi_struct.inference.gmm import discrepancy, log_criterion
 from sbi_struct.model.model import Model
 from sbi_struct.networks.heads import Gaussian
 
@@ -58,34 +58,34 @@ def given_whitener(
     return discrepancy(target.observed, implied, simulations).whitener
 
 
-def emulated(context: Context, target: Target, score: Array) -> tuple[Gaussian, Array]:
+def emulated(context: Context, target: Target, z: Array) -> tuple[Gaussian, Array]:
     """The distribution of the moments, and the log probability that a simulation succeeds."""
-    moments, odds = context.emulator(score)
+    moments, odds = context.emulator(z)
     if target.correction is not None:
-        moments = target.correction(moments, score)
+        moments = target.correction(moments, z)
     fails = context.emulator.failure_rate is not None
     return moments, jax.nn.log_sigmoid(odds) if fails else jnp.zeros(())
 
 
-def residuals(context: Context, scores: Array, statistics: Array) -> Array:
+def residuals(context: Context, z: Array, statistics: Array) -> Array:
     """Simulated moments, whitened by what the emulator expects of them."""
-    return context.emulator(scores)[0].whiten(context.matched(statistics)).astype(float)
+    return context.emulator(z)[0].whiten(context.matched(statistics)).astype(float)
 
 
 def simulated(
-    model: Model, kept: np.ndarray, count: int, context: Context, target: Target, score: Array
+    model: Model, kept: np.ndarray, count: int, context: Context, target: Target, z: Array
 ) -> tuple[Gaussian, Array]:
     """The same from `count` datasets, whose shocks are common to all parameter values."""
-    most = min(2 * model._signature.batch_size, model._signature.largest_shared or count)
+    most = min(2 * model.signature.batch_size, model.signature.largest_shared or count)
     batch = max(size for size in range(1, most + 1) if count % size == 0)
 
     # One chain at a time: with chains and datasets in one batch, XLA is several times slower.
     @jax.custom_batching.sequential_vmap
     def run(key: Array, value: Array) -> Array:
         indices = jnp.arange(count, dtype=jnp.uint32)
-        return jax.lax.map(lambda i: model._run(key, i, value)[0], indices, batch_size=batch)
+        return jax.lax.map(lambda i: model.run_one(key, i, value)[0], indices, batch_size=batch)
 
-    statistics = run(target.key, model._space.value_of(score))
+    statistics = run(target.key, model.space.value_of(z))
     ok = jnp.isfinite(statistics).all(1, keepdims=True)
     moments = jnp.where(ok, context.matched(statistics[:, kept]), 0).astype(float)
     survivors = ok.sum()
@@ -97,13 +97,13 @@ def simulated(
 
 
 def log_likelihood(
-    source: Source, log_determinant: bool, context: Context, target: Target, score: Array
+    source: Source, log_determinant: bool, context: Context, target: Target, z: Array
 ) -> Array:
-    moments, log_success = source(context, target, score)
+    moments, log_success = source(context, target, z)
     if target.whitener is not None:
         moments = moments._replace(whitener=target.whitener)
     value = log_criterion(target.observed, moments, log_determinant) + log_success
     if target.fence is None:
         return value
-    beyond = jnp.abs(score - target.fence[0]) / target.fence[1] - _FENCE
+    beyond = jnp.abs(z - target.fence[0]) / target.fence[1] - _FENCE
     return value - jnp.sum(jnp.maximum(beyond, 0) ** 2) / 2

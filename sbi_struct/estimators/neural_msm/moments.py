@@ -9,7 +9,7 @@ from jax import Array
 from sbi_struct.networks.heads import Baseline, Gaussian, gaussian_head
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.scaling import Scaler
-from sbi_struct.networks.small import solve_lower
+from sbi_struct.numerics.linear_algebra import solve_lower
 
 # The moments get a little noise of their own, in posterior sds. Otherwise the moment of a
 # parameter that is not identified would be the net's own ripples, which look like information.
@@ -58,14 +58,14 @@ class PlainMoments(NamedTuple):
 
     @classmethod
     def of(cls, statistics: np.ndarray, scaler: Scaler | None) -> "PlainMoments":
-        x = statistics if scaler is None else scaler.scores(statistics)
+        x = statistics if scaler is None else scaler.normal_scores(statistics)
         centre = np.median(x, axis=0)
         spread = np.array([np.quantile(gap[gap > 0], 0.68) for gap in np.abs(x - centre).T])
         steps = np.array([np.median(np.diff(np.unique(column))) for column in x.T])
         return cls(scaler, centre, spread, np.maximum(steps / spread / 12**0.5, 1e-5))
 
     def __call__(self, statistics: Array) -> Array:
-        x = statistics if self.scaler is None else self.scaler.scores(statistics)
+        x = statistics if self.scaler is None else self.scaler.normal_scores(statistics)
         return ((x - self.centre) / self.spread).astype(jnp.float32)
 
     def blur(self, statistics: Array) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 
 from sbi_struct.estimators.nne.head import Prediction
 from sbi_struct.model.space import ParameterSpace
-from sbi_struct.networks.skew import Skew
+from sbi_struct.numerics.skew import Skew
 
 _MATCHING_ROUNDS = 12
 _MATCHED = 0.003  # sds
@@ -45,8 +45,8 @@ def draw(
         count += allowed.sum()
         if count < n:
             unit, density = bent_normals(len(unit))
-    scores, density = (np.concatenate(parts)[:n] for parts in zip(*kept, strict=True))
-    return scores, density, forced
+    z, density = (np.concatenate(parts)[:n] for parts in zip(*kept, strict=True))
+    return z, density, forced
 
 
 def _match(
@@ -57,17 +57,17 @@ def _match(
     unit: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Shift and stretch the scores, within limits, until the values have the predicted moments."""
-    score, value = space.elementwise
+    among_z, value = space.elementwise
     shift, stretch = np.zeros(space.dimension), np.ones(space.dimension)
     spread, usable, steady = scale * unit.std(0), (location, scale), None
     for _ in range(_MATCHING_ROUNDS):
         trial = location + spread * shift, scale * stretch
-        scores = trial[0] + trial[1] * unit
-        allowed = space.admitted(scores)
+        z = trial[0] + trial[1] * unit
+        allowed = space.admitted(z)
         if allowed.mean() < 0.5 / _MOST_TRIES:
             break
         usable = trial
-        values = np.ascontiguousarray(space.values_of(scores[allowed]).T[value])
+        values = np.ascontiguousarray(space.values_of(z[allowed]).T[value])
         mean, sd = values.mean(1), values.std(1) + 1e-300
         if steady is None:
             squares = ((values - mean[:, None]) / sd[:, None]) ** 2
@@ -77,6 +77,6 @@ def _match(
         ratio = np.where(steady, prediction.sd / sd, 1)
         if np.all(np.abs([gap, ratio - 1]) < _MATCHED):
             break
-        shift[score] = np.clip(shift[score] + 0.8 * gap * stretch[score], -1.5, 1.5)
-        stretch[score] = np.clip(stretch[score] * ratio**0.8, 0.5, 2)
+        shift[among_z] = np.clip(shift[among_z] + 0.8 * gap * stretch[among_z], -1.5, 1.5)
+        stretch[among_z] = np.clip(stretch[among_z] * ratio**0.8, 0.5, 2)
     return usable

@@ -8,15 +8,15 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from sbi_struct._compile import jit
-from sbi_struct.estimators.amortized import AmortizedEstimator, AmortizedFit, Task
-from sbi_struct.estimators.fit import Fit
+from sbi_struct.core.compilation import jit
+from sbi_struct.core.errors import ModelError
+from sbi_struct.core.options import check_choice
+from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.nne import head
 from sbi_struct.estimators.nne.draws import draw
+from sbi_struct.inference.amortized import AmortizedEstimator, AmortizedFit, Task
+from sbi_struct.inference.fit import Fit
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.errors import ModelError
-from sbi_struct.model.options import check_choice
-from sbi_struct.model.seeds import generator
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.results.answer import Answer
@@ -71,18 +71,18 @@ class NNE(AmortizedEstimator):
                 "or Dirichlet. Use the default head='full'."
             )
 
-    def _task(self, space: ParameterSpace, x: np.ndarray, scores: np.ndarray) -> Task:
+    def _task(self, space: ParameterSpace, x: np.ndarray, z: np.ndarray) -> Task:
         def build(hidden: tuple[int, ...], rng: np.random.Generator) -> MLP:
             return MLP([x.shape[1], *hidden, head.outputs(self.head, space.dimension)], rng)
 
-        values = space.values_of(scores)
+        values = space.values_of(z)
         if self.head == "mean":
             spread = np.ptp(np.quantile(values, [0.25, 0.75], axis=0), axis=0)
             return Task(build, head.Loss(head.mean_loss, (space, tuple(spread))), (x, values))
-        data = x, scores.astype(np.float32), values
+        data = x, z.astype(np.float32), values
         return Task(build, head.Loss(head.posterior_loss, (space,)), data)
 
-    def _assemble(self, model: BaseModel, **parts: Any) -> Fit:
+    def assemble(self, model: BaseModel, **parts: Any) -> Fit:
         return NNEFit(self, model, **parts)
 
 
@@ -90,16 +90,16 @@ class NNEFit(AmortizedFit):
     def __init__(self, estimator: NNE, model: BaseModel, **parts: Any) -> None:
         super().__init__(estimator, model, **parts)
         predict = _predict_mean if estimator.head == "mean" else _predict
-        self._predict = partial(predict, self._reported._space)
+        self._predict = partial(predict, self.reported.space)
 
-    def _answers(
+    def answers(
         self,
         observed: np.ndarray,
         seeds: Sequence[int],
         covariance: np.ndarray | None,
         progress: bool,
     ) -> list[Answer]:
-        space, x = self._reported._space, self._scaler(observed)
+        space, x = self.reported.space, self._scaler(observed)
         predicted = [
             map_batches(partial(self._predict, net, self._baseline), [x], _BATCH)
             for net in self._nets
@@ -117,10 +117,10 @@ class NNEFit(AmortizedFit):
                 draw(space, jax.tree.map(lambda part, row=row: part[row], one), each, rng)
                 for one in predicted
             ]
-            scores, density, forced = zip(*parts, strict=True)
+            z, density, forced = zip(*parts, strict=True)
             # Interleaved, so that any stretch of the draws holds every net's.
-            pooled = np.stack(scores, 1).reshape(1, -1, space.dimension)[:, :count]
+            pooled = np.stack(z, 1).reshape(1, -1, space.dimension)[:, :count]
             stats = {"lp": np.stack(density, 1).reshape(1, -1)[:, :count]}
             warnings = [_FORCED] * any(forced)
-            answers.append(Answer.from_scores(space, pooled, sample_stats=stats, warnings=warnings))
+            answers.append(Answer.from_z(space, pooled, sample_stats=stats, warnings=warnings))
         return answers

@@ -18,7 +18,7 @@ from jax import Array
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline, pairs, unit_triangle
 from sbi_struct.networks.mlp import MLP
-from sbi_struct.networks.skew import Skew
+from sbi_struct.numerics.skew import Skew
 
 _OUTLIER = 6.0  # sds past which the moment loss levels off, as a posterior may have no variance
 
@@ -31,8 +31,8 @@ class Shape(NamedTuple):
     skew: Skew
     root: Array  # the Cholesky factor of the correlation matrix
 
-    def log_density(self, scores: Array) -> Array:
-        unit = (scores - self.location) / self.scale
+    def log_density(self, z: Array) -> Array:
+        unit = (z - self.location) / self.scale
         normal = self.skew.straighten(unit)
         white = jax.scipy.linalg.solve_triangular(self.root, normal[..., None], lower=True)[..., 0]
         spread = self.scale * jnp.diagonal(self.root, axis1=-2, axis2=-1)
@@ -75,18 +75,18 @@ def predict(space: ParameterSpace, net: MLP, baseline: Baseline, x: Array) -> Pr
         root / jnp.linalg.norm(root, axis=-1, keepdims=True),
     )
     # The moments are learned as corrections to what the shape implies, so they are free of units.
-    score, value = space.elementwise
+    z, value = space.elementwise
     fixed = jax.lax.stop_gradient(shape)
     spread = fixed.skew.bend(np.array([-1, 1], np.float32)[:, None, None])
     ends = (fixed.location + fixed.scale * spread).astype(float)
     low, high = jax.vmap(jax.vmap(space.value_of))(ends)[..., value]
     half = jnp.maximum((high - low) / 2, 1e-12 * jnp.abs(high) + 1e-100)
-    mean = (low + high) / 2 + half * offset[:, score]
-    return Prediction(shape, mean, half * jnp.exp(log_ratio[:, score]))
+    mean = (low + high) / 2 + half * offset[:, z]
+    return Prediction(shape, mean, half * jnp.exp(log_ratio[:, z]))
 
 
 def posterior_loss(
-    space: ParameterSpace, net: MLP, baseline: Baseline, x: Array, scores: Array, values: Array
+    space: ParameterSpace, net: MLP, baseline: Baseline, x: Array, z: Array, values: Array
 ) -> Array:
     shape, mean, sd = predict(space, net, baseline, x)
     miss = jnp.abs(values[:, space.elementwise[1]] - mean) / sd
@@ -94,7 +94,7 @@ def posterior_loss(
     square = capped**2 * (1 + 2 * jnp.log(jnp.maximum(miss, _OUTLIER) / _OUTLIER))
     moments = jnp.sum(jnp.log(sd) + square / 2, -1)
     # Both parts are trained, but only the shape's is reported and validated: it has no units.
-    return jnp.mean(moments - jax.lax.stop_gradient(moments) - shape.log_density(scores))
+    return jnp.mean(moments - jax.lax.stop_gradient(moments) - shape.log_density(z))
 
 
 def predict_mean(space: ParameterSpace, net: MLP, baseline: Baseline, x: Array) -> Array:

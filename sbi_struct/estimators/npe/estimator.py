@@ -6,11 +6,11 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
-from sbi_struct.estimators.amortized import AmortizedEstimator, Design, Task
-from sbi_struct.estimators.neural import TrainingSet
+from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.estimators.npe.fit import NPEFit
+from sbi_struct.inference.amortized import AmortizedEstimator, Design, Task
+from sbi_struct.inference.neural import TrainingSet
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.options import check_choice, check_count
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mixture import Mixture
@@ -44,8 +44,8 @@ class NPE(AmortizedEstimator):
             if self.head != "mixture":
                 raise ValueError("components has an effect only with head='mixture'.")
 
-    def _usual_schedule(self, n: int) -> Schedule:
-        usual = super()._usual_schedule(n)
+    def usual_schedule(self, n: int) -> Schedule:
+        usual = super().usual_schedule(n)
         return replace(usual, steps=max(usual.steps, _LEAST_STEPS))
 
     def _designs(self, sample: TrainingSet) -> list[Design]:
@@ -58,7 +58,7 @@ class NPE(AmortizedEstimator):
             return [*usual, Design(tuple(2 * width for width in self.hidden), plain)]
         return [*usual, *(one._replace(scaler=plain) for one in usual)]
 
-    def _task(self, space: ParameterSpace, x: np.ndarray, scores: np.ndarray) -> Task:
+    def _task(self, space: ParameterSpace, x: np.ndarray, z: np.ndarray) -> Task:
         components = _COMPONENTS // (1 + (x.shape[1] > _MANY_STATISTICS))  # as two nets are trained
 
         def build(hidden: tuple[int, ...], rng: np.random.Generator) -> Any:
@@ -70,15 +70,15 @@ class NPE(AmortizedEstimator):
             return Flow.start(sizes, space.dimension, rng)
 
         warm_up = _plain_loss if self.head == "mixture" else None
-        return Task(build, _loss, (x, scores.astype(np.float32)), warm_up)
+        return Task(build, _loss, (x, z.astype(np.float32)), warm_up)
 
-    def _assemble(self, model: BaseModel, **parts: Any) -> NPEFit:
+    def assemble(self, model: BaseModel, **parts: Any) -> NPEFit:
         return NPEFit(self, model, **parts)
 
 
-def _loss(net: Any, baseline: Baseline, x: Array, scores: Array) -> Array:
-    return -net.log_density(baseline, x, scores).mean()
+def _loss(net: Any, baseline: Baseline, x: Array, z: Array) -> Array:
+    return -net.log_density(baseline, x, z).mean()
 
 
-def _plain_loss(net: Mixture, baseline: Baseline, x: Array, scores: Array) -> Array:
-    return -net.log_density(baseline, x, scores, plain=True).mean()
+def _plain_loss(net: Mixture, baseline: Baseline, x: Array, z: Array) -> Array:
+    return -net.log_density(baseline, x, z, plain=True).mean()

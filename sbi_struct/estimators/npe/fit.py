@@ -10,10 +10,10 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
-from sbi_struct._compile import jit
-from sbi_struct.estimators.amortized import AmortizedFit
+from sbi_struct.core.compilation import jit
+from sbi_struct.core.seeds import generator
+from sbi_struct.inference.amortized import AmortizedFit
 from sbi_struct.model.observed import named_rows
-from sbi_struct.model.seeds import generator
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
@@ -25,8 +25,8 @@ _MUCH_FORBIDDEN = 0.5
 
 
 @jit
-def _log_density(net: Any, baseline: Baseline, x: Array, scores: Array) -> Array:
-    return net.log_density(baseline, x, scores)
+def _log_density(net: Any, baseline: Baseline, x: Array, z: Array) -> Array:
+    return net.log_density(baseline, x, z)
 
 
 @jit
@@ -48,12 +48,12 @@ class NPEFit(AmortizedFit):
                 f"Expected simulations, as from ss.simulate; got {type(simulations).__name__}. "
                 "For one dataset, use fit.infer(data).log_prob(params)."
             )
-        space, statistics = self._reported._space, simulations._statistics_for(self.model)
+        space, statistics = self.reported.space, simulations.statistics_for(self.model)
         values, ok = (
             named_rows(simulations.parameters, space.layout),
             np.isfinite(statistics).all(1),
         )
-        x, shares = self._scaler(statistics[ok][:, self._screen.kept]), np.ones(ok.sum())
+        x, shares = self._scaler(statistics[ok][:, self.screen.kept]), np.ones(ok.sum())
         if space.constraint is not None:
             rng = generator(0, "allowed share")
             shares[:] = [space.admitted(self._candidates(row, rng)).mean() for row in x]
@@ -62,8 +62,8 @@ class NPEFit(AmortizedFit):
             found[ok] = self._in_units(x, values[ok]) - np.log(shares.clip(_LEAST_SHARE))
         return pd.Series(found, simulations.parameters.index, name="log_prob")
 
-    def _of_scores(self, x: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        rows = np.broadcast_to(x, (len(scores), x.shape[-1])), scores.astype(np.float32)
+    def _of_z(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        rows = np.broadcast_to(x, (len(z), x.shape[-1])), z.astype(np.float32)
         each = [
             map_batches(partial(_log_density, net, self._baseline), rows, _BLOCK, workers=1)
             for net in self._nets
@@ -72,14 +72,14 @@ class NPEFit(AmortizedFit):
 
     def _in_units(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The ratio of posterior to prior is the same for scores and for values."""
-        space = self._reported._space
-        inside, scores = space.contains(values), np.nan_to_num(space.scores_of(values))
-        ratio = self._of_scores(x, scores) + (scores**2 + np.log(2 * np.pi)).sum(1) / 2
+        space = self.reported.space
+        inside, z = space.contains(values), np.nan_to_num(space.z_of_rows(values))
+        ratio = self._of_z(x, z) + (z**2 + np.log(2 * np.pi)).sum(1) / 2
         return np.where(inside, ratio + space.log_prior(values), -np.inf)
 
     def _candidates(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Scores from all the nets in turn, whatever the constraint."""
-        size = self._reported._space.dimension
+        size = self.reported.space.dimension
         normal = rng.standard_normal((len(self._nets), _BLOCK, size), np.float32)
         parts = [
             _draw(net, self._baseline, x, noise, rng.random(_BLOCK))
@@ -87,32 +87,32 @@ class NPEFit(AmortizedFit):
         ]
         return np.stack(jax.device_get(parts), 1).reshape(-1, size).astype(float)
 
-    def _answers(
+    def answers(
         self,
         observed: np.ndarray,
         seeds: Sequence[int],
         covariance: np.ndarray | None,
         progress: bool,
     ) -> list[Answer]:
-        return list(map(self._answer, self._scaler(observed), seeds))
+        return list(map(self.answer, self._scaler(observed), seeds))
 
-    def _answer(self, x: np.ndarray, seed: int) -> Answer:
-        space, rng, count = self._reported._space, generator(seed, "draws"), self.estimator.draws
+    def answer(self, x: np.ndarray, seed: int) -> Answer:
+        space, rng, count = self.reported.space, generator(seed, "draws"), self.estimator.draws
         kept, tried, found = [], 0, 0
         while found < count:
-            scores = self._candidates(x, rng)
-            kept.append(scores[np.isfinite(scores).all(1) & space.admitted(scores)])
-            tried, found = tried + len(scores), found + len(kept[-1])
+            z = self._candidates(x, rng)
+            kept.append(z[np.isfinite(z).all(1) & space.admitted(z)])
+            tried, found = tried + len(z), found + len(kept[-1])
             if tried >= 10 / _LEAST_SHARE and found < _LEAST_SHARE * tried:
                 message = (
                     "The net places these data where the constraint forbids, so there is no "
                     "estimate. Check the data against the model and its constraint."
                 )
                 return Answer.none(space, message)
-        scores, share = np.concatenate(kept)[:count], found / tried
-        answer = Answer.from_scores(space, scores[None])
+        z, share = np.concatenate(kept)[:count], found / tried
+        answer = Answer.from_z(space, z[None])
         answer.log_prob = lambda values: self._in_units(x, values) - np.log(share)
-        answer.complete = lambda: answer.sample_stats.update(lp=self._of_scores(x, scores)[None])
+        answer.complete = lambda: answer.sample_stats.update(lp=self._of_z(x, z)[None])
         if share < 1 - _MUCH_FORBIDDEN:
             answer.warnings.append(
                 f"The net puts {1 - share:.0%} of this posterior where the constraint forbids, so "

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct.model import archive, codec
-from sbi_struct.model.errors import DataError
+from sbi_struct.core import archive, codec
+from sbi_struct.core.errors import DataError
 from sbi_struct.solvers import storage
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problem import Problem

@@ -12,17 +12,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct.estimators.fit import Fit
-from sbi_struct.estimators.matching.shrinkage import shrink
+from sbi_struct.core.errors import DataError, ModelError, warn
+from sbi_struct.core.options import check_count
+from sbi_struct.core.seeds import child_seed
 from sbi_struct.estimators.moment_networks.estimator import MomentNetworks
-from sbi_struct.estimators.narrowing import cut_to
 from sbi_struct.estimators.rounds.journal import Journal
+from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.matching.shrinkage import shrink
+from sbi_struct.inference.refine import cut_to
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.errors import DataError, ModelError, warn
 from sbi_struct.model.observed import observe, observed_covariance
-from sbi_struct.model.options import check_count
-from sbi_struct.model.scores import LIMIT
-from sbi_struct.model.seeds import child_seed
+from sbi_struct.model.standard_normal import LIMIT
 from sbi_struct.results.result import Result
 from sbi_struct.simulation.batching import on_devices
 from sbi_struct.simulation.run import check_model, simulate_prior
@@ -134,8 +134,8 @@ def solve_and_estimate(
     answer.warnings += [
         one for one in policy.warnings if not any(one in own for own in fit.warnings)
     ]
-    result = fit._result(observed, answer, stream, covariance)
-    result._origin["steps"] = {
+    result = fit.result(observed, answer, stream, covariance)
+    result.origin["steps"] = {
         "solve_and_estimate": f"seed {seed}, simulations {tuple(simulations)}",
         "Solver": repr(solver),
     }
@@ -162,15 +162,15 @@ class _Round:
     began: float
 
     def estimate(self, statistics: Any, covariance: Any) -> tuple[Any, ...]:
-        fit = self.estimator._fitted(self.model, self.simulations, self.seed, self.progress)
-        return fit, *fit._answer_for(None, statistics, covariance, self.seed, self.progress)
+        fit = self.estimator.fitted(self.model, self.simulations, self.seed, self.progress)
+        return fit, *fit.answer_for(None, statistics, covariance, self.seed, self.progress)
 
     def record(self, answer: Any) -> dict[str, Any]:
         seconds, count = time.perf_counter() - self.began, len(self.simulations)
         return {"seconds": seconds, "simulations": count, "estimate": answer.estimate}
 
     def shrunk(self, statistics: Any, covariance: Any) -> dict[str, Any]:
-        answer, box = self.estimate(statistics, covariance)[2], self.model._space.box
+        answer, box = self.estimate(statistics, covariance)[2], self.model.space.box
         if answer.criterion is not None:
             box = shrink(answer.criterion, self.progress)[0]
         return self.record(answer) | {"box": box}
@@ -210,12 +210,12 @@ def _pooled(model: BaseModel, runs: list[Simulations]) -> Simulations:
     """Earlier draws that fall within the present bounds are draws from the present prior."""
     parameters = pd.concat([one.parameters for one in runs], ignore_index=True)
     statistics = pd.concat([one.statistics for one in runs], ignore_index=True)
-    inside = model._space.contains(parameters.to_numpy())
+    inside = model.space.contains(parameters.to_numpy())
     return Simulations(parameters[inside], statistics[inside], runs[-1].warnings)
 
 
 def _bounds(model: BaseModel) -> pd.DataFrame:
-    space, paired = model._space, model._space.elementwise[1]
+    space, paired = model.space, model.space.elementwise[1]
     ends = space.bounds.astype(float)
     if space.box is not None:
         ends[:, paired] = space.values_of(np.outer([-LIMIT, LIMIT], np.ones(space.dimension)))[

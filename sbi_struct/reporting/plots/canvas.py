@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from sbi_struct.model.errors import missing_names, quoted
+from sbi_struct.core.errors import missing_names, quoted
 
 Figure = Any  # Matplotlib's, which is slow to import
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct.model.errors import DataError, missing_names
+from sbi_struct.core.errors import DataError, missing_names
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.observed import named_elements
 from sbi_struct.reporting.plots.canvas import (
@@ -46,7 +46,7 @@ def posteriors(
     marks = {} if truth is None else _marks(truth, list(results.values()))
     priors: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     for result in results.values():
-        space = result._model._space.whole
+        space = result.model.space.whole
         if set(space.layout.labels) - set(priors):
             draws = space.values_of(space.draw(_PRIOR_DRAWS, 0, "plot")).T
             for label, prior, bounds in zip(
@@ -73,7 +73,7 @@ def posteriors(
 
 
 def _marks(truth: Any, results: list[Result]) -> dict[str, Any]:
-    layouts = [result._origin["model"]._space.layout for result in results]
+    layouts = [result.origin["model"].space.layout for result in results]
     labels = [label for layout in layouts for label in layout.labels]
     shapes = {name: shape for layout in layouts for name, shape in layout.shapes.items()}
     vectors = Layout({name: shape for name, shape in shapes.items() if shape})
@@ -87,9 +87,9 @@ def _one(
     axis: Any, result: Result, table: Any, label: str, grid: Any, height: float, style: Any
 ) -> None:
     j, row = table.index.get_loc(label), table.loc[label]
-    if (values := result._answer.values) is not None:
+    if (values := result.answer.values) is not None:
         axis.plot(
-            grid, _density(values[..., j].ravel(), grid, result._model._space.bounds[:, j]), **style
+            grid, _density(values[..., j].ravel(), grid, result.model.space.bounds[:, j]), **style
         )
         return
     ends = np.clip(row[["lower", "estimate", "upper"]].to_numpy(float), grid[0], grid[-1])
@@ -141,11 +141,13 @@ def pairs(result: Result, parameters: Names = None) -> Figure:
 
 def _by_arviz(kind: str, result: Result, parameters: Names) -> Figure:
     check_posterior(result, f"A {kind} plot", _NO_DRAWS)
-    columns = dict(zip(result.covariance.index, np.moveaxis(result._values(), -1, 0), strict=True))
+    columns = dict(
+        zip(result.covariance.index, np.moveaxis(result.stacked_draws(), -1, 0), strict=True)
+    )
     labels = selected(list(columns), parameters)
     if kind == "pair" and len(labels) < 2:
         raise ValueError("A pair plot needs two parameters or more. Use ss.plots.posteriors.")
-    if kind == "rank" and len(result._values()) < 2:
+    if kind == "rank" and len(result.stacked_draws()) < 2:
         raise ValueError(
             f"A rank plot compares Markov chains, and {result.method} gives independent draws. To "
             "test those, use ss.calibration."

@@ -1,0 +1,1 @@
+"""Errors, options, seeds, compilation, progress, worker processes and the file format."""

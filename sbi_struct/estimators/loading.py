@@ -1,0 +1,36 @@
+"""Opening a saved file."""
+
+import os
+from typing import Any
+
+from sbi_struct.core import archive
+from sbi_struct.core.errors import DataError, warn
+from sbi_struct.inference import storage as fits
+from sbi_struct.solvers import storage as policies
+from sbi_struct.solvers.policy import Policy
+
+_STORE = (
+    "is part of a store of simulations. Pass its folder to ss.simulate(model, n, seed, store=)."
+)
+
+
+def load(path: str | os.PathLike[str], model: Any = None) -> Any:
+    """The fit that `fit.save` wrote, or the policy that `policy.save` did.
+
+    A file holds no code, so give the model that was fitted or the problem that was solved. A fit
+    that needs no further simulation opens without one, and then infers from `statistics=`.
+    """
+    if os.path.isdir(path):
+        raise DataError(f"'{os.fspath(path)}' is a folder, not a saved file. Perhaps it {_STORE}")
+    header, arrays = archive.read(path)
+    if header.get("kind") == "fit":
+        return fits.load(path, header, arrays, model)
+    if header.get("kind") in ("store", "rows"):
+        raise DataError(f"'{os.fspath(path)}' {_STORE}")
+    if header.get("kind") == "round":
+        raise DataError(
+            f"'{os.fspath(path)}' is part of a run of ss.solve_and_estimate. Rerun that."
+        )
+    policy = Policy(model, *policies.load(path, model))
+    warn(policy.warnings)
+    return policy

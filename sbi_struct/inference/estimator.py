@@ -1,0 +1,105 @@
+"""What every estimator has in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.core.errors import ModelError, warn
+from sbi_struct.core.options import check_count
+from sbi_struct.inference.fit import Fit
+from sbi_struct.model.base import NO_SIMULATOR, BaseModel
+from sbi_struct.simulation.cluster import using
+from sbi_struct.simulation.run import check_budget, check_model
+from sbi_struct.simulation.simulations import Simulations
+
+# A fit's parts, with its "screen", and its tables.
+Found = tuple[dict[str, Any], dict[str, pd.DataFrame]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimator(ABC):
+    """An immutable set of options."""
+
+    def fit(
+        self,
+        model: BaseModel,
+        simulations: int | Simulations | None = None,
+        seed: int = 0,
+        progress: bool = True,
+        *,
+        executor: Any = None,
+    ) -> Fit:
+        """Do all the work that needs no observed data.
+
+        Args:
+            simulations: A count of datasets to simulate, or runs from `ss.simulate`. By default
+                a count is chosen from the number of parameters.
+            executor: A Dask `Client` to simulate on.
+        """
+        check_model(model)
+        check_count("seed", seed, least=0)
+        if simulations is not None and not isinstance(simulations, Simulations):
+            if isinstance(simulations, Mapping) or np.ndim(simulations):
+                raise ValueError(
+                    "The second argument of fit is a count of simulations, or runs from "
+                    "ss.simulate. Observed data goes to infer, as in fit(model).infer(data)."
+                )
+            check_budget(model, simulations)
+        if model.simulate is None:
+            if not isinstance(simulations, Simulations):
+                raise ModelError(NO_SIMULATOR)
+            self.check_without_simulator()
+            model = simulations.described(model)
+        with using(executor):
+            fit = self.fitted(model, simulations, seed, progress)
+        warn(fit.warnings)
+        return fit
+
+    def fitted(
+        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
+    ) -> Fit:
+        parts, diagnostics = self.learn(model, simulations, seed, progress)
+        origin: dict[str, Any] = {"seed": seed, "simulations": simulations}
+        if isinstance(simulations, Simulations):
+            origin |= {"simulations": "given", "their_seed": simulations.seed}
+        fit = self.restored(model, parts, parts["screen"].warnings, diagnostics, origin)
+        fit.inherit_doubts()
+        return fit
+
+    @abstractmethod
+    def learn(
+        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
+    ) -> Found:
+        """All that was learned, as values that a file can hold, and the tables about it."""
+
+    @abstractmethod
+    def assemble(self, model: BaseModel, **parts: Any) -> Fit:
+        """The fit from its parts, whether they are new, from a file or from another process."""
+
+    def restored(
+        self,
+        model: BaseModel,
+        parts: dict[str, Any],
+        warnings: list[str],
+        diagnostics: dict[str, pd.DataFrame],
+        origin: dict[str, Any],
+    ) -> Fit:
+        fit = self.assemble(model, **parts)
+        fit.parts, fit.origin = parts, origin
+        fit.warnings, fit.diagnostics = list(warnings), dict(diagnostics)
+        return fit
+
+    def simulates_later(self) -> str | None:
+        """If `infer` runs the simulator, the way to do without."""
+        return None
+
+    def check_without_simulator(self) -> None:
+        if remedy := self.simulates_later():
+            raise ModelError(
+                f"{type(self).__name__} runs the simulator in infer, and this model has none. "
+                f"Give the whole model, or fit with {remedy}."
+            )

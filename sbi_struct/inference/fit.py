@@ -1,0 +1,274 @@
+"""What every fit can do: infer, refine and save."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.core.errors import quoted, warn
+from sbi_struct.core.options import check_count
+from sbi_struct.core.progress import progress_bar
+from sbi_struct.core.seeds import child_seed
+from sbi_struct.inference import storage
+from sbi_struct.inference.measured import Measured
+from sbi_struct.inference.refine import OTHER_DATA, narrowed
+from sbi_struct.inference.screening import Screen
+from sbi_struct.inference.warnings import review_posterior
+from sbi_struct.model.base import BaseModel
+from sbi_struct.model.observed import observe_and_review, observe_many, observed_covariance
+from sbi_struct.model.solutions import accuracy_table, solver_note
+from sbi_struct.results.answer import Answer
+from sbi_struct.results.result import Result
+from sbi_struct.simulation.cluster import using
+from sbi_struct.simulation.simulations import Simulations
+
+if TYPE_CHECKING:
+    from sbi_struct.inference.estimator import Estimator
+
+
+class Fit(ABC):
+    """An estimator made ready for one model. `infer` never changes it.
+
+    Attributes:
+        model: The model that was fitted.
+        estimator: The options that it was fitted with.
+        warnings: What fitting found. Every result repeats these.
+        diagnostics: Tables on the quality of the fit, by name.
+    """
+
+    takes_covariance: ClassVar[bool] = True
+    datasets_at_once = 256  # that a study passes to `answers`; 1 where each is slow
+
+    parts: dict[str, Any]
+    origin: dict[str, Any]  # the arguments of `fit`
+    identity: dict[str, Any] | None = None  # of the model, as a file holds it
+    notes: tuple[str, ...] = ()  # printed under every result
+
+    def __init__(self, estimator: "Estimator", model: BaseModel, screen: Screen) -> None:
+        self.estimator, self.model = estimator, model
+        self.warnings: list[str] = []
+        self.diagnostics: dict[str, pd.DataFrame] = {}
+        self.screen = screen
+        self.reported = model  # with only the parameters that results hold
+
+    def __repr__(self) -> str:
+        return f"Fit({self.method}; {self.screen.simulations:,} simulations of {self.model!r})"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `ss.load(path, model)` opens. It holds no code and no dataset."""
+        storage.save(path, self)
+
+    def inherit_doubts(self) -> None:
+        """Take over the model's warnings, and the errors of any policy that it rests on."""
+        self.warnings = list(dict.fromkeys([*self.warnings, *self.model.warnings]))
+        if accuracy := self.model.accuracy:
+            self.diagnostics["solver"] = accuracy_table(accuracy)
+
+    def shipping_recipe(self) -> tuple[Any, ...]:
+        return self.estimator.restored, (self.model, self.parts, self.warnings, {}, self.origin)
+
+    def infer(
+        self,
+        data: Any = None,
+        seed: int = 0,
+        *,
+        statistics: Any = None,
+        covariance: Any = None,
+        clusters: int | None = None,
+        progress: bool = True,
+        executor: Any = None,
+    ) -> Result:
+        """Estimate the parameters from one dataset.
+
+        Args:
+            data: What `simulate` returns, or its NumPy or pandas twin.
+            statistics: In place of the data, its statistics as a dict or Series.
+            covariance: The sampling covariance of the statistics, for the estimators that match
+                moments. By default it comes from the model.
+            clusters: The number of clusters, or independent observations, that `covariance` was
+                measured from. Intervals then allow for its noise. One from `ss.stats` knows it.
+            executor: A Dask `Client`, for the estimators that simulate here.
+        """
+        with using(executor):
+            observed, answer = self.answer_for(
+                data, statistics, covariance, seed, progress, clusters
+            )
+        result = self.result(observed, answer, seed, covariance)
+        warn(result.warnings[len(self.warnings) :])  # fit raised the others
+        return result
+
+    def infer_many(
+        self, datasets: Any = None, seed: int = 0, *, statistics: Any = None, progress: bool = True
+    ) -> list[Result] | dict[Any, Result]:
+        """`infer` with this seed for each of many datasets, in batches.
+
+        Args:
+            datasets: A list of datasets, or a dict of them, which gives a dict of results.
+            statistics: In place of those, a list or dict of statistics, or a DataFrame with a row
+                for each dataset.
+        """
+        check_count("seed", seed, least=0)
+        rows = observe_many(self.model, datasets, statistics)
+        observed, reviews = np.array([row.statistics for row in rows.values()]), iter(rows.values())
+        results: list[Result] = []
+        with progress_bar("Inferring", len(rows), progress) as bar:
+            for start in range(0, len(rows), self.datasets_at_once):
+                batch = observed[start : start + self.datasets_at_once]
+                answers = self.answers(batch[:, self.screen.kept], [seed] * len(batch), None, False)
+                for answer, row in zip(answers, reviews, strict=False):
+                    answer.warnings[:0] = row.warnings
+                    results.append(self.result(row.statistics, _completed(answer), seed))
+                bar.update(len(batch))
+        by_name = dict(zip(rows, results, strict=True))
+        if warned := [k for k, one in by_name.items() if len(one.warnings) > len(self.warnings)]:
+            first = by_name[warned[0]].warnings[len(self.warnings)]
+            count = f"{len(warned):,} of {len(rows):,} results have warnings"
+            warn([f"{count}: {quoted(warned)}. Read each one's; the first is: {first}"])
+        return (
+            by_name
+            if isinstance(statistics if datasets is None else datasets, Mapping)
+            else results
+        )
+
+    def support_warnings(self, observed: np.ndarray) -> list[str]:
+        outside = self.screen.review(observed)
+        return outside if self.model.space.box is None else [f"{m} {OTHER_DATA}" for m in outside]
+
+    def result(
+        self, observed: np.ndarray, answer: Answer, seed: int, covariance: Any = None
+    ) -> Result:
+        if (errors := self.diagnostics.get("solver")) is not None:
+            answer.diagnostics["solver"] = errors
+            answer.notes.append(solver_note(errors))
+        answer.notes += self.notes
+        answer.warnings = [
+            *self.warnings,
+            # A program that only `infer` compiles is checked only then.
+            *(message for message in self.model.warnings if message not in self.warnings),
+            *self.support_warnings(observed),
+            *answer.warnings,
+            *review_posterior(self.reported.space, answer),
+        ]
+        given = "" if covariance is None else ", with a given covariance"
+        origin = self.made_by({"infer": f"seed {seed}{given}"})
+        # Not the fit itself, whose compiled programs a list of results would keep alive.
+        rebuild, arguments = self.shipping_recipe()
+        origin |= {"rebuild": partial(rebuild, *arguments), "seed": seed}
+        return Result(self.method, self.reported, observed, answer, origin)
+
+    def made_by(self, later: dict[str, str]) -> dict[str, Any]:
+        """What a report needs in order to say how something was made from this fit."""
+        origin, steps = self.origin, {}
+        while origin:  # back through each refine
+            name = f"refine {origin['depth']}" if origin.get("depth") else "fit"
+            steps[name] = f"seed {origin['seed']}, {_budget_in_words(origin)}"
+            origin = origin.get("from", {})
+        steps = {**dict(reversed(steps.items())), "Simulations": f"{self.screen.simulations:,}"}
+        return {"estimator": self.estimator, "model": self.model, "steps": steps | later}
+
+    def refine(
+        self,
+        data: Any = None,
+        simulations: int | None = None,
+        seed: int = 0,
+        *,
+        statistics: Any = None,
+        covariance: Any = None,
+        clusters: int | None = None,
+        progress: bool = True,
+        executor: Any = None,
+    ) -> "Fit":
+        """A new fit, with a fresh budget spent on the part of the prior that the data leaves.
+
+        The new fit targets the same posterior more accurately, for these data only. Its `model`
+        draws from the narrowed prior.
+        """
+        if isinstance(simulations, Simulations):
+            raise ValueError(
+                "refine chooses where to simulate, so simulations must be a count, not finished "
+                "runs."
+            )
+        with using(executor):
+            _, answer = self.answer_for(data, statistics, covariance, seed, progress, clusters)
+            refined = self.refined(answer, simulations, child_seed(seed, "refine"), progress)
+        earlier = {"from": self.origin, "depth": self.origin.get("depth", 0) + 1}
+        refined.origin |= {"seed": seed, **earlier}
+        return refined
+
+    def refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> "Fit":
+        return self.estimator.fit(
+            narrowed(self.model, answer, self.reported), simulations, seed, progress
+        )
+
+    def answer_for(
+        self,
+        data: Any,
+        statistics: Any,
+        covariance: Any,
+        seed: int,
+        progress: bool,
+        clusters: int | None = None,
+    ) -> tuple[np.ndarray, Answer]:
+        check_count("seed", seed, least=0)
+        observed, warnings = observe_and_review(self.model, data, statistics)
+        kept, measured = self.screen.kept, None
+        if covariance is None and clusters is not None:
+            raise ValueError("clusters describes a covariance that you give. Pass that too.")
+        if covariance is not None:
+            if not self.takes_covariance:
+                raise ValueError(
+                    f"{type(self.estimator).__name__} learns the spread of the statistics from "
+                    "the model and cannot use a covariance. Leave it out, or use NeuralMSM, "
+                    "GPSurrogate or SMM."
+                )
+            matrix = observed_covariance(self.model, covariance, statistics)
+            measured = Measured.of(covariance, clusters, len(kept), self.spare_moments)
+            covariance = self.screen.select_covariance(
+                matrix * (measured.factor if measured else 1)
+            )
+        (answer,) = self.answers(observed[None, kept], [seed], covariance, progress)
+        answer.given, answer.measured = covariance, measured
+        answer.warnings[:0] = warnings
+        _completed(answer)
+        if measured:
+            answer.notes.append(measured.note)
+            answer.warnings += measured.warnings
+        return observed, answer
+
+    @property
+    def spare_moments(self) -> int:
+        """How many more statistics than parameters are weighted by a given covariance's inverse."""
+        return max(len(self.screen.kept) - self.model.space.dimension, 0)
+
+    @property
+    @abstractmethod
+    def method(self) -> str: ...
+
+    @abstractmethod
+    def answers(
+        self,
+        observed: np.ndarray,
+        seeds: Sequence[int],
+        covariance: np.ndarray | None,
+        progress: bool,
+    ) -> list[Answer]:
+        """An answer for each row of kept statistics, which depends on that row and seed alone."""
+
+
+def _budget_in_words(origin: dict[str, Any]) -> str:
+    if origin["simulations"] is None:
+        return "the default budget"
+    if origin["simulations"] != "given":
+        return f"{origin['simulations']:,} simulations"
+    seed = origin.get("their_seed")
+    return "given simulations" if seed is None else f"runs from ss.simulate with seed {seed}"
+
+
+def _completed(answer: Answer) -> Answer:
+    if answer.complete is not None:
+        answer.complete()
+    return answer

@@ -1,0 +1,84 @@
+"""Adaptive shrinkage of the bounds (Duarte and Fonseca 2026, appendix A.9.2)."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sbi_struct.inference.matching.inference import sandwich
+from sbi_struct.inference.matching.landscape import Curve, Landscape, runs
+
+_POINTS = 31
+_LEAST_VOLUME = 0.05
+_LEAST_RISE = 25.0  # five standard errors, so that no confidence interval is cut
+_SHARPNESS = 3.0  # sds across the folds
+_RECENT, _CLOSEST_SHARE = 500, 0.1
+
+
+def shrink(landscape: Landscape, progress: bool) -> tuple[np.ndarray, pd.DataFrame]:
+    """The new box, as probabilities of the whole prior, and a table of what became of each side.
+
+    Each interval is where its curve stays within a common rise of its minimum. The rise is the
+    least that keeps 5% of the volume and every plausible point.
+    """
+    coordinates = landscape.search.moments.coordinates
+    space, (low, high) = coordinates.space, landscape.extent
+    curves = landscape.curves(list(range(space.dimension)), _POINTS, progress)
+    sharp = np.array([_sharp(curve) for curve in curves]) & ~sandwich(landscape.solution).weak
+    plausible = _plausible(landscape).clip(low, high)
+    box = np.stack([low, high])
+    for rise in _LEAST_RISE * 1.1 ** np.arange(400):
+        trial = np.array([_interval(curve, rise) for curve in curves]).T
+        trial = np.where(sharp, trial, box)
+        contained = ((trial[0] <= plausible) & (plausible <= trial[1])).all()
+        if contained and np.prod((trial[1] - trial[0]) / (high - low)) >= _LEAST_VOLUME:
+            box = trial
+            break
+
+    cut = np.stack([box[0] > low, box[1] < high])
+    before = np.outer([0.0, 1.0], np.ones(space.dimension)) if space.box is None else space.box
+    after = np.where(cut, special.ndtr(space.whole.z_of_rows(coordinates.values_of(box))), before)
+    table = pd.DataFrame(index=pd.Index(space.z_layout.labels, name="parameter"))
+    among_z, among_values = space.elementwise
+    values = space.whole.values_of(special.ndtri(after).clip(-40, 40))
+    ends = np.full(after.shape, np.nan)
+    ends[:, among_z] = np.where(
+        after[:, among_z] % 1 == 0, space.bounds[:, among_values], values[:, among_values]
+    )
+    table["lower"], table["upper"] = ends
+    table["outcome"] = np.select(
+        [cut.any(0), ~sharp], ["shrunk", "identification guard"], "containment guard"
+    )
+    return after, table
+
+
+def _sharp(curve: Curve) -> bool:
+    """The identification guard: the curve must rise by more than the folds disagree."""
+    finite = np.isfinite(curve.losses).all(1)
+    if finite.sum() < 3:
+        return False
+    places, losses = curve.places[finite], curve.losses[finite]
+    even = np.linspace(places[0], places[-1], _POINTS)
+    rises = np.stack([np.interp(even, places, one - one.min()) for one in losses.T], 1)
+    doubt = np.median(rises.std(1))
+    return bool(np.quantile(np.median(rises, axis=1), 0.9) > max(_SHARPNESS * doubt, _LEAST_RISE))
+
+
+def _interval(curve: Curve, rise: float) -> tuple[float, float]:
+    """The span of every member's stretch around its own minimum, out to the next point."""
+    ends = []
+    for losses in curve.losses.T:
+        best = losses.argmin()
+        inside = ~np.isfinite(losses) | (losses <= losses[best] + rise)
+        ends += [(a - 1, b + 1) for a, b in runs(inside) if a <= best <= b]
+    reached = np.clip(ends, 0, len(curve.places) - 1)
+    return curve.places[reached.min()], curve.places[reached.max()]
+
+
+def _plausible(landscape: Landscape) -> np.ndarray:
+    """The containment guard: the simulations that fit best, and where every search ended."""
+    search, solution = landscape.search, landscape.solution
+    warp = search.moments.warp
+    gaps = warp(search.statistics[-_RECENT:]) - warp(solution.observed)
+    order = np.argsort(((gaps @ landscape.problem.whitener.T) ** 2).sum(1))
+    closest = search.pilots[-_RECENT:][order[: int(_CLOSEST_SHARE * len(order))]]
+    return np.vstack([closest, solution.ends.position.reshape(-1, closest.shape[1])])

@@ -1,0 +1,93 @@
+"""How a simulator uses its key."""
+
+import jax
+import numpy as np
+
+from sbi_struct.core.errors import ModelError
+from sbi_struct.model.base import BaseModel
+from sbi_struct.model.model import Model
+from sbi_struct.model.program import draws_without_key
+from sbi_struct.simulation.run import simulate_at
+
+_REMEDY = "Draw every shock from the key (or rng) that simulate is given"
+IGNORED = (
+    "The simulator ignores its key: it gave the same statistics with different keys. "
+    f"{_REMEDY}, not from np.random or a fixed seed."
+)
+UNSEEDED = (
+    "The simulator does not repeat itself for the same key and parameters. "
+    f"{_REMEDY}, not from an unseeded generator. In a Model, JAX would freeze such draws."
+)
+_REUSED = (
+    "The simulator draws from one key twice, which makes those shocks dependent or equal. Unless "
+    "that is meant, give each draw its own key from jax.random.split."
+)
+_CONSTANT = (
+    "Some shocks are drawn from a constant key, so they are the same in every dataset and standard "
+    "errors leave out their noise. That is right for covariates that are observed. Otherwise draw "
+    "them from jax.random.split of the key that simulate is given."
+)
+
+
+def _runs(model: BaseModel, count: int, seeds: tuple[int, int]) -> list[np.ndarray]:
+    values = model.space.values_of(model.space.reference[:count])
+    return [simulate_at(model, values, seed, "noise").statistics for seed in seeds]
+
+
+def ignores_key(model: BaseModel) -> bool:
+    if model.simulate is None:
+        return False
+    for count in (2, 32):  # more only if needed, since discrete statistics can repeat by chance
+        first, second = _runs(model, count, (0, 1))
+        if not np.array_equal(first, second, equal_nan=True):
+            return False
+    return bool(np.isfinite(first).all(1).any())
+
+
+def repeatable(model: BaseModel) -> bool:
+    if isinstance(model, Model) and model.freezes_draws:
+        return False
+    first, second = _runs(model, 8, (0, 0))
+    both = np.isfinite(first + second)  # a timeout need not repeat
+    return np.allclose(first[both], second[both], rtol=1e-9, atol=0)
+
+
+def reused_key(model: BaseModel) -> list[str]:
+    """By JAX's own analysis, which does not cover every program."""
+    if not isinstance(model, Model):
+        return []
+    params = model.space.layout.split(model.space.values_of(model.space.reference[0]))
+    try:
+        with jax.debug_key_reuse(True):
+            jax.make_jaxpr(lambda key, p: model.simulate(key, p))(jax.random.key(0), params)
+    except jax.errors.KeyReuseError:
+        return [_REUSED]
+    except (NotImplementedError, KeyError, ValueError):
+        pass
+    return []
+
+
+def constant_key(model: BaseModel) -> list[str]:
+    """A note if some of the shocks are drawn from a key that is the same in every dataset."""
+    if not isinstance(model, Model):
+        return []
+    key, value = np.zeros(2, np.uint32), np.zeros(len(model.space.layout))
+    program = jax.make_jaxpr(model.run_one)(key, np.uint32(0), value).jaxpr
+    return [_CONSTANT] * draws_without_key(program, keyed=[True, True, False])
+
+
+def require_noise(model: BaseModel, estimator: str) -> None:
+    if ignores_key(model):
+        raise ModelError(f"{IGNORED} {estimator} needs sampling noise.")
+    require_unfrozen(model)
+
+
+def require_unfrozen(model: BaseModel) -> None:
+    """Shocks that are the same in every dataset would make every interval too narrow."""
+    if isinstance(model, Model) and model.simulate is not None and model.freezes_draws:
+        raise ModelError(UNSEEDED)
+
+
+def require_repeatable(model: BaseModel) -> None:
+    if not repeatable(model):
+        raise ModelError(f"{UNSEEDED} SMM needs the same shocks at every parameter value.")

@@ -1,0 +1,63 @@
+"""The part of the prior that one dataset leaves plausible.
+
+Cutting the prior to a box leaves the posterior unchanged as long as the box holds all of its
+mass. So the box is generous, and a posterior that comes near its wall is reported.
+"""
+
+import numpy as np
+from scipy import special
+
+from sbi_struct.core.errors import DataError, quoted
+from sbi_struct.model.base import BaseModel
+from sbi_struct.model.marginal import columns
+from sbi_struct.model.space import ParameterSpace
+from sbi_struct.results.answer import Answer
+
+_REACH = 2.2  # times the distance from the median to the 1% and 99% points: 5.1 sds of a normal
+_NOT_WORTH_CUTTING = 0.1  # a tail with less prior mass than this, relative to the box
+_WALL = 0.02  # of the box's prior mass
+_MOST_AT_WALL = 0.005  # of the posterior
+OTHER_DATA = "A refined fit serves the data it was refined on: refine the first fit on these data."
+
+
+def narrowed(model: BaseModel, answer: Answer, reported: BaseModel) -> BaseModel:
+    """A copy of the model whose prior is cut to a box around the posterior of `reported`."""
+    if answer.z is None:
+        raise DataError(
+            "refine needs a posterior to narrow the prior to, and this fit gave none for these "
+            f"data. {' '.join(answer.warnings)}"
+        )
+    space = reported.space
+    z = space.widen(answer.z.reshape(-1, space.dimension))
+    middle, tails = np.median(z, axis=0), np.quantile(z, [0.01, 0.99], axis=0)
+    low, high = middle + _REACH * (tails - middle)
+    low, high = special.ndtr([np.minimum(low, z.min(0)), np.maximum(high, z.max(0))])
+    if not np.all(high - low > 1e-9):
+        raise DataError(
+            "These data put the posterior so far in the prior's tail that there is nothing to "
+            "narrow to. Check the data's units, or widen the prior."
+        )
+    least = _NOT_WORTH_CUTTING * (high - low)
+    whole = model.space
+    box = np.outer([0.0, 1], np.ones(whole.dimension)) if whole.box is None else whole.box.copy()
+    ends = np.where(low < least, 0, low), np.where(1 - high < least, 1, high)
+    box[:, columns(whole.z_layout, space.z_layout)] = ends
+    return cut_to(model, box)
+
+
+def cut_to(model: BaseModel, box: np.ndarray) -> BaseModel:
+    return model.copy_with(space=model.space.narrowed(box))
+
+
+def wall_warnings(space: ParameterSpace, answer: Answer) -> list[str]:
+    if space.box is None or answer.z is None:
+        return []
+    place = special.ndtr(answer.z.reshape(-1, space.dimension))
+    crowded = np.stack([place < _WALL, place > 1 - _WALL]).mean(1) > _MOST_AT_WALL
+    cut = (crowded & (space.box > 0) & (space.box < 1)).any(0)
+    if not cut.any():
+        return []
+    return [
+        f"The posterior of {quoted(np.array(space.z_layout.labels)[cut])} reaches the edge of "
+        f"the region that this fit was refined to, so it is cut off. {OTHER_DATA}"
+    ]

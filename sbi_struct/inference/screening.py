@@ -1,0 +1,197 @@
+"""Sorting out simulations before any estimator uses them: failures and useless statistics."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.core.errors import DataError, ModelError, quoted
+from sbi_struct.inference.support import Reach
+from sbi_struct.model.base import BaseModel
+from sbi_struct.model.layout import Layout
+from sbi_struct.networks.scaling import Scaler, fit_scaler
+from sbi_struct.simulation.run import region, require_survivors
+
+_ROUNDING = 2e-6  # float32 leaves this much relative noise in quantities that are equal
+_EXACTNESS = 1e-4  # of its spread: how closely an equilibrium condition is held
+_ROWS = 4096
+_LEAST_SURVIVORS = 10
+
+
+@dataclass(frozen=True)
+class Screen:
+    layout: Layout
+    simulations: int
+    kept: np.ndarray  # positions of the statistics in use
+    constants: dict[int, float]
+    scaler: Scaler
+    reach: Reach
+    warnings: list[str]
+    # Of each statistic in use:
+    conditions: np.ndarray  # whether it is an equilibrium condition
+    spread: np.ndarray  # over the prior
+    grain: np.ndarray  # the usual step between its values
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.layout.labels[j] for j in self.kept]
+
+    def sampled(self, covariance: np.ndarray) -> np.ndarray:
+        """Without the conditions' variance, since their targets are exact."""
+        return covariance * np.outer(*[~self.conditions] * 2)
+
+    def floored(self, covariance: np.ndarray, units: np.ndarray | float = 1.0) -> np.ndarray:
+        """With some variance for a statistic that has none, whose weight would be infinite.
+
+        That is an exact condition, or a count that did not vary in the simulations.
+        """
+        variance = np.diagonal(covariance, axis1=-2, axis2=-1)
+        least = (units * np.where(self.conditions, _EXACTNESS * self.spread, self.grain / 30)) ** 2
+        lacking = variance <= np.where(self.conditions, least / 2, 1e-12 * least)
+        return covariance + np.eye(len(self.kept)) * (lacking * least)[..., None]
+
+    def select_covariance(self, covariance: np.ndarray) -> np.ndarray:
+        covariance = covariance[np.ix_(self.kept, self.kept)]
+        covariance += np.diag((self.conditions * _EXACTNESS * self.spread) ** 2)
+        if (exact := np.diag(covariance) <= 0).any():
+            raise DataError(
+                f"covariance gives {quoted(np.array(self.labels)[exact])} no variance. Give every "
+                "statistic its sampling variance."
+            )
+        return covariance
+
+    def changed_constants(self, observed: np.ndarray) -> dict[str, str]:
+        return {
+            self.layout.labels[j]: f"{observed[j]:.4g}, always simulated as {value:.4g}"
+            for j, value in self.constants.items()
+            if not np.isclose(observed[j], value, rtol=1e-4, atol=0 if value else 1e-12)
+        }
+
+    def review(self, observed: np.ndarray) -> list[str]:
+        """Warnings if the observed statistics are unlike every simulation."""
+        return self.reach.review(observed[self.kept], self.labels, self.changed_constants(observed))
+
+
+def screen(
+    model: BaseModel,
+    z: np.ndarray,
+    statistics: np.ndarray,
+    warnings: list[str],
+    noisy: bool = True,
+    posterior: bool = True,
+    unknowns: int | None = None,
+) -> Screen:
+    """Statistics without noise follow from one another, though their observed values do not."""
+    space, layout = model.space, model.signature.statistics
+    labels, values = np.array(layout.labels), space.values_of(z)
+    require_survivors(model, values, statistics)
+    ok = np.isfinite(statistics).all(1)
+    warnings = [*warnings, *failure_warnings(model, values, statistics)]
+    if ok.sum() < _LEAST_SURVIVORS:
+        raise ModelError(
+            f"Only {ok.sum()} of {len(ok):,} simulations gave finite statistics, too few to learn "
+            "from. Raise simulations, or narrow the prior to where the simulator works."
+        )
+
+    finite = statistics[ok]
+    constant = np.ptp(finite, axis=0) <= _constant_tolerance(finite) * np.abs(finite).max(0)
+    if constant.all():
+        raise ModelError(
+            f"Every statistic ({quoted(labels)}) is the same in all simulations. Check that "
+            "simulate uses its parameters and that summarize uses the data."
+        )
+    if constant.any():
+        warnings.append(
+            f"Statistic {quoted(labels[constant])} is constant across the simulations. It says "
+            "nothing about the parameters and is ignored; remove it from summarize."
+        )
+    varying = np.flatnonzero(~constant)
+    copies = _redundant(finite[:_ROWS, varying]) if noisy else {}
+    warnings += [
+        f"Statistic '{labels[varying[j]]}' is redundant: it follows from "
+        f"{quoted(labels[varying[sources]])}. It is ignored; remove it from summarize."
+        for j, sources in copies.items()
+    ]
+    kept = np.delete(varying, list(copies))
+    unknowns = unknowns or space.dimension
+    if posterior and len(kept) < unknowns:
+        warnings.append(
+            f"There are fewer usable statistics ({len(kept)}) than parameters ({unknowns}),"
+            " so the parameters are not all identified: in some direction the posterior is the "
+            "prior. Add statistics or fix parameters."
+        )
+    scaler = fit_scaler(finite[:, kept])
+    constants = {int(j): float(finite[0, j]) for j in np.flatnonzero(constant)}
+    reach = Reach.of(scaler, z[ok], finite[:, kept])
+    reach = reach if noisy else replace(reach, farthest=np.inf)
+    conditions = kept >= len(model.signature.observable)
+    gaps = np.abs(finite[:, kept] - np.median(finite[:_ROWS, kept], axis=0)).T
+    spread = np.array([np.quantile(gap[gap > 0][:_ROWS], 0.68) for gap in gaps])
+    grain = np.array([np.median(np.diff(np.unique(column))) for column in finite[:, kept].T])
+    return Screen(
+        layout, len(ok), kept, constants, scaler, reach, warnings, conditions, spread, grain
+    )
+
+
+def dropped(rule: Any, model: BaseModel, statistics: np.ndarray) -> np.ndarray:
+    """Which rows the user's rule, if any, calls corner datasets."""
+    if rule is None:
+        return np.zeros(len(statistics), bool)
+    labels = model.signature.statistics.labels
+    remedy = f"It gets a DataFrame of {quoted(labels)}, and must give True or False for each row."
+    try:
+        verdict = np.asarray(rule(pd.DataFrame(statistics, columns=labels, copy=True)))
+    except Exception as error:
+        raise ValueError(f"drop failed ({error!r}). {remedy}") from error
+    if verdict.dtype != bool or verdict.shape != (len(statistics),):
+        raise ValueError(f"drop returned {verdict.dtype} of shape {verdict.shape}. {remedy}")
+    return verdict
+
+
+def failure_warnings(model: BaseModel, values: np.ndarray, statistics: np.ndarray) -> list[str]:
+    bad = ~np.isfinite(statistics)
+    failed = bad.any(1)
+    if not failed.any():
+        return []
+    names = quoted(np.array(model.signature.statistics.labels)[bad.any(0)], most=3)
+    return [
+        f"Statistic {names} is NaN or infinite in {failed.sum():,} of {len(failed):,} simulations"
+        f"{region(model, values, failed)}. They were left out, which lowers the prior's weight "
+        "where simulations fail. Narrow the prior or add a constraint."
+    ]
+
+
+def _constant_tolerance(x: np.ndarray) -> np.ndarray:
+    """The relative range that rounding alone explains, in each column's own precision."""
+    with np.errstate(over="ignore"):
+        single = (x[:_ROWS] == x[:_ROWS].astype(np.float32)).all(0)
+    return np.where(single, _ROUNDING, 1e-13)
+
+
+def _redundant(x: np.ndarray) -> dict[int, list[int]]:
+    """Columns that are a monotone or a linear function of earlier ones, with those columns."""
+    ranks = np.stack([np.unique(column, return_inverse=True)[1] for column in x.T], 1)
+    centred = x - x[np.argsort(x[:, 0])[len(x) // 2]]  # a row, so that linear relations survive
+    size = np.array([np.median(np.abs(c[c != 0])) if c.any() else 1.0 for c in centred.T])
+    rows = centred / size
+    rows /= np.sqrt(1 + np.mean(rows**2, 1, keepdims=True))  # or one outlier makes all collinear
+    kept: list[int] = []
+    copies: dict[int, list[int]] = {}
+    for j, column in enumerate(rows.T):
+        mirrored = ranks[:, j].max() - ranks[:, j]
+        twins = [
+            i for i in kept if (ranks[:, i] == ranks[:, j]).all() or (ranks[:, i] == mirrored).all()
+        ]
+        if twins and len(x) >= 100:  # in fewer rows, precise statistics can agree by chance
+            copies[j] = twins[:1]
+            continue
+        if kept and column.any() and len(x) > 2 * len(kept):
+            slopes = np.linalg.lstsq(rows[:, kept], column)[0]
+            if np.linalg.norm(column - rows[:, kept] @ slopes) <= _ROUNDING * np.linalg.norm(
+                column
+            ):
+                copies[j] = [i for i, b in zip(kept, slopes, strict=True) if abs(b) > 1e-4]
+                continue
+        kept.append(j)
+    return copies

@@ -1,0 +1,56 @@
+"""Whether observed statistics lie where the simulations reached."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbi_struct.core.errors import quoted
+from sbi_struct.networks.scaling import Scaler
+
+_NEIGHBOURS = 4096
+_PROBES = 1024
+_MARGIN = 0.02  # of the simulated range, on the warped scale
+_ADVICE = (
+    "The estimates are extrapolated and should not be quoted. Check the data's units, then widen "
+    "the prior or change the model."
+)
+
+
+@dataclass(frozen=True)
+class Reach:
+    scaler: Scaler
+    bounds: np.ndarray  # [lowest or highest, statistic]
+    inputs: np.ndarray
+    farthest: float  # the largest distance from a simulation to its nearest neighbour
+
+    @classmethod
+    def of(cls, scaler: Scaler, z: np.ndarray, statistics: np.ndarray) -> "Reach":
+        inputs = scaler(statistics[:_NEIGHBOURS]).astype(float)
+        probes = inputs[:_PROBES]
+        squares = (probes**2).sum(1)[:, None] + (inputs**2).sum(1) - 2 * probes @ inputs.T
+        # Repeats at one parameter value would make neighbours look nearer than they are.
+        squares[z[: len(probes), :1] == z[: len(inputs), 0]] = np.inf
+        farthest = float(np.sqrt(max(squares.min(1).max(), 0)))
+        return cls(scaler, np.stack([statistics.min(0), statistics.max(0)]), inputs, farthest)
+
+    def review(self, observed: np.ndarray, labels: list[str], outside: dict[str, str]) -> list[str]:
+        """`outside` describes statistics that are already known to be out of range."""
+        (low, high), place = self.scaler.warp(self.bounds), self.scaler.warp(observed)
+        beyond = np.maximum(low - place, place - high) > _MARGIN * (high - low)
+        outside = outside | {
+            labels[j]: f"{observed[j]:.4g}, simulated from {self.bounds[0, j]:.4g} to "
+            f"{self.bounds[1, j]:.4g}"
+            for j in np.flatnonzero(beyond)
+        }
+        if outside:
+            listed = "; ".join(f"'{label}' is {where}" for label, where in outside.items())
+            return [f"The data lies outside everything simulated: {listed}. {_ADVICE}"]
+        gaps = (self.inputs - self.scaler(observed)) ** 2
+        nearest = gaps[gaps.sum(1).argmin()]
+        if np.sqrt(nearest.sum()) > max(1.5 * self.farthest, 1.0):
+            worst = np.array(labels)[nearest >= nearest.max() / 4]
+            return [
+                "The data lies outside everything simulated: each statistic is in range, but no "
+                f"simulation comes near this combination, above all in {quoted(worst)}. {_ADVICE}"
+            ]
+        return []

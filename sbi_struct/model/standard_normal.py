@@ -1,0 +1,200 @@
+"""Maps between one prior and independent standard normal scores.
+
+Every estimator works on scores. There the prior is N(0, I) whatever its family or units, and
+every point lies inside the support.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+from scipy import special
+
+from sbi_struct.core.compilation import jit
+from sbi_struct.core.errors import ModelError
+from sbi_struct.model.support import declared_bounds, elementwise_transform, unwrapped
+
+LIMIT = 7.0  # beyond this score, a probability is too near 1 for a float to resolve
+_KNOTS = np.linspace(-LIMIT, LIMIT, 4097)
+
+
+class ZMap(NamedTuple):
+    shape: tuple[int, ...]  # of the scores; a simplex has one score fewer than values
+    to_value: Callable[[Array], Array]
+    to_z: Callable[[Array], Array]
+    elementwise: bool  # each value is an increasing function of its own score alone
+
+
+def z_map(name: str, prior: Any) -> ZMap:
+    if not isinstance(prior, dist.Distribution):
+        raise ModelError(
+            f"The prior of '{name}' is {prior!r}, not a NumPyro distribution. Use one such as "
+            "numpyro.distributions.Uniform(0, 1), or fix the value inside simulate."
+        )
+    shape, prior = prior.shape(), unwrapped(prior)
+    if isinstance(prior, dist.Delta | dist.ImproperUniform):
+        raise ModelError(
+            f"The prior of '{name}' ({type(prior).__name__}) has no proper density. Give it a "
+            "range such as Uniform(0, 1), or fix the value inside simulate."
+        )
+    if prior.support.is_discrete:
+        raise ModelError(
+            f"The prior of '{name}' ({type(prior).__name__}) is discrete, and the estimators need "
+            "continuous parameters. Give it a continuous prior and round it inside simulate, or "
+            "fit one model for each value."
+        )
+    if not prior.event_shape:
+        return _univariate(name, prior, shape)
+    if isinstance(prior, dist.MultivariateNormal):
+        return _multivariate_normal(prior, shape)
+    if isinstance(prior, dist.Dirichlet):
+        return _dirichlet(name, prior, shape)
+    if isinstance(prior, dist.TransformedDistribution) and prior.shape() == shape:
+        base = z_map(name, prior.base_dist)
+        transform = dist.transforms.ComposeTransform(prior.transforms)
+        return ZMap(
+            base.shape,
+            lambda z: transform(base.to_value(z)),
+            lambda value: base.to_z(transform.inv(value)),
+            elementwise=False,
+        )
+    raise ModelError(
+        f"The prior of '{name}' ({type(prior).__name__}) is not supported. Use univariate "
+        "distributions, MultivariateNormal, Dirichlet or transforms of these, and build the "
+        "quantity from them inside simulate."
+    )
+
+
+def _univariate(name: str, prior: Any, shape: tuple[int, ...]) -> ZMap:
+    if isinstance(prior, dist.Normal):
+        return ZMap(
+            shape,
+            lambda z: prior.loc + prior.scale * z,
+            lambda value: (value - prior.loc) / prior.scale,
+            elementwise=True,
+        )
+    if (transform := elementwise_transform(prior)) is not None:
+        return _moved(z_map(name, prior.base_dist.expand(shape)), transform)
+    if not _has_closed_quantiles(prior, shape):
+        return _tabulated(name, prior, shape)
+    return ZMap(
+        shape,
+        lambda z: prior.icdf(ndtr(jnp.clip(z, -LIMIT, LIMIT))),
+        lambda value: jnp.clip(ndtri(prior.cdf(value)), -LIMIT, LIMIT),
+        elementwise=True,
+    )
+
+
+def _moved(base: ZMap, transform: Any) -> ZMap:
+    """The quantiles of a transformed prior are its base's, in reverse if the transform falls."""
+    low, high = (transform(base.to_value(jnp.full(base.shape, side))) for side in (-1.0, 1.0))
+    sign = jnp.where(high < low, -1.0, 1.0)
+    return ZMap(
+        base.shape,
+        lambda z: transform(base.to_value(sign * z)),
+        lambda value: sign * base.to_z(transform.inv(value)),
+        elementwise=True,
+    )
+
+
+def _has_closed_quantiles(prior: Any, shape: tuple[int, ...]) -> bool:
+    """Whether NumPyro inverts this distribution function without an iterative search."""
+    try:
+        program = str(jax.make_jaxpr(lambda q: prior.cdf(prior.icdf(q)))(np.full(shape, 0.5)))
+    except (NotImplementedError, ImportError):
+        return False
+    return not any(word in program for word in ("while[", "scan[", "igamma", "incomplete_beta"))
+
+
+def _typical(prior: Any) -> Array:
+    """The mean or, since a sampler is slow to compile, only failing that a sample median."""
+    with contextlib.suppress(NotImplementedError):
+        if np.isfinite(prior.mean).all():
+            return prior.mean
+    try:
+        return jnp.median(prior.sample(jax.random.key(0), (255,)), axis=0)
+    except ImportError:  # NumPyro draws from a truncated Student t only with TensorFlow's help
+        (low, high), base = declared_bounds(prior), prior.base_dist
+        margin = jnp.minimum(base.scale, (high - low) / 2)
+        return jnp.clip(base.loc, low + margin, high - margin)
+
+
+def _rising_bijection(support: Any) -> Any:
+    """From the real line. NumPyro's own falls where the only bound is an upper one."""
+    bijection = dist.biject_to(support)
+    if np.all(bijection(0.0) <= bijection(1.0)):
+        return bijection
+    return dist.transforms.ComposeTransform([dist.transforms.AffineTransform(0.0, -1.0), bijection])
+
+
+def _tabulated(name: str, prior: Any, shape: tuple[int, ...]) -> ZMap:
+    """Quantiles from integrating the density, on the scale where the support is the real line."""
+    bijection = _rising_bijection(prior.support)
+    centre = np.broadcast_to(bijection.inv(_typical(prior)), shape)
+    # Spaced in proportion to the distance from the centre, so the grid suits any scale.
+    steps = np.linspace(-80, 80, 80_001).reshape(-1, *[1] * len(shape))
+    spread = 1e-12 * np.abs(centre) + 1e-18
+    grid = centre + spread * np.sinh(steps)
+
+    def density(line: Array) -> Array:
+        value = bijection(line)
+        return jnp.exp(prior.log_prob(value) + bijection.log_abs_det_jacobian(line, value))
+
+    mass = np.nan_to_num(np.asarray(jit(density)(grid)), posinf=0.0) * spread * np.cosh(steps)
+    mass = (mass * (steps[1] - steps[0])).reshape(len(steps), -1)
+    if not np.all(np.abs(mass.sum(0) - 1) < 0.01):
+        raise ModelError(
+            f"The prior of '{name}' ({type(prior).__name__}) could not be integrated: it is "
+            "invalid, or puts its mass on values too extreme for a float. Use a less diffuse one."
+        )
+    mass /= mass.sum(0)
+    below, above = mass.cumsum(0) - mass / 2, mass[::-1].cumsum(0)[::-1] - mass / 2
+    z = np.where(below < above, special.ndtri(below), -special.ndtri(above)).clip(-40, 40)
+    columns = zip(z.T, grid.reshape(len(steps), -1).T, strict=True)
+    table = jnp.asarray(np.stack([np.interp(_KNOTS, *column) for column in columns]))
+
+    def to_value(z: Array) -> Array:
+        place = (jnp.clip(z.ravel(), -LIMIT, LIMIT) + LIMIT) / (_KNOTS[1] - _KNOTS[0])
+        knot, row = jnp.minimum(place.astype(int), len(_KNOTS) - 2), jnp.arange(len(table))
+        left, right = table[row, knot], table[row, knot + 1]
+        return bijection((left + (place - knot) * (right - left)).reshape(shape))
+
+    def to_z(value: Array) -> Array:
+        line = bijection.inv(value).ravel()
+        return jax.vmap(jnp.interp, (0, 0, None))(line, table, _KNOTS).reshape(shape)
+
+    return ZMap(shape, to_value, to_z, elementwise=True)
+
+
+def _multivariate_normal(prior: Any, shape: tuple[int, ...]) -> ZMap:
+    inverse = np.linalg.inv(prior.scale_tril)
+    return ZMap(
+        shape,
+        lambda z: prior.loc + (prior.scale_tril @ z[..., None])[..., 0],
+        lambda value: (inverse @ (value - prior.loc)[..., None])[..., 0],
+        elementwise=False,
+    )
+
+
+def _dirichlet(name: str, prior: Any, shape: tuple[int, ...]) -> ZMap:
+    """Stick breaking: each share takes an independent Beta fraction of what is left."""
+    weight = np.broadcast_to(prior.concentration, shape)
+    rest = weight[..., ::-1].cumsum(-1)[..., ::-1][..., 1:]
+    fractions = _tabulated(name, dist.Beta(weight[..., :-1], rest), rest.shape)
+
+    def to_value(z: Array) -> Array:
+        fraction, one = fractions.to_value(z), jnp.ones((*shape[:-1], 1))
+        left = jnp.concatenate([one, jnp.cumprod(1 - fraction, -1)], -1)
+        return left * jnp.concatenate([fraction, one], -1)
+
+    def to_z(value: Array) -> Array:
+        left = jnp.cumsum(value[..., ::-1], -1)[..., ::-1]
+        return fractions.to_z((value / left)[..., :-1])
+
+    return ZMap(rest.shape, to_value, to_z, elementwise=False)

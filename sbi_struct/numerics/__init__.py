@@ -1,0 +1,1 @@
+"""Numerical methods that know no economics and no estimator."""

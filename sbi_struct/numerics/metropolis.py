@@ -1,0 +1,69 @@
+"""The Metropolis move."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc.random_walk import RWState, build_rmh
+from jax import Array
+
+from sbi_struct.core.seeds import as_key
+from sbi_struct.numerics.linear_algebra import one_at_a_time
+
+_DEGREES = 6  # of the Student t proposal; even, so that its chi-square is a sum of exponentials
+_kernel = build_rmh()
+
+
+class Proposal(NamedTuple):
+    """A random walk and an independent Student t, both shaped like the posterior."""
+
+    mean: Array
+    root: Array  # the Cholesky factor of the covariance
+    whitener: Array
+    step: Array  # the random walk's size, relative to the root
+
+
+def fit_proposal(particles: Array, step: Array) -> Proposal:
+    size = particles.shape[1]
+    covariance = jnp.cov(particles.T).reshape(size, size)
+    ridge = (1e-9 * jnp.trace(covariance) + 1e-20) * jnp.eye(size)
+    root, whitener = _factors(covariance + ridge)
+    return Proposal(particles.mean(0), root, whitener, step)
+
+
+@one_at_a_time
+def _factors(covariance: Array) -> tuple[Array, Array]:
+    root = jnp.linalg.cholesky(covariance)
+    return root, jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
+
+
+def move(
+    key: Array,
+    states: RWState,
+    log_density: Callable[[Array], Array],
+    proposal: Proposal,
+    independent: Array,
+) -> tuple[RWState, Array]:
+    """One BlackJAX step of every chain, and each one's acceptance probability."""
+    chains, size = states.position.shape
+    bits = jax.random.bits(key, (chains, 2 + size + _DEGREES // 2), jnp.uint32)
+    uniform = (bits[:, 2:] + 0.5) / 2.0**32
+    normal = jnp.sqrt(2) * jax.lax.erf_inv(2 * uniform[:, :size] - 1)
+    noise = jnp.sum(proposal.root * normal[:, None, :], -1)
+    chi_square = -2 * jnp.log(uniform[:, size:].prod(1, keepdims=True))
+    candidates = jnp.where(
+        independent,
+        proposal.mean + noise * jnp.sqrt(_DEGREES / chi_square),
+        states.position + proposal.step * noise,
+    )
+
+    def log_proposal(_: RWState, to: RWState) -> Array:
+        distance = jnp.sum(jnp.sum(proposal.whitener * (to.position - proposal.mean), -1) ** 2)
+        return jnp.where(independent, -(_DEGREES + size) / 2 * jnp.log1p(distance / _DEGREES), 0)
+
+    def one(words: Array, state: RWState, candidate: Array) -> tuple[RWState, Array]:
+        state, info = _kernel(as_key(words), state, log_density, lambda *_: candidate, log_proposal)
+        return state, info.acceptance_rate
+
+    return jax.vmap(one)(bits[:, :2], states, candidates)

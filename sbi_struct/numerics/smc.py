@@ -1,0 +1,110 @@
+"""Finding the posterior, and the proposals that suit it, by tempering a cloud of particles."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc.random_walk import RWState
+from blackjax.smc.resampling import systematic
+from jax import Array
+
+from sbi_struct.numerics.metropolis import Proposal, fit_proposal, move
+
+_KEPT_SHARE = 0.3  # of the particles, in effect, at each rise in temperature
+_ACCEPTANCE = 0.3
+_MOST_STAGES = 80
+_SETTLING_STAGES = 2
+_MOST_THINNING = 5  # for each parameter
+
+
+class Tuned(NamedTuple):
+    """JAX arrays inside compiled code, and NumPy arrays with a row for each dataset outside."""
+
+    particles: Any  # roughly a sample of the posterior
+    proposal: Proposal
+    independent_share: Array  # of the moves
+    thinning: Any
+    found: Any  # whether the particles reached the posterior
+
+
+class _Stage(NamedTuple):
+    number: Array
+    power: Array  # of the likelihood
+    settled: Array  # stages made at full power
+    particles: Array
+    step: Array
+    jumps: Array  # mean squared move, [random walk or independent, score]
+    alive: Array
+
+
+def log_prior(z: Array) -> Array:
+    return -0.5 * jnp.sum(z**2, -1)
+
+
+def tune(
+    key: Array, log_likelihood: Callable[[Array], Array], particles: Array, power: float
+) -> Tuned:
+    """Raise the likelihood's power to 1, from `particles` that follow the given power.
+
+    A cloud finds narrow and multiple modes that a few chains would miss, and it measures the
+    posterior's shape in a few wide steps, which vectorise well.
+    """
+    count, size = particles.shape
+    moves = 2 * (2 + size // 4)
+
+    def advance(stage: _Stage) -> _Stage:
+        keys = jax.random.split(jax.random.fold_in(key, stage.number), moves + 1)
+        fit = jax.vmap(log_likelihood)(stage.particles)
+        alive = jnp.isfinite(fit)
+        gaps = jnp.where(alive, fit - fit.max(), 0.0)
+        power = _next_power(gaps, alive, stage.power)
+        weights = alive * jnp.exp((power - stage.power) * gaps)
+        chosen = systematic(keys[moves], weights / weights.sum(), count)
+        start = stage.particles[chosen]
+        proposal = fit_proposal(start, stage.step)
+
+        def sweep(i: Array, carry: tuple[RWState, Array, Array]) -> tuple[RWState, Array, Array]:
+            states, step, jumps = carry
+            moved, accepted = move(
+                keys[i],
+                states,
+                lambda z: log_prior(z) + power * log_likelihood(z),
+                proposal._replace(step=step),
+                independent=i % 2 == 1,
+            )
+            jump = jnp.mean((moved.position - states.position) ** 2, 0) / (moves // 2)
+            step *= jnp.where(i % 2, 1, jnp.exp(2 * (accepted.mean() - _ACCEPTANCE)))
+            return moved, step, jumps.at[i % 2].add(jump)
+
+        first = RWState(start, log_prior(start) + power * fit[chosen])
+        states, step, jumps = jax.lax.fori_loop(0, moves, sweep, (first, stage.step, no_jumps))
+        settled = stage.settled + (power == 1)
+        return _Stage(stage.number + 1, power, settled, states.position, step, jumps, alive.any())
+
+    def unfinished(stage: _Stage) -> Array:
+        return stage.alive & (stage.settled < _SETTLING_STAGES) & (stage.number < _MOST_STAGES)
+
+    no_jumps, zero, step = jnp.zeros((2, size)), jnp.int32(0), jnp.float64(2.38 / size**0.5)
+    start = _Stage(zero, jnp.float64(power), zero, particles, step, no_jumps, jnp.bool(True))
+    last = jax.lax.while_loop(unfinished, advance, start)
+
+    # One minus the lag-1 autocorrelation that each kind of move gives the slowest parameter.
+    walking, jumping = jnp.min(last.jumps / (2 * last.particles.var(0) + 1e-300), 1)
+    share = jnp.clip(jumping / (walking + jumping + 1e-12), 0.25, 0.8)
+    speed = share * jumping + (1 - share) * walking
+    thinning = jnp.clip(jnp.ceil(0.5 / jnp.nan_to_num(speed)), 1, _MOST_THINNING * size).astype(
+        jnp.int32
+    )
+    proposal = fit_proposal(last.particles, last.step)
+    return Tuned(last.particles, proposal, share, thinning, last.alive & (last.power == 1))
+
+
+def _next_power(gaps: Array, alive: Array, power: Array) -> Array:
+    """The highest power, on a halving grid, whose weights keep enough particles in play."""
+    typical = -jnp.sum(gaps) / alive.sum()
+    rises = jnp.minimum(2.0 ** jnp.arange(-2, 14) / jnp.maximum(typical, 1e-9), 1 - power)
+    weights = alive * jnp.exp(rises[:, None] * gaps)
+    enough = weights.sum(1) ** 2 >= _KEPT_SHARE * alive.sum() * (weights**2).sum(1)
+    rise = jnp.max(jnp.where(enough, rises, rises[0]))
+    return jnp.where(rise >= 1 - power, 1.0, power + rise)
