@@ -3,24 +3,39 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 
+Kind = TypeVar("Kind", bound=type)
+
+# The only classes that a file can name, and for each its stored name and its renamed fields.
+_CLASSES: dict[str, Any] = {}
+_STORED: dict[type, tuple[str, dict[str, str]]] = {}
+
+
+def record(name: str, /, **stored_as: str) -> Callable[[Kind], Kind]:
+    """Let files hold a dataclass, or a class with `_asdict`, under this name.
+
+    The name and the fields' names are part of the file format. A field that is renamed in the code
+    keeps its name in files through `stored_as`, as in `record("Screen", support="reach")`. A class
+    with `from_fields` is built by that, which may also bring an older file's fields up to date.
+    """
+
+    def register(kind: Kind) -> Kind:
+        _CLASSES[name], _STORED[kind] = kind, (name, stored_as)
+        return kind
+
+    return register
+
 
 def encode(value: Any, arrays: dict[str, Any], path: str) -> Any:
-    """JSON for `value`. Its arrays are added to `arrays`, with names that start with `path`.
-
-    A *record* is a dataclass or an object with `_asdict`, and is stored by class and field names.
-    """
+    """JSON for `value`. Its arrays are added to `arrays`, with names that start with `path`."""
 
     def each(items: Any) -> list[Any]:
         return [encode(item, arrays, f"{path}.{i}") for i, item in enumerate(items)]
-
-    def fields(named: dict[str, Any]) -> dict[str, Any]:
-        return {name: encode(item, arrays, f"{path}.{name}") for name, item in named.items()}
 
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and not math.isfinite(value):
@@ -37,29 +52,37 @@ def encode(value: Any, arrays: dict[str, Any], path: str) -> Any:
     if isinstance(value, pd.DataFrame):
         columns = [[column.tolist(), str(column.dtype)] for _, column in value.items()]
         return {"frame": each([columns, value.index, value.columns])}
-    if hasattr(value, "_asdict"):
-        return {"record": type(value).__name__, "fields": fields(value._asdict())}
-    if dataclasses.is_dataclass(value):
-        named = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return {"record": type(value).__name__, "fields": fields(named)}
+    if type(value) in _STORED:
+        name, stored_as = _STORED[type(value)]
+        named = {stored_as.get(key, key): item for key, item in fields_of(value).items()}
+        fields = {key: encode(item, arrays, f"{path}.{key}") for key, item in named.items()}
+        return {"record": name, "fields": fields}
     if isinstance(value, dict):
         return {"dict": each(map(list, value.items()))}
-    if isinstance(value, tuple):
+    if type(value) is tuple:
         return {"tuple": each(value)}
     if isinstance(value, list):
         return each(value)
     raise TypeError(f"A {type(value).__name__} cannot be stored ({path}).")
 
 
-def decode(tree: Any, arrays: dict[str, np.ndarray], record: Any = None) -> Any:
-    """`record(name)` gives the class, and must refuse any that it does not expect."""
+def fields_of(value: Any) -> dict[str, Any]:
+    """The fields of a dataclass or a named tuple, by name."""
+    if hasattr(value, "_asdict"):
+        return value._asdict()
+    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+
+
+def decode(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """The value that `encode` was given. The modules that define its records must be imported."""
     if isinstance(tree, list):
-        return [decode(item, arrays, record) for item in tree]
+        return [decode(item, arrays) for item in tree]
     if not isinstance(tree, dict):
         return tree
     if "record" in tree:
-        kind = record(tree["record"])
-        fields = {name: decode(item, arrays, record) for name, item in tree["fields"].items()}
+        kind = _CLASSES[tree["record"]]
+        names = {stored: name for name, stored in _STORED[kind][1].items()}
+        fields = {names.get(k, k): decode(item, arrays) for k, item in tree["fields"].items()}
         return getattr(kind, "from_fields", kind)(**fields)
     ((tag, content),) = tree.items()
     builders: dict[str, Callable[[Any], Any]] = {
@@ -72,7 +95,7 @@ def decode(tree: Any, arrays: dict[str, np.ndarray], record: Any = None) -> Any:
         "dict": dict,
         "tuple": tuple,
     }
-    return builders[tag](decode(content, arrays, record))
+    return builders[tag](decode(content, arrays))
 
 
 def _frame(columns: list[Any], index: pd.Index, names: pd.Index) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.codec import record
 from sbi_struct.core.errors import DataError, ModelError, quoted
 from sbi_struct.inference.support import Reach
 from sbi_struct.model.base import BaseModel
@@ -19,6 +20,7 @@ _ROWS = 4096
 _LEAST_SURVIVORS = 10
 
 
+@record("Screen")
 @dataclass(frozen=True)
 class Screen:
     layout: Layout

@@ -16,32 +16,8 @@ from sbi_struct.model.prior_text import prior_from, spelled_out
 from sbi_struct.simulation.identity import identity, require_names, require_same
 from sbi_struct.simulation.run import check_model
 
-# The only classes that a file can name. These names and their fields are part of the format.
-_RECORDS = {
-    "model.layout": "Layout",
-    "networks.flow": "Flow",
-    "networks.heads": "Baseline",
-    "networks.mixture": "Mixture",
-    "networks.mlp": "MLP",
-    "networks.scaling": "Scaler",
-    "numerics.warp": "Warp",
-    "estimators.gp.design": "Design",
-    "estimators.gp.estimator": "GPSurrogate",
-    "estimators.gp.process": "Processes",
-    "estimators.gp.surrogate": "Fitted Surrogate",
-    "estimators.moment_networks.estimator": "MomentNetworks",
-    "estimators.moment_networks.nets": "Member",
-    "estimators.neural_msm.emulator": "Emulator Weights",
-    "estimators.neural_msm.estimator": "NeuralMSM",
-    "estimators.neural_msm.likelihood": "Context",
-    "estimators.neural_msm.moments": "NeuralMoments PlainMoments",
-    "estimators.nne.estimator": "NNE",
-    "estimators.npe.estimator": "NPE",
-    "inference.support": "Reach",
-    "inference.screening": "Screen",
-    "estimators.smm.estimator": "SMM",
-}
-_MODULES = {name: module for module, names in _RECORDS.items() for name in names.split()}
+# Records whose modules are slow to import, and so are known only once a file needs them.
+_SLOW_RECORDS = {"Flow": "networks.flow", "Fitted": "estimators.gp.surrogate"}
 _RULE_LOST = (
     "This fit was trained without the datasets that met its drop rule, and a file cannot hold the "
     "rule. Check that the data does not meet it: if it does, the estimates should not be quoted."
@@ -76,8 +52,11 @@ def save(path: str | os.PathLike[str], fit: Any) -> None:
 
 
 def load(path: Any, header: dict[str, Any], arrays: dict[str, Any], model: BaseModel | None) -> Any:
+    for name, module in _SLOW_RECORDS.items():
+        if f"'record': '{name}'" in str(header.get("parts")):
+            importlib.import_module(f"sbi_struct.{module}")
     with archive.understood(path):
-        saved = {name: codec.decode(tree, arrays, _record) for name, tree in header.items()}
+        saved = {name: codec.decode(tree, arrays) for name, tree in header.items()}
         estimator, parts, box = saved["estimator"], saved["parts"], saved["box"]
     model = _from_file(path, saved) if model is None else model
     check_model(model)
@@ -101,10 +80,6 @@ def load(path: Any, header: dict[str, Any], arrays: dict[str, Any], model: BaseM
     fit.inherit_doubts()
     warn(fit.warnings)
     return fit
-
-
-def _record(name: str) -> Any:
-    return getattr(importlib.import_module(f"sbi_struct.{_MODULES[name]}"), name)
 
 
 def _from_file(path: Any, saved: dict[str, Any]) -> Model:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sbi_struct.core.codec import record
 from sbi_struct.core.errors import quoted
 from sbi_struct.networks.scaling import Scaler
 
@@ -16,6 +17,7 @@ _ADVICE = (
 )
 
 
+@record("Reach")
 @dataclass(frozen=True)
 class Reach:
     scaler: Scaler

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from sbi_struct.core.codec import record
 from sbi_struct.core.errors import ModelError, quoted
 
 MOST_STORED = 1_000_000  # statistics or parameters that a file may claim
 
 
+@record("Layout")
 class Layout:
     """Names and shapes, in the order the user wrote them."""
 

@@ -15,6 +15,7 @@ import numpy as np
 from flowjax import bijections
 from jax import Array
 
+from sbi_struct.core.codec import record
 from sbi_struct.networks.heads import Baseline, gaussian_outputs
 from sbi_struct.networks.mixture import Frame, log_normal, shared_frame
 from sbi_struct.networks.mlp import MLP
@@ -42,6 +43,7 @@ def _skeleton(size: int, width: int) -> tuple[Any, Any]:
     return jax.tree.structure(weights), rest
 
 
+@record("Flow")
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Flow:

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct.core.codec import record
 from sbi_struct.networks.mlp import MLP
 
 
+@record("Baseline")
 class Baseline(NamedTuple):
     """A linear regression of the targets on the inputs. The net learns only what it leaves."""
 

@@ -13,6 +13,7 @@ import numpy as np
 from flax import nnx
 from jax import Array
 
+from sbi_struct.core.codec import record
 from sbi_struct.networks.heads import Baseline, gaussian_outputs, unit_triangle
 from sbi_struct.networks.mlp import MLP, weights_of, with_weights
 from sbi_struct.numerics.linear_algebra import solve_lower
@@ -50,6 +51,7 @@ def log_normal(white: Array) -> Array:
     return -jnp.sum(white**2, -1) / 2 - white.shape[-1] * float(np.log(2 * np.pi)) / 2
 
 
+@record("Mixture")
 class Mixture(nnx.Module):
     def __init__(
         self, sizes: Sequence[int], size: int, components: int, rng: np.random.Generator

@@ -10,7 +10,10 @@ import numpy as np
 from flax import nnx
 from jax import Array
 
+from sbi_struct.core.codec import record
 
+
+@record("MLP")
 class MLP(nnx.Module):
     """A float32 net whose outputs start near zero."""
 

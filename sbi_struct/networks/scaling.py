@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from sbi_struct.core.codec import record
 from sbi_struct.numerics.warp import Warp, fit_warp
 
 _ROWS = 20_000
@@ -13,6 +14,7 @@ _LEAST_EIGENVALUE = 1e-4
 _HEAVY = 3.0  # an sd this many times what the central range implies
 
 
+@record("Scaler")
 class Scaler(NamedTuple):
     """Statistics → approximate normal scores → whitened inputs.
 

@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sbi_struct.core.codec import record
 
+
+@record("Warp")
 class Warp(NamedTuple):
     """x → asinh((x - centre) / width), standardized. Units change the numbers, not the result."""
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from sbi_struct.core.codec import record
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.simulation.run import simulate_at
 
 
+@record("Design")
 @dataclass(frozen=True)
 class Design:
     points: np.ndarray  # scores

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from sbi_struct.core.codec import record
 from sbi_struct.core.options import check_chains, check_count
 from sbi_struct.inference.estimator import Estimator, Found
 from sbi_struct.inference.fit import Fit
@@ -13,6 +14,7 @@ MOST_POINTS = 1000  # a GP's cost grows with the cube of its points
 LEAST_POINTS, REPLICATES = 10, 16
 
 
+@record("GPSurrogate")
 @dataclass(frozen=True, kw_only=True)
 class GPSurrogate(Estimator):
     """A Gaussian process for each statistic, for simulators that are costly to run.

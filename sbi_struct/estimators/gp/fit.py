@@ -84,7 +84,7 @@ class GPFit(InTurn):
         replicates: int,
     ) -> None:
         super().__init__(estimator, model, screen)
-        self._warp, self._fitted, self._replicates = warp, fitted, replicates
+        self.warp, self._fitted, self._replicates = warp, fitted, replicates
         self._sampler = Sampler(model.space, log_likelihood, estimator.chains, estimator.draws)
 
     def to_smm(self, *, weighting: Any = "optimal", starts: int = 8) -> Fit:
@@ -123,7 +123,7 @@ class GPFit(InTurn):
                 "simulate is given, or pass infer(..., covariance=...)."
             )
         if covariance is not None:
-            covariance = covariance * np.outer(*[self._warp.slope(observed)] * 2)
+            covariance = covariance * np.outer(*[self.warp.slope(observed)] * 2)
         space, rng, fitted = self.model.space, generator(seed, "gp infer"), self._fitted
         added = self.estimator.added_points(self.model)
         sizes, capacity = (
@@ -133,7 +133,7 @@ class GPFit(InTurn):
         flags: list[str] = []
 
         def locate(particles: np.ndarray, index: int) -> tuple[Target, Tuned]:
-            target = Target(self._warp(observed), fitted.correlation(particles), covariance)
+            target = Target(self.warp(observed), fitted.correlation(particles), covariance)
             return target, self._sampler.tune(
                 fitted.surrogate, _one(target), [child_seed(seed, index)]
             )
@@ -156,7 +156,7 @@ class GPFit(InTurn):
                 )
                 flags = fresh.warnings
                 fitted = fit_surrogate(
-                    fitted.design + fresh, self._warp, self.screen.kept, capacity, fitted.surrogate
+                    fitted.design + fresh, self.warp, self.screen.kept, capacity, fitted.surrogate
                 )
                 target, tuned = locate(particles, index)
                 bar.update()

@@ -38,10 +38,10 @@ class _GPMap(CompiledMap):
     warp = Unwarped()
 
     def __init__(self, fit: GPFit, learned: Learned, coordinates: Coordinates, starts: int) -> None:
-        member = learned.fitted.surrogate, fit._warp
+        member = learned.fitted.surrogate, fit.warp
         members = jax.tree.map(lambda array: np.asarray(array)[None], member)
         super().__init__(coordinates, _surrogate, jax.device_put(members), starts)
-        self._learned, self.screen, self._warp = learned, fit.screen, fit._warp
+        self._learned, self.screen, self._gp_warp = learned, fit.screen, fit.warp
 
     def _at(self, positions: np.ndarray) -> tuple[np.ndarray, ...]:
         """On the GPs' scale: the means, their variances, and one dataset's covariance."""
@@ -54,7 +54,7 @@ class _GPMap(CompiledMap):
         self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, rough: bool
     ) -> list[Noise]:
         mean, variances, modelled = self._at(positions)
-        slopes = self._warp.slope(self._warp.inverse(mean))
+        slopes = self._gp_warp.slope(self._gp_warp.inverse(mean))
         if given is None:
             given = self.screen.sampled(modelled) / slopes[:, None] / slopes[:, :, None]
         pairs = zip(given, variances / slopes**2, strict=True)
@@ -66,7 +66,7 @@ class _GPMap(CompiledMap):
             self.screen.sampled(modelled) + np.diag(variance),
             generator(seed, "bootstrap"),
         )
-        return self._warp.inverse(rng.multivariate_normal(mean, total, count))
+        return self._gp_warp.inverse(rng.multivariate_normal(mean, total, count))
 
 
 class GPPointFit(InTurn):

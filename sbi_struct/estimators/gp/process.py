@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from scipy import optimize
 
+from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import jit
 from sbi_struct.simulation.batching import local_workers
 
@@ -23,6 +24,7 @@ _START = (1.0, 0.5, -4.0)
 _BOUNDS = ((-2.5, 5.0), (-6.0, 4.0), (-9.0, 0.5))
 
 
+@record("Processes")
 class Processes(NamedTuple):
     """Fitted processes. Every field but `inputs` has a leading axis for the output."""
 

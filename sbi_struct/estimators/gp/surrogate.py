@@ -13,6 +13,7 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
+from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import jit
 from sbi_struct.estimators.gp.design import Design
 from sbi_struct.estimators.gp.process import Processes, fit_processes
@@ -26,6 +27,7 @@ _POOLED_DEGREES = 300
 _RESOLUTION = 60
 
 
+@record("Surrogate")
 class Surrogate(NamedTuple):
     means: Processes
     log_variances: Processes
@@ -86,6 +88,7 @@ def _replicated(design: Design) -> bool:
     return bool(np.mean(design.counts[design.counts > 0] > 1) > 0.5)
 
 
+@record("Fitted")
 class Fitted(NamedTuple):
     """A surrogate, with what it was fitted to."""
 

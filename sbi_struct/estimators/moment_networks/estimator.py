@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import jit, simulator_jit
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_count
@@ -43,6 +44,7 @@ _OUTSIDE = (
 )
 
 
+@record("MomentNetworks")
 @dataclass(frozen=True, kw_only=True)
 class MomentNetworks(NeuralEstimator):
     """Moment matching on nets from parameters to moments (Duarte and Fonseca 2026).

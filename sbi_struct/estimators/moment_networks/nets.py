@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct.core.codec import record
 from sbi_struct.inference.gmm import whitener_of
 from sbi_struct.inference.matching.compiled import CompiledMap
 from sbi_struct.inference.matching.coordinates import Coordinates
@@ -24,6 +25,7 @@ _WIDEST = 0.1  # prior sds
 _ROUNDS = 6
 
 
+@record("Member")
 class Member(NamedTuple):
     net: MLP
     baseline: Baseline

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct.core.codec import record
 from sbi_struct.networks.heads import Baseline, Gaussian, gaussian_head, gaussian_outputs
 from sbi_struct.networks.mlp import MLP
 
@@ -15,6 +16,7 @@ _SPAN = np.float32(0.25)
 _EVENNESS = 1.5  # the weight on even variances, against the normal log likelihood
 
 
+@record("Weights")
 class Weights(NamedTuple):
     net: MLP
     log_slopes: (
@@ -22,6 +24,7 @@ class Weights(NamedTuple):
     )  # of the bend; flat, so that the optimizer does not take it for a layer
 
 
+@record("Emulator")
 class Emulator(NamedTuple):
     """The moments are normal given the parameters, after a learned increasing bend of each.
 

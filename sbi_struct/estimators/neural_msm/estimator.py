@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.options import check_chains, check_choice, check_count
@@ -29,6 +30,7 @@ from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.simulations import Simulations
 
 
+@record("NeuralMSM")
 @dataclass(frozen=True, kw_only=True)
 class NeuralMSM(NeuralEstimator):
     """MCMC on a moment criterion, with the statistics reduced by a net (Creel 2021).

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct.core.codec import record
 from sbi_struct.estimators.neural_msm.check import Correction
 from sbi_struct.estimators.neural_msm.emulator import Emulator
 from sbi_struct.estimators.neural_msm.moments import Moments
@@ -21,6 +22,7 @@ from sbi_struct.networks.heads import Gaussian
 _FENCE = 8.0
 
 
+@record("Context")
 class Context(NamedTuple):
     moments: Moments
     emulator: Emulator

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct.core.codec import record
 from sbi_struct.networks.heads import Baseline, Gaussian, gaussian_head
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.scaling import Scaler
@@ -19,6 +20,7 @@ _BLUR = 0.05
 _FARTHEST, _WIDEST = 10.0, 3.0
 
 
+@record("NeuralMoments")
 class NeuralMoments(NamedTuple):
     """The posterior mean of the scores, as a net predicts it: one moment for each parameter."""
 
@@ -48,6 +50,7 @@ class NeuralMoments(NamedTuple):
         return gaussian_head(self.baseline, x, self.net(x))
 
 
+@record("PlainMoments")
 class PlainMoments(NamedTuple):
     """The statistics themselves, standardized, after the scaler's scores if there is one."""
 

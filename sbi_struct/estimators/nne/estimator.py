@@ -8,6 +8,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.options import check_choice
@@ -34,6 +35,7 @@ _FORCED = (
 )
 
 
+@record("NNE")
 @dataclass(frozen=True, kw_only=True)
 class NNE(AmortizedEstimator):
     """A net from statistics to the posterior's mean and covariance (Wei and Jiang 2024).

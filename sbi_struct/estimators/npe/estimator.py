@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
+from sbi_struct.core.codec import record
 from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.estimators.npe.fit import NPEFit
 from sbi_struct.inference.amortized import AmortizedEstimator, Design, Task
@@ -22,6 +23,7 @@ _MANY_STATISTICS = 32
 _LEAST_STEPS = 3000  # the weights of separate modes are slower to learn than a mean and sd
 
 
+@record("NPE")
 @dataclass(frozen=True, kw_only=True)
 class NPE(AmortizedEstimator):
     """A net from statistics to the whole posterior density, for skewed and multimodal ones.

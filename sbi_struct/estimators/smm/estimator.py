@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sbi_struct.core.codec import record
 from sbi_struct.core.options import check_choice, check_count, check_memory
 from sbi_struct.inference.estimator import Estimator, Found
 from sbi_struct.inference.fit import Fit
@@ -30,6 +31,7 @@ _EXACT = (
 )
 
 
+@record("SMM")
 @dataclass(frozen=True, kw_only=True)
 class SMM(Estimator):
     """The simulated method of moments, by bounded Levenberg-Marquardt from several starts.
