@@ -8,7 +8,7 @@ from known import NOISE, mentions, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
-from sbi_struct.inference.matching.landscape import Curve
+from sbi_struct.inference.matching.profile import Curve
 from sbi_struct.inference.matching.shrinkage import _sharp
 
 pytestmark = pytest.mark.slow

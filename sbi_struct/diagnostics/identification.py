@@ -9,8 +9,8 @@ import pandas as pd
 
 from sbi_struct.core.errors import missing_names, quoted, warn
 from sbi_struct.core.options import check_choice, check_count
-from sbi_struct.inference.matching.inference import sandwich
-from sbi_struct.inference.matching.landscape import Curve, Landscape, runs
+from sbi_struct.inference.matching.profile import Curve, ProfileCriterion, runs
+from sbi_struct.inference.matching.standard_errors import sandwich
 from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import Displayed, Table, rounded
 
@@ -47,7 +47,7 @@ class Identification(Displayed):
         return Table(f"Identification by {self.method}", rows, [note], self.warnings)
 
 
-def landscape_of(result: Result, target: str = "data") -> Landscape:
+def criterion_of(result: Result, target: str = "data") -> ProfileCriterion:
     check_result(result)
     check_choice("target", target, ("data", "model"))
     if result.answer.criterion is None:
@@ -75,9 +75,9 @@ def identification(
             pass for poor identification. "data" aims at the observed ones.
         points: Evenly spaced values of each parameter. More are added around each minimum.
     """
-    landscape = landscape_of(result, target)
+    criterion = criterion_of(result, target)
     check_count("points", points, least=5)
-    pairs, weak = held_alone(landscape), sandwich(landscape.solution).weak
+    pairs, weak = held_alone(criterion), sandwich(criterion.point).weak
     wanted = [parameters] if isinstance(parameters, str) else parameters
     wanted = list(result.covariance.index if wanted is None else wanted)
     if (unknown := missing_names(wanted, result.covariance.index)) or not wanted:
@@ -91,18 +91,18 @@ def identification(
             f"{quoted(wanted)} has a joint prior, and so no curve of its own. Name a parameter "
             "with a prior of its own."
         )
-    found = landscape.curves([j for j, _ in pairs.values()], points, progress)
+    found = criterion.curves([j for j, _ in pairs.values()], points, progress)
     rows, curves = {}, {}
     for (label, (j, k)), curve in zip(pairs.items(), found, strict=True):
         verdict, ends = _judge(curve, weak[j])
         places = values_along(
-            landscape, j, k, np.array([curve.places[curve.median.argmin()], *ends])
+            criterion, j, k, np.array([curve.places[curve.median.argmin()], *ends])
         )
         rows[label] = [result.answer.estimate[k], *places, verdict]
         losses = np.where(np.isfinite(curve.losses), curve.losses, np.nan)
         loss, band = np.median(losses, axis=1), 2 * losses.std(1, ddof=int(losses.shape[1] > 1))
         columns = {"loss": loss, "lower": np.maximum(loss - band, 0), "upper": loss + band}
-        curves[label] = pd.DataFrame(columns, values_along(landscape, j, k, curve.places))
+        curves[label] = pd.DataFrame(columns, values_along(criterion, j, k, curve.places))
     names = ["estimate", "minimum", "lower", "upper", "verdict"]
     table = pd.DataFrame.from_dict(rows, "index", columns=names).rename_axis("parameter")
 
@@ -122,9 +122,9 @@ def identification(
     return Identification(result.method, target, table, whole, warnings)
 
 
-def held_alone(landscape: Landscape) -> dict[str, tuple[int, int]]:
+def held_alone(criterion: ProfileCriterion) -> dict[str, tuple[int, int]]:
     """Label → its coordinate and its place among the values."""
-    space = landscape.search.moments.coordinates.space
+    space = criterion.search.moments.coordinates.space
     pairs = {space.layout.labels[k]: (j, k) for j, k in zip(*space.elementwise, strict=True)}
     if not pairs:
         raise ValueError(
@@ -134,10 +134,10 @@ def held_alone(landscape: Landscape) -> dict[str, tuple[int, int]]:
     return pairs
 
 
-def values_along(landscape: Landscape, j: int, k: int, places: np.ndarray) -> np.ndarray:
-    positions = np.tile(landscape.solution.position, (len(places), 1))
+def values_along(criterion: ProfileCriterion, j: int, k: int, places: np.ndarray) -> np.ndarray:
+    positions = np.tile(criterion.point.position, (len(places), 1))
     positions[:, j] = places
-    return landscape.search.moments.coordinates.values_of(positions)[:, k]
+    return criterion.search.moments.coordinates.values_of(positions)[:, k]
 
 
 def _judge(curve: Curve, weak: bool) -> tuple[str, tuple[float, float]]:

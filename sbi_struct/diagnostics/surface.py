@@ -8,8 +8,8 @@ import pandas as pd
 
 from sbi_struct.core.errors import missing_names
 from sbi_struct.core.options import check_count, check_memory
-from sbi_struct.diagnostics.identification import held_alone, landscape_of, values_along
-from sbi_struct.inference.matching.landscape import Landscape
+from sbi_struct.diagnostics.identification import criterion_of, held_alone, values_along
+from sbi_struct.inference.matching.profile import ProfileCriterion
 from sbi_struct.results.result import Result
 
 
@@ -28,25 +28,25 @@ def criterion_surface(
     `ranges` gives its two ends. `target` is as in `identification`. The table's `attrs` hold
     the `estimate` and the least loss (`minimum`), which the grid may miss.
     """
-    landscape, ranges = landscape_of(result, target), dict(ranges or {})
+    criterion, ranges = criterion_of(result, target), dict(ranges or {})
     check_count("points", points, least=2)
     check_memory("grid points", points**2, 100_000)
-    pairs = held_alone(landscape)
+    pairs = held_alone(criterion)
     if unknown := missing_names([first, second], pairs):
         raise ValueError(f"There is no parameter {unknown} with a prior of its own.")
     if first == second or set(ranges) - {first, second}:
         raise ValueError("Name two different parameters, and give ranges for those alone.")
-    fixed, labels = np.full((points, points, len(landscape.solution.position)), np.nan), []
+    fixed, labels = np.full((points, points, len(criterion.point.position)), np.nan), []
     for axis, name in enumerate((first, second)):
         j, k = pairs[name]
-        ends = _positions(landscape, name, ranges[name]) if name in ranges else landscape.extent
+        ends = _positions(criterion, name, ranges[name]) if name in ranges else criterion.extent
         grid = np.linspace(ends[0, j], ends[1, j], points)
         fixed[..., j] = np.expand_dims(grid, 1 - axis)
-        labels.append(pd.Index(values_along(landscape, j, k, grid), name=name))
+        labels.append(pd.Index(values_along(criterion, j, k, grid), name=name))
     # A sharp minimum falls between the grid's points, so the estimate is evaluated too.
     rows = fixed.reshape(points**2, -1)
-    estimate = np.where(np.isnan(rows[0]), np.nan, landscape.solution.position)
-    loss = np.median(landscape.profile(np.vstack([rows, estimate])).cost, axis=1)
+    estimate = np.where(np.isnan(rows[0]), np.nan, criterion.point.position)
+    loss = np.median(criterion.profile(np.vstack([rows, estimate])).cost, axis=1)
     loss = np.where(np.isfinite(loss), loss, np.nan)
     surface = pd.DataFrame(loss[:-1].reshape(points, -1), *labels)
     surface.attrs["minimum"] = float(np.fmin.reduce(loss))
@@ -54,9 +54,9 @@ def criterion_surface(
     return surface
 
 
-def _positions(landscape: Landscape, name: str, ends: Any) -> np.ndarray:
-    coordinates, (_, k) = landscape.search.moments.coordinates, held_alone(landscape)[name]
-    values = np.tile(coordinates.values_of(landscape.solution.position), (2, 1))
+def _positions(criterion: ProfileCriterion, name: str, ends: Any) -> np.ndarray:
+    coordinates, (_, k) = criterion.search.moments.coordinates, held_alone(criterion)[name]
+    values = np.tile(coordinates.values_of(criterion.point.position), (2, 1))
     low, high = coordinates.space.bounds[:, k]
     if np.shape(ends) != (2,) or not low <= ends[0] < ends[1] <= high:
         raise ValueError(

@@ -19,9 +19,9 @@ from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.moment_networks import nets
 from sbi_struct.inference.estimator import Found
 from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.matching.at_estimate import check_enough, default_count
 from sbi_struct.inference.matching.coordinates import Coordinates, saved_bounds
 from sbi_struct.inference.matching.fit import MatchingFit
-from sbi_struct.inference.matching.fresh import check_fresh, fresh_count
 from sbi_struct.inference.matching.search import MOST_PILOTS, Search
 from sbi_struct.inference.matching.weighting import checked_weighting, fixed_whitener
 from sbi_struct.inference.matching.workable import workable
@@ -84,9 +84,9 @@ class MomentNetworks(NeuralEstimator):
         screen, noisy = sample.screen, sample.noisy
         fixed_whitener(self.weighting, screen)  # refuses bad weights before the training
         size, fresh = len(screen.kept), self.check_simulations
-        fresh = fresh_count(model, size) if fresh is None else fresh
+        fresh = default_count(model, size) if fresh is None else fresh
         if fresh and noisy:
-            check_fresh("check_simulations, unless 0,", fresh, size)
+            check_enough("check_simulations, unless 0,", fresh, size)
 
         coordinates = Coordinates(model.space, _REACH)
         positions = coordinates.of_z(sample.z[sample.ok])
@@ -103,7 +103,7 @@ class MomentNetworks(NeuralEstimator):
             nets.folds_loss, start, baselines, (x, y, fold), rng, label, progress, stacked=True
         )
         frames = nets.stacked([(_centre(coordinates), _unit(coordinates))] * count)
-        members = nets.Member(trained, baselines, *frames)
+        members = nets.MomentNet(trained, baselines, *frames)
         predicted = map_batches(partial(jit(nets.predictions), members), [positions], 2048)
         held_out = predicted[np.arange(len(x)), fold].astype(float)
         unwarp = warp.of_means(np.var(y - held_out, axis=0))
@@ -128,7 +128,7 @@ class MomentNetworks(NeuralEstimator):
         (warp, unwarp), (positions, statistics) = parts["warps"], parts["pilots"]
         bounds = saved_bounds(model.space, parts)
         coordinates = Coordinates(model.space, _REACH, parts.get("workable"), bounds)
-        moments = nets.NetMap(model, screen, coordinates, members, warp, self.starts, fresh)
+        moments = nets.NetMoments(model, screen, coordinates, members, warp, self.starts, fresh)
         search = Search(moments, screen, positions, statistics, self.weighting, self.starts)
         unknown = None if fresh else "check_simulations is 0"
         unknown = unknown if parts["noisy"] else "The simulator ignores its key"
@@ -163,7 +163,7 @@ class MomentNetworksFit(MatchingFit):
 
 
 def _expected(
-    screen: Screen, coordinates: Coordinates, net: nets.Member, unwarp: Warp, parts: list[Array]
+    screen: Screen, coordinates: Coordinates, net: nets.MomentNet, unwarp: Warp, parts: list[Array]
 ) -> tuple[Array, Array]:
     position = coordinates.position_of(jnp.concatenate([part.ravel() for part in parts]))
     margin = 1e-3 * (coordinates.high - coordinates.low)

@@ -10,9 +10,13 @@ from jax import Array
 
 from sbi_struct.core.codec import record
 from sbi_struct.inference.gmm import whitener_of
+from sbi_struct.inference.matching.at_estimate import (
+    fewer_if,
+    simulate_at_estimates,
+    simulate_resamples,
+)
 from sbi_struct.inference.matching.compiled import CompiledMap
 from sbi_struct.inference.matching.coordinates import Coordinates
-from sbi_struct.inference.matching.fresh import fewer_if, simulate_fresh, simulate_resamples
 from sbi_struct.inference.matching.moment_map import Noise
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
@@ -26,7 +30,7 @@ _ROUNDS = 6
 
 
 @record("Member")
-class Member(NamedTuple):
+class MomentNet(NamedTuple):
     net: MLP
     baseline: Baseline
     centre: Any = 0.0  # of the positions
@@ -41,9 +45,9 @@ def stacked(parts: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *arrays: jax.device_put(np.stack(arrays)), *parts)
 
 
-def predictions(members: Member, positions: Array) -> Array:
+def predictions(members: MomentNet, positions: Array) -> Array:
     """[row, member, moment]."""
-    return jax.vmap(Member.__call__, (0, None), 1)(members, positions)
+    return jax.vmap(MomentNet.__call__, (0, None), 1)(members, positions)
 
 
 def folds_loss(nets: MLP, baselines: Baseline, x: Array, y: Array, fold: Array) -> Array:
@@ -51,13 +55,13 @@ def folds_loss(nets: MLP, baselines: Baseline, x: Array, y: Array, fold: Array) 
 
     Folds count from 1, and member k never sees fold k.
     """
-    predicted = jax.vmap(lambda *member: Member(*member)(x))(nets, baselines)
+    predicted = jax.vmap(lambda *member: MomentNet(*member)(x))(nets, baselines)
     seen = (jnp.arange(len(predicted))[:, None] != fold).astype(jnp.float32)[..., None]
     errors = (seen * (predicted - y) ** 2).sum(1) / jnp.maximum(seen.sum(1), 1)
     return jnp.log(errors + 1e-12).mean()
 
 
-def _surrogate(_: Coordinates, member: Member, position: Array) -> Array:
+def _surrogate(_: Coordinates, member: MomentNet, position: Array) -> Array:
     return member(position)
 
 
@@ -80,7 +84,7 @@ def _slope_error(covariance: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray
     return doubt / multiple, doubt
 
 
-class NetMap(CompiledMap):
+class NetMoments(CompiledMap):
     """Fresh simulations at the estimate measure the nets' error there, which is then removed."""
 
     def __init__(
@@ -88,7 +92,7 @@ class NetMap(CompiledMap):
         model: BaseModel,
         screen: Screen,
         coordinates: Coordinates,
-        members: Member,
+        members: MomentNet,
         warp: Warp,
         starts: int,
         fresh: int,
@@ -114,7 +118,7 @@ class NetMap(CompiledMap):
         values, screen = self.coordinates.values_of(positions), self.screen
         count, noises = fewer_if(rough, self._fresh, screen), []
         for row, fresh in enumerate(
-            simulate_fresh(self.model, screen, self.warp, values, seeds, count)
+            simulate_at_estimates(self.model, screen, self.warp, values, seeds, count)
         ):
             sampling = screen.sampled(fresh.covariance) if given is None else given[row]
             error = fresh.covariance / fresh.worked

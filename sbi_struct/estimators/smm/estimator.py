@@ -7,13 +7,13 @@ import numpy as np
 
 from sbi_struct.core.codec import record
 from sbi_struct.core.options import check_choice, check_count, check_memory
+from sbi_struct.estimators.smm.moments import SimulatedMoments
 from sbi_struct.inference.estimator import Estimator, Found
 from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.matching.at_estimate import check_enough, default_count
 from sbi_struct.inference.matching.coordinates import Coordinates, saved_bounds
 from sbi_struct.inference.matching.fit import MatchingFit, require_enough_statistics
-from sbi_struct.inference.matching.fresh import check_fresh, fresh_count
 from sbi_struct.inference.matching.search import MOST_PILOTS, Search
-from sbi_struct.inference.matching.simulated import SimulatedMap
 from sbi_struct.inference.matching.smoothness import roughness
 from sbi_struct.inference.matching.weighting import NAMED, checked_weighting, weighting_name
 from sbi_struct.inference.noise import ignores_key, require_repeatable
@@ -98,11 +98,13 @@ class SMM(Estimator):
             raise ValueError(f"derivatives='automatic' would mislead: {rough}. Leave it out.")
         smooth = self.derivatives != "secant" and not rough
         cue = weighting_name(self.weighting) == "cue"
-        fresh = self.covariance_simulations or fresh_count(model, size)
-        replicates = (self.replicates or (fresh_count(model, size) if cue else 50)) if noisy else 1
-        check_fresh("covariance_simulations", fresh, size)
+        fresh = self.covariance_simulations or default_count(model, size)
+        replicates = (
+            (self.replicates or (default_count(model, size) if cue else 50)) if noisy else 1
+        )
+        check_enough("covariance_simulations", fresh, size)
         if cue and noisy:
-            check_fresh("With weighting='cue', replicates", replicates, size)
+            check_enough("With weighting='cue', replicates", replicates, size)
         check_memory("replicates", max(replicates, fresh), 64 * size * (1 + 2 * space.dimension))
 
         details = f"{replicates} replicates" if noisy else "exact moments"
@@ -118,7 +120,7 @@ class SMM(Estimator):
     def assemble(self, model: BaseModel, **parts: Any) -> Fit:
         screened, space = parts["screen"], model.space
         coordinates = Coordinates(space, LIMIT, bounds=saved_bounds(space, parts))
-        moments = SimulatedMap(model, screened, coordinates, **parts["map"])
+        moments = SimulatedMoments(model, screened, coordinates, **parts["map"])
         positions, statistics = parts["pilots"]
         search = Search(moments, screened, positions, statistics, self.weighting, self.starts)
         unknown = None if parts["map"]["noisy"] else "The simulator ignores its key"

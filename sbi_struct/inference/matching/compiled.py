@@ -11,7 +11,7 @@ from jax import Array
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.inference.matching.coordinates import Coordinates
-from sbi_struct.inference.matching.moment_map import Minima, MomentMap, Problems
+from sbi_struct.inference.matching.moment_map import Minima, Minimizations, MomentMap
 from sbi_struct.numerics import least_squares
 from sbi_struct.numerics.linear_algebra import one_at_a_time
 from sbi_struct.simulation.batching import map_batches
@@ -32,11 +32,11 @@ class CompiledMap(MomentMap):
         self.coordinates, self.members = coordinates, len(jax.tree.leaves(members)[0])
         self._fixed, self._batch = (surrogate, coordinates, members), batch
 
-    def minimize(self, problems: Problems, effort: float = 1.0) -> Minima:
-        return map_batches(partial(_minimize, *self._fixed), [problems], self._batch)
+    def minimize(self, tasks: Minimizations, effort: float = 1.0) -> Minima:
+        return map_batches(partial(_minimize, *self._fixed), [tasks], self._batch)
 
-    def linearize(self, problems: Problems, effort: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        return self._linearized(problems.start[:, 0])
+    def linearize(self, tasks: Minimizations, effort: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        return self._linearized(tasks.start[:, 0])
 
     def _linearized(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return map_batches(partial(_linearize, *self._fixed), [positions], _LINEARIZED_AT_ONCE)
@@ -59,19 +59,19 @@ def _linearize(
 
 @partial(jit, static=2)
 def _minimize(
-    surrogate: Surrogate, coordinates: Coordinates, members: Any, problems: Problems
+    surrogate: Surrogate, coordinates: Coordinates, members: Any, tasks: Minimizations
 ) -> Minima:
     admits = coordinates.admits if coordinates.barred else None
 
-    def one(member: Any, start: Array, problem: Problems) -> Minima:
+    def one(member: Any, start: Array, task: Minimizations) -> Minima:
         def residuals(position: Array) -> Array:
-            gap = surrogate(coordinates, member, position) - problem.target
-            return jnp.sum(problem.whitener * gap, -1)
+            gap = surrogate(coordinates, member, position) - task.target
+            return jnp.sum(task.whitener * gap, -1)
 
-        limits = problem.low, problem.high, problem.tolerance
+        limits = task.low, task.high, task.tolerance
         evaluate = partial(_with_slopes, residuals)
         return Minima(*least_squares.minimize(evaluate, start, *limits, admits))
 
     # In turn, so that each search stops when it has converged, and detours only when it must.
     over_rows = jax.vmap(one_at_a_time(one), (None, 0, 0))
-    return jax.vmap(over_rows, (0, 1, None), 1)(members, problems.start, problems)
+    return jax.vmap(over_rows, (0, 1, None), 1)(members, tasks.start, tasks)

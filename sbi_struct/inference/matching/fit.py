@@ -8,17 +8,17 @@ import numpy as np
 from sbi_struct.core.errors import DataError, ModelError, quoted, warn
 from sbi_struct.inference.estimator import Estimator
 from sbi_struct.inference.fit import Fit
-from sbi_struct.inference.matching.cautions import cautions
-from sbi_struct.inference.matching.inference import (
+from sbi_struct.inference.matching.profile import ProfileCriterion
+from sbi_struct.inference.matching.search import PointEstimate, Search
+from sbi_struct.inference.matching.shrinkage import shrink
+from sbi_struct.inference.matching.standard_errors import (
     Sandwich,
     answer_of,
     describe,
     no_answer,
     sandwich,
 )
-from sbi_struct.inference.matching.landscape import Landscape
-from sbi_struct.inference.matching.search import Search, Solution
-from sbi_struct.inference.matching.shrinkage import shrink
+from sbi_struct.inference.matching.warnings import estimate_warnings
 from sbi_struct.inference.matching.weighting import weighting_name
 from sbi_struct.inference.refine import cut_to
 from sbi_struct.inference.screening import Screen
@@ -44,20 +44,20 @@ def point_answers(
     progress: bool,
 ) -> list[Answer]:
     answers = []
-    for solution in search.solve(observed, seeds, covariance, progress):
-        if not solution.found:
-            answers.append(no_answer(search, solution))
+    for point in search.solve(observed, seeds, covariance, progress):
+        if not point.found:
+            answers.append(no_answer(search, point))
             continue
-        parts = sandwich(solution)
-        answers.append(answer := answer_of(search, solution, parts))
-        answer.complete = partial(_complete, search, solution, parts, answer)
-        answer.criterion = Landscape(search, solution)
+        parts = sandwich(point)
+        answers.append(answer := answer_of(search, point, parts))
+        answer.complete = partial(_complete, search, point, parts, answer)
+        answer.criterion = ProfileCriterion(search, point)
     return answers
 
 
-def _complete(search: Search, solution: Solution, parts: Sandwich, answer: Answer) -> None:
-    describe(search, solution, parts, answer)
-    answer.warnings += cautions(search, solution, parts, answer.converged)
+def _complete(search: Search, point: PointEstimate, parts: Sandwich, answer: Answer) -> None:
+    describe(search, point, parts, answer)
+    answer.warnings += estimate_warnings(search, point, parts, answer.converged)
 
 
 class MatchingFit(Fit):

@@ -18,7 +18,7 @@ from sbi_struct.numerics.warp import Unwarped, Warp
 SEARCHING, LOCATING, REPORTING = 0.04, 0.25, float("inf")
 
 
-class Problems(NamedTuple):
+class Minimizations(NamedTuple):
     """Minimizations, a row each. A coordinate is held fixed by making its two limits equal."""
 
     start: Any  # [row, member, coordinate]
@@ -30,8 +30,8 @@ class Problems(NamedTuple):
     key: Any  # of the common random numbers
     stencil: Any  # [row, direction, coordinate]: the steps for finite differences
 
-    def take(self, rows: Any) -> "Problems":
-        return Problems(*(part[rows] for part in self))
+    def take(self, rows: Any) -> "Minimizations":
+        return Minimizations(*(part[rows] for part in self))
 
 
 class Minima(NamedTuple):
@@ -58,11 +58,11 @@ class MomentMap(ABC):
     error_source: str  # what the standard errors allow for, besides sampling noise
 
     @abstractmethod
-    def minimize(self, problems: Problems, effort: float = 1.0) -> Minima:
+    def minimize(self, tasks: Minimizations, effort: float = 1.0) -> Minima:
         """Each member's minimum for each row."""
 
     @abstractmethod
-    def linearize(self, problems: Problems, effort: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    def linearize(self, tasks: Minimizations, effort: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """All members' moments [row, member, moment] and Jacobians at the first one's start."""
 
     @abstractmethod
@@ -79,6 +79,6 @@ class MomentMap(ABC):
         """A copy for one search, which may keep what it has evaluated."""
         return self
 
-    def minimize_updating(self, problems: Problems) -> Minima:
+    def minimize_updating(self, tasks: Minimizations) -> Minima:
         """With weights that are computed afresh at every position."""
         raise NotImplementedError

@@ -15,9 +15,9 @@ from sbi_struct.inference.matching.moment_map import (
     REPORTING,
     SEARCHING,
     Minima,
+    Minimizations,
     MomentMap,
     Noise,
-    Problems,
 )
 from sbi_struct.inference.matching.weighting import fixed_whitener, weighting_name
 from sbi_struct.inference.screening import Screen
@@ -33,12 +33,12 @@ _HOPELESS = 100.0  # a chi-square this far above the best is not pursued
 _WIDEST_SECANT = 0.4  # prior sds
 
 
-class Solution(NamedTuple):
+class PointEstimate(NamedTuple):
     """Where the search ended for one dataset."""
 
     observed: np.ndarray
     covariance: np.ndarray | None  # the user's
-    problem: Problems  # one row, without a row axis, that starts at each member's minimum
+    task: Minimizations  # one row, without a row axis, that starts at each member's minimum
     ends: Minima  # a row for each start
     noise: Noise
     discrepancy: np.ndarray  # the covariance of the data's moments about the map's
@@ -48,10 +48,10 @@ class Solution(NamedTuple):
 
     @property
     def position(self) -> np.ndarray:
-        return self.problem.start[0]
+        return self.task.start[0]
 
     @property
-    def wary(self) -> np.ndarray:
+    def weighting_covariance(self) -> np.ndarray:
         """The covariance whose inverse gives the optimal weights."""
         return self.discrepancy + self.noise.doubt
 
@@ -79,33 +79,33 @@ class Search:
         seeds: Sequence[int],
         covariance: np.ndarray | None,
         progress: bool = False,
-    ) -> list[Solution]:
+    ) -> list[PointEstimate]:
         """Search from every start, then reweight at the best until the estimate stays put."""
         moments, n = self.moments.remembering(), len(observed)
         units = moments.warp.slope(observed)
         given = None if covariance is None else covariance * units[:, :, None] * units[:, None]
-        problems, starts = self._first(observed, seeds, units)
-        target = problems.target.copy()
+        tasks, starts = self._first(observed, seeds, units)
+        target = tasks.target.copy()
         ends = Minima(starts, np.full(starts.shape[:3], np.inf), np.zeros(starts.shape[:3], bool))
         pursued, unsettled = np.ones(starts.shape[:2], bool), np.ones(n, bool)
         noises: dict[int, Noise] = {}
-        discrepancy = np.zeros_like(problems.whitener)
+        discrepancy = np.zeros_like(tasks.whitener)
 
         def descend(minimize: Any, rows: np.ndarray, *effort: float) -> None:
             owner, start = np.nonzero(pursued & rows[:, None])
-            found = minimize(problems.take(owner)._replace(start=starts[owner, start]), *effort)
+            found = minimize(tasks.take(owner)._replace(start=starts[owner, start]), *effort)
             ends.cost[rows] = np.inf
             for whole, part in zip(ends, found, strict=True):
                 whole[owner, start] = part
             best = ends.cost.argmin(1)[:, None, :, None]
-            problems.start[:] = np.take_along_axis(starts, best, 1)[:, 0]
+            tasks.start[:] = np.take_along_axis(starts, best, 1)[:, 0]
             pursued[rows] &= _distinct(starts[rows], ends.cost[rows])
 
         def reweigh(rows: np.ndarray, rough: bool = False) -> np.ndarray:
             """Measure the noise at the estimates, and return the whitened Jacobians there."""
             index = np.flatnonzero(rows).tolist()
             fresh = moments.noise(
-                problems.start[rows, 0],
+                tasks.start[rows, 0],
                 [seeds[i] for i in index],
                 None if given is None else given[rows],
                 rough,
@@ -115,13 +115,13 @@ class Search:
             discrepancy[rows] = total = self.screen.floored(total, units[rows])
             total = np.stack([own + one.doubt for own, one in zip(total, fresh, strict=True)])
             optimal = whitener_of(total)
-            problems.target[rows] = target[rows] - np.stack([one.shift for one in fresh])
-            slopes = moments.linearize(problems.take(rows), LOCATING if rough else 1.0)[1]
+            tasks.target[rows] = target[rows] - np.stack([one.shift for one in fresh])
+            slopes = moments.linearize(tasks.take(rows), LOCATING if rough else 1.0)[1]
             weights = self._weights(total, units[rows], slopes[:, 0])
-            problems.whitener[rows], problems.tolerance[rows] = weights
+            tasks.whitener[rows], tasks.tolerance[rows] = weights
             white = np.nan_to_num(optimal @ slopes[:, 0])
-            problems.tolerance[rows] *= _ROUGH_TOLERANCE / moments.precision if rough else 1
-            problems.stencil[rows] = _stencils(white)
+            tasks.tolerance[rows] *= _ROUGH_TOLERANCE / moments.precision if rough else 1
+            tasks.stencil[rows] = _stencils(white)
             return white
 
         with progress_bar("Minimizing", 3, progress and n == 1) as bar:
@@ -129,9 +129,9 @@ class Search:
             for number in range(_MOST_ROUNDS):
                 bar.update(number < 2)
                 rows = unsettled.copy()
-                before, white = problems.start[rows, 0], reweigh(rows, rough=number == 0)
+                before, white = tasks.start[rows, 0], reweigh(rows, rough=number == 0)
                 descend(moments.minimize, rows, 1.0 if number else LOCATING)
-                moved = white @ (problems.start[rows, 0] - before)[..., None]
+                moved = white @ (tasks.start[rows, 0] - before)[..., None]
                 far = np.sum(moved**2, (1, 2)) > _SETTLED**2 * white.shape[2]
                 unsettled[rows] = far | (number == 0)
                 pursued &= (ends.cost < ends.cost.min(1, keepdims=True) + _HOPELESS).any(2)
@@ -142,10 +142,10 @@ class Search:
                 descend(moments.minimize_updating, np.ones(n, bool))
                 reweigh(np.ones(n, bool))
                 unsettled[:] = False
-            means, slopes = moments.linearize(problems, REPORTING)
+            means, slopes = moments.linearize(tasks, REPORTING)
         return [
-            Solution(
-                observed[i], covariance, problems.take(i), Minima(*(e[i] for e in ends)),
+            PointEstimate(
+                observed[i], covariance, tasks.take(i), Minima(*(e[i] for e in ends)),
                 noises[i], discrepancy[i], means[i] + noises[i].shift, slopes[i], not unsettled[i],
             )
             for i in range(n)
@@ -153,7 +153,7 @@ class Search:
 
     def _first(
         self, observed: np.ndarray, seeds: Sequence[int], units: np.ndarray
-    ) -> tuple[Problems, np.ndarray]:
+    ) -> tuple[Minimizations, np.ndarray]:
         """Starts far apart among the pilots nearest each dataset, whose spread sets the weights."""
         moments, scaler, n = self.moments, self.screen.scaler, len(observed)
         scores, warped = scaler.normal_scores(self.statistics), moments.warp(self.statistics)
@@ -167,7 +167,7 @@ class Search:
         members = np.repeat(np.array(starts)[:, :, None], moments.members, 2)
         size = self.pilots.shape[1]
         whitener, tolerance = self._weights(np.eye(spread.shape[1]) * spread[:, None] ** 2, units)
-        problems = Problems(
+        tasks = Minimizations(
             start=members[:, 0].copy(),
             low=np.tile(moments.coordinates.low, (n, 1)),
             high=np.tile(moments.coordinates.high, (n, 1)),
@@ -177,7 +177,7 @@ class Search:
             key=np.stack([key_data(seed, "common shocks") for seed in seeds]),
             stencil=np.tile(_WIDEST_SECANT / 2 * np.eye(size), (n, 1, 1)),
         )
-        return problems, members
+        return tasks, members
 
     def _weights(
         self, total: np.ndarray, units: np.ndarray, slopes: np.ndarray | None = None

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sbi_struct.inference.matching.inference import sandwich
-from sbi_struct.inference.matching.landscape import Curve, Landscape, runs
+from sbi_struct.inference.matching.profile import Curve, ProfileCriterion, runs
+from sbi_struct.inference.matching.standard_errors import sandwich
 
 _POINTS = 31
 _LEAST_VOLUME = 0.05
@@ -14,17 +14,17 @@ _SHARPNESS = 3.0  # sds across the folds
 _RECENT, _CLOSEST_SHARE = 500, 0.1
 
 
-def shrink(landscape: Landscape, progress: bool) -> tuple[np.ndarray, pd.DataFrame]:
+def shrink(criterion: ProfileCriterion, progress: bool) -> tuple[np.ndarray, pd.DataFrame]:
     """The new box, as probabilities of the whole prior, and a table of what became of each side.
 
     Each interval is where its curve stays within a common rise of its minimum. The rise is the
     least that keeps 5% of the volume and every plausible point.
     """
-    coordinates = landscape.search.moments.coordinates
-    space, (low, high) = coordinates.space, landscape.extent
-    curves = landscape.curves(list(range(space.dimension)), _POINTS, progress)
-    sharp = np.array([_sharp(curve) for curve in curves]) & ~sandwich(landscape.solution).weak
-    plausible = _plausible(landscape).clip(low, high)
+    coordinates = criterion.search.moments.coordinates
+    space, (low, high) = coordinates.space, criterion.extent
+    curves = criterion.curves(list(range(space.dimension)), _POINTS, progress)
+    sharp = np.array([_sharp(curve) for curve in curves]) & ~sandwich(criterion.point).weak
+    plausible = _plausible(criterion).clip(low, high)
     box = np.stack([low, high])
     for rise in _LEAST_RISE * 1.1 ** np.arange(400):
         trial = np.array([_interval(curve, rise) for curve in curves]).T
@@ -74,11 +74,11 @@ def _interval(curve: Curve, rise: float) -> tuple[float, float]:
     return curve.places[reached.min()], curve.places[reached.max()]
 
 
-def _plausible(landscape: Landscape) -> np.ndarray:
+def _plausible(criterion: ProfileCriterion) -> np.ndarray:
     """The containment guard: the simulations that fit best, and where every search ended."""
-    search, solution = landscape.search, landscape.solution
+    search, point = criterion.search, criterion.point
     warp = search.moments.warp
-    gaps = warp(search.statistics[-_RECENT:]) - warp(solution.observed)
-    order = np.argsort(((gaps @ landscape.problem.whitener.T) ** 2).sum(1))
+    gaps = warp(search.statistics[-_RECENT:]) - warp(point.observed)
+    order = np.argsort(((gaps @ criterion.task.whitener.T) ** 2).sum(1))
     closest = search.pilots[-_RECENT:][order[: int(_CLOSEST_SHARE * len(order))]]
-    return np.vstack([closest, solution.ends.position.reshape(-1, closest.shape[1])])
+    return np.vstack([closest, point.ends.position.reshape(-1, closest.shape[1])])

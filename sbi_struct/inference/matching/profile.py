@@ -7,8 +7,8 @@ import numpy as np
 
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.inference.gmm import whitener_of
-from sbi_struct.inference.matching.moment_map import SEARCHING, Minima, Problems
-from sbi_struct.inference.matching.search import Search, Solution
+from sbi_struct.inference.matching.moment_map import SEARCHING, Minima, Minimizations
+from sbi_struct.inference.matching.search import PointEstimate, Search
 from sbi_struct.numerics.spacing import far_apart
 
 _REACH = 3.0  # scores, where a prior has no bound
@@ -30,20 +30,20 @@ class Curve(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Landscape:
+class ProfileCriterion:
     """Losses use optimal weights whatever the estimate did, so they are chi-squares."""
 
     search: Search
-    solution: Solution
+    point: PointEstimate
     implied: bool = False  # aim at the model's own moments at the estimate, not the data's
 
     @property
-    def problem(self) -> Problems:
-        solution = self.solution
-        target = solution.moments[0] - solution.noise.shift
-        return solution.problem._replace(
-            target=target if self.implied else solution.problem.target,
-            whitener=whitener_of(solution.wary),
+    def task(self) -> Minimizations:
+        point = self.point
+        target = point.moments[0] - point.noise.shift
+        return point.task._replace(
+            target=target if self.implied else point.task.target,
+            whitener=whitener_of(point.weighting_covariance),
             tolerance=np.float64(1e-3),
         )
 
@@ -52,14 +52,14 @@ class Landscape:
         """[lower or upper, coordinate] of the range worth drawing."""
         (low, high), position = (
             self.search.moments.coordinates.extent(_REACH),
-            self.solution.position,
+            self.point.position,
         )
         return np.stack([np.minimum(low, position), np.maximum(high, position)])
 
     def descend(self, starts: np.ndarray, held: np.ndarray, effort: float = 1.0) -> Minima:
         """From `starts` [row, member, coordinate], without moving the `held` coordinates."""
-        one = self.problem
-        many = Problems(*(np.broadcast_to(part, (len(starts), *part.shape)) for part in one))
+        one = self.task
+        many = Minimizations(*(np.broadcast_to(part, (len(starts), *part.shape)) for part in one))
         low, high = (np.where(held, starts[:, 0], end) for end in (one.low, one.high))
         return self.search.moments.minimize(many._replace(start=starts, low=low, high=high), effort)
 
@@ -67,7 +67,7 @@ class Landscape:
         """The minimum for each row of `fixed`, which is NaN in the coordinates that are free."""
         search, held = self.search, np.isfinite(fixed)
         count = 1 if held.all() else search.starts
-        pool = np.vstack([self.solution.position, search.pilots[:_POOL]])
+        pool = np.vstack([self.point.position, search.pilots[:_POOL]])
         pool = np.where(held[:, None], fixed[:, None], pool[far_apart(pool, len(pool))])
         allowed = np.argsort(~search.moments.coordinates.admitted(pool), axis=1, kind="stable")
         starts = np.take_along_axis(pool, allowed[:, np.arange(count) % pool.shape[1], None], 1)
@@ -92,7 +92,7 @@ class Landscape:
         return curves
 
     def _curve(self, j: int, points: int) -> Curve:
-        axis = np.arange(len(self.solution.position)) == j
+        axis = np.arange(len(self.point.position)) == j
 
         def at(places: np.ndarray) -> Minima:
             return self.profile(np.where(axis, places[:, None], np.nan))
@@ -107,7 +107,7 @@ class Landscape:
         padded = np.pad(curve.median, 1, constant_values=np.inf)
         dips = np.flatnonzero((curve.median <= padded[:-2]) & (curve.median < padded[2:]))
         dips = dips[curve.median[dips].argsort()[: 2 * _MOST_BASINS]]
-        starts = np.concatenate([self.solution.problem.start[None], coarse.position[dips]])
+        starts = np.concatenate([self.point.task.start[None], coarse.position[dips]])
         bottoms = self.descend(starts, np.zeros_like(axis)).position
         bottoms[:, :, j] = np.median(bottoms[:, :, j], axis=1, keepdims=True)
         curve = joined(curve, bottoms[:, 0, j], self.descend(bottoms, axis).cost)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from sbi_struct.core.errors import quoted
-from sbi_struct.inference.matching.inference import Sandwich
 from sbi_struct.inference.matching.lopsided import lopsidedness
-from sbi_struct.inference.matching.search import Search, Solution
+from sbi_struct.inference.matching.search import PointEstimate, Search
+from sbi_struct.inference.matching.standard_errors import Sandwich
 from sbi_struct.inference.matching.weighting import fixed_whitener
 from sbi_struct.inference.refine import OTHER_DATA
 
@@ -14,10 +14,12 @@ _APART = 4.0  # standard errors
 _MOST_SCATTER = 1.0  # of the members' estimates, in standard errors
 
 
-def cautions(search: Search, solution: Solution, parts: Sandwich, converged: bool) -> list[str]:
-    coordinates, position = search.moments.coordinates, solution.position
+def estimate_warnings(
+    search: Search, point: PointEstimate, parts: Sandwich, converged: bool
+) -> list[str]:
+    coordinates, position = search.moments.coordinates, point.position
     space, sd = coordinates.space, np.sqrt(np.diag(parts.covariance))
-    labels, warnings = np.array(space.z_layout.labels), list(solution.noise.warnings)
+    labels, warnings = np.array(space.z_layout.labels), list(point.noise.warnings)
     if parts.weak.any():
         what = "a combination of " * int(parts.weak.sum() > max((parts.sizes < 1).sum(), 1))
         warnings.append(
@@ -34,10 +36,10 @@ def cautions(search: Search, solution: Solution, parts: Sandwich, converged: boo
         warnings.append(
             "The search did not converge, so the estimate may not be the minimum. Look at "
             "ss.identification(result); more replicates or simulations make a smoother criterion."
-            + _lopsided(search, solution)
+            + _lopsided(search, point)
         )
 
-    cost, ends = solution.ends.cost[:, 0], solution.ends.position[:, 0]
+    cost, ends = point.ends.cost[:, 0], point.ends.position[:, 0]
     apart = (np.abs(ends - position) > _APART * sd) & ~parts.weak
     rivals = np.flatnonzero(apart.any(1) & (cost < cost.min() + _TIED))
     if rivals.size:
@@ -47,7 +49,7 @@ def cautions(search: Search, solution: Solution, parts: Sandwich, converged: boo
             f"identified: {space.layout.describe(other)} fits about as well. The standard errors "
             "describe one minimum. Narrow the prior to it, or add statistics that tell them apart."
         )
-    scatter = np.median(np.abs(solution.problem.start - position), axis=0) / sd
+    scatter = np.median(np.abs(point.task.start - position), axis=0) / sd
     if not rivals.size and (unsure := (scatter > _MOST_SCATTER) & ~parts.weak).any():
         warnings.append(
             f"The folds' estimates of {quoted(labels[unsure])} differ by up to "
@@ -55,8 +57,8 @@ def cautions(search: Search, solution: Solution, parts: Sandwich, converged: boo
             "refine, or fit with more simulations."
         )
 
-    stencil = np.vstack([solution.problem.stencil, -solution.problem.stencil])
-    around = (position + stencil).clip(*_limits(solution))
+    stencil = np.vstack([point.task.stencil, -point.task.stencil])
+    around = (position + stencil).clip(*_limits(point))
     if not coordinates.works(around).all():
         warnings.append(
             "The estimate is at the edge of the region where most simulations fail, which the "
@@ -68,7 +70,7 @@ def cautions(search: Search, solution: Solution, parts: Sandwich, converged: boo
             "unreliable. Use ss.bootstrap, or an estimator that gives a posterior."
         )
     if space.box is not None:
-        near = np.abs(_limits(solution) - position) < np.minimum(2 * sd, 0.05)
+        near = np.abs(_limits(point) - position) < np.minimum(2 * sd, 0.05)
         if (cut := (near & (space.box > 0) & (space.box < 1)).any(0)).any():
             warnings.append(
                 f"The estimate of {quoted(labels[cut])} reaches the edge of the region that this "
@@ -77,10 +79,10 @@ def cautions(search: Search, solution: Solution, parts: Sandwich, converged: boo
     return warnings
 
 
-def _lopsided(search: Search, solution: Solution) -> str:
+def _lopsided(search: Search, point: PointEstimate) -> str:
     root = fixed_whitener(search.weighting, search.screen)
-    units = search.moments.warp.slope(solution.observed)
-    if root is None or not (ratio := lopsidedness(root / units, solution.discrepancy)):
+    units = search.moments.warp.slope(point.observed)
+    if root is None or not (ratio := lopsidedness(root / units, point.discrepancy)):
         return ""
     return (
         f" The likely cause is the weights: in these units, one moment counts {ratio:.0e} times as "
@@ -88,5 +90,5 @@ def _lopsided(search: Search, solution: Solution) -> str:
     )
 
 
-def _limits(solution: Solution) -> np.ndarray:
-    return np.stack([solution.problem.low, solution.problem.high])
+def _limits(point: PointEstimate) -> np.ndarray:
+    return np.stack([point.task.low, point.task.high])

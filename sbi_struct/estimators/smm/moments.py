@@ -9,15 +9,15 @@ import numpy as np
 
 from sbi_struct.core.errors import quoted
 from sbi_struct.inference.gmm import whitener_of
-from sbi_struct.inference.matching.coordinates import Coordinates
-from sbi_struct.inference.matching.fresh import (
-    Fresh,
+from sbi_struct.inference.matching.at_estimate import (
+    AtEstimate,
     fewer_if,
     inverse_bias,
-    simulate_fresh,
+    simulate_at_estimates,
     simulate_resamples,
 )
-from sbi_struct.inference.matching.moment_map import Minima, MomentMap, Noise, Problems
+from sbi_struct.inference.matching.coordinates import Coordinates
+from sbi_struct.inference.matching.moment_map import Minima, Minimizations, MomentMap, Noise
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.numerics import least_squares
@@ -28,7 +28,7 @@ _MOST_NUMBERS = 2e7  # held at once
 _NUDGE = 1e-6
 
 
-class SimulatedMap(MomentMap):
+class SimulatedMoments(MomentMap):
     """The search runs outside compiled code, so that only unfinished rows are simulated.
 
     Where the statistics jump, secants about a standard error wide replace derivatives. At that
@@ -54,7 +54,7 @@ class SimulatedMap(MomentMap):
         self._admitted = coordinates.admitted if coordinates.barred else None
         self._known: dict[Any, tuple[np.ndarray, np.ndarray]] | None = None
 
-    def remembering(self) -> "SimulatedMap":
+    def remembering(self) -> "SimulatedMoments":
         twin = copy.copy(self)
         twin._known = {}
         return twin
@@ -63,16 +63,16 @@ class SimulatedMap(MomentMap):
         least = 2 if self._smooth else 16  # a secant across few jumps is noise
         return min(max(round(min(effort, 1) * self._replicates), least), self._replicates)
 
-    def minimize(self, problems: Problems, effort: float = 1.0) -> Minima:
-        return self._minimize(problems, self._count(effort))
+    def minimize(self, tasks: Minimizations, effort: float = 1.0) -> Minima:
+        return self._minimize(tasks, self._count(effort))
 
-    def minimize_updating(self, problems: Problems) -> Minima:
-        return self._minimize(
-            problems._replace(whitener=problems.whitener[:, :0]), self._replicates
-        )
+    def minimize_updating(self, tasks: Minimizations) -> Minima:
+        return self._minimize(tasks._replace(whitener=tasks.whitener[:, :0]), self._replicates)
 
-    def _minimize(self, problems: Problems, count: int) -> Minima:
-        def evaluate(part: Problems, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _minimize(self, tasks: Minimizations, count: int) -> Minima:
+        def evaluate(
+            part: Minimizations, x: np.ndarray, rows: np.ndarray
+        ) -> tuple[np.ndarray, ...]:
             return self._linearized(part.take(rows), x, count)
 
         ends = [
@@ -80,18 +80,16 @@ class SimulatedMap(MomentMap):
                 partial(evaluate, part), part.start[:, 0], part.low, part.high, part.tolerance,
                 self._admitted,
             )
-            for part in self._parts(problems, count)
+            for part in self._parts(tasks, count)
         ]  # fmt: skip
         return Minima(*(np.concatenate(parts)[:, None] for parts in zip(*ends, strict=True)))
 
-    def linearize(self, problems: Problems, effort: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        identity = np.broadcast_to(np.eye(len(self.screen.kept)), problems.whitener.shape)
-        problems = problems._replace(target=np.zeros_like(problems.target), whitener=identity)
+    def linearize(self, tasks: Minimizations, effort: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        identity = np.broadcast_to(np.eye(len(self.screen.kept)), tasks.whitener.shape)
+        tasks = tasks._replace(target=np.zeros_like(tasks.target), whitener=identity)
 
         def at(count: int) -> list[np.ndarray]:
-            found = [
-                self._linearized(p, p.start[:, 0], count) for p in self._parts(problems, count)
-            ]
+            found = [self._linearized(p, p.start[:, 0], count) for p in self._parts(tasks, count)]
             return [np.concatenate(parts)[:, None] for parts in zip(*found, strict=True)]
 
         mean, slopes = at(self._count(effort))
@@ -99,27 +97,28 @@ class SimulatedMap(MomentMap):
             slopes = at(self._fresh // 2)[1]  # a secant's noise goes into the standard errors
         return mean, slopes
 
-    def _parts(self, problems: Problems, count: int) -> list[Problems]:
-        each = count * problems.target.shape[1] * (1 + 2 * problems.low.shape[1])
+    def _parts(self, tasks: Minimizations, count: int) -> list[Minimizations]:
+        each = count * tasks.target.shape[1] * (1 + 2 * tasks.low.shape[1])
         size = max(int(_MOST_NUMBERS // each), 1)
-        return [problems.take(slice(i, i + size)) for i in range(0, len(problems.low), size)]
+        return [tasks.take(slice(i, i + size)) for i in range(0, len(tasks.low), size)]
 
-    def _linearized(self, problems: Problems, x: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    def _linearized(
+        self, tasks: Minimizations, x: np.ndarray, count: int
+    ) -> tuple[np.ndarray, ...]:
         """Weighted residuals and their Jacobian."""
         if not self._smooth:
-            return self._secants(problems, x, count)
-        if problems.whitener.size:
-            mean, slopes = self._averages(problems.key, x, count)
-            gaps = (mean - problems.target)[..., None]
-            return (problems.whitener @ gaps)[..., 0], problems.whitener @ slopes
-        statistics, slopes = self._differentiated(problems.key, x, count)
+            return self._secants(tasks, x, count)
+        if tasks.whitener.size:
+            mean, slopes = self._averages(tasks.key, x, count)
+            gaps = (mean - tasks.target)[..., None]
+            return (tasks.whitener @ gaps)[..., 0], tasks.whitener @ slopes
+        statistics, slopes = self._differentiated(tasks.key, x, count)
         residuals, moves = (
-            self._residuals(problems, statistics),
+            self._residuals(tasks, statistics),
             np.nan_to_num(slopes, False, 0, 0, 0),
         )
         nudged = [
-            self._residuals(problems, statistics + _NUDGE * move)
-            for move in np.moveaxis(moves, 3, 0)
+            self._residuals(tasks, statistics + _NUDGE * move) for move in np.moveaxis(moves, 3, 0)
         ]
         return residuals, (np.stack(nudged, -1) - residuals[..., None]) / _NUDGE
 
@@ -144,13 +143,13 @@ class SimulatedMap(MomentMap):
             known.update(zip([names[row] for row in new], pairs, strict=True))
         return [np.stack(parts) for parts in zip(*map(known.__getitem__, names), strict=True)]
 
-    def _secants(self, problems: Problems, x: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    def _secants(self, tasks: Minimizations, x: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
         kept, coordinates = self.screen.kept, self.coordinates
         size, centre = x.shape[1], x[:, None]
-        points = np.concatenate([centre, centre + problems.stencil, centre - problems.stencil], 1)
+        points = np.concatenate([centre, centre + tasks.stencil, centre - tasks.stencil], 1)
         points = points.clip(coordinates.low, coordinates.high)
         points = np.where(coordinates.admitted(points)[..., None], points, centre)
-        spread = problems.take(np.repeat(np.arange(len(x)), points.shape[1]))
+        spread = tasks.take(np.repeat(np.arange(len(x)), points.shape[1]))
         values = coordinates.values_of(points.reshape(-1, size))
         statistics = run_common(self.model, spread.key, values, count)[0][:, :, kept]
         found = self._residuals(spread, statistics).reshape(*points.shape[:2], -1)
@@ -159,9 +158,9 @@ class SimulatedMap(MomentMap):
         rises = np.subtract(*np.split(np.where(worked, found, found[:, :1])[:, 1:], 2, 1))
         return found[:, 0], (np.linalg.pinv(runs) @ rises).mT
 
-    def _residuals(self, problems: Problems, statistics: np.ndarray) -> np.ndarray:
+    def _residuals(self, tasks: Minimizations, statistics: np.ndarray) -> np.ndarray:
         """Without a whitener, the datasets' own spread gives one."""
-        mean, whitener = _mean(statistics), problems.whitener
+        mean, whitener = _mean(statistics), tasks.whitener
         if not whitener.size:
             ok = np.isfinite(statistics).all(2, keepdims=True)
             centred, count = np.where(ok, statistics - mean[:, None], 0), np.maximum(ok.sum(1), 2)
@@ -169,7 +168,7 @@ class SimulatedMap(MomentMap):
             covariance = centred.mT @ centred * scale[..., None]
             total = self.screen.sampled(covariance) + covariance / count[..., None]
             whitener = whitener_of(self.screen.floored(total))
-        return (whitener @ (mean - problems.target)[..., None])[..., 0]
+        return (whitener @ (mean - tasks.target)[..., None])[..., 0]
 
     def noise(
         self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, rough: bool
@@ -181,7 +180,7 @@ class SimulatedMap(MomentMap):
         values = self.coordinates.values_of(positions)
         noises = []
         for row, fresh in enumerate(
-            simulate_fresh(self.model, screen, self.warp, values, seeds, count)
+            simulate_at_estimates(self.model, screen, self.warp, values, seeds, count)
         ):
             whole = fresh.covariance
             if given is not None:
@@ -191,7 +190,7 @@ class SimulatedMap(MomentMap):
             noises.append(Noise(screen.sampled(whole), share * whole, shift, fresh.warnings))
         return noises
 
-    def _noisier(self, fresh: Fresh, given: np.ndarray) -> list[str]:
+    def _noisier(self, fresh: AtEstimate, given: np.ndarray) -> list[str]:
         """The factor 1 + 1/S takes a simulated dataset to be as precise as the observed one."""
         ratio = np.diag(self.screen.sampled(fresh.covariance)) / np.diag(given)
         ratio /= inverse_bias(fresh.worked, len(given))

@@ -15,14 +15,14 @@ from sbi_struct.simulation.run import simulate_at, simulate_each
 _MOST_LEVERAGE = 0.4  # one simulation's share of a statistic's variance
 
 
-class Fresh(NamedTuple):
+class AtEstimate(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
     worked: int  # how many of the simulations did
     warnings: list[str]
 
 
-def fresh_count(model: BaseModel, statistics: int) -> int:
+def default_count(model: BaseModel, statistics: int) -> int:
     return max(500 if isinstance(model, Model) else 200, 20 * statistics)
 
 
@@ -30,7 +30,7 @@ def fewer_if(rough: bool, count: int, screen: Screen) -> int:
     return min(count, max(50, 10 * len(screen.kept))) if rough else count
 
 
-def check_fresh(name: str, count: int, statistics: int) -> None:
+def check_enough(name: str, count: int, statistics: int) -> None:
     if count < (least := 4 * statistics + 10):
         raise ValueError(
             f"{name} must be at least {least} for the covariance of {statistics} statistics; got "
@@ -50,14 +50,14 @@ def simulate_resamples(
     return runs.statistics[:, screen.kept]
 
 
-def simulate_fresh(
+def simulate_at_estimates(
     model: BaseModel,
     screen: Screen,
     warp: Warp | Unwarped,
     values: np.ndarray,
     seeds: Sequence[int],
     count: int,
-) -> list[Fresh]:
+) -> list[AtEstimate]:
     repeated = np.broadcast_to(values[:, None], (len(values), count, values.shape[1]))
     size, summaries = len(screen.kept), []
     for run in simulate_each(model, repeated, seeds, "fresh"):
@@ -70,7 +70,7 @@ def simulate_fresh(
                 "was selected in the same way. Mend the simulator, or add a constraint."
             )
         if len(rows) < count / 2:
-            summaries.append(Fresh(np.zeros(size), np.full((size, size), np.nan), 1, warnings))
+            summaries.append(AtEstimate(np.zeros(size), np.full((size, size), np.nan), 1, warnings))
             continue
         centred = rows - rows.mean(0)
         covariance = centred.T @ centred / (len(rows) - 1)
@@ -85,5 +85,5 @@ def simulate_fresh(
                 "standard errors are unreliable. Match its logarithm or a quantile, or use NNE."
             )
         covariance *= inverse_bias(len(rows), size)
-        summaries.append(Fresh(rows.mean(0), covariance, len(rows), warnings))
+        summaries.append(AtEstimate(rows.mean(0), covariance, len(rows), warnings))
     return summaries
