@@ -54,7 +54,7 @@ def draws(model, n, seed):
 def solved(nets):
     """A compiled function from parameters to the grid's solution, and the time it took."""
     problem = _firm_problem.problem(False, SIZE.grid[0])
-    solve = jax.jit(lambda p: SIZE.grid_solver.solve_traced(problem, p, start=nets)._solution)
+    solve = jax.jit(lambda p: SIZE.grid_solver.solve_traced(problem, p, start=nets).solution)
 
     def once(p):
         began = time.perf_counter()

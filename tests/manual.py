@@ -9,7 +9,7 @@ import pandas as pd
 
 import sbi_struct as ss
 from sbi_struct.inference.estimator import Estimator
-from sbi_struct.solvers.neural import NeuralSolver
+from sbi_struct.solvers.neural.solver import NeuralSolver
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -209,9 +209,9 @@ def test_a_control_that_was_driven_against_a_bound_comes_back():
         discount=0.5,
     )
     solver = BellmanSolver(hidden=(8,), steps=4000, finish_steps=0, learning_rate=0.05, simulated=0)
-    nets = solver._nets(problem, np.random.default_rng(0))
+    nets = solver.new_nets(problem, np.random.default_rng(0))
     weights = weights_of(nets)
     bias = next(name for name in weights if name.startswith("policy") and "output.bias" in name)
-    stuck = SimpleNamespace(_solution=with_weights(nets, weights | {bias: weights[bias] - 30}))
-    policy = solver._solved(problem, 0, False, stuck)
+    stuck = SimpleNamespace(solution=with_weights(nets, weights | {bias: weights[bias] - 30}))
+    policy = solver.train(problem, 0, False, stuck)
     assert_allclose(policy({"s": np.linspace(-1, 1, 5)}, {})["x"], 0.5, atol=0.01)

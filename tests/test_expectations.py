@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import factorial2
 
-from sbi_struct.solvers import expectations as rules
 from sbi_struct.solvers import indicator, positive_part
-from sbi_struct.solvers.smoothing import temperature
+from sbi_struct.solvers.problems import expectations as rules
+from sbi_struct.solvers.problems.smoothing import temperature
 
 
 def normal_moment(powers):

@@ -30,8 +30,8 @@ from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.rows import run_common
 from sbi_struct.simulation.run import check_budget
-from sbi_struct.solvers.grid import GridSolver
-from sbi_struct.solvers.neural import NeuralSolver
+from sbi_struct.solvers.grid.solver import GridSolver
+from sbi_struct.solvers.neural.solver import NeuralSolver
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.second import second_solution
 
@@ -203,7 +203,7 @@ def _second_model(
         model, simulate=replaced(model.simulate), equilibrium=replaced(model.equilibrium)
     )
     at_one_value = any(
-        isinstance(new, Policy) and new._fixed is not None and old._fixed is None
+        isinstance(new, Policy) and new.fixed_params is not None and old.fixed_params is None
         for old, new in others.items()
     )
     return second, not at_one_value
@@ -211,7 +211,10 @@ def _second_model(
 
 def _alike(first: Policy, second: Policy) -> bool:
     ours, theirs = first.problem, second.problem
-    return ours._s.shapes == theirs._s.shapes and ours._c.shapes == theirs._c.shapes
+    return (
+        ours.state_layout.shapes == theirs.state_layout.shapes
+        and ours.control_layout.shapes == theirs.control_layout.shapes
+    )
 
 
 def _compared(

@@ -11,11 +11,12 @@ from jax import Array
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError, quoted
-from sbi_struct.solvers import points, region
-from sbi_struct.solvers.bellman_problem import BellmanProblem
-from sbi_struct.solvers.expectations import Quadrature, checking_rule
-from sbi_struct.solvers.problem import Problem, describe
-from sbi_struct.solvers.region import Named
+from sbi_struct.solvers import points
+from sbi_struct.solvers.problems import region
+from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems.expectations import Quadrature, checking_rule
+from sbi_struct.solvers.problems.problem import Problem, describe
+from sbi_struct.solvers.problems.region import Named
 from sbi_struct.solvers.solution import Solution
 
 _MOST_POINTS, _LEAST_POINTS = 4096, 256
@@ -97,7 +98,7 @@ def _errors(
     rule = Quadrature(shocks, weights)  # type: ignore[arg-type]
     size = int(np.clip(4096 // _outcomes(problem, rule), 1, 256))
     return jax.lax.map(
-        lambda point: solution.errors(problem, rule, *problem._unpack(point)),
+        lambda point: solution.errors(problem, rule, *problem.unpack(point)),
         at,
         batch_size=2 ** int(np.log2(size)),
     )
@@ -105,13 +106,13 @@ def _errors(
 
 def errors_at(problem: Problem, solution: Solution, at: np.ndarray) -> np.ndarray:
     """[point, equation], with the rule that judges a solver's default one."""
-    rule = checking_rule(len(problem._e), 5, np.random.default_rng(0))
+    rule = checking_rule(len(problem.shock_layout), 5, np.random.default_rng(0))
     return np.asarray(_errors(problem, solution, at, rule.points, rule.weights))
 
 
 def _outcomes(problem: Problem, rule: Quadrature) -> int:
-    tried = 16 * len(problem._c) if isinstance(problem, BellmanProblem) else 1
-    return len(rule) * problem._moves * tried
+    tried = 16 * len(problem.control_layout) if isinstance(problem, BellmanProblem) else 1
+    return len(rule) * problem.chain_moves * tried
 
 
 def assess(
@@ -122,7 +123,7 @@ def assess(
     within: np.ndarray | None = None,
 ) -> Assessment:
     """Over the parameters' ranges, or `within` a part of them, as for `points.confined`."""
-    rule = checking_rule(len(problem._e), nodes, rng)
+    rule = checking_rule(len(problem.shock_layout), nodes, rng)
     count = np.clip(_EVALUATIONS // _outcomes(problem, rule), _LEAST_POINTS, _MOST_POINTS)
     box = points.uniform(problem, 2 ** int(np.log2(count)), rng, within)
     paths = points.settled(problem, solution, box, rng)
@@ -130,10 +131,10 @@ def assess(
         summarized(np.asarray(_errors(problem, solution, at, rule.points, rule.weights)))
         for at in (paths[:, -1], box)
     ]
-    states = paths[:, :, len(problem._p) :]
+    states = paths[:, :, len(problem.parameter_layout) :]
     inside = (np.abs(states[:, -1]) <= 1 + 1e-6).all(1)
     resting = np.mean(np.ptp(states, axis=1) < 2 * _AT_REST, 0) > _MOST_AT_REST
-    collapsed = [problem._s.labels[j] for j in np.flatnonzero(resting)]
+    collapsed = [problem.state_layout.labels[j] for j in np.flatnonzero(resting)]
     return Assessment(np.array(errors), float(np.mean(~inside)), collapsed)
 
 
@@ -145,7 +146,7 @@ def grid_places(problem: Problem, params: Named) -> np.ndarray:
 def require_finite(problem: Problem, what: str, at: np.ndarray, values: np.ndarray) -> None:
     """`values` has a row for each point, computed with each control mid-range."""
     if (failed := ~np.isfinite(values.reshape(len(at), -1)).all(1)).any():
-        s, p = problem._unpack(at[failed.argmax()])
+        s, p = problem.unpack(at[failed.argmax()])
         raise ModelError(
             f"The {what} is NaN or infinite at {failed.mean():.1%} of the region, as"
             f"{describe(s | p)}, with each control mid-range. Choose controls that are feasible at "

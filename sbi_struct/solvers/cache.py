@@ -10,9 +10,10 @@ import jax
 import numpy as np
 import platformdirs
 
-from sbi_struct.solvers import smoothing, storage
+from sbi_struct.solvers import storage
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problem import Problem
+from sbi_struct.solvers.problems import smoothing
+from sbi_struct.solvers.problems.problem import Problem
 
 _TRAINING_CODE = ("core", "numerics", "networks", "solvers")  # folders, with their subfolders
 
@@ -24,7 +25,7 @@ def cache_file(options: object, problem: Problem) -> Path:
     a new file, and it covers the code that trains the net, with the compiler's settings.
     """
     with smoothing.temperature(1.0):  # or the stand-ins' scales would not show
-        program = jax.make_jaxpr(problem._probe)(storage.probe_inputs(problem)[0])
+        program = jax.make_jaxpr(problem.probe)(storage.probe_inputs(problem)[0])
     text = f"{options!r}{storage.outline(problem)}{program}{jax.__version__}"
     digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
     for constant in program.consts:

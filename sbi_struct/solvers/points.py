@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.core.compilation import in_blocks, jit
-from sbi_struct.solvers.problem import Problem
+from sbi_struct.solvers.problems.problem import Problem
 from sbi_struct.solvers.solution import Solution, path
 
 _AGENTS = 1024  # in each compiled call
@@ -21,22 +21,22 @@ _BURN_IN = 10  # calls that lead from the centre of the region to typical states
 @partial(jit, static=1)
 def _walk(problem: Problem, solution: Solution, points: Array, noise: Array) -> Array:
     def walk(point: Array, noise: Array) -> Array:
-        s, p = problem._unpack(point)
+        s, p = problem.unpack(point)
         series = path(problem, solution, s, p, noise.astype(float))
-        return jax.vmap(lambda s: jnp.concatenate(problem._places(s, p)))(series)[1:]
+        return jax.vmap(lambda s: jnp.concatenate(problem.places(s, p)))(series)[1:]
 
     return jax.vmap(walk)(points, noise)
 
 
 def walk(problem: Problem, solution: Solution, points: Any, rng: np.random.Generator) -> np.ndarray:
     """The next periods from each point, as [point, period, coordinate]."""
-    noise = rng.standard_normal((len(points), _PERIODS + 1, problem._noise_size), np.float32)
+    noise = rng.standard_normal((len(points), _PERIODS + 1, problem.noise_size), np.float32)
     return in_blocks(partial(_walk, problem, solution), _AGENTS, points, noise)
 
 
 def centred(problem: Problem, points: np.ndarray) -> np.ndarray:
     """The centre of the region, at the parameters of each point."""
-    return points * (np.arange(problem._width) < len(problem._p))
+    return points * (np.arange(problem.point_size) < len(problem.parameter_layout))
 
 
 def visited(
@@ -57,7 +57,7 @@ def settled(
 
 
 def uniform(problem: Problem, n: int, rng: np.random.Generator, within: Any = None) -> np.ndarray:
-    return confined(rng.uniform(-1, 1, (n, problem._width)), within)
+    return confined(rng.uniform(-1, 1, (n, problem.point_size)), within)
 
 
 def confined(points: np.ndarray, within: np.ndarray | None) -> np.ndarray:

@@ -18,11 +18,12 @@ from sbi_struct.model import solutions
 from sbi_struct.model.flags import flag
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.solutions import Accuracy, Source, Visit
-from sbi_struct.solvers import region, storage, visits
+from sbi_struct.solvers import storage, visits
 from sbi_struct.solvers.assessment import collapse_note, equation
-from sbi_struct.solvers.grid_solution import GridSolution
-from sbi_struct.solvers.problem import Problem
-from sbi_struct.solvers.region import Named
+from sbi_struct.solvers.grid.solution import GridSolution
+from sbi_struct.solvers.problems import region
+from sbi_struct.solvers.problems.problem import Problem
+from sbi_struct.solvers.problems.region import Named
 from sbi_struct.solvers.solution import path, prices
 from sbi_struct.solvers.storage import Record
 
@@ -51,26 +52,26 @@ class Policy:
     ) -> None:
         """`solver` is given for a policy that was solved inside a simulation."""
         self.problem, self.errors, self.warnings = problem, errors, warnings
-        self._solution = solution
-        self._fixed = solution.params if isinstance(solution, GridSolution) else None
-        self._record, self._solver = record or Record(), solver
+        self.solution = solution
+        self.fixed_params = solution.params if isinstance(solution, GridSolution) else None
+        self.record, self._solver = record or Record(), solver
 
     def __repr__(self) -> str:
-        kind = "Policy net" if self._fixed is None else "Policy on a grid"
+        kind = "Policy net" if self.fixed_params is None else "Policy on a grid"
         title = f"{kind}. Absolute {equation(self.problem)} errors, held out:"
         table = self.errors.to_string(float_format="{:.1e}".format)
-        note = collapse_note(collapsed) if (collapsed := list(self._record.collapsed)) else ""
+        note = collapse_note(collapsed) if (collapsed := list(self.record.collapsed)) else ""
         said = not note or any(note in message for message in self.warnings)
         return "\n".join([title, table, *[note] * (not said), *self.warnings])
 
     def __call__(self, states: Mapping[str, Any], params: Mapping[str, Any] | None = None) -> Named:
         """The controls. States and parameters may be arrays, which are broadcast together."""
         c = self._apply("controls", states, params)
-        return {name: c[name] for name in self.problem._c.shapes}
+        return {name: c[name] for name in self.problem.control_layout.shapes}
 
     def value(self, states: Mapping[str, Any], params: Mapping[str, Any] | None = None) -> Array:
         """The value function of a `BellmanProblem`, before any choice to exit."""
-        if not hasattr(self._solution, "value"):
+        if not hasattr(self.solution, "value"):
             raise ModelError("Euler equations give no value function. Solve a BellmanProblem.")
         return self._apply("value", states, params)
 
@@ -108,34 +109,37 @@ class Policy:
         check_count("burn_in", burn_in, least=0)
         check_count("agents", 1 if agents is None else agents)
         problem, batch = self.problem, () if agents is None else (agents,)
-        p = _broadcast(self._parameters(params), problem._p, (), "params")
+        p = _broadcast(self.params_from(params), problem.parameter_layout, (), "params")
         if initial is None:
             initial = region.from_unit(
-                problem._s.split(np.zeros(len(problem._s))), problem._region(p)
+                problem.state_layout.split(np.zeros(len(problem.state_layout))),
+                problem.state_ranges(p),
             )
-        start = _broadcast(select(initial, problem._s, "initial"), problem._s, batch, "initial")
-        shape = (*batch, burn_in + n, problem._noise_size)
+        start = _broadcast(
+            select(initial, problem.state_layout, "initial"), problem.state_layout, batch, "initial"
+        )
+        shape = (*batch, burn_in + n, problem.noise_size)
         noise = jax.random.normal(key, shape, jnp.float32).astype(float)
         if entrants is not None:
             if getattr(problem, "exit_value", None) is None:
                 raise ModelError(
                     "entrants replace agents who exit. Give the problem an exit_value."
                 )
-            if unknown := missing_names(entrants, problem._s.shapes):
+            if unknown := missing_names(entrants, problem.state_layout.shapes):
                 raise ModelError(f"entrants names {unknown}, which is not a state.")
-            given = Layout({name: problem._s.shapes[name] for name in entrants})
+            given = Layout({name: problem.state_layout.shapes[name] for name in entrants})
             entrants = _broadcast(
                 select(entrants, given, "entrants"), given, shape[:-1], "entrants"
             )
-        series = _paths(problem, burn_in, self._solution, start, p, noise, entrants)
+        series = _paths(problem, burn_in, self.solution, start, p, noise, entrants)
         self._flag_outside(_left(problem, series, p), p)
         self._report(series, p)
-        names = [*problem._s.shapes, *problem._c.shapes]
+        names = [*problem.state_layout.shapes, *problem.control_layout.shapes]
         return {name: series[name] for name in dict.fromkeys([*names, *series])}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `ss.load(path, problem)` opens."""
-        storage.save(path, self.problem, self._solution, self.errors, self.warnings, self._record)
+        storage.save(path, self.problem, self.solution, self.errors, self.warnings, self.record)
 
     @property
     def _replacement(self) -> "Policy | None":
@@ -146,31 +150,40 @@ class Policy:
         if solutions.current.get().visits is None:
             return
         problem = self.problem
-        s = {name: s[name] for name in problem._s.shapes}
-        batch = _batch_shape((s, problem._s), (p, problem._p))
-        rows = _rows(s, batch), _rows(_broadcast(p, problem._p, batch, "params"), batch)
-        visits.record(self._solver or self, self._solver and self._solution, *rows)
+        s = {name: s[name] for name in problem.state_layout.shapes}
+        batch = _batch_shape((s, problem.state_layout), (p, problem.parameter_layout))
+        rows = (
+            _rows(s, batch),
+            _rows(_broadcast(p, problem.parameter_layout, batch, "params"), batch),
+        )
+        visits.record(self._solver or self, self._solver and self.solution, *rows)
 
     def accuracy(self, seen: list[Visit]) -> Accuracy:
-        visited = visits.visited_errors(self.problem, self._solution, seen)
-        tolerance = self._record.tolerance
+        visited = visits.visited_errors(self.problem, self.solution, seen)
+        tolerance = self.record.tolerance
         return visits.accuracy(self.problem, visited, self.errors, self.warnings, tolerance)
 
-    def _parameters(self, params: Mapping[str, Any] | None) -> Named:
-        return select((self._fixed or {}) if params is None else params, self.problem._p, "params")
+    def params_from(self, params: Mapping[str, Any] | None) -> Named:
+        return select(
+            (self.fixed_params or {}) if params is None else params,
+            self.problem.parameter_layout,
+            "params",
+        )
 
     def _apply(self, method: str, states: Mapping[str, Any], params: Any) -> Any:
         if (other := self._replacement) is not None:
             return other._apply(method, states, params)
         problem = self.problem
-        s, p = select(states, problem._s, "states"), self._parameters(params)
-        batch = _batch_shape((s, problem._s), (p, problem._p))
-        shared = not _batch_shape((p, problem._p))  # so what follows from them is computed once
-        s = _broadcast(s, problem._s, batch, "states")
-        p = _broadcast(p, problem._p, () if shared else batch, "params")
+        s, p = select(states, problem.state_layout, "states"), self.params_from(params)
+        batch = _batch_shape((s, problem.state_layout), (p, problem.parameter_layout))
+        shared = not _batch_shape(
+            (p, problem.parameter_layout)
+        )  # so what follows from them is computed once
+        s = _broadcast(s, problem.state_layout, batch, "states")
+        p = _broadcast(p, problem.parameter_layout, () if shared else batch, "params")
         self._report(s, p)
         rows = _rows(s, batch), p if shared else _rows(p, batch)
-        found, left = _at_rows(problem, method, shared, self._solution, *rows)
+        found, left = _at_rows(problem, method, shared, self.solution, *rows)
         self._flag_outside(left, p)
         return jax.tree.map(lambda value: value.reshape(batch + value.shape[1:]), found)
 
@@ -180,19 +193,22 @@ class Policy:
             f"in the {type(self.problem).__name__} and solve again."
         )
         for name, ends in region.as_arrays(self.problem.parameters).items():
-            if self._fixed is None:
+            if self.fixed_params is None:
                 flag(f"Parameter '{name}' {advice}", region.outside(p[name], ends))
             else:
                 flag(
                     f"Parameter '{name}' differs from the one value that the grid was solved for, "
                     "so the policy is wrong. Solve the grid again, or use a policy net.",
-                    ~jnp.allclose(p[name], self._fixed[name], rtol=1e-6, atol=0),
+                    ~jnp.allclose(p[name], self.fixed_params[name], rtol=1e-6, atol=0),
                 )
-        for name in self.problem._s.shapes:
+        for name in self.problem.state_layout.shapes:
             other = (
                 "is not a value of its Markov chain, and the nearest was used. Give one that is."
             )
-            flag(f"State '{name}' {other if name in self.problem._chains else advice}", left[name])
+            flag(
+                f"State '{name}' {other if name in self.problem.chain_sizes else advice}",
+                left[name],
+            )
 
 
 def _rows(values: Named, batch: tuple[int, ...]) -> Named:
@@ -200,7 +216,7 @@ def _rows(values: Named, batch: tuple[int, ...]) -> Named:
 
 
 def _left(problem: Problem, s: Named, p: Named) -> Named:
-    return {name: region.outside(s[name], entry) for name, entry in problem._region(p).items()}
+    return {name: region.outside(s[name], entry) for name, entry in problem.state_ranges(p).items()}
 
 
 @partial(simulator_jit, static=3)

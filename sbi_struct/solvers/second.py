@@ -8,14 +8,14 @@ import numpy as np
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.model.solutions import Visit
-from sbi_struct.solvers import region
-from sbi_struct.solvers.bellman import BellmanSolver
-from sbi_struct.solvers.bellman_problem import BellmanProblem
-from sbi_struct.solvers.euler import EulerSolver
-from sbi_struct.solvers.grid import GridSolver, TracedGrid
-from sbi_struct.solvers.grid_layout import choice_counts, point_counts
-from sbi_struct.solvers.neural import NeuralSolver
+from sbi_struct.solvers.grid.layout import choice_counts, point_counts
+from sbi_struct.solvers.grid.solver import GridSolver, TracedGrid
+from sbi_struct.solvers.neural.bellman import BellmanSolver
+from sbi_struct.solvers.neural.euler import EulerSolver
+from sbi_struct.solvers.neural.solver import NeuralSolver
 from sbi_struct.solvers.policy import Policy
+from sbi_struct.solvers.problems import region
+from sbi_struct.solvers.problems.bellman import BellmanProblem
 
 _MARGIN = 0.5  # either side of the parameters in use, where a parameter's whole range is 2 wide
 
@@ -30,26 +30,26 @@ def second_solution(source: Any, seen: list[Visit], solver: Any, seed: int, prog
         if solver is not None and not isinstance(solver, GridSolver):
             raise ModelError("This model solves a grid in each simulation. Give a GridSolver.")
         return solver or _finer(source.solver, problem)
-    places = np.vstack([visit.points[:, : len(problem._p)] for visit in seen])
+    places = np.vstack([visit.points[:, : len(problem.parameter_layout)] for visit in seen])
     if solver is None:
-        solver = _better_net(source) if source._fixed is None else _finer_than(source)
+        solver = _better_net(source) if source.fixed_params is None else _finer_than(source)
     if isinstance(solver, GridSolver):
-        return solver.solve(problem, problem._parameters_at(places[0]), progress=progress)
+        return solver.solve(problem, problem.parameters_at(places[0]), progress=progress)
     # One net for a small part of the parameters has less to learn than one for all.
     ends = np.nanmin(places, 0) - _MARGIN, np.nanmax(places, 0) + _MARGIN
-    low, high = (problem._parameters_at(end.clip(-1, 1)) for end in ends)
+    low, high = (problem.parameters_at(end.clip(-1, 1)) for end in ends)
     near = {name: (np.asarray(low[name]), np.asarray(high[name])) for name in low}
     near_problem = replace(problem, parameters=near)
-    return solver._solved(near_problem, child_seed(seed, "second", source._record.seed), progress)
+    return solver.train(near_problem, child_seed(seed, "second", source.record.seed), progress)
 
 
 def _better_net(policy: Policy) -> NeuralSolver:
     """The policy's own solver, with at least the default size and training."""
     kind: Any = BellmanSolver if isinstance(policy.problem, BellmanProblem) else EulerSolver
-    nets = policy._solution
+    nets = policy.solution
     shape = {"hidden": nets.hidden, "conditioning": "film" if nets.film else "concatenate"}
-    own, usual = kind(**(policy._record.options or shape)), kind()
-    course = own._course(own._rule(policy.problem))
+    own, usual = kind(**(policy.record.options or shape)), kind()
+    course = own.course(own.rule(policy.problem))
     # Where the finish was turned off for a larger net, it would do harm or take too long.
     small = sum(own.hidden) <= sum(usual.hidden)
     finish = own.finish_steps
@@ -67,10 +67,10 @@ def _better_net(policy: Policy) -> NeuralSolver:
 
 def _finer_than(policy: Policy) -> GridSolver:
     """The solver for a grid with a point between each two of this one's."""
-    problem, grid = policy.problem, policy._solution
-    ranges, points = problem._region(grid.params), {}
-    for name, place in problem._s.slices.items():
-        if name not in problem._chains:
+    problem, grid = policy.problem, policy.solution
+    ranges, points = problem.state_ranges(grid.params), {}
+    for name, place in problem.state_layout.slices.items():
+        if name not in problem.chain_sizes:
             ends = np.min(ranges[name][0]), np.max(ranges[name][1])
             axis = region.from_unit({name: grid.axes[place.start]}, {name: ends})[name]
             points[name] = _halved(np.asarray(axis))
@@ -79,12 +79,14 @@ def _finer_than(policy: Policy) -> GridSolver:
 
 def _finer(solver: GridSolver, problem: BellmanProblem) -> GridSolver:
     """With half the steps between grid points, and between choices."""
-    centre = problem._parameters_at(np.zeros(len(problem._p)))
+    centre = problem.parameters_at(np.zeros(len(problem.parameter_layout)))
     counts = choice_counts(problem, centre, solver.choices, solver.nodes)
     return replace(
         solver,
         points={name: _halved(one) for name, one in point_counts(problem, solver.points).items()},
-        choices={name: _halved(counts[at.start]) for name, at in problem._c.slices.items()},
+        choices={
+            name: _halved(counts[at.start]) for name, at in problem.control_layout.slices.items()
+        },
         iterations=2 * solver.iterations,
     )
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sbi_struct.solvers.expectations import Quadrature, gauss_hermite
-from sbi_struct.solvers.region import Named
+from sbi_struct.solvers.problems.expectations import Quadrature, gauss_hermite
+from sbi_struct.solvers.problems.region import Named
 
 _PRICING_NODES = 7
 
@@ -22,8 +22,11 @@ class Solution(Protocol):
 
 
 def prices(solution: Any, problem: Any, s: Named, p: Named) -> Named:
-    rule, c = gauss_hermite(len(problem._e), _PRICING_NODES), solution.controls(problem, s, p)
-    return problem._prices(s, c, p, rule, lambda to: solution.value(problem, to, p))
+    rule, c = (
+        gauss_hermite(len(problem.shock_layout), _PRICING_NODES),
+        solution.controls(problem, s, p),
+    )
+    return problem.expected_prices(s, c, p, rule, lambda to: solution.value(problem, to, p))
 
 
 def path(
@@ -37,11 +40,11 @@ def path(
     leaves = getattr(problem, "exit_value", None) is not None
 
     def advance(carry: tuple[Named, Array], given: Any) -> tuple[tuple[Named, Array], Named]:
-        s, (shocks, entrant) = {name: carry[0][name] for name in problem._s.shapes}, given
+        s, (shocks, entrant) = {name: carry[0][name] for name in problem.state_layout.shapes}, given
         c = solution.controls(problem, s, p)
-        s_next, exited = problem._next_states(s, c, shocks, p), carry[1]
+        s_next, exited = problem.next_states(s, c, shocks, p), carry[1]
         if leaves:
-            floor = problem._number("exit_value", p)
+            floor = problem.exit_value_at(p)
             exited = solution.value(problem, s_next, p) < floor
             if entrant is not None:  # who may be worth less than leaving
                 exited |= solution.value(problem, s, p) < floor

@@ -13,9 +13,9 @@ from sbi_struct.core.compilation import quick_jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.networks.mlp import require_room, weights_of, with_weights
 from sbi_struct.solvers.assessment import POOR_ERROR, assess, equation, error_table, grid_places
-from sbi_struct.solvers.grid_solution import GridSolution
-from sbi_struct.solvers.nets import BellmanNet, EulerNet
-from sbi_struct.solvers.problem import Problem
+from sbi_struct.solvers.grid.solution import GridSolution
+from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet
+from sbi_struct.solvers.problems.problem import Problem
 
 _PROBES = 32
 _MISJUDGED = 3.0  # times the error that a file states, which other points alone would not explain
@@ -34,11 +34,11 @@ def outline(problem: Problem) -> dict[str, Any]:
     """The names and shapes, in order, as JSON holds them."""
     return {
         "class": type(problem).__name__,
-        "parameters": problem._p.labels,
-        "states": problem._s.labels,
-        "controls": problem._c.labels,
-        "shocks": problem._e.labels,
-        "chains": problem._chains,
+        "parameters": problem.parameter_layout.labels,
+        "states": problem.state_layout.labels,
+        "controls": problem.control_layout.labels,
+        "shocks": problem.shock_layout.labels,
+        "chains": problem.chain_sizes,
         "binding": dict(problem.binding),
     }
 
@@ -50,12 +50,12 @@ def require_start(start: Any, problem: Problem) -> None:
 
 
 def probe_inputs(problem: Problem) -> np.ndarray:
-    size = problem._width + len(problem._c) + problem._noise_size
+    size = problem.point_size + len(problem.control_layout) + problem.noise_size
     return np.random.default_rng(0).uniform(-1, 1, (_PROBES, size))
 
 
 def _probed(problem: Problem, inputs: np.ndarray) -> np.ndarray:
-    return np.asarray(quick_jit(jax.vmap(problem._probe))(inputs))
+    return np.asarray(quick_jit(jax.vmap(problem.probe))(inputs))
 
 
 def save(
@@ -146,8 +146,8 @@ def _require_same(path: Any, problem: Problem, saved: Any, arrays: dict[str, np.
 
 def _solution(problem: Any, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
     if "nets" not in header:
-        params = {name: arrays[f"params.{name}"] for name in problem._p.shapes}
-        axes = tuple(arrays[f"axes.{j}"] for j in range(len(problem._s)))
+        params = {name: arrays[f"params.{name}"] for name in problem.parameter_layout.shapes}
+        axes = tuple(arrays[f"axes.{j}"] for j in range(len(problem.state_layout)))
         tables = arrays["shares"], arrays["values"], arrays["scale"]
         return GridSolution(*jax.device_put((params, axes, *tables))).finished(problem)
     require_room([1, *header["nets"]["hidden"]], arrays)

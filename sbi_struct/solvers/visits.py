@@ -11,8 +11,8 @@ from jax import Array
 from sbi_struct.model import solutions
 from sbi_struct.model.solutions import Accuracy, Source, Visit
 from sbi_struct.solvers.assessment import equation, error_table, errors_at, summarized
-from sbi_struct.solvers.problem import Problem
-from sbi_struct.solvers.region import Named
+from sbi_struct.solvers.problems.problem import Problem
+from sbi_struct.solvers.problems.region import Named
 
 _POINTS = 1024  # kept from each call, and judged in all
 _POINTS_EACH, _MOST_SOLUTIONS = 256, 8  # where each simulation finds a solution of its own
@@ -30,7 +30,7 @@ def record(source: Source, solution: Any, s: Named, p: Named) -> None:
     def keep(solution: Any, points: Array) -> None:
         own.append(Visit(jax.tree.map(np.array, solution), np.array(points)))
 
-    points = jax.vmap(lambda s, p: jnp.concatenate(problem._places(s, p)))(*_some((s, p)))
+    points = jax.vmap(lambda s, p: jnp.concatenate(problem.places(s, p)))(*_some((s, p)))
     jax.debug.callback(keep, *_unbatched(*jax.lax.stop_gradient((solution, points))))
 
 
@@ -63,7 +63,7 @@ def visited_errors(problem: Problem, solution: Any, visits: list[Visit]) -> np.n
         chosen = _some(np.arange(len(visits)), _MOST_SOLUTIONS)
         groups, count = [visits[i] for i in chosen], _POINTS_EACH
     else:
-        points = np.vstack([np.zeros((0, problem._width)), *(visit.points for visit in visits)])
+        points = np.vstack([np.zeros((0, problem.point_size)), *(visit.points for visit in visits)])
         groups, count = [Visit(solution, points)], _POINTS
     found = []
     for solved, points in groups:

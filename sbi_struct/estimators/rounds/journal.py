@@ -12,7 +12,7 @@ from sbi_struct.core import archive, codec
 from sbi_struct.core.errors import DataError
 from sbi_struct.solvers import storage
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problem import Problem
+from sbi_struct.solvers.problems.problem import Problem
 
 
 class Journal:

@@ -27,10 +27,10 @@ from sbi_struct.results.result import Result
 from sbi_struct.simulation.batching import on_devices
 from sbi_struct.simulation.run import check_model, simulate_prior
 from sbi_struct.simulation.simulations import Simulations
-from sbi_struct.solvers import region
-from sbi_struct.solvers.neural import NeuralSolver
+from sbi_struct.solvers.neural.solver import NeuralSolver
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problem import Problem
+from sbi_struct.solvers.problems import region
+from sbi_struct.solvers.problems.problem import Problem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +97,7 @@ def solve_and_estimate(
             "covariance is needed, since only the last round simulates at its estimate."
         )
     journal, began = Journal(store, seed), time.perf_counter()
-    policy = journal.policy("policy-0", problem, partial(solver._solved, problem, seed, progress))
+    policy = journal.policy("policy-0", problem, partial(solver.train, problem, seed, progress))
     box, runs, records = None, [], []
     for number, count in enumerate(simulations):
         last, stream = number == len(simulations) - 1, child_seed(seed, "round", number)
@@ -113,7 +113,7 @@ def solve_and_estimate(
             runs.append(simulate())
         else:
             onward = policy, _within(problem, bounds)
-            train = partial(solver._solved, problem, stream, progress, *onward)
+            train = partial(solver.train, problem, stream, progress, *onward)
             kept = partial(journal.policy, f"policy-{number + 1}", problem, train, onward[1])
             policy, fresh = _side_by_side(kept, simulate)
             runs.append(fresh)
@@ -226,7 +226,7 @@ def _bounds(model: BaseModel) -> pd.DataFrame:
 
 def _within(problem: Problem, bounds: pd.DataFrame) -> np.ndarray:
     """The bounds as places in the problem's unit box, whole for what the model does not name."""
-    ends = bounds.reindex(problem._p.labels).to_numpy().T
+    ends = bounds.reindex(problem.parameter_layout.labels).to_numpy().T
     ranges = region.as_arrays(problem.parameters)
-    places = np.stack([region.to_unit(problem._p.split(end), ranges) for end in ends])
+    places = np.stack([region.to_unit(problem.parameter_layout.split(end), ranges) for end in ends])
     return np.where(np.isnan(places), [[-1], [1]], places).clip(-1, 1)

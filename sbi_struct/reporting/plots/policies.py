@@ -8,10 +8,10 @@ import numpy as np
 
 from sbi_struct.reporting.plots.canvas import Figure, panels, require, selected
 from sbi_struct.reporting.plots.draws import Names
-from sbi_struct.solvers import region
 from sbi_struct.solvers.assessment import equation, errors_at
 from sbi_struct.solvers.points import EDGE
 from sbi_struct.solvers.policy import Policy
+from sbi_struct.solvers.problems import region
 
 _POINTS = 128
 _MOST_STATES = 4
@@ -24,7 +24,7 @@ def policy(solved: Policy, params: Mapping[str, Any] | None = None, states: Name
     By default `params` are the middle of their ranges, and `states` the first four.
     """
     slices = list(_slices(solved, params, states))
-    problem, controls = solved.problem, solved.problem._c.labels
+    problem, controls = solved.problem, solved.problem.control_layout.labels
     with panels([k for k in controls for _ in slices]) as (figure, axes):
         for j, (label, across, lines) in enumerate(slices):
             for name, points in lines.items():
@@ -44,14 +44,14 @@ def policy_errors(
     with panels([f"{equation(solved.problem)} error"] * len(slices)) as (figure, axes):
         for axis, (label, across, lines) in zip(axes, slices, strict=True):
             for name, points in lines.items():
-                errors = np.abs(errors_at(solved.problem, solved._solution, points)).max(1)
+                errors = np.abs(errors_at(solved.problem, solved.solution, points)).max(1)
                 axis.plot(across, np.log10(errors.clip(1e-16)), label=name)
             axis.set(xlabel=label, ylabel="log10")
     return figure
 
 
 def _unpacked(problem: Any, points: np.ndarray) -> tuple[Any, Any]:
-    return jax.vmap(problem._unpack)(points)
+    return jax.vmap(problem.unpack)(points)
 
 
 def _slices(
@@ -59,23 +59,29 @@ def _slices(
 ) -> Iterator[tuple[str, Any, dict[Any, Any]]]:
     """A state's label and values, and the points of each line along it."""
     require(solved, Policy, "a solver's solve")
-    problem, size = solved.problem, len(solved.problem._p)
-    centre = np.zeros(problem._width)
-    if params is not None or solved._fixed is not None:
+    problem, size = solved.problem, len(solved.problem.parameter_layout)
+    centre = np.zeros(problem.point_size)
+    if params is not None or solved.fixed_params is not None:
         centre[:size] = region.to_unit(
-            solved._parameters(params), region.as_arrays(problem.parameters)
+            solved.params_from(params), region.as_arrays(problem.parameters)
         )
-    continuous = [label for label in problem._s.labels if label not in problem._chains]
-    labels = continuous or problem._s.labels
-    for label in labels[:_MOST_STATES] if states is None else selected(problem._s.labels, states):
-        j, points = problem._s.labels.index(label), np.tile(centre, (_POINTS, 1))
+    continuous = [
+        label for label in problem.state_layout.labels if label not in problem.chain_sizes
+    ]
+    labels = continuous or problem.state_layout.labels
+    for label in (
+        labels[:_MOST_STATES] if states is None else selected(problem.state_layout.labels, states)
+    ):
+        j, points = problem.state_layout.labels.index(label), np.tile(centre, (_POINTS, 1))
         points[:, size + j] = np.linspace(-EDGE, EDGE, _POINTS)
         s = _unpacked(problem, points)[0]
-        across = np.hstack([np.reshape(s[k], (_POINTS, -1)) for k in problem._s.shapes])[:, j]
+        across = np.hstack([np.reshape(s[k], (_POINTS, -1)) for k in problem.state_layout.shapes])[
+            :, j
+        ]
         lines: dict[Any, Any] = {}
-        for chain in [name for name in problem._chains if name != label][:1]:
+        for chain in [name for name in problem.chain_sizes if name != label][:1]:
             for place in (-EDGE, 0, EDGE):
                 moved = points.copy()
-                moved[:, size + problem._s.labels.index(chain)] = place
-                lines[f"{chain} = {problem._unpack(moved[0])[0][chain]:.3g}"] = moved
+                moved[:, size + problem.state_layout.labels.index(chain)] = place
+                lines[f"{chain} = {problem.unpack(moved[0])[0][chain]:.3g}"] = moved
         yield label, across, lines or {None: points}

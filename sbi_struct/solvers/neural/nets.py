@@ -13,11 +13,11 @@ from jax.lax import stop_gradient
 
 from sbi_struct.networks.film import Conditioned
 from sbi_struct.networks.mlp import MLP
-from sbi_struct.solvers.bellman_problem import BellmanProblem
-from sbi_struct.solvers.euler_problem import EulerProblem
-from sbi_struct.solvers.expectations import Quadrature, Rule
-from sbi_struct.solvers.problem import Problem
-from sbi_struct.solvers.region import Named
+from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems.euler import EulerProblem
+from sbi_struct.solvers.problems.expectations import Quadrature, Rule
+from sbi_struct.solvers.problems.problem import Problem
+from sbi_struct.solvers.problems.region import Named
 
 # Baird's blend: 1 descends the squared residual, which is stable but slow, and 0 is temporal
 # differences, which are fast but can diverge.
@@ -33,20 +33,24 @@ class PolicyNet(nnx.Module):
     ) -> None:
         self.hidden, self.film = tuple(hidden), film
         # With binding bounds, a second output for each control scales its multiplier.
-        sizes = [len(problem._s), *hidden, len(problem._c) * (1 + bool(problem.binding))]
-        self.policy = Conditioned(len(problem._p), sizes, film, rng, jnp.tanh)
+        sizes = [
+            len(problem.state_layout),
+            *hidden,
+            len(problem.control_layout) * (1 + bool(problem.binding)),
+        ]
+        self.policy = Conditioned(len(problem.parameter_layout), sizes, film, rng, jnp.tanh)
 
     def outputs(self, problem: Problem, s: Named, p: Named) -> tuple[Array, Array]:
         """The outputs within their limits, and the multipliers: positive at an upper bound."""
-        outputs = self.policy(*problem._places(s, p)).astype(float)
+        outputs = self.policy(*problem.places(s, p)).astype(float)
         if not problem.binding:
             return outputs, jnp.zeros_like(outputs)
         outputs, log_scale = jnp.split(outputs, 2)
-        clipped = jnp.clip(outputs, *problem._limits)
+        clipped = jnp.clip(outputs, *problem.output_limits)
         return clipped, (outputs - clipped) * jnp.exp(log_scale)
 
     def controls(self, problem: Problem, s: Named, p: Named) -> Named:
-        return problem._choose(self.outputs(problem, s, p)[0], s, p)
+        return problem.controls_from(self.outputs(problem, s, p)[0], s, p)
 
     def errors(self, problem: Any, rule: Quadrature, s: Named, p: Named) -> Array:
         raise NotImplementedError
@@ -72,24 +76,24 @@ def _tempered(square: Array) -> Array:
 
 
 class EulerNet(PolicyNet):
-    def _equations(
+    def equations(
         self, problem: EulerProblem, later: PolicyNet, shocks: Array, s: Named, p: Named
     ) -> Named:
         c = self.controls(problem, s, p)
-        return problem._expected(
-            lambda to: problem._equations(s, c, to, later.controls(problem, to, p), p),
+        return problem.mean_over_chains(
+            lambda to: problem.equations(s, c, to, later.controls(problem, to, p), p),
             *(s, c, shocks, p),
         )
 
     def _gaps(
         self, problem: EulerProblem, later: PolicyNet, rule: Rule, point: Array, key: Any
     ) -> Array:
-        s, p = problem._unpack(point)
-        equations = self._equations(problem, later, rule.shocks(key), s, p)
-        multipliers = problem._c.split(self.outputs(problem, s, p)[1])
+        s, p = problem.unpack(point)
+        equations = self.equations(problem, later, rule.shocks(key), s, p)
+        multipliers = problem.control_layout.split(self.outputs(problem, s, p)[1])
         for name in problem.binding:
             equations[name] -= multipliers[name]
-        return problem._weighted(equations)
+        return problem.weighted(equations)
 
     def samples(self, problem: Any, target: Any, rule: Rule, point: Array, key: Any) -> Array:
         """Gradients take next period's policy as given, as time iteration does.
@@ -103,8 +107,8 @@ class EulerNet(PolicyNet):
 
     def errors(self, problem: EulerProblem, rule: Quadrature, s: Named, p: Named) -> Array:
         """On a bound, only a wish to leave it is an error."""
-        gaps = jax.tree.map(rule.mean, self._equations(problem, self, rule.shocks(), s, p))
-        multipliers = problem._c.split(self.outputs(problem, s, p)[1])
+        gaps = jax.tree.map(rule.mean, self.equations(problem, self, rule.shocks(), s, p))
+        multipliers = problem.control_layout.split(self.outputs(problem, s, p)[1])
         for name in problem.binding:
             gaps[name] = jnp.where(gaps[name] * multipliers[name] > 0, 0, gaps[name])
         return jnp.concatenate([gap.ravel() for gap in gaps.values()])
@@ -119,10 +123,12 @@ def _escape(problem: Problem, outputs: Array, gains: Array, s: Named, p: Named) 
     """
 
     def slopes(outputs: Array) -> Array:
-        moved = jax.jvp(lambda x: problem._choose(x, s, p), (outputs,), (jnp.ones_like(outputs),))
-        return jnp.concatenate([moved[1][name].ravel() for name in problem._c.shapes])
+        moved = jax.jvp(
+            lambda x: problem.controls_from(x, s, p), (outputs,), (jnp.ones_like(outputs),)
+        )
+        return jnp.concatenate([moved[1][name].ravel() for name in problem.control_layout.shapes])
 
-    held = jnp.clip(outputs, *problem._limits)
+    held = jnp.clip(outputs, *problem.output_limits)
     ratio = slopes(jnp.clip(held, -_TAIL, _TAIL)) / jnp.maximum(slopes(held), 1e-100)
     return jnp.where(gains * outputs < 0, jnp.maximum(ratio, 1), 1)
 
@@ -146,7 +152,7 @@ class BellmanNet(PolicyNet):
     ) -> None:
         super().__init__(problem, hidden, film, rng)
         self.centre, self.scale = centre, scale  # of the reward
-        conditions, states = len(problem._p), len(problem._s)
+        conditions, states = len(problem.parameter_layout), len(problem.state_layout)
         self.level = MLP([conditions + 1, hidden[0], 1], rng, jnp.tanh)
         self.slopes = MLP([conditions + 1, hidden[0], states], rng, jnp.tanh)
         self.shape = Conditioned(conditions, [states, *hidden, 1], film, rng, jnp.tanh)
@@ -155,7 +161,7 @@ class BellmanNet(PolicyNet):
         self, problem: BellmanProblem, s: Named, p: Named, relative: "BellmanNet | None" = None
     ) -> Array:
         """`relative` supplies all but the level."""
-        nets, (conditions, places) = relative or self, problem._places(s, p)
+        nets, (conditions, places) = relative or self, problem.places(s, p)
         padded = jnp.append(conditions, 1)  # a problem may have no parameters
         level = self.centre + self.scale * self.level(padded)[0].astype(float)
         # Beyond the region a net levels off, which would reward running the state down.
@@ -163,7 +169,7 @@ class BellmanNet(PolicyNet):
         at_edge, beyond = jax.jvp(partial(nets.shape, conditions), (edge,), (places - edge,))
         trend = jnp.sum(jnp.sinh(nets.slopes(padded).astype(float)) * places)
         varying = trend + (at_edge + beyond)[0]
-        return level / (1 - problem._number("discount", p)) + self.scale * varying
+        return level / (1 - problem.discount_at(p)) + self.scale * varying
 
     def _gaps(
         self, problem: BellmanProblem, target: Any, rule: Rule, point: Array, key: Any, held: bool
@@ -172,7 +178,7 @@ class BellmanNet(PolicyNet):
 
         With `held`, gradients skip the policy, and reach next period's value only in part.
         """
-        s, p = problem._unpack(point)
+        s, p = problem.unpack(point)
         outputs, multipliers = self.outputs(problem, s, p)
         later = partial(self.value, problem, p=p)
         if held:
@@ -181,8 +187,8 @@ class BellmanNet(PolicyNet):
             later = partial(later, relative=damped)
 
         def worth(outputs: Array) -> tuple[Array, Array]:
-            c, lagged = problem._choose(outputs, s, p), partial(target.value, problem, p=p)
-            worths = problem._worths(s, c, p, rule, rule.shocks(key), later, lagged)
+            c, lagged = problem.controls_from(outputs, s, p), partial(target.value, problem, p=p)
+            worths = problem.action_values(s, c, p, rule, rule.shocks(key), later, lagged)
             return rule.mean(worths), worths
 
         slopes, worths = jax.grad(worth, has_aux=True)(outputs)
@@ -196,8 +202,8 @@ class BellmanNet(PolicyNet):
     ) -> Array:
         """Its gradient evaluates the policy in the value net, and improves it in the policy net."""
         gaps, gains = self._gaps(problem, target, rule, point, key, held=True)
-        s, p = problem._unpack(point)
-        outputs = self.policy(*problem._places(s, p))[: len(gains)]
+        s, p = problem.unpack(point)
+        outputs = self.policy(*problem.places(s, p))[: len(gains)]
         gains *= _escape(problem, stop_gradient(outputs).astype(float), gains, s, p)
         ascent = warm * jnp.sum(jnp.arcsinh(stop_gradient(gains)) * outputs)
         return _tempered(rule.square(gaps)) - (ascent - stop_gradient(ascent))
@@ -209,4 +215,4 @@ class BellmanNet(PolicyNet):
 
     def errors(self, problem: BellmanProblem, rule: Quadrature, s: Named, p: Named) -> Array:
         c, value = self.controls(problem, s, p), partial(self.value, problem, p=p)
-        return problem._shortfall(s, c, p, rule, value)[None] / self.scale
+        return problem.bellman_error(s, c, p, rule, value)[None] / self.scale

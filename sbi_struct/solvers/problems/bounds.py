@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.solvers.region import is_infinite
+from sbi_struct.solvers.problems.region import is_infinite
 
 _HALF = np.log(2)
 # An output of zero is mid-range, so the limits lie either side of it.

@@ -14,9 +14,9 @@ from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.numerics import least_squares
 from sbi_struct.solvers import points
-from sbi_struct.solvers.expectations import MonteCarlo, Quadrature, Rule, best_draws
-from sbi_struct.solvers.nets import PolicyNet
-from sbi_struct.solvers.problem import Problem
+from sbi_struct.solvers.neural.nets import PolicyNet
+from sbi_struct.solvers.problems.expectations import MonteCarlo, Quadrature, Rule, best_draws
+from sbi_struct.solvers.problems.problem import Problem
 
 _POOL = 20_480
 _AGENTS = 1024
@@ -80,8 +80,8 @@ class Supply:
             self.agents, count = paths[:, -1].copy(), round(self.simulated * _POOL)
             # Some agents get new parameters, keeping their place in the region, so all get seen.
             fresh = self.rng.random(_AGENTS) < 0.25
-            self.agents[fresh, : len(self.problem._p)] = pool[-_AGENTS:][
-                fresh, : len(self.problem._p)
+            self.agents[fresh, : len(self.problem.parameter_layout)] = pool[-_AGENTS:][
+                fresh, : len(self.problem.parameter_layout)
             ]
             pool[:count] = self.rng.permutation(paths.reshape(-1, paths.shape[-1]))[:count]
         if isinstance(self.rule, MonteCarlo) and self.choose_draws and done in _PILOTS:

@@ -12,10 +12,10 @@ from jax import Array
 
 from sbi_struct.core.errors import ModelError, missing_names
 from sbi_struct.model.tracing import explained
-from sbi_struct.solvers.expectations import Quadrature, Rule
-from sbi_struct.solvers.problem import Problem, describe
-from sbi_struct.solvers.region import Named, is_infinite
-from sbi_struct.solvers.smoothing import positive_part
+from sbi_struct.solvers.problems.expectations import Quadrature, Rule
+from sbi_struct.solvers.problems.problem import Problem, describe
+from sbi_struct.solvers.problems.region import Named, is_infinite
+from sbi_struct.solvers.problems.smoothing import positive_part
 
 Value = Callable[[Named], Array]  # of the states, at given parameters
 
@@ -50,34 +50,43 @@ class BellmanProblem(Problem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.exit_value is not None and "exited" in self._s.shapes | self._c.shapes:
+        if (
+            self.exit_value is not None
+            and "exited" in self.state_layout.shapes | self.control_layout.shapes
+        ):
             raise ModelError("With an exit_value, 'exited' names a simulated series. Rename yours.")
-        self._candidates(*self._unpack(jnp.zeros(self._width)))
-        corners = islice(product([-1.0, 1.0], repeat=len(self._p)), _MOST_CORNERS)
-        for corner in [*corners, [1.0] * len(self._p)]:
-            self._check_discount(self._parameters_at(np.array(corner)))
+        self.candidate_controls(*self.unpack(jnp.zeros(self.point_size)))
+        corners = islice(product([-1.0, 1.0], repeat=len(self.parameter_layout)), _MOST_CORNERS)
+        for corner in [*corners, [1.0] * len(self.parameter_layout)]:
+            self.check_discount(self.parameters_at(np.array(corner)))
 
-    def _check_discount(self, p: Named) -> None:
-        if not 0 <= (discount := self._number("discount", p)) < 1:
+    def check_discount(self, p: Named) -> None:
+        if not 0 <= (discount := self.discount_at(p)) < 1:
             raise ModelError(
                 f"The discount factor is {discount:g}{describe(p)}. It must be at least 0 and "
                 "below 1, or the value is not finite."
             )
 
-    def _candidates(self, s: Named, p: Named) -> Named:
+    def candidate_controls(self, s: Named, p: Named) -> Named:
         with explained("candidates"):
             given = self.candidates(s, p) if callable(self.candidates) else self.candidates or {}
-            if unknown := missing_names(given, self._c.shapes):
+            if unknown := missing_names(given, self.control_layout.shapes):
                 raise ModelError(f"candidates names {unknown}, which is not a control.")
-            shapes = self._c.shapes
+            shapes = self.control_layout.shapes
             return {k: jnp.broadcast_to(jnp.asarray(v, float), shapes[k]) for k, v in given.items()}
+
+    def discount_at(self, p: Named) -> Array:
+        return self._number("discount", p)
+
+    def exit_value_at(self, p: Named) -> Array:
+        return self._number("exit_value", p)
 
     def _number(self, name: str, p: Named) -> Array:
         given = getattr(self, name)
         with explained(name):
             return jnp.asarray(given(p) if callable(given) else given, float).reshape(())
 
-    def _reward(self, s: Named, c: Named, p: Named, prices: Named) -> Array:
+    def reward_at(self, s: Named, c: Named, p: Named, prices: Named) -> Array:
         with explained("reward"):
             value = self.reward(s, c, p) if self.prices is None else self.reward(s, c, p, prices)
             reward = jnp.asarray(value, float)
@@ -90,13 +99,15 @@ class BellmanProblem(Problem):
             given = {} if self.prices is None else self.prices(s, c, s_next, v_next, p)
             return {name: jnp.asarray(price, float) for name, price in given.items()}
 
-    def _prices(self, s: Named, c: Named, p: Named, rule: Quadrature, value: Value) -> Named:
+    def expected_prices(
+        self, s: Named, c: Named, p: Named, rule: Quadrature, value: Value
+    ) -> Named:
         def payoffs(s_next: Named) -> Named:
             return self._priced(s, c, s_next, value(s_next), p)
 
-        return jax.tree.map(rule.mean, self._expected(payoffs, s, c, rule.shocks(), p))
+        return jax.tree.map(rule.mean, self.mean_over_chains(payoffs, s, c, rule.shocks(), p))
 
-    def _worths(
+    def action_values(
         self, s: Named, c: Named, p: Named, rule: Rule, shocks: Array, value: Value, target: Value
     ) -> Array:
         """The Bellman equation's right side for each row of shocks, at `target`'s prices."""
@@ -106,38 +117,43 @@ class BellmanProblem(Problem):
             payoffs = self._priced(s, c, s_next, v_next if target is value else target(s_next), p)
             if self.exit_value is None:
                 return v_next, payoffs
-            floor = self._number("exit_value", p)
+            floor = self.exit_value_at(p)
             return floor + positive_part(v_next - floor), payoffs
 
-        future, payoffs = self._expected(later, s, c, shocks, p)
-        reward = self._reward(s, c, p, jax.tree.map(rule.mean, payoffs))
-        return reward + self._number("discount", p) * future
+        future, payoffs = self.mean_over_chains(later, s, c, shocks, p)
+        reward = self.reward_at(s, c, p, jax.tree.map(rule.mean, payoffs))
+        return reward + self.discount_at(p) * future
 
-    def _shortfall(self, s: Named, c: Named, p: Named, rule: Quadrature, value: Value) -> Array:
+    def bellman_error(self, s: Named, c: Named, p: Named, rule: Quadrature, value: Value) -> Array:
         """The Bellman residual of the controls `c`, plus what moving any one of them would gain."""
-        bounds, flat = self._bounds(s, p), jnp.concatenate([c[k].ravel() for k in self._c.shapes])
+        bounds, flat = (
+            self.control_bounds(s, p),
+            jnp.concatenate([c[k].ravel() for k in self.control_layout.shapes]),
+        )
 
         def worth(move: Array) -> Array:
             tried = {}
-            for name, share in self._c.split(move).items():
+            for name, share in self.control_layout.split(move).items():
                 low, high = bounds[name]
                 span = 1 + jnp.abs(c[name]) if is_infinite(low) or is_infinite(high) else high - low
                 tried[name] = jnp.clip(c[name] + share * span, low, high)
-            return rule.mean(self._worths(s, tried, p, rule, rule.shocks(), value, value))
+            return rule.mean(self.action_values(s, tried, p, rule, rule.shocks(), value, value))
 
         moves = np.kron(np.eye(len(flat)), _NUDGES[:, None])
         worths = jax.vmap(worth)(jnp.vstack([0 * moves[0], moves]))
         return jnp.abs(value(s) - worths[0]) + jnp.nanmax(worths) - worths[0]
 
-    def _typical_reward(self, point: Array) -> Array:
+    def typical_reward(self, point: Array) -> Array:
         """The reward with each control mid-range, no shock, and a value just above any exit."""
-        s, p = self._unpack(point)
-        c = self._choose(jnp.zeros(len(self._c)), s, p)
-        s_next = self._next_states(s, c, jnp.zeros(self._noise_size), p)
-        return self._payoffs(s, c, s_next, c, p)[0]
+        s, p = self.unpack(point)
+        c = self.controls_from(jnp.zeros(len(self.control_layout)), s, p)
+        s_next = self.next_states(s, c, jnp.zeros(self.noise_size), p)
+        return self.payoffs(s, c, s_next, c, p)[0]
 
-    def _payoffs(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
-        floor = jnp.zeros(()) if self.exit_value is None else self._number("exit_value", p)
-        rewards = [self._reward(s, c, p, self._priced(s, c, s_next, floor + v, p)) for v in (1, -1)]
+    def payoffs(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
+        floor = jnp.zeros(()) if self.exit_value is None else self.exit_value_at(p)
+        rewards = [
+            self.reward_at(s, c, p, self._priced(s, c, s_next, floor + v, p)) for v in (1, -1)
+        ]
         leaves = float(self.exit_value is not None)
-        return jnp.stack([*rewards, self._number("discount", p), floor, leaves])
+        return jnp.stack([*rewards, self.discount_at(p), floor, leaves])

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_struct.solvers.euler_problem import EulerProblem
-from sbi_struct.solvers.nets import EulerNet
-from sbi_struct.solvers.neural import Course, NeuralSolver
+from sbi_struct.solvers.neural.nets import EulerNet
+from sbi_struct.solvers.neural.solver import Course, NeuralSolver
+from sbi_struct.solvers.problems.euler import EulerProblem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +36,8 @@ class EulerSolver(NeuralSolver):
         finish_points: Points for those steps.
     """
 
-    _solves = EulerProblem
-    _with_quadrature = Course(3000, 180, muon=False)
+    problem_class = EulerProblem
+    course_with_quadrature = Course(3000, 180, muon=False)
 
-    def _nets(self, problem: EulerProblem, rng: np.random.Generator) -> EulerNet:
+    def new_nets(self, problem: EulerProblem, rng: np.random.Generator) -> EulerNet:
         return EulerNet(problem, self.hidden, self.conditioning == "film", rng)

@@ -10,7 +10,7 @@ from jax import Array
 
 from sbi_struct.core.errors import ModelError
 from sbi_struct.model.layout import Layout
-from sbi_struct.solvers.chains import MarkovChain, check_chain, position
+from sbi_struct.solvers.problems.chains import MarkovChain, check_chain, position
 
 Named = dict[str, Array]
 Ranges = Mapping[str, Any]  # name → (low, high), or for a state a MarkovChain

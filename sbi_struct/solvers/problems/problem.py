@@ -17,9 +17,9 @@ from sbi_struct.core.options import check_count
 from sbi_struct.model import solutions
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.tracing import explained
-from sbi_struct.solvers import chains, region
-from sbi_struct.solvers.bounds import LIMITS, bounded
-from sbi_struct.solvers.region import Named, Ranges
+from sbi_struct.solvers.problems import chains, region
+from sbi_struct.solvers.problems.bounds import LIMITS, bounded
+from sbi_struct.solvers.problems.region import Named, Ranges
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,11 +33,11 @@ class Problem:
     shocks: Sequence[str] | Mapping[str, int | tuple[()]] = ()
     binding: Mapping[str, Literal["lower", "upper", "both"]] = field(default_factory=dict)
 
-    _p: Layout = field(init=False, repr=False)
-    _s: Layout = field(init=False, repr=False)
-    _c: Layout = field(init=False, repr=False)
-    _e: Layout = field(init=False, repr=False)
-    _chains: dict[str, int] = field(init=False, repr=False)  # the number of values of each
+    parameter_layout: Layout = field(init=False, repr=False)
+    state_layout: Layout = field(init=False, repr=False)
+    control_layout: Layout = field(init=False, repr=False)
+    shock_layout: Layout = field(init=False, repr=False)
+    chain_sizes: dict[str, int] = field(init=False, repr=False)  # the number of values of each
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
         """Known to models from the start, also if it is a copy or comes from another process."""
@@ -49,103 +49,109 @@ class Problem:
             object.__setattr__(self, name, value)
 
         region.check_ranges("parameters", self.parameters)
-        keep("_p", region.layout_of(self.parameters))
-        keep("_e", _shock_layout(self.shocks))
+        keep("parameter_layout", region.layout_of(self.parameters))
+        keep("shock_layout", _shock_layout(self.shocks))
         for side in (0.0, -1.0, 1.0):
-            p = self._parameters_at(np.full(len(self._p), side))
+            p = self.parameters_at(np.full(len(self.parameter_layout), side))
             with explained("states"):
                 states = self.states(p) if callable(self.states) else self.states
             region.check_ranges("states", states, describe(p) * callable(self.states))
-            keep("_s", region.layout_of(states))
-            s = region.from_unit(self._s.split(np.full(len(self._s), side)), self._region(p))
-            controls = self._bounds(s, p)
+            keep("state_layout", region.layout_of(states))
+            s = region.from_unit(
+                self.state_layout.split(np.full(len(self.state_layout), side)), self.state_ranges(p)
+            )
+            controls = self.control_bounds(s, p)
             region.check_ranges("controls", controls, describe(s | p) * callable(self.controls))
-        keep("_c", region.layout_of(controls))
+        keep("control_layout", region.layout_of(controls))
         sizes = {k: len(v.values) for k, v in states.items() if isinstance(v, chains.MarkovChain)}
-        keep("_chains", sizes)
+        keep("chain_sizes", sizes)
         if not controls or not states:
             raise ModelError(f"{type(self).__name__} needs at least one state and one control.")
-        for other, names in (("control", controls), ("shock", self._e.shapes)):
+        for other, names in (("control", controls), ("shock", self.shock_layout.shapes)):
             if twice := [k for k in (sizes if other == "shock" else states) if k in names]:
                 raise ModelError(f"{quoted(twice)} is both a state and a {other}. Rename one.")
         _check_binding(self.binding, controls)
 
-    def _region(self, p: Named) -> Ranges:
+    def state_ranges(self, p: Named) -> Ranges:
         with explained("states"):
             ranges = region.as_arrays(self.states(p) if callable(self.states) else self.states)
-            return {name: ranges[name] for name in self._s.shapes}
+            return {name: ranges[name] for name in self.state_layout.shapes}
 
-    def _bounds(self, s: Named, p: Named) -> Ranges:
+    def control_bounds(self, s: Named, p: Named) -> Ranges:
         with explained("controls"):
             return self.controls(s, p) if callable(self.controls) else self.controls
 
-    def _parameters_at(self, places: Any) -> Named:
-        return region.from_unit(self._p.split(places), region.as_arrays(self.parameters))
+    def parameters_at(self, places: Any) -> Named:
+        return region.from_unit(
+            self.parameter_layout.split(places), region.as_arrays(self.parameters)
+        )
 
-    def _unpack(self, point: Array) -> tuple[Named, Named]:
-        p = self._parameters_at(point[: len(self._p)])
-        return region.from_unit(self._s.split(point[len(self._p) :]), self._region(p)), p
+    def unpack(self, point: Array) -> tuple[Named, Named]:
+        p = self.parameters_at(point[: len(self.parameter_layout)])
+        return region.from_unit(
+            self.state_layout.split(point[len(self.parameter_layout) :]), self.state_ranges(p)
+        ), p
 
-    def _places(self, s: Named, p: Named) -> tuple[Array, Array]:
+    def places(self, s: Named, p: Named) -> tuple[Array, Array]:
         """The two parts of a point."""
         ranges = region.as_arrays(self.parameters)
-        return region.to_unit(p, ranges), region.to_unit(s, self._region(p))
+        return region.to_unit(p, ranges), region.to_unit(s, self.state_ranges(p))
 
     @property
-    def _limits(self) -> np.ndarray:
+    def output_limits(self) -> np.ndarray:
         """[lower or upper, control] for a net's outputs."""
-        limits = np.empty((len(self._c), 2))
-        for name, place in self._c.slices.items():
+        limits = np.empty((len(self.control_layout), 2))
+        for name, place in self.control_layout.slices.items():
             limits[place] = LIMITS[self.binding.get(name)]
         return limits.T
 
-    def _choose(self, outputs: Array, s: Named, p: Named) -> Named:
+    def controls_from(self, outputs: Array, s: Named, p: Named) -> Named:
         """The controls, from outputs within their limits."""
-        bounds = self._bounds(s, p)
+        bounds = self.control_bounds(s, p)
         return {
             name: bounded(output, bounds[name][0], bounds[name][1], self.binding.get(name))
-            for name, output in self._c.split(outputs).items()
+            for name, output in self.control_layout.split(outputs).items()
         }
 
     def _moved(self, s: Named, c: Named, shocks: Array, chained: Named, p: Named) -> Named:
         with explained("transition"):
-            moved = self.transition(s, c, self._e.split(shocks) | chained, p)
-        wanted = [name for name in self._s.shapes if name not in self._chains]
+            moved = self.transition(s, c, self.shock_layout.split(shocks) | chained, p)
+        wanted = [name for name in self.state_layout.shapes if name not in self.chain_sizes]
         if not isinstance(moved, Mapping) or set(moved) != set(wanted):
             lacking = missing_names(wanted, moved if isinstance(moved, Mapping) else [])
             raise ModelError(
                 f"transition must return a dict of exactly the states {quoted(wanted)}"
                 + (f"; it lacks {lacking}." if lacking else ".")
-                + " A Markov chain moves by itself." * bool(self._chains)
+                + " A Markov chain moves by itself." * bool(self.chain_sizes)
             )
         following = {name: jnp.asarray(value, float) for name, value in moved.items()} | chained
-        for name, shape in self._s.shapes.items():
+        for name, shape in self.state_layout.shapes.items():
             if following[name].shape != shape:
                 raise ModelError(
                     f"transition gives '{name}' the shape {following[name].shape}, and its range "
                     f"in states has the shape {shape}. Make them agree."
                 )
-        return {name: following[name] for name in self._s.shapes}
+        return {name: following[name] for name in self.state_layout.shapes}
 
     @property
-    def _moves(self) -> int:
+    def chain_moves(self) -> int:
         """The ways in which the chains can move together."""
-        return math.prod(self._chains.values())
+        return math.prod(self.chain_sizes.values())
 
     @property
-    def _noise_size(self) -> int:
-        return len(self._e) + len(self._chains)
+    def noise_size(self) -> int:
+        return len(self.shock_layout) + len(self.chain_sizes)
 
-    def _next_states(self, s: Named, c: Named, noise: Array, p: Named) -> Named:
+    def next_states(self, s: Named, c: Named, noise: Array, p: Named) -> Named:
         """`noise` has a standard normal for each shock and then for each chain."""
-        ranges, size = self._region(p), len(self._e)
+        ranges, size = self.state_ranges(p), len(self.shock_layout)
         chained = {
             name: chains.draw(ranges[name], s[name], noise[size + i])
-            for i, name in enumerate(self._chains)
+            for i, name in enumerate(self.chain_sizes)
         }
         return self._moved(s, c, noise[:size], chained, p)
 
-    def _outcomes(
+    def outcomes(
         self, function: Callable[[Named], Any], s: Named, c: Named, shocks: Array, p: Named
     ) -> tuple[Any, Array]:
         """The function of next states as [row of shocks, move of the chains], and their chances.
@@ -153,10 +159,10 @@ class Problem:
         It runs within the same `vmap`s as the transition, so that work on a state that no shock
         touches is done once.
         """
-        ranges = self._region(p)
-        moves = np.array(list(product(*map(range, self._chains.values()))), int)
+        ranges = self.state_ranges(p)
+        moves = np.array(list(product(*map(range, self.chain_sizes.values()))), int)
         chances, chained = jnp.ones(1), {}
-        for name, move in zip(self._chains, moves.T, strict=True):
+        for name, move in zip(self.chain_sizes, moves.T, strict=True):
             chain = ranges[name]
             row = chain.probabilities[chains.position(chain, s[name])]
             chances = (chances[:, None] * row).ravel()
@@ -170,11 +176,11 @@ class Problem:
 
         return jax.vmap(given)(shocks), chances
 
-    def _expected(
+    def mean_over_chains(
         self, function: Callable[[Named], Any], s: Named, c: Named, shocks: Array, p: Named
     ) -> Any:
         """For each row of shocks, the function of next states, averaged over the chains."""
-        found, chances = self._outcomes(function, s, c, shocks, p)
+        found, chances = self.outcomes(function, s, c, shocks, p)
 
         def mean(values: Array) -> Array:
             if len(chances) > chains.FEW:
@@ -183,24 +189,26 @@ class Problem:
 
         return jax.tree.map(mean, found)
 
-    def _payoffs(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
+    def payoffs(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
         """Whatever else the problem states, as a vector."""
         raise NotImplementedError
 
-    def _probe(self, inputs: Array) -> Array:
+    def probe(self, inputs: Array) -> Array:
         """All that the problem's functions give at one point, outputs and noise, end to end."""
-        point, outputs, noise = jnp.split(inputs, np.cumsum([self._width, len(self._c)]))
-        s, p = self._unpack(point)
-        outputs = jnp.clip(outputs, *self._limits)
-        c = self._choose(outputs, s, p)
-        s_next = self._next_states(s, c, noise, p)
-        payoffs = self._payoffs(s, c, s_next, self._choose(outputs, s_next, p), p)
-        parts = jax.tree.leaves((p, self._region(p), c, s_next))
+        point, outputs, noise = jnp.split(
+            inputs, np.cumsum([self.point_size, len(self.control_layout)])
+        )
+        s, p = self.unpack(point)
+        outputs = jnp.clip(outputs, *self.output_limits)
+        c = self.controls_from(outputs, s, p)
+        s_next = self.next_states(s, c, noise, p)
+        payoffs = self.payoffs(s, c, s_next, self.controls_from(outputs, s_next, p), p)
+        parts = jax.tree.leaves((p, self.state_ranges(p), c, s_next))
         return jnp.concatenate([*(part.ravel() for part in parts), payoffs])
 
     @property
-    def _width(self) -> int:
-        return len(self._p) + len(self._s)
+    def point_size(self) -> int:
+        return len(self.parameter_layout) + len(self.state_layout)
 
 
 def describe(values: Named) -> str:

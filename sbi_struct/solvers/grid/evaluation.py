@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from sbi_struct.core.compilation import jit
-from sbi_struct.solvers.bellman_problem import BellmanProblem
-from sbi_struct.solvers.expectations import gauss_hermite
-from sbi_struct.solvers.grid_solution import GridSolution
-from sbi_struct.solvers.improvement import over_grid
+from sbi_struct.solvers.grid.improvement import over_grid
+from sbi_struct.solvers.grid.solution import GridSolution
+from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems.expectations import gauss_hermite
 
 _LARGEST_DIRECT = 3000  # states; beyond it an LU factor fills in, and iteration is faster
 _REDUCTION = 1e-4  # of the residual, in a traced evaluation
@@ -25,7 +25,7 @@ def _linearized(problem: BellmanProblem, nodes: int, grid: GridSolution) -> tupl
 
     Solving it is one Newton step on the equation with max(V, exit_value).
     """
-    rule, p = gauss_hermite(len(problem._e), nodes), grid.params
+    rule, p = gauss_hermite(len(problem.shock_layout), nodes), grid.params
 
     def corners(s: dict[str, Array]) -> tuple[Array, Array]:
         rows, weights = zip(*grid.corners(problem, s), strict=True)
@@ -34,18 +34,18 @@ def _linearized(problem: BellmanProblem, nodes: int, grid: GridSolution) -> tupl
     def at(row: Array) -> tuple[Array, ...]:
         s = grid.states_at(problem, row)
         c = grid.chosen(problem, grid.shares[row], s)
-        (columns, weights), moves = problem._outcomes(corners, s, c, rule.shocks(), p)
-        chances = problem._number("discount", p) * rule.weights[:, None] * moves
-        flow = problem._reward(
-            s, c, p, problem._prices(s, c, p, rule, partial(grid.value, problem))
+        (columns, weights), moves = problem.outcomes(corners, s, c, rule.shocks(), p)
+        chances = problem.discount_at(p) * rule.weights[:, None] * moves
+        flow = problem.reward_at(
+            s, c, p, problem.expected_prices(s, c, p, rule, partial(grid.value, problem))
         )
         if problem.exit_value is not None:
-            floor = problem._number("exit_value", p)
+            floor = problem.exit_value_at(p)
             leaves = jnp.sum(weights * grid.values[columns], -1) < floor
             flow, chances = flow + floor * jnp.sum(chances * leaves), chances * ~leaves
         return flow, columns.ravel(), (chances[..., None] * weights).ravel()
 
-    return over_grid(at, len(grid.values), len(rule) * problem._moves * 2 ** len(grid.axes))
+    return over_grid(at, len(grid.values), len(rule) * problem.chain_moves * 2 ** len(grid.axes))
 
 
 _compiled = jit(_linearized, static=2)

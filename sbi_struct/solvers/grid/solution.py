@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.core.compilation import simulator_jit
-from sbi_struct.solvers import region
-from sbi_struct.solvers.bellman_problem import BellmanProblem
-from sbi_struct.solvers.expectations import Quadrature
-from sbi_struct.solvers.region import Named
+from sbi_struct.solvers.problems import region
+from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems.expectations import Quadrature
+from sbi_struct.solvers.problems.region import Named
 
 _SHORT_AXIS = 64  # on which comparing with every point beats bisection
 _SNAP = 1e-12  # of a control's range: rounding, around a candidate
@@ -34,7 +34,9 @@ class GridSolution(NamedTuple):
     def states_at(self, problem: BellmanProblem, row: Any) -> Named:
         index = jnp.unravel_index(row, [len(axis) for axis in self.axes])
         places = jnp.stack([axis[i] for axis, i in zip(self.axes, index, strict=True)])
-        return region.from_unit(problem._s.split(places), problem._region(self.params))
+        return region.from_unit(
+            problem.state_layout.split(places), problem.state_ranges(self.params)
+        )
 
     def corners(
         self, problem: BellmanProblem, s: Named, extend: bool = True
@@ -44,11 +46,11 @@ class GridSolution(NamedTuple):
         A value that levelled off beyond the grid would reward running the state down.
         """
         options: list[list[tuple[Array, Any]]] = []
-        for name, entry in problem._region(self.params).items():
+        for name, entry in problem.state_ranges(self.params).items():
             places = region.to_unit(s, {name: entry})
             for place in places if extend else jnp.clip(places, -1, 1):
                 axis = self.axes[len(options)]
-                if name in problem._chains:
+                if name in problem.chain_sizes:
                     options.append([(jnp.round((place + 1) / 2 * (len(axis) - 1)).astype(int), 1)])
                     continue
                 method = "compare_all" if len(axis) <= _SHORT_AXIS else "scan_unrolled"
@@ -67,12 +69,12 @@ class GridSolution(NamedTuple):
     def chosen(self, problem: BellmanProblem, shares: Any, s: Named) -> Named:
         """`shares` has an entry for each element of the controls."""
         bounds, special, c = (
-            problem._bounds(s, self.params),
-            problem._candidates(s, self.params),
+            problem.control_bounds(s, self.params),
+            problem.candidate_controls(s, self.params),
             {},
         )
-        for name, place in problem._c.slices.items():
-            (low, high), shape = bounds[name], problem._c.shapes[name]
+        for name, place in problem.control_layout.slices.items():
+            (low, high), shape = bounds[name], problem.control_layout.shapes[name]
             share = jnp.stack(list(shares[place])).reshape(shape)
             c[name] = (1 - share) * low + share * high
             if name in special:
@@ -82,7 +84,7 @@ class GridSolution(NamedTuple):
 
     def shares_of(self, problem: BellmanProblem, c: Named, s: Named) -> Array:
         """The inverse of `chosen`, for the controls in `c`."""
-        bounds = problem._bounds(s, self.params)
+        bounds = problem.control_bounds(s, self.params)
         parts = [((c[k] - bounds[k][0]) / (bounds[k][1] - bounds[k][0])).ravel() for k in c]
         return jnp.nan_to_num(jnp.concatenate(parts)).clip(0, 1)
 
@@ -90,8 +92,13 @@ class GridSolution(NamedTuple):
         return self._replace(table=_table(problem, self))
 
     def controls(self, problem: BellmanProblem, s: Named, p: Named) -> Named:
-        corners, bounds = self.corners(problem, s, extend=False), problem._bounds(s, self.params)
-        between = problem._c.split(sum(weight * self.table[row] for row, weight in corners))
+        corners, bounds = (
+            self.corners(problem, s, extend=False),
+            problem.control_bounds(s, self.params),
+        )
+        between = problem.control_layout.split(
+            sum(weight * self.table[row] for row, weight in corners)
+        )
         return {name: jnp.clip(value, *bounds[name]) for name, value in between.items()}
 
     def value(self, problem: BellmanProblem, s: Named, p: Named | None = None) -> Array:
@@ -105,7 +112,7 @@ class GridSolution(NamedTuple):
 
     def errors(self, problem: BellmanProblem, rule: Quadrature, s: Named, p: Named) -> Array:
         c = self.controls(problem, s, p)
-        return problem._shortfall(s, c, p, rule, partial(self.value, problem))[None] / self.scale
+        return problem.bellman_error(s, c, p, rule, partial(self.value, problem))[None] / self.scale
 
 
 @partial(simulator_jit, static=1)

@@ -13,10 +13,10 @@ from sbi_struct.core.compilation import jit, simulator_jit
 from sbi_struct.core.seeds import generator
 from sbi_struct.solvers import points
 from sbi_struct.solvers.assessment import require_finite
-from sbi_struct.solvers.bellman_problem import BellmanProblem
-from sbi_struct.solvers.expectations import MonteCarlo, Rule
-from sbi_struct.solvers.nets import BellmanNet
-from sbi_struct.solvers.neural import Course, NeuralSolver
+from sbi_struct.solvers.neural.nets import BellmanNet
+from sbi_struct.solvers.neural.solver import Course, NeuralSolver
+from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems.expectations import MonteCarlo, Rule
 from sbi_struct.stats import quantile
 
 
@@ -28,11 +28,11 @@ class BellmanSolver(NeuralSolver):
     With quadrature, `steps` is by default 12,000 and `finish_steps` 250.
     """
 
-    _solves = BellmanProblem
-    _with_quadrature = Course(12_000, 250, muon=True)
+    problem_class = BellmanProblem
+    course_with_quadrature = Course(12_000, 250, muon=True)
 
-    def _rule(self, problem: Any) -> Rule:
-        rule = super()._rule(problem)
+    def rule(self, problem: Any) -> Rule:
+        rule = super().rule(problem)
         if isinstance(rule, MonteCarlo) and problem.prices is not None:
             raise ValueError(
                 "The reward need not be linear in prices, so Monte Carlo prices would bias it. "
@@ -40,7 +40,7 @@ class BellmanSolver(NeuralSolver):
             )
         return rule
 
-    def _nets(self, problem: BellmanProblem, rng: np.random.Generator) -> BellmanNet:
+    def new_nets(self, problem: BellmanProblem, rng: np.random.Generator) -> BellmanNet:
         # The same for every seed, since the reward's scale is built into the compiled programs.
         box = points.uniform(problem, 2048, generator(0, "typical rewards"))
         rewards = np.asarray(_typical_rewards(problem, box))
@@ -51,7 +51,7 @@ class BellmanSolver(NeuralSolver):
 
 @partial(jit, static=1)
 def _typical_rewards(problem: BellmanProblem, box: Array) -> Array:
-    return jax.vmap(problem._typical_reward)(box)
+    return jax.vmap(problem.typical_reward)(box)
 
 
 @simulator_jit

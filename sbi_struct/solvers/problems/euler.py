@@ -11,8 +11,8 @@ from jax import Array
 from sbi_struct.core.errors import ModelError, missing_names
 from sbi_struct.core.options import check_between
 from sbi_struct.model.tracing import explained
-from sbi_struct.solvers.problem import Problem
-from sbi_struct.solvers.region import Named
+from sbi_struct.solvers.problems.problem import Problem
+from sbi_struct.solvers.problems.region import Named
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -49,16 +49,16 @@ class EulerProblem(Problem):
         for name, weight in self.weights.items():
             check_between(f"The weight of '{name}'", weight, 0, np.inf)
 
-    def _equations(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Named:
+    def equations(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Named:
         with explained("residual"):
             value = self.residual(s, c, s_next, c_next, p)
             parts = value if isinstance(value, Mapping) else {"residual": value}
             equations = {name: jnp.asarray(part, float) for name, part in parts.items()}
         count = sum(part.size for part in equations.values())
-        if count < len(self._c):
+        if count < len(self.control_layout):
             raise ModelError(
-                f"residual gives {count} equation(s) for {len(self._c)} controls, which leaves "
-                "the policy undetermined. Return one for each control."
+                f"residual gives {count} equation(s) for {len(self.control_layout)} controls, "
+                "which leaves the policy undetermined. Return one for each control."
             )
         for argument, names in (("binding", self.binding), ("weights", self.weights)):
             if lacking := missing_names(names, equations):
@@ -67,14 +67,15 @@ class EulerProblem(Problem):
                     "of that name."
                 )
         for name in self.binding:
-            if equations[name].shape != self._c.shapes[name]:
+            if equations[name].shape != self.control_layout.shapes[name]:
                 raise ModelError(
                     f"Equation '{name}' has the shape {equations[name].shape}, and the control "
-                    f"{self._c.shapes[name]}. A binding control needs one equation an element."
+                    f"{self.control_layout.shapes[name]}. A binding control needs one equation "
+                    "an element."
                 )
         return equations
 
-    def _weighted(self, equations: Named) -> Array:
+    def weighted(self, equations: Named) -> Array:
         """End to end, keeping the first axis, and scaled so that squares carry the weights."""
         return jnp.concatenate(
             [
@@ -84,6 +85,6 @@ class EulerProblem(Problem):
             -1,
         )
 
-    def _payoffs(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
-        equations = self._equations(s, c, s_next, c_next, p)
-        return self._weighted({name: equations[name][None] for name in sorted(equations)})[0]
+    def payoffs(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
+        equations = self.equations(s, c, s_next, c_next, p)
+        return self.weighted({name: equations[name][None] for name in sorted(equations)})[0]

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.solvers.bellman_problem import BellmanProblem
-from sbi_struct.solvers.expectations import gauss_hermite
-from sbi_struct.solvers.grid_solution import GridSolution
+from sbi_struct.solvers.grid.solution import GridSolution
+from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems.expectations import gauss_hermite
 
 _BATCH_OUTCOMES = 2**17
 _LONGEST_STRIDE = 0.3  # of a control's range
@@ -36,25 +36,27 @@ def over_grid(function: Any, n: int, outcomes: int) -> Any:
 
 def improve(problem: BellmanProblem, plan: Plan, grid: GridSolution) -> Choice:
     """The best shares at each grid point and their worth, which is -inf if none is feasible."""
-    outcomes = len(gauss_hermite(len(problem._e), plan.nodes)) * problem._moves
+    outcomes = len(gauss_hermite(len(problem.shock_layout), plan.nodes)) * problem.chain_moves
     nearby = (1 + 2 * _reach(grid)) ** len(plan.choices)
     tried = nearby if plan.local else int(np.prod(plan.choices))
     return over_grid(partial(_best, problem, plan, grid), len(grid.values), tried * outcomes)
 
 
 def _best(problem: BellmanProblem, plan: Plan, grid: GridSolution, row: Array) -> Choice:
-    rule, value = gauss_hermite(len(problem._e), plan.nodes), partial(grid.value, problem)
+    rule, value = gauss_hermite(len(problem.shock_layout), plan.nodes), partial(grid.value, problem)
     s, p, own = grid.states_at(problem, row), grid.params, grid.shares[row]
     steps = 1 / (np.array(plan.choices) - 1.0)
 
     def worth(*shares: Array) -> Array:
         c = grid.chosen(problem, shares, s)
-        found = rule.mean(problem._worths(s, c, p, rule, rule.shocks(), value, value))
+        found = rule.mean(problem.action_values(s, c, p, rule, rule.shocks(), value, value))
         return jnp.where(jnp.isfinite(found), found, -np.inf)
 
     special: list[Array] = [jnp.zeros(0)] * len(own)
-    for name, candidate in problem._candidates(s, p).items():
-        special[problem._c.slices[name]] = grid.shares_of(problem, {name: candidate}, s)[:, None]
+    for name, candidate in problem.candidate_controls(s, p).items():
+        special[problem.control_layout.slices[name]] = grid.shares_of(
+            problem, {name: candidate}, s
+        )[:, None]
 
     def among(options: Any) -> Choice:
         """The best of every combination of each control's options. A tie goes to the first."""

@@ -11,58 +11,66 @@ import numpy as np
 from sbi_struct.core.errors import ModelError, missing_names, quoted
 from sbi_struct.core.options import check_count, check_memory
 from sbi_struct.model.tracing import explained
-from sbi_struct.solvers import region
-from sbi_struct.solvers.bellman_problem import BellmanProblem
-from sbi_struct.solvers.grid_solution import GridSolution
-from sbi_struct.solvers.region import Named
+from sbi_struct.solvers.grid.solution import GridSolution
+from sbi_struct.solvers.problems import region
+from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems.region import Named
 
 _STATES, _CHOICES = 4000, 100  # about as many in all, by default
 _MOST_POINTS, _LEAST_POINTS = 1001, 9
 
 
 def choice_counts(problem: BellmanProblem, p: Named, choices: Any, nodes: int) -> tuple[int, ...]:
-    centre = region.from_unit(problem._s.split(np.zeros(len(problem._s))), problem._region(p))
-    bounds = problem._bounds(centre, p)
+    centre = region.from_unit(
+        problem.state_layout.split(np.zeros(len(problem.state_layout))), problem.state_ranges(p)
+    )
+    bounds = problem.control_bounds(centre, p)
     if unbounded := [k for k, ends in bounds.items() if any(map(region.is_infinite, ends))]:
         raise ModelError(f"A grid needs finite bounds for control {quoted(unbounded)}.")
-    given = _by_name("choices", choices, list(bounds), _CHOICES, len(problem._c))
+    given = _by_name("choices", choices, list(bounds), _CHOICES, len(problem.control_layout))
     for name, count in given.items():
         check_count(f"choices for '{name}'", count, least=2)
-    counts = tuple(int(given[k]) for k in bounds for _ in range(math.prod(problem._c.shapes[k])))
+    counts = tuple(
+        int(given[k]) for k in bounds for _ in range(math.prod(problem.control_layout.shapes[k]))
+    )
     check_memory("choices", math.prod(counts), 64 * _reached(problem, nodes))
     return counts
 
 
 def point_counts(problem: BellmanProblem, points: Any) -> dict[str, Any]:
     """The option `points` for each continuous state, with defaults for those that it leaves out."""
-    continuous = [name for name in problem._s.shapes if name not in problem._chains]
-    size = len(problem._s) - len(problem._chains)
-    return _by_name("points", points, continuous, _STATES / problem._moves, size)
+    continuous = [name for name in problem.state_layout.shapes if name not in problem.chain_sizes]
+    size = len(problem.state_layout) - len(problem.chain_sizes)
+    return _by_name("points", points, continuous, _STATES / problem.chain_moves, size)
 
 
 def blank_grid(problem: BellmanProblem, p: Named, points: Any, nodes: int) -> GridSolution:
-    if shapes := [k for k, shape in problem._p.shapes.items() if p[k].shape != shape]:
+    if shapes := [k for k, shape in problem.parameter_layout.shapes.items() if p[k].shape != shape]:
         raise ModelError(f"A grid is solved for one value of {quoted(shapes)}, not several.")
-    ranges = problem._region(p)
+    ranges = problem.state_ranges(p)
     given = point_counts(problem, points)
     with explained("points"):
-        given = {k: v(p) if callable(v) else v for k, v in given.items()} | problem._chains
-    names = [k for k, shape in problem._s.shapes.items() for _ in range(math.prod(shape))]
+        given = {k: v(p) if callable(v) else v for k, v in given.items()} | problem.chain_sizes
+    names = [k for k, shape in problem.state_layout.shapes.items() for _ in range(math.prod(shape))]
     for name in names:
         if np.ndim(given[name]) == 0:
             check_count(f"points for '{name}'", given[name], least=2)
     n = math.prod(len(given[k]) if np.ndim(given[k]) else int(given[k]) for k in names)
     check_memory("grid points", n, 64 * _reached(problem, nodes))
     axes = tuple(_axis(name, given[name], ranges[name]) for name in names)
-    floor = 0.0 if problem.exit_value is None else problem._number("exit_value", p)
-    tables = jnp.zeros((n, len(problem._c))), jnp.full(n, floor + 1, float), jnp.ones(())
+    floor = 0.0 if problem.exit_value is None else problem.exit_value_at(p)
+    tables = (
+        jnp.zeros((n, len(problem.control_layout))),
+        jnp.full(n, floor + 1, float),
+        jnp.ones(()),
+    )
     return GridSolution(p, axes, *tables)
 
 
 def _reached(problem: BellmanProblem, nodes: int) -> int:
     """The grid points that one state and choice can lead to."""
-    corners = 2 ** (len(problem._s) - len(problem._chains))
-    return int(corners * nodes ** len(problem._e) * problem._moves)
+    corners = 2 ** (len(problem.state_layout) - len(problem.chain_sizes))
+    return int(corners * nodes ** len(problem.shock_layout) * problem.chain_moves)
 
 
 def _by_name(option: str, given: Any, names: list[str], total: float, size: int) -> dict[str, Any]:

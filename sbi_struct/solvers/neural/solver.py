@@ -19,11 +19,19 @@ from sbi_struct.core.options import (
 from sbi_struct.core.seeds import generator
 from sbi_struct.networks.training import Schedule, train_on_fresh_data
 from sbi_struct.solvers import cache as disk
-from sbi_struct.solvers import descent, points, smoothing
+from sbi_struct.solvers import points
 from sbi_struct.solvers.assessment import POOR_ERROR, Assessment, assess, equation, require_finite
-from sbi_struct.solvers.expectations import MonteCarlo, Quadrature, Rule, gauss_hermite, monomial
+from sbi_struct.solvers.neural import descent
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problem import Problem
+from sbi_struct.solvers.problems import smoothing
+from sbi_struct.solvers.problems.expectations import (
+    MonteCarlo,
+    Quadrature,
+    Rule,
+    gauss_hermite,
+    monomial,
+)
+from sbi_struct.solvers.problems.problem import Problem
 from sbi_struct.solvers.storage import Record
 
 _MOST_SHOCKS_BY_QUADRATURE = 3
@@ -60,8 +68,8 @@ class NeuralSolver(ABC):
     finish_points: int = 3000
     tolerance: float = POOR_ERROR
 
-    _solves: ClassVar[type[Problem]]
-    _with_quadrature: ClassVar[Course]
+    problem_class: ClassVar[type[Problem]]
+    course_with_quadrature: ClassVar[Course]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hidden", check_widths("hidden", self.hidden))
@@ -88,34 +96,34 @@ class NeuralSolver(ABC):
         file = disk.cache_file((self, seed), problem) if cache else None
         policy = disk.read(file, problem) if file else None
         if policy is None:
-            policy = self._solved(problem, seed, progress)
+            policy = self.train(problem, seed, progress)
             if file:
                 disk.write(file, policy)
         warn(policy.warnings)
         return policy
 
     def _check_problem(self, problem: Any) -> None:
-        if not isinstance(problem, self._solves):
+        if not isinstance(problem, self.problem_class):
             raise ModelError(
-                f"{type(self).__name__} solves a problem of class {self._solves.__name__}; got "
-                f"{type(problem).__name__}."
+                f"{type(self).__name__} solves a problem of class {self.problem_class.__name__}; "
+                f"got {type(problem).__name__}."
             )
 
-    def _solved(
+    def train(
         self, problem: Problem, seed: int, progress: bool, start: Any = None, within: Any = None
     ) -> Policy:
         """From new nets, or from the policy `start` and `within` a part of the parameters."""
         self._check_problem(problem)
-        rng, rule = generator(seed, "policy"), self._rule(problem)
-        nets = self._nets(problem, rng) if start is None else start._solution
+        rng, rule = generator(seed, "policy"), self.rule(problem)
+        nets = self.new_nets(problem, rng) if start is None else start.solution
         nets, judged = self._train(problem, rule, nets, within, rng, progress)
         remedy = "Check the equations, or raise steps, finish_steps or hidden."
         warnings = judged.warnings(problem, remedy, self.tolerance, spread=self.simulated < 1)
         record = Record(self.tolerance, judged.collapsed, asdict(self), seed)
         return Policy(problem, nets, judged.table, warnings, record)
 
-    def _rule(self, problem: Problem) -> Rule:
-        shocks, name = len(problem._e), self.expectation
+    def rule(self, problem: Problem) -> Rule:
+        shocks, name = len(problem.shock_layout), self.expectation
         if name is None:
             sampled = shocks > _MOST_SHOCKS_BY_QUADRATURE or self.draws is not None
             name = "monte_carlo" if sampled else "gauss_hermite"
@@ -131,11 +139,11 @@ class NeuralSolver(ABC):
             )
         return MonteCarlo(shocks, self.draws or 2, self.antithetic)
 
-    def _course(self, rule: Rule) -> Course:
-        return self._with_quadrature if isinstance(rule, Quadrature) else _WITH_MONTE_CARLO
+    def course(self, rule: Rule) -> Course:
+        return self.course_with_quadrature if isinstance(rule, Quadrature) else _WITH_MONTE_CARLO
 
     @abstractmethod
-    def _nets(self, problem: Any, rng: np.random.Generator) -> Any: ...
+    def new_nets(self, problem: Any, rng: np.random.Generator) -> Any: ...
 
     def _train(
         self,
@@ -147,13 +155,15 @@ class NeuralSolver(ABC):
         progress: bool,
     ) -> tuple[Any, Assessment]:
         exact = isinstance(rule, Quadrature)
-        usual = self._course(rule)
+        usual = self.course(rule)
         finish_steps = usual.finish_steps if self.finish_steps is None else self.finish_steps
         size = len(ravel_pytree(nets)[0])
-        rows = 4 * size + 2 * self.finish_points * (len(problem._c) + 1)
+        rows = 4 * size + 2 * self.finish_points * (len(problem.control_layout) + 1)
         check_memory("weights", size, 8 * (rows if finish_steps else 8))
         box = points.uniform(problem, 2048, rng)
-        first = descent.samples(problem, gauss_hermite(len(problem._e), 1), nets, box, rng)
+        first = descent.samples(
+            problem, gauss_hermite(len(problem.shock_layout), 1), nets, box, rng
+        )
         require_finite(problem, "residual", box, first[0])
 
         budget = self.batch_size * (len(rule) if exact else _MONTE_CARLO_EVALUATIONS)

@@ -20,16 +20,17 @@ from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.model import solutions
 from sbi_struct.model.flags import flag
 from sbi_struct.model.solutions import Accuracy, Visit
-from sbi_struct.solvers import region, visits
+from sbi_struct.solvers import visits
 from sbi_struct.solvers.assessment import POOR_ERROR, assess, error_table, grid_places
-from sbi_struct.solvers.bellman import centre_and_scale
-from sbi_struct.solvers.bellman_problem import BellmanProblem
-from sbi_struct.solvers.evaluation import evaluate, evaluate_traced
-from sbi_struct.solvers.grid_layout import blank_grid, choice_counts
-from sbi_struct.solvers.grid_solution import GridSolution
-from sbi_struct.solvers.improvement import Plan, improve
+from sbi_struct.solvers.grid.evaluation import evaluate, evaluate_traced
+from sbi_struct.solvers.grid.improvement import Plan, improve
+from sbi_struct.solvers.grid.layout import blank_grid, choice_counts
+from sbi_struct.solvers.grid.solution import GridSolution
+from sbi_struct.solvers.neural.bellman import centre_and_scale
 from sbi_struct.solvers.policy import Policy, select
-from sbi_struct.solvers.problem import describe
+from sbi_struct.solvers.problems import region
+from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems.problem import describe
 from sbi_struct.solvers.storage import Record, require_start
 
 _improve = jit(improve, static=2)
@@ -78,8 +79,8 @@ class GridSolver:
     ) -> Policy:
         """The policy at `params`. From a `start`, the search for each choice is local."""
         plan, grid = self._begin(problem, params, start)
-        problem._check_discount(grid.params)
-        region.check_ranges("states", problem._region(grid.params), describe(grid.params))
+        problem.check_discount(grid.params)
+        region.check_ranges("states", problem.state_ranges(grid.params), describe(grid.params))
         with one_blas_thread(), progress_bar("Policy iteration", self.iterations, progress) as bar:
             for done in range(self.iterations):
                 shares, worths = _improve(problem, plan, grid)
@@ -129,12 +130,12 @@ class GridSolver:
     def _begin(self, problem: BellmanProblem, params: Any, start: Any) -> tuple[Plan, GridSolution]:
         if not isinstance(problem, BellmanProblem):
             raise ModelError(f"GridSolver solves a BellmanProblem; got {type(problem).__name__}.")
-        p = select({} if params is None else params, problem._p, "params")
+        p = select({} if params is None else params, problem.parameter_layout, "params")
         grid = blank_grid(problem, p, self.points, self.nodes)
         choices = choice_counts(problem, p, self.choices, self.nodes)
         if start is not None:
             require_start(start, problem)
-            shares, values = _sampled(problem, start.problem, start._solution, grid)
+            shares, values = _sampled(problem, start.problem, start.solution, grid)
             grid = grid._replace(shares=shares, values=values)
         return Plan(self.nodes, choices, self.zoom, start is not None), grid
 

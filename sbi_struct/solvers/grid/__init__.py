@@ -1,0 +1,1 @@
+"""Solving a Bellman equation on a grid, at one parameter value."""

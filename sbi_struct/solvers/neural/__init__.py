@@ -1,0 +1,1 @@
+"""Solving a dynamic model by nets, once for all parameter values."""

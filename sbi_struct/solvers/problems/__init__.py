@@ -1,0 +1,1 @@
+"""How a dynamic model is stated, and how expectations over its shocks are taken."""
