@@ -32,8 +32,13 @@ def ar1(n: int = 100, *, moments: int = 1) -> ss.Model:
 
     def simulate(key: Array, params: dict[str, Array]) -> Array:
         beta, e = params["beta"], jax.random.normal(key, (n,))
-        first = e[0] / jnp.sqrt(1 - beta**2)
-        return jnp.append(first, jax.lax.scan(lambda y, e: (beta * y + e,) * 2, first, e[1:])[1])
+
+        def period(y_before: Array, e: Array) -> tuple[Array, Array]:
+            y = beta * y_before + e  # (8)
+            return y, y
+
+        y_first = e[0] / jnp.sqrt(1 - beta**2)  # from the stationary distribution
+        return jnp.append(y_first, jax.lax.scan(period, y_first, e[1:])[1])
 
     def summarize(y: Array) -> dict[str, Array]:
         y = jnp.asarray(y)

@@ -17,14 +17,15 @@ def arma(n: int = 300) -> ss.Model:
     """
 
     def simulate(key: Array, params: dict[str, Array]) -> Array:
-        f = jnp.sqrt(params["sigma2"]) * jax.random.normal(
-            key, (BURN_IN + n + 1,), jnp.float32
-        ).astype(float)
-        moving = f[1:] - params["beta"] * f[:-1]
-        _, x = jax.lax.scan(
-            lambda x, shock: (params["alpha"] * x + shock,) * 2, jnp.zeros(()), moving
-        )
-        return x[BURN_IN:]
+        e = jax.random.normal(key, (BURN_IN + n + 1,), jnp.float32).astype(float)
+        f = jnp.sqrt(params["sigma2"]) * e
+        moving_average = f[1:] - params["beta"] * f[:-1]
+
+        def period(x_before: Array, moving_average: Array) -> tuple[Array, Array]:
+            x = params["alpha"] * x_before + moving_average
+            return x, x
+
+        return jax.lax.scan(period, jnp.zeros(()), moving_average)[1][BURN_IN:]
 
     return ss.Model(
         prior={
@@ -38,6 +39,7 @@ def arma(n: int = 300) -> ss.Model:
 
 
 def _summarize(x: Array) -> dict[str, Array]:
+    """Moments, an AR(1) of the series, another of its residuals, and partial autocorrelations."""
     x = jnp.asarray(x)
     first = ss.stats.ols(x[1:], x[:-1], constant=False)
     second = ss.stats.ols(first.residuals[1:], first.residuals[:-1], constant=False)

@@ -15,7 +15,9 @@ RANGES = {"beta": (0.92, 0.99), "rho": (0.5, 0.99)}
 
 
 def _resources(delta: float, s: Named) -> Array:
-    return jnp.exp(s["log_z"] + ALPHA * s["log_k"]) + (1 - delta) * jnp.exp(s["log_k"])
+    """What there is to consume or to keep: c + k' = y + (1 - delta) k."""
+    y = jnp.exp(s["log_z"] + ALPHA * s["log_k"])
+    return y + (1 - delta) * jnp.exp(s["log_k"])
 
 
 def problem(delta: float) -> ss.solvers.EulerProblem:
@@ -23,23 +25,22 @@ def problem(delta: float) -> ss.solvers.EulerProblem:
     resources = partial(_resources, delta)
 
     def transition(s: Named, c: Named, e: Named, p: Named) -> Named:
-        return {
-            "log_z": p["rho"] * s["log_z"] + SIGMA * e["technology"],
-            "log_k": jnp.log(c["kept"] * resources(s)),
-        }
+        log_z_next = p["rho"] * s["log_z"] + SIGMA * e["technology"]
+        k_next = c["kept"] * resources(s)
+        return {"log_z": log_z_next, "log_k": jnp.log(k_next)}
 
     def residual(s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
-        growth = (1 - c_next["kept"]) * resources(s_next) / ((1 - c["kept"]) * resources(s))
-        payoff = 1 - delta + ALPHA * jnp.exp(s_next["log_z"] + (ALPHA - 1) * s_next["log_k"])
-        return p["beta"] * payoff / growth - 1
+        c_growth = (1 - c_next["kept"]) * resources(s_next) / ((1 - c["kept"]) * resources(s))
+        marginal_product = ALPHA * jnp.exp(s_next["log_z"] + (ALPHA - 1) * s_next["log_k"])
+        return p["beta"] * (1 - delta + marginal_product) / c_growth - 1  # the Euler equation
 
     def states(p: Named) -> dict[str, tuple[Array, Array]]:
         """Five sds of log z, and the steady states of capital that they lead to."""
-        reach = 5 * SIGMA / jnp.sqrt(1 - p["rho"] ** 2)
+        spread = 5 * SIGMA / jnp.sqrt(1 - p["rho"] ** 2)
         steady = jnp.log(ALPHA / (1 / p["beta"] - 1 + delta))
         return {
-            "log_z": (-reach, reach),
-            "log_k": ((steady - reach) / (1 - ALPHA), (steady + reach) / (1 - ALPHA)),
+            "log_z": (-spread, spread),
+            "log_k": ((steady - spread) / (1 - ALPHA), (steady + spread) / (1 - ALPHA)),
         }
 
     return ss.solvers.EulerProblem(

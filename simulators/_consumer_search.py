@@ -1,7 +1,6 @@
 """Weitzman's sequential search, as in Wei and Jiang (2024), section 4."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +23,14 @@ def consumer_search(
     *,
     attributes: Sequence[str] | None = None,
     moments: int = 46,
-    prior: Mapping[str, Any] | None = None,
+    prior: Mapping[str, dist.Distribution] | None = None,
     consumers: int | None = None,
     options: int | None = None,
     seed: int = 0,
 ) -> ss.Model:
-    """Utility is attributes @ beta + e, against eta + e for no purchase. The first search is free,
+    """Consumers who search a ranked list of options in turn, and buy at most one.
+
+    Utility is attributes @ beta + e, against eta + e for no purchase. The first search is free,
     and each further one costs exp(delta0 + delta1 log rank).
 
     `simulate` returns `searched` and `bought` as [consumer, option], with consumers sorted and
@@ -73,7 +74,7 @@ def consumer_search(
 
 
 def premium(log_cost: Array) -> Array:
-    """The m with cost = E max(e - m, 0), by which a reservation utility exceeds the known part."""
+    """By how much a reservation utility exceeds v: the m that solves cost = E max(e - m, 0)."""
 
     def newton(_: Array, m: Array) -> Array:
         gain = norm.pdf(m) - m * norm.sf(m)
@@ -85,32 +86,39 @@ def premium(log_cost: Array) -> Array:
 
 
 def choices(lists: Lists, params: Named, shocks: Array) -> Named:
-    """`shocks` is [option, consumer], with the outside option last.
+    """What each consumer searches and buys under Weitzman's rule.
 
     Search ends at the option whose lesser of utility and reservation utility is greatest, and has
-    then covered all with a higher reservation utility. So nothing needs sorting.
+    then covered all with a higher reservation utility. So nothing needs sorting. `shocks` is
+    [option, consumer], with the outside option last.
     """
     ranks, which = np.unique(lists.ranks.T, return_inverse=True)
-    premiums = premium(params["delta0"] + params["delta1"] * np.log(ranks)).astype(jnp.float32)
     same = (which == which[:, :1]).all()  # then no consumer needs a lookup of its own
-    attributes = np.ascontiguousarray(lists.attributes.T, np.float32)
-    known = jnp.tensordot(jnp.asarray(params["beta"], jnp.float32), attributes, 1)
-    known = known if lists.shown.all() else jnp.where(lists.shown.T, known, -np.inf)
-    reservation = known + premiums[which[:, :1] if same else which]
-    place = np.arange(len(known), dtype=np.float32)[:, None]
+    z = np.ascontiguousarray(lists.attributes.T, np.float32)
+
+    log_cost = params["delta0"] + params["delta1"] * np.log(ranks)
+    v = jnp.tensordot(jnp.asarray(params["beta"], jnp.float32), z, 1)  # known before any search
+    v = v if lists.shown.all() else jnp.where(lists.shown.T, v, -np.inf)
+    u = v + shocks[:-1]
+    u_outside = jnp.float32(params["eta"]) + shocks[-1]
+    reservation = v + premium(log_cost).astype(jnp.float32)[which[:, :1] if same else which]
+
+    place = np.arange(len(v), dtype=np.float32)[:, None]
 
     def first_at(level: Array, values: Array) -> Array:
         return jnp.where(values == level, place, np.inf).min(0)
 
-    reservation = jnp.where(place == first_at(reservation.max(0), reservation), np.inf, reservation)
-    lesser = jnp.minimum(reservation, known + shocks[:-1])
-    best = jnp.maximum(lesser.max(0), jnp.float32(params["eta"]) + shocks[-1])
+    free_search = place == first_at(reservation.max(0), reservation)
+    reservation = jnp.where(free_search, np.inf, reservation)
+    lesser = jnp.minimum(reservation, u)
+    best = jnp.maximum(lesser.max(0), u_outside)
     chosen = first_at(best, lesser)
     searched = (reservation > best) | (reservation == best) & (place <= chosen)
     return {"searched": searched.T, "bought": (place == chosen).T}
 
 
 def _summarizer(lists: Lists, moments: int) -> Callable[[Named], Named]:
+    """The paper's moments: means of the outcomes, and their covariances with the attributes."""
     x = np.dstack([lists.attributes, np.log(lists.ranks)])
     x = np.dstack([x, x**2]) if moments > 46 else x
     shown, size = lists.shown[..., None], x.shape[-1] if moments == 81 else len(lists.names) + 1

@@ -1,7 +1,5 @@
 """Saving under a borrowing limit, with any number of income components (Pascal 2023)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -23,31 +21,34 @@ def income_process(components: int) -> tuple[np.ndarray, float]:
 
 
 def problem(components: int) -> ss.solvers.EulerProblem:
-    """Utility is exp(delta) c^(1 - gamma) / (1 - gamma), and consumption is at most wealth."""
+    """The household's problem (9): utility exp(delta) c^(1 - gamma) / (1 - gamma), with c ≤ w."""
     rho, sigma = income_process(components)
 
-    def spread(rho: np.ndarray | float, sigma: float) -> tuple[np.ndarray, np.ndarray]:
-        reach = 6 * sigma / np.sqrt(1 - rho**2)  # with 100 components, five sds would be reached
-        return -reach, reach
+    def region(rho: np.ndarray | float, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+        spread = 6 * sigma / np.sqrt(1 - rho**2)  # with 100 components, five sds would be reached
+        return -spread, spread
 
-    def transition(s: Named, c: Named, e: Named, p: Named) -> dict[str, Any]:
-        r, income = RHO * s["r"] + SIGMA * e["r"], rho * s["income"] + sigma * e["income"]
-        wealth = (jnp.exp(s["log_w"]) - c["c"]) * INTEREST * jnp.exp(r) + jnp.exp(income.sum())
-        delta = RHO * s["delta"] + SIGMA * e["delta"]
-        return {"log_w": jnp.log(wealth), "r": r, "delta": delta, "income": income}
+    def transition(s: Named, c: Named, e: Named, p: Named) -> Named:
+        r = RHO * s["r"] + SIGMA * e["r"]  # (10), the shock to the return
+        delta = RHO * s["delta"] + SIGMA * e["delta"]  # (10), the shock to patience
+        income = rho * s["income"] + sigma * e["income"]  # (10), the components p of log income
+        y = jnp.exp(income.sum())
+        w = (jnp.exp(s["log_w"]) - c["c"]) * INTEREST * jnp.exp(r) + y  # the budget constraint
+        return {"log_w": jnp.log(w), "r": r, "delta": delta, "income": income}
 
     def residual(s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Named:
-        growth = jnp.log(c_next["c"] / c["c"])
-        exponent = s_next["r"] + s_next["delta"] - s["delta"] - p["gamma"] * growth
-        return {"c": 1 - p["beta"] * INTEREST * jnp.exp(exponent)}
+        """The Euler equation over u'(c). It is positive where the limit on borrowing binds."""
+        c_growth = jnp.log(c_next["c"] / c["c"])
+        log_payoff = s_next["r"] + s_next["delta"] - s["delta"] - p["gamma"] * c_growth
+        return {"c": 1 - p["beta"] * INTEREST * jnp.exp(log_payoff)}
 
     return ss.solvers.EulerProblem(
         parameters=RANGES,
         states={
             "log_w": (np.log(0.1), np.log(15)),
-            "r": spread(RHO, SIGMA),
-            "delta": spread(RHO, SIGMA),
-            "income": spread(rho, sigma),
+            "r": region(RHO, SIGMA),
+            "delta": region(RHO, SIGMA),
+            "income": region(rho, sigma),
         },
         controls=lambda s, p: {"c": (0, jnp.exp(s["log_w"]))},
         binding={"c": "upper"},
@@ -78,6 +79,8 @@ def consumption_saving(
 
 
 def model(policy: ss.solvers.Policy, households: int, periods: int) -> ss.Model:
+    """The model whose data follow this policy."""
+
     def simulate(key: Array, params: Named) -> Named:
         path = policy.simulate(key, params, periods, agents=households, burn_in=40)
         return {"w": jnp.exp(path["log_w"]), "c": path["c"], "y": jnp.exp(path["income"].sum(-1))}

@@ -22,32 +22,44 @@ RANGES = {
 
 
 def economy(s: Named, c: Named, p: Named) -> Named:
-    """Levels. The states and the control, log(c / y), are log gaps from the steady state."""
-    gamma, rental = p["gamma"], 1 / p["beta"] - 1 + DELTA
-    k_ss = p["n_ss"] * (ALPHA / rental) ** (1 / (1 - ALPHA))
-    y_ss = rental / ALPHA * k_ss
-    # Hours equate the wage to psi eta c^gamma, where psi is what makes n_ss the steady state.
-    given = s["log_z"] + ALPHA * s["log_k"]
-    log_n = (1 - gamma) * given - s["log_eta"] - gamma * c["log_share"]
+    """This period's quantities and prices in levels.
+
+    The states z, eta and k, and the control c / y, come as log gaps from the steady state.
+    """
+    gamma, n_ss = p["gamma"], p["n_ss"]
+    r_ss = 1 / p["beta"] - 1 + DELTA  # the Euler equation at rest
+    k_ss = n_ss * (ALPHA / r_ss) ** (1 / (1 - ALPHA))
+    y_ss = r_ss / ALPHA * k_ss
+    c_ss = y_ss - DELTA * k_ss
+
+    log_zk = s["log_z"] + ALPHA * s["log_k"]  # z k^alpha
+    # Labour supply, w = psi eta c^gamma, solved for n. psi is what makes n_ss the steady state.
+    log_n = (1 - gamma) * log_zk - s["log_eta"] - gamma * c["log_share"]
     log_n /= ALPHA + gamma * (1 - ALPHA)
-    log_y = given + (1 - ALPHA) * log_n
-    y, k, n = y_ss * jnp.exp(log_y), k_ss * jnp.exp(s["log_k"]), p["n_ss"] * jnp.exp(log_n)
-    consumption = (y_ss - DELTA * k_ss) * jnp.exp(log_y + c["log_share"])
-    return {"y": y, "c": consumption, "n": n, "r": ALPHA * y / k, "w": (1 - ALPHA) * y / n, "k": k}
+    log_y = log_zk + (1 - ALPHA) * log_n  # production, y = z k^alpha n^(1 - alpha)
+
+    y, k, n = y_ss * jnp.exp(log_y), k_ss * jnp.exp(s["log_k"]), n_ss * jnp.exp(log_n)
+    consumption = c_ss * jnp.exp(log_y + c["log_share"])
+    r = ALPHA * y / k  # the firm's demand for capital
+    w = (1 - ALPHA) * y / n  # and for labour
+    return {"y": y, "c": consumption, "n": n, "r": r, "w": w, "k": k}
 
 
 def problem() -> ss.solvers.EulerProblem:
+    """The household's problem, with utility c^(1 - gamma) / (1 - gamma) + (1 - n) eta psi."""
+
     def transition(s: Named, c: Named, e: Named, p: Named) -> Named:
         now = economy(s, c, p)
-        return {
-            "log_z": p["rho_z"] * s["log_z"] + p["sigma_z"] * e["technology"],
-            "log_eta": p["rho_eta"] * s["log_eta"] + p["sigma_eta"] * e["leisure"],
-            "log_k": s["log_k"] + jnp.log(1 - DELTA + (now["y"] - now["c"]) / now["k"]),
-        }
+        log_z = p["rho_z"] * s["log_z"] + p["sigma_z"] * e["technology"]
+        log_eta = p["rho_eta"] * s["log_eta"] + p["sigma_eta"] * e["leisure"]
+        i = now["y"] - now["c"]  # the resource constraint
+        log_k = s["log_k"] + jnp.log(1 - DELTA + i / now["k"])  # k' = i + (1 - delta) k
+        return {"log_z": log_z, "log_eta": log_eta, "log_k": log_k}
 
     def residual(s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
         now, later = economy(s, c, p), economy(s_next, c_next, p)
-        return 1 - p["beta"] * (now["c"] / later["c"]) ** p["gamma"] * (1 - DELTA + later["r"])
+        discount_factor = p["beta"] * (now["c"] / later["c"]) ** p["gamma"]
+        return 1 - discount_factor * (1 - DELTA + later["r"])  # the Euler equation
 
     # One region for all parameters keeps the policy almost free of the shocks' sds.
     return ss.solvers.EulerProblem(
@@ -82,6 +94,8 @@ def dsge(n: int = 160, *, progress: bool = True) -> ss.Model:
 
 
 def model(policy: ss.solvers.Policy, n: int) -> ss.Model:
+    """The model whose data follow this policy."""
+
     def simulate(key: Array, params: Named) -> Named:
         path = policy.simulate(key, params, n, burn_in=BURN_IN)
         return {name: series for name, series in economy(path, path, params).items() if name != "k"}
@@ -91,8 +105,9 @@ def model(policy: ss.solvers.Policy, n: int) -> ss.Model:
 
 
 def _summarize(data: Named) -> Named:
+    """Regressions that recover the two shocks, and the moments and dynamics of six log series."""
     y, c, n, r, w = (jnp.log(data[name]) for name in "ycnrw")
-    k = np.log(ALPHA / (1 - ALPHA)) + n + w - r
+    k = np.log(ALPHA / (1 - ALPHA)) + n + w - r  # from the firm's two demands
     series = jnp.stack([y, c, n, r, w, k])
     wage, leisure = _line(w, c)
     mean, sd = series.mean(1), series.std(1)

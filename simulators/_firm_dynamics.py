@@ -18,6 +18,8 @@ _ROUGH = 0.3  # the nets only give the grid a start, so their own error is no ca
 
 @dataclass(frozen=True)
 class Size:
+    """The grids, panel, nets and budgets of one size of the model."""
+
     grid: tuple[int, int, int]  # productivity, capital, net debt
     choices: tuple[int, int]  # capital, net debt
     panel: tuple[int, int, int]  # firms, years, burn-in
@@ -71,7 +73,7 @@ SIZES = {
 }
 
 
-def _sized(size: Any) -> Size:
+def _sized(size: str | Size) -> Size:
     if isinstance(size, Size):
         return size
     if size not in list(SIZES):
@@ -80,13 +82,13 @@ def _sized(size: Any) -> Size:
 
 
 def _viable(p: Named) -> Array:
-    """A firm without frictions covers its fixed cost and depreciation. Otherwise all would exit."""
+    """Whether a firm without frictions covers its fixed cost and depreciation. If not, all exit."""
     income = (p["delta"] + RATE) / _firm_problem.technology(p).xi
     return income > p["delta"] + _firm_problem.fixed_cost(p)
 
 
-def model_from(nets: Any, general_equilibrium: bool, size: Size) -> ss.Model:
-    """Each simulation refines the nets' solution on a grid, or without nets searches it in full."""
+def model_from(nets: ss.solvers.Policy | None, general_equilibrium: bool, size: Size) -> ss.Model:
+    """The model. A simulation refines `nets` on a grid, or without them searches it in full."""
     problem, solver = _firm_problem.problem(general_equilibrium, size.grid[0]), size.grid_solver
 
     def simulate(key: Array, params: Named) -> Named:
@@ -103,7 +105,7 @@ def model_from(nets: Any, general_equilibrium: bool, size: Size) -> ss.Model:
 
 
 def firm_dynamics(
-    general_equilibrium: bool = False, *, size: Any = "cpu", progress: bool = True
+    general_equilibrium: bool = False, *, size: str | Size = "cpu", progress: bool = True
 ) -> ss.Model:
     """A panel of firms, and the paper's 11 moments. `firm_moments` takes those from real data.
 
@@ -124,7 +126,7 @@ def estimate_firm_dynamics(
     covariance: Any,
     general_equilibrium: bool = False,
     *,
-    size: Any = "cpu",
+    size: str | Size = "cpu",
     weighting: Any = "optimal",
     store: str | os.PathLike[str] | None = None,
     seed: int = 0,

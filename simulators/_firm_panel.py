@@ -1,7 +1,5 @@
 """A simulated panel of Duarte and Fonseca's (2026) firms, and its moments (appendix A.6)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +8,7 @@ import sbi_struct as ss
 from simulators import _firm_problem as firm
 from simulators._firm_problem import Named
 
-LEISURE = 1.7
+PHI = 1.7  # the utility of leisure
 _LEAST_OBSERVED = 0.5  # of the firm-years. With fewer, the moments describe only entrants
 
 
@@ -23,7 +21,10 @@ def panel(
     years: int,
     burn_in: int,
 ) -> Named:
-    """Arrays [firm, year]. A firm that defaults gives way to one at a random point of `grid`."""
+    """Simulate the ratios (34) to (39), as arrays [firm, year]. Capital letters are levels.
+
+    A firm that defaults gives way to one at a random point of `grid`.
+    """
     shocks, *places = jax.random.split(key, 3)
     shape = firms, burn_in + years + 2
     entrants = {
@@ -35,42 +36,38 @@ def panel(
         shocks, p, years + 2, agents=firms, burn_in=burn_in, initial=initial, entrants=entrants
     )
     default = policy.prices(path, p)["default"]
-    k, k_next, chosen = (
-        path["k"],
-        firm.next_capital(path, path, p),
-        firm.best_cash(path, path, p, default)[0],
-    )
-    cash_next, surplus = chosen * k_next, firm.surplus(path, p)
-    cash = jnp.roll(cash_next, 1, axis=1)
-    income = (surplus - firm.fixed_cost(p)) / (k + cash)
-    investment, technology = k_next - (1 - p["delta"]) * k, firm.technology(p)
+    K, K_next = path["k"], firm.next_capital(path, path, p)
+    c_next, _ = firm.best_cash(path, path, p, default)
+    C_next = c_next * K_next
+    C = jnp.roll(C_next, 1, axis=1)
+    surplus, investment = firm.surplus(path, p), K_next - (1 - p["delta"]) * K
+    income = (surplus - firm.fixed_cost(p)) / (K + C)  # (35)
     columns = {
-        "investment": investment / k,
+        "investment": investment / K,  # (34)
         "income": income,
         "next_income": jnp.roll(income, -1, axis=1),
-        "debt": (path["net_debt"] + chosen) / (1 + chosen),
-        "cash": chosen / (1 + chosen),
-        "saving": (cash_next - cash) / (k_next + cash_next),
-        "net_debt": path["b"] * k / (k + cash),
+        "debt": (path["net_debt"] + c_next) / (1 + c_next),  # (36)
+        "cash": c_next / (1 + c_next),  # (37)
+        "saving": (C_next - C) / (K_next + C_next),  # (38)
+        "net_debt": path["b"] * K / (K + C),  # (39)
         # The same firm was there a year before, and is there a year later.
         "observed": ~(path["exited"] | jnp.roll(path["exited"], -1, axis=1)),
     }
     if "w" in p:
-        left = surplus / technology.nu - investment - (cash_next - cash)
-        columns |= {
-            "sales": technology.unit * surplus / technology.nu,
-            "left": technology.unit * left,
-        }
+        nu, _, unit = firm.technology(p)
+        left = surplus / nu - investment - (C_next - C)  # Y - I - S
+        columns |= {"sales": unit * surplus / nu, "left": unit * left}
     return {name: column[:, 1 : years + 1] for name, column in columns.items()}
 
 
-def _mean(data: Named, column: Any) -> Array:
+def _mean(data: Named, column: Array) -> Array:
     observed = data["observed"]
     share = jnp.where(observed.mean() < _LEAST_OBSERVED, jnp.nan, observed.mean())
     return jnp.where(observed, column, 0).mean() / share
 
 
 def moments(data: Named) -> Named:
+    """The paper's 11 moments, over the firm-years that no default touches."""
     names = ("investment", "income", "next_income", "debt", "cash", "saving", "net_debt")
     mean = {name: _mean(data, data[name]) for name in names}
 
@@ -96,9 +93,11 @@ def moments(data: Named) -> Named:
 
 
 def resource_gap(data: Named, p: Named) -> Named:
-    """Equation 46 in logs: sales over investment, cash saving and consumption.
+    """The condition for the wage: the log of sales over investment, cash saving and consumption.
 
-    The two agree near zero, and the log is far easier to learn over the whole prior.
+    Near zero it is the paper's gap, (Y - I - C - S) / Y, and it is far easier to learn over the
+    whole prior.
     """
-    gap = (_mean(data, data["left"]) - p["w"] / LEISURE) / _mean(data, data["sales"])
+    consumption = p["w"] / PHI
+    gap = (_mean(data, data["left"]) - consumption) / _mean(data, data["sales"])  # (46)
     return {"resource_gap": -jnp.log1p(-gap)}

@@ -34,23 +34,22 @@ def jump_diffusion(n: int = 1000) -> ss.Model:
     def simulate(key: Array, params: Named) -> Named:
         p = {name: jnp.float32(value) for name, value in params.items()}
         keys = jax.random.split(key, 4)
-        u, own = (jax.random.normal(k, dt.shape, jnp.float32) for k in keys[:2])
-        sd = jnp.exp(_log_variance(p, dt, u) / 2)
-        shock = p["rho"] * u + jnp.sqrt(1 - p["rho"] ** 2) * own
-        luck = jax.random.uniform(keys[2], dt.shape, jnp.float32, -1, 1)
-        jump = jnp.where(jnp.abs(luck) < p["lambda0"] * dt, jnp.sign(luck) * p["lambda1"], 0)
-        moves = p["mu"] * dt + sd * (np.sqrt(dt) * shock + jump)
+        # Arrays are [step, day]. e1 and e2 are the increments of W1 and W2, over sqrt(dt).
+        e2, own = (jax.random.normal(k, dt.shape, jnp.float32) for k in keys[:2])
+        e1 = p["rho"] * e2 + jnp.sqrt(1 - p["rho"] ** 2) * own
+        h = _log_variance(p, dt, e2)
+        u = jax.random.uniform(keys[2], dt.shape, jnp.float32, -1, 1)
+        dN = jnp.abs(u) < p["lambda0"] * dt
+        jump = jnp.where(dN, jnp.sign(u) * p["lambda1"], 0)  # J dN, over exp(h/2)
+        dp = p["mu"] * dt + jnp.exp(h / 2) * (np.sqrt(dt) * e1 + jump)
 
-        noise = p["tau"].clip(0) * jax.random.normal(
-            keys[3], (TRADING_TICKS + 1, days), jnp.float32
-        )
-        ticks = jnp.abs(moves[CLOSED_STEPS:] + jnp.diff(noise, axis=0))
-        series = {
-            "rets": moves.sum(0)[1:] + jnp.diff(noise[-1]),
-            "rv": jnp.sum(ticks**2, 0),
-            "bv": np.pi / 2 * jnp.sum(ticks[1:] * ticks[:-1], 0),
-        }
-        return {name: values[-n:] for name, values in series.items()}
+        e3 = jax.random.normal(keys[3], (TRADING_TICKS + 1, days), jnp.float32)
+        error = p["tau"].clip(0) * e3  # in each recorded price
+        ticks = jnp.abs(dp[CLOSED_STEPS:] + jnp.diff(error, axis=0))  # absolute ten-minute returns
+        rets = dp.sum(0)[1:] + jnp.diff(error[-1])
+        rv = jnp.sum(ticks**2, 0)
+        bv = np.pi / 2 * jnp.sum(ticks[1:] * ticks[:-1], 0)
+        return {"rets": rets[-n:], "rv": rv[-n:], "bv": bv[-n:]}
 
     return ss.Model(
         prior={
@@ -70,23 +69,26 @@ def jump_diffusion(n: int = 1000) -> ss.Model:
     )
 
 
-def _log_variance(p: Named, dt: np.ndarray, u: Array) -> Array:
-    """h at the start of each [step, day], by the exact transition.
+def _log_variance(p: Named, dt: np.ndarray, e2: Array) -> Array:
+    """The log variance h at the start of each [step, day], by its exact transition:
 
-    It is linear in the shocks, so all days run side by side from zero and are then chained.
+        h' - alpha = decay (h - alpha) + shock
+
+    That is linear in the shocks, so all days run side by side from zero and are then chained.
     """
 
     def advance(h: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         return step[0] * h + step[1], h
 
     decay = jnp.exp(-p["kappa"] * dt)
-    shock = p["sigma"] * jnp.sqrt(-jnp.expm1(-2 * p["kappa"] * dt) / (2 * p["kappa"])) * u
-    ends, within = jax.lax.scan(advance, jnp.zeros_like(u[0]), (decay, shock))
+    shock = p["sigma"] * jnp.sqrt(-jnp.expm1(-2 * p["kappa"] * dt) / (2 * p["kappa"])) * e2
+    ends, within = jax.lax.scan(advance, jnp.zeros_like(e2[0]), (decay, shock))
     _, starts = jax.lax.scan(advance, jnp.float32(0), (jnp.exp(-p["kappa"] * dt.sum(0)), ends))
     return p["alpha"] + within + starts * jnp.exp(-p["kappa"] * (dt.cumsum(0) - dt))
 
 
 def _summarize(data: Named) -> Named:
+    """Levels, the persistence of volatility, leverage, tails, and RV against BV for the jumps."""
     rets, rv, bv = (jnp.asarray(data[name], float) for name in ("rets", "rv", "bv"))
     level, gap = jnp.log(bv), jnp.log(rv / bv)
     scaled = rets / jnp.sqrt(bv)

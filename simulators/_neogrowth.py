@@ -12,20 +12,22 @@ RANGES = {"alpha": (0.2, 0.5), "beta": (0.9, 0.99), "sigma": (0.1, 1.6)}
 
 
 def problem() -> ss.solvers.EulerProblem:
-    """Log utility, and next period's output (y - c)^alpha exp(sigma e)."""
+    """The planner's problem (14): log utility, and next period's output (y - c)^alpha eta."""
 
     def states(p: Named) -> dict[str, tuple[Array, Array]]:
         mean = p["alpha"] * jnp.log(p["alpha"] * p["beta"]) / (1 - p["alpha"])
-        reach = 5.5 * p["sigma"] / jnp.sqrt(1 - p["alpha"] ** 2)
-        return {"log_y": (mean - reach, mean + reach)}
+        spread = 5.5 * p["sigma"] / jnp.sqrt(1 - p["alpha"] ** 2)
+        return {"log_y": (mean - spread, mean + spread)}
 
     def transition(s: Named, c: Named, e: Named, p: Named) -> Named:
-        capital = jnp.exp(s["log_y"]) - c["c"]
-        return {"log_y": p["alpha"] * jnp.log(capital) + p["sigma"] * e["technology"]}
+        k = jnp.exp(s["log_y"]) - c["c"]
+        log_eta = p["sigma"] * e["technology"]
+        return {"log_y": p["alpha"] * jnp.log(k) + log_eta}  # y' = g(k) eta, with g(k) = k^alpha
 
     def residual(s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
-        payoff = p["alpha"] * jnp.exp(s_next["log_y"]) / (jnp.exp(s["log_y"]) - c["c"])
-        return 1 - p["beta"] * payoff * c["c"] / c_next["c"]
+        y_next, k = jnp.exp(s_next["log_y"]), jnp.exp(s["log_y"]) - c["c"]
+        gross_return = p["alpha"] * y_next / k  # g'(k) eta
+        return 1 - p["beta"] * gross_return * c["c"] / c_next["c"]  # (15), over u'(c)
 
     return ss.solvers.EulerProblem(
         parameters=RANGES,
@@ -46,6 +48,8 @@ def neogrowth(n: int = 200, *, progress: bool = True) -> ss.Model:
 
 
 def model(policy: ss.solvers.Policy, n: int) -> ss.Model:
+    """The model whose data follow this policy."""
+
     def simulate(key: Array, params: Named) -> Named:
         path = policy.simulate(key, params, n, burn_in=20)
         return {"y": jnp.exp(path["log_y"]), "c": path["c"]}

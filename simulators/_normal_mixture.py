@@ -20,8 +20,9 @@ def normal_mixture(n: int = 1000) -> ss.Model:
         p = {name: jnp.float32(value) for name, value in params.items()}
         choice, shock = jax.random.split(key)
         second = jax.random.uniform(choice, (n,), jnp.float32) >= p["p"]
-        e = jax.random.normal(shock, (n,), jnp.float32)
-        return p["mu1"] - second * p["mu2"] + (p["sigma1"] + second * p["sigma2"]) * e
+        mu = p["mu1"] - second * p["mu2"]
+        sigma = p["sigma1"] + second * p["sigma2"]
+        return mu + sigma * jax.random.normal(shock, (n,), jnp.float32)
 
     def summarize(y: Array) -> dict[str, Array]:
         moments = zip(("mean", "sd", "skewness", "kurtosis"), ss.stats.moments(y), strict=True)

@@ -1,7 +1,7 @@
 """The lists that consumers saw, from a long DataFrame or from Wei and Jiang's (2024) design."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,8 @@ def synthetic(consumers: int, options: int, seed: int) -> pd.DataFrame:
     )
 
 
-def read_lists(frame: Any, names: Sequence[str] | None) -> Lists:
+def read_lists(frame: pd.DataFrame, names: Sequence[str] | None) -> Lists:
+    """The lists in a long DataFrame. `names` are the attributes; by default all other columns."""
     if not isinstance(frame, pd.DataFrame) or frame.empty:
         raise ss.DataError(
             "The data must be a DataFrame with a row for each option that a consumer saw; got "
@@ -55,7 +56,7 @@ def read_lists(frame: Any, names: Sequence[str] | None) -> Lists:
 
 
 def read_outcomes(frame: pd.DataFrame, lists: Lists) -> dict[str, np.ndarray]:
-    """Checked to come from the lists that the model was built on, and to be possible in it."""
+    """The searches and purchases, checked to be from the model's own lists and possible in it."""
     seen = read_lists(frame, lists.names)
     if not (
         seen.consumers.equals(lists.consumers)
@@ -85,6 +86,7 @@ def read_outcomes(frame: pd.DataFrame, lists: Lists) -> dict[str, np.ndarray]:
 
 
 def _padded(frame: pd.DataFrame, names: list[str]) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    """The consumers, which of [consumer, option] are shown, and these columns in that shape."""
     for name in ["consumer", "rank", *names]:
         if (count := list(frame).count(name)) != 1:
             raise ss.DataError(

@@ -19,8 +19,14 @@ def stochastic_volatility(n: int = 500) -> ss.Model:
     def simulate(key: Array, params: dict[str, Array]) -> Array:
         phi, rho, sigma = (jnp.float32(params[name]) for name in ("phi", "rho", "sigma"))
         u, e = jnp.split(jax.random.normal(key, (BURN_IN + 2 * n,), jnp.float32), [BURN_IN + n])
-        _, h = jax.lax.scan(lambda h, u: (rho * h + sigma * u,) * 2, jnp.float32(0), u)
-        return phi * jnp.exp(h[BURN_IN:] / 2) * e
+
+        def period(h_before: Array, u: Array) -> tuple[Array, Array]:
+            h = rho * h_before + sigma * u  # the log variance
+            return h, h
+
+        h = jax.lax.scan(period, jnp.float32(0), u)[1][BURN_IN:]
+        y = phi * jnp.exp(h / 2) * e
+        return y
 
     return ss.Model(
         prior={
@@ -30,11 +36,13 @@ def stochastic_volatility(n: int = 500) -> ss.Model:
         },
         simulate=simulate,
         summarize=_summarize,
+        # The stationary sd of h is below 5.
         constraint=lambda p: p["sigma"] < 5 * jnp.sqrt(1 - p["rho"] ** 2),
     )
 
 
 def _summarize(y: Array) -> dict[str, Array]:
+    """Moments of y and |y|, and a heterogeneous autoregression (HAR) of |y| on its past means."""
     size = jnp.abs(jnp.asarray(y))
     a = size / size.std()
     lower, upper = ss.stats.quantile(ss.stats.moving_average(a, 3), [0.25, 0.75])
