@@ -28,6 +28,7 @@ def trials(family, method, departure=None):
 
 
 def main():
+    sys.path.insert(0, str(TESTS))  # or this script would import itself
     import departures
 
     parser = argparse.ArgumentParser(description=__doc__)
