@@ -1,5 +1,4 @@
 from dataclasses import replace
-from types import SimpleNamespace
 
 import income_saving
 import jax
@@ -212,6 +211,6 @@ def test_a_control_that_was_driven_against_a_bound_comes_back():
     nets = solver.new_nets(problem, np.random.default_rng(0))
     weights = weights_of(nets)
     bias = next(name for name in weights if name.startswith("policy") and "output.bias" in name)
-    stuck = SimpleNamespace(solution=with_weights(nets, weights | {bias: weights[bias] - 30}))
+    stuck = with_weights(nets, weights | {bias: weights[bias] - 30})
     policy = solver.train(problem, 0, False, stuck)
     assert_allclose(policy({"s": np.linspace(-1, 1, 5)}, {})["x"], 0.5, atol=0.01)

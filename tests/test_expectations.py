@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import factorial2
 
 from sbi_struct.solvers import indicator, positive_part
+from sbi_struct.solvers.neural import euler
 from sbi_struct.solvers.problems import expectations as rules
 from sbi_struct.solvers.problems.smoothing import temperature
 
@@ -34,7 +35,7 @@ def test_the_monomial_and_checking_rules_are_exact_to_degree_three(shocks, facto
 
 @given(st.lists(st.floats(-10, 10), min_size=2, max_size=9))
 def test_the_corrected_square_is_the_mean_product_of_pairs(values):
-    found = rules.MonteCarlo(1, len(values), False).square(np.array(values))
+    found = euler.bias_corrected_square(np.array(values))
     assert found == pytest.approx(np.mean([a * b for a, b in combinations(values, 2)]), abs=1e-10)
 
 
@@ -44,7 +45,7 @@ def test_the_loss_and_its_gradient_are_unbiased_where_the_plain_square_is_not(dr
 
     def losses(sigma, key):
         values = jax.numpy.exp(sigma * rule.shocks(key).sum(1)) - 1
-        return jax.numpy.stack([rule.square(values), rule.mean(values) ** 2])
+        return jax.numpy.stack([euler.squared_expectation(rule, values), rule.mean(values) ** 2])
 
     keys = np.random.default_rng(0).integers(0, 2**32, (n, 2), np.uint32)
     found = jax.jit(jax.vmap(lambda key: jax.jvp(lambda s: losses(s, key), (0.3,), (1.0,))))(keys)
@@ -63,10 +64,10 @@ def test_draws_follow_the_variance_formula():
 
     for size, best in ((3.0, 2), (0.5, 4), (0.25, 16), (0.0, 32)):
         values, options = size * spread + noise, 2 ** np.arange(1, 6)
-        found = [rules.loss_variance(values, draws) for draws in options]
+        found = [euler.loss_variance(values, draws) for draws in options]
         assert_allclose(found, variance(size, options), rtol=0.1)
         assert options[np.argmin(options * variance(size, options))] == best
-        assert rules.best_draws(values) == best
+        assert euler.best_draws(values) == best
 
 
 def test_stand_ins_are_smooth_in_training_and_exact_outside_even_under_jit():

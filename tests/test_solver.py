@@ -223,8 +223,8 @@ def test_leaving_the_trained_region_is_reported_however_the_policy_is_run(pricin
 
 def test_the_cache_is_keyed_by_the_equations_and_survives_damage(pricing, tmp_path, monkeypatch):
     monkeypatch.setenv("SBI_STRUCT_CACHE", str(tmp_path))
-    trained, train = [], EulerSolver._train
-    monkeypatch.setattr(EulerSolver, "_train", lambda *args: trained.append(1) or train(*args))
+    trained, train = [], EulerSolver.train
+    monkeypatch.setattr(EulerSolver, "train", lambda *args: trained.append(1) or train(*args))
     for _ in range(2):
         assert QUICK.solve(PRICING, progress=False, cache=True).errors.equals(pricing.errors)
     (file,) = tmp_path.iterdir()

@@ -159,7 +159,7 @@ def _second_model(
     if model.simulate is None:
         raise ModelError("solver_error needs the simulator. Load the fit with its model.")
     if isinstance(reference, BaseModel):
-        for part in ("_space.layout", "_signature.statistics"):
+        for part in ("space.layout", "signature.statistics"):
             ours, theirs = (attrgetter(f"{part}.labels")(one) for one in (model, reference))
             if ours != theirs:
                 raise ModelError(
@@ -210,11 +210,8 @@ def _second_model(
 
 
 def _alike(first: Policy, second: Policy) -> bool:
-    ours, theirs = first.problem, second.problem
-    return (
-        ours.state_layout.shapes == theirs.state_layout.shapes
-        and ours.control_layout.shapes == theirs.control_layout.shapes
-    )
+    shapes = attrgetter("state_layout.shapes", "control_layout.shapes")
+    return shapes(first.problem) == shapes(second.problem)
 
 
 def _compared(

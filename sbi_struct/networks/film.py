@@ -15,8 +15,10 @@ _WIDEST_GENERATOR = 32
 class Conditioned(nnx.Module):
     """The conditions are further inputs, or with `film` they scale and shift each hidden unit.
 
-    That is the feature-wise linear modulation of Perez et al., as Duarte and Fonseca use it: each
-    layer has a generator of one hidden layer. `sizes` starts with the number of states.
+    That is the feature-wise linear modulation of Perez et al., as Duarte and Fonseca (2026) use it
+    in their equation 25, h' = activation(scale * (W h + c) + shift). Each layer's scale and shift
+    come from a generator of one hidden layer. `sizes` starts with the number of states. The
+    attributes' names and the generators' widths are part of format 1.
     """
 
     def __init__(

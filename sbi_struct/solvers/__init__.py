@@ -1,13 +1,13 @@
 """Solving a dynamic model: by nets, once for all parameter values, or on a grid, for one."""
 
 from sbi_struct.solvers.grid.solver import GridSolver
-from sbi_struct.solvers.neural.bellman import BellmanSolver
-from sbi_struct.solvers.neural.euler import EulerSolver
+from sbi_struct.solvers.neural.solver import BellmanSolver, EulerSolver
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems.bellman import BellmanProblem
 from sbi_struct.solvers.problems.chains import MarkovChain, tauchen
 from sbi_struct.solvers.problems.euler import EulerProblem
 from sbi_struct.solvers.problems.smoothing import indicator, positive_part
+from sbi_struct.solvers.solver import Solver
 
 __all__ = [
     "BellmanProblem",
@@ -17,6 +17,7 @@ __all__ = [
     "GridSolver",
     "MarkovChain",
     "Policy",
+    "Solver",
     "indicator",
     "positive_part",
     "tauchen",

@@ -12,8 +12,6 @@ from jax import Array
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.solvers import points
-from sbi_struct.solvers.problems import region
-from sbi_struct.solvers.problems.bellman import BellmanProblem
 from sbi_struct.solvers.problems.expectations import Quadrature, checking_rule
 from sbi_struct.solvers.problems.problem import Problem, describe
 from sbi_struct.solvers.problems.region import Named
@@ -43,7 +41,7 @@ class Assessment(NamedTuple):
         found = self.unseen(problem, remedy, tolerance, spread)
         if not self.errors[0, 0] < tolerance:
             found.append(
-                f"The mean {equation(problem)} error on simulated states is "
+                f"The mean {problem.equation} error on simulated states is "
                 f"{self.errors[0, 0]:.1e}, so the policy is not an accurate solution. {remedy}"
             )
         if self.outside > _MOST_OUTSIDE:
@@ -56,7 +54,7 @@ class Assessment(NamedTuple):
     def unseen(self, problem: Problem, remedy: str, tolerance: float, spread: bool) -> list[str]:
         """A warning of errors over the region that the simulated states do not show."""
         simulated, whole = self.errors[:, 0]
-        error = f"the mean {equation(problem)} error over the region is {whole:.1e}"
+        error = f"the mean {problem.equation} error over the region is {whole:.1e}"
         if self.collapsed and whole >= tolerance:
             return [
                 f"{collapse_note(self.collapsed)} Elsewhere the policy is not an accurate "
@@ -87,10 +85,6 @@ def summarized(errors: np.ndarray) -> np.ndarray:
     return np.array([sizes.mean(), *np.quantile(sizes, [0.5, 0.99, 1], method="higher")])
 
 
-def equation(problem: Problem) -> str:
-    return "Bellman" if isinstance(problem, BellmanProblem) else "Euler"
-
-
 @partial(jit, static=1)
 def _errors(
     problem: Problem, solution: Solution, at: Array, shocks: Array, weights: Array
@@ -111,7 +105,7 @@ def errors_at(problem: Problem, solution: Solution, at: np.ndarray) -> np.ndarra
 
 
 def _outcomes(problem: Problem, rule: Quadrature) -> int:
-    tried = 16 * len(problem.control_layout) if isinstance(problem, BellmanProblem) else 1
+    tried = 16 * len(problem.control_layout) if problem.equation == "Bellman" else 1
     return len(rule) * problem.chain_moves * tried
 
 
@@ -131,7 +125,7 @@ def assess(
         summarized(np.asarray(_errors(problem, solution, at, rule.points, rule.weights)))
         for at in (paths[:, -1], box)
     ]
-    states = paths[:, :, len(problem.parameter_layout) :]
+    states = paths[:, :, problem.n_parameters :]
     inside = (np.abs(states[:, -1]) <= 1 + 1e-6).all(1)
     resting = np.mean(np.ptp(states, axis=1) < 2 * _AT_REST, 0) > _MOST_AT_REST
     collapsed = [problem.state_layout.labels[j] for j in np.flatnonzero(resting)]
@@ -140,7 +134,7 @@ def assess(
 
 def grid_places(problem: Problem, params: Named) -> np.ndarray:
     """A grid's one parameter value, as the `within` of `assess`."""
-    return np.stack([region.to_unit(params, region.as_arrays(problem.parameters))] * 2)
+    return np.stack([problem.parameter_places(params)] * 2)
 
 
 def require_finite(problem: Problem, what: str, at: np.ndarray, values: np.ndarray) -> None:

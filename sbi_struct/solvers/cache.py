@@ -15,7 +15,14 @@ from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import smoothing
 from sbi_struct.solvers.problems.problem import Problem
 
-_TRAINING_CODE = ("core", "numerics", "networks", "solvers")  # folders, with their subfolders
+_PACKAGE = Path(__file__).parents[1]
+_TRAINING_FOLDERS = ("core", "numerics", "model", "stats", "networks", "solvers")
+
+
+def training_code() -> list[Path]:
+    """Every file that training can run. The package's `__init__` sets up JAX and the compiler."""
+    files = (file for name in _TRAINING_FOLDERS for file in (_PACKAGE / name).rglob("*.py"))
+    return [_PACKAGE / "__init__.py", *sorted(files)]
 
 
 def cache_file(options: object, problem: Problem) -> Path:
@@ -30,9 +37,8 @@ def cache_file(options: object, problem: Problem) -> Path:
     digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
     for constant in program.consts:
         digest.update(np.asarray(constant).tobytes())
-    for folder in _TRAINING_CODE:
-        for source in sorted((Path(__file__).parents[1] / folder).rglob("*.py")):
-            digest.update(source.read_bytes())
+    for source in training_code():
+        digest.update(source.read_bytes())
     home = os.environ.get("SBI_STRUCT_CACHE") or platformdirs.user_cache_dir("sbi_struct")
     return Path(home) / f"policy-{digest.hexdigest()[:24]}.zip"
 

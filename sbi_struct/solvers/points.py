@@ -36,14 +36,7 @@ def walk(problem: Problem, solution: Solution, points: Any, rng: np.random.Gener
 
 def centred(problem: Problem, points: np.ndarray) -> np.ndarray:
     """The centre of the region, at the parameters of each point."""
-    return points * (np.arange(problem.point_size) < len(problem.parameter_layout))
-
-
-def visited(
-    problem: Problem, solution: Solution, points: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """A typical simulated state for the parameters of each point."""
-    return settled(problem, solution, points, rng)[:, -1]
+    return points * (np.arange(problem.point_size) < problem.n_parameters)
 
 
 def settled(
@@ -71,8 +64,3 @@ def confined(points: np.ndarray, within: np.ndarray | None) -> np.ndarray:
 
 def inside(points: np.ndarray) -> np.ndarray:
     return np.nan_to_num(points).clip(-EDGE, EDGE)
-
-
-def toward_faces(points: np.ndarray) -> np.ndarray:
-    """Uniform points moved to the Chebyshev density, since a fit errs most at the edges."""
-    return EDGE * np.sin(np.pi / 2 * points)

@@ -1,7 +1,7 @@
 """A solved policy."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -19,12 +19,12 @@ from sbi_struct.model.flags import flag
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.solutions import Accuracy, Source, Visit
 from sbi_struct.solvers import storage, visits
-from sbi_struct.solvers.assessment import collapse_note, equation
+from sbi_struct.solvers.assessment import collapse_note
 from sbi_struct.solvers.grid.solution import GridSolution
 from sbi_struct.solvers.problems import region
 from sbi_struct.solvers.problems.problem import Problem
 from sbi_struct.solvers.problems.region import Named
-from sbi_struct.solvers.solution import path, prices
+from sbi_struct.solvers.solution import Solution, path, prices
 from sbi_struct.solvers.storage import Record
 
 
@@ -39,12 +39,16 @@ class Policy:
         errors: Absolute Euler or Bellman errors at held-out points, on `simulated` states and
             over the whole `region`, with other quadrature points than the solver used.
         warnings: What to know before relying on the policy.
+
+    Example:
+        controls = policy({"log_z": 0.0, "log_k": -1.7}, {"beta": 0.95, "rho": 0.8})
+        series = policy.simulate(jax.random.key(0), {"beta": 0.95, "rho": 0.8}, n=200)
     """
 
     def __init__(
         self,
         problem: Problem,
-        solution: Any,
+        solution: Solution,
         errors: pd.DataFrame,
         warnings: list[str],
         record: Record | None = None,
@@ -58,7 +62,7 @@ class Policy:
 
     def __repr__(self) -> str:
         kind = "Policy net" if self.fixed_params is None else "Policy on a grid"
-        title = f"{kind}. Absolute {equation(self.problem)} errors, held out:"
+        title = f"{kind}. Absolute {self.problem.equation} errors, held out:"
         table = self.errors.to_string(float_format="{:.1e}".format)
         note = collapse_note(collapsed) if (collapsed := list(self.record.collapsed)) else ""
         said = not note or any(note in message for message in self.warnings)
@@ -108,16 +112,11 @@ class Policy:
         check_count("n", n)
         check_count("burn_in", burn_in, least=0)
         check_count("agents", 1 if agents is None else agents)
-        problem, batch = self.problem, () if agents is None else (agents,)
-        p = _broadcast(self.params_from(params), problem.parameter_layout, (), "params")
-        if initial is None:
-            initial = region.from_unit(
-                problem.state_layout.split(np.zeros(len(problem.state_layout))),
-                problem.state_ranges(p),
-            )
-        start = _broadcast(
-            select(initial, problem.state_layout, "initial"), problem.state_layout, batch, "initial"
-        )
+        problem, states = self.problem, self.problem.state_layout
+        batch = () if agents is None else (agents,)
+        p = _broadcast(self.params_from(params), problem.parameter_layout, ())
+        initial = problem.central_states(p) if initial is None else initial
+        start = _broadcast(initial, states, batch, "initial")
         shape = (*batch, burn_in + n, problem.noise_size)
         noise = jax.random.normal(key, shape, jnp.float32).astype(float)
         if entrants is not None:
@@ -125,21 +124,19 @@ class Policy:
                 raise ModelError(
                     "entrants replace agents who exit. Give the problem an exit_value."
                 )
-            if unknown := missing_names(entrants, problem.state_layout.shapes):
+            if unknown := missing_names(entrants, states.shapes):
                 raise ModelError(f"entrants names {unknown}, which is not a state.")
-            given = Layout({name: problem.state_layout.shapes[name] for name in entrants})
-            entrants = _broadcast(
-                select(entrants, given, "entrants"), given, shape[:-1], "entrants"
-            )
-        series = _paths(problem, burn_in, self.solution, start, p, noise, entrants)
+            given = Layout({name: states.shapes[name] for name in entrants})
+            entrants = _broadcast(entrants, given, shape[:-1], "entrants")
+        series = _paths(problem, burn_in, self.solution, p, start, noise, entrants)
         self._flag_outside(_left(problem, series, p), p)
         self._report(series, p)
-        names = [*problem.state_layout.shapes, *problem.control_layout.shapes]
+        names = [*states.shapes, *problem.control_layout.shapes]
         return {name: series[name] for name in dict.fromkeys([*names, *series])}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `ss.load(path, problem)` opens."""
-        storage.save(path, self.problem, self.solution, self.errors, self.warnings, self.record)
+        storage.save(path, self.problem, (self.solution, self.errors, self.warnings, self.record))
 
     @property
     def _replacement(self) -> "Policy | None":
@@ -147,40 +144,33 @@ class Policy:
 
     def _report(self, s: Named, p: Named) -> None:
         """Tell any model that is watching of a call at these states."""
-        if solutions.current.get().visits is None:
+        if (seen := solutions.current.get().visits) is None:
             return
-        problem = self.problem
+        problem, own = self.problem, seen.setdefault(self._solver or self, [])
         s = {name: s[name] for name in problem.state_layout.shapes}
         batch = _batch_shape((s, problem.state_layout), (p, problem.parameter_layout))
-        rows = (
-            _rows(s, batch),
-            _rows(_broadcast(p, problem.parameter_layout, batch, "params"), batch),
-        )
-        visits.record(self._solver or self, self._solver and self.solution, *rows)
+        rows = _rows(s, batch), _rows(_broadcast(p, problem.parameter_layout, batch), batch)
+        visits.record(own, problem, self.solution if self._solver else None, *rows)
 
     def accuracy(self, seen: list[Visit]) -> Accuracy:
-        visited = visits.visited_errors(self.problem, self.solution, seen)
-        tolerance = self.record.tolerance
-        return visits.accuracy(self.problem, visited, self.errors, self.warnings, tolerance)
+        """The errors and warnings for a model that was `seen` to call this policy."""
+        own = self.errors, self.warnings, self.record.tolerance
+        return visits.accuracy(self.problem, self.solution, seen, *own)
 
     def params_from(self, params: Mapping[str, Any] | None) -> Named:
-        return select(
-            (self.fixed_params or {}) if params is None else params,
-            self.problem.parameter_layout,
-            "params",
-        )
+        """The problem's parameters among these, or without any, a grid's own."""
+        given = (self.fixed_params or {}) if params is None else params
+        return select(given, self.problem.parameter_layout, "params")
 
     def _apply(self, method: str, states: Mapping[str, Any], params: Any) -> Any:
         if (other := self._replacement) is not None:
             return other._apply(method, states, params)
-        problem = self.problem
+        problem, parameters = self.problem, self.problem.parameter_layout
         s, p = select(states, problem.state_layout, "states"), self.params_from(params)
-        batch = _batch_shape((s, problem.state_layout), (p, problem.parameter_layout))
-        shared = not _batch_shape(
-            (p, problem.parameter_layout)
-        )  # so what follows from them is computed once
+        batch = _batch_shape((s, problem.state_layout), (p, parameters))
+        shared = not _batch_shape((p, parameters))  # so what follows from them is computed once
         s = _broadcast(s, problem.state_layout, batch, "states")
-        p = _broadcast(p, problem.parameter_layout, () if shared else batch, "params")
+        p = _broadcast(p, parameters, () if shared else batch)
         self._report(s, p)
         rows = _rows(s, batch), p if shared else _rows(p, batch)
         found, left = _at_rows(problem, method, shared, self.solution, *rows)
@@ -201,14 +191,10 @@ class Policy:
                     "so the policy is wrong. Solve the grid again, or use a policy net.",
                     ~jnp.allclose(p[name], self.fixed_params[name], rtol=1e-6, atol=0),
                 )
+        stray = "is not a value of its Markov chain, and the nearest was used. Give one that is."
         for name in self.problem.state_layout.shapes:
-            other = (
-                "is not a value of its Markov chain, and the nearest was used. Give one that is."
-            )
-            flag(
-                f"State '{name}' {other if name in self.problem.chain_sizes else advice}",
-                left[name],
-            )
+            fault = stray if name in self.problem.chain_sizes else advice
+            flag(f"State '{name}' {fault}", left[name])
 
 
 def _rows(values: Named, batch: tuple[int, ...]) -> Named:
@@ -220,7 +206,7 @@ def _left(problem: Problem, s: Named, p: Named) -> Named:
 
 
 @partial(simulator_jit, static=3)
-def _at_rows(problem: Problem, method: str, shared: bool, solution: Any, s: Named, p: Named) -> Any:
+def _at_rows(problem: Any, method: str, shared: bool, solution: Any, s: Named, p: Named) -> Any:
     def at(s: Named, p: Named) -> Any:
         function = partial(prices, solution) if method == "prices" else getattr(solution, method)
         return function(problem, s, p), _left(problem, s, p)
@@ -231,22 +217,18 @@ def _at_rows(problem: Problem, method: str, shared: bool, solution: Any, s: Name
 
 @partial(simulator_jit, static=2)
 def _paths(
-    problem: Problem,
-    burn_in: int,
-    solution: Any,
-    start: Named,
-    p: Named,
-    noise: Array,
-    entrants: Any,
+    problem: Problem, burn_in: int, solution: Solution, p: Named, start: Named, *given: Any
 ) -> Named:
+    """`path` for one agent or many, which is `given` the noise and the entrants."""
+
     def one(start: Named, *given: Any) -> Named:
         return jax.tree.map(lambda x: x[burn_in:], path(problem, solution, start, p, *given))
 
-    run: Callable[..., Named] = jax.vmap(one) if noise.ndim == 3 else one
-    return run(start, noise, entrants)
+    return jax.vmap(one)(start, *given) if given[0].ndim == 3 else one(start, *given)
 
 
 def select(given: Mapping[str, Any], layout: Layout, argument: str) -> Named:
+    """The layout's names from what the user gave as this `argument`, as arrays."""
     if not hasattr(given, "keys"):
         raise ModelError(f"{argument} must be a dict by name; got {type(given).__name__}.")
     if missing := missing_names(layout.shapes, given.keys()):
@@ -268,8 +250,10 @@ def _batch_shape(*groups: tuple[Named, Layout]) -> tuple[int, ...]:
         ) from None
 
 
-def _broadcast(values: Named, layout: Layout, batch: tuple[int, ...], argument: str) -> Named:
-    spread = {}
+def _broadcast(
+    given: Mapping[str, Any], layout: Layout, batch: tuple[int, ...], argument: str = "params"
+) -> Named:
+    values, spread = select(given, layout, argument), {}
     for name, shape in layout.shapes.items():
         try:
             spread[name] = jnp.broadcast_to(values[name], batch + shape)

@@ -9,10 +9,9 @@ from sbi_struct.core.errors import ModelError
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.model.solutions import Visit
 from sbi_struct.solvers.grid.layout import choice_counts, point_counts
+from sbi_struct.solvers.grid.solution import GridSolution
 from sbi_struct.solvers.grid.solver import GridSolver, TracedGrid
-from sbi_struct.solvers.neural.bellman import BellmanSolver
-from sbi_struct.solvers.neural.euler import EulerSolver
-from sbi_struct.solvers.neural.solver import NeuralSolver
+from sbi_struct.solvers.neural.solver import BellmanSolver, EulerSolver, NeuralSolver
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import region
 from sbi_struct.solvers.problems.bellman import BellmanProblem
@@ -20,7 +19,9 @@ from sbi_struct.solvers.problems.bellman import BellmanProblem
 _MARGIN = 0.5  # either side of the parameters in use, where a parameter's whole range is 2 wide
 
 
-def second_solution(source: Any, seen: list[Visit], solver: Any, seed: int, progress: bool) -> Any:
+def second_solution(
+    source: Any, seen: list[Visit], solver: Any, seed: int, progress: bool
+) -> Policy | GridSolver:
     """What to use in place of `source`: from `solver`, or by default from a better one of its kind.
 
     The first of the calls that were `seen` must be at the estimate.
@@ -30,9 +31,13 @@ def second_solution(source: Any, seen: list[Visit], solver: Any, seed: int, prog
         if solver is not None and not isinstance(solver, GridSolver):
             raise ModelError("This model solves a grid in each simulation. Give a GridSolver.")
         return solver or _finer(source.solver, problem)
-    places = np.vstack([visit.points[:, : len(problem.parameter_layout)] for visit in seen])
+    places = np.vstack([visit.points[:, : problem.n_parameters] for visit in seen])
     if solver is None:
-        solver = _better_net(source) if source.fixed_params is None else _finer_than(source)
+        solver = (
+            _better_net(source)
+            if source.fixed_params is None
+            else _finer_than(problem, source.solution)
+        )
     if isinstance(solver, GridSolver):
         return solver.solve(problem, problem.parameters_at(places[0]), progress=progress)
     # One net for a small part of the parameters has less to learn than one for all.
@@ -46,28 +51,27 @@ def second_solution(source: Any, seen: list[Visit], solver: Any, seed: int, prog
 def _better_net(policy: Policy) -> NeuralSolver:
     """The policy's own solver, with at least the default size and training."""
     kind: Any = BellmanSolver if isinstance(policy.problem, BellmanProblem) else EulerSolver
-    nets = policy.solution
+    nets: Any = policy.solution
     shape = {"hidden": nets.hidden, "conditioning": "film" if nets.film else "concatenate"}
     own, usual = kind(**(policy.record.options or shape)), kind()
-    course = own.course(own.rule(policy.problem))
+    steps, finish_steps = own.usual_steps(own.rule(policy.problem))
     # Where the finish was turned off for a larger net, it would do harm or take too long.
     small = sum(own.hidden) <= sum(usual.hidden)
     finish = own.finish_steps
     if small or finish:
-        finish = max(finish or 0, course.finish_steps)
+        finish = max(finish or 0, finish_steps)
     return replace(
         own,
         hidden=usual.hidden if small else own.hidden,
-        steps=max(own.steps or 0, course.steps),
+        steps=max(own.steps or 0, steps),
         finish_steps=finish,
         finish_points=max(own.finish_points, usual.finish_points),
         batch_size=max(own.batch_size, usual.batch_size),
     )
 
 
-def _finer_than(policy: Policy) -> GridSolver:
+def _finer_than(problem: BellmanProblem, grid: GridSolution) -> GridSolver:
     """The solver for a grid with a point between each two of this one's."""
-    problem, grid = policy.problem, policy.solution
     ranges, points = problem.state_ranges(grid.params), {}
     for name, place in problem.state_layout.slices.items():
         if name not in problem.chain_sizes:
@@ -79,16 +83,11 @@ def _finer_than(policy: Policy) -> GridSolver:
 
 def _finer(solver: GridSolver, problem: BellmanProblem) -> GridSolver:
     """With half the steps between grid points, and between choices."""
-    centre = problem.parameters_at(np.zeros(len(problem.parameter_layout)))
+    centre = problem.parameters_at(np.zeros(problem.n_parameters))
     counts = choice_counts(problem, centre, solver.choices, solver.nodes)
-    return replace(
-        solver,
-        points={name: _halved(one) for name, one in point_counts(problem, solver.points).items()},
-        choices={
-            name: _halved(counts[at.start]) for name, at in problem.control_layout.slices.items()
-        },
-        iterations=2 * solver.iterations,
-    )
+    points = {name: _halved(one) for name, one in point_counts(problem, solver.points).items()}
+    choices = {k: _halved(counts[at.start]) for k, at in problem.control_layout.slices.items()}
+    return replace(solver, points=points, choices=choices, iterations=2 * solver.iterations)
 
 
 def _halved(points: Any) -> Any:

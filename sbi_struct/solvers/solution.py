@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sbi_struct.solvers.problems.expectations import Quadrature, gauss_hermite
+from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems.expectations import Quadrature
 from sbi_struct.solvers.problems.region import Named
 
 _PRICING_NODES = 7
@@ -21,11 +22,9 @@ class Solution(Protocol):
         """How far each equation is from holding, free of units."""
 
 
-def prices(solution: Any, problem: Any, s: Named, p: Named) -> Named:
-    rule, c = (
-        gauss_hermite(len(problem.shock_layout), _PRICING_NODES),
-        solution.controls(problem, s, p),
-    )
+def prices(solution: Any, problem: BellmanProblem, s: Named, p: Named) -> Named:
+    """The expected prices at the policy's choice."""
+    rule, c = problem.quadrature(_PRICING_NODES), solution.controls(problem, s, p)
     return problem.expected_prices(s, c, p, rule, lambda to: solution.value(problem, to, p))
 
 

@@ -1,4 +1,4 @@
-"""A solution in a file."""
+"""A solution in a file. The header's keys and the arrays' names are part of format 1."""
 
 import os
 from collections.abc import Sequence
@@ -12,22 +12,26 @@ from sbi_struct.core import archive, codec
 from sbi_struct.core.compilation import quick_jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.networks.mlp import require_room, weights_of, with_weights
-from sbi_struct.solvers.assessment import POOR_ERROR, assess, equation, error_table, grid_places
+from sbi_struct.solvers.assessment import POOR_ERROR, assess, error_table, grid_places
 from sbi_struct.solvers.grid.solution import GridSolution
-from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet
+from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet, Nets
 from sbi_struct.solvers.problems.problem import Problem
+from sbi_struct.solvers.solution import Solution
 
 _PROBES = 32
 _MISJUDGED = 3.0  # times the error that a file states, which other points alone would not explain
 
 
 class Record(NamedTuple):
-    """How a policy was solved, so far as a model that uses it needs to know."""
+    """How a policy was solved, so far as a model needs to know. Its fields are part of format 1."""
 
     tolerance: float = POOR_ERROR
     collapsed: Sequence[str] = ()
     options: dict[str, Any] | None = None  # of a net's solver
     seed: int = 0
+
+
+Contents = tuple[Solution, pd.DataFrame, list[str], Record]  # what a `Policy` is made of
 
 
 def outline(problem: Problem) -> dict[str, Any]:
@@ -58,14 +62,8 @@ def _probed(problem: Problem, inputs: np.ndarray) -> np.ndarray:
     return np.asarray(quick_jit(jax.vmap(problem.probe))(inputs))
 
 
-def save(
-    path: str | os.PathLike[str],
-    problem: Problem,
-    solution: Any,
-    errors: pd.DataFrame,
-    warnings: list[str],
-    record: Record,
-) -> None:
+def save(path: str | os.PathLike[str], problem: Problem, contents: Contents) -> None:
+    solution, errors, warnings, record = contents
     header: dict[str, Any] = {"kind": "policy", "problem": outline(problem), "warnings": warnings}
     header |= {archive.SOUND: True, "record": codec.encode(record._asdict(), {}, "record")}
     inputs = probe_inputs(problem)
@@ -75,16 +73,15 @@ def save(
         arrays |= {f"axes.{j}": axis for j, axis in enumerate(solution.axes)}
         arrays |= {name: getattr(solution, name) for name in ("shares", "values", "scale")}
     else:
+        assert isinstance(solution, Nets)
         names = ["hidden", "film", *["centre", "scale"] * isinstance(solution, BellmanNet)]
         header["nets"] = {name: getattr(solution, name) for name in names}
         arrays |= weights_of(solution)
     archive.write(path, header, arrays)
 
 
-def load(
-    path: str | os.PathLike[str], problem: Problem, within: np.ndarray | None = None
-) -> tuple[Any, pd.DataFrame, list[str], Record]:
-    """The arguments of `Policy`. `within` is the part of the parameters that it was trained on."""
+def load(path: str | os.PathLike[str], problem: Problem, within: Any = None) -> Contents:
+    """Read a policy. `within` is the part of the parameters that it was trained on."""
     header, arrays = archive.read(path)
     if not isinstance(problem, Problem):
         raise ModelError(
@@ -93,33 +90,28 @@ def load(
         )
     with archive.understood(path):
         _require_same(path, problem, header["problem"], arrays)
-        found = (
-            _solution(problem, header, arrays),
-            error_table(arrays["errors"]),
-            header["warnings"],
-        )
+        solution, errors = _solution(problem, header, arrays), error_table(arrays["errors"])
+        found = solution, errors, header["warnings"]
         if archive.SOUND in header:
             return *found, Record(**codec.decode(header["record"], {}))
     return _judged_again(problem, *found, within)
 
 
 def _judged_again(
-    problem: Problem, solution: Any, errors: pd.DataFrame, warnings: list[str], within: Any
-) -> tuple[Any, pd.DataFrame, list[str], Record]:
+    problem: Problem, solution: Solution, errors: pd.DataFrame, warnings: list[str], within: Any
+) -> Contents:
     """The compiler's fault may have spoiled an older file's training, and its errors too."""
     if isinstance(solution, GridSolution):
         within = grid_places(problem, solution.params)
-    judged, stated = (
-        assess(problem, solution, 5, np.random.default_rng(0), within),
-        errors.iloc[0, 0],
-    )
+    judged = assess(problem, solution, 5, np.random.default_rng(0), within)
+    stated = errors.iloc[0, 0]
     # Such a file does not give its tolerance, but shows it by what it did not warn of.
     tolerance = POOR_ERROR if warnings or stated < POOR_ERROR else _MISJUDGED * stated
     warnings = warnings + judged.unseen(problem, "Solve it again.", tolerance, spread=False)
     if judged.errors[0, 0] > max(_MISJUDGED * stated, POOR_ERROR):
         errors = judged.table
         warnings.append(
-            f"This policy's mean {equation(problem)} error on simulated states is "
+            f"This policy's mean {problem.equation} error on simulated states is "
             f"{judged.errors[0, 0]:.1e}, and its file says {stated:.1e}: {archive.FAULT}. "
             "Solve it again."
         )

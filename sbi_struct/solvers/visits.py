@@ -8,24 +8,23 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from sbi_struct.model import solutions
-from sbi_struct.model.solutions import Accuracy, Source, Visit
-from sbi_struct.solvers.assessment import equation, error_table, errors_at, summarized
+from sbi_struct.model.solutions import Accuracy, Visit
+from sbi_struct.solvers.assessment import error_table, errors_at, summarized
 from sbi_struct.solvers.problems.problem import Problem
 from sbi_struct.solvers.problems.region import Named
+from sbi_struct.solvers.solution import Solution
 
 _POINTS = 1024  # kept from each call, and judged in all
 _POINTS_EACH, _MOST_SOLUTIONS = 256, 8  # where each simulation finds a solution of its own
 
 
-def record(source: Source, solution: Any, s: Named, p: Named) -> None:
-    """Report states, whose first axis is for rows, to the watch if there is one.
+def record(
+    own: list[Visit], problem: Problem, solution: Solution | None, s: Named, p: Named
+) -> None:
+    """Add a visit to `own` whenever the traced code runs. `s` and `p` have an axis of rows.
 
-    `p` has that axis too. `solution` is None unless it was found inside the simulation.
+    `solution` is None unless it was found inside the simulation.
     """
-    if (visits := solutions.current.get().visits) is None:
-        return
-    problem, own = source.problem, visits.setdefault(source, [])
 
     def keep(solution: Any, points: Array) -> None:
         own.append(Visit(jax.tree.map(np.array, solution), np.array(points)))
@@ -57,7 +56,7 @@ def _join_batch(size: int, batched: Any, solution: Any, points: Array) -> tuple[
     return joined, jax.tree.map(lambda _: False, joined)
 
 
-def visited_errors(problem: Problem, solution: Any, visits: list[Visit]) -> np.ndarray:
+def _visited_errors(problem: Problem, solution: Solution | None, visits: list[Visit]) -> np.ndarray:
     """The mean, median, 99% point and maximum of the absolute errors; NaN without visits."""
     if solution is None:
         chosen = _some(np.arange(len(visits)), _MOST_SOLUTIONS)
@@ -75,20 +74,22 @@ def visited_errors(problem: Problem, solution: Any, visits: list[Visit]) -> np.n
 
 def accuracy(
     problem: Problem,
-    visited: np.ndarray,
+    solution: Solution | None,
+    visits: list[Visit],
     errors: pd.DataFrame,
     warnings: list[str],
     tolerance: float,
 ) -> Accuracy:
-    """A policy's own errors and warnings, with those on the `visited` states."""
+    """A policy's own errors and warnings, with those on the states of these `visits`."""
+    visited = _visited_errors(problem, solution, visits)
     table = pd.concat([error_table(visited[None], ["visited"]), errors.dropna(how="all")])
     found = [f"The model's solution: {message}" for message in warnings]
     already = errors.loc["simulated", "mean"] >= max(tolerance, visited[0] / 2) and warnings
     if visited[0] >= tolerance and not already:
         found.append(
-            f"The model's solution: The mean {equation(problem)} error on the states that its "
+            f"The model's solution: The mean {problem.equation} error on the states that its "
             f"simulations visit is {visited[0]:.1e}, so the policy is not accurate there, and the "
             "standard errors leave that out. ss.solver_error(result) shows how far it moves the "
             "estimate."
         )
-    return Accuracy(equation(problem), table, found)
+    return Accuracy(problem.equation, table, found)

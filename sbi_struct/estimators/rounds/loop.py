@@ -1,5 +1,6 @@
 """The loop: train, simulate, fit moment networks, estimate, shrink the bounds, and repeat."""
 
+import inspect
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import DataError, ModelError, warn
+from sbi_struct.core.errors import DataError, ModelError, quoted, warn
 from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.estimators.moment_networks.estimator import MomentNetworks
@@ -27,10 +28,9 @@ from sbi_struct.results.result import Result
 from sbi_struct.simulation.batching import on_devices
 from sbi_struct.simulation.run import check_model, simulate_prior
 from sbi_struct.simulation.simulations import Simulations
-from sbi_struct.solvers.neural.solver import NeuralSolver
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import region
-from sbi_struct.solvers.problems.problem import Problem
+from sbi_struct.solvers.solver import Solver
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +40,7 @@ class Rounds:
     Attributes:
         result: The last round's estimate.
         fit: The moment networks that gave it. Their `model` has the last bounds.
-        policy: The last nets, which were trained on within those rounds' bounds.
+        policy: The last solution, which holds within those bounds.
         simulations: Each round's simulations.
         history: By round: the `seconds` that it took, the `simulations` that its moment networks
             learned from, and the share of the prior's `volume` that it covered.
@@ -50,7 +50,7 @@ class Rounds:
 
     result: Result
     fit: Fit
-    policy: Policy
+    policy: Any
     simulations: list[Simulations]
     history: pd.DataFrame
     estimates: pd.DataFrame
@@ -64,12 +64,12 @@ class Rounds:
 
 
 def solve_and_estimate(
-    problem: Problem,
-    build: Callable[[Policy], BaseModel],
+    problem: Any,
+    build: Callable[[Any], BaseModel],
     *,
     statistics: Any,
     covariance: Any,
-    solver: NeuralSolver,
+    solver: Solver,
     estimator: MomentNetworks | None = None,
     simulations: Sequence[int] = (4000, 2000, 2000),
     store: str | os.PathLike[str] | None = None,
@@ -83,21 +83,30 @@ def solve_and_estimate(
     several devices at the same time, on the first of them, and otherwise in turn.
 
     Args:
+        problem: What the solver solves. For a solver of your own it may be any object with
+            `parameters`, a dict from names to (low, high).
         build: `build(policy)` returns the `Model` that simulates with that policy.
         statistics: The observed moments, and `covariance` their covariance, as for `Fit.infer`.
-        solver: An `EulerSolver` or a `BellmanSolver`.
+        solver: An `EulerSolver`, a `BellmanSolver`, or a `ss.solvers.Solver` of your own.
         simulations: The count of new ones in each round.
         store: A folder for the nets, simulations and estimates. A rerun resumes from it, and may
-            add rounds.
+            add rounds. Your own solver's solutions are not kept, and a rerun solves again.
     """
     estimator = MomentNetworks() if estimator is None else estimator
-    _check(solver, estimator, simulations, seed)
+    _check(problem, solver, estimator, simulations, seed)
     if covariance is None:
         raise DataError(
             "covariance is needed, since only the last round simulates at its estimate."
         )
-    journal, began = Journal(store, seed), time.perf_counter()
-    policy = journal.policy("policy-0", problem, partial(solver.train, problem, seed, progress))
+    journal, began = Journal(store, seed, solver), time.perf_counter()
+
+    def solve(number: int, bounds: region.Ranges, previous: Any, seed: int) -> Any:
+        call = partial(solver.solve_within, problem, bounds, previous, seed, progress)
+        if (solution := journal.solution(number, problem, bounds, call)) is None:
+            raise ModelError(f"{solver!r}.solve_within returned None. Return what build takes.")
+        return solution
+
+    policy = solve(0, dict(problem.parameters), None, seed)
     box, runs, records = None, [], []
     for number, count in enumerate(simulations):
         last, stream = number == len(simulations) - 1, child_seed(seed, "round", number)
@@ -112,10 +121,10 @@ def solve_and_estimate(
         if last:
             runs.append(simulate())
         else:
-            onward = policy, _within(problem, bounds)
-            train = partial(solver.train, problem, stream, progress, *onward)
-            kept = partial(journal.policy, f"policy-{number + 1}", problem, train, onward[1])
-            policy, fresh = _side_by_side(kept, simulate)
+            onward = partial(
+                solve, number + 1, _by_name(problem.parameters, bounds), policy, stream
+            )
+            policy, fresh = _side_by_side(onward, simulate)
             runs.append(fresh)
 
         # Fresh simulations at the estimate matter only for the standard errors that are reported.
@@ -131,9 +140,8 @@ def solve_and_estimate(
         box, began = record.get("box"), time.perf_counter()
 
     # Nets that only give a grid its start are not among the model's own policies.
-    answer.warnings += [
-        one for one in policy.warnings if not any(one in own for own in fit.warnings)
-    ]
+    doubts = policy.warnings if isinstance(policy, Policy) else _unsolved(problem.parameters, runs)
+    answer.warnings += [one for one in doubts if not any(one in own for own in fit.warnings)]
     result = fit.result(observed, answer, stream, covariance)
     result.origin["steps"] = {
         "solve_and_estimate": f"seed {seed}, simulations {tuple(simulations)}",
@@ -176,9 +184,19 @@ class _Round:
         return self.record(answer) | {"box": box}
 
 
-def _check(solver: Any, estimator: Any, simulations: Any, seed: int) -> None:
-    if not isinstance(solver, NeuralSolver):
-        raise ModelError(f"solver must be an EulerSolver or a BellmanSolver; got {solver!r}.")
+def _check(problem: Any, solver: Any, estimator: Any, simulations: Any, seed: int) -> None:
+    if not isinstance(solver, Solver):
+        raise ModelError(
+            "solver must be an EulerSolver, a BellmanSolver, or an instance of your own subclass "
+            f"of ss.solvers.Solver; got {solver!r}."
+        )
+    try:
+        inspect.signature(solver.solve_within).bind(*range(5))
+    except TypeError:
+        raise ModelError(
+            f"{solver!r} must define solve_within(self, problem, bounds, previous, seed, progress)."
+        ) from None
+    region.check_ranges("problem.parameters", getattr(problem, "parameters", None))
     if not isinstance(estimator, MomentNetworks):
         raise TypeError(f"estimator must be an ss.MomentNetworks(...); got {estimator!r}.")
     if not isinstance(simulations, Sequence) or not simulations:
@@ -190,13 +208,13 @@ def _check(solver: Any, estimator: Any, simulations: Any, seed: int) -> None:
     check_count("seed", seed, least=0)
 
 
-def _side_by_side(train: Callable[[], Policy], simulate: Callable[[], Any]) -> tuple[Policy, Any]:
+def _side_by_side(train: Callable[[], Any], simulate: Callable[[], Any]) -> tuple[Any, Any]:
     first, *others = jax.local_devices()
     if not others:
         runs = simulate()
         return train(), runs
 
-    def train_on_first() -> Policy:
+    def train_on_first() -> Any:
         with jax.default_device(first):
             return train()
 
@@ -218,15 +236,26 @@ def _bounds(model: BaseModel) -> pd.DataFrame:
     space, paired = model.space, model.space.elementwise[1]
     ends = space.bounds.astype(float)
     if space.box is not None:
-        ends[:, paired] = space.values_of(np.outer([-LIMIT, LIMIT], np.ones(space.dimension)))[
-            :, paired
-        ]
+        edges = space.values_of(np.outer([-LIMIT, LIMIT], np.ones(space.dimension)))
+        ends[:, paired] = edges[:, paired]
     return pd.DataFrame(ends.T, space.layout.labels, ["lower", "upper"])
 
 
-def _within(problem: Problem, bounds: pd.DataFrame) -> np.ndarray:
-    """The bounds as places in the problem's unit box, whole for what the model does not name."""
-    ends = bounds.reindex(problem.parameter_layout.labels).to_numpy().T
-    ranges = region.as_arrays(problem.parameters)
-    places = np.stack([region.to_unit(problem.parameter_layout.split(end), ranges) for end in ends])
-    return np.where(np.isnan(places), [[-1], [1]], places).clip(-1, 1)
+def _by_name(ranges: region.Ranges, bounds: pd.DataFrame) -> region.Ranges:
+    """The ranges, cut to the bounds. They stay whole for what the model does not name."""
+    layout = region.layout_of(ranges)
+    low, high = map(layout.split, bounds.reindex(layout.labels).to_numpy().T)
+    return {k: (np.fmax(low[k], ranges[k][0]), np.fmin(high[k], ranges[k][1])) for k in ranges}
+
+
+def _unsolved(ranges: region.Ranges, runs: list[Simulations]) -> list[str]:
+    """A warning of simulations beyond the solver's ranges, which a `Policy` would give itself."""
+    layout, drawn = region.layout_of(ranges), pd.concat([one.parameters for one in runs])
+    values = layout.split(drawn.reindex(columns=layout.labels).to_numpy())
+    beyond = [
+        name for name in ranges if region.outside(values[name], region.as_arrays(ranges)[name])
+    ]
+    return [
+        f"The prior of {quoted(beyond)} reaches beyond the range that was solved for, where the "
+        "solution may be wrong. Widen it in problem.parameters, or narrow the prior."
+    ] * bool(beyond)

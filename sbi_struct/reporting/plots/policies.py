@@ -8,10 +8,9 @@ import numpy as np
 
 from sbi_struct.reporting.plots.canvas import Figure, panels, require, selected
 from sbi_struct.reporting.plots.draws import Names
-from sbi_struct.solvers.assessment import equation, errors_at
+from sbi_struct.solvers.assessment import errors_at
 from sbi_struct.solvers.points import EDGE
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problems import region
 
 _POINTS = 128
 _MOST_STATES = 4
@@ -28,7 +27,7 @@ def policy(solved: Policy, params: Mapping[str, Any] | None = None, states: Name
     with panels([k for k in controls for _ in slices]) as (figure, axes):
         for j, (label, across, lines) in enumerate(slices):
             for name, points in lines.items():
-                c = solved(*_unpacked(problem, points))
+                c = solved(*jax.vmap(problem.unpack)(points))
                 chosen = np.hstack([np.reshape(one, (_POINTS, -1)) for one in c.values()])
                 for axis, column in zip(axes[j :: len(slices)], chosen.T, strict=True):
                     axis.plot(across, column, label=name)
@@ -41,7 +40,7 @@ def policy_errors(
 ) -> Figure:
     """The largest absolute Euler or Bellman error, along the same lines as `policy`."""
     slices = list(_slices(solved, params, states))
-    with panels([f"{equation(solved.problem)} error"] * len(slices)) as (figure, axes):
+    with panels([f"{solved.problem.equation} error"] * len(slices)) as (figure, axes):
         for axis, (label, across, lines) in zip(axes, slices, strict=True):
             for name, points in lines.items():
                 errors = np.abs(errors_at(solved.problem, solved.solution, points)).max(1)
@@ -50,38 +49,25 @@ def policy_errors(
     return figure
 
 
-def _unpacked(problem: Any, points: np.ndarray) -> tuple[Any, Any]:
-    return jax.vmap(problem.unpack)(points)
-
-
 def _slices(
     solved: Policy, params: Any, states: Names
 ) -> Iterator[tuple[str, Any, dict[Any, Any]]]:
     """A state's label and values, and the points of each line along it."""
     require(solved, Policy, "a solver's solve")
-    problem, size = solved.problem, len(solved.problem.parameter_layout)
-    centre = np.zeros(problem.point_size)
+    problem, size = solved.problem, solved.problem.n_parameters
+    centre, layout = np.zeros(problem.point_size), problem.state_layout
     if params is not None or solved.fixed_params is not None:
-        centre[:size] = region.to_unit(
-            solved.params_from(params), region.as_arrays(problem.parameters)
-        )
-    continuous = [
-        label for label in problem.state_layout.labels if label not in problem.chain_sizes
-    ]
-    labels = continuous or problem.state_layout.labels
-    for label in (
-        labels[:_MOST_STATES] if states is None else selected(problem.state_layout.labels, states)
-    ):
-        j, points = problem.state_layout.labels.index(label), np.tile(centre, (_POINTS, 1))
+        centre[:size] = problem.parameter_places(solved.params_from(params))
+    labels = [one for one in layout.labels if one not in problem.chain_sizes] or layout.labels
+    for label in labels[:_MOST_STATES] if states is None else selected(layout.labels, states):
+        j, points = layout.labels.index(label), np.tile(centre, (_POINTS, 1))
         points[:, size + j] = np.linspace(-EDGE, EDGE, _POINTS)
-        s = _unpacked(problem, points)[0]
-        across = np.hstack([np.reshape(s[k], (_POINTS, -1)) for k in problem.state_layout.shapes])[
-            :, j
-        ]
+        s = jax.vmap(problem.unpack)(points)[0]
+        across = np.hstack([np.reshape(s[k], (_POINTS, -1)) for k in layout.shapes])[:, j]
         lines: dict[Any, Any] = {}
         for chain in [name for name in problem.chain_sizes if name != label][:1]:
             for place in (-EDGE, 0, EDGE):
                 moved = points.copy()
-                moved[:, size + problem.state_layout.labels.index(chain)] = place
+                moved[:, size + layout.labels.index(chain)] = place
                 lines[f"{chain} = {problem.unpack(moved[0])[0][chain]:.3g}"] = moved
         yield label, across, lines or {None: points}

@@ -21,18 +21,13 @@ _MOST_POINTS, _LEAST_POINTS = 1001, 9
 
 
 def choice_counts(problem: BellmanProblem, p: Named, choices: Any, nodes: int) -> tuple[int, ...]:
-    centre = region.from_unit(
-        problem.state_layout.split(np.zeros(len(problem.state_layout))), problem.state_ranges(p)
-    )
-    bounds = problem.control_bounds(centre, p)
+    layout, bounds = problem.control_layout, problem.control_bounds(problem.central_states(p), p)
     if unbounded := [k for k, ends in bounds.items() if any(map(region.is_infinite, ends))]:
         raise ModelError(f"A grid needs finite bounds for control {quoted(unbounded)}.")
-    given = _by_name("choices", choices, list(bounds), _CHOICES, len(problem.control_layout))
+    given = _by_name("choices", choices, list(bounds), _CHOICES, len(layout))
     for name, count in given.items():
         check_count(f"choices for '{name}'", count, least=2)
-    counts = tuple(
-        int(given[k]) for k in bounds for _ in range(math.prod(problem.control_layout.shapes[k]))
-    )
+    counts = tuple(int(given[k]) for k in bounds for _ in range(math.prod(layout.shapes[k])))
     check_memory("choices", math.prod(counts), 64 * _reached(problem, nodes))
     return counts
 
@@ -58,13 +53,8 @@ def blank_grid(problem: BellmanProblem, p: Named, points: Any, nodes: int) -> Gr
     n = math.prod(len(given[k]) if np.ndim(given[k]) else int(given[k]) for k in names)
     check_memory("grid points", n, 64 * _reached(problem, nodes))
     axes = tuple(_axis(name, given[name], ranges[name]) for name in names)
-    floor = 0.0 if problem.exit_value is None else problem.exit_value_at(p)
-    tables = (
-        jnp.zeros((n, len(problem.control_layout))),
-        jnp.full(n, floor + 1, float),
-        jnp.ones(()),
-    )
-    return GridSolution(p, axes, *tables)
+    values = jnp.full(n, problem.exit_value_at(p) + 1, float)
+    return GridSolution(p, axes, jnp.zeros((n, len(problem.control_layout))), values, jnp.ones(()))
 
 
 def _reached(problem: BellmanProblem, nodes: int) -> int:

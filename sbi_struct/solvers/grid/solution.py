@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.core.compilation import simulator_jit
+from sbi_struct.solvers.grid import departures
 from sbi_struct.solvers.problems import region
-from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems.bellman import BellmanProblem, centre_and_scale
 from sbi_struct.solvers.problems.expectations import Quadrature
 from sbi_struct.solvers.problems.region import Named
 
@@ -21,8 +22,11 @@ _SNAP = 1e-12  # of a control's range: rounding, around a candidate
 
 
 class GridSolution(NamedTuple):
-    """States and controls are never stacked into one vector here. Under nested `vmap`s, whatever
-    depends on only one of them is then computed once."""
+    """The policy and the value at a grid's points. The fields' names are part of format 1.
+
+    States and controls are never stacked into one vector here. Under nested `vmap`s, whatever
+    depends on only one of them is then computed once.
+    """
 
     params: Named
     axes: tuple[Array, ...]  # the grid's places in the unit box, for each state
@@ -34,21 +38,14 @@ class GridSolution(NamedTuple):
     def states_at(self, problem: BellmanProblem, row: Any) -> Named:
         index = jnp.unravel_index(row, [len(axis) for axis in self.axes])
         places = jnp.stack([axis[i] for axis, i in zip(self.axes, index, strict=True)])
-        return region.from_unit(
-            problem.state_layout.split(places), problem.state_ranges(self.params)
-        )
+        return problem.states_at(places, self.params)
 
-    def corners(
-        self, problem: BellmanProblem, s: Named, extend: bool = True
-    ) -> list[tuple[Any, Any]]:
-        """The grid points around a state and their weights, which `extend` the last cell's slope.
-
-        A value that levelled off beyond the grid would reward running the state down.
-        """
+    def corners(self, problem: BellmanProblem, s: Named, extend: bool = True) -> list[Any]:
+        """(row, weight) of each grid point around a state; these `extend` the last cell's slope."""
         options: list[list[tuple[Array, Any]]] = []
         for name, entry in problem.state_ranges(self.params).items():
             places = region.to_unit(s, {name: entry})
-            for place in places if extend else jnp.clip(places, -1, 1):
+            for place in places if extend and departures.EXTEND_VALUES else jnp.clip(places, -1, 1):
                 axis = self.axes[len(options)]
                 if name in problem.chain_sizes:
                     options.append([(jnp.round((place + 1) / 2 * (len(axis) - 1)).astype(int), 1)])
@@ -58,21 +55,16 @@ class GridSolution(NamedTuple):
                 share = (place - axis[left]) / (axis[left + 1] - axis[left])
                 options.append([(left, 1 - share), (left + 1, share)])
         strides = np.cumprod([1, *map(len, self.axes[:0:-1])])[::-1]
-        return [
-            (
-                sum(int(stride) * i for stride, (i, _) in zip(strides, corner, strict=True)),
-                math.prod(weight for _, weight in corner),
-            )
-            for corner in product(*options)
-        ]
+        corners = []
+        for corner in product(*options):
+            row = sum(int(stride) * i for stride, (i, _) in zip(strides, corner, strict=True))
+            corners.append((row, math.prod(weight for _, weight in corner)))
+        return corners
 
     def chosen(self, problem: BellmanProblem, shares: Any, s: Named) -> Named:
         """`shares` has an entry for each element of the controls."""
-        bounds, special, c = (
-            problem.control_bounds(s, self.params),
-            problem.candidate_controls(s, self.params),
-            {},
-        )
+        bounds = problem.control_bounds(s, self.params)
+        special, c = problem.candidate_controls(s, self.params), {}
         for name, place in problem.control_layout.slices.items():
             (low, high), shape = bounds[name], problem.control_layout.shapes[name]
             share = jnp.stack(list(shares[place])).reshape(shape)
@@ -88,26 +80,24 @@ class GridSolution(NamedTuple):
         parts = [((c[k] - bounds[k][0]) / (bounds[k][1] - bounds[k][0])).ravel() for k in c]
         return jnp.nan_to_num(jnp.concatenate(parts)).clip(0, 1)
 
+    def valued(self, values: Array | np.ndarray, rewards: Array | np.ndarray) -> "GridSolution":
+        return self._replace(values=jnp.asarray(values), scale=centre_and_scale(rewards)[1])
+
+    def residual(self, action_values: Array) -> Array:
+        """The mean Bellman residual on the grid, in units of the reward's spread."""
+        return jnp.abs(action_values - self.values).mean() / self.scale
+
     def finished(self, problem: BellmanProblem) -> "GridSolution":
         return self._replace(table=_table(problem, self))
 
     def controls(self, problem: BellmanProblem, s: Named, p: Named) -> Named:
-        corners, bounds = (
-            self.corners(problem, s, extend=False),
-            problem.control_bounds(s, self.params),
-        )
-        between = problem.control_layout.split(
-            sum(weight * self.table[row] for row, weight in corners)
-        )
-        return {name: jnp.clip(value, *bounds[name]) for name, value in between.items()}
+        flat = sum(w * self.table[row] for row, w in self.corners(problem, s, extend=False))
+        c, bounds = problem.control_layout.split(flat), problem.control_bounds(s, self.params)
+        return {name: jnp.clip(value, *bounds[name]) for name, value in c.items()}
 
     def value(self, problem: BellmanProblem, s: Named, p: Named | None = None) -> Array:
-        values = self.values.at
-        corners = self.corners(problem, s)
-        terms = (
-            w * values[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for row, w in corners
-        )
+        unchecked: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        terms = (w * self.values.at[row].get(**unchecked) for row, w in self.corners(problem, s))
         return jnp.asarray(sum(terms))
 
     def errors(self, problem: BellmanProblem, rule: Quadrature, s: Named, p: Named) -> Array:
@@ -118,7 +108,7 @@ class GridSolution(NamedTuple):
 @partial(simulator_jit, static=1)
 def _table(problem: BellmanProblem, grid: GridSolution) -> Array:
     def at(row: Array) -> Array:
-        c = grid.chosen(problem, grid.shares[row], grid.states_at(problem, row))
-        return jnp.concatenate([value.ravel() for value in c.values()])
+        s = grid.states_at(problem, row)
+        return problem.flat_controls(grid.chosen(problem, grid.shares[row], s))
 
     return jax.vmap(at)(jnp.arange(len(grid.values)))

@@ -1,4 +1,4 @@
-"""Solving a Bellman equation on a grid, at one parameter value."""
+"""The grid solver's options, and its course: start, improve, evaluate, and repeat."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -22,24 +22,26 @@ from sbi_struct.model.flags import flag
 from sbi_struct.model.solutions import Accuracy, Visit
 from sbi_struct.solvers import visits
 from sbi_struct.solvers.assessment import POOR_ERROR, assess, error_table, grid_places
-from sbi_struct.solvers.grid.evaluation import evaluate, evaluate_traced
-from sbi_struct.solvers.grid.improvement import Plan, improve
+from sbi_struct.solvers.grid import iteration, method
+from sbi_struct.solvers.grid.iteration import Plan
 from sbi_struct.solvers.grid.layout import blank_grid, choice_counts
 from sbi_struct.solvers.grid.solution import GridSolution
-from sbi_struct.solvers.neural.bellman import centre_and_scale
 from sbi_struct.solvers.policy import Policy, select
 from sbi_struct.solvers.problems import region
 from sbi_struct.solvers.problems.bellman import BellmanProblem
 from sbi_struct.solvers.problems.problem import describe
 from sbi_struct.solvers.storage import Record, require_start
 
-_improve = jit(improve, static=2)
+_improve = jit(iteration.improve, static=2)
 _CYCLING = "Raise iterations, or if prices make it cycle, points or tolerance."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GridSolver:
-    """Policy iteration with the exact reward, and linear interpolation between grid points.
+    """Solves a `BellmanProblem` at one parameter value, by policy iteration on a grid.
+
+    It follows Duarte and Fonseca (2026, appendix A.5), with the exact reward and linear
+    interpolation between grid points.
 
     Args:
         points: Grid points for each continuous state: a count, or name → a count, an increasing
@@ -51,6 +53,9 @@ class GridSolver:
         nodes: Gauss-Hermite nodes for each shock.
         tolerance: The mean Bellman residual at which to stop, relative to the spread of the reward.
         iterations: The most rounds of improvement and evaluation.
+
+    Example:
+        policy = ss.solvers.GridSolver(points=201).solve(problem, {"beta": 0.9})
     """
 
     points: int | Mapping[str, Any] | None = None
@@ -83,18 +88,17 @@ class GridSolver:
         region.check_ranges("states", problem.state_ranges(grid.params), describe(grid.params))
         with one_blas_thread(), progress_bar("Policy iteration", self.iterations, progress) as bar:
             for done in range(self.iterations):
-                shares, worths = _improve(problem, plan, grid)
-                if (stuck := np.isinf(worths)).any():
+                shares, best = _improve(problem, plan, grid)
+                if (stuck := np.isinf(best)).any():
                     s = grid.states_at(problem, stuck.argmax())
                     raise ModelError(
                         f"No choice has a finite reward at {stuck.sum():,} of the grid's states, "
                         f"as{describe(s)}. Narrow the range of the states, or raise choices."
                     )
-                residual = float(_residual(grid, worths))
+                residual = float(grid.residual(best))
                 if done and residual <= self.tolerance:
                     break
-                grid = grid._replace(shares=shares)
-                grid = _valued(grid, *evaluate(problem, self.nodes, grid))
+                grid = iteration.evaluate(problem, self.nodes, grid._replace(shares=shares))
                 bar.update()
 
         grid = grid.finished(problem)
@@ -120,7 +124,8 @@ class GridSolver:
         source = TracedGrid(self, problem)
         solver = solutions.current.get().replacements.get(source, self)
         plan, grid = solver._begin(problem, params, start)
-        grid, residual = _iterated(problem, plan, solver.tolerance, solver.iterations, grid)
+        limits = solver.tolerance, solver.iterations
+        grid, residual = iteration.iterate_traced(problem, plan, *limits, grid)
         flag(
             f"Policy iteration had not converged after {solver.iterations} rounds. {_CYCLING}",
             ~(residual <= solver.tolerance),
@@ -148,49 +153,16 @@ class TracedGrid:
     problem: BellmanProblem
 
     def accuracy(self, seen: list[Visit]) -> Accuracy:
-        visited = visits.visited_errors(self.problem, None, seen)
-        return visits.accuracy(self.problem, visited, _unmeasured(), [], POOR_ERROR)
+        return visits.accuracy(self.problem, None, seen, _unmeasured(), [], POOR_ERROR)
 
 
 def _unmeasured() -> pd.DataFrame:
     return error_table(np.full((2, 4), np.nan))
 
 
-def _residual(grid: GridSolution, worths: Array) -> Array:
-    return jnp.abs(worths - grid.values).mean() / grid.scale
-
-
-def _valued(grid: GridSolution, values: Any, rewards: Any) -> GridSolution:
-    return grid._replace(values=jnp.asarray(values), scale=centre_and_scale(rewards)[1])
-
-
-@partial(simulator_jit, static=4)
-def _iterated(
-    problem: BellmanProblem, plan: Plan, tolerance: float, iterations: int, grid: GridSolution
-) -> tuple[GridSolution, Array]:
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        done, _, grid = state
-        shares, worths = improve(problem, plan, grid)
-        residual = jnp.where(done, _residual(grid, worths), np.inf)
-        grid = grid._replace(shares=shares)
-        return done + 1, residual, _valued(grid, *evaluate_traced(problem, plan.nodes, grid))
-
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        return (state[0] < iterations) & (state[1] > tolerance)
-
-    _, residual, grid = jax.lax.while_loop(unfinished, advance, (0, jnp.float64(np.inf), grid))
-    return grid, residual
-
-
 @partial(simulator_jit, static=2)
 def _sampled(
     problem: BellmanProblem, solved: BellmanProblem, solution: Any, grid: GridSolution
 ) -> tuple[Array, Array]:
-    """Another solution's shares and values at the grid's points."""
-
-    def at(row: Array) -> tuple[Array, Array]:
-        s, p = grid.states_at(problem, row), grid.params
-        c = solution.controls(solved, s, p)
-        return grid.shares_of(problem, c, s), solution.value(solved, s, p)
-
-    return jax.vmap(at)(jnp.arange(len(grid.values)))
+    at_row = partial(method.nets_at, problem, grid, solved, solution)
+    return jax.vmap(at_row)(jnp.arange(len(grid.values)))

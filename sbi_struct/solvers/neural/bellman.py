@@ -1,62 +1,59 @@
-"""Training value and policy nets on a Bellman equation."""
+"""Deep policy iteration (Duarte and Fonseca 2026, section 3.1 and appendix A.3).
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+The value V of the states s, with reward D, discount factor β and controls a, solves
+
+    V(s) = max_a { D(s, a) + β E[max{V(s'), 0}] },                                        (10)
+
+where 0 is the value of exit, if the problem has one. V is a net of the states and the parameters,
+and so is r, which gives the controls as
+
+    a = a_min + (a_max - a_min) sigmoid(r).                                               (26)
+
+Each step draws N points. Policy evaluation moves V's weights to lower the Bellman residuals,
+
+    R_i = V(s_i) - D_i - β E[max{V(s'_i), 0}],        L_V = (1/N) Σ_i R_i²,           (27, 28)
+
+and policy improvement moves r's weights, with V held fixed, to lower
+
+    L_π = -(1/N) Σ_i (D_i + β E[max{V(s'_i), 0}]).                                        (29)
+
+Prices in D that depend on V come from a target net, an earlier copy of V (A.3.4). The braces of
+(10) are `BellmanProblem.action_values`, expectations are by quadrature (30), and jumps and kinks
+are smoothed (31, 32). The functions are for one point; `nets.BellmanNet` joins them to the
+`departures`.
+"""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from sbi_struct.core.compilation import jit, simulator_jit
-from sbi_struct.core.seeds import generator
-from sbi_struct.solvers import points
-from sbi_struct.solvers.assessment import require_finite
-from sbi_struct.solvers.neural.nets import BellmanNet
-from sbi_struct.solvers.neural.solver import Course, NeuralSolver
-from sbi_struct.solvers.problems.bellman import BellmanProblem
-from sbi_struct.solvers.problems.expectations import MonteCarlo, Rule
-from sbi_struct.stats import quantile
+from sbi_struct.solvers.neural.euler import squared_expectation
+from sbi_struct.solvers.problems.expectations import Rule
 
 
-@dataclass(frozen=True, kw_only=True)
-class BellmanSolver(NeuralSolver):
-    """Deep policy iteration (Duarte and Fonseca 2026), then Levenberg-Marquardt.
+def residuals_and_gains(
+    rule: Rule, value: Array, action_values: Callable[[Array], Array], r: Array
+) -> tuple[Array, Array]:
+    """R of (27) for each row of shocks, and the gain from raising each output, -dL_π/dr.
 
-    The options are those of `EulerSolver`. `hidden` applies to the value and the policy net.
-    With quadrature, `steps` is by default 12,000 and `finish_steps` 250.
+    `value` is V(s), and `action_values(r)` is D + β max{V(s'), 0} for each row of shocks.
     """
 
-    problem_class = BellmanProblem
-    course_with_quadrature = Course(12_000, 250, muon=True)
+    def right_side(r: Array) -> tuple[Array, Array]:
+        by_shock = action_values(r)
+        return rule.mean(by_shock), by_shock
 
-    def rule(self, problem: Any) -> Rule:
-        rule = super().rule(problem)
-        if isinstance(rule, MonteCarlo) and problem.prices is not None:
-            raise ValueError(
-                "The reward need not be linear in prices, so Monte Carlo prices would bias it. "
-                "Set expectation to 'monomial' or 'gauss_hermite'."
-            )
-        return rule
-
-    def new_nets(self, problem: BellmanProblem, rng: np.random.Generator) -> BellmanNet:
-        # The same for every seed, since the reward's scale is built into the compiled programs.
-        box = points.uniform(problem, 2048, generator(0, "typical rewards"))
-        rewards = np.asarray(_typical_rewards(problem, box))
-        require_finite(problem, "reward", box, rewards)
-        film = self.conditioning == "film"
-        return BellmanNet(problem, self.hidden, film, rng, *map(float, centre_and_scale(rewards)))
+    gains, by_shock = jax.grad(right_side, has_aux=True)(r)
+    return value - by_shock, gains
 
 
-@partial(jit, static=1)
-def _typical_rewards(problem: BellmanProblem, box: Array) -> Array:
-    return jax.vmap(problem.typical_reward)(box)
+def evaluation_loss(rule: Rule, residuals: Array) -> Array:
+    """One point's term in L_V (28)."""
+    return squared_expectation(rule, residuals)
 
 
-@simulator_jit
-def centre_and_scale(rewards: Any) -> tuple[Array, Array]:
-    """The median and half the central 68% range, which is the unit of Bellman errors."""
-    low, centre, high = quantile(rewards, np.array([0.16, 0.5, 0.84]))
-    size = jnp.where(centre == 0, 1.0, abs(centre))
-    return centre, jnp.where(high - low > 1e-9 * abs(centre), (high - low) / 2, size)
+def improvement_loss(gains: Array, r: Array) -> Array:
+    """Zero, with the gradient of one point's term in L_π (29) by the chain rule through r."""
+    return -jnp.sum(jax.lax.stop_gradient(gains) * (r - jax.lax.stop_gradient(r)))

@@ -1,43 +1,71 @@
-"""Training a policy net on its Euler equations."""
+"""Solving Euler equations with a net, by the bias-corrected Monte Carlo loss of Pascal (2023).
 
-from dataclasses import dataclass
+The equation numbers are those of his slides, "Artificial Neural Networks to solve dynamic
+programming problems: a bias-corrected Monte Carlo estimator". A model is J equations in the state
+s and next period's shocks ε,
+
+    E_ε[f_j(s, ε)] = 0 for all s.                                                         (11)
+
+The policy is a net with weights θ, which minimize
+
+    L(θ) = Σ_j ϑ_j E_s[ E_ε[f_j(s, ε | θ)]² ].                                            (12)
+
+The square of a mean over N draws of ε is too large by their variance over N (4). With M states,
+and S² for the sample variance of the draws, an unbiased estimate of L is
+
+    L^U(θ) = Σ_j ϑ_j (1/M) Σ_m { [(1/N) Σ_n f_j(s_m, ε_n | θ)]² - S²_jm / N }.            (13)
+
+N is chosen to minimize Var(L^U) (7), and θ by stochastic gradient descent (8). Here s includes the
+model's parameters, so that one net serves for all their values. The functions are for one state;
+`nets.EulerNet` joins them to the `departures`.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from jax import Array
 
-from sbi_struct.solvers.neural.nets import EulerNet
-from sbi_struct.solvers.neural.solver import Course, NeuralSolver
 from sbi_struct.solvers.problems.euler import EulerProblem
+from sbi_struct.solvers.problems.expectations import Quadrature, Rule
+from sbi_struct.solvers.problems.region import Named
 
 
-@dataclass(frozen=True, kw_only=True)
-class EulerSolver(NeuralSolver):
-    """Learns one policy net for all parameter values: Adam, then Levenberg-Marquardt.
+def residuals(
+    problem: EulerProblem, s: Named, c: Named, p: Named, shocks: Array, policy: Callable[..., Named]
+) -> Named:
+    """f_j(s, ε | θ) of (11) by name, for each row of shocks. `policy` gives the next controls."""
 
-    Args:
-        hidden: Widths of the tanh layers.
-        conditioning: "concatenate" makes the parameters further inputs; with "film" they scale
-            and shift each layer.
-        expectation: "gauss_hermite", "monomial" or "monte_carlo". By default the first for up to
-            three shocks, and the last for more.
-        nodes: Gauss-Hermite nodes for each shock.
-        draws: Monte Carlo draws for each state. By default the number that minimizes the variance
-            of the loss at a fixed cost.
-        antithetic: Whether a draw averages a shock and its negative.
-        simulated: The share of training points that are simulated states, from 0 to 1. The rest
-            are spread over the region.
-        smoothing: The width of `indicator` and `positive_part` in training.
-        steps: Gradient steps; by default 3,000, or 9,000 with Monte Carlo.
-        batch_size: Points in each step. With Monte Carlo a step has 64 times as many evaluations,
-            which are shared between points and draws.
-        learning_rate: The highest rate of the cosine schedule.
-        finish_steps: The most Levenberg-Marquardt steps on the weights; by default 180, and none
-            with Monte Carlo.
-        tolerance: The mean error on simulated states above which `solve` warns.
-        finish_points: Points for those steps.
+    def f(s_next: Named) -> Named:
+        return problem.equations(s, c, s_next, policy(s_next, p), p)
+
+    return problem.mean_over_chains(f, s, c, shocks, p)
+
+
+def squared_expectation(rule: Rule, f: Array) -> Array:
+    """E_ε[f]² of (12), from f at the rule's shocks. Quadrature has no noise to correct for."""
+    if isinstance(rule, Quadrature):
+        return rule.mean(f) ** 2
+    return bias_corrected_square(rule.independent(f))
+
+
+def bias_corrected_square(f: Any) -> Any:
+    """The braces of (13), from f as [draw, ...].
+
+    It equals the mean product over all pairs of different draws (6), so two draws give the
+    all-in-one operator of Maliar, Maliar and Winant (2021).
     """
+    n, mean, variance = len(f), f.mean(0), f.var(0, ddof=1)
+    return mean**2 - variance / n
 
-    problem_class = EulerProblem
-    course_with_quadrature = Course(3000, 180, muon=False)
 
-    def new_nets(self, problem: EulerProblem, rng: np.random.Generator) -> EulerNet:
-        return EulerNet(problem, self.hidden, self.conditioning == "film", rng)
+def loss_variance(f: np.ndarray, n: int) -> float:
+    """Var(L^U) of (7) for one state and `n` draws, from a pilot's f as [draw, state, equation]."""
+    blocks = f[: len(f) // n * n].reshape(-1, n, *f.shape[1:])
+    return float(bias_corrected_square(blocks.swapaxes(0, 1)).sum(-1).var())
+
+
+def best_draws(f: np.ndarray) -> int:
+    """The power of two N that minimizes Var(L^U) when the cost M N is fixed."""
+    options = [2**power for power in range(1, len(f).bit_length())]
+    return min(options, key=lambda n: n * loss_variance(f, n))

@@ -1,58 +1,46 @@
-"""The options and the course of training that the Euler and Bellman solvers share."""
+"""The options of the Euler and Bellman solvers, and their course of training."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from copy import deepcopy
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, Literal
 
+import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from sbi_struct.core import options
+from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError, warn
-from sbi_struct.core.options import (
-    check_between,
-    check_choice,
-    check_count,
-    check_memory,
-    check_widths,
-)
 from sbi_struct.core.seeds import generator
 from sbi_struct.networks.training import Schedule, train_on_fresh_data
 from sbi_struct.solvers import cache as disk
 from sbi_struct.solvers import points
-from sbi_struct.solvers.assessment import POOR_ERROR, Assessment, assess, equation, require_finite
-from sbi_struct.solvers.neural import descent
+from sbi_struct.solvers.assessment import POOR_ERROR, Assessment, assess, require_finite
+from sbi_struct.solvers.neural import departures, descent
+from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet, Nets
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import smoothing
-from sbi_struct.solvers.problems.expectations import (
-    MonteCarlo,
-    Quadrature,
-    Rule,
-    gauss_hermite,
-    monomial,
-)
+from sbi_struct.solvers.problems.bellman import BellmanProblem, centre_and_scale
+from sbi_struct.solvers.problems.euler import EulerProblem
+from sbi_struct.solvers.problems.expectations import MonteCarlo, Quadrature, Rule, monomial
 from sbi_struct.solvers.problems.problem import Problem
-from sbi_struct.solvers.storage import Record
+from sbi_struct.solvers.problems.region import Ranges
+from sbi_struct.solvers.solver import Solver
+from sbi_struct.solvers.storage import Record, require_start
 
 _MOST_SHOCKS_BY_QUADRATURE = 3
 _MONTE_CARLO_EVALUATIONS = 64  # for each point of batch_size
+_MONTE_CARLO_STEPS = 9000, 0
 _HOPELESS_ERROR = 0.3
-_ONWARD_RATE = 0.3  # of the learning rate, for nets that have been trained before
-
-
-class Course(NamedTuple):
-    steps: int
-    finish_steps: int
-    muon: (
-        bool  # which leaves half of Adam's error or less: worth its cost if the finish does little
-    )
-
-
-_WITH_MONTE_CARLO = Course(9000, 0, muon=True)
+_LABEL = "Training the policy net"
 
 
 @dataclass(frozen=True, kw_only=True)
-class NeuralSolver(ABC):
+class NeuralSolver(Solver):
+    """What the two solvers share. A policy's file keeps these fields, as part of format 1."""
+
     hidden: tuple[int, ...] = (20, 20)
     conditioning: Literal["concatenate", "film"] = "concatenate"
     expectation: Literal["gauss_hermite", "monomial", "monte_carlo"] | None = None
@@ -68,31 +56,31 @@ class NeuralSolver(ABC):
     finish_points: int = 3000
     tolerance: float = POOR_ERROR
 
-    problem_class: ClassVar[type[Problem]]
-    course_with_quadrature: ClassVar[Course]
+    _problem_class: ClassVar[type[Problem]]
+    _quadrature_steps: ClassVar[tuple[int, int]]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "hidden", check_widths("hidden", self.hidden))
-        check_choice("conditioning", self.conditioning, ("concatenate", "film"))
+        object.__setattr__(self, "hidden", options.check_widths("hidden", self.hidden))
+        options.check_choice("conditioning", self.conditioning, ("concatenate", "film"))
         rules = (None, "gauss_hermite", "monomial", "monte_carlo")
-        check_choice("expectation", self.expectation, rules)
-        check_choice("antithetic", self.antithetic, (True, False))
+        options.check_choice("expectation", self.expectation, rules)
+        options.check_choice("antithetic", self.antithetic, (True, False))
         for name, least in (("draws", 2), ("steps", 1), ("finish_steps", 0)):
             if getattr(self, name) is not None:
-                check_count(name, getattr(self, name), least)
+                options.check_count(name, getattr(self, name), least)
         for name, least in (("nodes", 1), ("batch_size", 1), ("finish_points", 2)):
-            check_count(name, getattr(self, name), least)
+            options.check_count(name, getattr(self, name), least)
         if self.simulated not in (0, 1):
-            check_between("simulated, unless it is 0 or 1,", self.simulated, 0, 1)
-        check_between("smoothing", self.smoothing, 0, np.inf)
-        check_between("learning_rate", self.learning_rate, 0, np.inf)
-        check_between("tolerance", self.tolerance, 0, np.inf)
+            options.check_between("simulated, unless it is 0 or 1,", self.simulated, 0, 1)
+        options.check_between("smoothing", self.smoothing, 0, np.inf)
+        options.check_between("learning_rate", self.learning_rate, 0, np.inf)
+        options.check_between("tolerance", self.tolerance, 0, np.inf)
 
     def solve(
         self, problem: Problem, seed: int = 0, *, progress: bool = True, cache: bool = False
     ) -> Policy:
         """Train the nets. With `cache`, keep them in the user's cache folder and reuse them."""
-        self._check_problem(problem)
+        self.rule(problem)  # refuses what cannot be solved
         file = disk.cache_file((self, seed), problem) if cache else None
         policy = disk.read(file, problem) if file else None
         if policy is None:
@@ -102,27 +90,33 @@ class NeuralSolver(ABC):
         warn(policy.warnings)
         return policy
 
-    def _check_problem(self, problem: Any) -> None:
-        if not isinstance(problem, self.problem_class):
-            raise ModelError(
-                f"{type(self).__name__} solves a problem of class {self.problem_class.__name__}; "
-                f"got {type(problem).__name__}."
-            )
+    def solve_within(
+        self, problem: Problem, bounds: Ranges, previous: Policy | None, seed: int, progress: bool
+    ) -> Policy:
+        """Train the `previous` nets on within `bounds`. New nets learn the whole ranges."""
+        if previous is None:
+            return self.train(problem, seed, progress)
+        require_start(previous, problem)
+        return self.train(problem, seed, progress, previous.solution, problem.within(bounds))
 
     def train(
-        self, problem: Problem, seed: int, progress: bool, start: Any = None, within: Any = None
+        self, problem: Problem, seed: int, progress: bool, nets: Any = None, within: Any = None
     ) -> Policy:
-        """From new nets, or from the policy `start` and `within` a part of the parameters."""
-        self._check_problem(problem)
+        """Train new nets, or these `nets` and `within` a part of the parameters."""
         rng, rule = generator(seed, "policy"), self.rule(problem)
-        nets = self.new_nets(problem, rng) if start is None else start.solution
-        nets, judged = self._train(problem, rule, nets, within, rng, progress)
-        remedy = "Check the equations, or raise steps, finish_steps or hidden."
-        warnings = judged.warnings(problem, remedy, self.tolerance, spread=self.simulated < 1)
-        record = Record(self.tolerance, judged.collapsed, asdict(self), seed)
-        return Policy(problem, nets, judged.table, warnings, record)
+        nets = self.new_nets(problem, rng) if nets is None else nets
+        tried = self._descend(problem, rule, nets, within, rng, progress)
+        judged = [assess(problem, one, self.nodes, deepcopy(rng), within) for one in tried]
+        chosen = departures.best_held_out(judged, self.simulated)
+        return self._policy(problem, tried[chosen], judged[chosen], seed)
 
     def rule(self, problem: Problem) -> Rule:
+        """How expectations are taken in this problem, which must be of the solver's kind."""
+        if not isinstance(problem, self._problem_class):
+            raise ModelError(
+                f"{type(self).__name__} solves a problem of class {self._problem_class.__name__}; "
+                f"got {type(problem).__name__}."
+            )
         shocks, name = len(problem.shock_layout), self.expectation
         if name is None:
             sampled = shocks > _MOST_SHOCKS_BY_QUADRATURE or self.draws is not None
@@ -130,77 +124,131 @@ class NeuralSolver(ABC):
         if name != "monte_carlo":
             if self.draws is not None:
                 raise ValueError(f"draws is for expectation='monte_carlo', not {name!r}. Drop it.")
-            return monomial(shocks) if name == "monomial" else gauss_hermite(shocks, self.nodes)
+            return monomial(shocks) if name == "monomial" else problem.quadrature(self.nodes)
         if self.finish_steps:
             raise ValueError(
                 "Levenberg-Marquardt would fit the noise of Monte Carlo expectations, which "
                 f"{shocks} shock(s) and these options lead to. Leave out finish_steps, or set "
                 "expectation to 'monomial' or 'gauss_hermite'."
             )
+        if getattr(problem, "prices", None) is not None:
+            raise ValueError(
+                "The reward need not be linear in prices, so Monte Carlo prices would bias it. "
+                "Set expectation to 'monomial' or 'gauss_hermite'."
+            )
         return MonteCarlo(shocks, self.draws or 2, self.antithetic)
 
-    def course(self, rule: Rule) -> Course:
-        return self.course_with_quadrature if isinstance(rule, Quadrature) else _WITH_MONTE_CARLO
+    def usual_steps(self, rule: Rule) -> tuple[int, int]:
+        """The defaults of `steps` and `finish_steps`."""
+        return self._quadrature_steps if isinstance(rule, Quadrature) else _MONTE_CARLO_STEPS
 
     @abstractmethod
-    def new_nets(self, problem: Any, rng: np.random.Generator) -> Any: ...
+    def new_nets(self, problem: Any, rng: np.random.Generator) -> Nets: ...
 
-    def _train(
-        self,
-        problem: Problem,
-        rule: Rule,
-        nets: Any,
-        within: Any,
-        rng: np.random.Generator,
-        progress: bool,
-    ) -> tuple[Any, Assessment]:
-        exact = isinstance(rule, Quadrature)
-        usual = self.course(rule)
-        finish_steps = usual.finish_steps if self.finish_steps is None else self.finish_steps
+    def _descend(
+        self, problem: Problem, rule: Rule, nets: Nets, within: Any, rng: Any, progress: bool
+    ) -> list[Nets]:
+        """The nets after the finish, if there is one, and after the gradient steps."""
+        exact, (steps, finish_steps) = isinstance(rule, Quadrature), self.usual_steps(rule)
+        finish_steps = finish_steps if self.finish_steps is None else self.finish_steps
         size = len(ravel_pytree(nets)[0])
         rows = 4 * size + 2 * self.finish_points * (len(problem.control_layout) + 1)
-        check_memory("weights", size, 8 * (rows if finish_steps else 8))
-        box = points.uniform(problem, 2048, rng)
-        first = descent.samples(
-            problem, gauss_hermite(len(problem.shock_layout), 1), nets, box, rng
-        )
-        require_finite(problem, "residual", box, first[0])
+        options.check_memory("weights", size, 8 * (rows if finish_steps else 8))
+        box, keys = points.uniform(problem, 2048, rng), descent.shock_keys(2048, rng)
+        first = descent.samples(problem, problem.quadrature(1), nets, box, keys)
+        require_finite(problem, "residual", box, np.asarray(first)[0])
 
         budget = self.batch_size * (len(rule) if exact else _MONTE_CARLO_EVALUATIONS)
-        supply = descent.Supply(
-            problem, rule, self.draws is None, budget, self.simulated, rng, within
-        )
-        steps = self.steps or usual.steps
-        rate = self.learning_rate * (1 if within is None else _ONWARD_RATE)
-        schedule = Schedule(steps, self.batch_size, rate, muon=usual.muon)
+        supply = descent.Supply(problem, rule, not self.draws, budget, self.simulated, rng, within)
+        rate = self.learning_rate * (1 if within is None else departures.ONWARD_RATE)
+        muon = departures.muon(exact and isinstance(nets, EulerNet))
+        schedule = Schedule(self.steps or steps, self.batch_size, rate, muon=muon)
         with smoothing.temperature(self.smoothing):
-            label = "Training the policy net"
-            nets = train_on_fresh_data(supply, nets, schedule, label=label, progress=progress)
-        tried = [nets]
-        if isinstance(rule, Quadrature) and finish_steps:
-            at = points.toward_faces(points.uniform(problem, self.finish_points, rng))
-            at = points.confined(at, within)
-            if count := round(self.simulated * len(at)):
-                at[:count] = points.inside(points.visited(problem, nets, at[:count], rng))
-            with smoothing.temperature(self.smoothing):
-                tried.insert(
-                    0,
-                    descent.finish(
-                        problem, rule, nets, rng.permutation(at), finish_steps, progress
-                    ),
-                )
-        # Least squares can do harm where the policy jumps, so its result has to prove itself.
-        judged = [(one, assess(problem, one, self.nodes, deepcopy(rng), within)) for one in tried]
-        best = min(judged, key=lambda pair: _badness(pair[1], self.simulated))
-        if not (median := best[1].errors[:, 1].min()) < _HOPELESS_ERROR:
+            nets = train_on_fresh_data(supply, nets, schedule, label=_LABEL, progress=progress)
+        if not finish_steps:
+            return [nets]
+
+        at = departures.toward_faces(points.uniform(problem, self.finish_points, rng))
+        at = points.confined(at, within)
+        if n := round(self.simulated * len(at)):
+            at[:n] = points.inside(points.settled(problem, nets, at[:n], rng)[:, -1])
+        residuals: Any = partial(type(nets).residuals, problem=problem, rule=rule)
+        at = rng.permutation(at)
+        with smoothing.temperature(self.smoothing):
+            return [departures.finish(residuals, nets, at, finish_steps, progress), nets]
+
+    def _policy(self, problem: Problem, nets: Nets, judged: Assessment, seed: int) -> Policy:
+        if not (median := judged.errors[:, 1].min()) < _HOPELESS_ERROR:
             raise ModelError(
-                f"{label} diverged: the median {equation(problem)} error is still {median:.2g}. "
+                f"{_LABEL} diverged: the median {problem.equation} error is still {median:.2g}. "
                 "Check that the equations are free of units and have a solution within the "
                 "controls' ranges, or lower learning_rate."
             )
-        return best
+        remedy = "Check the equations, or raise steps, finish_steps or hidden."
+        warnings = judged.warnings(problem, remedy, self.tolerance, spread=self.simulated < 1)
+        record = Record(self.tolerance, judged.collapsed, asdict(self), seed)
+        return Policy(problem, nets, judged.table, warnings, record)
 
 
-def _badness(judged: Assessment, simulated: float) -> float:
-    means, shares = judged.errors[:, 0].clip(1e-300, 1e9), [simulated, 1 - simulated]
-    return float(np.log(means) @ shares)
+@dataclass(frozen=True, kw_only=True)
+class EulerSolver(NeuralSolver):
+    """Learns one policy net for all parameter values, from the Euler equations (Pascal 2023).
+
+    It minimizes the mean of E[residual]² over states and parameters, by stochastic gradients and
+    then by Levenberg-Marquardt.
+
+    Args:
+        hidden: Widths of the tanh layers.
+        conditioning: "concatenate" makes the parameters further inputs; with "film" they scale
+            and shift each layer.
+        expectation: "gauss_hermite", "monomial" or "monte_carlo". By default the first for up to
+            three shocks, and the last for more.
+        nodes: Gauss-Hermite nodes for each shock.
+        draws: Monte Carlo draws for each state. By default the number that minimizes the variance
+            of the loss at a fixed cost.
+        antithetic: Whether a draw averages a shock and its negative.
+        simulated: The share of training points that are simulated states, from 0 to 1. The rest
+            are spread over the region.
+        smoothing: The width of `indicator` and `positive_part` in training.
+        steps: Gradient steps; by default 3,000, or 9,000 with Monte Carlo.
+        batch_size: Points in each step. With Monte Carlo a step has 64 times as many evaluations,
+            which are shared between points and draws.
+        learning_rate: The highest rate of the cosine schedule.
+        finish_steps: The most Levenberg-Marquardt steps on the weights; by default 180, and none
+            with Monte Carlo.
+        tolerance: The mean error on simulated states above which `solve` warns.
+        finish_points: Points for those steps.
+
+    Example:
+        policy = ss.solvers.EulerSolver().solve(problem, cache=True)
+        print(policy.errors)
+    """
+
+    _problem_class = EulerProblem
+    _quadrature_steps = 3000, 180
+
+    def new_nets(self, problem: EulerProblem, rng: np.random.Generator) -> EulerNet:
+        return EulerNet(problem, self.hidden, self.conditioning == "film", rng)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BellmanSolver(NeuralSolver):
+    """Learns value and policy nets by deep policy iteration (Duarte and Fonseca 2026).
+
+    Stochastic gradients lower the squared Bellman residual in the value net, and raise the
+    equation's right side in the policy net. Levenberg-Marquardt then finishes both.
+
+    The options are those of `EulerSolver`. `hidden` applies to the value and the policy net.
+    With quadrature, `steps` is by default 12,000 and `finish_steps` 250.
+    """
+
+    _problem_class = BellmanProblem
+    _quadrature_steps = 12_000, 250
+
+    def new_nets(self, problem: BellmanProblem, rng: np.random.Generator) -> BellmanNet:
+        # The same for every seed, since the reward's scale is built into the compiled programs.
+        box = points.uniform(problem, 2048, generator(0, "typical rewards"))
+        rewards = np.asarray(jit(jax.vmap(problem.typical_reward))(box))
+        require_finite(problem, "reward", box, rewards)
+        film = self.conditioning == "film"
+        return BellmanNet(problem, self.hidden, film, rng, *map(float, centre_and_scale(rewards)))

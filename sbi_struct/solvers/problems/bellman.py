@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct.core.compilation import simulator_jit
 from sbi_struct.core.errors import ModelError, missing_names
 from sbi_struct.model.tracing import explained
 from sbi_struct.solvers.problems.expectations import Quadrature, Rule
 from sbi_struct.solvers.problems.problem import Problem, describe
 from sbi_struct.solvers.problems.region import Named, is_infinite
 from sbi_struct.solvers.problems.smoothing import positive_part
+from sbi_struct.stats.quantiles import quantile
 
 Value = Callable[[Named], Array]  # of the states, at given parameters
 
@@ -48,16 +50,16 @@ class BellmanProblem(Problem):
     prices: Callable[..., Mapping[str, Any]] | None = None
     candidates: Mapping[str, Any] | Callable[[Named, Named], Mapping[str, Any]] | None = None
 
+    equation = "Bellman"
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        if (
-            self.exit_value is not None
-            and "exited" in self.state_layout.shapes | self.control_layout.shapes
-        ):
+        names = self.state_layout.shapes | self.control_layout.shapes
+        if self.exit_value is not None and "exited" in names:
             raise ModelError("With an exit_value, 'exited' names a simulated series. Rename yours.")
         self.candidate_controls(*self.unpack(jnp.zeros(self.point_size)))
-        corners = islice(product([-1.0, 1.0], repeat=len(self.parameter_layout)), _MOST_CORNERS)
-        for corner in [*corners, [1.0] * len(self.parameter_layout)]:
+        corners = islice(product([-1.0, 1.0], repeat=self.n_parameters), _MOST_CORNERS)
+        for corner in [*corners, [1.0] * self.n_parameters]:
             self.check_discount(self.parameters_at(np.array(corner)))
 
     def check_discount(self, p: Named) -> None:
@@ -79,7 +81,8 @@ class BellmanProblem(Problem):
         return self._number("discount", p)
 
     def exit_value_at(self, p: Named) -> Array:
-        return self._number("exit_value", p)
+        """Zero if the problem has none."""
+        return jnp.zeros(()) if self.exit_value is None else self._number("exit_value", p)
 
     def _number(self, name: str, p: Named) -> Array:
         given = getattr(self, name)
@@ -99,18 +102,19 @@ class BellmanProblem(Problem):
             given = {} if self.prices is None else self.prices(s, c, s_next, v_next, p)
             return {name: jnp.asarray(price, float) for name, price in given.items()}
 
-    def expected_prices(
-        self, s: Named, c: Named, p: Named, rule: Quadrature, value: Value
-    ) -> Named:
+    def expected_prices(self, s: Named, c: Named, p: Named, rule: Rule, value: Value) -> Named:
         def payoffs(s_next: Named) -> Named:
             return self._priced(s, c, s_next, value(s_next), p)
 
-        return jax.tree.map(rule.mean, self.mean_over_chains(payoffs, s, c, rule.shocks(), p))
+        return jax.tree.map(rule.mean, self.mean_over_chains(payoffs, s, c, rule.shocks(None), p))
 
     def action_values(
         self, s: Named, c: Named, p: Named, rule: Rule, shocks: Array, value: Value, target: Value
     ) -> Array:
-        """The Bellman equation's right side for each row of shocks, at `target`'s prices."""
+        """reward + discount * max(V(s_next), exit_value) for each row of shocks.
+
+        V is `value`. The reward gets the expected prices that the value `target` implies.
+        """
 
         def later(s_next: Named) -> tuple[Array, Named]:
             v_next = value(s_next)
@@ -126,12 +130,9 @@ class BellmanProblem(Problem):
 
     def bellman_error(self, s: Named, c: Named, p: Named, rule: Quadrature, value: Value) -> Array:
         """The Bellman residual of the controls `c`, plus what moving any one of them would gain."""
-        bounds, flat = (
-            self.control_bounds(s, p),
-            jnp.concatenate([c[k].ravel() for k in self.control_layout.shapes]),
-        )
+        bounds = self.control_bounds(s, p)
 
-        def worth(move: Array) -> Array:
+        def action_value(move: Array) -> Array:
             tried = {}
             for name, share in self.control_layout.split(move).items():
                 low, high = bounds[name]
@@ -139,9 +140,9 @@ class BellmanProblem(Problem):
                 tried[name] = jnp.clip(c[name] + share * span, low, high)
             return rule.mean(self.action_values(s, tried, p, rule, rule.shocks(), value, value))
 
-        moves = np.kron(np.eye(len(flat)), _NUDGES[:, None])
-        worths = jax.vmap(worth)(jnp.vstack([0 * moves[0], moves]))
-        return jnp.abs(value(s) - worths[0]) + jnp.nanmax(worths) - worths[0]
+        moves = np.kron(np.eye(len(self.control_layout)), _NUDGES[:, None])
+        q = jax.vmap(action_value)(jnp.vstack([0 * moves[0], moves]))
+        return jnp.abs(value(s) - q[0]) + jnp.nanmax(q) - q[0]
 
     def typical_reward(self, point: Array) -> Array:
         """The reward with each control mid-range, no shock, and a value just above any exit."""
@@ -151,9 +152,15 @@ class BellmanProblem(Problem):
         return self.payoffs(s, c, s_next, c, p)[0]
 
     def payoffs(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
-        floor = jnp.zeros(()) if self.exit_value is None else self.exit_value_at(p)
-        rewards = [
-            self.reward_at(s, c, p, self._priced(s, c, s_next, floor + v, p)) for v in (1, -1)
-        ]
-        leaves = float(self.exit_value is not None)
+        floor, leaves = self.exit_value_at(p), float(self.exit_value is not None)
+        prices = (self._priced(s, c, s_next, floor + v, p) for v in (1, -1))
+        rewards = [self.reward_at(s, c, p, one) for one in prices]
         return jnp.stack([*rewards, self.discount_at(p), floor, leaves])
+
+
+@simulator_jit
+def centre_and_scale(rewards: Any) -> tuple[Array, Array]:
+    """The median and half the central 68% range, which is the unit of Bellman errors."""
+    low, centre, high = quantile(rewards, np.array([0.16, 0.5, 0.84]))
+    size = jnp.where(centre == 0, 1.0, abs(centre))
+    return centre, jnp.where(high - low > 1e-9 * abs(centre), (high - low) / 2, size)

@@ -15,7 +15,8 @@ from jax import Array
 from sbi_struct.solvers.problems.region import is_infinite
 
 _HALF = np.log(2)
-# An output of zero is mid-range, so the limits lie either side of it.
+# An output of zero is mid-range, so the limits lie either side of it. They and `bounded` give
+# stored weights their meaning, and are part of format 1.
 LIMITS = {
     None: (-np.inf, np.inf),
     "lower": (-_HALF, np.inf),

@@ -40,6 +40,8 @@ class EulerProblem(Problem):
     residual: Callable[..., Any]
     weights: Mapping[str, float] = field(default_factory=dict)
 
+    equation = "Euler"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.weights, Mapping):
@@ -50,6 +52,7 @@ class EulerProblem(Problem):
             check_between(f"The weight of '{name}'", weight, 0, np.inf)
 
     def equations(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Named:
+        """`residual` as a dict of arrays."""
         with explained("residual"):
             value = self.residual(s, c, s_next, c_next, p)
             parts = value if isinstance(value, Mapping) else {"residual": value}

@@ -1,7 +1,7 @@
 """Rules for expectations over independent standard normal shocks.
 
 A rule gives the shocks to evaluate at. From values with a leading axis for those, it estimates
-their expectation and its square.
+their expectation.
 """
 
 from dataclasses import dataclass
@@ -35,16 +35,13 @@ class Quadrature:
     def mean(self, values: Array) -> Array:
         return jnp.sum(self.weights.reshape(-1, *[1] * (values.ndim - 1)) * values, 0)
 
-    def square(self, values: Array) -> Array:
-        return self.mean(values) ** 2
-
 
 @dataclass(frozen=True)
 class MonteCarlo:
-    """Pascal's bias-corrected estimator. Two draws give the all-in-one of Maliar et al.
+    """Independent draws of `size` shocks.
 
     With `antithetic`, a draw is the mean over a shock and its negative. Draws stay independent,
-    so the estimate stays unbiased, and the part of the noise that is linear in the shocks is gone.
+    so Pascal's loss stays unbiased, and the part of its noise that is linear in the shocks is gone.
     """
 
     size: int
@@ -54,7 +51,7 @@ class MonteCarlo:
     def __len__(self) -> int:
         return self.draws * (1 + self.antithetic)
 
-    def shocks(self, key: Array) -> Array:
+    def shocks(self, key: Any) -> Array:
         flat = jax.random.normal(as_key(key), (self.draws * self.size,), jnp.float32)
         drawn = flat.reshape(self.draws, self.size).astype(float)
         return jnp.concatenate([drawn, -drawn]) if self.antithetic else drawn
@@ -64,11 +61,6 @@ class MonteCarlo:
 
     def mean(self, values: Array) -> Array:
         return values.mean(0)
-
-    def square(self, values: Array) -> Array:
-        """The mean product over all pairs of different draws, in time linear in their number."""
-        values = self.independent(values)
-        return values.mean(0) ** 2 - values.var(0, ddof=1) / self.draws
 
 
 Rule = Quadrature | MonteCarlo
@@ -105,15 +97,3 @@ def checking_rule(shocks: int, nodes: int, rng: np.random.Generator) -> Quadratu
     # Antithetic draws with an exact covariance, which leave noise only from the fourth degree on.
     drawn = np.linalg.qr(rng.standard_normal((pairs, shocks)))[0] * np.sqrt(pairs)
     return Quadrature(np.vstack([drawn, -drawn]), np.full(2 * pairs, 0.5 / pairs))
-
-
-def loss_variance(values: np.ndarray, draws: int) -> float:
-    """The variance of one state's loss with this many draws, from [draw, state, equation]."""
-    blocks = values[: len(values) // draws * draws].reshape(-1, draws, *values.shape[1:])
-    return float((blocks.mean(1) ** 2 - blocks.var(1, ddof=1) / draws).sum(-1).var())
-
-
-def best_draws(values: np.ndarray) -> int:
-    """The power of two that minimizes the loss's variance when states times draws is fixed."""
-    options = [2**power for power in range(1, len(values).bit_length())]
-    return min(options, key=lambda draws: draws * loss_variance(values, draws))

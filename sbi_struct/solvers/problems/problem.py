@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import product
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,18 @@ from sbi_struct.model.layout import Layout
 from sbi_struct.model.tracing import explained
 from sbi_struct.solvers.problems import chains, region
 from sbi_struct.solvers.problems.bounds import LIMITS, bounded
+from sbi_struct.solvers.problems.expectations import Quadrature, gauss_hermite
 from sbi_struct.solvers.problems.region import Named, Ranges
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """A *point* holds the parameters and then the states, each scaled to lie in [-1, 1]."""
+    """What the user states, and what the solvers compute from it.
+
+    `s`, `c` and `p` are the states, controls and parameters by name. A value's *place* is where it
+    lies in its range, from -1 to 1. A *point* holds the places of the parameters and then those
+    of the states. *Outputs* are a net's, one for each element of the controls.
+    """
 
     parameters: Ranges
     states: Ranges | Callable[[Named], Ranges]
@@ -38,6 +44,7 @@ class Problem:
     control_layout: Layout = field(init=False, repr=False)
     shock_layout: Layout = field(init=False, repr=False)
     chain_sizes: dict[str, int] = field(init=False, repr=False)  # the number of values of each
+    equation: ClassVar[str]  # its name in messages
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
         """Known to models from the start, also if it is a copy or comes from another process."""
@@ -52,14 +59,12 @@ class Problem:
         keep("parameter_layout", region.layout_of(self.parameters))
         keep("shock_layout", _shock_layout(self.shocks))
         for side in (0.0, -1.0, 1.0):
-            p = self.parameters_at(np.full(len(self.parameter_layout), side))
+            p = self.parameters_at(np.full(self.n_parameters, side))
             with explained("states"):
                 states = self.states(p) if callable(self.states) else self.states
             region.check_ranges("states", states, describe(p) * callable(self.states))
             keep("state_layout", region.layout_of(states))
-            s = region.from_unit(
-                self.state_layout.split(np.full(len(self.state_layout), side)), self.state_ranges(p)
-            )
+            s = self.states_at(np.full(len(self.state_layout), side), p)
             controls = self.control_bounds(s, p)
             region.check_ranges("controls", controls, describe(s | p) * callable(self.controls))
         keep("control_layout", region.layout_of(controls))
@@ -72,6 +77,14 @@ class Problem:
                 raise ModelError(f"{quoted(twice)} is both a state and a {other}. Rename one.")
         _check_binding(self.binding, controls)
 
+    @property
+    def n_parameters(self) -> int:
+        return len(self.parameter_layout)
+
+    @property
+    def point_size(self) -> int:
+        return self.n_parameters + len(self.state_layout)
+
     def state_ranges(self, p: Named) -> Ranges:
         with explained("states"):
             ranges = region.as_arrays(self.states(p) if callable(self.states) else self.states)
@@ -81,21 +94,38 @@ class Problem:
         with explained("controls"):
             return self.controls(s, p) if callable(self.controls) else self.controls
 
-    def parameters_at(self, places: Any) -> Named:
-        return region.from_unit(
-            self.parameter_layout.split(places), region.as_arrays(self.parameters)
-        )
+    def parameters_at(self, places: Array | np.ndarray) -> Named:
+        ranges = region.as_arrays(self.parameters)
+        return region.from_unit(self.parameter_layout.split(places), ranges)
 
-    def unpack(self, point: Array) -> tuple[Named, Named]:
-        p = self.parameters_at(point[: len(self.parameter_layout)])
-        return region.from_unit(
-            self.state_layout.split(point[len(self.parameter_layout) :]), self.state_ranges(p)
-        ), p
+    def states_at(self, places: Array | np.ndarray, p: Named) -> Named:
+        return region.from_unit(self.state_layout.split(places), self.state_ranges(p))
+
+    def central_states(self, p: Named) -> Named:
+        return self.states_at(np.zeros(len(self.state_layout)), p)
+
+    def unpack(self, point: Array | np.ndarray) -> tuple[Named, Named]:
+        """The states and the parameters at a point."""
+        p = self.parameters_at(point[: self.n_parameters])
+        return self.states_at(point[self.n_parameters :], p), p
+
+    def parameter_places(self, p: Mapping[str, Any]) -> Array:
+        return region.to_unit(p, region.as_arrays(self.parameters))
 
     def places(self, s: Named, p: Named) -> tuple[Array, Array]:
         """The two parts of a point."""
-        ranges = region.as_arrays(self.parameters)
-        return region.to_unit(p, ranges), region.to_unit(s, self.state_ranges(p))
+        return self.parameter_places(p), region.to_unit(s, self.state_ranges(p))
+
+    def within(self, bounds: Ranges) -> np.ndarray:
+        """Bounds on the parameters, as places [lower or upper, parameter] within their ranges."""
+        ends = ({name: np.asarray(pair[side]) for name, pair in bounds.items()} for side in (0, 1))
+        return np.stack([self.parameter_places(end) for end in ends]).clip(-1, 1)
+
+    def flat_controls(self, c: Named) -> Array:
+        return jnp.concatenate([c[name].ravel() for name in self.control_layout.shapes])
+
+    def quadrature(self, nodes: int) -> Quadrature:
+        return gauss_hermite(len(self.shock_layout), nodes)
 
     @property
     def output_limits(self) -> np.ndarray:
@@ -194,10 +224,12 @@ class Problem:
         raise NotImplementedError
 
     def probe(self, inputs: Array) -> Array:
-        """All that the problem's functions give at one point, outputs and noise, end to end."""
-        point, outputs, noise = jnp.split(
-            inputs, np.cumsum([self.point_size, len(self.control_layout)])
-        )
+        """All that the problem's functions give at one point, outputs and noise, end to end.
+
+        A policy's file keeps these values to know its problem by, so they are part of format 1.
+        """
+        ends = np.cumsum([self.point_size, len(self.control_layout)])
+        point, outputs, noise = jnp.split(inputs, ends)
         s, p = self.unpack(point)
         outputs = jnp.clip(outputs, *self.output_limits)
         c = self.controls_from(outputs, s, p)
@@ -205,10 +237,6 @@ class Problem:
         payoffs = self.payoffs(s, c, s_next, self.controls_from(outputs, s_next, p), p)
         parts = jax.tree.leaves((p, self.state_ranges(p), c, s_next))
         return jnp.concatenate([*(part.ravel() for part in parts), payoffs])
-
-    @property
-    def point_size(self) -> int:
-        return len(self.parameter_layout) + len(self.state_layout)
 
 
 def describe(values: Named) -> str:

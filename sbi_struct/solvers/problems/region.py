@@ -36,7 +36,7 @@ def layout_of(ranges: Ranges) -> Layout:
     )
 
 
-def to_unit(values: Named, ranges: Ranges) -> Array:
+def to_unit(values: Mapping[str, Any], ranges: Ranges) -> Array:
     """Each value's place in its range, from -1 to 1. A chain's values are evenly spaced."""
     places = [jnp.zeros(0)]
     for name, entry in ranges.items():

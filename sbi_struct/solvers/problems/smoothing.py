@@ -1,4 +1,7 @@
-"""Indicators and kinks that are smooth while a net trains, and exact everywhere else."""
+"""Indicators and kinks that are smooth while a net trains, and exact everywhere else.
+
+The stand-ins are equations 31 and 32 of Duarte and Fonseca (2026).
+"""
 
 from typing import Any
 

@@ -1,0 +1,190 @@
+"""Where the nets' training departs from Pascal (2023) and from Duarte and Fonseca (2026)."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from sbi_struct.core.compilation import in_blocks, jit
+from sbi_struct.core.progress import progress_bar
+from sbi_struct.core.threads import one_blas_thread
+from sbi_struct.numerics import least_squares
+from sbi_struct.solvers import points
+from sbi_struct.solvers.assessment import Assessment
+from sbi_struct.solvers.problems.problem import Problem
+from sbi_struct.solvers.problems.region import Named
+from sbi_struct.solvers.solution import Solution
+
+Nets = TypeVar("Nets")
+
+# ---- Both solvers
+
+
+def tempered(square: Array) -> Array:
+    """A squared error up to 1 in size, and its log beyond.
+
+    A new net's errors can be vast in a corner of the region. Those few points would then decide
+    every step, and the rest of the region would not be learned.
+    """
+    return jnp.clip(square, -1, 1) + jnp.sign(square) * jnp.log(jnp.maximum(jnp.abs(square), 1))
+
+
+def muon(finish_does_most: bool) -> bool:
+    """Whether Muon takes the place of Adam. Its steps cost more, and leave a smaller error."""
+    return not finish_does_most
+
+
+# Of the learning rate, for nets that have been trained before. The full rate would shake them out
+# of what they know of the parameters outside the new bounds.
+ONWARD_RATE = 0.3
+# Shares of training at which the number of Monte Carlo draws is chosen. Pascal chooses once, but
+# the best number grows as the errors shrink.
+PILOTS = (0.0, 0.1, 0.4)
+# The share of training in which a Bellman policy stays as it is, since a new value net's slopes
+# mean nothing. Until then no policy is simulated from either, unless `simulated` is 1.
+WARM_UP = 0.1
+
+AGENTS, _RENEWED = 1024, 0.25
+
+
+def simulated_states(
+    problem: Problem, nets: Solution, agents: np.ndarray, pool: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Points that the policy leads to, to train on in place of some of the uniform `pool`.
+
+    A model visits a small part of its region, the smaller the more states it has, and accuracy
+    matters most there. The `agents` move on, and some take new parameters, so that all get seen.
+    """
+    paths, size = points.inside(points.walk(problem, nets, agents, rng)), problem.n_parameters
+    agents[:], renewed = paths[:, -1], rng.random(AGENTS) < _RENEWED
+    agents[renewed, :size] = pool[-AGENTS:][renewed, :size]
+    return rng.permutation(paths.reshape(-1, problem.point_size))
+
+
+_WINDOW, _LITTLE_GAIN = 30, 0.9  # the finish stops when that many steps leave this much cost
+_CHUNK = 250  # points whose Jacobians stay in the cache
+
+
+def finish(
+    residuals: Callable[[Nets, Nets, Array], Array],
+    nets: Nets,
+    at: np.ndarray,
+    steps: int,
+    progress: bool,
+) -> Nets:
+    """Levenberg-Marquardt on the weights, for `residuals(nets, target, point)` at fixed points.
+
+    Stochastic gradients stall at errors that an estimate would notice. Each step's target is the
+    nets that it starts from.
+    """
+    start, rebuild = ravel_pytree(nets)
+
+    def at_point(weights: Array, target: Array, point: Array) -> Array:
+        return residuals(rebuild(weights), rebuild(target), point)
+
+    def over_points(compiled: Any, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        stacked = in_blocks(partial(compiled, weights, target), min(_CHUNK, len(at)), at)
+        return stacked.reshape(-1, *stacked.shape[2:]).astype(float)
+
+    programs = [jit(jax.vmap(one, (None, None, 0))) for one in (at_point, jax.jacrev(at_point))]
+    weights, damping, ratios = np.asarray(start), 1e-3, []
+    with one_blas_thread(), progress_bar("Finishing the policy net", steps, progress) as bar:
+        for _ in range(steps):
+            errors, jacobian = (partial(over_points, one, weights) for one in programs)
+            weights, damping, ratio = least_squares.step(weights, damping, errors, jacobian)
+            bar.update()
+            ratios.append(ratio)
+            if ratio == 1 or (len(ratios) > _WINDOW and np.prod(ratios[-_WINDOW:]) > _LITTLE_GAIN):
+                break
+    return rebuild(jax.device_put(weights))
+
+
+def toward_faces(at: np.ndarray) -> np.ndarray:
+    """The finish's uniform points, moved to the Chebyshev density: a fit errs most at the edges."""
+    return points.EDGE * np.sin(np.pi / 2 * at)
+
+
+def best_held_out(judged: list[Assessment], simulated: float) -> int:
+    """Which of the finished and the unfinished nets has the lower errors at held-out points.
+
+    Least squares can do harm where the policy jumps, or where its points are few.
+    """
+    means = np.array([one.errors[:, 0] for one in judged]).clip(1e-300, 1e9)
+    return int(np.argmin(np.log(means) @ [simulated, 1 - simulated]))
+
+
+# ---- EulerSolver
+
+
+def time_iteration(nets: Nets) -> Nets:
+    """Next period's policy, which the gradients take as given, as time iteration does.
+
+    That leads to the stable solution. Plain descent as readily finds an explosive one, since Euler
+    equations do not impose transversality.
+    """
+    return jax.lax.stop_gradient(nets)
+
+
+# ---- BellmanSolver
+
+
+def split_value(level: Array, trend: Array, shape: Array, beta: Array, scale: float) -> Array:
+    """V = level(p) / (1 - β) + scale (trend(p) s + shape(s, p)), from three nets in place of one.
+
+    With β near 1, the level of V and its slope in a persistent shock dwarf the slopes that the
+    policy depends on. One net for all would learn them slowly, and meanwhile bend the small slopes
+    to make up, which can drive the policy into a corner for good.
+    """
+    return level / (1 - beta) + scale * (trend + shape)
+
+
+def extended(shape: Callable[[Array], Array], places: Array) -> Array:
+    """The value net, continued in a straight line beyond the region.
+
+    A net levels off there, which would reward running the state down.
+    """
+    edge = jnp.clip(places, -1, 1)
+    at_edge, beyond = jax.jvp(shape, (edge,), (places - edge,))
+    return at_edge + beyond
+
+
+_ONWARD = 0.8
+
+
+def damped(nets: Nets) -> Nets:
+    """Next period's value nets, which only a share of the gradient reaches (Baird's blend).
+
+    A share of 1 descends the squared residual, as the paper does, which is stable but slow. A
+    share of 0 is temporal differences, which are fast but can diverge.
+    """
+    return jax.tree.map(lambda w: w + (1 - _ONWARD) * (jax.lax.stop_gradient(w) - w), nets)
+
+
+def tempered_gains(gains: Array) -> Array:
+    """The gains' arcsinh, so that the few points with vast ones do not decide the policy's step."""
+    return jnp.arcsinh(gains)
+
+
+_TAIL = 4.0  # an output beyond which a control lies within 2% of its range from a bound
+
+
+def escape(problem: Problem, outputs: Array, gains: Array, s: Named, p: Named) -> Array:
+    """A factor on each gain, which lets a control leave a bound that it was driven against.
+
+    Early in training the value's slopes can be wrong everywhere, and push an output far into the
+    flat tail of the map to its control. The gain from coming back is then as small as the map's
+    slope, and is lost beside the other gradients. So it is scaled to the slope at the tail's start.
+    """
+
+    def slopes(outputs: Array) -> Array:
+        controls = partial(problem.controls_from, s=s, p=p)
+        return problem.flat_controls(jax.jvp(controls, (outputs,), (jnp.ones_like(outputs),))[1])
+
+    held = jnp.clip(outputs, *problem.output_limits)
+    ratio = slopes(jnp.clip(held, -_TAIL, _TAIL)) / jnp.maximum(slopes(held), 1e-100)
+    return jnp.where(gains * outputs < 0, jnp.maximum(ratio, 1), 1)
