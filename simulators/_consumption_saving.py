@@ -31,7 +31,7 @@ def problem(components: int) -> ss.solvers.EulerProblem:
     def transition(s: Named, c: Named, e: Named, p: Named) -> Named:
         r = RHO * s["r"] + SIGMA * e["r"]  # (10), the shock to the return
         delta = RHO * s["delta"] + SIGMA * e["delta"]  # (10), the shock to patience
-        income = rho * s["income"] + sigma * e["income"]  # (10), the components p of log income
+        income = s["income"] * rho + sigma * e["income"]  # (10), the components p of log income
         y = jnp.exp(income.sum())
         w = (jnp.exp(s["log_w"]) - c["c"]) * INTEREST * jnp.exp(r) + y  # the budget constraint
         return {"log_w": jnp.log(w), "r": r, "delta": delta, "income": income}

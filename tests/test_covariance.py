@@ -180,6 +180,18 @@ def test_covariates_as_columns_give_whites_standard_error():
     )
 
 
+def test_the_data_itself_is_summarized_once_with_its_columns_in_order():
+    unmoved = []
+
+    def summarize(data):
+        assert list(data) == ["y", "x"]
+        unmoved.append(np.array_equal(np.asarray(data["y"]), Y))  # which JAX cannot trace
+        return slope(**data)
+
+    bootstrap_covariance(summarize, {"y": Y, "x": X}, replications=20, progress=False)
+    assert sum(unmoved) == 1
+
+
 def test_lags_under_independent_draws_are_warned_of():
     def summarize(y):
         return {"mean": y.mean(), "acf": ss.stats.autocorrelation(y)[0]}

@@ -63,7 +63,7 @@ def test_smm_on_a_moved_beta_stops_where_it_does_on_a_uniform():
     assert beta.summary().loc["a", "upper"] == pytest.approx(0.99)
 
 
-def test_scores_give_the_priors_own_quantiles():
+def test_standard_normal_coordinates_give_the_priors_own_quantiles():
     pairs = {
         "uniform": (dist.Uniform(-1, 3), scipy.stats.uniform(-1, 4)),
         "normal": (dist.Normal(1e6, 2), scipy.stats.norm(1e6, 2)),

@@ -14,24 +14,30 @@ from typing import Any
 import numpy as np
 
 from sbi_struct.core.errors import DataError, ModelError
+from sbi_struct.core.types import FilePath
 
-FORMAT = 1
+FORMAT = 1  # the values of SOUND and _HEADER are part of it
 # A key that marks what was computed with jaxlib's faulty fusion off, and words for what was not.
 SOUND = "sound_compiler"
 FAULT = "an earlier release wrote the file, and its compiler had a fault"
 _HEADER = "sbi_struct.json"
 _DEEPEST = 64  # levels of the JSON
+# What a broken zip raises, and what a broken header or array within it does.
+_BAD_ZIP = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
+_BAD_CONTENTS = (KeyError, TypeError, ValueError, SyntaxError)
 
 
 class Damaged(DataError):
-    def __init__(self, path: str | os.PathLike[str], sign: str = "") -> None:
+    """A file cannot be read. `sign` says what was found, if that is known."""
+
+    def __init__(self, path: FilePath, sign: str = "") -> None:
         verdict = f"'{path}' is damaged or cut short, or was not written by sbi_struct."
         remedy = "Copy it again in binary mode, or save it anew."
         super().__init__(" ".join(filter(None, [verdict, sign, remedy])))
 
 
 @contextmanager
-def drafting(path: str | os.PathLike[str], replace: bool = True) -> Iterator[Path]:
+def drafting(path: FilePath, replace: bool = True) -> Iterator[Path]:
     """A place to write a file, which then becomes `path` in one step.
 
     Whatever happens, `path` holds the whole earlier file or the whole new one. Without `replace`,
@@ -55,7 +61,7 @@ def drafting(path: str | os.PathLike[str], replace: bool = True) -> Iterator[Pat
 
 
 def require_own_folder(folder: Path, label: str) -> None:
-    """It must be new, empty, or hold the file `label`, which is the first to be written there."""
+    """Refuse a folder that holds other files but not `label`, the first file of a store."""
     if folder.is_file() or (any(folder.glob("[!.]*")) and not (folder / label).exists()):
         raise ValueError(
             f"'{folder}' is not a store of this kind: it is a file, or a folder with other files "
@@ -64,11 +70,9 @@ def require_own_folder(folder: Path, label: str) -> None:
 
 
 def write(
-    path: str | os.PathLike[str],
-    header: dict[str, Any],
-    arrays: dict[str, Any],
-    replace: bool = True,
+    path: FilePath, header: dict[str, Any], arrays: dict[str, Any], replace: bool = True
 ) -> None:
+    """Write a header and named arrays as one file, atomically. `replace` is as in `drafting`."""
     with drafting(path, replace) as draft, zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(_HEADER, json.dumps({"format": FORMAT, **header}))
         for name, array in arrays.items():
@@ -76,7 +80,8 @@ def write(
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the named arrays of a file. A damaged or newer one raises `DataError`."""
     with Path(path).expanduser().open("rb") as handle:
         try:
             with zipfile.ZipFile(handle) as archive:
@@ -88,7 +93,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
                         arrays[name[:-4]] = _array(path, archive, name)
         except Damaged:
             raise
-        except _DAMAGE as error:
+        except _BAD_ZIP + _BAD_CONTENTS as error:
             raise Damaged(path) from error
     if newer:
         raise DataError(
@@ -98,8 +103,8 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
     return header, arrays
 
 
-def _check_size(path: str | os.PathLike[str], archive: zipfile.ZipFile, size: int) -> None:
-    """The contents must be no larger than the file, so that opening it takes no more memory."""
+def _check_size(path: FilePath, archive: zipfile.ZipFile, size: int) -> None:
+    """Refuse contents larger than the file, so that opening it takes no more memory than that."""
     members = archive.infolist()
     if any(member.compress_type != zipfile.ZIP_STORED for member in members):
         raise Damaged(path, "It has compressed members, and the limit is none.")
@@ -107,7 +112,7 @@ def _check_size(path: str | os.PathLike[str], archive: zipfile.ZipFile, size: in
         raise Damaged(path, f"It claims {claimed:,} bytes, and the limit is its own {size:,}.")
 
 
-def _header(path: str | os.PathLike[str], archive: zipfile.ZipFile) -> dict[str, Any]:
+def _header(path: FilePath, archive: zipfile.ZipFile) -> dict[str, Any]:
     too_deep = Damaged(path, f"Its values are nested beyond the limit of {_DEEPEST} levels.")
     try:
         level = [header := json.loads(archive.read(_HEADER))]
@@ -121,13 +126,12 @@ def _header(path: str | os.PathLike[str], archive: zipfile.ZipFile) -> dict[str,
     return header
 
 
-def _array(path: str | os.PathLike[str], archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def _array(path: FilePath, archive: zipfile.ZipFile, name: str) -> np.ndarray:
     npy = np.lib.format
     with archive.open(name) as member:
-        first = npy.read_magic(member) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-            member
-        )
+        old = npy.read_magic(member) == (1, 0)
+        read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+        shape, _, dtype = read_header(member)
         held = archive.getinfo(name).file_size - member.tell()
         if math.prod(shape) * max(dtype.itemsize, 1) != held:
             raise Damaged(
@@ -139,22 +143,9 @@ def _array(path: str | os.PathLike[str], archive: zipfile.ZipFile, name: str) ->
     return array
 
 
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    KeyError,
-    TypeError,
-    ValueError,
-    EOFError,
-    OSError,
-    RuntimeError,
-    SyntaxError,
-)
-
-
 @contextmanager
-def understood(path: str | os.PathLike[str]) -> Iterator[None]:
-    """For code that takes a file's contents apart: what it misses is damage."""
+def understood(path: FilePath) -> Iterator[None]:
+    """Report a missing or mistyped entry, while a file's contents are taken apart, as damage."""
     try:
         yield
     except (DataError, ModelError):

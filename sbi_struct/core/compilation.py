@@ -6,13 +6,15 @@ that off for every program in the process, the user's own included.
 """
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial, wraps
 from typing import Any
 
 import jax
 import numpy as np
 from jax._src import compiler, xla_bridge
+
+from sbi_struct.core.types import Function
 
 FUSION = "xla_cpu_experimental_ynn_fusion_type"
 _LEFT_ON = "as XLA has it"
@@ -55,9 +57,7 @@ def worker_flags(environment: Mapping[str, str]) -> str:
     return f"{environment.get('XLA_FLAGS', '')} --{FUSION}=".strip()
 
 
-def _compiled(
-    options: dict[str, Any] | None, function: Callable[..., Any], static: int = 0
-) -> Callable[..., Any]:
+def _compiled(options: dict[str, Any] | None, function: Function, static: int = 0) -> Function:
     """`jax.jit`, whose first `static` arguments are hashable objects that the program is built for.
 
     JAX would keep such objects and their programs for good, and a loop over fits would run out of
@@ -66,7 +66,7 @@ def _compiled(
     if not static:
         return jax.jit(function, compiler_options=options)
 
-    programs: dict[tuple[Any, ...], Callable[..., Any]] = {}  # the one used last comes last
+    programs: dict[Hashable, Function] = {}  # the one used last comes last
 
     @wraps(function)
     def call(*given: Any) -> Any:
@@ -81,27 +81,27 @@ def _compiled(
     return call
 
 
-def jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+def jit(function: Function, static: int = 0) -> Function:
     """Compile a function of the package's own, which is never called from other traced code."""
     return _compiled(_OLDER_GENERATOR, function, static)
 
 
-def simulator_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+def simulator_jit(function: Function, static: int = 0) -> Function:
     """Compile a simulator, or a function that one may call."""
     return _compiled(None, function, static)
 
 
-def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def quick_jit(function: Function) -> Function:
     """Compile without optimization, for a function that will hardly run."""
     return _compiled(_UNOPTIMIZED, function)
 
 
-def faulty_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def faulty_jit(function: Function) -> Function:
     """Compile with the faulty fusion, only to learn whether it spoiled an old file."""
     return _compiled({FUSION: _LEFT_ON}, function)
 
 
-def over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
+def over_rows(function: Function) -> Function:
     """`jax.vmap`, but for a single row the function itself, whose loops and lookups are faster."""
 
     def call(*arguments: Any) -> Any:
@@ -112,7 +112,7 @@ def over_rows(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def in_blocks(compiled: Callable[..., Any], size: int, *arrays: np.ndarray) -> np.ndarray:
+def in_blocks(compiled: Function, size: int, *arrays: np.ndarray) -> np.ndarray:
     """Call on `size` rows at a time, padded with zeros, so that no count of rows compiles again."""
     n, parts = len(arrays[0]), []
     for start in range(0, max(n, 1), size):
@@ -123,19 +123,19 @@ def in_blocks(compiled: Callable[..., Any], size: int, *arrays: np.ndarray) -> n
     return np.concatenate([np.asarray(part) for part in parts])[:n]
 
 
-def hoisted(compiler: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
+def hoisted(compiler: Callable[[Function], Function], function: Function) -> Function:
     """`compiler(function)`, with the large arrays that it closes over passed as arguments.
 
     XLA would otherwise copy them into the program, and evaluate whatever depends only on them in
     its slow interpreter. For a model's covariates that can take minutes.
     """
-    programs: dict[Any, Callable[..., Any]] = {}
+    programs: dict[Hashable, Function] = {}
 
-    def build(*arguments: Any) -> Callable[..., Any]:
+    def build(*arguments: Any) -> Function:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         large = {i: c for i, c in enumerate(program.consts) if c.size > _LARGEST_CONSTANT}
 
-        def run(given: dict[int, Any], *arguments: Any) -> Any:
+        def run(given: dict[int, jax.Array], *arguments: Any) -> Any:
             constants = [given.get(i, constant) for i, constant in enumerate(program.consts)]
             outputs = jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(arguments))
             return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -2,26 +2,25 @@
 
 import os
 from numbers import Integral, Real
-from typing import Any
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
 
 
-def check_between(name: str, value: Any, low: float, high: float) -> None:
+def check_between(name: str, value: object, low: float, high: float) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         raise ValueError(f"{name} must be above {low:g} and below {high:g}; got {value!r}.")
 
 
-def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
-def check_widths(name: str, value: Any) -> tuple[int, ...]:
-    """The widths of a net's hidden layers, as a tuple."""
+def check_widths(name: str, value: object) -> tuple[int, ...]:
+    """Check the widths of a net's hidden layers, and return them as a tuple."""
     if not isinstance(value, tuple | list) or not value:
         raise ValueError(f"{name} must list the layers' widths, such as (64, 64); got {value!r}.")
     for width in value:

@@ -2,7 +2,6 @@
 
 import sys
 import warnings
-from typing import Any
 
 import tqdm as text_bars
 
@@ -17,7 +16,7 @@ _SHORTEST, _LONGEST = 15.0, 600.0
 class _Log(text_bars.tqdm):
     """Writes a whole line now and then, since a file cannot be drawn over."""
 
-    def display(self, *_: Any, **__: Any) -> bool:
+    def display(self, *_: object, **__: object) -> bool:
         if not self.disable:  # as it is once closed
             print(self, file=self.fp, flush=True)
             self.mininterval = min(max(self.format_dict["elapsed"], _SHORTEST), _LONGEST)

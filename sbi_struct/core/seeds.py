@@ -1,7 +1,7 @@
 """Independent random streams from one seed.
 
-Each use of randomness names its stream, so that no two uses overlap and adding one changes
-no other.
+Each use of randomness names its stream, as in `generator(seed, "resample")`, so that no two uses
+overlap and adding one changes no other. A stream's name decides its numbers: do not rename one.
 """
 
 import zlib
@@ -23,11 +23,12 @@ def _sequence(seed: int, stream: tuple[str | int, ...]) -> np.random.SeedSequenc
 
 
 def generator(seed: int, *stream: str | int) -> np.random.Generator:
+    """NumPy's generator for a stream."""
     return np.random.default_rng(_sequence(seed, stream))
 
 
 def key_data(seed: int, *stream: str | int) -> np.ndarray:
-    """The two words that `as_key` turns into a key."""
+    """A stream's JAX key as two plain words, which can be batched. `as_key` makes it a key."""
     return _sequence(seed, stream).generate_state(2)
 
 
@@ -36,4 +37,5 @@ def as_key(words: jax.Array, kind: str = FAST_KEYS) -> jax.Array:
 
 
 def child_seed(seed: int, *stream: str | int) -> int:
+    """A seed for a step that takes a seed of its own."""
     return int(_sequence(seed, stream).generate_state(1, np.uint64)[0] >> np.uint64(1))

@@ -19,9 +19,10 @@ import numpy as np
 
 
 def run(functions: tuple[Any, ...], rng: np.random.Generator, params: Any, whole: bool) -> Any:
-    """The statistics, and the equilibrium conditions if there are any.
+    """Simulate one dataset with the model's `simulate`, `summarize` and `equilibrium`.
 
-    Before them, if `whole`, come the dataset and the calls that it made of any solved policy.
+    Returns three things: if `whole`, the dataset and the calls that it made of any solved policy;
+    the statistics; and the equilibrium conditions, if the model has any.
     """
     simulate, summarize, equilibrium = functions
     solutions, visits = sys.modules.get("sbi_struct.model.solutions"), dict[Any, Any]()
@@ -36,7 +37,7 @@ def run(functions: tuple[Any, ...], rng: np.random.Generator, params: Any, whole
 
 
 def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[Any]") -> None:
-    """When the parent is gone, end this process and any program that it started."""
+    """Queue the parent's requests. When it is gone, end this process and any that it started."""
     try:
         while True:
             inbox.put(pickle.load(requests))

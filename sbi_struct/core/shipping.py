@@ -16,8 +16,11 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-def shipped(value: Any, remedy: str) -> bytes:
-    """Functions from a script or a notebook go whole, and those from a module by name."""
+def shipped(value: object, remedy: str) -> bytes:
+    """Pickle a value for another process, or raise an error that ends with `remedy`.
+
+    Functions from a script or a notebook go whole, and those from a module go by name.
+    """
     buffer = io.BytesIO()
     try:
         _Pickler(buffer).dump(value)

@@ -2,17 +2,17 @@
 
 import os
 from contextlib import AbstractContextManager
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 
 def cores() -> int:
+    """The number of cores that this process may use."""
     found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return found or 1
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
+def one_blas_thread() -> AbstractContextManager[object]:
     """Keep NumPy's linear algebra to the thread that calls it.
 
     The BLAS library's own threads spin while they wait for each other. When other work holds a

@@ -18,8 +18,9 @@ from sbi_struct.core import serve
 from sbi_struct.core.compilation import worker_flags
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.shipping import shipped
+from sbi_struct.core.types import Function
 
-RAISED, TIMED_OUT, DIED = range(3)
+RAISED, TIMED_OUT, DIED = range(3)  # the kinds of failure, which a store's flags follow
 # Unless the user has set them. One worker runs on each core, and none may claim a whole GPU.
 _ENVIRONMENT = {
     **{f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
@@ -32,6 +33,8 @@ _lock = threading.Lock()
 
 
 class CallFailed(Exception):
+    """One call of a black box failed. `kind` is RAISED, TIMED_OUT or DIED."""
+
     def __init__(self, kind: int, cause: str, trace: str = "") -> None:
         super().__init__(cause)
         self.kind = kind
@@ -40,6 +43,8 @@ class CallFailed(Exception):
 
 
 class _Worker:
+    """One process that runs `serve.py`, and answers one request at a time."""
+
     def __init__(self) -> None:
         self._process: Any
         self._process = subprocess.Popen(
@@ -52,7 +57,7 @@ class _Worker:
         self.killed = False
         pickle.dump(sys.path, self._process.stdin)
 
-    def ask(self, request: Any, timeout: float | None = None) -> Any:
+    def ask(self, request: object, timeout: float | None = None) -> Any:
         timer = threading.Timer(timeout, self.kill) if timeout else None
         try:
             pickle.dump(request, self._process.stdin)
@@ -94,9 +99,9 @@ class _Worker:
 
 
 class Pool:
-    """Each thread that calls gets a worker, which stays for the next call."""
+    """The workers of one model. Each thread that calls gets one, which stays for the next call."""
 
-    def __init__(self, functions: tuple[Any, ...], timeout: float | None) -> None:
+    def __init__(self, functions: tuple[Function | None, ...], timeout: float | None) -> None:
         self._functions, self._timeout = shipped(functions, _IN_PROCESS), timeout
         self._idle: list[_Worker] = []
         self._busy: set[_Worker] = set()
@@ -104,8 +109,8 @@ class Pool:
         with _lock:
             _pools.add(self)
 
-    def call(self, *arguments: Any) -> Any:
-        """`serve.run` in a worker. A death is tried again, since it may come from outside."""
+    def call(self, *arguments: object) -> Any:
+        """Run `serve.run` in a worker. A death is tried again, since it may come from outside."""
         try:
             return self._attempt(arguments)
         except CallFailed as failure:
@@ -121,7 +126,7 @@ class Pool:
             while self._busy:
                 self._busy.pop().kill()
 
-    def _attempt(self, arguments: tuple[Any, ...]) -> Any:
+    def _attempt(self, arguments: tuple[object, ...]) -> Any:
         with _lock:
             if new := not self._idle:
                 for pool in _pools:  # only the model in use keeps its workers

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from sbi_struct.core.errors import warn
 from sbi_struct.core.options import check_count
@@ -77,9 +78,19 @@ def calibration(
     progress: bool = True,
     executor: Any = None,
 ) -> Calibration:
-    """Draw true values from the prior, simulate a dataset from each, and infer from it.
+    """Test whether a fit's posteriors are right on average over the prior.
 
-    `executor` is a Dask `Client` to do that on.
+    This is simulation-based calibration (Talts et al. 2018). It draws true values from the prior,
+    simulates a dataset from each, and infers from it. Under a right posterior, the rank of the
+    truth among the draws is uniform.
+
+    Args:
+        replications: The number of datasets.
+        executor: A Dask `Client` on which to simulate and infer.
+
+    Example:
+        study = ss.calibration(fit, replications=500)
+        study.table["verdict"]
     """
     check_fit(fit)
     check_count("replications", replications, least=_LEAST)
@@ -96,6 +107,7 @@ def calibration(
     method, ties = fit.method, rng.uniform(size=(replications, len(space.layout) + 1))
 
     def measure(row: int, answer: Answer) -> np.ndarray:
+        """The estimates, their sds, the rank of each true value, and that of all together."""
         if answer.values is None or answer.z is None:
             raise ValueError(
                 f"Calibration needs posterior draws, which {method} does not give. Use "
@@ -118,7 +130,7 @@ def calibration(
     index = pd.Index(np.flatnonzero(study.answered), name="replication")
     estimate, sd, ranks = np.split(study.measures[:, :-1], 3, axis=1)
     joint = study.measures[:, -1]
-    joint_p = _uniform_p(joint)
+    joint_p, covered = _uniform_p(joint), {level: np.mean(joint < level) for level in _JOINT_LEVELS}
     parts = {"truth": truth, "estimate": estimate, "sd": sd}
     warnings = fit.model.warnings + runs.warnings + study.warnings
     warn(warnings)
@@ -126,9 +138,7 @@ def calibration(
         method=fit.method,
         table=_table(truth, estimate, sd, ranks, labels),
         ranks=pd.DataFrame(ranks, index, labels),
-        joint=pd.Series(
-            {level: np.mean(joint < level) for level in _JOINT_LEVELS}, name="coverage"
-        ).rename_axis("level"),
+        joint=pd.Series(covered, name="coverage").rename_axis("level"),
         joint_p=joint_p,
         joint_verdict="ok" if joint_p >= _SIZE else _confidence(joint.mean() > 0.5),
         recovery=pd.concat({k: pd.DataFrame(v, index, labels) for k, v in parts.items()}, axis=1),
@@ -152,8 +162,7 @@ def _confidence(over: bool) -> str:
 def _table(
     truth: np.ndarray, estimate: np.ndarray, sd: np.ndarray, ranks: np.ndarray, labels: list[str]
 ) -> pd.DataFrame:
-    from scipy.special import ndtr
-
+    """`Calibration.table`, from arrays [replication, parameter]."""
     size, rows = _SIZE / len(labels), []
     for j in range(len(labels)):
         # Folded ranks pile up near 1 when a posterior is too narrow, and near 0 when too wide.

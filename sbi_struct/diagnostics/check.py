@@ -4,7 +4,6 @@ import textwrap
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,17 +14,10 @@ from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import key_data
 from sbi_struct.core.threads import cores
 from sbi_struct.estimators.gp.estimator import GPSurrogate
+from sbi_struct.inference import noise
 from sbi_struct.inference.matching.coordinates import Coordinates
 from sbi_struct.inference.matching.smoothness import roughness
 from sbi_struct.inference.neural import default_budget
-from sbi_struct.inference.noise import (
-    IGNORED,
-    UNSEEDED,
-    constant_key,
-    ignores_key,
-    repeatable,
-    reused_key,
-)
 from sbi_struct.inference.screening import Screen, failure_warnings, screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
@@ -88,6 +80,11 @@ def check(
 
     Args:
         simulations: Draws from the prior to try; by default as many as take 15 s, from 30 to 2,000.
+
+    Example:
+        found = ss.check(model)
+        print(found)
+        assert found.ok
     """
     check_model(model)
     check_count("seed", seed, least=0)
@@ -113,7 +110,7 @@ def check(
         failures = failure_warnings(model, values, runs.statistics)
         findings.append(_found(stage, failures + runs.warnings, f"None in {n:,} simulations."))
         findings += _solution(model)
-        noisy, steady = not ignores_key(model), repeatable(model)
+        noisy, steady = not noise.ignores_key(model), noise.repeatable(model)
         findings += _randomness(model, noisy, steady)
         if steady and isinstance(model, Model):
             findings.append(_compilation(model, values))
@@ -136,11 +133,12 @@ def _table(findings: list[Finding]) -> pd.DataFrame:
 
 
 def _found(name: str, faults: list[str], otherwise: str, status: str = "warning") -> Finding:
+    """The finding of one check: its `faults` under `status`, or else "ok" and `otherwise`."""
     return (name, status, " ".join(faults)) if faults else (name, "ok", otherwise)
 
 
 def _time(model: BaseModel, n: int) -> float:
-    """The first use of a model compiles it or starts its workers, so one run is not counted."""
+    """The seconds for each simulation, after a first run that compiles or starts the workers."""
     values = model.space.values_of(model.space.reference[:n])
     simulate_at(model, values[: cores()], 0, "timing")
     began = time.perf_counter()
@@ -150,9 +148,9 @@ def _time(model: BaseModel, n: int) -> float:
 
 def _randomness(model: BaseModel, noisy: bool, steady: bool) -> Iterator[Finding]:
     same = "The same key gives the same data."
-    yield _found("determinism", [] if steady else [UNSEEDED], same, "error")
-    faults = [IGNORED] if not noisy else reused_key(model)
-    notes = constant_key(model) if noisy else []
+    yield _found("determinism", [] if steady else [noise.UNSEEDED], same, "error")
+    faults = noise.reused_key(model) if noisy else [noise.IGNORED]
+    notes = noise.constant_key(model) if noisy else []
     status = "warning" if faults else "note"
     yield _found("key", faults + notes, "Another key gives other data.", status)
 
@@ -166,14 +164,14 @@ def _solution(model: BaseModel) -> Iterator[Finding]:
 def _compilation(model: Model, values: np.ndarray) -> Finding:
     """Compare a compiled batch with the code as Python runs it, one operation at a time."""
 
-    def in_python(*row: Any) -> np.ndarray:
+    def in_python(*row: np.ndarray) -> np.ndarray:
         try:
             return np.asarray(model.run_one(*map(jnp.asarray, row))[0])
         except ModelError:  # a check on concrete values, where traced code would give NaN
             return np.asarray(model.run_plainly(*row))
 
     batch = values[np.arange(model.signature.batch_size) % len(values)]
-    model.checked["batches"]["in Python"] = miscompiled(
+    model.findings.miscompiled["in Python"] = miscompiled(
         model, lambda *rows: run_rows(model, rows)[0], in_python, batch, _PLAIN_PLACES
     )
     faults = model.compiler_warnings
@@ -181,14 +179,15 @@ def _compilation(model: Model, values: np.ndarray) -> Finding:
 
 
 def _idle(model: BaseModel, z: np.ndarray) -> Finding:
-    """With the same shocks, each parameter in turn takes its value from another draw."""
+    """Find the parameters that move no statistic.
+
+    With the same shocks, each parameter in turn takes its value from another draw.
+    """
     space, size = model.space, model.space.dimension
     base, other = z[:_IDLE_POINTS, None], z[-_IDLE_POINTS:, None]
     points = np.where(np.eye(size + 1, size, -1, bool), other, base)
     allowed = space.admitted(points)
-    values = space.values_of(np.where(allowed[..., None], points, base)).reshape(
-        -1, len(space.layout)
-    )
+    values = space.values_of(np.where(allowed[..., None], points, base).reshape(-1, size))
     keys = np.repeat([key_data(0, "idle", i) for i in range(len(base))], size + 1, axis=0)
     found = run_common(model, keys, values, 1)[0].reshape(len(base), size + 1, -1)
     idle = (found[:, 1:] == found[:, :1]).all((0, 2)) & allowed[:, 1:].any(0)
@@ -208,6 +207,7 @@ def _derivatives(model: BaseModel, screened: Screen, z: np.ndarray) -> Finding:
 
 
 def _advice(model: BaseModel, seconds: float, noisy: bool) -> tuple[str, int, str]:
+    """The estimator and budget that suit a simulation of this many seconds, and why."""
     usual, size = default_budget(model), model.space.dimension
     stored = " Keep the simulations with ss.simulate(store=...), or pass an executor."
     if not noisy:

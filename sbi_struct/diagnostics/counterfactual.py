@@ -1,9 +1,8 @@
 """Any function of the parameters, with the posterior's uncertainty."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 
 from sbi_struct.core.errors import ModelError, quoted, warn
 from sbi_struct.core.options import check_between, check_count
+from sbi_struct.core.types import Function, Params
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.model import Model
@@ -21,7 +21,7 @@ from sbi_struct.simulation.run import region, simulate_at
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Counterfactual(Displayed):
-    """`ss.counterfactual` makes one.
+    """The posterior of a function of the parameters. `ss.counterfactual` makes one.
 
     Attributes:
         draws: The function's values, a row for each posterior draw; NaN where it failed.
@@ -49,17 +49,25 @@ class Counterfactual(Displayed):
 
 def counterfactual(
     result: Result,
-    function: Callable[[Any, dict[str, Any]], Any],
+    function: Function,
     draws: int = 1000,
     seed: int = 0,
     *,
     progress: bool = True,
 ) -> Counterfactual:
-    """Push posterior draws through `function(key, params)`, which is called as `simulate` is.
+    """The posterior of any function of the parameters, such as a welfare gain or an elasticity.
 
-    It returns a number, an array, or a dict of them. Each draw has its own key, so the function's
-    simulation noise is part of the spread: average over enough shocks to leave only the
-    parameters' uncertainty. Code that JAX cannot trace runs one draw at a time.
+    Each draw has its own key, so the function's simulation noise is part of the spread: average
+    over enough shocks to leave only the parameters' uncertainty.
+
+    Args:
+        function: `function(key, params)` is called as `simulate` is, and returns a number, an
+            array, or a dict of them. Code that JAX cannot trace runs one draw at a time.
+        draws: The most posterior draws to call it at.
+
+    Example:
+        ratio = ss.counterfactual(result, lambda key, p: {"ratio": p["mu"] / p["sigma"]})
+        ratio.summary()
     """
     check_posterior(result, "A counterfactual", "Use a posterior estimator, such as ss.NNE().")
     check_count("draws", draws, least=2)
@@ -85,17 +93,20 @@ def counterfactual(
     )
 
 
-def _as_model(model: BaseModel, function: Any) -> BaseModel:
+def _as_model(model: BaseModel, function: Function) -> BaseModel:
     """A model whose statistics are the function's values, so that it runs as any simulator does."""
 
-    def named(key: Any, params: dict[str, Any]) -> Any:
+    def named(key: jax.Array | np.random.Generator, params: Params) -> Mapping[str, object]:
         value = function(key, params)
         return value if isinstance(value, Mapping) else {"value": value}
 
-    def with_key(rng: np.random.Generator, params: dict[str, Any]) -> Any:
+    def with_key(rng: np.random.Generator, params: Params) -> Mapping[str, object]:
         return named(jax.random.key(rng.integers(2**63)), params)
 
-    ways: Any = [(Model, named), (partial(BlackBoxModel, workers=0), with_key)]
+    ways: list[tuple[Function, Function]] = [
+        (Model, named),
+        (partial(BlackBoxModel, workers=0), with_key),
+    ]
     if isinstance(model, BlackBoxModel):
         ways = [(partial(BlackBoxModel, workers=model.workers, timeout=model.timeout), named)]
     for kind, simulate in ways:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,9 +59,7 @@ class Coverage(Displayed):
         rows = [["", "Truth", "Bias", "RMSE", *levels, "95% width", "Verdict"]]
         for index, row in self.table.iterrows():
             name = f"{index[0]}: {index[1]}" if isinstance(index, tuple) else str(index)
-            sizes = [
-                rounded(row[key], row["rmse"]) for key in ("truth", "bias", "rmse", "width_95")
-            ]
+            sizes = [rounded(row[k], row["rmse"]) for k in ("truth", "bias", "rmse", "width_95")]
             shares = [rounded(row[f"coverage_{level}"], 0.1) for level in LEVELS]
             rows.append([name, *sizes[:3], *shares, sizes[3], row["verdict"]])
         band = self.bands.iloc[int(self.table["answered"].argmax())]
@@ -94,15 +93,21 @@ def coverage(
     progress: bool = True,
     executor: Any = None,
 ) -> Coverage:
-    """Simulate datasets at `truth`, run the fit's own inference on each, and score the answers.
+    """A Monte Carlo study of an estimator's bias, RMSE and interval coverage at chosen true values.
+
+    It simulates datasets at `truth`, and runs the fit's own inference on each.
 
     Args:
         truth: True values by name. A list of them, or a DataFrame with a row each, is a grid.
         replications: Datasets at each true value.
         model: A model to generate the data, in place of the fitted one. The fitted model still
             summarizes it. `truth` then holds this model's parameters, and the values against which
-            to score any fitted parameter that it lacks.
+            to judge any fitted parameter that it lacks.
         executor: A Dask `Client` on which to simulate and infer.
+
+    Example:
+        study = ss.coverage(fit, {"mu": 0.3, "sigma": 1.0}, replications=200)
+        study.table[["bias", "rmse", "coverage_95"]]
     """
     check_fit(fit)
     check_count("replications", replications)
@@ -117,7 +122,7 @@ def coverage(
     check_budget(source, replications * len(points))
     layout = fit.reported.space.layout
     values = np.stack([named_vector(point, source.space.layout, "truth") for point in points])
-    truths = np.stack([_scored(point, layout, source.space.layout) for point in points])
+    truths = np.stack([_true_values(point, layout, source.space.layout) for point in points])
 
     values = np.repeat(values, replications, axis=0)
     with using(executor):
@@ -132,20 +137,16 @@ def coverage(
     found[study.answered] = study.measures
     p_values, measures = found[:, 0], found[:, 1:].reshape(len(values), -1, len(layout))
 
-    scored = [
-        _score(*pair, layout.labels)
-        for pair in zip(np.split(measures, len(points)), truths, strict=True)
-    ]
+    at_points = list(map(partial(_tables, layout.labels), np.split(measures, len(points)), truths))
     table, bands = (
         pd.concat(parts, keys=range(len(points)), names=["point"]) if grid else parts[0]
-        for parts in zip(*scored, strict=True)
+        for parts in zip(*at_points, strict=True)
     )
-    index = pd.MultiIndex.from_product(
-        [range(len(points)), range(replications)], names=["point", "replication"]
-    )
+    levels = [range(len(points)), range(replications)]
+    index = pd.MultiIndex.from_product(levels, names=["point", "replication"])
     rows = index if grid else index.droplevel("point")
     warnings = [*dict.fromkeys(fit.model.warnings + source.warnings), *runs.warnings]
-    warnings += [*study.warnings, *uncleared, *_caveats(fit, truths)]
+    warnings += [*study.warnings, *uncleared, *_prior_warnings(fit, truths)]
     warn(warnings)
     return Coverage(
         method=fit.method,
@@ -163,15 +164,17 @@ def coverage(
 
 
 def _measure(row: int, answer: Answer) -> np.ndarray:
+    """The J test's p-value, the estimates, and the ends of their intervals at each level."""
     return np.r_[answer.p_value, answer.estimate, answer.quantiles(_TAILS.ravel()).ravel()]
 
 
 def _generating(fitted: BaseModel, other: BaseModel) -> BaseModel:
+    """The model that simulates as `other` does, and summarizes as the fitted one does."""
     check_model(other)
     if fitted.summarize is None:
         raise ModelError(NO_SIMULATOR)
 
-    def shapes(model: BaseModel) -> Any:
+    def shapes(model: BaseModel) -> tuple[int, ...] | dict[str, tuple[int, ...]]:
         data = model.signature.data
         return {k: v.shape for k, v in data.items()} if isinstance(data, dict) else data.shape
 
@@ -186,12 +189,13 @@ def _generating(fitted: BaseModel, other: BaseModel) -> BaseModel:
     layout = fitted.signature.statistics
     conditions = list(layout.shapes.items())[len(fitted.signature.observable.shapes) :]
     zeros = {name: np.zeros(shape) for name, shape in conditions}
-    return replace(
-        other, summarize=fitted.summarize, equilibrium=fitted.equilibrium and (lambda *_: zeros)
-    )
+    equilibrium = fitted.equilibrium and (lambda *_: zeros)
+    return replace(other, summarize=fitted.summarize, equilibrium=equilibrium)
 
 
-def _scored(point: Any, fitted: Layout, generating: Layout) -> np.ndarray:
+def _true_values(
+    point: Mapping[str, Any] | pd.Series, fitted: Layout, generating: Layout
+) -> np.ndarray:
     """The true values of the fitted parameters, NaN where none is given."""
     known = {*fitted.shapes, *fitted.labels, *generating.shapes, *generating.labels}
     if unknown := [name for name in point.keys() if name not in known]:  # noqa: SIM118
@@ -215,9 +219,8 @@ def _uncleared(model: BaseModel, conditions: list[np.ndarray]) -> list[str]:
     ]
 
 
-def _score(
-    measures: np.ndarray, truth: np.ndarray, labels: list[str]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _tables(labels: list[str], measures: np.ndarray, truth: np.ndarray) -> tuple[pd.DataFrame, ...]:
+    """The `table` and `bands` at one true value, from [replication, estimate or end, parameter]."""
     measures = measures[np.isfinite(measures[:, 0]).all(1)]
     n, index = len(measures), pd.Index(labels, name="parameter")
 
@@ -225,18 +228,15 @@ def _score(
         return array.sum(0) / (n or np.nan)
 
     errors = measures[:, 0] - truth
-    table = pd.DataFrame(
-        {"truth": truth, "bias": mean(errors), "rmse": np.sqrt(mean(errors**2))}, index
-    )
+    bias, rmse = mean(errors), np.sqrt(mean(errors**2))
+    table = pd.DataFrame({"truth": truth, "bias": bias, "rmse": rmse}, index)
     bands = pd.DataFrame(index=index)
     for j, level in enumerate(LEVELS):
         lower, upper = measures[:, 1 + 2 * j], measures[:, 2 + 2 * j]
         covered = np.where(np.isnan(lower + truth), np.nan, (lower <= truth) & (truth <= upper))
         table[f"coverage_{level}"], table[f"width_{level}"] = mean(covered), mean(upper - lower)
-        ends = np.searchsorted(special.bdtr(np.arange(n + 1), n, level / 100), [0.005, 0.995]) / (
-            n or np.nan
-        )
-        bands[f"lower_{level}"], bands[f"upper_{level}"] = ends
+        counts = np.searchsorted(special.bdtr(np.arange(n + 1), n, level / 100), [0.005, 0.995])
+        bands[f"lower_{level}"], bands[f"upper_{level}"] = counts / (n or np.nan)
     table["answered"] = n
     table["verdict"] = [_verdict(table.loc[label], bands.loc[label]) for label in labels]
     return table, bands
@@ -251,17 +251,18 @@ def _verdict(row: pd.Series, band: pd.Series) -> str:
     return "; ".join(faults) or "ok"
 
 
-def _caveats(fit: Fit, truths: np.ndarray) -> list[str]:
+def _prior_warnings(fit: Fit, truths: np.ndarray) -> list[str]:
+    """Warn if the fit's prior leaves out a true value, or was narrowed on one dataset."""
     space, known = fit.reported.space, truths[np.isfinite(truths).all(1)]
-    caveats = []
+    warnings = []
     if len(known) and not (inside := space.contains(known)).all():
-        caveats.append(
+        warnings.append(
             f"The true value {space.layout.describe(known[~inside][0])} lies outside the prior "
             "that this fit covers, so its intervals cannot be expected to contain it."
         )
     if space.whole is not space:
-        caveats.append(
+        warnings.append(
             "This fit was refined on one dataset, and the study does not repeat that step for "
             "each replication. It speaks for datasets like that one."
         )
-    return caveats
+    return warnings

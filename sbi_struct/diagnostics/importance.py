@@ -18,7 +18,7 @@ from sbi_struct.results.tables import Displayed, Table
 from sbi_struct.simulation.run import check_model
 from sbi_struct.simulation.simulations import Simulations
 
-_SCORED = 5000
+_HELD_OUT = 5000
 _COPIES = 2  # of each simulation, each with its own statistic hidden
 
 
@@ -62,11 +62,11 @@ def importance(
     options, rng = NNE(), generator(seed, "importance")
     sample = options.training_set(model, simulations, seed, progress)
     z, scaler = sample.z[sample.ok].astype(np.float32), sample.screen.scaler
-    normal, scored = scaler.normal_scores(sample.statistics), min(_SCORED, len(z) // 5)
+    normal, held_out = scaler.normal_scores(sample.statistics), min(_HELD_OUT, len(z) // 5)
     size = normal.shape[1]
 
-    # The rows that are scored below are kept out of training.
-    rows = np.tile(np.arange(scored, len(z)), _COPIES)
+    # The first rows measure the errors below, so they are kept out of training.
+    rows = np.tile(np.arange(held_out, len(z)), _COPIES)
     hidden = np.where(rng.uniform(size=len(rows)) < 0.2, size, rng.integers(size, size=len(rows)))
     x = _hide(scaler, normal[rows], hidden)
     baseline = fit_baseline(x, z[rows])
@@ -76,8 +76,8 @@ def importance(
     predict = jit(lambda net, x: gaussian_head(baseline, x, net(x)).mean)
 
     def error(hidden: int) -> np.ndarray:
-        x = _hide(scaler, normal[:scored], np.full(scored, hidden))
-        return np.sqrt(np.mean((np.asarray(predict(net, x)) - z[:scored]) ** 2, 0))
+        x = _hide(scaler, normal[:held_out], np.full(held_out, hidden))
+        return np.sqrt(np.mean((np.asarray(predict(net, x)) - z[:held_out]) ** 2, 0))
 
     def table(body: list[np.ndarray]) -> pd.DataFrame:
         frame = pd.DataFrame(body, sample.screen.labels, model.space.z_layout.labels, float)

@@ -18,13 +18,19 @@ _ABSORBED = 0.05  # of its variance: a statistic that the indices all but absorb
 class Misfit(NamedTuple):
     p_value: float
     residuals: np.ndarray  # of each statistic, in sds
-    blamed: np.ndarray
+    blamed: np.ndarray  # for each statistic, whether it accounts for a rejection
 
 
 def misfit(z: np.ndarray, simulated: np.ndarray, observed: np.ndarray) -> Misfit:
-    """Test `observed` against statistics `simulated` at posterior `scores`, all near normal."""
+    """Test whether the observed statistics are like those simulated from the posterior.
+
+    Args:
+        z: Posterior draws, in standard-normal coordinates.
+        simulated: The statistics of a dataset from each draw, transformed to be near normal.
+        observed: The data's statistics, transformed likewise.
+    """
     rows = np.vstack([observed, simulated])
-    # Odd rows estimate; even rows, like the observed one, are only scored.
+    # Odd rows estimate; even rows, like the observed one, are only tested.
     estimating = np.arange(len(rows)) % 2 == 1
     rows = (rows - rows[estimating].mean(0)) / rows[estimating].std(0)
     centred = z[estimating[1:]] - z[estimating[1:]].mean(0)
@@ -59,7 +65,7 @@ def _tail(statistic: np.ndarray, among: np.ndarray) -> float:
 
 
 def _blame(p_value: float, observed: np.ndarray, reference: np.ndarray) -> Misfit:
-    """After a rejection, the residuals beyond what the largest usually is, or else the largest."""
+    """After a rejection, blame the residuals beyond the usual largest one, or else the largest."""
     size = np.abs(observed)
     limit = min(np.quantile(np.abs(reference).max(1), 1 - SIZE), 0.9 * size.max())
     return Misfit(p_value, observed, (size >= limit) & (p_value <= SIZE))

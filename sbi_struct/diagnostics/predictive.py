@@ -61,8 +61,16 @@ class PredictiveCheck(Displayed):
 def predictive_check(
     result: Result, simulations: int = 4000, seed: int = 0, *, progress: bool = True
 ) -> PredictiveCheck:
-    """Simulate a dataset at each of `simulations` posterior draws, and test the model's fit."""
-    remedy = "For a point estimate, read the J test and diagnostics['moments']."
+    """Test whether the model can produce the observed statistics.
+
+    It simulates a dataset at each of `simulations` posterior draws, and compares their statistics
+    with the data's. A rejection at 5% gives a warning that names the statistics to blame.
+
+    Example:
+        found = ss.predictive_check(result)
+        print(found.p_value, found.unmatched)
+    """
+    remedy = "For a point estimate, read any J test and diagnostics['moments']."
     check_posterior(result, "A predictive check", remedy)
     if result.model.nuisances:
         raise ValueError(
@@ -79,22 +87,12 @@ def predictive_check(
     z, ok = model.space.z_of_rows(values), np.isfinite(runs.statistics).all(1)
     local = screen(model, z, runs.statistics, [])
     simulated, kept = runs.statistics[ok], local.kept
-    test = misfit(
-        z[ok],
-        local.scaler.normal_scores(simulated[:, kept]),
-        local.scaler.normal_scores(observed[kept]),
-    )
+    normal = local.scaler.normal_scores
+    test = misfit(z[ok], normal(simulated[:, kept]), normal(observed[kept]))
 
-    median, lower, upper = np.quantile(simulated, [0.5, 0.025, 0.975], axis=0)
-    below = ((simulated < observed).mean(0) + (simulated <= observed).mean(0)) / 2
-    columns = {
-        "observed": observed,
-        "median": median,
-        "lower": lower,
-        "upper": upper,
-        "below": below,
-    }
-    table = pd.DataFrame(columns, result.statistics.index).rename_axis("statistic")
+    table = pd.DataFrame({"observed": observed}, result.statistics.index).rename_axis("statistic")
+    table[["median", "lower", "upper"]] = np.quantile(simulated, [0.5, 0.025, 0.975], axis=0).T
+    table["below"] = ((simulated < observed).mean(0) + (simulated <= observed).mean(0)) / 2
     table["residual"] = pd.Series(test.residuals, local.labels)
     unmatched = [local.labels[j] for j in np.argsort(-np.abs(test.residuals)) if test.blamed[j]]
     p_value = test.p_value

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from sbi_struct.simulation.batching import map_batches
 
 _REMOTE_BATCH = 16
 
+Measure = Callable[[int, Answer], np.ndarray]  # the numbers to keep of one row's answer
+
 
 class Replications(NamedTuple):
     answered: np.ndarray  # which datasets got an estimate
@@ -23,18 +25,13 @@ class Replications(NamedTuple):
     warnings: list[str]
 
 
-def check_fit(fit: Any) -> None:
+def check_fit(fit: object) -> None:
     if not isinstance(fit, Fit):
         raise TypeError(f"Expected a fit, as from ss.NNE().fit(model); got {type(fit).__name__}.")
 
 
 def replicate(
-    fit: Fit,
-    statistics: np.ndarray,
-    seed: int,
-    measure: Callable[[int, Answer], np.ndarray],
-    size: int,
-    progress: bool,
+    fit: Fit, statistics: np.ndarray, seed: int, measure: Measure, size: int, progress: bool
 ) -> Replications:
     """Infer from each row of statistics, keeping only the `size` numbers `measure(row, answer)`."""
     n = len(statistics)
@@ -76,9 +73,10 @@ def replicate(
 
 
 def _infer(
-    fit: Fit, measure: Any, size: int, progress: bool, rows: Any, observed: Any, seeds: Any
+    fit: Fit, measure: Measure, size: int, progress: bool, *batch: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The measures, and whether each dataset was answered, mixed poorly, or did not converge."""
+    rows, observed, seeds = batch
     measures, outcomes = np.full((len(rows), size), np.nan), np.zeros((len(rows), 3), bool)
     for i, answer in enumerate(fit.answers(observed, seeds.tolist(), None, progress)):
         if np.isfinite(answer.estimate).all():

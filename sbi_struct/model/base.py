@@ -2,21 +2,22 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.seeds import DEFAULT_KEYS
+from sbi_struct.core.types import Dataset, Function, Numbers, Prior
 from sbi_struct.model.fixing import split_prior
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.outputs import (
-    describe_dataset,
-)
+from sbi_struct.model.outputs import describe_dataset
 from sbi_struct.model.solutions import Accuracy, Visits
 from sbi_struct.model.space import ParameterSpace
 
@@ -24,33 +25,56 @@ NO_SIMULATOR = (
     "This model has no simulator. Give it simulate and summarize, or fit NNE or NPE to runs made "
     "elsewhere, as in fit(model, ss.Simulations.from_frames(parameters, statistics))."
 )
+_MISCOMPILED = (
+    "The compiled simulator gives another {} than a plain evaluation with the same shocks, by more "
+    "than rounding explains. The simulations are wrong, and no estimate should be quoted. Look for "
+    "code that acts otherwise under jit or vmap. If there is none, the compiler is at fault: write "
+    "that step another way, or use ss.BlackBoxModel."
+)
 
 
 class Signature(NamedTuple):
-    """What one trial of the model shows."""
+    """What one trial of the model shows: the form of its outputs, and how to run it."""
 
     data: Any  # the shape and dtype of an observed dataset, or a dict of them
     statistics: Layout  # the equilibrium conditions come last
     observable: Layout  # the statistics without them
-    flags: tuple[str, ...]
+    flags: tuple[str, ...]  # the message of each doubt that a simulation can raise
     batch_size: int
-    largest_shared: int = 0  # batch that may run beside others
-    key_kind: str = DEFAULT_KEYS
+    largest_shared: int = 0  # the largest batch that may run beside others
+    key_kind: str = DEFAULT_KEYS  # JAX's generator, of those in `seeds`
     constants: bytes = b""  # a digest of those in the traced code
-    frame: Any = None  # the pandas class that a black box returns
+    frame: type | None = None  # the pandas class that a black box returns
+
+
+@dataclass
+class Findings:
+    """What running a model has shown so far. It is costly to learn, so its copies share it.
+
+    Attributes:
+        accuracy: Of each policy that the simulator uses; None until it has been measured.
+        trial_visits: Where a black box's trial simulation called its policies.
+        miscompiled: For each compiled program that has been checked, the statistics it got wrong.
+    """
+
+    accuracy: list[Accuracy] | None = None
+    trial_visits: Visits = field(default_factory=dict)
+    miscompiled: dict[Hashable, list[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BaseModel:
-    prior: Mapping[str, Any]
+    """The part of `Model` and `BlackBoxModel` that does not depend on how their code is run."""
+
+    prior: Prior
     simulate: Any = None
     summarize: Any = None
-    constraint: Callable[..., Any] | None = None
-    equilibrium: Callable[..., Any] | None = field(default=None, kw_only=True)
-    prepare: Callable[[Any], Any] | None = field(default=None, kw_only=True)
+    constraint: Function | None = None
+    equilibrium: Function | None = field(default=None, kw_only=True)
+    prepare: Function | None = field(default=None, kw_only=True)
     space: ParameterSpace = field(init=False)
-    checked: dict[Any, Any] = field(init=False)  # what has been found out, which copies share
-    nuisances: ClassVar[tuple[str, ...]] = ()  # of a copy from `marginal`
+    findings: Findings = field(init=False, default_factory=Findings)
+    nuisances: ClassVar[tuple[str, ...]] = ()  # the parameters that `marginal` has left out
     traced: ClassVar[bool] = False  # whether JAX runs its code
 
     def __post_init__(self) -> None:
@@ -62,13 +86,12 @@ class BaseModel:
         with jax.core.eval_context():  # a simulator may build another model while it is traced
             object.__setattr__(self, "space", ParameterSpace(self.prior, self.constraint))
         object.__setattr__(self, "prior", dict(self.prior))
-        object.__setattr__(self, "checked", {})
 
     def __repr__(self) -> str:
         narrowed = "" if self.space.box is None else ", narrowed by refine"
         return f"{type(self).__name__}(parameters={list(self.prior)}{narrowed})"
 
-    def fix(self, values: Mapping[str, Any] | None = None, /, **named: Any) -> Self:
+    def fix(self, values: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike) -> Self:
         """The model with some parameters held, as in `fix(beta=0.96)` or `fix({"b[0]": 1})`."""
         given = {**dict({} if values is None else values), **named}
         prior, complete = split_prior(self.prior, self.space.layout, given, self.traced)
@@ -81,34 +104,38 @@ class BaseModel:
             equilibrium=equilibrium and (lambda data, params: equilibrium(data, complete(params))),
         )
 
-    def copy_with(self, **attributes: Any) -> Self:
+    def copy_with(self, **attributes: object) -> Self:
         """A copy that shares whatever has been compiled."""
         twin = copy.copy(self)
         vars(twin).update(attributes)
         return twin
 
-    def shipping_recipe(self) -> tuple[Any, ...]:
+    def shipping_recipe(self) -> tuple[Function, tuple[object, ...]]:
+        """How another process builds this model again, without its compiled programs."""
         given = {field.name: getattr(self, field.name) for field in fields(self) if field.init}
         return _rebuilt, (type(self), given, self.space.box, vars(self).get("signature"))
 
     @cached_property
     def signature(self) -> Signature:
+        """The result of `trial`, which runs on first use."""
         if self.simulate is None:
             raise ModelError(NO_SIMULATOR)
         return self.trial()
 
     def trial(self) -> Signature:
+        """Run the model's code once, to check it and to learn the form of its outputs."""
         raise NotImplementedError
 
     @property
     def accuracy(self) -> list[Accuracy]:
-        """Of each policy that the simulator uses, on the states that it visits over the prior."""
-        if "accuracy" not in self.checked:
+        """The accuracy of each policy that the simulator uses, where it goes over the prior."""
+        if self.findings.accuracy is None:
             visits = {} if self.simulate is None else self.prior_visits()
-            self.checked["accuracy"] = [source.accuracy(own) for source, own in visits.items()]
-        return self.checked["accuracy"]
+            self.findings.accuracy = [source.accuracy(own) for source, own in visits.items()]
+        return self.findings.accuracy
 
     def prior_visits(self) -> Visits:
+        """The states at which simulations from the prior call each policy."""
         raise NotImplementedError
 
     @property
@@ -119,10 +146,11 @@ class BaseModel:
 
     @property
     def compiler_warnings(self) -> list[str]:
-        wrong = [label for labels in self.checked.get("batches", {}).values() for label in labels]
-        return _miscompilation(list(dict.fromkeys(wrong)))
+        """A warning if a compiled program has disagreed with a plain evaluation."""
+        wrong = dict.fromkeys(chain(*self.findings.miscompiled.values()))
+        return [_MISCOMPILED.format(quoted(wrong, most=3))] * bool(wrong)
 
-    def observed_part(self, data: Any) -> Any:
+    def observed_part(self, data: Dataset) -> Any:
         """A description of the dataset, less the columns that only the conditions need."""
         if self.equilibrium is None or not isinstance(data, dict):
             return describe_dataset(data)
@@ -138,36 +166,33 @@ class BaseModel:
                 return describe_dataset(needed)
         return describe_dataset(data)
 
-    def same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
+    def same_statistics(self, data: dict[str, Numbers], names: list[str]) -> bool:
         """Whether `summarize` gives for these columns what it gives for all."""
         raise NotImplementedError
 
     def prepared(self, data: Any) -> Any:
+        """Observed data after the model's `prepare`, if it has one."""
         return data if self.prepare is None else self.prepare(data)
 
-    def reads_lags(self, data: Any, n: int) -> bool | None:
+    def reads_lags(self, data: Dataset, n: int) -> bool | None:
         """Whether the order of `n` rows matters even if covariates move along; None if unknown."""
         return None
 
-    def run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, ...]:
+    def run_batch(self, keys: Numbers, indices: Numbers, values: Numbers) -> tuple[Numbers, ...]:
         """Statistics and flags, a row for each key, simulation index and parameter vector."""
         raise NotImplementedError
 
-    def statistics_of(self, data: Any) -> np.ndarray:
+    def statistics_of(self, data: Dataset) -> np.ndarray:
+        """The vector of a dataset's statistics, without any equilibrium conditions."""
         raise NotImplementedError
 
 
-def _miscompilation(wrong: list[str]) -> list[str]:
-    message = (
-        f"The compiled simulator gives another {quoted(wrong, most=3)} than a plain evaluation "
-        "with the same shocks, by more than rounding explains. The simulations are wrong, and no "
-        "estimate should be quoted. Look for code that acts otherwise under jit or vmap. If there "
-        "is none, the compiler is at fault: write that step another way, or use ss.BlackBoxModel."
-    )
-    return [message] * bool(wrong)
-
-
-def _rebuilt(kind: Any, given: dict[str, Any], box: Any, signature: Any) -> BaseModel:
+def _rebuilt(
+    kind: type[BaseModel],
+    given: dict[str, Any],
+    box: np.ndarray | None,
+    signature: Signature | None,
+) -> BaseModel:
     model = kind(**given)
     model = model if box is None else model.copy_with(space=model.space.narrowed(box))
     return model if signature is None else model.copy_with(signature=signature)

@@ -10,10 +10,17 @@ from sbi_struct.core import serve
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.options import check_between, check_count
 from sbi_struct.core.seeds import generator
+from sbi_struct.core.types import Dataset, Numbers, Statistics
 from sbi_struct.core.workers import RAISED, TIMED_OUT, CallFailed, Pool
 from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.outputs import checked_dataset, checked_statistics, shapes_of, with_conditions
+from sbi_struct.model.outputs import (
+    checked_dataset,
+    checked_statistics,
+    flattened,
+    layout_of,
+    with_conditions,
+)
 from sbi_struct.model.solutions import Visits
 
 _TRIALS, _TRIALS_WITH_TIMEOUTS = 20, 5
@@ -37,6 +44,14 @@ class BlackBoxModel(BaseModel):
         workers: Local processes; by default one for each core. With 0, calls run one at a time
             in this process, where a debugger can follow them.
         timeout: The seconds after which a call is stopped, with any program that it started.
+
+    Example:
+        model = ss.BlackBoxModel(
+            prior={"mu": dist.Uniform(-1, 1)},
+            simulate=lambda rng, p: rng.normal(p["mu"], 1.0, 100),
+            summarize=lambda y: {"median": np.median(y)},
+            timeout=60,
+        )
     """
 
     workers: int | None = field(default=None, kw_only=True)
@@ -56,11 +71,18 @@ class BlackBoxModel(BaseModel):
         return Pool((self.simulate, self.summarize, self.equilibrium), self.timeout)
 
     def interrupt(self) -> None:
+        """Stop the calls that are running."""
         if self.workers != 0:
             self._pool.interrupt()
 
-    def _call(self, rng: np.random.Generator, value: np.ndarray, whole: bool) -> tuple[Any, ...]:
-        """The dataset and its visits if `whole`, the statistics that data supplies, and all."""
+    def _call(
+        self, rng: np.random.Generator, value: Numbers, whole: bool
+    ) -> tuple[Any, Statistics, Statistics]:
+        """Simulate once, in a worker or here.
+
+        Returns the dataset and its policy visits (or None, unless `whole`), the statistics that
+        data can supply, and those with the equilibrium conditions.
+        """
         parts = self.space.layout.split(np.array(value))
         params = {name: part if part.ndim else float(part) for name, part in parts.items()}
         if self.workers != 0:
@@ -87,10 +109,10 @@ class BlackBoxModel(BaseModel):
                 if failure.kind == TIMED_OUT and index + 1 >= _TRIALS_WITH_TIMEOUTS:
                     break
                 continue
-            layouts = Layout(shapes_of(statistics)), Layout(shapes_of(observable))
+            layouts = layout_of(statistics), layout_of(observable)
             described = self.observed_part(checked_dataset(data, np.asarray))
             frame = type(data) if hasattr(data, "iloc") else None
-            self.checked["visits"] = visits
+            self.findings.trial_visits = visits
             return Signature(described, *layouts, _FLAGS, batch_size=1, frame=frame)
         raise ModelError(
             f"All {index + 1} trial simulations failed, the last at "
@@ -98,28 +120,28 @@ class BlackBoxModel(BaseModel):
         ) from last
 
     def prior_visits(self) -> Visits:
-        """Those of the trial, since each further call may be costly."""
+        """The visits of the one trial simulation, since each further call may be costly."""
         _ = self.signature
-        return self.checked.get("visits", {})
+        return self.findings.trial_visits
 
-    def same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
+    def same_statistics(self, data: dict[str, Numbers], names: list[str]) -> bool:
         part, whole = (
             checked_statistics(self.summarize({name: data[name] for name in some}), np.asarray)
             for some in (names, data)
         )
         return list(part) == list(whole) and all(np.array_equal(part[k], whole[k]) for k in part)
 
-    def _flatten(self, statistics: dict[str, Any], layout: Layout) -> np.ndarray:
-        expected, shapes = layout.shapes, shapes_of(statistics)
+    def _flatten(self, statistics: Statistics, layout: Layout) -> np.ndarray:
+        expected, shapes = layout.shapes, {name: one.shape for name, one in statistics.items()}
         if shapes != expected:
             raise ModelError(
                 f"summarize returned the shapes {shapes} after {expected}. It must return the "
                 "same statistics for every dataset."
             )
-        return np.concatenate([statistics[name].ravel() for name in expected]).astype(float)
+        return flattened({name: statistics[name] for name in expected}, np)
 
-    def run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, ...]:
-        """With a third output, the cause of each failure."""
+    def run_batch(self, keys: Numbers, indices: Numbers, values: Numbers) -> tuple[Numbers, ...]:
+        """Statistics, flags, and as a third output the cause of each failure."""
         layout, n = self.signature.statistics, len(values)
         rows, flags = np.full((n, len(layout)), np.nan), np.zeros((n, len(_FLAGS)), bool)
         causes = np.zeros(n, _CAUSE)
@@ -127,13 +149,13 @@ class BlackBoxModel(BaseModel):
             rng = np.random.default_rng([*key, index])
             try:
                 rows[row] = self._flatten(self._call(rng, value, False)[2], layout)
-            except CallFailed as failure:
-                flags[row, failure.kind], causes[row] = True, str(failure).encode(errors="replace")
-            except ModelError as error:  # one odd dataset, as an empty one, must not end the run
-                flags[row, RAISED], causes[row] = True, str(error).encode(errors="replace")
+            # A ModelError too: one odd dataset, such as an empty one, must not end the run.
+            except (CallFailed, ModelError) as failure:
+                flags[row, getattr(failure, "kind", RAISED)] = True
+                causes[row] = str(failure).encode(errors="replace")
         return rows, flags, causes
 
-    def statistics_of(self, data: Any) -> np.ndarray:
+    def statistics_of(self, data: Dataset) -> np.ndarray:
         frame = self.signature.frame  # summarize expects pandas if simulate returns it
         data = data if frame is None else frame(data)
         statistics = checked_statistics(self.summarize(data), np.asarray)

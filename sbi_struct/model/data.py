@@ -1,18 +1,20 @@
 """Observed data, checked and put in the form that the model simulates."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import ShapeDtypeStruct
 
 from sbi_struct.core.errors import DataError, missing_names, quoted
+from sbi_struct.core.types import Dataset
 from sbi_struct.model.labels import counts_by_label
 
 
-def conform(data: Any, simulated: Any) -> Any:
+def conform(data: Any, simulated: ShapeDtypeStruct | dict[str, ShapeDtypeStruct]) -> Dataset:
     """`data` with the names, shapes and dtypes of a simulated dataset."""
     if not isinstance(simulated, dict):
         return _conform_array(_single_array(data, simulated.shape), simulated, "The data")
@@ -32,8 +34,8 @@ def conform(data: Any, simulated: Any) -> Any:
     }
 
 
-def require_names(wanted: Any, given: list[Any], lacks: str) -> None:
-    """Each wanted name must be given exactly once."""
+def require_names(wanted: Collection[str], given: Sequence[object], lacks: str) -> None:
+    """Require each wanted name exactly once. `lacks` starts the message for a missing one."""
     if missing := missing_names(wanted, given):
         raise DataError(f"{lacks} {missing}. It has {quoted(given)}; rename or add the rest.")
     if twice := [name for name in wanted if given.count(name) > 1]:
@@ -70,7 +72,7 @@ def _holds_dates(column: pd.Series) -> bool:
     return kind in ("datetime64", "datetime", "date", "period")
 
 
-def _conform_array(data: Any, simulated: Any, what: str) -> np.ndarray:
+def _conform_array(data: object, simulated: ShapeDtypeStruct, what: str) -> np.ndarray:
     array = numbers(counts_by_label(data, what), what)
     if np.squeeze(array).shape != tuple(size for size in simulated.shape if size != 1):
         remedy = (
@@ -141,7 +143,7 @@ def _is_number(entry: Any) -> bool:
     return isinstance(entry, Real | Decimal)
 
 
-def _reads_as_number(entry: Any) -> bool:
+def _reads_as_number(entry: object) -> bool:
     try:
         float(str(entry))
     except ValueError:

@@ -7,19 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.types import Labelled
+
 # Whole numbers are dates only under such a name. Those of the second kind also divide a year.
 _CALENDAR = {"date", "year", "period", "time", "t", "quarter", "qtr", "month", "week", "day"}
 _WITHIN_YEAR = ("quarter", "qtr", "month", "week", "day")
-_TEXT_FORMATS = "ISO8601 %m/%d/%Y %d/%m/%Y %m/%d/%y %d/%m/%y %d.%m.%Y %d-%m-%Y %Y/%m/%d %d%b%Y"
-_FORMATS = [
-    *_TEXT_FORMATS.split(),
-    "%d-%b-%Y",
-    "%d-%b-%y",
-    "%b %Y",
-    "%b-%y",
-    "%b %d, %Y",
-    "%d %b %Y",
-]
+_FORMATS = ["ISO8601", "%m/%d/%Y", "%d/%m/%Y", "%m/%d/%y", "%d/%m/%y", "%d.%m.%Y", "%d-%m-%Y"]
+_FORMATS += ["%Y/%m/%d", "%d%b%Y", "%d-%b-%Y", "%d-%b-%y"]
+_FORMATS += ["%b %Y", "%b-%y", "%b %d, %Y", "%d %b %Y"]
 _YEAR_AND_PART = re.compile(r"^(\d{4})[ :-]?[QqMmWw](\d\d?)$")  # 2020Q1, 2020m11
 _LEAST_DISTINCT = 0.9  # of the dates. With more repeats, the table is a panel or a cross-section
 _LEAST_REGULAR = 0.7  # of the steps between dates; weekends leave trading days a little above it
@@ -30,14 +25,16 @@ SORT_IT = (
 
 
 class Disorder(NamedTuple):
+    """How a table's dates fail to run forward, and the table in date order."""
+
     description: str
     order: np.ndarray  # the rows, oldest first
     regular: bool  # the dates fill a calendar
-    backward: bool
+    backward: bool  # they run newest first
     sorted_data: Any = None
 
 
-def out_of_order(data: Any, skip: Container[str] = ()) -> Disorder | None:
+def out_of_order(data: object, skip: Container[str] = ()) -> Disorder | None:
     """How a table with a row for each date departs from date order; None if it does not.
 
     A table without dates, or whose dates repeat as a panel's do, has no order to depart from. Where
@@ -55,12 +52,12 @@ def out_of_order(data: Any, skip: Container[str] = ()) -> Disorder | None:
     return found and found._replace(sorted_data=data.iloc[:, found.order])
 
 
-def is_dated(data: Any, skip: Container[str] = ()) -> bool:
+def is_dated(data: object, skip: Container[str] = ()) -> bool:
     return isinstance(data, pd.Series | pd.DataFrame) and any(_row_dates(data, skip))
 
 
 def _of_columns(data: Mapping[str, Any], skip: Container[str]) -> Disorder | None:
-    """In a dict, each Series may have dates of its own, or one entry may date the others."""
+    """`out_of_order` for a dict, whose Series may each have dates, or one entry date the others."""
     own = {name: one for name, column in data.items() if (one := out_of_order(column))}
     if own:
         in_order = {**data, **{name: one.sorted_data for name, one in own.items()}}
@@ -78,7 +75,7 @@ def _of_columns(data: Mapping[str, Any], skip: Container[str]) -> Disorder | Non
     return found._replace(sorted_data=columns | rows)
 
 
-def _row_dates(data: Any, skip: Container[str]) -> Iterator[tuple[str, np.ndarray]]:
+def _row_dates(data: Labelled, skip: Container[str]) -> Iterator[tuple[str, np.ndarray]]:
     """Where each set of dates is, and those dates as numbers."""
     levels = [data.index.get_level_values(i).to_series() for i in range(data.index.nlevels)]
     places = [("the index", level) for level in levels]
@@ -109,15 +106,13 @@ def _readings(column: pd.Series) -> Iterator[np.ndarray]:
     elif kind in ("datetime64", "datetime", "date"):
         yield _seconds(column, None)
     elif kind == "string" and _YEAR_AND_PART.match(column.iloc[0].strip()):
-        year, part = (
-            column.str.strip().str.extract(_YEAR_AND_PART).to_numpy(float, na_value=np.nan).T
-        )
+        parts = column.str.strip().str.extract(_YEAR_AND_PART)
+        year, part = parts.to_numpy(float, na_value=np.nan).T
         yield year * part.max() + part
     elif kind == "string" and re.search(r"\d\W|\W\d|\d[A-Za-z]{3}\d", column.iloc[0]):
         text = column.str.strip()
-        yield from (
-            _seconds(text, f) for f in _FORMATS if np.isfinite(_seconds(text.iloc[:1], f)[0])
-        )
+        fitting = (f for f in _FORMATS if np.isfinite(_seconds(text.iloc[:1], f)[0]))
+        yield from (_seconds(text, f) for f in fitting)
 
 
 def _seconds(column: pd.Series, format: str | None) -> np.ndarray:
@@ -126,7 +121,7 @@ def _seconds(column: pd.Series, format: str | None) -> np.ndarray:
 
 
 def _disorder(candidates: Iterable[tuple[str, np.ndarray]]) -> Disorder | None:
-    """Of the dates that are most like a time series', unless some of them run forward."""
+    """The disorder of the dates most like a time series'; None if any of them run forward."""
     found = []
     for place, dates in candidates:
         steps, gaps = np.diff(dates), np.diff(np.unique(dates))

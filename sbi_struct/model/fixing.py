@@ -1,12 +1,13 @@
 """Holding some of a model's parameters at given values."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions import Distribution
 
 from sbi_struct.core.errors import ModelError, missing_names, quoted
+from sbi_struct.core.types import Numbers, Params, Prior
 from sbi_struct.model.data import numbers
 from sbi_struct.model.labels import by_label
 from sbi_struct.model.layout import Layout
@@ -14,8 +15,8 @@ from sbi_struct.model.support import unwrapped
 
 
 def split_prior(
-    prior: Mapping[str, Any], layout: Layout, given: Mapping[str, Any], traced: bool
-) -> tuple[dict[str, Any], Callable[[Mapping[str, Any]], dict[str, Any]]]:
+    prior: Prior, layout: Layout, given: Mapping[str, object], traced: bool
+) -> tuple[Prior, Callable[[Params], Params]]:
     """The prior of the free parameters, and a function that adds the fixed ones to them."""
     if unknown := missing_names(given, dict.fromkeys([*layout.shapes, *layout.labels])):
         raise ModelError(f"There is no parameter {unknown} to fix. The model has {quoted(prior)}.")
@@ -27,7 +28,7 @@ def split_prior(
             raise ModelError(f"The fixed value of '{name}' has shape {array.shape}; give {shape}.")
         fixed[name] = array
 
-    free: dict[str, Any] = {}
+    free: dict[str, Distribution] = {}
     parted = {}
     for name, entry in prior.items():
         labels = layout.labels[layout.slices[name]]
@@ -45,21 +46,22 @@ def split_prior(
     if not free:
         raise ModelError("Every parameter is fixed, which leaves nothing to estimate.")
 
-    def complete(params: Mapping[str, Any]) -> dict[str, Any]:
-        def held(value: np.ndarray) -> Any:
+    def complete(params: Params) -> Params:
+        def held(value: np.ndarray) -> Numbers | float:
             return jnp.asarray(value) if traced else value.copy() if value.ndim else float(value)
 
         known = {**params, **{name: held(value) for name, value in fixed.items()}}
         for name, labels in parted.items():
             parts = [known[label] for label in labels]
-            module: Any = np if all(type(part) is float for part in parts) else jnp
+            module = np if all(type(part) is float for part in parts) else jnp
             known[name] = module.asarray(parts).reshape(layout.shapes[name])
         return {name: known[name] for name in prior}
 
     return free, complete
 
 
-def _element(name: str, prior: Any, index: tuple[int, ...]) -> Any:
+def _element(name: str, prior: Distribution, index: tuple[int, ...]) -> Distribution:
+    """The prior of one element of a vector whose elements are independent."""
     shape, prior = prior.shape(), unwrapped(prior)
     refusal = ModelError(
         f"The elements of '{name}' cannot be fixed one by one under its prior "
@@ -68,9 +70,7 @@ def _element(name: str, prior: Any, index: tuple[int, ...]) -> Any:
     if prior.event_shape or not prior.arg_constraints:
         raise refusal
     try:
-        parts = {
-            k: jnp.broadcast_to(getattr(prior, k), shape)[index] for k in prior.arg_constraints
-        }
-        return type(prior)(**parts)
+        whole = {k: jnp.broadcast_to(getattr(prior, k), shape) for k in prior.arg_constraints}
+        return type(prior)(**{k: argument[index] for k, argument in whole.items()})
     except (AttributeError, TypeError) as error:
         raise refusal from error

@@ -7,7 +7,6 @@ compiled code. Anywhere else it becomes a warning when the code runs.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +15,12 @@ from jax.extend.core import get_opaque_trace_state
 
 from sbi_struct.core.errors import warn
 
-_collector: ContextVar[tuple[Any, dict[str, Array]] | None] = ContextVar("flags", default=None)
+_collector: ContextVar[tuple[object, dict[str, Array]] | None] = ContextVar("flags", default=None)
 
 
 @contextmanager
 def collecting() -> Iterator[dict[str, Array]]:
+    """Gather the flags of the code traced within, as message → whether it was raised."""
     raised: dict[str, Array] = {}
     token = _collector.set((get_opaque_trace_state(), raised))
     try:
@@ -48,5 +48,5 @@ def _any_in_batch(condition: Array) -> Array:
 
 
 @_any_in_batch.def_vmap
-def _reduce_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+def _reduce_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
     return _any_in_batch(condition), False

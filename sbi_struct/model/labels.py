@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError, quoted, warn
+from sbi_struct.core.types import Labelled
 
 
-def positions(value: Any, name: str, what: str) -> np.ndarray:
+def positions(value: ArrayLike | Labelled, name: str, what: str) -> np.ndarray:
     """For each entry of `value`, its place in the model's flattened vector `name`.
 
     Labels 0, 1, 2 or 'name[0]', 'name[1]' are places, in whatever order they come. Other labels are
@@ -28,31 +30,28 @@ def by_label(value: Any, name: str, shape: tuple[int, ...], what: str) -> Any:
 
 
 def in_label_order(value: Any) -> Any:
-    """A vector that `summarize` returns: counts of numbered categories by number, not frequency."""
+    """A statistic as it is, unless it counts numbered categories: those are sorted by number."""
     numbered = _from_value_counts(value) and pd.api.types.is_numeric_dtype(value.index)
     return value.sort_index() if numbered else value
 
 
 def counts_by_label(data: Any, what: str) -> Any:
-    """Data that is itself the output of `value_counts`, in the order of its categories."""
+    """The data as it is, unless it comes from `value_counts`: that is sorted by category."""
     return by_label(data, "", data.shape, what) if _by_frequency(data) else data
 
 
-def _from_value_counts(value: Any) -> bool:
+def _from_value_counts(value: object) -> bool:
     return isinstance(value, pd.Series) and value.name in ("count", "proportion")
 
 
-def _by_frequency(value: Any) -> bool:
+def _by_frequency(value: Labelled) -> bool:
     return _from_value_counts(value) and value.is_monotonic_decreasing and value.index.is_unique
 
 
-def _are_places(labels: pd.Index) -> bool:
-    return set(labels) == set(range(len(labels)))
-
-
-def _places(labels: pd.Index, value: Any, name: str, what: str) -> np.ndarray:
+def _places(labels: pd.Index, value: Labelled, name: str, what: str) -> np.ndarray:
+    """The place of each label along one axis, by the rules in `positions`."""
     in_turn = np.arange(len(labels))
-    if _are_places(labels):
+    if set(labels) == set(range(len(labels))):
         return np.array([int(label) for label in labels])
     if set(labels) == set(elements := [f"{name}[{i}]" for i in in_turn]):
         return pd.Index(elements).get_indexer(labels)

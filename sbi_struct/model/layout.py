@@ -14,7 +14,13 @@ MOST_STORED = 1_000_000  # statistics or parameters that a file may claim
 
 @record("Layout")
 class Layout:
-    """Names and shapes, in the order the user wrote them."""
+    """The names and shapes of some arrays, in the order the user wrote them.
+
+    Attributes:
+        shapes: Name → shape.
+        labels: A label for each element of the vector, such as 'rho' or 'acf[0]'.
+        slices: Name → its place in the vector.
+    """
 
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.shapes = dict(shapes)
@@ -51,6 +57,7 @@ class Layout:
         }
 
     def describe(self, vector: np.ndarray) -> str:
+        """A vector in words, such as 'rho=0.9, sigma=0.1'."""
         return ", ".join(
             f"{label}={value:.6g}" for label, value in zip(self.labels, vector, strict=True)
         )

@@ -21,7 +21,7 @@ def columns(whole: Layout, part: Layout) -> np.ndarray:
 
 
 def marginal(model: BaseModel, names: Sequence[str] | None) -> BaseModel:
-    """A copy that describes results for these parameters. It cannot be simulated."""
+    """A copy of the model with only these parameters, to label results. It cannot be simulated."""
     if names is None:
         return model
     if unknown := missing_names(names, model.prior):
@@ -36,7 +36,7 @@ def marginal(model: BaseModel, names: Sequence[str] | None) -> BaseModel:
     prior = {name: entry for name, entry in model.prior.items() if name in names}
     draws = full.layout.split(full.whole.values_of(full.whole.reference[:_NUISANCE_DRAWS]))
 
-    def possible(params: dict[str, Any]) -> Any:
+    def possible(params: dict[str, jax.Array]) -> jax.Array:
         """Whether the constraint holds for some value of the nuisances."""
         return jax.vmap(lambda others: jnp.all(holds(others | params)))(draws).any()
 

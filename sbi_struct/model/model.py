@@ -1,7 +1,7 @@
 """A model written in JAX: traced once, and run in compiled batches."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -13,17 +13,11 @@ from jax import Array
 from sbi_struct.core.compilation import hoisted, over_rows, quick_jit, simulator_jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.seeds import DEFAULT_KEYS, FAST_KEYS, as_key, key_data
-from sbi_struct.model import solutions
+from sbi_struct.core.types import Dataset, Function, Numbers, Statistics
+from sbi_struct.model import outputs, solutions
 from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.flags import collecting
-from sbi_struct.model.layout import Layout
-from sbi_struct.model.outputs import (
-    checked_dataset,
-    checked_statistics,
-    describe_dataset,
-    shapes_of,
-    with_conditions,
-)
+from sbi_struct.model.outputs import flattened, in_order, layout_of
 from sbi_struct.model.program import batch_sizes, constants, exchangeable
 from sbi_struct.model.solutions import Visits
 from sbi_struct.model.tracing import explained
@@ -36,7 +30,7 @@ _VISITING_DRAWS, _FEW_DRAWS, _MOST_CALLS = 32, 4, 4000
 
 
 class Model(BaseModel):
-    """A model written in JAX.
+    """A model written in JAX: a prior, a simulator, and the statistics that summarize a dataset.
 
     Args:
         prior: Parameter name → NumPyro distribution. A parameter may be a vector.
@@ -48,18 +42,26 @@ class Model(BaseModel):
         prepare: `prepare(data)` turns observed data into what `simulate` returns, in plain Python.
 
     With a prior and at most a constraint, it is a model for simulations that were made elsewhere.
+
+    Example:
+        model = ss.Model(
+            prior={"mu": dist.Uniform(-1, 1), "sigma": dist.Uniform(0.5, 2)},
+            simulate=lambda key, p: p["mu"] + p["sigma"] * jax.random.normal(key, (100,)),
+            summarize=lambda y: {"mean": y.mean(), "sd": y.std()},
+        )
     """
 
     traced = True
     guarded = True  # whether each new compilation is compared with a plain evaluation
 
-    def _trace(self, key: Array, value: Array) -> tuple[Any, dict[str, Array], dict[str, Array]]:
+    def _trace(self, key: Array, value: Array) -> tuple[Dataset, Statistics, dict[str, Array]]:
+        """One dataset, its statistics with any conditions, and the flags that it raised."""
         params = self.space.layout.split(value)
 
-        def dataset(key: Array) -> Any:
+        def dataset(key: Array) -> Dataset:
             with explained("simulate"):
                 data = self.simulate(key, dict(params))
-            return checked_dataset(data, jnp.asarray)
+            return outputs.checked_dataset(data, jnp.asarray)
 
         with collecting() as flags:
             data = dataset(key)
@@ -68,32 +70,32 @@ class Model(BaseModel):
                 other = dataset(jax.random.fold_in(key, _SECOND_DATASET))
                 with explained("equilibrium"):
                     conditions = self.equilibrium(other, params)
-                statistics = with_conditions(statistics, conditions, jnp.asarray)
+                statistics = outputs.with_conditions(statistics, conditions, jnp.asarray)
         return data, statistics, flags
 
-    def _summarize(self, data: Any) -> dict[str, Array]:
+    def _summarize(self, data: Dataset) -> Statistics:
         with explained("summarize"):
-            return checked_statistics(self.summarize(data), jnp.asarray)
+            return outputs.checked_statistics(self.summarize(data), jnp.asarray)
 
-    def same_statistics(self, data: dict[str, Any], names: list[str]) -> bool:
-        def program(names: Any) -> str:
-            def run(columns: dict[str, Array]) -> dict[str, Array]:
+    def same_statistics(self, data: dict[str, Numbers], names: list[str]) -> bool:
+        def program(names: Iterable[str]) -> str:
+            def run(columns: dict[str, Array]) -> Statistics:
                 return self._summarize({name: columns[name] for name in names})
 
-            return str(jax.make_jaxpr(run)(describe_dataset(data)))
+            return str(jax.make_jaxpr(run)(outputs.describe_dataset(data)))
 
         return program(names) == program(data)
 
-    def reads_lags(self, data: Any, n: int) -> bool | None:
+    def reads_lags(self, data: Dataset, n: int) -> bool | None:
         if not any(n in column.shape for column in jax.tree.leaves(data)):
             return None  # prepare has changed the number of rows
-        data = _InOrder(data) if isinstance(data, dict) else data
-        return not exchangeable(lambda data: _flatten(self._summarize(data)), data, n)
+        return not exchangeable(lambda data: flattened(self._summarize(data)), in_order(data), n)
 
     def run_one(self, key: Array, index: Array, value: Array) -> tuple[Array, Array]:
+        """The statistics and flags of simulation `index` of a stream, at one parameter vector."""
         key = jax.random.fold_in(as_key(key, self.signature.key_kind), index)
         _, statistics, flags = self._trace(key, value)
-        return _flatten(statistics), jnp.array(list(flags.values()), bool)
+        return flattened(statistics), jnp.array(list(flags.values()), bool)
 
     @cached_property
     def freezes_draws(self) -> bool:
@@ -111,24 +113,25 @@ class Model(BaseModel):
         def trial(key: Array, value: Array) -> Array:
             data, statistics, flags = self._trace(as_key(key, key_kind), value)
             observable = statistics if self.equilibrium is None else self._summarize(data)
-            layouts = Layout(shapes_of(statistics)), Layout(shapes_of(observable))
+            layouts = layout_of(statistics), layout_of(observable)
             seen.extend([self.observed_part(data), *layouts, tuple(flags)])
-            return _flatten(statistics)
+            return flattened(statistics)
 
         program = jax.make_jaxpr(trial)(np.zeros(2, np.uint32), np.zeros(len(self.space.layout)))
         found = *seen, *batch_sizes(program.jaxpr), key_kind, constants(program), None
         return Signature._make(found)
 
     @cached_property
-    def compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        summarize = hoisted(quick_jit, lambda data: _flatten(self._summarize(data)))
+    def compiled(self) -> tuple[Function, Function]:
+        """The programs behind `run_batch` and `statistics_of`."""
+        summarize = hoisted(quick_jit, lambda data: flattened(self._summarize(data)))
         return hoisted(simulator_jit, over_rows(self.run_one)), summarize
 
-    def run_batch(self, keys: Any, indices: Any, values: Any) -> tuple[Any, Any]:
+    def run_batch(self, keys: Numbers, indices: Numbers, values: Numbers) -> tuple[Numbers, ...]:
         return self.compiled[0](keys, indices, values)
 
     @cached_property
-    def run_plainly(self) -> Callable[..., Any]:
+    def run_plainly(self) -> Function:
         """One simulation's statistics, unbatched, unoptimized and by the other code generator."""
         return hoisted(quick_jit, lambda *row: self.run_one(*row)[0])
 
@@ -146,7 +149,7 @@ class Model(BaseModel):
             with solutions.watching(visits):
                 self.run_one(*row)
 
-        def if_any(program: Callable[..., Any]) -> Callable[..., Any]:
+        def if_any(program: Function) -> Function:
             return quick_jit(program) if visits else lambda *_: None
 
         run = hoisted(if_any, simulate)
@@ -158,34 +161,15 @@ class Model(BaseModel):
         return visits
 
     @cached_property
-    def run_with_jacobian(self) -> Callable[..., Any]:
+    def run_with_jacobian(self) -> Function:
         """Like `run_batch`, but with the statistics' Jacobian in place of the flags."""
 
         def run(key: Array, index: Array, value: Array) -> tuple[Array, Array]:
-            twice = jax.jacfwd(
-                lambda value: (self.run_one(key, index, value)[0],) * 2, has_aux=True
-            )
-            return twice(value)[::-1]
+            forward = jax.jacfwd(lambda v: (self.run_one(key, index, v)[0],) * 2, has_aux=True)
+            jacobian, statistics = forward(value)
+            return statistics, jacobian
 
         return hoisted(simulator_jit, jax.vmap(run))
 
-    def statistics_of(self, data: Any) -> np.ndarray:
-        if isinstance(data, dict):
-            data = _InOrder(data)
-        return np.asarray(self.compiled[1](data))
-
-
-@jax.tree_util.register_pytree_node_class
-class _InOrder(dict[str, Any]):
-    """A dict whose keys `jit` does not sort."""
-
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
-        return list(self.values()), tuple(self)
-
-    @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: list[Any]) -> dict[str, Any]:
-        return cls(zip(names, values, strict=True))
-
-
-def _flatten(statistics: dict[str, Array]) -> Array:
-    return jnp.concatenate([value.ravel().astype(float) for value in statistics.values()])
+    def statistics_of(self, data: Dataset) -> np.ndarray:
+        return np.asarray(self.compiled[1](in_order(data)))

@@ -1,6 +1,6 @@
 """Observed statistics and their covariance, from data or from the user's own moments."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,18 +19,18 @@ class Observed(NamedTuple):
     warnings: list[str]  # about the data that they came from
 
 
-def observe(model: BaseModel, data: Any, statistics: Any) -> np.ndarray:
+def observe(model: BaseModel, data: object, statistics: object) -> np.ndarray:
     """The vector of observed statistics, in the model's order, with zeros for the conditions."""
     return observe_and_review(model, data, statistics).statistics
 
 
-def observe_and_review(model: BaseModel, data: Any, statistics: Any) -> Observed:
+def observe_and_review(model: BaseModel, data: object, statistics: object) -> Observed:
+    """The observed statistics as in `observe`, with any warnings about the data."""
     if (data is None) == (statistics is None):
         raise DataError("Pass either the data or statistics=..., and not both.")
     layout = model.signature.observable
-    conditions = 0, len(model.signature.statistics) - len(layout)
     if data is None:
-        return Observed(np.pad(named_vector(statistics, layout, "statistics"), conditions), [])
+        return Observed(_with_zeros(model, named_vector(statistics, layout, "statistics")), [])
     if model.summarize is None:
         raise DataError(
             "This fit has no model code with which to summarize data. Pass statistics=..., with "
@@ -44,10 +44,12 @@ def observe_and_review(model: BaseModel, data: Any, statistics: Any) -> Observed
             "NaN or infinite, though the data is finite. Look for a constant series or the "
             "logarithm of a value that is not positive, or change the statistic."
         )
-    return Observed(np.pad(observed, conditions), order_warnings(model, data, prepared, observed))
+    return Observed(_with_zeros(model, observed), order_warnings(model, data, prepared, observed))
 
 
-def observe_many(model: BaseModel, datasets: Any, statistics: Any) -> dict[Any, Observed]:
+def observe_many(
+    model: BaseModel, datasets: object, statistics: object
+) -> dict[Hashable, Observed]:
     """`observe_and_review` for each entry, by its name or position."""
     if (datasets is None) == (statistics is None):
         raise DataError("Pass either the datasets or statistics=..., and not both.")
@@ -62,9 +64,8 @@ def observe_many(model: BaseModel, datasets: Any, statistics: Any) -> dict[Any, 
     rows = {}
     for name, entry in given.items() if isinstance(given, Mapping) else enumerate(given):
         try:
-            rows[name] = observe_and_review(
-                model, *((None, entry) if datasets is None else (entry, None))
-            )
+            data, named = (None, entry) if datasets is None else (entry, None)
+            rows[name] = observe_and_review(model, data, named)
         except DataError as error:
             raise DataError(f"In dataset {name!r}: {error}") from None
     if not rows:
@@ -72,8 +73,8 @@ def observe_many(model: BaseModel, datasets: Any, statistics: Any) -> dict[Any, 
     return rows
 
 
-def named_rows(given: Any, layout: Layout) -> np.ndarray:
-    """[..., element] from arrays by name, whose leading axes are broadcast together."""
+def named_rows(given: object, layout: Layout) -> np.ndarray:
+    """Values by name as one array [..., element]. Their leading axes are broadcast together."""
     if not isinstance(given, Mapping | pd.DataFrame | pd.Series):
         raise DataError(
             f"params must be a dict or DataFrame with the names {quoted(layout.shapes)}; got "
@@ -97,7 +98,7 @@ def named_rows(given: Any, layout: Layout) -> np.ndarray:
         raise DataError(f"The shapes in params, {shapes}, cannot be broadcast together.") from None
 
 
-def named_elements(given: Any, layout: Layout, argument: str) -> list[tuple[Any, Any]]:
+def named_elements(given: object, layout: Layout, argument: str) -> list[tuple[str, Any]]:
     """(label, value) pairs in the order given, with whole vectors taken apart."""
     if isinstance(given, pd.DataFrame) and 1 in given.shape:
         given = given.iloc[0] if len(given) == 1 else given.iloc[:, 0]
@@ -106,7 +107,7 @@ def named_elements(given: Any, layout: Layout, argument: str) -> list[tuple[Any,
             f"{argument} must be a dict or Series with the names {quoted(layout.shapes)}; "
             f"got {type(given).__name__}."
         )
-    pairs: list[tuple[Any, Any]] = []
+    pairs: list[tuple[str, Any]] = []
     for name, value in given.items():
         if not layout.shapes.get(name):
             pairs.append((name, value))
@@ -121,8 +122,8 @@ def named_elements(given: Any, layout: Layout, argument: str) -> list[tuple[Any,
     return pairs
 
 
-def named_vector(given: Any, layout: Layout, argument: str) -> np.ndarray:
-    """Values matched by name. A vector may come whole ('acf') or by element ('acf[0]')."""
+def named_vector(given: object, layout: Layout, argument: str) -> np.ndarray:
+    """One vector from values by name. An array may come whole ('acf') or by element ('acf[0]')."""
     pairs = named_elements(given, layout, argument)
     require_names(layout.labels, [label for label, _ in pairs], f"{argument} has no entry")
     found = dict(pairs)
@@ -132,7 +133,7 @@ def named_vector(given: Any, layout: Layout, argument: str) -> np.ndarray:
     return np.array([entry.item() for entry in entries.values()])
 
 
-def observed_covariance(model: BaseModel, covariance: Any, statistics: Any) -> np.ndarray:
+def observed_covariance(model: BaseModel, covariance: object, statistics: object) -> np.ndarray:
     """The user's covariance of the statistics, in the model's order."""
     layout = model.signature.observable
     if not isinstance(covariance, pd.DataFrame) and statistics is not None:
@@ -142,11 +143,15 @@ def observed_covariance(model: BaseModel, covariance: Any, statistics: Any) -> n
                 "covariance has no labels and the statistics are not in the model's order "
                 f"({quoted(layout.labels)}), so its own order is unclear. Pass it as a DataFrame."
             )
-    conditions = 0, len(model.signature.statistics) - len(layout)
-    return np.pad(named_matrix(covariance, layout.labels, "covariance"), conditions)
+    return _with_zeros(model, named_matrix(covariance, layout.labels, "covariance"))
 
 
-def named_matrix(given: Any, labels: list[str], argument: str) -> np.ndarray:
+def _with_zeros(model: BaseModel, array: np.ndarray) -> np.ndarray:
+    """A vector or matrix over the observable statistics, extended by zeros for the conditions."""
+    return np.pad(array, (0, len(model.signature.statistics) - len(array)))
+
+
+def named_matrix(given: object, labels: list[str], argument: str) -> np.ndarray:
     """A symmetric matrix with a row for each statistic, matched by name if it has names."""
     if isinstance(given, pd.DataFrame):
         require_names(labels, list(given.index), f"{argument} has no row")

@@ -1,7 +1,5 @@
 """Whether a time series was given out of date order, to a model for which the order matters."""
 
-from typing import Any
-
 import numpy as np
 
 from sbi_struct.core.errors import DataError
@@ -11,7 +9,9 @@ from sbi_struct.model.dates import SORT_IT, is_dated, out_of_order
 from sbi_struct.model.outputs import same_but_for_rounding
 
 
-def order_warnings(model: BaseModel, data: Any, prepared: Any, observed: np.ndarray) -> list[str]:
+def order_warnings(
+    model: BaseModel, data: object, prepared: object, observed: np.ndarray
+) -> list[str]:
     """Refuse dates that are out of order if the statistics read lags, and warn if they may.
 
     The rows are not sorted here, since covariates that the model refers to would stay as they are.
@@ -35,6 +35,5 @@ def order_warnings(model: BaseModel, data: Any, prepared: Any, observed: np.ndar
     if lags and seen_whole:
         raise DataError(f"{fault} {SORT_IT}")
     doubtful = lags or disorder.regular or (lags is None and disorder.backward)
-    return [
-        f"{fault} If the model expects the oldest first, the estimates are wrong. {SORT_IT}"
-    ] * doubtful
+    message = f"{fault} If the model expects the oldest first, the estimates are wrong. {SORT_IT}"
+    return [message] * doubtful

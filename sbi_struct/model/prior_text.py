@@ -1,14 +1,15 @@
 """A prior as plain values, for a file that is opened without its model, and for a report."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
 
+from sbi_struct.core.types import Prior
 from sbi_struct.model.layout import Layout
 
-# Classes whose arguments are not simply their `arg_constraints`.
+# Classes whose arguments are not simply their `arg_constraints`. The key "family" and the
+# arguments' names are part of format 1.
 _ARGUMENTS = {
     "Independent": ("base_dist", "reinterpreted_batch_ndims"),
     "ExpandedDistribution": ("base_dist", "batch_shape"),
@@ -19,8 +20,8 @@ _ARGUMENTS = {
 }
 
 
-def spelled_out(prior: Mapping[str, Any]) -> dict[str, Any] | None:
-    """None if a distribution is not one of NumPyro's with numbers for arguments."""
+def spelled_out(prior: Prior) -> dict[str, Any] | None:
+    """Each distribution's family and arguments; None unless all are NumPyro's, made of numbers."""
     try:
         spelled = {name: _spell(entry) for name, entry in prior.items()}
         prior_from(spelled)
@@ -29,13 +30,16 @@ def spelled_out(prior: Mapping[str, Any]) -> dict[str, Any] | None:
     return spelled
 
 
-def prior_from(spelled: dict[str, Any]) -> dict[str, Any]:
+def prior_from(spelled: dict[str, Any]) -> Prior:
+    """The prior that `spelled_out` was given."""
     prior = {name: _build(entry) for name, entry in spelled.items()}
     Layout.from_fields({name: entry.shape() for name, entry in prior.items()})  # within its limit
     return prior
 
 
-def prior_in_words(prior: Mapping[str, Any]) -> dict[str, str]:
+def prior_in_words(prior: Prior) -> dict[str, str]:
+    """Each distribution as text, such as 'Uniform(low=0., high=1.)'."""
+
     def words(entry: Any) -> str:
         if not isinstance(entry, dict):
             return np.array2string(np.asarray(entry), precision=6, separator=", ", threshold=20)
@@ -46,7 +50,7 @@ def prior_in_words(prior: Mapping[str, Any]) -> dict[str, str]:
     return {k: words(v[k]) if v else type(prior[k]).__name__ for k, v in spelled.items()}
 
 
-def _family(name: str) -> Any:
+def _family(name: str) -> type[dist.Distribution]:
     family = getattr(dist, name, None)
     if not isinstance(family, type) or not issubclass(family, dist.Distribution):
         raise KeyError(name)

@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, subjaxprs
 
 from sbi_struct.core.compilation import quick_jit
+from sbi_struct.core.types import Dataset, Numbers
 from sbi_struct.model.outputs import same_but_for_rounding
 
 _CACHE_BYTES = 2**20  # the largest array of a batch should stay in a core's cache
@@ -50,14 +52,12 @@ def constants(program: ClosedJaxpr) -> bytes:
         for inner in step.params.values():
             found += inner.consts if isinstance(inner, ClosedJaxpr) else []
     for value in found:
-        keyed = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
-            value.dtype, jax.dtypes.prng_key
-        )
+        keyed = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(value) if keyed else value).tobytes())
     return digest.digest()
 
 
-def exchangeable(summarize: Callable[[Any], Any], data: Any, n: int) -> bool:
+def exchangeable(summarize: Callable[[Dataset], jax.Array], data: Dataset, n: int) -> bool:
     """Whether the statistics stay when the `n` rows are shuffled, and the covariates with them.
 
     A covariate is any array that `summarize` refers to and that has an axis as long as the data.
@@ -66,7 +66,7 @@ def exchangeable(summarize: Callable[[Any], Any], data: Any, n: int) -> bool:
     order = np.random.default_rng(0).permutation(n)
     run = quick_jit(lambda consts, columns: jax.core.eval_jaxpr(program.jaxpr, consts, *columns)[0])
 
-    def shuffled(array: Any) -> Any:
+    def shuffled(array: Numbers) -> Numbers:
         for axis in np.flatnonzero(np.equal(array.shape, n)):
             array = np.take(np.asarray(array), order, axis)
         return array

@@ -18,6 +18,8 @@ import pandas as pd
 
 
 class Visit(NamedTuple):
+    """The points at which one simulation called a policy."""
+
     solution: Any  # if it was found inside the simulation; otherwise None
     points: np.ndarray  # [point, parameter or state], in the problem's unit box
 
@@ -43,6 +45,8 @@ Visits = dict[Source, list[Visit]]
 
 
 class Watch(NamedTuple):
+    """What policies are asked to do while the code that calls them is traced."""
+
     visits: Visits | None  # None if calls are not being recorded
     replacements: Mapping[Source, Any]
 

@@ -1,13 +1,13 @@
 """The parameter space: a prior by name and its constraint, seen as flat vectors.
 
-A parameter vector is held either as *values*, in the user's units, or as *scores*, on which the
-prior is standard normal.
+A parameter vector is held either as *values*, in the user's units, or in *standard-normal
+coordinates*, z, in which the prior is N(0, I). For one parameter with distribution function F,
+z = Φ⁻¹(F(value)).
 """
 
 import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from scipy import special
 from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.seeds import generator
+from sbi_struct.core.types import Function, Prior
 from sbi_struct.model import support
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.standard_normal import LIMIT, z_map
@@ -29,7 +30,8 @@ _TRIAL_BLOCKS = 25
 _LEAST_ACCEPTED = 20
 
 
-def _by_block(function: Callable[[Array], Any]) -> Callable[[np.ndarray], np.ndarray]:
+def _by_block(function: Callable[[Array], Array]) -> Callable[[np.ndarray], np.ndarray]:
+    """Compile a function of one vector for NumPy arrays with any leading axes."""
     compiled = jit(jax.vmap(function))
 
     def apply(array: np.ndarray) -> np.ndarray:
@@ -39,15 +41,29 @@ def _by_block(function: Callable[[Array], Any]) -> Callable[[np.ndarray], np.nda
     return apply
 
 
-class ParameterSpace:
-    """`value_of`, `score_of` and `admits` trace one vector; their plurals take NumPy arrays."""
+def _everywhere(rows: np.ndarray) -> np.ndarray:
+    return np.ones(rows.shape[:-1], bool)
 
-    def __init__(self, prior: Mapping[str, Any], constraint: Callable[..., Any] | None) -> None:
-        if (
-            not isinstance(prior, Mapping)
-            or not prior
-            or not all(isinstance(k, str) for k in prior)
-        ):
+
+class ParameterSpace:
+    """Moves between values and z, and tests the constraint.
+
+    Each map comes twice: for one vector in traced code, and compiled for NumPy arrays of rows.
+
+        one vector   rows        takes     gives
+        value_of     values_of   z         values
+        z_of         z_of_rows   values    z
+        admits       admitted    z         whether the constraint holds
+        allows       allowed     values    whether the constraint holds
+
+    Attributes:
+        layout, z_layout: The names and shapes of the values, and of z.
+        dimension: The length of z.
+        acceptance: The share of the prior in which the constraint holds.
+    """
+
+    def __init__(self, prior: Prior, constraint: Function | None) -> None:
+        if not (isinstance(prior, Mapping) and prior and all(isinstance(k, str) for k in prior)):
             raise ModelError(
                 "prior must be a dict from parameter names to NumPyro distributions, such as "
                 "{'rho': dist.Uniform(0, 1)}."
@@ -62,20 +78,21 @@ class ParameterSpace:
             for ends in (support.bounds, support.declared_bounds)
         )
         self.whole = self  # the space before any narrowing
-        self.box: np.ndarray | None = None  # [lower or upper, score], as prior probabilities
+        self.box: np.ndarray | None = None  # [lower or upper, z], as prior probabilities
         self._compile()
         self._check_priors()
         self.acceptance = self._check_constraint()
 
     def _compile(self) -> None:
-        self._allowed = _by_block(self.allows)
+        constrained = self.constraint is not None
         self.values_of = _by_block(self.value_of)
         self.z_of_rows = _by_block(self.z_of)
-        self._admitted = _by_block(self.admits)
+        self.admitted = _by_block(self.admits) if constrained else _everywhere
+        self.allowed = _by_block(self.allows) if constrained else _everywhere
         self.log_prior = _by_block(self._log_prior)
 
     def _log_prior(self, value: Array) -> Array:
-        """The log density that makes the scores standard normal, whatever the constraint."""
+        """The prior's log density, within any box and whatever the constraint."""
         parts = self.layout.split(value)
         whole = sum(entry.log_prob(parts[name]).sum() for name, entry in self._prior.items())
         return jnp.asarray(whole) - (0 if self.box is None else np.log(np.diff(self.box.T)).sum())
@@ -96,7 +113,7 @@ class ParameterSpace:
         return jnp.clip(ndtri(jnp.clip(place, 0, 1)), -LIMIT, LIMIT)
 
     def narrowed(self, box: np.ndarray) -> "ParameterSpace":
-        """The prior cut to a box, with scores of its own on which it is again standard normal."""
+        """The prior cut to a box, with a z of its own in which it is again standard normal."""
         space = copy.copy(self.whole)
         vars(space).pop("reference", None)
         space.box = box
@@ -105,7 +122,7 @@ class ParameterSpace:
         return space
 
     def widen(self, z: np.ndarray) -> np.ndarray:
-        """The same points as scores of the whole prior."""
+        """The same points in the z of the whole prior."""
         if self.box is None:
             return z
         whole = special.ndtri(self.box[0] + (self.box[1] - self.box[0]) * special.ndtr(z))
@@ -124,7 +141,7 @@ class ParameterSpace:
         return self.allows(self.value_of(z))
 
     def allows(self, value: Array) -> Array:
-        """`admits`, for values."""
+        """Whether the constraint holds at one vector of values."""
         if self.constraint is None:
             return jnp.asarray(True)
         with explained("constraint"):
@@ -136,18 +153,8 @@ class ParameterSpace:
             )
         return verdict.all()
 
-    def admitted(self, z: np.ndarray) -> np.ndarray:
-        if self.constraint is None:
-            return np.ones(z.shape[:-1], bool)
-        return self._admitted(z)
-
-    def allowed(self, values: np.ndarray) -> np.ndarray:
-        if self.constraint is None:
-            return np.ones(values.shape[:-1], bool)
-        return self._allowed(values)
-
     def draw(self, n: int, seed: int, stream: str) -> np.ndarray:
-        """Scores of `n` prior draws. Row i depends on the seed, the stream and i, not on `n`."""
+        """The z of `n` prior draws. Row i depends on the seed, the stream and i, not on `n`."""
         rng, blocks, count = generator(seed, stream, "prior"), [], 0
         while count < n:
             block = rng.standard_normal((_BLOCK, self.dimension))
@@ -157,12 +164,12 @@ class ParameterSpace:
 
     @cached_property
     def reference(self) -> np.ndarray:
-        """Scores of a fixed sample of the prior, for comparing posteriors with it."""
+        """The z of a fixed sample of the prior, for comparing posteriors with it."""
         return self.draw(4000, 0, "reference")
 
     @cached_property
     def elementwise(self) -> tuple[np.ndarray, np.ndarray]:
-        """Positions, among scores and among values, of the parameters that pair one to one."""
+        """The positions, in z and among the values, of the parameters that pair one to one."""
         names = [name for name, entry in self._maps.items() if entry.elementwise]
 
         def positions(layout: Layout) -> np.ndarray:
@@ -183,6 +190,7 @@ class ParameterSpace:
             )
 
     def _check_constraint(self) -> float:
+        """The share of prior draws that satisfy the constraint. Refuses one that hardly any do."""
         if self.constraint is None:
             return 1.0
         rng, accepted = generator(0, "constraint"), 0

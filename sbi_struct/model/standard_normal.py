@@ -1,12 +1,13 @@
-"""Maps between one prior and independent standard normal scores.
+"""Maps between one prior and its standard-normal coordinates, z.
 
-Every estimator works on scores. There the prior is N(0, I) whatever its family or units, and
-every point lies inside the support.
+Every estimator works in z. There the prior is N(0, I) whatever its family or units, and every point
+lies inside the support. A univariate prior with distribution function F has value = F⁻¹(Φ(z)).
+Stored fits hold nets and draws in z, so these maps are part of format 1.
 """
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,24 +15,30 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
+from numpyro.distributions import Distribution
+from numpyro.distributions.constraints import Constraint
+from numpyro.distributions.transforms import Transform
 from scipy import special
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.model.support import declared_bounds, elementwise_transform, unwrapped
 
-LIMIT = 7.0  # beyond this score, a probability is too near 1 for a float to resolve
+LIMIT = 7.0  # beyond this z, a probability is too near 1 for a float to resolve
 _KNOTS = np.linspace(-LIMIT, LIMIT, 4097)
 
 
 class ZMap(NamedTuple):
-    shape: tuple[int, ...]  # of the scores; a simplex has one score fewer than values
+    """A map from z to one parameter's values, and its inverse."""
+
+    shape: tuple[int, ...]  # of z; a simplex has one coordinate fewer than values
     to_value: Callable[[Array], Array]
     to_z: Callable[[Array], Array]
-    elementwise: bool  # each value is an increasing function of its own score alone
+    elementwise: bool  # each value is an increasing function of its own z alone
 
 
-def z_map(name: str, prior: Any) -> ZMap:
+def z_map(name: str, prior: Distribution) -> ZMap:
+    """The map for the prior of the parameter `name`, or an error that says why there is none."""
     if not isinstance(prior, dist.Distribution):
         raise ModelError(
             f"The prior of '{name}' is {prior!r}, not a NumPyro distribution. Use one such as "
@@ -71,7 +78,7 @@ def z_map(name: str, prior: Any) -> ZMap:
     )
 
 
-def _univariate(name: str, prior: Any, shape: tuple[int, ...]) -> ZMap:
+def _univariate(name: str, prior: Distribution, shape: tuple[int, ...]) -> ZMap:
     if isinstance(prior, dist.Normal):
         return ZMap(
             shape,
@@ -91,7 +98,7 @@ def _univariate(name: str, prior: Any, shape: tuple[int, ...]) -> ZMap:
     )
 
 
-def _moved(base: ZMap, transform: Any) -> ZMap:
+def _moved(base: ZMap, transform: Transform) -> ZMap:
     """The quantiles of a transformed prior are its base's, in reverse if the transform falls."""
     low, high = (transform(base.to_value(jnp.full(base.shape, side))) for side in (-1.0, 1.0))
     sign = jnp.where(high < low, -1.0, 1.0)
@@ -103,7 +110,7 @@ def _moved(base: ZMap, transform: Any) -> ZMap:
     )
 
 
-def _has_closed_quantiles(prior: Any, shape: tuple[int, ...]) -> bool:
+def _has_closed_quantiles(prior: Distribution, shape: tuple[int, ...]) -> bool:
     """Whether NumPyro inverts this distribution function without an iterative search."""
     try:
         program = str(jax.make_jaxpr(lambda q: prior.cdf(prior.icdf(q)))(np.full(shape, 0.5)))
@@ -112,8 +119,8 @@ def _has_closed_quantiles(prior: Any, shape: tuple[int, ...]) -> bool:
     return not any(word in program for word in ("while[", "scan[", "igamma", "incomplete_beta"))
 
 
-def _typical(prior: Any) -> Array:
-    """The mean or, since a sampler is slow to compile, only failing that a sample median."""
+def _typical(prior: Distribution) -> Array:
+    """A central value: the mean, or failing that a sample median, which is slow to compile."""
     with contextlib.suppress(NotImplementedError):
         if np.isfinite(prior.mean).all():
             return prior.mean
@@ -125,15 +132,15 @@ def _typical(prior: Any) -> Array:
         return jnp.clip(base.loc, low + margin, high - margin)
 
 
-def _rising_bijection(support: Any) -> Any:
-    """From the real line. NumPyro's own falls where the only bound is an upper one."""
+def _rising_bijection(support: Constraint) -> Transform:
+    """An increasing map from the real line. NumPyro's own falls if the only bound is above."""
     bijection = dist.biject_to(support)
     if np.all(bijection(0.0) <= bijection(1.0)):
         return bijection
     return dist.transforms.ComposeTransform([dist.transforms.AffineTransform(0.0, -1.0), bijection])
 
 
-def _tabulated(name: str, prior: Any, shape: tuple[int, ...]) -> ZMap:
+def _tabulated(name: str, prior: Distribution, shape: tuple[int, ...]) -> ZMap:
     """Quantiles from integrating the density, on the scale where the support is the real line."""
     bijection = _rising_bijection(prior.support)
     centre = np.broadcast_to(bijection.inv(_typical(prior)), shape)
@@ -172,7 +179,7 @@ def _tabulated(name: str, prior: Any, shape: tuple[int, ...]) -> ZMap:
     return ZMap(shape, to_value, to_z, elementwise=True)
 
 
-def _multivariate_normal(prior: Any, shape: tuple[int, ...]) -> ZMap:
+def _multivariate_normal(prior: Distribution, shape: tuple[int, ...]) -> ZMap:
     inverse = np.linalg.inv(prior.scale_tril)
     return ZMap(
         shape,
@@ -182,7 +189,7 @@ def _multivariate_normal(prior: Any, shape: tuple[int, ...]) -> ZMap:
     )
 
 
-def _dirichlet(name: str, prior: Any, shape: tuple[int, ...]) -> ZMap:
+def _dirichlet(name: str, prior: Distribution, shape: tuple[int, ...]) -> ZMap:
     """Stick breaking: each share takes an independent Beta fraction of what is left."""
     weight = np.broadcast_to(prior.concentration, shape)
     rest = weight[..., ::-1].cumsum(-1)[..., ::-1][..., 1:]

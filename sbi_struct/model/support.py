@@ -1,37 +1,34 @@
 """The range of values that a prior allows."""
 
-from typing import Any
-
 import numpy as np
 import numpyro.distributions as dist
 
 
-def unwrapped(prior: Any) -> Any:
+def unwrapped(prior: dist.Distribution) -> dist.Distribution:
     """The distribution itself, without the wrappers that only repeat it or group its elements."""
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
     return prior
 
 
-def elementwise_transform(prior: Any) -> Any:
+def elementwise_transform(prior: dist.Distribution) -> dist.transforms.Transform | None:
     """The bijection by which the user moved each element of another prior, or else None."""
     if type(prior) is not dist.TransformedDistribution:
         return None
     transform = dist.transforms.ComposeTransform(prior.transforms)
     folds = any(isinstance(part, dist.transforms.AbsTransform) for part in prior.transforms)
-    return (
-        None if folds or transform.domain.event_dim or transform.codomain.event_dim else transform
-    )
+    joint = transform.domain.event_dim or transform.codomain.event_dim
+    return None if folds or joint else transform
 
 
-def declared_bounds(prior: Any) -> np.ndarray:
+def declared_bounds(prior: dist.Distribution) -> np.ndarray:
     """[lower or upper, ...] as NumPyro states them, infinite where there is no bound."""
     support = getattr(prior.support, "base_constraint", prior.support)
     ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
     return np.stack([np.broadcast_to(end, prior.shape()) for end in ends]).astype(float)
 
 
-def bounds(prior: Any) -> np.ndarray:
+def bounds(prior: dist.Distribution) -> np.ndarray:
     """[lower or upper, ...] of the values that the prior takes.
 
     For a transformed prior NumPyro states the last transform's range, which for a Beta that was
@@ -41,6 +38,5 @@ def bounds(prior: Any) -> np.ndarray:
     if (transform := elementwise_transform(inner)) is None:
         return declared
     ends = [np.broadcast_to(transform(end), prior.shape()) for end in bounds(inner.base_dist)]
-    return np.stack(
-        [np.fmax(declared[0], np.minimum(*ends)), np.fmin(declared[1], np.maximum(*ends))]
-    )
+    low, high = np.minimum(*ends), np.maximum(*ends)
+    return np.stack([np.fmax(declared[0], low), np.fmin(declared[1], high)])

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import os
 import platform
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.archive import drafting
+from sbi_struct.core.types import FilePath
 from sbi_struct.core.version import __version__
 from sbi_struct.diagnostics.calibration import Calibration
 from sbi_struct.diagnostics.coverage import Coverage
@@ -22,14 +22,14 @@ from sbi_struct.diagnostics.predictive import PredictiveCheck
 from sbi_struct.diagnostics.solver_error import SolverError
 from sbi_struct.model.prior_text import prior_in_words
 from sbi_struct.reporting import plots
-from sbi_struct.reporting.plots.canvas import styled
+from sbi_struct.reporting.plots.canvas import Figure, styled
 from sbi_struct.results.comparison import side_by_side
 from sbi_struct.results.result import Result
-from sbi_struct.results.tables import Displayed, Table
+from sbi_struct.results.tables import Displayed, Table, by_name
 
 _PACKAGES = "jax jaxlib numpy scipy pandas numpyro flax optax blackjax gpjax flowjax arviz"
 _MOST_PAIRED, _MOST_ROWS = 6, 60
-_CHECKS: dict[type, tuple[str, Callable[[Any], Any]]] = {
+_CHECKS: dict[type, tuple[str, Callable[..., Figure]]] = {
     Coverage: ("Coverage of the intervals", plots.coverage),
     Calibration: ("Ranks of the truth, and joint coverage", plots.calibration),
     PredictiveCheck: ("Observed and simulated statistics", plots.predictive_check),
@@ -43,13 +43,21 @@ class Picture(NamedTuple):
     width: int  # in CSS pixels
 
 
-def report(results: Any, path: str | os.PathLike[str], *, title: str = "Estimation report") -> None:
+def report(
+    results: Displayed | Sequence[Displayed] | Mapping[str, Displayed],
+    path: FilePath,
+    *,
+    title: str = "Estimation report",
+) -> None:
     """Write one HTML file that needs no network: warnings, tables, plots, seeds and versions.
 
     Args:
         results: A result, or a list or dict of them. It may also hold what `ss.coverage`,
             `ss.calibration`, `ss.predictive_check`, `ss.identification`, `ss.counterfactual`,
             `ss.importance`, `ss.solver_error` and `ss.check` return.
+
+    Example:
+        ss.report({"Estimate": result, "Calibration": ss.calibration(fit)}, "report.html")
     """
     import jinja2
 
@@ -69,27 +77,19 @@ def report(results: Any, path: str | os.PathLike[str], *, title: str = "Estimati
         draft.write_text(page, "utf-8")
 
 
-def _named(results: Any) -> dict[str, Any]:
-    if isinstance(results, Displayed):
-        results = [results]
-    if isinstance(results, Sequence) and all(isinstance(item, Displayed) for item in results):
-        numbers = [f"({i}) " * (len(results) > 1) for i in range(1, len(results) + 1)]
-        results = {
-            n + item.as_table().title: item for n, item in zip(numbers, results, strict=True)
-        }
-    if not (
-        isinstance(results, Mapping)
-        and results
-        and all(isinstance(item, Displayed) for item in results.values())
-    ):
-        raise TypeError(
-            "Expected a result from fit.infer(data), a study such as ss.coverage's, or a list or "
-            "dict of them."
-        )
-    return {str(name): item for name, item in results.items()}
+def _named(items: object) -> dict[str, Displayed]:
+    """The items by name. Those that come without one take their table's title."""
+    if isinstance(items, Displayed):
+        items = [items]
+    if isinstance(items, Sequence) and all(isinstance(item, Displayed) for item in items):
+        numbers = [f"({i}) " * (len(items) > 1) for i in range(1, len(items) + 1)]
+        items = {n + item.as_table().title: item for n, item in zip(numbers, items, strict=True)}
+    expected = "a result from fit.infer(data), a study such as ss.coverage's"
+    return by_name(items, Displayed, expected)
 
 
-def _section(name: str, item: Any) -> dict[str, Any]:
+def _section(name: str, item: Displayed) -> dict[str, object]:
+    """What the template shows of one item."""
     tables = {}
     if isinstance(item, Result):
         tables = {"statistics": item.statistics.to_frame(), "covariance": item.covariance}
@@ -107,7 +107,8 @@ def _section(name: str, item: Any) -> dict[str, Any]:
     }
 
 
-def _plots(item: Any) -> Iterator[tuple[Any, ...]]:
+def _plots(item: Displayed) -> Iterator[tuple[Any, ...]]:
+    """The caption, function and arguments of each plot that suits what the item holds."""
     if type(item) in _CHECKS:
         yield *_CHECKS[type(item)], item
     if not isinstance(item, Result):
@@ -125,18 +126,17 @@ def _plots(item: Any) -> Iterator[tuple[Any, ...]]:
         yield f"Design points{some}", plots.design, item, first
 
 
-def _picture(caption: str, plot: Callable[..., Any], *arguments: Any) -> Picture:
+def _picture(caption: str, plot: Callable[..., Figure], *arguments: object) -> Picture:
     with styled() as plt, plt.ioff():
         figure, image = plot(*arguments), io.BytesIO()
         figure.savefig(image, format="png", dpi=144, metadata={"Software": None})
         plt.close(figure)
-    return Picture(
-        caption, base64.b64encode(image.getvalue()).decode(), int(96 * figure.get_figwidth())
-    )
+    png = base64.b64encode(image.getvalue()).decode()
+    return Picture(caption, png, int(96 * figure.get_figwidth()))
 
 
 def _frame(table: pd.DataFrame) -> str:
-    def cell(value: Any) -> str:
+    def cell(value: object) -> str:
         return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
 
     rows = [[str(table.index.name or ""), *map(str, table.columns)]]
@@ -145,11 +145,12 @@ def _frame(table: pd.DataFrame) -> str:
     return Table("", rows, notes).html()
 
 
-def _pairs(title: str, values: dict[str, str]) -> dict[str, Any]:
+def _pairs(title: str, values: dict[str, str]) -> dict[str, object]:
     return {"title": title, "entries": list(values.items())}
 
 
 def _reproduction(origin: dict[str, Any]) -> dict[str, str]:
+    """The options, prior, seeds and budgets behind an item, in words."""
     estimator, model = origin["estimator"], origin["model"]
     options = ", ".join(f"{f.name}={_shown(getattr(estimator, f.name))}" for f in fields(estimator))
     found = {"Estimator": f"{type(estimator).__name__}({options})", "Model": repr(model)}
@@ -159,7 +160,7 @@ def _reproduction(origin: dict[str, Any]) -> dict[str, str]:
     return found | origin["steps"]
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if isinstance(value, pd.DataFrame | pd.Series):
         return repr(value.to_dict())
     return getattr(value, "__qualname__", None) or repr(value)

@@ -36,6 +36,9 @@ def table(
         results: A result, a list of them, or a dict from column titles to results.
         format: LaTeX needs the booktabs package.
         level: Also give intervals at this level, such as 0.95.
+
+    Example:
+        print(ss.table({"NNE": result, "SMM": other}, "latex", level=0.95))
     """
     check_choice("format", format, ("text", "markdown", "latex"))
     if level is not None:
@@ -47,6 +50,7 @@ def table(
 
 
 def side_by_side(results: dict[str, Result], level: float | None, warnings: bool = False) -> Table:
+    """A column for each result. With `warnings`, their methods, notes and warnings go below."""
     rows = [["", *results], *_body(list(results.values()), level)]
     notes = [
         "Standard errors, or posterior sds, in parentheses"

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from sbi_struct.core.compilation import quick_jit
 from sbi_struct.core.errors import quoted
@@ -13,7 +14,7 @@ LEAST_ESS = 200
 
 
 @quick_jit
-def _diagnose(draws: Any) -> tuple[Any, Any]:
+def _diagnose(draws: Array) -> tuple[Array, Array]:
     from blackjax.diagnostics import ess_bulk, rhat  # slow to import
 
     return ess_bulk(draws), rhat(draws)
@@ -23,13 +24,15 @@ def convergence(values: np.ndarray, labels: list[str]) -> pd.DataFrame:
     """Bulk ESS and rank-normalized split R-hat (Vehtari et al. 2021) of [chain, draw, label]."""
     ess, r_hat = (np.ravel(part) for part in _diagnose(values))
     stuck = (np.ptp(values, axis=1) == 0).any(0) | ~np.isfinite(ess + r_hat)
-    return pd.DataFrame(
-        {"ess": np.where(stuck, 0.0, ess), "r_hat": np.where(stuck, np.inf, r_hat)}, labels
-    )
+    ess, r_hat = np.where(stuck, 0.0, ess), np.where(stuck, np.inf, r_hat)
+    return pd.DataFrame({"ess": ess, "r_hat": r_hat}, labels)
 
 
 def unmixed(draws: Any, most: float = MOST_R_HAT) -> bool:
-    """A split R-hat without the ranking, which would cost a study more than its sampling."""
+    """Whether any split R-hat of [chain, draw, parameter] is above `most`.
+
+    It skips the ranking, which would cost a study more than its sampling.
+    """
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     within = halves.var(1).mean(0)

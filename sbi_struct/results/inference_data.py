@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+Groups = dict[str, dict[str, np.ndarray]]  # group → variable → values
+
 
 def arviz() -> ModuleType:
+    """The package, imported on first use because that takes seconds."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
         import arviz
@@ -19,11 +22,11 @@ def _old() -> bool:
     return bool(arviz().__version__.startswith("0."))
 
 
-def _from_dict(groups: dict[str, Any]) -> Any:
+def _from_dict(groups: Groups) -> Any:
     return arviz().from_dict(**groups) if _old() else arviz().from_dict(groups)
 
 
-def drawn_by_arviz(kind: str, draws: dict[str, Any]) -> Any:
+def drawn_by_arviz(kind: str, draws: dict[str, np.ndarray]) -> Any:
     """The Matplotlib figure of a "trace", "rank" or "pair" plot of [chain, draw] arrays."""
     labels = {f"v{j}": label for j, label in enumerate(draws)}  # any name can then be shown
     data = _from_dict({"posterior": dict(zip(labels, draws.values(), strict=True))})
@@ -54,8 +57,11 @@ def drawn_by_arviz(kind: str, draws: dict[str, Any]) -> Any:
     return next(axis for axis in np.ravel(axes)[::-1] if axis is not None).figure
 
 
-def container(groups: dict[str, Any], labels: list[str], attributes: dict[str, str]) -> Any:
-    """The attributes go on the first group that is not empty. `labels` index constant_data."""
+def container(groups: Groups, labels: list[str], attributes: dict[str, str]) -> Any:
+    """An `InferenceData`, or from ArviZ 1.0 a `DataTree`, of the groups that are not empty.
+
+    The `attributes` go on the first of them. `labels` index the group constant_data.
+    """
     import xarray
 
     groups = {
@@ -74,10 +80,10 @@ def container(groups: dict[str, Any], labels: list[str], attributes: dict[str, s
         built.constant_data = dataset
     else:
         built["constant_data"] = dataset
-    built[next(iter(groups))].attrs.update(attributes)
+    built[next(iter(groups))].attrs.update({"inference_library": "sbi_struct"} | attributes)
     return built
 
 
 def _allowed(name: str) -> str:
-    """netCDF takes a slash for a path, and ArviZ has its own chain and draw."""
+    """A name that can be stored: netCDF takes a slash for a path, and ArviZ has chain and draw."""
     return name + "_" if name in ("chain", "draw") else name.replace("/", "\N{DIVISION SLASH}")

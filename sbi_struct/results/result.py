@@ -1,20 +1,21 @@
 """The one kind of result that every estimator returns."""
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sbi_struct.core.archive import drafting
 from sbi_struct.core.options import check_between
+from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.observed import named_rows
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import convergence, convergence_warnings
-from sbi_struct.results.inference_data import container
-from sbi_struct.results.tables import Displayed, Table, estimate_rows
+from sbi_struct.results.inference_data import Groups, container
+from sbi_struct.results.tables import Displayed, Table, by_name, estimate_rows
 
 
 class Result(Displayed):
@@ -49,7 +50,14 @@ class Result(Displayed):
             self.warnings += convergence_warnings(self._mixing)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimate, sd and equal-tailed interval by parameter, with ESS and R-hat for MCMC."""
+        """A table of each parameter's `estimate`, `sd`, and interval from `lower` to `upper`.
+
+        For a posterior these are its mean, its sd and its equal-tailed interval at `level`. Markov
+        chains add `ess` and `r_hat`.
+
+        Example:
+            lower, upper = result.summary(level=0.9).loc["mu", ["lower", "upper"]]
+        """
         check_between("level", level, 0, 1)
         answer = self.answer
         lower, upper = answer.quantiles(np.array([1 - level, 1 + level]) / 2)
@@ -62,7 +70,7 @@ class Result(Displayed):
         """Posterior draws: name → array of shape (chain, draw, ...)."""
         return self.model.space.layout.split(self.stacked_draws().copy())
 
-    def log_prob(self, params: Any) -> np.ndarray:
+    def log_prob(self, params: Mapping[str, ArrayLike] | pd.DataFrame) -> np.ndarray:
         """The log posterior density in the parameters' own units; -inf outside the prior.
 
         `params` holds values by name, as `draws` does, or is a DataFrame. Only `NPE` offers this.
@@ -71,11 +79,11 @@ class Result(Displayed):
             raise ValueError(f"{self.method} gave no density. Use a result from ss.NPE().")
         values = named_rows(params, self.model.space.layout)
         rows = values.reshape(-1, values.shape[-1])
-        return (self.answer.log_prob(rows) if len(rows) else rows[:, 0]).reshape(values.shape[:-1])[
-            ()
-        ]
+        density = self.answer.log_prob(rows) if len(rows) else rows[:, 0]
+        return density.reshape(values.shape[:-1])[()]
 
     def stacked_draws(self) -> np.ndarray:
+        """The posterior draws as one array [chain, draw, parameter]. Do not change it."""
         if self.answer.values is None:
             raise AttributeError(
                 f"This result has no draws, since {self.method} gives point estimates. Use an "
@@ -91,14 +99,15 @@ class Result(Displayed):
         """
         return self.arviz_groups(slice(None), None)
 
-    def to_netcdf(self, path: str | os.PathLike[str]) -> None:
+    def to_netcdf(self, path: FilePath) -> None:
         """Write `to_arviz()` as a file that `arviz.from_netcdf` opens, atomically."""
         with drafting(path) as draft:
             self.to_arviz().to_netcdf(str(draft), engine="h5netcdf")
 
-    def arviz_groups(self, draws: Any, predicted: np.ndarray | None) -> Any:
+    def arviz_groups(self, draws: slice | np.ndarray, predicted: np.ndarray | None) -> Any:
+        """`to_arviz` for these `draws` of each chain, with any statistics `predicted` at them."""
         space, statistics = self.model.space.whole, self.model.signature.statistics
-        groups: dict[str, Any] = {}
+        groups: Groups = {}
         if self.answer.values is not None:
             groups = {
                 "posterior": space.layout.split(self.stacked_draws()[:, draws].copy()),
@@ -114,44 +123,36 @@ class Result(Displayed):
         attributes = {"method": self.method, "warnings": "\n".join(self.warnings)}
         if "solver" in self.diagnostics:
             attributes["solver_errors"] = self.diagnostics["solver"].to_csv()
-        return container(
-            groups, space.layout.labels, {"inference_library": "sbi_struct", **attributes}
-        )
+        return container(groups, space.layout.labels, attributes)
 
     def notes(self) -> list[str]:
+        """The lines that are printed under the table."""
         if self.answer.values is None:
             return self.answer.notes
         count = self.answer.values[..., 0].size
-        return [
-            f"Posterior means, sds and equal-tailed intervals; {count:,} draws.",
-            *self.answer.notes,
-        ]
+        own = f"Posterior means, sds and equal-tailed intervals; {count:,} draws."
+        return [own, *self.answer.notes]
 
     def as_table(self) -> Table:
         return Table(self.method, estimate_rows(self.summary()), self.notes(), self.warnings)
 
 
-def titled(results: Any) -> dict[str, Result]:
+def titled(results: object) -> dict[str, Result]:
     """One result, or a list or dict of them, by title."""
     if isinstance(results, Result):
         results = {"Estimate": results}
     elif isinstance(results, Sequence):
         results = {f"({number})": result for number, result in enumerate(results, 1)}
-    if not (
-        isinstance(results, Mapping)
-        and results
-        and all(isinstance(result, Result) for result in results.values())
-    ):
-        raise TypeError("Expected a result from fit.infer(data), or a list or dict of them.")
-    return {str(title): result for title, result in results.items()}
+    return by_name(results, Result, "a result from fit.infer(data)")
 
 
-def check_result(result: Any) -> None:
+def check_result(result: object) -> None:
     if not isinstance(result, Result):
         raise TypeError(f"Expected a result, as from fit.infer(data); got {type(result).__name__}.")
 
 
-def check_posterior(result: Any, user: str, remedy: str) -> None:
+def check_posterior(result: Result, user: str, remedy: str) -> None:
+    """Refuse a result without draws. `user` names what needs them, for the message."""
     check_result(result)
     if result.answer.values is None:
         raise ValueError(

@@ -1,14 +1,16 @@
 """Tables as a journal prints them."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 _WIDTH = 88
+
+Item = TypeVar("Item")
 
 
 class Table(NamedTuple):
@@ -33,7 +35,7 @@ class Table(NamedTuple):
         return "\n".join([*filter(None, [self.title]), *ruled, *wrapped])
 
     def html(self) -> str:
-        """Every text is escaped, and the classes keep a notebook from reading $...$ as math."""
+        """The table in HTML, all text escaped. The classes keep a notebook from typesetting $."""
 
         def line(row: Sequence[str], tag: str) -> str:
             style = ' style="text-align:left;white-space:normal"' * self.prose
@@ -61,7 +63,7 @@ class Displayed:
         raise NotImplementedError
 
     def alarms(self) -> list[str]:
-        """What a report puts first."""
+        """The warnings and failed verdicts, which a report puts first."""
         return list(self.as_table().warnings)
 
     def __repr__(self) -> str:
@@ -69,6 +71,14 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return self.as_table().html()
+
+
+def by_name(items: object, kind: type[Item], expected: str) -> dict[str, Item]:
+    """Check a dict of things to display, and turn its keys into text."""
+    named = items if isinstance(items, Mapping) else {}
+    if not named or not all(isinstance(item, kind) for item in named.values()):
+        raise TypeError(f"Expected {expected}, or a list or dict of them.")
+    return {str(name): item for name, item in named.items()}
 
 
 def rounded(value: float, precision: float) -> str:

@@ -13,13 +13,14 @@ import numpy as np
 
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.threads import cores
+from sbi_struct.core.types import Function
 from sbi_struct.simulation import cluster
 
-_devices: ContextVar[Sequence[Any]] = ContextVar("devices", default=())
+_devices: ContextVar[Sequence[object]] = ContextVar("devices", default=())
 
 
 @contextmanager
-def on_devices(devices: Sequence[Any]) -> Iterator[None]:
+def on_devices(devices: Sequence[object]) -> Iterator[None]:
     """Keep the batches within this block to some of the local devices."""
     token = _devices.set(devices)
     try:
@@ -36,7 +37,7 @@ def local_workers() -> int:
 
 
 def map_batches(
-    function: Callable[..., Any],
+    function: Function,
     inputs: Sequence[Any],
     batch_size: int,
     *,
@@ -64,7 +65,7 @@ def map_batches(
     n, devices = len(jax.tree.leaves(inputs)[0]), _devices.get() or jax.local_devices()
     outputs, lock = None, threading.Lock()
 
-    def take(rows: Any) -> list[Any]:
+    def take(rows: np.ndarray | slice) -> list[Any]:
         return jax.tree.map(lambda array: array[rows], inputs)
 
     def keep(start: int, batch: Any) -> None:
@@ -97,8 +98,12 @@ def map_batches(
 
 
 def _in_threads(
-    compute: Callable[[int], None], starts: range, workers: int, interrupt: Any
+    compute: Callable[[int], None],
+    starts: range,
+    workers: int,
+    interrupt: Callable[[], None] | None,
 ) -> None:
+    """Call `compute` at each start. The first exception stops the rest, and is raised."""
     left, lock, stop = iter(starts), threading.Lock(), False
 
     def work() -> None:

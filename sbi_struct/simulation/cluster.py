@@ -40,6 +40,8 @@ def using(executor: Any) -> Iterator[None]:
 
 
 class Cluster:
+    """A Dask client, with the functions that it has already been sent."""
+
     def __init__(self, client: Any) -> None:
         self._client = client
         self._sent: dict[str, Any] = {}
@@ -52,7 +54,10 @@ class Cluster:
         unit: int,
         keep: Callable[[int, Any], None],
     ) -> None:
-        """`keep(start, function(rows(start, stop)))` for stretches that are whole `unit`s."""
+        """Compute `keep(start, function(rows(start, stop)))` over `n` rows, in any order.
+
+        Each task is a whole number of `unit` rows, and grows until it takes about a second.
+        """
         from distributed import as_completed
 
         client, code = self._client, shipped(function, "Leave out executor.")

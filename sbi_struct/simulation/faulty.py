@@ -4,8 +4,6 @@
 touched. A file cannot say which, so the simulator is compiled once more in the faulty way.
 """
 
-from typing import Any
-
 import numpy as np
 
 from sbi_struct.core.compilation import faulty_jit, hoisted, over_rows
@@ -16,15 +14,15 @@ _PLACES = 8
 
 
 def as_it_was(model: Model) -> Model:
-    """A twin that is compiled with the faulty fusion, and whose results are not second-guessed."""
+    """A twin of the model that is compiled with the faulty fusion, and is not guarded."""
     batch = hoisted(faulty_jit, over_rows(model.run_one))
     return model.copy_with(compiled=(batch, model.compiled[1]), guarded=False)
 
 
 def spoiled(twin: Model, batch_size: int | None) -> list[str]:
-    """The statistics that the fault made wrong."""
+    """The statistics that the fault makes wrong in a twin from `as_it_was`."""
 
-    def batch(*rows: Any) -> np.ndarray:
+    def batch(*rows: np.ndarray) -> np.ndarray:
         return np.asarray(twin.run_batch(*rows)[0])
 
     space, size = twin.space, batch_size or twin.signature.batch_size

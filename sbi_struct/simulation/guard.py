@@ -62,9 +62,8 @@ def _leaning(
         values = np.tile(draws[pair], (len(indices), 1))
         keys = _keys(2 * pair + 1, len(indices))
         ours = batch(keys, indices, values)[place]
-        theirs, other = (
-            np.asarray(plain(keys[place] + j, indices[place], draws[pair])) for j in (0, 1)
-        )
+        key, index = keys[place], indices[place]
+        theirs, other = (np.asarray(plain(key + j, index, draws[pair])) for j in (0, 1))
         with np.errstate(invalid="ignore"):
             near, far = np.abs(theirs - other), np.abs(ours - other)
             noise = np.nan_to_num(np.fmin(near, far), posinf=0)

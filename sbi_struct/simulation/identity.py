@@ -11,6 +11,7 @@ import numpy as np
 
 from sbi_struct.core.archive import FAULT, SOUND
 from sbi_struct.core.errors import ModelError, quoted, warn
+from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.model import Model
@@ -26,11 +27,17 @@ _KEYS = np.array([[1, 1], [2, 2], [1, 1]], np.uint32)  # a run, another, and the
 _MOST_CHANGE = 0.02
 _FULL_CHANGE = 5.0
 _REMEDY = "Give the model that it was made with, or start anew under another name."
+_UNREPEATABLE = (
+    "The simulator behind '{}' gave different results for the same rng, so only its names and "
+    "prior were compared with this model's. Make sure that it is the same, and draw every shock "
+    "from the rng."
+)
 
-Identity = dict[str, Any]
+Identity = dict[str, Any]  # its keys, `_KEYS` and the shocks of `_probe` are part of format 1
 
 
 def identity(model: BaseModel) -> Identity:
+    """What a file keeps of a model: its names, and its prior and statistics at fixed points."""
     space, signature = model.space, model.signature
     z = np.random.default_rng(0).standard_normal((_PRIOR_POINTS, space.dimension))
     found: Identity = {
@@ -47,54 +54,44 @@ def identity(model: BaseModel) -> Identity:
         first, other, again = _probe(model, at, _KEYS)
         noise = _noise(first, other)
         repeatable = not _changed(model, first, again, noise).any()
-        found["probes"] = (
-            {"values": at, "statistics": first, "noise": noise} if repeatable else None
-        )
+        probes = {"values": at, "statistics": first, "noise": noise}
+        found["probes"] = probes if repeatable else None
     return found
 
 
-def require_names(path: Any, model: BaseModel, saved: Identity) -> None:
+def require_names(path: FilePath, model: BaseModel, saved: Identity) -> None:
+    """Refuse a model whose parameters or statistics have other names than the file's."""
     ours = {"parameters": model.space.layout.labels}
     if model.simulate is not None:
         ours["statistics"] = model.signature.statistics.labels
     for part, labels in ours.items():
         if saved[part] != labels:
-            raise _another(
-                path, f"its {part} are {quoted(saved[part], 20)}, not {quoted(labels, 20)}"
-            )
+            how = f"its {part} are {quoted(saved[part], 20)}, not {quoted(labels, 20)}"
+            raise _another(path, how)
 
 
 def require_same(
-    path: Any, model: BaseModel, saved: Identity, batch_size: int | None = None
+    path: FilePath, model: BaseModel, saved: Identity, batch_size: int | None = None
 ) -> list[str]:
     """Refuse another model, and name any statistics that the compiler's fault spoiled."""
     require_names(path, model, saved)
-    space, spread = model.space, saved["values"].std(0)
-    values = space.values_of(saved["scores"]) if saved["scores"].shape[1] == space.dimension else 0
-    close = np.isclose(values, saved["values"], rtol=1e-6, atol=_slack(model, saved) * spread).all(
-        0
-    )
+    space, z, then = model.space, saved["scores"], saved["values"]
+    now = space.values_of(z) if z.shape[1] == space.dimension else 0
+    close = np.isclose(now, then, rtol=1e-6, atol=_slack(model, saved) * then.std(0)).all(0)
     if not close.all():
-        raise _another(
-            path, f"the prior of {quoted(np.array(saved['parameters'])[~close])} differs"
-        )
-    if not np.array_equal(space.admitted(saved["scores"]), saved["allowed"]):
+        names = quoted(np.array(saved["parameters"])[~close])
+        raise _another(path, f"the prior of {names} differs")
+    if not np.array_equal(space.admitted(z), saved["allowed"]):
         raise _another(path, "the constraint differs")
     if model.simulate is None or "probes" not in saved:
         return []
     if (probes := saved["probes"]) is None:
-        warn(
-            [
-                f"The simulator behind '{os.fspath(path)}' gave different results for the same "
-                "rng, so only its names and prior were compared with this model's. Make sure that "
-                "it is the same, and draw every shock from the rng."
-            ]
-        )
+        warn([_UNREPEATABLE.format(os.fspath(path))])
         return []
 
     def changed(model: BaseModel) -> np.ndarray:
-        (now,) = _probe(model, probes["values"], _KEYS[:1])
-        return _changed(model, probes["statistics"], now, probes["noise"])
+        (again,) = _probe(model, probes["values"], _KEYS[:1])
+        return _changed(model, probes["statistics"], again, probes["noise"])
 
     twin = as_it_was(model) if isinstance(model, Model) and SOUND not in saved else None
     if (differing := changed(model)).any() and (twin is None or changed(twin).any()):
@@ -109,7 +106,10 @@ def require_same(
 
 
 def _slack(model: BaseModel, saved: Identity) -> np.ndarray:
-    """Of each parameter's spread. Older files hold a transformed prior's quantiles roughly."""
+    """How far each parameter's quantiles may be from a file's, as a share of their spread.
+
+    Older files hold those of a transformed prior only roughly.
+    """
     rough = [
         np.full(prior.shape(), elementwise_transform(unwrapped(prior)) is not None).ravel()
         for prior in model.prior.values()
@@ -117,23 +117,25 @@ def _slack(model: BaseModel, saved: Identity) -> np.ndarray:
     return np.where(np.concatenate(rough) & (SOUND not in saved), 0.02, 1e-6)
 
 
-def _another(path: Any, how: str) -> ModelError:
+def _another(path: FilePath, how: str) -> ModelError:
     return ModelError(f"'{os.fspath(path)}' was made with another model: {how}. {_REMEDY}")
 
 
 def _probe(model: BaseModel, values: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """[key, probe, statistic], each probe with shocks of its own."""
+    """Statistics as [key, row of values, statistic]. Each row has shocks of its own."""
     own = keys[:, None] + (np.arange(len(values), dtype=np.uint32) << 8)[:, None]
     statistics = run_common(model, own.reshape(-1, 2), np.tile(values, (len(keys), 1)), 1)[0]
     return np.where(np.isfinite(statistics), statistics, np.nan).reshape(*own.shape[:2], -1)
 
 
 def _noise(first: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The scale against which a change in each probe's statistics is judged."""
     gaps = np.nan_to_num(np.abs(first - other))
     return gaps + np.median(gaps, axis=0) + 1e-4 * np.nan_to_num(np.abs(first)) + 1e-300
 
 
 def _changed(model: BaseModel, then: np.ndarray, now: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """For each statistic, whether it has moved by more than rounding would move it."""
     change = np.minimum(np.abs(now - then), _FULL_CHANGE * noise) / noise
     broken = np.isnan(then) != np.isnan(now)
     if isinstance(model, BlackBoxModel) and not np.isnan(now).all():

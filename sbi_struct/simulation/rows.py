@@ -1,7 +1,7 @@
 """Running a model on rows of keys, simulation indices and parameter values."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.seeds import key_data
 from sbi_struct.core.threads import cores
+from sbi_struct.core.types import Function
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.model import Model
@@ -19,14 +20,14 @@ from sbi_struct.simulation import cluster
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.guard import miscompiled
 
-Rows = tuple[np.ndarray, ...]
+Rows = tuple[np.ndarray, ...]  # arrays with a row for each simulation
 
 # For batches that must not overlap, also among the threads of a Dask worker.
 _alone = threading.RLock()
 
 
-def rows_of(values: np.ndarray, seeds: Any, stream: str) -> Rows:
-    """For `values` as [seed, row, parameter]."""
+def rows_of(values: np.ndarray, seeds: Sequence[int], stream: str) -> Rows:
+    """The keys, indices and parameter values to run, from `values` as [seed, row, parameter]."""
     n = values.shape[1]
     keys = np.repeat([key_data(seed, stream) for seed in seeds], n, axis=0)
     indices = np.tile(np.arange(n, dtype=np.uint32), len(seeds))
@@ -34,6 +35,7 @@ def rows_of(values: np.ndarray, seeds: Any, stream: str) -> Rows:
 
 
 def batch_of(model: BaseModel, wanted: int | None) -> int:
+    """The batch size to use, given the one that was asked for, if any."""
     return 1 if isinstance(model, BlackBoxModel) else wanted or model.signature.batch_size
 
 
@@ -43,10 +45,15 @@ def run_rows(
     batch_size: int | None = None,
     progress: bool = False,
     *,
-    slopes: bool = False,
-    finished: Callable[[int, Any], None] | None = None,
-) -> Any:
-    """The outputs of the model's `run_batch`, or with `slopes` of its `run_with_jacobian`."""
+    jacobian: bool = False,
+    finished: Callable[[int, Rows], None] | None = None,
+) -> Rows:
+    """Simulate each row, on all local cores or on the current cluster.
+
+    Returns the statistics and the flags, and for a black box the causes of failures. With
+    `jacobian`, the statistics' Jacobians take the place of the flags. `finished` is as in
+    `map_batches`.
+    """
     if model.simulate is None:
         raise ModelError(NO_SIMULATOR)
     size = batch_of(model, batch_size)
@@ -58,36 +65,35 @@ def run_rows(
     else:
         shared = size <= model.signature.largest_shared
         options = {"workers": None if shared else 1}
-    function = partial(_run, model, "run_with_jacobian" if slopes else "run_batch", shared)
-    run: Callable[..., Any] = partial(
-        map_batches, function, batch_size=size, remote=True, **options
-    )
+    function = partial(_run, model, "run_with_jacobian" if jacobian else "run_batch", shared)
+    run: Function = partial(map_batches, function, batch_size=size, remote=True, **options)
     if isinstance(model, Model) and model.guarded and not cluster.in_task.get():
-        _guard(model, run, (size, slopes), rows[2][np.arange(size) % len(rows[2])])
+        _guard(model, run, (size, jacobian), rows[2][np.arange(size) % len(rows[2])])
     return run(rows, label="Simulating", progress=progress, finished=finished)
 
 
-def _guard(model: Model, run: Callable[..., Any], program: Any, values: np.ndarray) -> None:
-    """Check each program once, on its first batch. The model's warnings say the rest."""
-    if program not in (checked := model.checked.setdefault("batches", {})):
+def _guard(model: Model, run: Function, program: tuple[int, bool], values: np.ndarray) -> None:
+    """Check each compiled program once, on its first batch. A fault joins the model's warnings."""
+    if program not in (checked := model.findings.miscompiled):
         checked[program] = miscompiled(model, lambda *rows: run(rows)[0], model.run_plainly, values)
 
 
-def _run(model: BaseModel, method: str, shared: bool, *rows: np.ndarray) -> Any:
+def _run(model: BaseModel, method: str, shared: bool, *rows: np.ndarray) -> Rows:
     with nullcontext() if shared else _alone:
         return jax.block_until_ready(getattr(model, method)(*rows))
 
 
 def run_common(
-    model: Any, keys: np.ndarray, values: np.ndarray, count: int, slopes: bool = False
+    model: BaseModel, keys: np.ndarray, values: np.ndarray, count: int, slopes: bool = False
 ) -> list[np.ndarray]:
-    """Statistics as [row, dataset, statistic], and flags or, with `slopes`, their Jacobians.
+    """Simulate `count` datasets at each row of `values`, with common random numbers.
 
-    Rows with the same key have the same shocks.
+    Rows with the same key have the same shocks. Returns the statistics as [row, dataset,
+    statistic], and their flags or, with `slopes`, their Jacobians.
     """
     indices = np.tile(np.arange(count, dtype=np.uint32), len(keys))
     rows = np.repeat(keys, count, axis=0), indices, np.repeat(values, count, axis=0)
-    # Slopes take several times the cache.
+    # A Jacobian takes several times the cache.
     size = max(model.signature.batch_size // max(values.shape[1] // 4, 4), 1) if slopes else None
-    outputs = run_rows(model, rows, size, slopes=slopes)[:2]
+    outputs = run_rows(model, rows, size, jacobian=slopes)[:2]
     return [output.reshape(len(keys), count, *output.shape[1:]) for output in outputs]

@@ -1,6 +1,5 @@
 """Running a model's simulator."""
 
-import os
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import pandas as pd
 
 from sbi_struct.core.errors import ModelError, quoted, warn
 from sbi_struct.core.options import check_count, check_memory
+from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.rows import rows_of, run_rows
@@ -20,6 +20,8 @@ _FLAGGED_SHARE = 0.001  # rarer flags, such as a 5-sd excursion of a state, move
 
 
 class Runs(NamedTuple):
+    """The statistics of some simulations, a row each, and what their flags warn of."""
+
     statistics: np.ndarray
     warnings: list[str]
     causes: dict[int, str]  # of a black box's failed calls, by row
@@ -29,7 +31,7 @@ def simulate(
     model: BaseModel,
     n: int,
     seed: int = 0,
-    store: str | os.PathLike[str] | None = None,
+    store: FilePath | None = None,
     executor: Any = None,
     *,
     batch_size: int | None = None,
@@ -44,6 +46,11 @@ def simulate(
             not made again.
         executor: A Dask `Client` to simulate on.
         batch_size: Simulations in one compiled call; by default as many as fit in a core's cache.
+
+    Example:
+        runs = ss.simulate(model, 5000, seed=1)
+        runs.statistics.describe()
+        fit = ss.NNE().fit(model, runs)
     """
     with using(executor):
         simulations = simulate_prior(model, n, seed, progress, batch_size, store)
@@ -57,8 +64,9 @@ def simulate_prior(
     seed: int,
     progress: bool,
     batch_size: int | None = None,
-    store: str | os.PathLike[str] | None = None,
+    store: FilePath | None = None,
 ) -> Simulations:
+    """`simulate` on the current cluster, if any. It returns its warnings and raises none."""
     check_model(model)
     check_budget(model, n)
     if batch_size is not None:
@@ -69,7 +77,7 @@ def simulate_prior(
         outputs = run_rows(model, rows, batch_size, progress)
     else:
         outputs = Store(store, model, seed, batch_size).run(rows, progress)
-    runs = _reviewed(model, rows[2], *outputs)
+    runs = _with_warnings(model, rows[2], *outputs)
     require_survivors(model, rows[2], runs.statistics)
     return Simulations(
         pd.DataFrame(rows[2], columns=space.layout.labels, copy=False),
@@ -93,16 +101,17 @@ def simulate_each(
     """`simulate_at` for several seeds in one pass, with `values` as [seed, row, parameter]."""
     outputs = run_rows(model, rows_of(values, seeds, stream), progress=progress)
     parts = (np.split(output, len(seeds)) for output in outputs)
-    return list(map(partial(_reviewed, model), values, *parts))
+    return list(map(partial(_with_warnings, model), values, *parts))
 
 
-def _reviewed(
+def _with_warnings(
     model: BaseModel,
     values: np.ndarray,
     statistics: np.ndarray,
     flags: np.ndarray,
     texts: np.ndarray | None = None,
 ) -> Runs:
+    """Turn the flags that simulations raised into warnings that say how many, and where."""
     causes, warnings = {}, []
     if texts is not None:
         causes = {int(i): texts[i].decode(errors="ignore") for i in np.flatnonzero(flags.any(1))}
@@ -116,19 +125,21 @@ def _reviewed(
     return Runs(statistics, warnings, causes)
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     if not isinstance(model, BaseModel):
         call = " Call it first, as in simulators.brock_mirman()." if callable(model) else ""
         raise ModelError(f"Expected an ss.Model; got {type(model).__name__}.{call}")
 
 
-def check_budget(model: BaseModel, n: Any) -> None:
+def check_budget(model: BaseModel, n: int) -> None:
+    """Refuse a number of simulations that is not a count, or that memory cannot hold."""
     check_count("The number of simulations", n)
     columns = len(model.space.layout) + len(model.signature.statistics)
     check_memory("simulations", n, 32 * columns)  # the table and the copies that training makes
 
 
 def require_survivors(model: BaseModel, values: np.ndarray, statistics: np.ndarray) -> None:
+    """Refuse a model whose every simulation failed."""
     finite = np.isfinite(statistics)
     if not finite.all(1).any():
         names = np.array(model.signature.statistics.labels)[~finite[0]]

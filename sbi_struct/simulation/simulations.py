@@ -21,7 +21,7 @@ class Simulations:
     parameters: pd.DataFrame
     statistics: pd.DataFrame
     warnings: list[str] = field(default_factory=list)
-    _causes: dict[int, str] = field(default_factory=dict)
+    causes: dict[int, str] = field(default_factory=dict)  # of a black box's failures, by row
     seed: int | None = None  # unknown for runs made elsewhere
 
     @classmethod
@@ -47,7 +47,7 @@ class Simulations:
         bad = ~np.isfinite(_floats(self.statistics))
         rows, names = np.flatnonzero(bad.any(1)), self.statistics.columns
         causes = [
-            self._causes.get(int(row)) or f"{quoted(names[bad[row]], 3)} is NaN or infinite"
+            self.causes.get(int(row)) or f"{quoted(names[bad[row]], 3)} is NaN or infinite"
             for row in rows
         ]
         table = self.parameters.iloc[rows].copy()
@@ -71,7 +71,7 @@ class Simulations:
         return model.copy_with(signature=Signature(None, layout, layout, (), 1))
 
     def arrays(self, model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
-        """Scores and statistics in the model's order, checked against its prior."""
+        """The z and the statistics of each run, in the model's order, checked against its prior."""
         space = model.space
         require_names(space.layout.labels, list(self.parameters), "parameters has no column")
         statistics = self.statistics_for(model)
@@ -87,6 +87,7 @@ class Simulations:
         return z, statistics
 
     def statistics_for(self, model: BaseModel) -> np.ndarray:
+        """The statistics of each run, in the model's order."""
         labels = model.signature.statistics.labels
         require_names(labels, list(self.statistics), "statistics has no column")
         return _floats(self.statistics[labels])
@@ -100,7 +101,7 @@ def _floats(frame: pd.DataFrame) -> np.ndarray:
 
 
 def _check_drawn_from_prior(z: np.ndarray, prior: np.ndarray, labels: list[str]) -> None:
-    """A net learns the prior from its simulations, so another prior gives another posterior."""
+    """Refuse draws from another prior: a net learns the prior from its simulations."""
     levels = np.linspace(0.02, 0.98, 49)
     shares = np.stack([(z < cut).mean(0) for cut in np.quantile(prior, levels, axis=0)])
     distinct = len(np.unique(z[:, 0]))

@@ -4,7 +4,6 @@ It holds one file that says what made it, and chunks of rows. Every file appears
 all, and none is ever changed. Row i is the same whoever makes it, so writers need no lock.
 """
 
-import os
 import threading
 import time
 import uuid
@@ -17,19 +16,24 @@ import numpy as np
 
 from sbi_struct.core import archive, codec
 from sbi_struct.core.errors import DataError, ModelError, quoted, warn
+from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
 from sbi_struct.simulation.identity import identity, require_same
 from sbi_struct.simulation.rows import Rows, batch_of, run_rows
 
+# The names of the files, their arrays and their headers' keys are part of format 1.
 _LABEL = "store.zip"
 _OUTPUTS = ("statistics", "flags", "causes")
+_COLUMNS = ("rows", "values", *_OUTPUTS)
 # Seconds between chunks: a share of the time so far, within limits, which keeps their number down.
-_SHARE, _SHORTEST, _LONGEST = 0.01, 1.0, 60.0
+_SHARE, _INTERVAL = 0.01, (1.0, 60.0)
 
 
 class Store:
+    """Opens or creates the folder, and refuses one from another seed or model."""
+
     def __init__(
-        self, folder: str | os.PathLike[str], model: BaseModel, seed: int, batch_size: int | None
+        self, folder: FilePath, model: BaseModel, seed: int, batch_size: int | None
     ) -> None:
         self._folder, self.model = Path(folder).expanduser().resolve(), model
         label, self._batch_size = self._folder / _LABEL, batch_of(model, batch_size)
@@ -43,9 +47,8 @@ class Store:
                     "Pass that seed to resume or extend them, or name another folder."
                 )
             saved = codec.decode(header["model"], arrays)
-        self._spoiled = (
-            [] if self._name == ours else require_same(self._folder, model, saved, batch_size)
-        )
+        new = self._name == ours
+        self._spoiled = [] if new else require_same(self._folder, model, saved, batch_size)
 
     def _create(self, label: Path, seed: int) -> str:
         archive.require_own_folder(self._folder, _LABEL)
@@ -62,9 +65,12 @@ class Store:
             archive.write(label, header, arrays, replace=False)
         return header["store"]
 
-    def run(self, rows: Rows, progress: bool) -> list[np.ndarray]:
-        """`run_rows`, for those that are not yet stored. The parameters in `rows` must be draws
-        from the prior, and are overwritten with the stored ones."""
+    def run(self, rows: Rows, progress: bool) -> Rows:
+        """`run_rows`, which simulates only the rows that are not yet stored.
+
+        The parameters in `rows` must be draws from the prior. They are overwritten with the stored
+        ones.
+        """
         n, size = len(rows[0]), self._batch_size
         stored = np.zeros(n, bool)
         outputs: list[np.ndarray] = []
@@ -89,9 +95,10 @@ class Store:
                 made = run_rows(self.model, inputs, size, progress, finished=finished)
             new = ~stored[left]
             fill(left[new], [part[new] for part in made])
-        return outputs
+        return tuple(outputs)
 
     def _chunks(self) -> Iterator[dict[str, np.ndarray]]:
+        """The arrays of each sound file of rows. Warns of those that are passed over."""
         flags, lost, wrong = self.model.signature.flags, [], []
         for path in sorted(self._folder.glob("rows-*.zip")):
             try:
@@ -108,52 +115,42 @@ class Store:
                 chunk["flags"] = np.zeros((len(chunk["rows"]), len(flags)), bool)
             yield chunk
         if wrong:
-            warn(
-                [
-                    f"{len(wrong)} file(s) in '{self._folder}', as {wrong[0]}, hold a wrong "
-                    f"{quoted(self._spoiled, 3)}: {archive.FAULT}. Their simulations are made "
-                    "again. Delete the files, and redo any estimate that used them."
-                ]
+            message = (
+                f"{len(wrong)} file(s) in '{self._folder}', as {wrong[0]}, hold a wrong "
+                f"{quoted(self._spoiled, 3)}: {archive.FAULT}. Their simulations are made "
+                "again. Delete the files, and redo any estimate that used them."
             )
+            warn([message])
         if lost:
-            warn(
-                [
-                    f"{len(lost)} file(s) in '{self._folder}' are damaged, as {lost[0]}. Any "
-                    "simulations that they held are made again; delete the files."
-                ]
-            )
+            files = f"{len(lost)} file(s) in '{self._folder}' are damaged, as {lost[0]}."
+            warn([f"{files} Any simulations that they held are made again; delete the files."])
 
     @contextmanager
-    def _writing(self, left: np.ndarray, values: np.ndarray) -> Iterator[Callable[..., None]]:
-        """Collects finished batches, and writes them at intervals and when the run ends."""
-        waiting: list[tuple[np.ndarray, ...]] = []
+    def _writing(
+        self, left: np.ndarray, values: np.ndarray
+    ) -> Iterator[Callable[[int, Rows], None]]:
+        """Collect finished batches, and write them at intervals and when the run ends."""
+        waiting: list[Rows] = []
         failures: list[Exception] = []
         began, ended = time.monotonic(), threading.Event()
 
         def write() -> None:
             if batches := waiting[:]:
                 at, *parts = map(np.concatenate, zip(*batches, strict=True))
-                chunk = {
-                    "rows": at,
-                    "values": values[at],
-                    **dict(zip(_OUTPUTS, parts, strict=False)),
-                }
+                chunk = dict(zip(_COLUMNS, [at, values[at], *parts], strict=False))
+                header = {"kind": "rows", "store": self._name, archive.SOUND: True}
                 path = self._folder / f"rows-{at.min():010d}-{uuid.uuid4().hex[:8]}.zip"
-                archive.write(
-                    path, {"kind": "rows", "store": self._name, archive.SOUND: True}, chunk
-                )
+                archive.write(path, header, chunk)
                 del waiting[: len(batches)]
 
         def keep_writing() -> None:
             try:
-                while not ended.wait(
-                    min(max(_SHARE * (time.monotonic() - began), _SHORTEST), _LONGEST)
-                ):
+                while not ended.wait(np.clip(_SHARE * (time.monotonic() - began), *_INTERVAL)):
                     write()
             except Exception as error:
                 failures.append(error)
 
-        def finished(start: int, batch: tuple[np.ndarray, ...]) -> None:
+        def finished(start: int, batch: Rows) -> None:
             waiting.append((left[start : start + len(batch[0])], *batch))
             if failures:  # a full disk, say: stop before hours of work go unsaved
                 raise failures[0]

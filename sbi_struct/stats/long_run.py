@@ -1,9 +1,10 @@
 """The covariance of means of a time series."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_count
@@ -11,13 +12,20 @@ from sbi_struct.model.data import numbers, without_dates
 from sbi_struct.model.dates import out_of_order
 
 
-def newey_west(contributions: Any, lags: int | None = None) -> pd.DataFrame:
+def newey_west(
+    contributions: ArrayLike | Mapping[str, ArrayLike], lags: int | None = None
+) -> pd.DataFrame:
     """The covariance of the columns' means, allowing for serial correlation.
+
+    It is (Γ₀ + Σ (1 - j / (lags + 1)) (Γⱼ + Γⱼ')) / n, where Γⱼ is the autocovariance at lag j.
 
     Args:
         contributions: A DataFrame, dict or array with a row for each period, dated or in order,
             and a column for each statistic that is a mean, such as `{"mean": y, "square": y**2}`.
         lags: Of the Bartlett kernel; by default from Andrews's (1991) rule.
+
+    Example:
+        covariance = ss.stats.newey_west({"mean": y, "square": y**2})
     """
     frame = _frame(contributions)
     x = numbers(frame, "contributions")
@@ -51,7 +59,7 @@ def bandwidth(x: np.ndarray) -> int:
     return int(np.ceil(1.1447 * (len(x) * np.max((2 * rho / (1 - rho**2)) ** 2)) ** (1 / 3)))
 
 
-def _frame(contributions: Any) -> pd.DataFrame:
+def _frame(contributions: ArrayLike | Mapping[str, ArrayLike]) -> pd.DataFrame:
     try:
         frame = pd.DataFrame(contributions)
     except (TypeError, ValueError) as error:

@@ -1,7 +1,7 @@
 """Moments of an unbalanced panel, with a clustered covariance from influence functions."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -45,11 +45,18 @@ def panel_moments(
         slopes: Statistic's name → (y, x), for a regression with a constant. With a list of x, the
             slopes are `name[0]`, `name[1]` and so on.
         winsorize: The share of each column to pull in from each tail, period by period.
+
+    Example:
+        statistics, covariance = ss.stats.panel_moments(
+            frame, cluster="firm", time="year", means={"level": "y"}, slopes={"ar": ("y", "L.y")}
+        )
     """
     panel = Panel(frame, cluster=cluster, time=time, winsorize=winsorize)
     codes, column = panel.units, panel.column
+    if not (requests := list(_requests(means=means, sds=sds, slopes=slopes))):
+        raise ValueError("Name at least one statistic in means, sds or slopes.")
     shapes, values, totals = {}, [], []
-    for kind, name, columns, shape in _requests(means, sds, slopes):
+    for kind, name, columns, shape in requests:
         if name in shapes:
             raise DataError(f"'{name}' names two statistics. Rename one.")
         rows = np.stack([column(one) for one in columns], 1)
@@ -72,6 +79,7 @@ def panel_moments(
 
 
 def few_clusters(count: int) -> list[str]:
+    """A warning if there are too few clusters to measure a covariance."""
     if count >= _FEW_CLUSTERS:
         return []
     return [
@@ -80,30 +88,26 @@ def few_clusters(count: int) -> list[str]:
     ]
 
 
-def _requests(
-    means: Any, sds: Any, slopes: Any
-) -> list[tuple[str, str, list[str], tuple[int, ...]]]:
-    requests: list[tuple[str, str, list[str], tuple[int, ...]]] = []
-    for kind, named in (("means", means), ("sds", sds), ("slopes", slopes)):
+def _requests(**kinds: object) -> Iterator[tuple[str, str, list[str], tuple[int, ...]]]:
+    """The kind, name, columns and shape of each statistic that is asked for."""
+    for kind, named in kinds.items():
         if named is not None and not isinstance(named, Mapping):
             raise ValueError(
                 f"{kind} must be a dict whose keys name the statistics; got {named!r}."
             )
         for name, spec in (named or {}).items():
             if kind != "slopes":
-                requests.append((kind, name, [spec], ()))
+                yield kind, name, [spec], ()
             elif isinstance(spec, str) or len(spec) != 2:
                 raise ValueError(f"slopes['{name}'] must be (y, x) or (y, [x1, x2]); got {spec!r}.")
             elif isinstance(spec[1], str):
-                requests.append((kind, name, list(spec), ()))
+                yield kind, name, list(spec), ()
             else:
-                requests.append((kind, name, [spec[0], *spec[1]], (len(spec[1]),)))
-    if not requests:
-        raise ValueError("Name at least one statistic in means, sds or slopes.")
-    return requests
+                yield kind, name, [spec[0], *spec[1]], (len(spec[1]),)
 
 
 def _influence(kind: str, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A statistic and each row's influence function, whose mean is the statistic's error."""
     centred, sd = rows - rows.mean(0), rows.std(0)
     if kind == "means":
         return rows.mean(0), centred

@@ -1,9 +1,8 @@
 """A table with a row for each unit and period, read column by column."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_between
@@ -61,7 +60,8 @@ class Panel:
         return np.where(self._earlier >= 0, np.asarray(values)[self._earlier], np.nan)
 
 
-def cluster_codes(labels: Any) -> np.ndarray:
+def cluster_codes(labels: ArrayLike) -> np.ndarray:
+    """Each row's cluster as a number from 0. There must be two clusters or more."""
     codes = pd.factorize(pd.Series(labels))[0]
     if (codes < 0).any():
         raise DataError(
@@ -86,7 +86,7 @@ def _ticks(time: pd.Series) -> tuple[np.ndarray, int]:
 
 
 def _earlier_rows(
-    codes: np.ndarray, periods: Any, step: int, units: pd.Series, time: pd.Series
+    codes: np.ndarray, periods: np.ndarray, step: int, units: pd.Series, time: pd.Series
 ) -> np.ndarray:
     """The row of the same unit one period before, or -1."""
     index = pd.MultiIndex.from_arrays([codes, periods])

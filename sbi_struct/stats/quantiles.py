@@ -1,10 +1,9 @@
 """Exact quantiles without a sort, which is slow in XLA on the CPU."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from sbi_struct.stats.series import vector
 
@@ -12,13 +11,17 @@ _MOST_BY_BISECTION = 32  # past this many quantiles, one sort is cheaper
 _SLICES = 16
 
 
-def quantile(x: Any, q: Any) -> Array:
-    """The quantiles `q` of a series, as `numpy.quantile` gives them."""
+def quantile(x: ArrayLike, q: ArrayLike) -> Array:
+    """The quantiles `q` of a series, as `numpy.quantile` gives them.
+
+    Example:
+        lower, median, upper = ss.stats.quantile(y, [0.25, 0.5, 0.75])
+    """
     x = vector(x)
     with jax.ensure_compile_time_eval():
         levels = jnp.asarray(q, float)
         if not isinstance(levels, jax.core.Tracer) and not jnp.all((levels >= 0) & (levels <= 1)):
-            raise ValueError(f"Quantile levels must lie between 0 and 1; got {q}.")
+            raise ValueError(f"Quantile levels must lie between 0 and 1; got {levels.tolist()}.")
     if levels.size > _MOST_BY_BISECTION:
         return jnp.quantile(x, levels).astype(x.dtype)
     place = levels.ravel() * (len(x) - 1)
@@ -29,9 +32,8 @@ def quantile(x: Any, q: Any) -> Array:
     # Read back from x by max and min, so that derivatives reach the two values used.
     below = jnp.where(at_most, x, -jnp.inf).max(1)
     above = jnp.where(at_most, jnp.inf, x).min(1)
-    above = jnp.where(
-        (at_most.astype(jnp.int32).sum(1, jnp.int32) > rank + 1) | (weight == 0), below, above
-    )
+    tied = at_most.astype(jnp.int32).sum(1, jnp.int32) > rank + 1
+    above = jnp.where(tied | (weight == 0), below, above)
     value = jnp.where(above == below, below, below + weight * (above - below))
     return jnp.where(jnp.isnan(x).any(), jnp.nan, value).reshape(levels.shape)
 

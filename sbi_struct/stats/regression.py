@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from sbi_struct.core.options import check_count
 from sbi_struct.stats.series import floats, vector
@@ -62,15 +63,18 @@ def _least_squares(y: Array, x: Array, constant: bool) -> tuple[Array, Array, Ar
     residuals = y - x @ slopes
     if not constant:
         return slopes, residuals, weights
-    return (
-        jnp.vstack([y_mean - x_mean @ slopes, slopes]),
-        residuals,
-        jnp.column_stack([1 / n - weights @ x_mean, weights]),
-    )
+    coefficients = jnp.vstack([y_mean - x_mean @ slopes, slopes])
+    return coefficients, residuals, jnp.column_stack([1 / n - weights @ x_mean, weights])
 
 
-def ols(y: Any, x: Any, constant: bool = True) -> Regression:
-    """Regress `y` on `x`: one series, a list of series, or a matrix with a column for each."""
+def ols(y: ArrayLike, x: ArrayLike, constant: bool = True) -> Regression:
+    """Regress `y` on `x`: one series, a list of series, or a matrix with a column for each.
+
+    Collinear regressors give NaN.
+
+    Example:
+        intercept, slope = ss.stats.ols(y[1:], y[:-1]).coefficients
+    """
     y = vector(y)
     coefficients, residuals, weights = _least_squares(y[:, None], _columns(x), constant)
     unexplained, influence = jnp.sum(residuals**2), weights * residuals
@@ -83,8 +87,12 @@ def ols(y: Any, x: Any, constant: bool = True) -> Regression:
     )
 
 
-def vector_autoregression(x: Any, lags: int = 1) -> VectorAutoregression:
-    """A VAR with a constant on a list of series, or on a matrix with a column for each."""
+def vector_autoregression(x: ArrayLike, lags: int = 1) -> VectorAutoregression:
+    """Fit a VAR with a constant to a list of series, or to a matrix with a column for each.
+
+    Example:
+        first_lag, second_lag = ss.stats.vector_autoregression([x, y], lags=2).coefficients
+    """
     check_count("lags", lags)
     x = _columns(x)
     width = x.shape[1]

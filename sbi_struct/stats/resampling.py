@@ -1,7 +1,7 @@
 """The covariance of any statistics, by resampling the data's rows."""
 
-from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 from typing import Any, Literal
 
 import jax
@@ -13,12 +13,14 @@ from sbi_struct.core.errors import DataError, ModelError, quoted, warn
 from sbi_struct.core.options import check_count, check_memory
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import generator
+from sbi_struct.core.types import Dataset, Function, Statistics
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import conform
 from sbi_struct.model.dates import SORT_IT, out_of_order
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.outputs import checked_statistics, shapes_of
+from sbi_struct.model.outputs import checked_statistics, flattened, in_order, layout_of
 from sbi_struct.stats import rows
+from sbi_struct.stats.panel import few_clusters
 from sbi_struct.stats.schemes import Blocks, Clusters, Draw
 
 _ROTATIONS = (0.21, 0.37, 0.5, 0.68, 0.83)  # of the sample
@@ -28,7 +30,7 @@ _TIED, _ORDERED = 0.8, 0.05
 
 
 def bootstrap_covariance(
-    summarize: Callable[[Any], Any] | BaseModel,
+    summarize: Function | BaseModel,
     data: Any,
     *,
     cluster: Any = None,
@@ -51,6 +53,9 @@ def bootstrap_covariance(
         block: The length of moving blocks, for a time series. "auto" suits statistics that are
             means or variances. Each join between blocks breaks a lag, so take much longer ones
             for autocorrelations.
+
+    Example:
+        covariance = ss.stats.bootstrap_covariance(lambda y: {"sd": y.std()}, y, block="auto")
     """
     check_count("replications", replications, least=20)
     if cluster is not None and block is not None:
@@ -66,12 +71,12 @@ def bootstrap_covariance(
         data = conform(data, summarize.signature.data)
         summarize = partial(_named_statistics, summarize)
     data, n = rows.checked(data)
-    scheme = Blocks.of(data, n, block) if cluster is None else Clusters.of(cluster, n)
+    scheme = Blocks(data, n, block) if cluster is None else Clusters(cluster, n)
 
     def sample(draw: Draw) -> Any:
         return rows.take(data, draw.rows, name, draw.numbering)
 
-    statistics, layout = _adapted(summarize, sample(scheme.rotated(0)), scheme.balanced)
+    statistics, layout, whole = _adapted(summarize, sample(scheme.rotated(0)), scheme.balanced)
     check_memory("replications", replications, 16 * len(layout))
     found, rng = np.empty((replications, len(layout))), generator(seed, "resample")
     with progress_bar("Resampling", replications, progress) as bar:
@@ -80,9 +85,8 @@ def bootstrap_covariance(
             bar.update()
 
     labels, ok = np.array(layout.labels), np.isfinite(found).all(1)
-    warnings = scheme.warnings + _failures(labels, found)
+    warnings = ([] if cluster is None else few_clusters(scheme.count)) + _failures(labels, found)
     covariance = np.atleast_2d(np.cov(found[ok].T))
-    whole = statistics(sample(scheme.rotated(0)))
 
     def moved(draws: list[Draw]) -> np.ndarray:
         """How far these orders of the same rows move each statistic, in bootstrap sds."""
@@ -96,7 +100,7 @@ def bootstrap_covariance(
         warnings += _serial(labels[moved(shuffles) > _ORDERED])
     warn(warnings)
     table = pd.DataFrame(covariance, layout.labels, layout.labels)
-    table.attrs |= scheme.counted | {"replications": int(ok.sum())}
+    table.attrs |= {"clusters": scheme.count, "replications": int(ok.sum())}
     return table
 
 
@@ -122,11 +126,12 @@ def _prepared(model: BaseModel, data: Any, cluster: Any) -> tuple[Any, Any]:
     return prepared, cluster
 
 
-def _named_statistics(model: BaseModel, data: Any) -> dict[str, Any]:
+def _named_statistics(model: BaseModel, data: Dataset) -> Statistics:
     return model.signature.observable.split(model.statistics_of(data))
 
 
 def _failures(labels: np.ndarray, found: np.ndarray) -> list[str]:
+    """Warn of resamples whose statistics are not finite, and refuse if most are so."""
     if not (failed := ~np.isfinite(found)).any():
         return []
     message = (
@@ -139,6 +144,7 @@ def _failures(labels: np.ndarray, found: np.ndarray) -> list[str]:
 
 
 def _require_untied(tied: np.ndarray) -> None:
+    """Refuse the statistics that changed when the same rows were rotated."""
     if tied.size:
         raise DataError(
             f"Statistic {quoted(tied)} depends on where each row stands, as it does when summarize "
@@ -150,6 +156,7 @@ def _require_untied(tied: np.ndarray) -> None:
 
 
 def _serial(ordered: np.ndarray) -> list[str]:
+    """Warn of the statistics that changed when the same rows were shuffled."""
     message = (
         f"Statistic {quoted(ordered)} depends on the order of the rows, which independent draws "
         "destroy, so the covariance is probably wrong. Pass block= for a time series, or cluster= "
@@ -158,30 +165,24 @@ def _serial(ordered: np.ndarray) -> list[str]:
     return [message] * bool(ordered.size)
 
 
-def _adapted(
-    summarize: Callable[[Any], Any], data: Any, balanced: bool
-) -> tuple[Callable[[Any], np.ndarray], Layout]:
-    """The first way of calling `summarize` that works: compiled, on arrays, or on pandas.
+def _adapted(summarize: Function, data: Any, balanced: bool) -> tuple[Function, Layout, np.ndarray]:
+    """Find the first way of calling `summarize` that works: compiled, on arrays, or on pandas.
 
     Pandas comes last, because it would align the lags of a function that is meant for arrays.
+    Returns a function from a sample to a vector of statistics, their layout, and the data's own.
     """
     layouts: list[Layout] = []
 
-    def flat(sample: Any, module: Any = np) -> Any:
+    def flat(sample: Any, module: ModuleType = np) -> np.ndarray:
         named = checked_statistics(summarize(sample), module.asarray)
-        layouts[:] = [Layout(shapes_of(named))]
-        return module.concatenate([value.ravel().astype(float) for value in named.values()])
-
-    def ordered(columns: list[Any]) -> Any:  # jit would sort a dict's keys
-        return flat(dict(zip(names, columns, strict=True)) if names else columns[0], jax.numpy)
+        layouts[:] = [layout_of(named)]
+        return flattened(named, module)
 
     def compiled(sample: Any) -> np.ndarray:
-        arrays = rows.arrays(sample)
-        return np.asarray(traced(list(arrays.values()) if names else [arrays]))
+        return np.asarray(traced(in_order(rows.arrays(sample))))
 
-    names = list(rows.arrays(data)) if isinstance(data, dict | pd.DataFrame) else []
-    traced, failures = simulator_jit(ordered), []
-    ways: list[Callable[[Any], np.ndarray]] = [lambda sample: flat(rows.arrays(sample)), flat]
+    traced, failures = simulator_jit(partial(flat, module=jax.numpy)), []
+    ways: list[Function] = [lambda sample: flat(rows.arrays(sample)), flat]
     for way in [compiled, *ways] if balanced else ways:
         try:
             whole = way(data)
@@ -189,7 +190,7 @@ def _adapted(
             failures.append(error)
             continue
         if np.isfinite(whole).all():
-            return way, layouts[0]
+            return way, layouts[0], whole
         names_of = quoted(np.array(layouts[0].labels)[~np.isfinite(whole)])
         failures.append(
             DataError(

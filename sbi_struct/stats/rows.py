@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError
 from sbi_struct.model.data import numbers, require_names, without_dates
@@ -33,20 +34,20 @@ def count(data: Any) -> int:
     return len(next(iter(data.values())) if isinstance(data, Mapping) else data)
 
 
-def _levels(data: Any) -> list[Any]:
+def _levels(data: object) -> list[str]:
     names = data.index.names if isinstance(data, pd.Series | pd.DataFrame) else []
     return [name for name in names if name is not None]
 
 
-def _columns(data: Any) -> list[Any]:
+def _columns(data: object) -> list[str]:
     return list(data) if isinstance(data, Mapping | pd.DataFrame) else []
 
 
-def has_labels(data: Any, name: str) -> bool:
+def has_labels(data: object, name: str) -> bool:
     return name in _columns(data) + _levels(data)
 
 
-def labels(data: Any, name: str) -> Any:
+def labels(data: Any, name: str) -> ArrayLike:
     """The column of that name, or else the level of the index."""
     if name in _columns(data) or not has_labels(data, name):
         require_names([name], _columns(data) or _levels(data), "The data has no column")

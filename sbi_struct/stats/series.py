@@ -2,22 +2,23 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from sbi_struct.core.options import check_count
 
 
-def floats(x: Any) -> Array:
+def floats(x: ArrayLike) -> Array:
     """`x` as a float array, keeping float32 where it was chosen."""
     x = jnp.asarray(x)
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
 
-def vector(x: Any) -> Array:
+def vector(x: ArrayLike) -> Array:
+    """`x` as one series of floats."""
     x = floats(x)
     if x.ndim != 1:
         raise ValueError(f"Expected one series; got shape {x.shape}. Use jax.vmap for several.")
@@ -34,8 +35,12 @@ def _lags(lags: int | Sequence[int], n: int, first: int) -> list[int]:
     return chosen
 
 
-def moments(x: Any) -> Array:
-    """Mean, sd, skewness and kurtosis (3 for a normal), all with divisor n."""
+def moments(x: ArrayLike) -> Array:
+    """The mean, sd, skewness and kurtosis (3 for a normal) of a series, all with divisor n.
+
+    Example:
+        mean, sd, skewness, kurtosis = ss.stats.moments(y)
+    """
     x = vector(x)
     centred = x - x.mean()
     sd = jnp.sqrt(jnp.mean(centred**2))
@@ -43,10 +48,13 @@ def moments(x: Any) -> Array:
     return jnp.stack([x.mean(), sd, jnp.mean(unit**3), jnp.mean(unit**4)])
 
 
-def cross_covariance(x: Any, y: Any, lags: int | Sequence[int] = 0) -> Array:
-    """Covariances of x[t] with y[t - lag], with divisor n.
+def cross_covariance(x: ArrayLike, y: ArrayLike, lags: int | Sequence[int] = 0) -> Array:
+    """The covariances of x[t] with y[t - lag], with divisor n.
 
     `lags` is a count, for lags 0 to `lags`, or a list, in which a negative lag is a lead.
+
+    Example:
+        lead, same, lag = ss.stats.cross_covariance(x, y, [-1, 0, 1])
     """
     x, y = vector(x), vector(y)
     n = len(x)
@@ -57,30 +65,34 @@ def cross_covariance(x: Any, y: Any, lags: int | Sequence[int] = 0) -> Array:
     return jnp.stack([jnp.sum(late[lag:] * early[: n - lag]) for late, early, lag in pairs]) / n
 
 
-def autocorrelation(x: Any, lags: int | Sequence[int] = 1) -> Array:
-    """Autocorrelations at lags 1 to `lags`, or at the listed lags."""
+def autocorrelation(x: ArrayLike, lags: int | Sequence[int] = 1) -> Array:
+    """The autocorrelations of a series at lags 1 to `lags`, or at the listed lags.
+
+    Example:
+        first, fourth = ss.stats.autocorrelation(y, [1, 4])
+    """
     x = vector(x)
     covariances = cross_covariance(x, x, [0, *_lags(lags, len(x), first=1)])
     return covariances[1:] / covariances[0]
 
 
-def partial_autocorrelation(x: Any, lags: int | Sequence[int] = 1) -> Array:
+def partial_autocorrelation(x: ArrayLike, lags: int | Sequence[int] = 1) -> Array:
     """Yule-Walker partial autocorrelations at lags 1 to `lags`, or at the listed lags."""
     x = vector(x)
     chosen = _lags(lags, len(x), first=1)
     check_count("Each lag", min(chosen))
     acf = autocorrelation(x, max(chosen)).astype(float)
-    slopes, partial = acf[:1], [acf[0]]
+    ar, partial = acf[:1], [acf[0]]
     for order in range(1, max(chosen)):  # the Durbin-Levinson recursion
         known = acf[:order]
-        last = (acf[order] - jnp.sum(slopes * known[::-1])) / (1 - jnp.sum(slopes * known))
-        slopes = jnp.append(slopes - last * slopes[::-1], last)
+        last = (acf[order] - jnp.sum(ar * known[::-1])) / (1 - jnp.sum(ar * known))
+        ar = jnp.append(ar - last * ar[::-1], last)
         partial.append(last)
     return jnp.stack([partial[lag - 1] for lag in chosen]).astype(x.dtype)
 
 
-def moving_average(x: Any, window: int) -> Array:
-    """Means of each `window` consecutive values: n - window + 1 of them."""
+def moving_average(x: ArrayLike, window: int) -> Array:
+    """The mean of each `window` consecutive values of a series: n - window + 1 of them."""
     x = vector(x)
     check_count("window", window)
     if window > len(x):

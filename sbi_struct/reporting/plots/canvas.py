@@ -6,7 +6,8 @@ from typing import Any
 
 from sbi_struct.core.errors import missing_names, quoted
 
-Figure = Any  # Matplotlib's, which is slow to import
+Figure = Any  # these two are Matplotlib's, which is slow to import
+Axes = Any
 
 # Okabe and Ito's, which colour-blind readers can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
@@ -27,6 +28,7 @@ _STYLE = {
 
 @contextmanager
 def styled() -> Iterator[Any]:
+    """Yield `pyplot`, with the package's style in force."""
     import matplotlib.pyplot as plt
 
     # Loads the backend. A notebook's sets options then, which leaving the context would undo.
@@ -37,7 +39,9 @@ def styled() -> Iterator[Any]:
 
 
 @contextmanager
-def panels(titles: Sequence[Any], size: tuple[float, float] = _PANEL) -> Iterator[tuple[Any, Any]]:
+def panels(
+    titles: Sequence[str], size: tuple[float, float] = _PANEL
+) -> Iterator[tuple[Figure, Axes]]:
     """A figure with a panel for each title, and below them a legend of whatever has a label."""
     rows = -(-len(titles) // _COLUMNS)
     columns = -(-len(titles) // rows)
@@ -57,12 +61,12 @@ def panels(titles: Sequence[Any], size: tuple[float, float] = _PANEL) -> Iterato
             figure.legend(found.values(), found, loc="outside lower center", ncols=across)
 
 
-def legible(label: Any) -> str:
-    """Matplotlib leaves a label that starts with an underscore out of the legend."""
+def legible(label: object) -> str:
+    """A label that shows in a legend. Matplotlib leaves out one that starts with an underscore."""
     return "\N{ZERO WIDTH SPACE}" * str(label).startswith("_") + str(label)
 
 
-def require(value: Any, kind: type, source: str) -> None:
+def require(value: object, kind: type, source: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"Expected what {source} returns; got {type(value).__name__}.")
 

@@ -9,6 +9,9 @@ from sbi_struct.diagnostics.predictive import PredictiveCheck
 from sbi_struct.reporting.plots.canvas import COLOURS, GREY, PALE, Figure, panels, require, selected
 from sbi_struct.reporting.plots.draws import Names
 
+_WITHIN = {"marker": "o", "color": COLOURS[0], "label": "Within"}
+_OUTSIDE = {"marker": "X", "color": COLOURS[1], "label": "Outside"}
+
 
 def predictive_check(check: PredictiveCheck, statistics: Names = None) -> Figure:
     """Each observed statistic among those simulated from the posterior."""
@@ -47,14 +50,9 @@ def coverage(study: Coverage) -> Figure:
             axis.barh(rows, high - low, 1, low, color=PALE, label="Expected")
             axis.axvline(level / 100, color=GREY, linewidth=0.8)
             off = (shares < low) | (shares > high)
-            for which, marker, colour, label in (
-                (~off, "o", 0, "Within"),
-                (off, "X", 1, "Outside"),
-            ):
+            for which, style in ((~off, _WITHIN), (off, _OUTSIDE)):
                 if which.any():
-                    axis.plot(
-                        shares[which], rows[which], marker, color=COLOURS[colour], label=label
-                    )
+                    axis.plot(shares[which], rows[which], linestyle="", **style)
             axis.use_sticky_edges = False
             axis.set_yticks(rows, names if axis is axes[0] else [""] * len(rows))
             axis.set(ylim=(len(rows) - 0.5, -0.5), xlabel="Coverage")
@@ -68,10 +66,10 @@ def calibration(study: Calibration, parameters: Names = None) -> Figure:
     levels = np.linspace(0, 1, 101)
     curves = [(levels, (study.ranks[k].to_numpy()[:, None] <= levels).mean(0)) for k in labels]
     curves.append((study.joint.index.to_numpy(), study.joint.to_numpy()))
-    reach = special.kolmogi(0.01) / np.sqrt(n)
+    band = special.kolmogi(0.01) / np.sqrt(n)
     with panels([*labels, "All together"]) as (figure, axes):
         for axis, (nominal, found) in zip(axes, curves, strict=True):
-            axis.axhspan(-reach, reach, color=PALE, label="Holds a correct curve 99% of the time")
+            axis.axhspan(-band, band, color=PALE, label="Holds a correct curve 99% of the time")
             axis.axhline(0, color=GREY, linewidth=0.8)
             axis.plot(nominal, found - nominal)
             axis.set(xlim=(0, 1), xlabel="Level" if axis is axes[-1] else "Rank of the truth")

@@ -1,23 +1,18 @@
 """Plots of posterior draws."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from sbi_struct.core.errors import DataError, missing_names
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.observed import named_elements
-from sbi_struct.reporting.plots.canvas import (
-    COLOURS,
-    PALE,
-    Figure,
-    legible,
-    panels,
-    selected,
-    styled,
-)
+from sbi_struct.reporting.plots import canvas
+from sbi_struct.reporting.plots.canvas import COLOURS, PALE, Axes, Figure, panels, selected
 from sbi_struct.results.inference_data import drawn_by_arviz
 from sbi_struct.results.result import Result, check_posterior, titled
 
@@ -32,7 +27,7 @@ def posteriors(
     results: Result | Sequence[Result] | Mapping[str, Result],
     parameters: Names = None,
     *,
-    truth: Mapping[str, Any] | None = None,
+    truth: Mapping[str, ArrayLike] | None = None,
 ) -> Figure:
     """Each parameter's posteriors over its prior. A point estimate is a dot and its 95% interval.
 
@@ -40,19 +35,9 @@ def posteriors(
     """
     results = titled(results)
     summaries = {title: result.summary() for title, result in results.items()}
-    labels = selected(
-        list(dict.fromkeys(k for s in summaries.values() for k in s.index)), parameters
-    )
+    priors = _priors(results.values())
+    labels = selected(list(priors), parameters)
     marks = {} if truth is None else _marks(truth, list(results.values()))
-    priors: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-    for result in results.values():
-        space = result.model.space.whole
-        if set(space.layout.labels) - set(priors):
-            draws = space.values_of(space.draw(_PRIOR_DRAWS, 0, "plot")).T
-            for label, prior, bounds in zip(
-                space.layout.labels, draws, space.bounds.T, strict=True
-            ):
-                priors.setdefault(label, (prior, bounds))
     with panels(labels) as (figure, axes):
         for axis, label in zip(axes, labels, strict=True):
             prior, bounds = priors[label]
@@ -63,8 +48,10 @@ def posteriors(
             axis.fill_between(grid, _density(prior, grid, bounds), color=PALE, label="Prior")
             for i, (title, result) in enumerate(results.items()):
                 if label in summaries[title].index:
-                    style = {"color": COLOURS[i % len(COLOURS)], "label": legible(title)}
-                    _one(axis, result, summaries[title], label, grid, 0.04 * (i + 1), style)
+                    style = {"color": COLOURS[i % len(COLOURS)], "label": canvas.legible(title)}
+                    _estimate(
+                        axis, result, summaries[title].loc[label], grid, 0.04 * (i + 1), **style
+                    )
             for value in marked:
                 axis.axvline(value, color="black", linestyle=":", label="Truth")
             axis.set(xlim=ends, ylim=(0, None), yticks=[])
@@ -72,7 +59,18 @@ def posteriors(
     return figure
 
 
-def _marks(truth: Any, results: list[Result]) -> dict[str, Any]:
+def _priors(results: Iterable[Result]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Prior draws and bounds of each parameter, from the first result that has it."""
+    priors: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    for space in (result.model.space.whole for result in results):
+        if set(space.layout.labels) - set(priors):
+            draws = space.values_of(space.draw(_PRIOR_DRAWS, 0, "plot"))
+            for j, label in enumerate(space.layout.labels):
+                priors.setdefault(label, (draws[:, j], space.bounds[:, j]))
+    return priors
+
+
+def _marks(truth: Mapping[str, ArrayLike], results: list[Result]) -> dict[str, float]:
     layouts = [result.origin["model"].space.layout for result in results]
     labels = [label for layout in layouts for label in layout.labels]
     shapes = {name: shape for layout in layouts for name, shape in layout.shapes.items()}
@@ -83,22 +81,24 @@ def _marks(truth: Any, results: list[Result]) -> dict[str, Any]:
     return marks
 
 
-def _one(
-    axis: Any, result: Result, table: Any, label: str, grid: Any, height: float, style: Any
+def _estimate(
+    axis: Axes, result: Result, row: pd.Series, grid: np.ndarray, height: float, **style: str
 ) -> None:
-    j, row = table.index.get_loc(label), table.loc[label]
+    """Draw one row of a summary: as a density if there are draws, or else as an interval."""
+    space = result.model.space
     if (values := result.answer.values) is not None:
-        axis.plot(
-            grid, _density(values[..., j].ravel(), grid, result.model.space.bounds[:, j]), **style
-        )
+        j = space.layout.labels.index(row.name)
+        axis.plot(grid, _density(values[..., j].ravel(), grid, space.bounds[:, j]), **style)
         return
     ends = np.clip(row[["lower", "estimate", "upper"]].to_numpy(float), grid[0], grid[-1])
-    axis.plot(
-        ends, [height] * 3, "o-", markevery=[1], transform=axis.get_xaxis_transform(), **style
-    )
+    across = axis.get_xaxis_transform()
+    axis.plot(ends, [height] * 3, "o-", markevery=[1], transform=across, **style)
 
 
-def _window(rows: list[Any], marked: list[float], prior: np.ndarray, bounds: np.ndarray) -> Any:
+def _window(
+    rows: list[pd.Series], marked: list[float], prior: np.ndarray, bounds: np.ndarray
+) -> tuple[float, float]:
+    """The range to show: the intervals and the marks, with a margin that stops at the bounds."""
     # An interval without a finite sd is the whole prior, and would squeeze the others.
     sharp = [row for row in rows if np.isfinite(row["sd"])] or rows
     limits = [row[end] for row in sharp for end in ("lower", "upper")]
@@ -113,8 +113,6 @@ def _window(rows: list[Any], marked: list[float], prior: np.ndarray, bounds: np.
 
 def _density(draws: np.ndarray, grid: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """A normal kernel on binned draws, scaled up near a bound for the mass that it puts beyond."""
-    from scipy.special import ndtr
-
     spread = min(draws.std(), np.ptp(np.quantile(draws, [0.25, 0.75])) / 1.34)
     width = max(spread * len(draws) ** -0.2, np.ptp(grid) / _GRID)
     counts, edges = np.histogram(draws, _BINS, (grid[0] - 4 * width, grid[-1] + 4 * width))
@@ -141,18 +139,17 @@ def pairs(result: Result, parameters: Names = None) -> Figure:
 
 def _by_arviz(kind: str, result: Result, parameters: Names) -> Figure:
     check_posterior(result, f"A {kind} plot", _NO_DRAWS)
-    columns = dict(
-        zip(result.covariance.index, np.moveaxis(result.stacked_draws(), -1, 0), strict=True)
-    )
+    draws = result.stacked_draws()
+    columns = {label: draws[..., j] for j, label in enumerate(result.covariance.index)}
     labels = selected(list(columns), parameters)
     if kind == "pair" and len(labels) < 2:
         raise ValueError("A pair plot needs two parameters or more. Use ss.plots.posteriors.")
-    if kind == "rank" and len(result.stacked_draws()) < 2:
+    if kind == "rank" and len(draws) < 2:
         raise ValueError(
             f"A rank plot compares Markov chains, and {result.method} gives independent draws. To "
             "test those, use ss.calibration."
         )
-    with styled(), warnings.catch_warnings():
+    with canvas.styled(), warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # about ArviZ's own calls
         figure = drawn_by_arviz(kind, {label: columns[label] for label in labels})
         for axis in figure.axes:  # ArviZ scales its text with the figure
