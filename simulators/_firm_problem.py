@@ -131,7 +131,7 @@ def best_cash(s: Named, c: Named, p: Named, default: Array) -> tuple[Array, Arra
 
 @cache
 def problem(general_equilibrium: bool, productivities: int) -> BellmanProblem:
-    """The Bellman equation (10), with this many values of z. Its one price is the default rate."""
+    """The Bellman equation (10), with this many values of z. Lenders price the default risk."""
 
     def states(p: Named) -> dict[str, Any]:
         chain = tauchen(p["rho"], p["sigma"], productivities, width=WIDTH)  # (2)
