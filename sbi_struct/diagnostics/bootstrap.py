@@ -11,8 +11,8 @@ from sbi_struct.core.options import check_choice, check_count, check_memory
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed, generator
 from sbi_struct.diagnostics.identification import criterion_of
-from sbi_struct.inference.matching.profile import ProfileCriterion
-from sbi_struct.inference.matching.standard_errors import sandwich
+from sbi_struct.inference.matching.search import PointEstimate
+from sbi_struct.inference.matching.standard_errors import standard_errors
 from sbi_struct.results.result import Result
 
 _AT_ONCE = 128
@@ -37,24 +37,23 @@ def bootstrap(
         interval: "percentile" takes quantiles of the estimates. "studentized" takes them of the t
             statistics, which corrects for bias and skew but needs sound standard errors.
     """
-    criterion = criterion_of(result)
+    point = criterion_of(result).point
     check_count("replications", replications, least=_LEAST)
     check_memory("replications", replications, 16 * len(result.statistics) ** 2 + 1000)
     check_choice("interval", interval, ("percentile", "studentized"))
-    search, original = criterion.search, result.answer
-    coordinates = search.moments.coordinates
-    statistics = _datasets(criterion, replications, seed)
+    search, original = point.search, result.answer
+    statistics = _datasets(point, replications, seed)
     usable = np.flatnonzero(np.isfinite(statistics).all(1))
     estimates, sds = np.full((2, replications, len(original.estimate)), np.nan)
     with progress_bar("Bootstrapping", len(usable), progress) as bar:
         for start in range(0, len(usable), _AT_ONCE):
             rows = usable[start : start + _AT_ONCE]
             seeds = [child_seed(seed, "bootstrap", row) for row in rows]
-            points = search.solve(statistics[rows], seeds, criterion.point.covariance)
-            for row, point in zip(rows, points, strict=True):
-                if point.found:
-                    estimates[row] = coordinates.values_of(point.position)
-                    sds[row] = _sd(replace(criterion, point=point))
+            again = search.solve(statistics[rows], seeds, point.given, False)
+            for row, one in zip(rows, again, strict=True):
+                if one.found:
+                    estimates[row] = search.moments.coordinates.values_of(one.position)
+                    sds[row] = _sd(one)
             bar.update(len(rows))
 
     ok = np.isfinite(estimates).all(1)
@@ -73,7 +72,7 @@ def bootstrap(
     replicas, loose = estimates[ok], np.isinf(original.sd)
     covariance = np.atleast_2d(np.cov(replicas.T))
     if interval == "studentized":
-        replicas = original.estimate - _sd(criterion) * (replicas - original.estimate) / sds[ok]
+        replicas = original.estimate - _sd(point) * (replicas - original.estimate) / sds[ok]
     table = pd.DataFrame(estimates, columns=result.covariance.index).rename_axis("replication")
     answer = replace(
         original,
@@ -92,18 +91,18 @@ def bootstrap(
     return Result(result.method, result.model, result.statistics.to_numpy(), answer, origin)
 
 
-def _sd(criterion: ProfileCriterion) -> np.ndarray:
-    units = criterion.search.moments.coordinates.slopes(criterion.point.position)
-    return np.sqrt(np.diag(units @ sandwich(criterion.point).covariance @ units.T))
+def _sd(point: PointEstimate) -> np.ndarray:
+    units = point.search.moments.coordinates.jacobian(point.position)
+    return np.sqrt(np.diag(units @ standard_errors(point).covariance @ units.T))
 
 
-def _datasets(criterion: ProfileCriterion, count: int, seed: int) -> np.ndarray:
-    search, point = criterion.search, criterion.point
-    if point.covariance is None:
-        statistics = search.moments.resample(point.position, count, seed)
+def _datasets(point: PointEstimate, count: int, seed: int) -> np.ndarray:
+    moments = point.search.moments
+    if point.given is None:
+        statistics = moments.resample(point.position, count, seed)
     else:
         sd = np.sqrt(np.diag(point.noise.sampling))
         unit = point.noise.sampling / np.outer(*[np.where(sd > 0, sd, 1)] * 2)
         shocks = generator(seed, "bootstrap").multivariate_normal(0 * sd, unit, count)
-        statistics = search.moments.warp.inverse(point.moments[0] + sd * shocks)
-    return np.where(search.screen.conditions, 0, statistics)
+        statistics = moments.warp.inverse(point.fitted + sd * shocks)
+    return np.where(moments.screen.conditions, 0, statistics)

@@ -10,7 +10,7 @@ import pandas as pd
 from sbi_struct.core.errors import missing_names, quoted, warn
 from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.inference.matching.profile import Curve, ProfileCriterion, runs
-from sbi_struct.inference.matching.standard_errors import sandwich
+from sbi_struct.inference.matching.standard_errors import standard_errors
 from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import Displayed, Table, rounded
 
@@ -48,9 +48,10 @@ class Identification(Displayed):
 
 
 def criterion_of(result: Result, target: str = "data") -> ProfileCriterion:
+    """The criterion that a point estimate minimized. Any other result is refused."""
     check_result(result)
     check_choice("target", target, ("data", "model"))
-    if result.answer.criterion is None:
+    if not isinstance(result.answer.criterion, ProfileCriterion):
         raise ValueError(
             f"This needs a point estimate that minimizes a criterion, and the result of "
             f"{result.method} has none. Use ss.SMM(), ss.MomentNetworks(), or to_smm() on a "
@@ -67,17 +68,27 @@ def identification(
     points: int = 31,
     progress: bool = True,
 ) -> Identification:
-    """Hold each parameter at values across its prior, and minimize over the others.
+    """Check that each parameter is identified over its whole range, by minimum-loss curves.
+
+    Following Duarte and Fonseca (2026, equations 44 and 45), each parameter is held at values
+    across its prior while g'Wg is minimized over the others. With optimal weights the rise above
+    the minimum is a chi-square, so a rise of 3.84 rejects a value at 5%.
 
     Args:
         parameters: The ones to hold, by label; by default all.
         target: "model" aims at the model's own moments at the estimate, so that a poor fit cannot
             pass for poor identification. "data" aims at the observed ones.
         points: Evenly spaced values of each parameter. More are added around each minimum.
+
+    Example:
+        model = simulators.ar1(moments=2)
+        data = model.simulate(jax.random.key(0), {"beta": 0.6})
+        found = ss.identification(ss.SMM().fit(model).infer(data))
+        print(found.table["verdict"])
     """
     criterion = criterion_of(result, target)
     check_count("points", points, least=5)
-    pairs, weak = held_alone(criterion), sandwich(criterion.point).weak
+    pairs, weak = held_alone(criterion), standard_errors(criterion.point).weak
     wanted = [parameters] if isinstance(parameters, str) else parameters
     wanted = list(result.covariance.index if wanted is None else wanted)
     if (unknown := missing_names(wanted, result.covariance.index)) or not wanted:
@@ -124,7 +135,7 @@ def identification(
 
 def held_alone(criterion: ProfileCriterion) -> dict[str, tuple[int, int]]:
     """Label → its coordinate and its place among the values."""
-    space = criterion.search.moments.coordinates.space
+    space = criterion.coordinates.space
     pairs = {space.layout.labels[k]: (j, k) for j, k in zip(*space.elementwise, strict=True)}
     if not pairs:
         raise ValueError(
@@ -137,7 +148,7 @@ def held_alone(criterion: ProfileCriterion) -> dict[str, tuple[int, int]]:
 def values_along(criterion: ProfileCriterion, j: int, k: int, places: np.ndarray) -> np.ndarray:
     positions = np.tile(criterion.point.position, (len(places), 1))
     positions[:, j] = places
-    return criterion.search.moments.coordinates.values_of(positions)[:, k]
+    return criterion.coordinates.values_of(positions)[:, k]
 
 
 def _judge(curve: Curve, weak: bool) -> tuple[str, tuple[float, float]]:
@@ -145,7 +156,7 @@ def _judge(curve: Curve, weak: bool) -> tuple[str, tuple[float, float]]:
     places, rise = curve.places, np.minimum(curve.median - curve.median.min(), 1e12)
     accepted, close = _stretches(places, rise, ACCEPTED), _stretches(places, rise, 1.0)
     width = np.ptp(accepted, axis=1).sum()
-    # A ridge between two minima must clear the threshold well, or ripples would split a plateau.
+    # A ridge between two minima must clear the threshold well, or noise would split a plateau.
     basins = sum(rise[a : b + 1].min() < ACCEPTED for a, b in runs(rise < 2 * ACCEPTED))
     if weak or np.ptp(close, axis=1).sum() > _PLATEAU * width:
         verdict = "flat"

@@ -1,7 +1,7 @@
 """The criterion on a grid of two parameters."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -46,7 +46,7 @@ def criterion_surface(
     # A sharp minimum falls between the grid's points, so the estimate is evaluated too.
     rows = fixed.reshape(points**2, -1)
     estimate = np.where(np.isnan(rows[0]), np.nan, criterion.point.position)
-    loss = np.median(criterion.profile(np.vstack([rows, estimate])).cost, axis=1)
+    loss = np.median(criterion.minimize(np.vstack([rows, estimate])).cost, axis=1)
     loss = np.where(np.isfinite(loss), loss, np.nan)
     surface = pd.DataFrame(loss[:-1].reshape(points, -1), *labels)
     surface.attrs["minimum"] = float(np.fmin.reduce(loss))
@@ -54,8 +54,8 @@ def criterion_surface(
     return surface
 
 
-def _positions(criterion: ProfileCriterion, name: str, ends: Any) -> np.ndarray:
-    coordinates, (_, k) = criterion.search.moments.coordinates, held_alone(criterion)[name]
+def _positions(criterion: ProfileCriterion, name: str, ends: tuple[float, float]) -> np.ndarray:
+    coordinates, (_, k) = criterion.coordinates, held_alone(criterion)[name]
     values = np.tile(coordinates.values_of(criterion.point.position), (2, 1))
     low, high = coordinates.space.bounds[:, k]
     if np.shape(ends) != (2,) or not low <= ends[0] < ends[1] <= high:

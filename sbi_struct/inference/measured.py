@@ -18,6 +18,7 @@ from scipy import special
 
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_count
+from sbi_struct.inference.gmm import JTest
 
 _LEAST_DEGREES = 4  # nu - q. With fewer, the variance above does not exist or hardly does
 _CLUSTERS_PER_STATISTIC = 5  # with fewer, optimal weights widen intervals by over a quarter
@@ -73,12 +74,11 @@ class Measured(NamedTuple):
         nu, q = self.degrees, self.spare
         return nu * (nu - 1) / ((nu - q - 1) * (nu - q - 2))
 
-    def j_test(self, widened: float, degrees: int) -> tuple[float, float]:
-        """J and its p-value by Hotelling's distribution, from J under the widened covariance."""
-        j, rest = widened * self.widening, self.degrees - degrees + 1
-        testable = degrees > 0 and rest >= 1
-        f = j * rest / (self.degrees * max(degrees, 1))
-        return j, float(special.fdtrc(degrees, rest, f)) if testable else float("nan")
+    def j_test(self, widened: JTest) -> JTest:
+        """The test by Hotelling's distribution, from that under the widened covariance."""
+        j, q, nu = widened.statistic * self.widening, widened.degrees, self.degrees
+        f = j * (nu - q + 1) / (nu * max(q, 1))
+        return JTest(j, q, special.fdtrc(q, nu - q + 1, f) if 0 < q <= nu else float("nan"))
 
     @property
     def note(self) -> str:

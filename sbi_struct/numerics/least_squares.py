@@ -1,12 +1,15 @@
-"""The one Levenberg-Marquardt driver, as pure functions and the loops that run them.
+"""Nonlinear least squares by Levenberg-Marquardt, within limits and a constraint.
 
-It takes the Jacobian from its caller. For a net, a gradient for each residual is far cheaper
-than the forward-mode pass for each weight that general-purpose solvers make. `init`, `propose`
-and `update` take traced JAX arrays, or NumPy arrays with a leading axis of separate problems.
+With residuals r, their Jacobian J and the damping d, a step solves (J'J + d I) move = -J'r. The
+caller supplies J. For a net, a gradient for each residual is far cheaper than the forward-mode
+pass for each weight that general-purpose solvers make.
+
+`minimize` runs in compiled code, and `minimize_rows` from Python on many problems at once. Their
+parts take traced JAX arrays, or NumPy arrays with a leading axis. `step` is for large problems.
 """
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -15,36 +18,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import linalg
 
 from sbi_struct.core.threads import cores
+from sbi_struct.numerics.detour import detour
 from sbi_struct.numerics.linear_algebra import one_at_a_time
 
 _MOST_STEPS = 80
 _MOST_TRIES = 12
 _GRAM_ROWS, _GRAM_BLOCKS = 1500, 8  # not by the cores, or rounding would depend on them
-_DETOURS, _BISECTIONS = 24, 8
+
+Admits = Callable[[Any], Any] | None  # whether a constraint allows each position
 
 
-class State(NamedTuple):
+class _State(NamedTuple):
     position: Any
     cost: Any  # the sum of squared residuals
-    gradient: Any  # of half the cost
-    curvature: Any
+    gradient: Any  # J'r
+    curvature: Any  # J'J
     damping: Any
     stalled: Any  # the last proposal did not lower the cost
 
 
-def init(position: Any, residuals: Any, slopes: Any, curvature: Any = None) -> State:
-    curvature = slopes.mT @ slopes if curvature is None else curvature
+def _state_at(position: Any, residuals: Any, J: Any, curvature: Any = None) -> _State:
+    curvature = J.mT @ J if curvature is None else curvature
     xp = residuals.__array_namespace__()
-    cost, gradient = (residuals**2).sum(-1), (residuals[..., None, :] @ slopes)[..., 0, :]
+    cost, gradient = (residuals**2).sum(-1), (residuals[..., None, :] @ J)[..., 0, :]
     cost = xp.where(xp.isfinite(cost + gradient.sum(-1)), cost, np.inf)
     # This much damping keeps the first step within five units.
-    return State(position, cost, gradient, curvature, 0.01 * cost, cost < 0)
+    return _State(position, cost, gradient, curvature, 0.01 * cost, cost < 0)
 
 
-def update(state: State, tried: State) -> State:
+def _update(state: _State, tried: _State) -> _State:
     """Move to the state that was tried if it is better, and otherwise shorten the next step."""
     xp, better = state.position.__array_namespace__(), tried.cost < state.cost
     move = tried.position - state.position
@@ -55,14 +61,14 @@ def update(state: State, tried: State) -> State:
         xp.where(better.reshape(better.shape + (1,) * (new.ndim - better.ndim)), new, old)
         for new, old in zip(tried[:4], state[:4], strict=True)
     )
-    return State(position, cost, gradient, curvature, damping, ~better)
+    return _State(position, cost, gradient, curvature, damping, ~better)
 
 
 def _quadratic(matrix: Any, vector: Any) -> Any:
     return (matrix * vector[..., None] * vector[..., None, :]).sum((-2, -1))
 
 
-def _move(state: State, damping: Any, free: Any, forced: Any) -> Any:
+def _move(state: _State, damping: Any, free: Any, forced: Any) -> Any:
     """The damped step in the free coordinates, given the forced one in the rest."""
     xp = state.position.__array_namespace__()
     damping = xp.maximum(damping, 1e-14 * xp.linalg.trace(state.curvature) + 1e-200)
@@ -73,7 +79,7 @@ def _move(state: State, damping: Any, free: Any, forced: Any) -> Any:
     return forced - solve(matrix, xp.where(free, pull, 0)[..., None])[..., 0]
 
 
-def propose(state: State, low: Any, high: Any, tolerance: Any, admits: Any) -> tuple[Any, Any]:
+def _propose(state: _State, low: Any, high: Any, tolerance: Any, admits: Admits) -> tuple[Any, Any]:
     """The next position within the limits, and whether the search has converged.
 
     It has if a full step promises no more than the tolerance, or a shortened one after a failure.
@@ -91,57 +97,36 @@ def propose(state: State, low: Any, high: Any, tolerance: Any, admits: Any) -> t
     candidate = xp.where(free, xp.clip(position + move, low, high), reached)
     if admits is None:
         return candidate, done
-    detour = partial(_detour, state, candidate, low, high, admits)
+    around = partial(detour, position, candidate, low, high, admits, partial(_change, state))
     if xp is np:
-        return candidate if admits(candidate).all() else detour(), done
-    return jax.lax.cond(admits(candidate).all(), lambda: candidate, detour), done
+        return candidate if admits(candidate).all() else around(), done
+    return jax.lax.cond(admits(candidate).all(), lambda: candidate, around), done
 
 
-def _detour(state: State, candidate: Any, low: Any, high: Any, admits: Any) -> Any:
-    """If a constraint bars the candidate, the most promising allowed point nearby.
-
-    A constraint says only yes or no. So points are scattered around the position, and those that
-    it bars are drawn back to its edge by bisection.
-    """
-    xp, position = state.position.__array_namespace__(), state.position[..., None, :]
-    direct = admits(candidate)[..., None]
-    move, rng = candidate[..., None, :] - position, np.random.default_rng(0)
-    scatter = rng.standard_normal((_DETOURS, move.shape[-1])) / move.shape[-1] ** 0.5
-    scatter *= 2 ** rng.uniform(-3, 0, (_DETOURS, 1))
-    reach = xp.linalg.norm(move, axis=-1, keepdims=True)
-    outer = xp.concatenate([move, reach * scatter, -reach * scatter], -2) + position
-    outer = xp.clip(outer, low[..., None, :], high[..., None, :])
-    inside = admits(outer)[..., None]
-    anchor = ((outer * inside).sum(-2, keepdims=True) + position) / (inside.sum(-2)[..., None] + 1)
-    inner = xp.where(inside, outer, xp.where(admits(anchor)[..., None], anchor, position))
-    for _ in range(_BISECTIONS):
-        middle = (inner + outer) / 2
-        inside = admits(middle)[..., None]
-        inner, outer = xp.where(inside, middle, inner), xp.where(inside, outer, middle)
-    change = 2 * (state.gradient[..., None, :] * (inner - position)).sum(-1)
-    change += _quadratic(state.curvature[..., None, :, :], inner - position)
-    detour = xp.take_along_axis(inner, change.argmin(-1)[..., None, None], axis=-2)[..., 0, :]
-    return xp.where(direct, candidate, xp.clip(detour, low, high))
+def _change(state: _State, moves: Any) -> Any:
+    """In the cost, for moves [..., move, coordinate], if the residuals were linear."""
+    linear = 2 * (state.gradient[..., None, :] * moves).sum(-1)
+    return linear + _quadratic(state.curvature[..., None, :, :], moves)
 
 
 def minimize(
     evaluate: Callable[[Array], tuple[Array, Array]],
     start: Array,
-    low: Array,
-    high: Array,
-    tolerance: Array,
-    admits: Any,
-) -> tuple[Array, Array, Array]:
-    """Position, cost and convergence, in compiled code. `evaluate` gives residuals and slopes."""
+    low: ArrayLike,
+    high: ArrayLike,
+    tolerance: ArrayLike,
+    admits: Admits,
+) -> tuple[Any, Any, Any]:
+    """Position, cost and convergence, in compiled code. `evaluate` gives r and J."""
 
-    def advance(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
+    def advance(carry: tuple[_State, Array, Array, Array]) -> tuple[_State, Array, Array, Array]:
         state, candidate, _, count = carry
-        tried = init(candidate, *evaluate(candidate))
-        state = jax.tree.map(lambda *pair: jnp.where(count, *pair), update(state, tried), tried)
-        return state, *propose(state, low, high, tolerance, admits), count + 1
+        tried = _state_at(candidate, *evaluate(candidate))
+        state = jax.tree.map(lambda *pair: jnp.where(count, *pair), _update(state, tried), tried)
+        return state, *_propose(state, low, high, tolerance, admits), count + 1
 
     start = jnp.clip(start, low, high)
-    blank = init(start, jnp.zeros(1), jnp.zeros((1, len(start))))
+    blank = _state_at(start, jnp.zeros(1), jnp.zeros((1, len(start))))
     state, _, done, _ = jax.lax.while_loop(
         lambda carry: ~carry[2] & (carry[3] < _MOST_STEPS),
         advance,
@@ -152,37 +137,37 @@ def minimize(
 
 
 def minimize_rows(
-    evaluate: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, ...]],
+    evaluate: Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]],
     start: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
     tolerance: np.ndarray,
-    admits: Any,
+    admits: Admits,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The same from Python, for a row of each. `evaluate(positions, rows)` sees unfinished ones."""
     start, done = start.clip(low, high), np.zeros(len(start), bool)
     with np.errstate(all="ignore"):
-        states = init(start, *evaluate(start, np.arange(len(start))))
+        states = _state_at(start, *evaluate(start, np.arange(len(start))))
         if admits is not None:
             states.cost[~admits(start)] = np.inf
         for _ in range(_MOST_STEPS):
             rows = np.flatnonzero(~done & np.isfinite(states.cost))
             if rows.size:
-                state = State(*(part[rows] for part in states))
-                trial, done[rows] = propose(state, low[rows], high[rows], tolerance[rows], admits)
+                state = _State(*(part[rows] for part in states))
+                trial, done[rows] = _propose(state, low[rows], high[rows], tolerance[rows], admits)
                 trial, rows = trial[~done[rows]], rows[~done[rows]]
             if not rows.size:
                 break
-            state = State(*(part[rows] for part in states))
-            moved = update(state, init(trial, *evaluate(trial, rows)))
+            state = _State(*(part[rows] for part in states))
+            moved = _update(state, _state_at(trial, *evaluate(trial, rows)))
             for whole, part in zip(states, moved, strict=True):
                 whole[rows] = part
     return states.position, states.cost, done
 
 
-def _gram(slopes: np.ndarray) -> np.ndarray:
+def _gram(J: np.ndarray) -> np.ndarray:
     """J'J in blocks of rows, on threads that sleep when idle. Use it under `one_blas_thread`."""
-    blocks = np.array_split(slopes, int(np.clip(len(slopes) // _GRAM_ROWS, 1, _GRAM_BLOCKS)))
+    blocks = np.array_split(J, int(np.clip(len(J) // _GRAM_ROWS, 1, _GRAM_BLOCKS)))
     with ThreadPoolExecutor(min(len(blocks), cores())) as pool:
         return reduce(np.add, pool.map(lambda block: block.T @ block, blocks))
 
@@ -199,8 +184,8 @@ def step(
     old, which is 1 if all tries failed.
     It runs in NumPy, whose symmetric product is nearly three times as fast as XLA's.
     """
-    slopes = jacobian(position)
-    state = init(position, residuals(position), slopes, _gram(slopes))
+    J = jacobian(position)
+    state = _state_at(position, residuals(position), J, _gram(J))
     ridge = np.trace(state.curvature) / len(position) * np.eye(len(position))
     for _ in range(_MOST_TRIES if np.isfinite(state.cost) else 0):
         with contextlib.suppress(np.linalg.LinAlgError):

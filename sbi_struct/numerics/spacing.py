@@ -1,4 +1,4 @@
-"""Starting points for chains and searches."""
+"""Starting points that lie far apart."""
 
 import numpy as np
 

@@ -1,6 +1,7 @@
 """Point estimates on a fitted `GPSurrogate`."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -15,97 +16,81 @@ from sbi_struct.estimators.gp.surrogate import Surrogate, predictions
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.matching.compiled import CompiledMap
 from sbi_struct.inference.matching.coordinates import Coordinates
-from sbi_struct.inference.matching.fit import point_answers, require_enough_statistics
-from sbi_struct.inference.matching.moment_map import Noise
+from sbi_struct.inference.matching.fit import PointFit, answer_of, require_enough_statistics
+from sbi_struct.inference.matching.moment_map import Noise, Stage
 from sbi_struct.inference.matching.search import Search
-from sbi_struct.inference.matching.weighting import fixed_whitener, weighting_name
+from sbi_struct.inference.matching.weighting import Weighting
 from sbi_struct.numerics.warp import Unwarped, Warp
 from sbi_struct.results.answer import Answer
 
-_REACH = 3.0  # scores; the GPs have no data beyond
+_Z_LIMIT = 3.0  # of the box that is searched; the GPs have no data beyond
 
 
-def _surrogate(coordinates: Coordinates, member: tuple[Surrogate, Warp], position: Array) -> Array:
+def _surrogate(coordinates: Coordinates, gps: tuple[Surrogate, Warp], position: Array) -> Array:
     """Means on the statistics' own scale, so that the criterion is that of `SMM`."""
-    (surrogate, warp), z = member, coordinates.space.z_of(coordinates.value_of(position))
+    (surrogate, warp), z = gps, coordinates.space.z_of(coordinates.value_of(position))
     noise = jnp.exp(surrogate.log_variances.mean(z))
     means = warp.of_means(noise).inverse(surrogate.means.mean(z))
     return jnp.where(surrogate.log_success(z) > np.log(0.5), means, np.nan)
 
 
-class _GPMap(CompiledMap):
-    error_source = "the GPs' own variance"
-    warp = Unwarped()
-
-    def __init__(self, fit: GPFit, learned: Learned, coordinates: Coordinates, starts: int) -> None:
-        member = learned.fitted.surrogate, fit.warp
-        members = jax.tree.map(lambda array: np.asarray(array)[None], member)
-        super().__init__(coordinates, _surrogate, jax.device_put(members), starts)
-        self._learned, self.screen, self._gp_warp = learned, fit.screen, fit.warp
+@dataclass(eq=False)
+class _GPMoments(CompiledMap):
+    learned: Learned
+    gp_warp: Warp
 
     def _at(self, positions: np.ndarray) -> tuple[np.ndarray, ...]:
-        """On the GPs' scale: the means, their variances, and one dataset's covariance."""
+        """On the GPs' scale: the means, one dataset's covariance, and the means' variances."""
         z = self.coordinates.space.z_of_rows(self.coordinates.values_of(positions))
-        mean, variance, noise = predictions(self._learned.fitted.surrogate, z)
-        root = np.sqrt(noise)
-        return mean, variance, self._learned.target.correlation * root[:, None] * root[:, :, None]
+        mean, variance, noise = predictions(self.learned.fitted.surrogate, z)
+        covariance = self.learned.target.correlation * np.sqrt(noise[:, None] * noise[:, :, None])
+        return mean, self.screen.sampled(covariance), variance
 
     def noise(
-        self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, rough: bool
+        self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, stage: Stage
     ) -> list[Noise]:
-        mean, variances, modelled = self._at(positions)
-        slopes = self._gp_warp.slope(self._gp_warp.inverse(mean))
-        if given is None:
-            given = self.screen.sampled(modelled) / slopes[:, None] / slopes[:, :, None]
-        pairs = zip(given, variances / slopes**2, strict=True)
-        return [Noise(sampling, np.diag(error), 0 * error, []) for sampling, error in pairs]
+        mean, covariance, variances = self._at(positions)
+        units = self.gp_warp.slope(self.gp_warp.inverse(mean))
+        given = covariance / units[:, None] / units[:, :, None] if given is None else given
+        pairs = zip(given, variances / units**2, strict=True)
+        return [Noise(sampling, sampling + np.diag(error)) for sampling, error in pairs]
 
     def resample(self, position: np.ndarray, count: int, seed: int) -> np.ndarray:
-        mean, variance, modelled = (part[0] for part in self._at(position[None]))
-        total, rng = (
-            self.screen.sampled(modelled) + np.diag(variance),
-            generator(seed, "bootstrap"),
-        )
-        return self._gp_warp.inverse(rng.multivariate_normal(mean, total, count))
+        mean, covariance, variance = (part[0] for part in self._at(position[None]))
+        rng, total = generator(seed, "bootstrap"), covariance + np.diag(variance)
+        return self.gp_warp.inverse(rng.multivariate_normal(mean, total, count))
 
 
-class GPPointFit(InTurn):
-    def __init__(self, fit: GPFit, weighting: Any, starts: int) -> None:
+class GPPointFit(InTurn, PointFit):
+    """SMM on the GPs' means, after the design points that each dataset calls for."""
+
+    def __init__(self, fit: GPFit, weighting: Weighting, starts: int) -> None:
         check_count("starts", starts)
         require_enough_statistics(fit.model, fit.screen)
-        super().__init__(fit.estimator, fit.model, fit.screen)
-        self._fit, self._weighting, self._starts = fit, weighting, starts
-        fixed_whitener(self._weighting, fit.screen)  # refuses bad weights
-        self._coordinates = Coordinates(fit.model.space, _REACH)
+        super().__init__(fit.estimator, fit.model, fit.screen, weighting)
+        self._fit, self._starts = fit, starts
+        self._coordinates = Coordinates(fit.model.space, _Z_LIMIT)
 
     @property
     def method(self) -> str:
-        return f"SMM ({weighting_name(self._weighting)} weights) on {self._fit.method}"
-
-    @property
-    def spare_moments(self) -> int:
-        return super().spare_moments * (weighting_name(self._weighting) == "optimal")
+        return f"SMM ({self.weighting_name} weights) on {self._fit.method}"
 
     def answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:
-        learned = self._fit.learn_near(observed, seed, covariance, progress)
-        design, coordinates = learned.fitted.design, self._coordinates
-        worked = design.counts > 0
-        sums = design.sums(design.statistics[design.ok][:, self.screen.kept])
-        search = Search(
-            _GPMap(self._fit, learned, coordinates, self._starts),
-            self.screen,
-            coordinates.of_z(design.points[worked]),
-            sums[worked] / design.counts[worked, None],
-            self._weighting,
-            self._starts,
-        )
-        (answer,) = point_answers(search, observed[None], [seed], covariance, False)
+        learned, warp = self._fit.learn_near(observed, seed, covariance, progress), self._fit.warp
+        gps = jax.tree.map(lambda array: np.asarray(array)[None], (learned.fitted.surrogate, warp))
+        shared = self.model, self.screen, self._coordinates, Unwarped(), "the GPs' own variance"
+        moments = _GPMoments(*shared, _surrogate, jax.device_put(gps), self._starts, learned, warp)
+        design, worked = learned.fitted.design, learned.fitted.design.counts > 0
+        sums = design.sums(design.statistics[design.ok][:, self.screen.kept])[worked]
+        pilots = self._coordinates.of_z(design.points[worked]), sums / design.counts[worked, None]
+        search = Search(moments, self.weighting, self._starts, *pilots)
+        answer = answer_of(search.solve(observed[None], [seed], covariance, False)[0])
         self._fit.assess(answer, learned)
         return answer
 
     def refine(self, *data: Any, **options: Any) -> Fit:
         """The same on a GP that has been refined."""
         refined: Any = self._fit.refine(*data, **options)
-        return refined.to_smm(weighting=self._weighting, starts=self._starts)
+        return refined.to_smm(weighting=self.weighting, starts=self._starts)

@@ -1,4 +1,4 @@
-"""The `SMM` estimator."""
+"""The options of `SMM`, and its wiring."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,21 +10,27 @@ from sbi_struct.core.options import check_choice, check_count, check_memory
 from sbi_struct.estimators.smm.moments import SimulatedMoments
 from sbi_struct.inference.estimator import Estimator, Found
 from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.matching import smoothness
 from sbi_struct.inference.matching.at_estimate import check_enough, default_count
-from sbi_struct.inference.matching.coordinates import Coordinates, saved_bounds
+from sbi_struct.inference.matching.coordinates import Coordinates
 from sbi_struct.inference.matching.fit import MatchingFit, require_enough_statistics
 from sbi_struct.inference.matching.search import MOST_PILOTS, Search
-from sbi_struct.inference.matching.smoothness import roughness
-from sbi_struct.inference.matching.weighting import NAMED, checked_weighting, weighting_name
+from sbi_struct.inference.matching.weighting import (
+    NAMED,
+    Weighting,
+    checked_weighting,
+    weighting_name,
+)
 from sbi_struct.inference.noise import ignores_key, require_repeatable
 from sbi_struct.inference.screening import screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
 from sbi_struct.model.standard_normal import LIMIT
+from sbi_struct.numerics.warp import Unwarped
 from sbi_struct.simulation.run import simulate_prior
 from sbi_struct.simulation.simulations import Simulations
 
-_LEAST_PILOTS = 200
+_LEAST_PILOTS, _REPLICATES = 200, 50
 _EXACT = (
     "The simulator ignores its key, so its statistics are taken as the model's exact moments. If "
     "it has shocks, draw them from the key (or rng), or the standard errors leave out their noise."
@@ -34,13 +40,19 @@ _EXACT = (
 @record("SMM")
 @dataclass(frozen=True, kw_only=True)
 class SMM(Estimator):
-    """The simulated method of moments, by bounded Levenberg-Marquardt from several starts.
+    """The simulated method of moments: point estimates, standard errors and a J test.
+
+    It minimizes g'Wg, where g is the mean of the statistics over simulated datasets less their
+    observed values, by bounded Levenberg-Marquardt from several starts. Standard errors are the
+    sandwich's, with the simulation factor 1 + 1/`replicates`.
 
     `fit` simulates only a pilot sample of the prior, for starting points and checks. `infer` does
     the work, with shocks that its seed fixes.
 
     Args:
-        weighting: "optimal" (two-step), "cue", "diagonal" or "identity"; or the weights, as a
+        weighting: "optimal" is iterated GMM: W is the inverse covariance of g at the last estimate,
+            measured again until the estimate moves by under half a standard error, at most six
+            times. Or "cue" (continuously updated), "diagonal" or "identity"; or the weights, as a
             labelled matrix, or a dict or Series for a diagonal one.
         replicates: Datasets averaged at each parameter value; by default 50, or for "cue" the
             default of `covariance_simulations`.
@@ -49,9 +61,15 @@ class SMM(Estimator):
             finds out which.
         covariance_simulations: Datasets from which the statistics' covariance is measured; by
             default 500 (200 for a black box), or 20 for each statistic if more.
+
+    Example:
+        model = simulators.ar1(moments=2)
+        data = model.simulate(jax.random.key(0), {"beta": 0.6})
+        result = ss.SMM().fit(model).infer(data)
+        print(result.summary(), result.diagnostics["j_test"])
     """
 
-    weighting: Any = "optimal"
+    weighting: Weighting = "optimal"
     replicates: int | None = None
     starts: int = 8
     derivatives: str | None = None
@@ -89,42 +107,41 @@ class SMM(Estimator):
         coordinates, size = Coordinates(space, LIMIT), len(screened.kept)
         pilots = coordinates.of_z(z[ok])
 
-        rough = (
-            None
-            if self.derivatives == "secant"
-            else roughness(model, screened, coordinates, pilots)
-        )
+        secant = self.derivatives == "secant"
+        rough = None if secant else smoothness.roughness(model, screened, coordinates, pilots)
         if rough and self.derivatives == "automatic":
             raise ValueError(f"derivatives='automatic' would mislead: {rough}. Leave it out.")
-        smooth = self.derivatives != "secant" and not rough
-        cue = weighting_name(self.weighting) == "cue"
-        fresh = self.covariance_simulations or default_count(model, size)
-        replicates = (
-            (self.replicates or (default_count(model, size) if cue else 50)) if noisy else 1
-        )
-        check_enough("covariance_simulations", fresh, size)
+        smooth, cue = not (secant or rough), weighting_name(self.weighting) == "cue"
+        usual = default_count(model, size)
+        datasets = self.covariance_simulations or usual
+        replicates = (self.replicates or (usual if cue else _REPLICATES)) if noisy else 1
+        check_enough("covariance_simulations", datasets, size)
         if cue and noisy:
             check_enough("With weighting='cue', replicates", replicates, size)
-        check_memory("replicates", max(replicates, fresh), 64 * size * (1 + 2 * space.dimension))
+        check_memory("replicates", max(replicates, datasets), 64 * size * (1 + 2 * space.dimension))
 
         details = f"{replicates} replicates" if noisy else "exact moments"
         details += "" if smooth else f", no derivatives{f': {rough}' if rough else ''}"
-        return {
+        return {  # These keys, and those of "map", are part of format 1.
             "screen": screened,
             "pilots": (pilots, statistics[ok][:, screened.kept]),
-            "map": {"replicates": replicates, "fresh": fresh, "smooth": smooth, "noisy": noisy},
+            "map": {"replicates": replicates, "fresh": datasets, "smooth": smooth, "noisy": noisy},
             "details": details,
             "bounds": space.bounds,
         }, {}
 
     def assemble(self, model: BaseModel, **parts: Any) -> Fit:
-        screened, space = parts["screen"], model.space
-        coordinates = Coordinates(space, LIMIT, bounds=saved_bounds(space, parts))
-        moments = SimulatedMoments(model, screened, coordinates, **parts["map"])
-        positions, statistics = parts["pilots"]
-        search = Search(moments, screened, positions, statistics, self.weighting, self.starts)
-        unknown = None if parts["map"]["noisy"] else "The simulator ignores its key"
-        return MatchingFit(self, model, search, "SMM", parts["details"], unknown)
+        # A file without bounds was made with those that NumPyro declares.
+        bounds = parts.get("bounds", model.space.declared_bounds)
+        coordinates, stored = Coordinates(model.space, LIMIT, bounds=bounds), parts["map"]
+        source = f"the simulation factor 1 + 1/{stored['replicates']}" if stored["noisy"] else ""
+        options = (stored[key] for key in ("replicates", "fresh", "smooth", "noisy"))
+        moments = SimulatedMoments(
+            model, parts["screen"], coordinates, Unwarped(), source, *options
+        )
+        search = Search(moments, self.weighting, self.starts, *parts["pilots"])
+        unknown = None if moments.noisy else "The simulator ignores its key"
+        return MatchingFit(self, search, parts["details"], unknown)
 
     def simulates_later(self) -> str | None:
         return "MomentNetworks(check_simulations=0)"

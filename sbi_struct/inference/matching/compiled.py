@@ -1,77 +1,76 @@
 """A surrogate of the moments, minimized inside compiled code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sbi_struct.core.compilation import jit
+from sbi_struct.inference import gmm
 from sbi_struct.inference.matching.coordinates import Coordinates
-from sbi_struct.inference.matching.moment_map import Minima, Minimizations, MomentMap
+from sbi_struct.inference.matching.moment_map import Minima, Minimizations, MomentMap, Stage
 from sbi_struct.numerics import least_squares
 from sbi_struct.numerics.linear_algebra import one_at_a_time
 from sbi_struct.simulation.batching import map_batches
 
-# surrogate(coordinates, member, position) gives the moments.
 Surrogate = Callable[[Coordinates, Any, Array], Array]
 _LINEARIZED_AT_ONCE = 8
 
 
+@dataclass(eq=False)
 class CompiledMap(MomentMap):
-    """One call runs a batch of starts for every member."""
+    """The moments are `surrogate(coordinates, one fold's weights, position)`."""
 
-    precision = 1e-4  # float32 nets resolve no more
+    surrogate: Surrogate
+    weights: Any  # a tree of arrays, whose first axis is the fold
+    batch: int  # the starts that one call runs, for every fold
 
-    def __init__(
-        self, coordinates: Coordinates, surrogate: Surrogate, members: Any, batch: int
-    ) -> None:
-        self.coordinates, self.members = coordinates, len(jax.tree.leaves(members)[0])
-        self._fixed, self._batch = (surrogate, coordinates, members), batch
+    @property
+    def folds(self) -> int:
+        return len(jax.tree.leaves(self.weights)[0]) - 1
 
-    def minimize(self, tasks: Minimizations, effort: float = 1.0) -> Minima:
-        return map_batches(partial(_minimize, *self._fixed), [tasks], self._batch)
+    def minimize(self, tasks: Minimizations, stage: Stage) -> Minima:
+        run = partial(_minimize, self.surrogate, self.coordinates, self.weights)
+        return map_batches(run, [tasks], self.batch)
 
-    def linearize(self, tasks: Minimizations, effort: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        return self._linearized(tasks.start[:, 0])
+    def linearize(self, tasks: Minimizations, stage: Stage) -> Sequence[np.ndarray]:
+        return self.linearize_at(tasks.start[:, 0])
 
-    def _linearized(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return map_batches(partial(_linearize, *self._fixed), [positions], _LINEARIZED_AT_ONCE)
+    def linearize_at(self, positions: np.ndarray) -> Sequence[np.ndarray]:
+        run = partial(_linearize, self.surrogate, self.coordinates, self.weights)
+        return map_batches(run, [positions], _LINEARIZED_AT_ONCE)
 
 
-def _with_slopes(function: Callable[[Array], Array], position: Array) -> tuple[Array, Array]:
-    slopes, value = jax.jacfwd(lambda x: (function(x).astype(float),) * 2, has_aux=True)(position)
-    return value, slopes
+def _with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    jacobian, value = jax.jacfwd(lambda x: (function(x).astype(float),) * 2, has_aux=True)(x)
+    return value, jacobian
 
 
 @partial(jit, static=2)
-def _linearize(
-    surrogate: Surrogate, coordinates: Coordinates, members: Any, positions: Array
-) -> tuple[Array, Array]:
-    def one(member: Any, position: Array) -> tuple[Array, Array]:
-        return _with_slopes(partial(surrogate, coordinates, member), position)
+def _linearize(surrogate: Surrogate, coordinates: Coordinates, weights: Any, x: Array) -> Any:
+    def one(own: Any, position: Array) -> tuple[Array, Array]:
+        return _with_jacobian(partial(surrogate, coordinates, own), position)
 
-    return jax.vmap(jax.vmap(one, (0, None)), (None, 0))(members, positions)
+    return jax.vmap(jax.vmap(one, (0, None)), (None, 0))(weights, x)
 
 
 @partial(jit, static=2)
 def _minimize(
-    surrogate: Surrogate, coordinates: Coordinates, members: Any, tasks: Minimizations
+    surrogate: Surrogate, coordinates: Coordinates, weights: Any, tasks: Minimizations
 ) -> Minima:
     admits = coordinates.admits if coordinates.barred else None
 
-    def one(member: Any, start: Array, task: Minimizations) -> Minima:
+    def one(own: Any, start: Array, task: Minimizations) -> Minima:
         def residuals(position: Array) -> Array:
-            gap = surrogate(coordinates, member, position) - task.target
-            return jnp.sum(task.whitener * gap, -1)
+            return gmm.residuals(surrogate(coordinates, own, position) - task.target, task.root)
 
-        limits = task.low, task.high, task.tolerance
-        evaluate = partial(_with_slopes, residuals)
+        evaluate, limits = partial(_with_jacobian, residuals), (task.low, task.high, task.tolerance)
         return Minima(*least_squares.minimize(evaluate, start, *limits, admits))
 
     # In turn, so that each search stops when it has converged, and detours only when it must.
     over_rows = jax.vmap(one_at_a_time(one), (None, 0, 0))
-    return jax.vmap(over_rows, (0, 1, None), 1)(members, tasks.start, tasks)
+    return jax.vmap(over_rows, (0, 1, None), 1)(weights, tasks.start, tasks)

@@ -12,34 +12,41 @@ from sbi_struct.model.space import ParameterSpace
 _STEP = 1e-5
 
 
-def saved_bounds(space: ParameterSpace, parts: dict[str, Any]) -> np.ndarray:
-    """A fit whose file has no bounds was made with those that NumPyro declares."""
-    return parts.get("bounds", space.declared_bounds)
+def straightened(bounds: np.ndarray) -> np.ndarray:
+    """The parameters whose positions are not their z: those with a bound.
+
+    Duarte and Fonseca (2026) search the logit of each parameter (42). On such a scale a bound lies
+    at infinity, where an estimate never converges and looks unidentified.
+    """
+    return np.isfinite(bounds).any(0)
 
 
 class Coordinates:
-    """Positions in about prior sds. The box reaches `reach` scores each way.
+    """The positions that a search moves through, in units of about one prior sd.
 
-    On scores a bound lies at infinity, where an estimate would never converge and would look
-    unidentified. So a position is linear in a parameter with two bounds, linear near a single
-    bound and logarithmic far from it, and otherwise the parameter's score.
+    A position is linear in a parameter with two bounds. It is linear near a single bound and
+    logarithmic far from it. Otherwise it is the parameter's standard-normal coordinate z. Stored
+    pilots and nets are measured in these positions, so their definition is part of format 1.
 
-    A form from `workable` bars, like the constraint, the positions at which most simulations fail.
-    `bounds` are those that a saved fit's positions were measured from; by default the prior's.
+    Args:
+        z_limit: The box, from `low` to `high`, runs from z = -z_limit to z_limit.
+        feasible: A form from `workable`. Like the constraint, it bars the positions at which most
+            simulations fail.
+        bounds: Those that a saved fit's positions were measured from; by default the prior's.
     """
 
     def __init__(
         self,
         space: ParameterSpace,
-        reach: float,
-        workable: Any = None,
+        z_limit: float,
+        feasible: np.ndarray | None = None,
         bounds: np.ndarray | None = None,
     ) -> None:
         bounds = space.bounds if bounds is None else bounds
-        self.space, self._whole, self.workable = space, space.whole, workable
-        self.barred = space.constraint is not None or workable is not None
+        self.space, self._whole, self._feasible = space, space.whole, feasible
+        self.barred = space.constraint is not None or feasible is not None
         among_z, among_values = space.elementwise
-        bounded = np.isfinite(bounds[:, among_values]).any(0)
+        bounded = straightened(bounds[:, among_values])
         self._at, self._to = among_z[bounded], among_values[bounded]
         self._direct = len(self._to) == len(space.layout)
         lower, upper = bounds[:, self._to]
@@ -49,7 +56,7 @@ class Coordinates:
         self._bent = np.isinf(upper - lower)
         self._centre, self._unit = np.zeros_like(lower), np.ones_like(lower)
         self._centre, self._unit = self._place(typical).mean(0), self._place(typical).std(0)
-        self.low, self.high = self.extent(reach)
+        self.low, self.high = self.extent(z_limit)
 
     def _place(self, values: Any) -> Any:
         xp, distance = values.__array_namespace__(), (values - self._bound) / self._width
@@ -59,9 +66,9 @@ class Coordinates:
         xp, distance = places.__array_namespace__(), self._centre + self._unit * places
         return self._bound + self._width * xp.where(self._bent, xp.sinh(distance), distance)
 
-    def extent(self, reach: float) -> np.ndarray:
-        """[lower or upper, coordinate], that many scores from the middle of the prior."""
-        return self.of_z(np.outer([-reach, reach], np.ones(self.space.dimension)))
+    def extent(self, z_limit: float) -> np.ndarray:
+        """[lower or upper, coordinate], where z is -z_limit and z_limit."""
+        return self.of_z(np.outer([-z_limit, z_limit], np.ones(self.space.dimension)))
 
     def of_z(self, z: np.ndarray) -> np.ndarray:
         positions = self.space.widen(z).copy()
@@ -72,7 +79,7 @@ class Coordinates:
         places = self._place(value[self._to])
         if self._direct:
             return places
-        # Moved off their bounds, where a score's derivative is not finite.
+        # Moved off their bounds, where the derivative of z is not finite.
         inside = value.at[self._to].set(self._value(np.zeros(len(self._to))))
         return self._whole.z_of(inside).at[self._at].set(places)
 
@@ -85,7 +92,7 @@ class Coordinates:
         values[..., self._to] = self._value(positions[..., self._at])
         return values
 
-    def slopes(self, positions: np.ndarray) -> np.ndarray:
+    def jacobian(self, positions: np.ndarray) -> np.ndarray:
         """The derivatives of the values, as [..., value, coordinate]."""
         identity = np.eye(self.space.dimension)
         if self._direct:
@@ -96,12 +103,13 @@ class Coordinates:
         return (above - below).swapaxes(-1, -2) / (2 * _STEP)
 
     def admits(self, positions: Array) -> Array:
-        """For traced rows of positions."""
+        """Whether the constraint and the feasible region allow each traced position."""
         allows = jnp.vectorize(lambda x: self._whole.allows(self.value_of(x)), signature="(n)->()")
-        return allows(positions) & self.works(positions)
+        return allows(positions) & self.is_feasible(positions)
 
-    def admitted(self, positions: Any) -> np.ndarray:
-        return self._whole.allowed(self.values_of(positions)) & self.works(positions)
+    def admitted(self, positions: np.ndarray) -> np.ndarray:
+        """The same in NumPy."""
+        return self._whole.allowed(self.values_of(positions)) & self.is_feasible(positions)
 
-    def works(self, positions: Any) -> Any:
-        return np.True_ if self.workable is None else log_odds(self.workable, positions) > 0
+    def is_feasible(self, positions: Any) -> Any:
+        return np.True_ if self._feasible is None else log_odds(self._feasible, positions) > 0

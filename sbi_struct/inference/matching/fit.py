@@ -1,7 +1,6 @@
 """What the fits of all point estimators share."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -11,19 +10,19 @@ from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.matching.profile import ProfileCriterion
 from sbi_struct.inference.matching.search import PointEstimate, Search
 from sbi_struct.inference.matching.shrinkage import shrink
-from sbi_struct.inference.matching.standard_errors import (
-    Sandwich,
-    answer_of,
-    describe,
-    no_answer,
-    sandwich,
-)
-from sbi_struct.inference.matching.warnings import estimate_warnings
-from sbi_struct.inference.matching.weighting import weighting_name
+from sbi_struct.inference.matching.standard_errors import j_test, standard_errors
+from sbi_struct.inference.matching.tables import describe
+from sbi_struct.inference.matching.warnings import review
+from sbi_struct.inference.matching.weighting import Weighting, fixed_root, weighting_name
 from sbi_struct.inference.refine import cut_to
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.results.answer import Answer
+
+_NO_ESTIMATE = (
+    "There is no estimate: most simulations fail wherever the search went. Mend the simulator, or "
+    "narrow the prior to where it works."
+)
 
 
 def require_enough_statistics(model: BaseModel, screen: Screen) -> None:
@@ -36,53 +35,65 @@ def require_enough_statistics(model: BaseModel, screen: Screen) -> None:
         )
 
 
-def point_answers(
-    search: Search,
-    observed: np.ndarray,
-    seeds: Sequence[int],
-    covariance: np.ndarray | None,
-    progress: bool,
-) -> list[Answer]:
-    answers = []
-    for point in search.solve(observed, seeds, covariance, progress):
-        if not point.found:
-            answers.append(no_answer(search, point))
-            continue
-        parts = sandwich(point)
-        answers.append(answer := answer_of(search, point, parts))
-        answer.complete = partial(_complete, search, point, parts, answer)
-        answer.criterion = ProfileCriterion(search, point)
-    return answers
+def answer_of(point: PointEstimate) -> Answer:
+    """The estimate and its covariance, in the user's units. An undetermined one's is infinite."""
+    coordinates = point.search.moments.coordinates
+    if not point.found:
+        return Answer.none(coordinates.space, _NO_ESTIMATE, *point.noise.warnings)
+    errors, units = standard_errors(point), coordinates.jacobian(point.position)
+    test, covariance = j_test(point, errors), units @ errors.covariance @ units.T
+    loose = np.abs(units) @ errors.undetermined > 0
+    covariance[loose], covariance[:, loose] = np.nan, np.nan
+    covariance[loose, loose] = np.inf
+
+    def complete() -> None:
+        describe(point, errors, test, answer)
+        answer.warnings += review(point, errors, answer)
+
+    answer = Answer(
+        coordinates.values_of(point.position),
+        covariance,
+        limits=coordinates.space.bounds,
+        p_value=test.p_value,
+        converged=bool(point.settled & point.ends.converged[point.ends.cost[:, 0].argmin(), 0]),
+        complete=complete,
+        criterion=ProfileCriterion(point),
+    )
+    return answer
 
 
-def _complete(search: Search, point: PointEstimate, parts: Sandwich, answer: Answer) -> None:
-    describe(search, point, parts, answer)
-    answer.warnings += estimate_warnings(search, point, parts, answer.converged)
-
-
-class MatchingFit(Fit):
-    """`unknown_noise` says why `infer` needs the user's covariance, if it does."""
+class PointFit(Fit):
+    """A fit that minimizes g'Wg."""
 
     def __init__(
-        self,
-        estimator: Estimator,
-        model: BaseModel,
-        search: Search,
-        name: str,
-        details: str,
-        unknown_noise: str | None,
+        self, estimator: Estimator, model: BaseModel, screen: Screen, weighting: Weighting
     ) -> None:
-        super().__init__(estimator, model, search.screen)
-        self._search, self._unknown_noise = search, unknown_noise
-        self._name = f"{name} ({weighting_name(search.weighting)} weights, {details})"
-
-    @property
-    def method(self) -> str:
-        return self._name
+        super().__init__(estimator, model, screen)
+        fixed_root(weighting, screen)  # refuses bad weights
+        self.weighting, self.weighting_name = weighting, weighting_name(weighting)
 
     @property
     def spare_moments(self) -> int:
-        return super().spare_moments * (weighting_name(self._search.weighting) == "optimal")
+        return super().spare_moments * (self.weighting_name == "optimal")
+
+
+class MatchingFit(PointFit):
+    """A fit with one search for all datasets.
+
+    Args:
+        details: For the result's title.
+        unknown_noise: Why `infer` needs the user's covariance, if it does.
+    """
+
+    def __init__(
+        self, estimator: Estimator, search: Search, details: str, unknown_noise: str | None
+    ) -> None:
+        super().__init__(estimator, search.moments.model, search.moments.screen, search.weighting)
+        self._search, self._details, self._unknown_noise = search, details, unknown_noise
+
+    @property
+    def method(self) -> str:
+        return f"{type(self.estimator).__name__} ({self.weighting_name} weights, {self._details})"
 
     def answers(
         self,
@@ -97,15 +108,15 @@ class MatchingFit(Fit):
                 f"{self._unknown_noise}, so the sampling noise of the statistics is unknown. Pass "
                 "infer(..., covariance=...)."
             )
-        if covariance is not None and weighting_name(self._search.weighting) == "cue":
+        if covariance is not None and self.weighting_name == "cue":
             raise ValueError(
                 "weighting='cue' takes the covariance from the model at every parameter value. "
                 "Leave covariance out, or use weighting='optimal'."
             )
-        return point_answers(self._search, observed, seeds, covariance, progress)
+        return list(map(answer_of, self._search.solve(observed, seeds, covariance, progress)))
 
     def refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> Fit:
-        if answer.criterion is None:
+        if not isinstance(answer.criterion, ProfileCriterion):
             raise DataError(f"refine needs an estimate to shrink toward. {answer.warnings[0]}")
         box, table = shrink(answer.criterion, progress)
         refined = self.estimator.fit(cut_to(self.model, box), simulations, seed, progress)

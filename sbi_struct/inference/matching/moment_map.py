@@ -1,84 +1,109 @@
-"""What a point estimator needs from a map between parameters and moments.
+"""What a point estimator supplies: a map from parameters to moments, and the noise around it.
 
-A map has one or more *members*. The first gives the estimate, and the others, such as the nets
-of cross-validation folds, show how far it can be trusted. All of a map's moments are on the
-scale of its `warp`. A `rough` call, or one with less than full `effort`, may save simulations.
+Parameters are positions in `Coordinates`, and moments are on the scale of the map's `warp`.
+Arrays have an axis `fold`. Its first entry is the map itself, which gives the estimate. Any others
+are the nets that each left out a fold of the simulations, and show how far it can be trusted.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sbi_struct.inference.matching.coordinates import Coordinates
+from sbi_struct.inference.screening import Screen
+from sbi_struct.model.base import BaseModel
 from sbi_struct.numerics.warp import Unwarped, Warp
+from sbi_struct.simulation.run import simulate_at
 
-# Efforts: among many starts; to find where to measure the noise; and for standard errors.
-SEARCHING, LOCATING, REPORTING = 0.04, 0.25, float("inf")
+
+class Stage(Enum):
+    """What an evaluation is for. A map that simulates spends less on the first two."""
+
+    EXPLORING = "to choose among many starts"
+    LOCATING = "to find where to measure the noise"
+    ESTIMATING = "for the estimate"
+    UPDATING = "for the estimate, with the optimal weights of each position (SMM alone)"
+    REPORTING = "for the standard errors"
 
 
 class Minimizations(NamedTuple):
-    """Minimizations, a row each. A coordinate is held fixed by making its two limits equal."""
+    """Criteria to minimize, a row each. A coordinate is held fixed by making its limits equal."""
 
-    start: Any  # [row, member, coordinate]
-    low: Any
-    high: Any
-    target: Any
-    whitener: Any  # the root of the weighting matrix
-    tolerance: Any  # a fall in the criterion too small to matter
-    key: Any  # of the common random numbers
-    stencil: Any  # [row, direction, coordinate]: the steps for finite differences
+    start: np.ndarray  # [row, fold, coordinate]
+    low: np.ndarray
+    high: np.ndarray
+    target: np.ndarray  # the moments to match
+    root: np.ndarray  # of the weighting matrix
+    tolerance: np.ndarray  # a fall in the criterion too small to matter
+    key: np.ndarray  # of the common random numbers
+    stencil: np.ndarray  # [row, direction, coordinate]: steps of about one standard error
 
-    def take(self, rows: Any) -> "Minimizations":
+    def take(self, rows: np.ndarray | slice | int) -> "Minimizations":
         return Minimizations(*(part[rows] for part in self))
 
 
 class Minima(NamedTuple):
-    position: Any  # [row, member, coordinate]
-    cost: Any  # [row, member]; infinite where nothing could be evaluated
-    converged: Any
+    position: np.ndarray  # [row, fold, coordinate]
+    cost: np.ndarray  # [row, fold]; infinite where nothing could be evaluated
+    converged: np.ndarray
 
 
-class Noise(NamedTuple):
-    """The variation of the moments at one position."""
+@dataclass(frozen=True)
+class Noise:
+    """How the data's moments vary about the map's, at one position."""
 
     sampling: np.ndarray  # their covariance in one dataset
-    error: np.ndarray  # the covariance of the map's own error, once shifted
-    shift: np.ndarray  # to be added to the map there
-    warnings: list[str]
-    doubt: Any = 0.0  # added to the covariance for weighting, where the map's slopes are unsure
+    S: np.ndarray  # that, plus the covariance of the map's own error
+    warnings: Sequence[str] = ()
+    shift: np.ndarray | float = 0.0  # the map's error in level, which is added to it
+    downweighting: np.ndarray | float = 0.0  # added to S for the weights alone
+
+    @property
+    def for_weights(self) -> np.ndarray:
+        """The covariance whose inverse gives the optimal weights."""
+        return self.S + self.downweighting
 
 
+@dataclass(eq=False)
 class MomentMap(ABC):
+    model: BaseModel
+    screen: Screen
     coordinates: Coordinates
     warp: Warp | Unwarped
-    members = 1
-    precision: float  # the tolerance that its arithmetic allows, in chi-square units
     error_source: str  # what the standard errors allow for, besides sampling noise
 
-    @abstractmethod
-    def minimize(self, tasks: Minimizations, effort: float = 1.0) -> Minima:
-        """Each member's minimum for each row."""
+    @property
+    def folds(self) -> int:
+        return 0
+
+    @property
+    def precision(self) -> float:
+        """The least change in a chi-square that it resolves: by default, that of float32 nets."""
+        return 1e-4
 
     @abstractmethod
-    def linearize(self, tasks: Minimizations, effort: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        """All members' moments [row, member, moment] and Jacobians at the first one's start."""
+    def minimize(self, tasks: Minimizations, stage: Stage) -> Minima:
+        """The minimum for each row and fold."""
+
+    @abstractmethod
+    def linearize(self, tasks: Minimizations, stage: Stage) -> Sequence[np.ndarray]:
+        """The moments [row, fold, moment] and their Jacobians, all at the first fold's start."""
 
     @abstractmethod
     def noise(
-        self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, rough: bool
+        self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, stage: Stage
     ) -> list[Noise]:
         """`given` holds the user's own sampling covariance for each position, if there is one."""
 
-    @abstractmethod
     def resample(self, position: np.ndarray, count: int, seed: int) -> np.ndarray:
-        """The statistics of `count` datasets, in the user's units."""
+        """The statistics of `count` datasets, in the user's units, for a bootstrap."""
+        values = np.tile(self.coordinates.values_of(position), (count, 1))
+        return simulate_at(self.model, values, seed, "bootstrap").statistics[:, self.screen.kept]
 
-    def remembering(self) -> "MomentMap":
+    def remembering(self) -> Self:
         """A copy for one search, which may keep what it has evaluated."""
         return self
-
-    def minimize_updating(self, tasks: Minimizations) -> Minima:
-        """With weights that are computed afresh at every position."""
-        raise NotImplementedError

@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from sbi_struct.inference import gmm
+from sbi_struct.inference.matching import departures
 from sbi_struct.inference.matching.profile import Curve, ProfileCriterion, runs
-from sbi_struct.inference.matching.standard_errors import sandwich
+from sbi_struct.inference.matching.search import PointEstimate
+from sbi_struct.inference.matching.standard_errors import standard_errors
 
 _POINTS = 31
 _LEAST_VOLUME = 0.05
-_LEAST_RISE = 25.0  # five standard errors, so that no confidence interval is cut
 _SHARPNESS = 3.0  # sds across the folds
 _RECENT, _CLOSEST_SHARE = 500, 0.1
 
@@ -20,13 +22,13 @@ def shrink(criterion: ProfileCriterion, progress: bool) -> tuple[np.ndarray, pd.
     Each interval is where its curve stays within a common rise of its minimum. The rise is the
     least that keeps 5% of the volume and every plausible point.
     """
-    coordinates = criterion.search.moments.coordinates
+    coordinates, weak = criterion.coordinates, standard_errors(criterion.point).weak
     space, (low, high) = coordinates.space, criterion.extent
     curves = criterion.curves(list(range(space.dimension)), _POINTS, progress)
-    sharp = np.array([_sharp(curve) for curve in curves]) & ~sandwich(criterion.point).weak
-    plausible = _plausible(criterion).clip(low, high)
+    sharp = np.array([_sharp(curve) for curve in curves]) & ~weak
+    plausible = _plausible(criterion.point).clip(low, high)
     box = np.stack([low, high])
-    for rise in _LEAST_RISE * 1.1 ** np.arange(400):
+    for rise in departures.LEAST_RISE * 1.1 ** np.arange(400):
         trial = np.array([_interval(curve, rise) for curve in curves]).T
         trial = np.where(sharp, trial, box)
         contained = ((trial[0] <= plausible) & (plausible <= trial[1])).all()
@@ -59,12 +61,12 @@ def _sharp(curve: Curve) -> bool:
     places, losses = curve.places[finite], curve.losses[finite]
     even = np.linspace(places[0], places[-1], _POINTS)
     rises = np.stack([np.interp(even, places, one - one.min()) for one in losses.T], 1)
-    doubt = np.median(rises.std(1))
-    return bool(np.quantile(np.median(rises, axis=1), 0.9) > max(_SHARPNESS * doubt, _LEAST_RISE))
+    needed = max(_SHARPNESS * np.median(rises.std(1)), departures.LEAST_RISE)
+    return bool(np.quantile(np.median(rises, axis=1), 0.9) > needed)
 
 
 def _interval(curve: Curve, rise: float) -> tuple[float, float]:
-    """The span of every member's stretch around its own minimum, out to the next point."""
+    """The level rule: the span of every fold's stretch around its minimum, to the next point."""
     ends = []
     for losses in curve.losses.T:
         best = losses.argmin()
@@ -74,11 +76,10 @@ def _interval(curve: Curve, rise: float) -> tuple[float, float]:
     return curve.places[reached.min()], curve.places[reached.max()]
 
 
-def _plausible(criterion: ProfileCriterion) -> np.ndarray:
+def _plausible(point: PointEstimate) -> np.ndarray:
     """The containment guard: the simulations that fit best, and where every search ended."""
-    search, point = criterion.search, criterion.point
-    warp = search.moments.warp
+    search, warp = point.search, point.search.moments.warp
     gaps = warp(search.statistics[-_RECENT:]) - warp(point.observed)
-    order = np.argsort(((gaps @ criterion.task.whitener.T) ** 2).sum(1))
+    order = np.argsort(gmm.criterion(gaps, gmm.optimal_root(point.noise.for_weights)))
     closest = search.pilots[-_RECENT:][order[: int(_CLOSEST_SHARE * len(order))]]
     return np.vstack([closest, point.ends.position.reshape(-1, closest.shape[1])])

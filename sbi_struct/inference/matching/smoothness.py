@@ -21,8 +21,9 @@ def roughness(
 ) -> str | None:
     """Why derivatives cannot be used, or None if they can.
 
-    Over a short step, the integral of the derivative must give the change. That holds across a
-    kink, but misses every jump.
+    Where a statistic moves in jumps, as a share of discrete choices does, its automatic derivative
+    is zero or wrong. Over a short step, the integral of the derivative must give the change. That
+    holds across a kink, but misses every jump.
     """
     if not isinstance(model, Model):
         return "the simulator is a black box"
@@ -41,14 +42,14 @@ def roughness(
     points[~coordinates.admitted(points).all(2)] = np.nan
     flat = np.where(np.isnan(points), positions[0], points).reshape(-1, size)
     keys = np.repeat([key_data(0, "smoothness", i) for i in range(len(centres))], 3 * size, 0)
-    statistics, slopes = run_common(model, keys, coordinates.values_of(flat), _DATASETS, True)
-    slopes = slopes[:, :, screen.kept] @ coordinates.slopes(flat)[:, None]
+    statistics, jacobians = run_common(model, keys, coordinates.values_of(flat), _DATASETS, True)
+    jacobians = jacobians[:, :, screen.kept] @ coordinates.jacobian(flat)[:, None]
     statistics = statistics[:, :, screen.kept].reshape(*points.shape[:3], _DATASETS, -1)
-    slopes = np.einsum("pjesmj->pjesm", slopes.reshape(*statistics.shape, size))
+    jacobians = np.einsum("pjesmj->pjesm", jacobians.reshape(*statistics.shape, size))
 
     usable = np.asarray(np.isfinite(statistics + points[..., :1, None]).all((2, 4)))
     labels = np.array(screen.labels)
-    if (broken := (~np.isfinite(slopes).all(2))[usable].mean(0) > 0.05).any():
+    if (broken := (~np.isfinite(jacobians).all(2))[usable].mean(0) > 0.05).any():
         return f"the derivatives of {quoted(labels[broken], most=3)} are not finite"
 
     def total(array: np.ndarray) -> np.ndarray:
@@ -56,7 +57,7 @@ def roughness(
 
     with np.errstate(invalid="ignore", over="ignore"):
         change = total(statistics[:, :, 2] - statistics[:, :, 0])
-        integral = total(np.einsum("pjesm,e,j->pjsm", slopes, np.array([1, 4, 1]) / 3, step))
+        integral = total(np.einsum("pjesm,e,j->pjsm", jacobians, np.array([1, 4, 1]) / 3, step))
         floor = _NEGLIGIBLE * total(np.abs(statistics[:, :, 1]) / 10 + screen.spread)
     extent = np.maximum(np.abs(change), np.abs(integral))
     moved = extent > floor

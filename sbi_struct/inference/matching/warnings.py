@@ -1,94 +1,92 @@
 """Warnings on a point estimate whose standard errors may mislead."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from sbi_struct.core.errors import quoted
-from sbi_struct.inference.matching.lopsided import lopsidedness
-from sbi_struct.inference.matching.search import PointEstimate, Search
-from sbi_struct.inference.matching.standard_errors import Sandwich
-from sbi_struct.inference.matching.weighting import fixed_whitener
+from sbi_struct.inference.matching import lopsided
+from sbi_struct.inference.matching.search import PointEstimate
+from sbi_struct.inference.matching.standard_errors import StandardErrors
+from sbi_struct.inference.matching.weighting import fixed_root
 from sbi_struct.inference.refine import OTHER_DATA
+from sbi_struct.results.answer import Answer
 
+_REJECTED = 0.01  # the J test's p-value
 _TIED = 6.0  # chi-square units
 _APART = 4.0  # standard errors
-_MOST_SCATTER = 1.0  # of the members' estimates, in standard errors
+_MOST_SCATTER = 1.0  # of the fold nets' estimates, in standard errors
 
 
-def estimate_warnings(
-    search: Search, point: PointEstimate, parts: Sandwich, converged: bool
-) -> list[str]:
-    coordinates, position = search.moments.coordinates, point.position
-    space, sd = coordinates.space, np.sqrt(np.diag(parts.covariance))
-    labels, warnings = np.array(space.z_layout.labels), list(point.noise.warnings)
-    if parts.weak.any():
-        what = "a combination of " * int(parts.weak.sum() > max((parts.sizes < 1).sum(), 1))
-        warnings.append(
-            f"These statistics leave {what}{quoted(labels[parts.weak])} not identified: the "
+def review(point: PointEstimate, errors: StandardErrors, answer: Answer) -> Iterator[str]:
+    """The warnings for an answer that has its tables."""
+    moments, position, task = point.search.moments, point.position, point.task
+    coordinates, space = moments.coordinates, moments.coordinates.space
+    labels, sd = np.array(space.z_layout.labels), np.sqrt(np.diag(errors.covariance))
+    if answer.p_value < _REJECTED:
+        misfit = answer.diagnostics["moments"]["t"].abs().fillna(0)
+        yield (
+            f"The J test rejects the model (p = {answer.p_value:.2g}), above all in "
+            f"{quoted(misfit[misfit >= 0.7 * misfit.max()].index)}. The estimate then depends on "
+            "the weights, and its standard errors may be wrong. Change the model, or report the "
+            "misfit."
+        )
+    yield from point.noise.warnings
+    if errors.weak.any():
+        what = "a combination of " * int(errors.weak.sum() > max((errors.sizes < 1).sum(), 1))
+        disputed = moments.folds and (~errors.resolved & (errors.sizes > 1)).any()
+        yield (
+            f"These statistics leave {what}{quoted(labels[errors.weak])} not identified: the "
             "moments hardly move in that direction, so the estimate is arbitrary there. Add "
             "statistics that respond to it, or fix a parameter with model.fix."
+        ) + bool(disputed) * (
+            " The nets may be the cause, since the folds disagree about the slopes: fit with "
+            "more simulations, or give rough statistics a larger variance."
         )
-        if search.moments.members > 1 and (~parts.resolved & (parts.sizes > 1)).any():
-            warnings[-1] += (
-                " The nets may be the cause, since the folds disagree about the slopes: fit with "
-                "more simulations, or give rough statistics a larger variance."
-            )
-    if not converged:
-        warnings.append(
+    if not answer.converged:
+        root, units = fixed_root(point.search.weighting, moments.screen), moments.warp.slope
+        ratio = 0 if root is None else lopsided.ratio(root / units(point.observed), point.noise.S)
+        yield (
             "The search did not converge, so the estimate may not be the minimum. Look at "
             "ss.identification(result); more replicates or simulations make a smoother criterion."
-            + _lopsided(search, point)
+        ) + bool(ratio) * (
+            f" The likely cause is the weights: in these units, one moment counts {ratio:.0e} "
+            "times as much as another. Use weighting='diagonal'."
         )
 
     cost, ends = point.ends.cost[:, 0], point.ends.position[:, 0]
-    apart = (np.abs(ends - position) > _APART * sd) & ~parts.weak
+    apart = (np.abs(ends - position) > _APART * sd) & ~errors.weak
     rivals = np.flatnonzero(apart.any(1) & (cost < cost.min() + _TIED))
+    scatter = np.median(np.abs(task.start - position), axis=0) / sd
     if rivals.size:
         other = coordinates.values_of(ends[rivals[cost[rivals].argmin()]])
-        warnings.append(
+        yield (
             f"The criterion has several minima, so {quoted(labels[apart[rivals].any(0)])} is not "
             f"identified: {space.layout.describe(other)} fits about as well. The standard errors "
             "describe one minimum. Narrow the prior to it, or add statistics that tell them apart."
         )
-    scatter = np.median(np.abs(point.task.start - position), axis=0) / sd
-    if not rivals.size and (unsure := (scatter > _MOST_SCATTER) & ~parts.weak).any():
-        warnings.append(
+    elif (unsure := (scatter > _MOST_SCATTER) & ~errors.weak).any():
+        yield (
             f"The folds' estimates of {quoted(labels[unsure])} differ by up to "
             f"{scatter[unsure].max():.1f} standard errors, so the nets are rough here. Call "
             "refine, or fit with more simulations."
         )
 
-    stencil = np.vstack([point.task.stencil, -point.task.stencil])
-    around = (position + stencil).clip(*_limits(point))
-    if not coordinates.works(around).all():
-        warnings.append(
+    around = (position + np.vstack([task.stencil, -task.stencil])).clip(task.low, task.high)
+    if not coordinates.is_feasible(around).all():
+        yield (
             "The estimate is at the edge of the region where most simulations fail, which the "
             "search keeps out of, so a better fit may lie within it. Mend the simulator there."
         )
     elif coordinates.barred and not coordinates.admitted(around).all():
-        warnings.append(
+        yield (
             "The estimate is at the edge of the constraint, where normal intervals are "
             "unreliable. Use ss.bootstrap, or an estimator that gives a posterior."
         )
     if space.box is not None:
-        near = np.abs(_limits(point) - position) < np.minimum(2 * sd, 0.05)
+        near = np.abs(np.stack([task.low, task.high]) - position) < np.minimum(2 * sd, 0.05)
         if (cut := (near & (space.box > 0) & (space.box < 1)).any(0)).any():
-            warnings.append(
+            yield (
                 f"The estimate of {quoted(labels[cut])} reaches the edge of the region that this "
                 f"fit was refined to. {OTHER_DATA}"
             )
-    return warnings
-
-
-def _lopsided(search: Search, point: PointEstimate) -> str:
-    root = fixed_whitener(search.weighting, search.screen)
-    units = search.moments.warp.slope(point.observed)
-    if root is None or not (ratio := lopsidedness(root / units, point.discrepancy)):
-        return ""
-    return (
-        f" The likely cause is the weights: in these units, one moment counts {ratio:.0e} times as "
-        "much as another. Use weighting='diagonal'."
-    )
-
-
-def _limits(point: PointEstimate) -> np.ndarray:
-    return np.stack([point.task.low, point.task.high])

@@ -1,0 +1,74 @@
+"""Where every point estimator departs from textbook GMM, or from Duarte and Fonseca (2026).
+
+Two longer departures have files of their own: `lopsided.py` and `inference/measured.py`.
+"""
+
+import numpy as np
+
+from sbi_struct.inference import gmm
+from sbi_struct.inference.matching.moment_map import Noise, Stage
+from sbi_struct.numerics.spacing import far_apart
+
+# Iterated weights. Two-step GMM measures S once, at a first estimate. If S changes with the
+# parameters, the answer then depends on the first step's arbitrary weights, and the standard errors
+# belong to another point than the estimate. So S is measured again until the estimate stays put.
+ROUNDS = (Stage.LOCATING, *5 * [Stage.ESTIMATING])
+SETTLED = 0.5  # standard errors that the estimate may lie from where S was measured
+
+# The paper's level rule (A.9.2) takes any rise in the loss that leaves enough volume. Used again
+# and again, it cuts into the confidence interval. This rise keeps five standard errors.
+LEAST_RISE = 25.0
+
+_LEAST_SINGULAR_VALUE = 0.01  # a standard error of 100 prior sds
+_FOLD_MARGIN = 3.0  # a slope must be this many times the fold nets' disagreement about it
+
+
+def starts(pilots: np.ndarray, nearest: np.ndarray, count: int) -> np.ndarray:
+    """Starts far apart among the pilot simulations `nearest` to the data, best first.
+
+    The paper draws them at random (A.8.3), which can miss a narrow basin among many.
+    """
+    return pilots[nearest][far_apart(pilots[nearest], count)]
+
+
+def first_step_variances(gaps: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """For the first step's weights: the mean squared `gaps` of the nearest pilots from the data.
+
+    The usual identity weights depend on units, and lead every start to where the largest moment
+    fits. A statistic without a gap gets its `spread` over the prior.
+    """
+    squares = np.mean(gaps**2, 0)
+    return np.where(squares > 0, squares, spread**2)
+
+
+def inverse_bias(count: int | np.ndarray, size: int) -> np.ndarray:
+    """The factor by which the inverse of a covariance from `count` datasets is too large.
+
+    A simulated covariance is multiplied by it, or J would be too large and the standard errors
+    too small when there are many statistics.
+    """
+    return (count - 1) / np.maximum(count - size - 2, 1)
+
+
+def resolved_directions(
+    jacobians: np.ndarray, root: np.ndarray, noise: Noise
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The whitened Jacobian's singular values and axes, and along which axes the moments move.
+
+    The sandwich takes G to have full rank. Where it does not, rounding or the nets' error in G
+    fills the gap, and would give a finite standard error to a parameter that is not identified.
+    So an axis counts only if its singular value exceeds a floor, and the fold nets agree on it.
+    """
+    white = gmm.optimal_root(root @ noise.for_weights @ root.T) @ root @ jacobians
+    _, sizes, axes = np.linalg.svd(white[0], full_matrices=False)
+    error = np.sqrt((((white - white[0]) @ axes.T) ** 2).sum((0, 1)) / max(len(white) - 1, 1))
+    floor = max(_LEAST_SINGULAR_VALUE, 1e-7 * sizes[0])
+    return sizes, axes, sizes > np.maximum(_FOLD_MARGIN * error, floor)
+
+
+def off_bounds(position: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The coordinates that the J test may move.
+
+    One that rests on a bound cannot remove any misfit, so the test keeps its degree of freedom.
+    """
+    return (low < position) & (position < high)
