@@ -52,10 +52,11 @@ def test_instrumental_variables_agree_with_statsmodels():
     x = z @ rng.normal(size=(4, 2)) + u[:, None]
     y = x @ [1, -1] + u * (1 + z[:, 0] ** 2)
     theirs = peer.LinearIVGMM(y, x, z).fit(maxiter=50, optim_args={"disp": False})
+    # Its iteration stops when the estimate moves by less than 1e-4.
     terms = z * (x @ theirs.params - y)[:, None]
     G, S = z.T @ x / n, np.cov(terms.T, bias=True) / n
     root = gmm.optimal_root(S)
-    assert_allclose(gmm.sensitivity(G, root) @ z.T @ y / n, theirs.params, rtol=1e-5)
+    assert_allclose(gmm.sensitivity(G, root) @ z.T @ y / n, theirs.params, atol=1e-4)
     assert_allclose(gmm.sandwich(G, root, S), theirs.cov_params(), rtol=1e-4)
     J, degrees, p_value = gmm.j_test(terms.mean(0), G, S)
     assert_allclose([J, p_value, degrees], theirs.jtest(), rtol=1e-4)

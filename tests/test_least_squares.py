@@ -60,3 +60,18 @@ def test_the_search_slides_along_a_constraint(solve):
     x = solve(lambda x: x - aim, lambda _: np.eye(2), [0, 0.9], [-3, -3], [3, 3], inside)[0]
     assert inside(x)
     assert_allclose(x, [1, 0], atol=0.05)
+
+
+def test_single_steps_follow_the_valley_and_stay_put_at_its_bottom():
+    def residuals(x):
+        return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+    def jacobian(x):
+        return np.array([[-20 * x[0], 10], [-1, 0]])
+
+    x, damping, ratios = np.array([-1.2, 1]), 1e-3, []
+    while 1 not in ratios and len(ratios) < 50:
+        x, damping, ratio = least_squares.step(x, damping, residuals, jacobian)
+        ratios.append(ratio)
+    assert_allclose(x, 1, atol=1e-12)
+    assert max(ratios[:-1]) < 1 == ratios[-1]

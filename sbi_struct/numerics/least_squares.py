@@ -41,22 +41,27 @@ class _State(NamedTuple):
     stalled: Any  # the last proposal did not lower the cost
 
 
-def _state_at(position: Any, residuals: Any, J: Any, curvature: Any = None) -> _State:
-    curvature = J.mT @ J if curvature is None else curvature
-    xp = residuals.__array_namespace__()
-    cost, gradient = (residuals**2).sum(-1), (residuals[..., None, :] @ J)[..., 0, :]
+def _state_at(position: Any, r: Any, J: Any) -> _State:
+    xp, cost, gradient = r.__array_namespace__(), (r**2).sum(-1), (r[..., None, :] @ J)[..., 0, :]
     cost = xp.where(xp.isfinite(cost + gradient.sum(-1)), cost, np.inf)
     # This much damping keeps the first step within five units.
-    return _State(position, cost, gradient, curvature, 0.01 * cost, cost < 0)
+    return _State(position, cost, gradient, J.mT @ J, 0.01 * cost, cost < 0)
+
+
+def _next_damping(damping: Any, curvature: Any, move: Any, better: Any) -> Any:
+    """A fifth of it after a move that lowered the cost, and otherwise at least four times as much.
+
+    After a failure it is also at least the curvature along the move, which about halves that move.
+    """
+    xp = move.__array_namespace__()
+    halving = _quadratic(curvature, move) / ((move**2).sum(-1) + 1e-300)
+    return xp.where(better, damping / 5, xp.maximum(4 * damping, halving))
 
 
 def _update(state: _State, tried: _State) -> _State:
     """Move to the state that was tried if it is better, and otherwise shorten the next step."""
     xp, better = state.position.__array_namespace__(), tried.cost < state.cost
-    move = tried.position - state.position
-    # Damping as large as the curvature along the failed step about halves it.
-    halving = _quadratic(state.curvature, move) / ((move**2).sum(-1) + 1e-300)
-    damping = xp.where(better, state.damping / 10, xp.maximum(4 * state.damping, halving))
+    damping = _next_damping(state.damping, state.curvature, tried.position - state.position, better)
     position, cost, gradient, curvature = (
         xp.where(better.reshape(better.shape + (1,) * (new.ndim - better.ndim)), new, old)
         for new, old in zip(tried[:4], state[:4], strict=True)
@@ -184,15 +189,17 @@ def step(
     old, which is 1 if all tries failed.
     It runs in NumPy, whose symmetric product is nearly three times as fast as XLA's.
     """
-    J = jacobian(position)
-    state = _state_at(position, residuals(position), J, _gram(J))
-    ridge = np.trace(state.curvature) / len(position) * np.eye(len(position))
-    for _ in range(_MOST_TRIES if np.isfinite(state.cost) else 0):
+    J, r = jacobian(position), residuals(position)
+    curvature, gradient, cost = _gram(J), r @ J, r @ r
+    unit = np.trace(curvature) / len(position) + 1e-300
+    for _ in range(_MOST_TRIES if np.isfinite(cost + gradient.sum()) else 0):
+        move, reached = np.zeros_like(gradient), cost
         with contextlib.suppress(np.linalg.LinAlgError):
-            root = np.linalg.cholesky(state.curvature + damping * ridge)
-            move = linalg.cho_solve((root.T, False), state.gradient, check_finite=False)
+            root = np.linalg.cholesky(curvature + damping * unit * np.eye(len(position)))
+            move = linalg.cho_solve((root.T, False), gradient, check_finite=False)
             moved = (position - move).astype(position.dtype)
-            if (cost := np.sum(residuals(moved) ** 2)) < state.cost:  # false for NaN
-                return moved, max(0.4 * damping, 1e-14), cost / state.cost
-        damping *= 4
+            reached = np.sum(residuals(moved) ** 2)
+        damping = max(_next_damping(damping * unit, curvature, move, reached < cost) / unit, 1e-14)
+        if reached < cost:  # false for NaN
+            return moved, damping, reached / cost
     return position, damping, 1.0
