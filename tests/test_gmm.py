@@ -51,12 +51,11 @@ def test_instrumental_variables_agree_with_statsmodels():
     z, u = rng.normal(size=(n, 4)), rng.normal(size=n)
     x = z @ rng.normal(size=(4, 2)) + u[:, None]
     y = x @ [1, -1] + u * (1 + z[:, 0] ** 2)
-    theirs = peer.LinearIVGMM(y, x, z).fit(maxiter=50, optim_args={"disp": False})
-    # Its iteration stops when the estimate moves by less than 1e-4.
-    terms = z * (x @ theirs.params - y)[:, None]
-    G, S = z.T @ x / n, np.cov(terms.T, bias=True) / n
-    root = gmm.optimal_root(S)
-    assert_allclose(gmm.sensitivity(G, root) @ z.T @ y / n, theirs.params, atol=1e-4)
-    assert_allclose(gmm.sandwich(G, root, S), theirs.cov_params(), rtol=1e-4)
+    G, model = z.T @ x / n, peer.LinearIVGMM(y, x, z)
+    first = model.fit(maxiter=1, inv_weights=z.T @ z / n, has_optimal_weights=False)
+    terms = z * (x @ first.params - y)[:, None]
+    root, S = gmm.optimal_root(z.T @ z), np.cov(terms.T, bias=True) / n
+    assert_allclose(gmm.sensitivity(G, root) @ z.T @ y / n, first.params)
+    assert_allclose(gmm.sandwich(G, root, S), first.cov_params())
     J, degrees, p_value = gmm.j_test(terms.mean(0), G, S)
-    assert_allclose([J, p_value, degrees], theirs.jtest(), rtol=1e-4)
+    assert_allclose([J, p_value, degrees], model.fit(maxiter=1, inv_weights=n * S).jtest())

@@ -106,10 +106,8 @@ def identification(
     rows, curves = {}, {}
     for (label, (j, k)), curve in zip(pairs.items(), found, strict=True):
         verdict, ends = _judge(curve, weak[j])
-        places = values_along(
-            criterion, j, k, np.array([curve.places[curve.median.argmin()], *ends])
-        )
-        rows[label] = [result.answer.estimate[k], *places, verdict]
+        places = np.array([curve.places[curve.median.argmin()], *ends])
+        rows[label] = [result.answer.estimate[k], *values_along(criterion, j, k, places), verdict]
         losses = np.where(np.isfinite(curve.losses), curve.losses, np.nan)
         loss, band = np.median(losses, axis=1), 2 * losses.std(1, ddof=int(losses.shape[1] > 1))
         columns = {"loss": loss, "lower": np.maximum(loss - band, 0), "upper": loss + band}

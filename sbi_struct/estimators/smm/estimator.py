@@ -135,10 +135,8 @@ class SMM(Estimator):
         bounds = parts.get("bounds", model.space.declared_bounds)
         coordinates, stored = Coordinates(model.space, LIMIT, bounds=bounds), parts["map"]
         source = f"the simulation factor 1 + 1/{stored['replicates']}" if stored["noisy"] else ""
-        options = (stored[key] for key in ("replicates", "fresh", "smooth", "noisy"))
-        moments = SimulatedMoments(
-            model, parts["screen"], coordinates, Unwarped(), source, *options
-        )
+        rest = (stored[key] for key in ("replicates", "fresh", "smooth", "noisy"))
+        moments = SimulatedMoments(model, parts["screen"], coordinates, Unwarped(), source, *rest)
         search = Search(moments, self.weighting, self.starts, *parts["pilots"])
         unknown = None if moments.noisy else "The simulator ignores its key"
         return MatchingFit(self, search, parts["details"], unknown)

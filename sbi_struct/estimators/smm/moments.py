@@ -33,9 +33,8 @@ class SimulatedMoments(MomentMap):
     noisy: bool  # whether the simulator uses its key
     known: dict[tuple[int, bytes, bytes], Arrays] | None = None  # m and M, by count, key and place
 
-    @property
-    def precision(self) -> float:
-        return 1e-6 if self.smooth else 1e-4
+    def __post_init__(self) -> None:
+        self.precision = 1e-6 if self.smooth else 1e-4
 
     def remembering(self) -> Self:
         return replace(self, known={})
@@ -108,10 +107,8 @@ class SimulatedMoments(MomentMap):
 
         def residuals(statistics: np.ndarray) -> np.ndarray:  # [row, point, dataset, statistic]
             used = departures.survivors(statistics)
-            S = used.sum(-2, keepdims=True).clip(2)
-            Sigma = method.covariance(statistics, used) * shared.inverse_bias(
-                S, len(tasks.target.T)
-            )
+            S, q = used.sum(-2, keepdims=True).clip(2), statistics.shape[-1]
+            Sigma = method.covariance(statistics, used) * shared.inverse_bias(S, q)
             root = gmm.optimal_root(self.screen.floored(self._omega(Sigma, S)))
             return method.residuals(method.moments(statistics, used), tasks.target[:, None], root)
 
@@ -166,7 +163,6 @@ def _in_parts(function: Callable[..., Arrays], tasks: Minimizations, count: int)
     """`function(tasks, count)`, for as many rows at once as memory allows, with an axis `fold`."""
     each = count * tasks.target.shape[1] * (1 + 2 * tasks.low.shape[1])
     size = max(int(_MOST_NUMBERS // each), 1)
-    found = [
-        function(tasks.take(slice(i, i + size)), count) for i in range(0, len(tasks.low), size)
-    ]
+    batches = [tasks.take(slice(i, i + size)) for i in range(0, len(tasks.low), size)]
+    found = [function(batch, count) for batch in batches]
     return [np.concatenate(parts)[:, None] for parts in zip(*found, strict=True)]

@@ -29,9 +29,8 @@ class CompiledMap(MomentMap):
     weights: Any  # a tree of arrays, whose first axis is the fold
     batch: int  # the starts that one call runs, for every fold
 
-    @property
-    def folds(self) -> int:
-        return len(jax.tree.leaves(self.weights)[0]) - 1
+    def __post_init__(self) -> None:
+        self.folds = len(jax.tree.leaves(self.weights)[0]) - 1
 
     def minimize(self, tasks: Minimizations, stage: Stage) -> Minima:
         run = partial(_minimize, self.surrogate, self.coordinates, self.weights)

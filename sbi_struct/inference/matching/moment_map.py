@@ -76,14 +76,8 @@ class MomentMap(ABC):
     warp: Warp | Unwarped
     error_source: str  # what the standard errors allow for, besides sampling noise
 
-    @property
-    def folds(self) -> int:
-        return 0
-
-    @property
-    def precision(self) -> float:
-        """The least change in a chi-square that it resolves: by default, that of float32 nets."""
-        return 1e-4
+    folds = 0
+    precision = 1e-4  # the least change in a chi-square that it resolves, as for float32 nets
 
     @abstractmethod
     def minimize(self, tasks: Minimizations, stage: Stage) -> Minima:

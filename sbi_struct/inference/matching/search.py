@@ -56,7 +56,8 @@ class Search:
         """
         search = replace(self, moments=self.moments.remembering())
         with progress_bar("Minimizing", 3, progress and len(observed) == 1) as bar:
-            state = search._descend(search._begin(observed, seeds), Stage.EXPLORING)
+            state = search._begin(observed, np.array(seeds, object))
+            state = search._descend(state, Stage.EXPLORING)
             for number, stage in enumerate(departures.ROUNDS):
                 bar.update(number < 2)
                 if (rows := ~state.settled).any():
@@ -72,7 +73,7 @@ class Search:
             for one, noise, m, G in zip(each, state.noises, moments, jacobians, strict=True)
         ]
 
-    def _begin(self, observed: np.ndarray, seeds: Sequence[int]) -> _State:
+    def _begin(self, observed: np.ndarray, seeds: np.ndarray) -> _State:
         """The starts and the first step's weights, from the nearest tenth of the pilots."""
         moments, scaler, n = self.moments, self.moments.screen.scaler, len(observed)
         z, warped = scaler.normal_scores(self.statistics), moments.warp(self.statistics)
@@ -80,11 +81,10 @@ class Search:
         for own, row in zip(scaler.normal_scores(observed), target, strict=True):
             nearest = np.argsort(((z - own) ** 2).sum(1))[: max(len(z) // 10, self.starts)]
             starts.append(departures.starts(self.pilots, nearest, self.starts))
-            variances.append(
-                np.diag(departures.first_step_variances(warped[nearest] - row, spread))
-            )
+            variances.append(departures.first_step_variances(warped[nearest] - row, spread))
         positions = np.repeat(np.array(starts)[:, :, None], 1 + moments.folds, 2)
-        root, scale = roots_of(self.weighting, moments, observed, np.array(variances), None)
+        S = np.stack([np.diag(one) for one in variances])
+        root, scale = roots_of(self.weighting, moments, observed, S, None)
         tasks = Minimizations(
             start=positions[:, 0],
             low=np.tile(moments.coordinates.low, (n, 1)),
@@ -96,16 +96,13 @@ class Search:
             stencil=np.tile(_LONGEST_STEP / 2 * np.eye(self.pilots.shape[1]), (n, 1, 1)),
         )
         ends = Minima(positions, np.zeros(positions.shape[:3]), np.zeros(positions.shape[:3], bool))
-        pursued, noises = np.ones((n, self.starts), bool), np.empty(n, object)
-        seeded = np.array(seeds, object)
-        return _State(observed, seeded, tasks, ends, pursued, noises, np.zeros(n, bool))
+        pursued, settled = np.ones((n, self.starts), bool), np.zeros(n, bool)
+        return _State(observed, seeds, tasks, ends, pursued, np.full(n, None), settled)
 
     def _descend(self, state: _State, stage: Stage) -> _State:
         """Minimize from the end of each start that is still pursued, and keep the best."""
-        tasks = state.tasks.take(np.nonzero(state.pursued)[0])
-        found = self.moments.minimize(
-            tasks._replace(start=state.ends.position[state.pursued]), stage
-        )
+        datasets, starts = np.nonzero(state.pursued)[0], state.ends.position[state.pursued]
+        found = self.moments.minimize(state.tasks.take(datasets)._replace(start=starts), stage)
         unreached = state.ends._replace(cost=np.full_like(state.ends.cost, np.inf))
         ends = _put(unreached, state.pursued, found)
         tasks = state.tasks._replace(start=best_positions(ends))
@@ -135,8 +132,8 @@ class Search:
 
     def _round(self, state: _State, given: np.ndarray | None, stage: Stage) -> _State:
         """Reweigh and descend. Then see which estimates stayed put, and drop hopeless starts."""
-        before, (state, white) = state.tasks.start[:, 0], self._reweigh(state, given, stage)
-        state = self._descend(state, stage)
+        state, white = self._reweigh(state, given, stage)
+        before, state = state.tasks.start[:, 0], self._descend(state, stage)
         moved = gmm.criterion(state.tasks.start[:, 0] - before, white) / before.shape[1]
         cost = state.ends.cost
         pursued = state.pursued & (cost < cost.min(1, keepdims=True) + _HOPELESS).any(2)
