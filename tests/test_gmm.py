@@ -52,9 +52,10 @@ def test_instrumental_variables_agree_with_statsmodels():
     x = z @ rng.normal(size=(4, 2)) + u[:, None]
     y = x @ [1, -1] + u * (1 + z[:, 0] ** 2)
     G, model = z.T @ x / n, peer.LinearIVGMM(y, x, z)
-    first = model.fit(maxiter=1, inv_weights=z.T @ z / n, has_optimal_weights=False)
+    options = {"has_optimal_weights": False, "wargs": {"centered": False}}
+    first = model.fit(maxiter=1, inv_weights=z.T @ z / n, **options)
     terms = z * (x @ first.params - y)[:, None]
-    root, S = gmm.optimal_root(z.T @ z), np.cov(terms.T, bias=True) / n
+    root, S = gmm.optimal_root(z.T @ z), terms.T @ terms / n**2
     assert_allclose(gmm.sensitivity(G, root) @ z.T @ y / n, first.params)
     assert_allclose(gmm.sandwich(G, root, S), first.cov_params())
     J, degrees, p_value = gmm.j_test(terms.mean(0), G, S)
