@@ -84,16 +84,16 @@ def _run(model: BaseModel, method: str, shared: bool, *rows: np.ndarray) -> Rows
 
 
 def run_common(
-    model: BaseModel, keys: np.ndarray, values: np.ndarray, count: int, slopes: bool = False
+    model: BaseModel, keys: np.ndarray, values: np.ndarray, count: int, jacobian: bool = False
 ) -> list[np.ndarray]:
     """Simulate `count` datasets at each row of `values`, with common random numbers.
 
     Rows with the same key have the same shocks. Returns the statistics as [row, dataset,
-    statistic], and their flags or, with `slopes`, their Jacobians.
+    statistic], and their flags or, with `jacobian`, their Jacobians.
     """
     indices = np.tile(np.arange(count, dtype=np.uint32), len(keys))
     rows = np.repeat(keys, count, axis=0), indices, np.repeat(values, count, axis=0)
     # A Jacobian takes several times the cache.
-    size = max(model.signature.batch_size // max(values.shape[1] // 4, 4), 1) if slopes else None
-    outputs = run_rows(model, rows, size, jacobian=slopes)[:2]
+    size = max(model.signature.batch_size // max(values.shape[1] // 4, 4), 1) if jacobian else None
+    outputs = run_rows(model, rows, size, jacobian=jacobian)[:2]
     return [output.reshape(len(keys), count, *output.shape[1:]) for output in outputs]
