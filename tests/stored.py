@@ -63,3 +63,11 @@ MOVED = ss.Model(
     MODEL.simulate,
     MODEL.summarize,
 )
+
+# Simulations fail above 0.5, which cuts the posterior. `failing-1-*.zip` hold three older forms of
+# the model of failures.
+FAILING = ss.Model(
+    MODEL.prior,
+    lambda key, p: jnp.where(p["a"] > 0.5, jnp.nan, MODEL.simulate(key, p)),
+    MODEL.summarize,
+)

@@ -9,7 +9,7 @@ from known import assert_close, mentions, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
-from sbi_struct.estimators.gp import process
+from sbi_struct.numerics import gaussian_process as process
 
 pytestmark = pytest.mark.slow
 

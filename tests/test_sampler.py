@@ -13,7 +13,7 @@ def sample(log_likelihood, size, targets):
     space = ParameterSpace({"x": dist.Normal(jnp.zeros(size), 1)}, None)
     sampler = Sampler(space, lambda _, target, x: log_likelihood(target, x), chains=4, draws=1000)
     seeds, targets = range(len(targets)), np.array(targets)
-    return sampler.sample(None, targets, seeds, sampler.tune(None, targets, seeds))
+    return sampler.sample(None, targets, seeds, sampler.temper(None, targets, seeds))
 
 
 def test_a_narrow_correlated_posterior_is_found_without_tuning():

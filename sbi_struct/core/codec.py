@@ -42,7 +42,7 @@ def encode(value: Any, arrays: dict[str, Any], path: str) -> Any:
         return {"float": str(value)}
     if value is None or isinstance(value, str | int | float):
         return value
-    if isinstance(value, np.ndarray | jax.Array):
+    if isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
         arrays[path] = value
         return {"array" if isinstance(value, np.ndarray) else "device_array": path}
     if isinstance(value, pd.Index):
@@ -63,7 +63,10 @@ def encode(value: Any, arrays: dict[str, Any], path: str) -> Any:
         return {"tuple": each(value)}
     if isinstance(value, list):
         return each(value)
-    raise TypeError(f"A {type(value).__name__} cannot be stored ({path}).")
+    raise TypeError(
+        f"A file cannot hold the {type(value).__name__} at '{path}'. Use only numbers, text, "
+        "arrays and pandas tables, in lists, tuples and dicts."
+    )
 
 
 def fields_of(value: Any) -> dict[str, Any]:

@@ -219,7 +219,7 @@ def _advice(model: BaseModel, seconds: float, noisy: bool) -> tuple[str, int, st
         estimator, budget = "NNE", int(float(f"{min(usual, _PATIENT / seconds):.2g}"))
         why = f"Then refine it on your data.{stored}"
     if budget < _LEAST_PER_PARAMETER * size:
-        estimator, budget = "GPSurrogate", int(np.prod(GPSurrogate()._budget(model, None)))
+        estimator, budget = "GPSurrogate", int(np.prod(GPSurrogate().budget(model, None)))
         why = "A net would need too many. Each infer adds more, near the posterior."
     cost = _duration(budget * seconds)
     return estimator, budget, f"{estimator} with {budget:,} simulations, which take {cost}. {why}"

@@ -5,7 +5,8 @@ from typing import Any
 
 from sbi_struct.core import archive
 from sbi_struct.core.errors import DataError, warn
-from sbi_struct.inference import storage as fits
+from sbi_struct.estimators import stored_fits
+from sbi_struct.inference.estimator import Estimator
 from sbi_struct.solvers import storage as policies
 from sbi_struct.solvers.policy import Policy
 
@@ -14,17 +15,26 @@ _STORE = (
 )
 
 
-def load(path: str | os.PathLike[str], model: Any = None) -> Any:
-    """The fit that `fit.save` wrote, or the policy that `policy.save` did.
+def load(
+    path: str | os.PathLike[str], model: Any = None, *, estimator: type[Estimator] | None = None
+) -> Any:
+    """Open the fit that `fit.save` wrote, or the policy that `policy.save` did.
 
     A file holds no code, so give the model that was fitted or the problem that was solved. A fit
     that needs no further simulation opens without one, and then infers from `statistics=`.
+
+    Args:
+        estimator: For a fit made by your own subclass of `ss.Estimator`, that class.
+
+    Example:
+        fit.save("fit.zip")
+        result = ss.load("fit.zip", model).infer(data)
     """
     if os.path.isdir(path):
         raise DataError(f"'{os.fspath(path)}' is a folder, not a saved file. Perhaps it {_STORE}")
     header, arrays = archive.read(path)
     if header.get("kind") == "fit":
-        return fits.load(path, header, arrays, model)
+        return stored_fits.load(path, header, arrays, model, estimator)
     if header.get("kind") in ("store", "rows"):
         raise DataError(f"'{os.fspath(path)}' {_STORE}")
     if header.get("kind") == "round":

@@ -4,7 +4,8 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ from sbi_struct.core.options import check_count, check_memory, check_widths
 from sbi_struct.core.seeds import generator
 from sbi_struct.inference.estimator import Found
 from sbi_struct.inference.fit import Fit
-from sbi_struct.inference.neural import NeuralEstimator, TrainingSet
-from sbi_struct.inference.screening import Screen, dropped
+from sbi_struct.inference.neural import NeuralEstimator
+from sbi_struct.inference.screening import Screen
+from sbi_struct.inference.training_set import DropRule, TrainingSet, dropped, training_set
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.marginal import columns, marginal
 from sbi_struct.model.space import ParameterSpace
@@ -26,6 +28,15 @@ from sbi_struct.simulation.simulations import Simulations
 _ENSEMBLE_ROWS, _LARGEST_ENSEMBLE = 36_000, 4
 _FEW = 18_000
 _WARM_UP_STEPS = 1500
+LEAST_ADMITTED = 0.005  # of a net's draws, by the constraint
+FORBIDDEN = (
+    "The net places these data where the constraint forbids, so there is no estimate. Check the "
+    "data against the model and its constraint."
+)
+_RULE_LOST = (
+    "This fit was trained without the datasets that met its drop rule, and a file cannot hold the "
+    "rule. Check that the data does not meet it: if it does, the estimates should not be quoted."
+)
 _CORNER = (
     "These data meet the rule in drop, so the net was trained on nothing like them and the "
     "estimates should not be quoted. Fit again without the rule."
@@ -44,17 +55,29 @@ class Task(NamedTuple):
 
 
 class Design(NamedTuple):
+    """A net's widths and the scaling of its inputs."""
+
     hidden: tuple[int, ...]
     scaler: Scaler
 
 
+class _Prepared(NamedTuple):
+    design: Design
+    task: Task
+    baseline: Baseline
+
+
 @dataclass(frozen=True, kw_only=True)
 class AmortizedEstimator(NeuralEstimator):
+    """The options of `NNE` and `NPE`, and the training of their nets."""
+
     draws: int = 4000
     ensemble: int | None = None
     widths: Sequence[int] | None = None
     parameters: Sequence[str] | None = None
-    drop: Callable[[pd.DataFrame], Any] | None = None
+    drop: DropRule | None = None
+    if TYPE_CHECKING:  # each subclass declares it, so that it comes last among the options
+        head: str = ""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -72,9 +95,10 @@ class AmortizedEstimator(NeuralEstimator):
             raise ValueError(f"drop must be a function of the statistics; got {self.drop!r}.")
 
     @abstractmethod
-    def _task(self, space: ParameterSpace, x: np.ndarray, z: np.ndarray) -> Task: ...
+    def task(self, space: ParameterSpace, x: np.ndarray, z: np.ndarray) -> Task:
+        """The net and loss that learn the parameters z from the scaled statistics x."""
 
-    def _check(self, space: ParameterSpace) -> None:
+    def check(self, space: ParameterSpace) -> None:
         """Refuse what cannot work, before anything is simulated."""
         check_memory("draws", self.draws, 64 * space.dimension)
 
@@ -84,8 +108,8 @@ class AmortizedEstimator(NeuralEstimator):
             return super().usual_schedule(n)
         return Schedule(int(np.clip(n, 1000, 10_000)), 128, self.learning_rate, 2000 / n, 20)
 
-    def _designs(self, sample: TrainingSet) -> list[Design]:
-        """Those among which the validation loss chooses."""
+    def designs(self, sample: TrainingSet) -> list[Design]:
+        """The designs among which the validation loss chooses."""
         shapes = [(width,) * len(self.hidden) for width in self.widths or ()] or [self.hidden]
         return [Design(hidden, sample.screen.scaler) for hidden in shapes]
 
@@ -94,54 +118,61 @@ class AmortizedEstimator(NeuralEstimator):
     ) -> Found:
         space, name = marginal(model, self.parameters).space, type(self).__name__
         rng = generator(seed, name.lower())
-        self._check(space)
-        sample = self.training_set(
-            model, simulations, seed, progress, drop=self.drop, unknowns=space.dimension
+        self.check(space)
+        sample = training_set(
+            name, model, simulations, seed, progress, drop=self.drop, unknowns=space.dimension
         )
         z = sample.z[sample.ok][:, columns(model.space.z_layout, space.z_layout)]
 
-        def prepared(design: Design) -> tuple[Design, Task, Baseline]:
+        def prepared(design: Design) -> _Prepared:
             x = design.scaler(sample.statistics)
-            return design, self._task(space, x, z), fit_baseline(x, z)
+            return _Prepared(design, self.task(space, x, z), fit_baseline(x, z))
 
-        def train(given: Any, rng: Any, order: Any) -> tuple[Any, pd.DataFrame]:
-            design, task, baseline = given
-            net, label = task.build(design.hidden, rng), f"Training {name}"
-            stages, rest = [], (baseline, task.data)
-            if task.warm_up is not None and len(z) <= _FEW:
-                brief = replace(self, steps=_WARM_UP_STEPS)
-                stages.append(
-                    brief.train(task.warm_up, net, *rest, deepcopy(order), label, progress)
-                )
-                net = stages[0][0]
-            stages.append(self.train(task.loss, net, *rest, order, label, progress))
-            return min(stages, key=lambda stage: stage[1]["validation"].min())
-
-        designs, tables = self._designs(sample), {}
+        train = partial(self._train_net, progress=progress)
+        designs, tables = self.designs(sample), {}
         if len(designs) == 1 and self.widths is None:
             best = prepared(designs[0])
-            members = [train(best, rng, rng)]
+            trained = [train(best, rng, rng)]
         else:
             order = generator(seed, "widths")  # so that all are judged on the same simulations
             tried = [train(prepared(design), rng, deepcopy(order)) for design in designs]
             losses = np.array([history["validation"].min() for _, history in tried])
-            best, members = prepared(designs[losses.argmin()]), [tried[losses.argmin()]]
-            choice = {"validation": losses, "chosen": [one is best[0] for one in designs]}
+            best, trained = prepared(designs[losses.argmin()]), [tried[losses.argmin()]]
+            choice = {"validation": losses, "chosen": [one is best.design for one in designs]}
             choice["plain"] = [one.scaler is not sample.screen.scaler for one in designs]
             widths = pd.Index([one.hidden[0] for one in designs], name="width")
             tables["widths"] = pd.DataFrame(choice, widths)
         size = self.ensemble or int(np.clip(_ENSEMBLE_ROWS // len(z), 1, _LARGEST_ENSEMBLE))
-        members += [train(best, rng, rng) for _ in range(size - 1)]
-        (design, _, baseline), (nets, histories) = best, zip(*members, strict=True)
+        trained += [train(best, rng, rng) for _ in range(size - 1)]
+        nets, histories = zip(*trained, strict=True)
         tables["training"] = pd.concat(
             [history.assign(net=i) for i, history in enumerate(histories)], ignore_index=True
         )
-        parts = {"screen": sample.screen, "nets": list(nets), "baseline": baseline}
-        return parts | {"scaler": design.scaler}, tables
+        parts = {"screen": sample.screen, "nets": list(nets), "baseline": best.baseline}
+        return parts | {"scaler": best.design.scaler}, tables
+
+    def _train_net(
+        self, given: _Prepared, rng: np.random.Generator, order: np.random.Generator, progress: bool
+    ) -> tuple[Any, pd.DataFrame]:
+        """A net and its losses. `rng` draws its first weights, and `order` its batches."""
+        design, task, baseline = given
+        net, label = task.build(design.hidden, rng), f"Training {type(self).__name__}"
+        stages, rest = [], (baseline, task.data)
+        if task.warm_up is not None and len(task.data[0]) <= _FEW:
+            brief = replace(self, steps=_WARM_UP_STEPS)
+            stages.append(brief.train(task.warm_up, net, *rest, deepcopy(order), label, progress))
+            net = stages[0][0]
+        stages.append(self.train(task.loss, net, *rest, order, label, progress))
+        return min(stages, key=lambda stage: stage[1]["validation"].min())
+
+    def storable(self) -> tuple[object, list[str]]:
+        return replace(self, drop=None), [_RULE_LOST] * (self.drop is not None)
 
 
 class AmortizedFit(Fit):
-    estimator: Any
+    """Trained nets, the regression that they correct, and the scaling of their inputs."""
+
+    estimator: AmortizedEstimator
     takes_covariance = False
 
     def __init__(
@@ -155,13 +186,31 @@ class AmortizedFit(Fit):
     ) -> None:
         super().__init__(estimator, model, screen)
         self.reported = marginal(model, estimator.parameters)
-        self._nets, self._baseline, self._scaler = nets, baseline, scaler or screen.scaler
+        self.nets, self.baseline, self.scaler = nets, baseline, scaler or screen.scaler
 
     @property
     def method(self) -> str:
-        several = f", {len(self._nets)} nets" * (len(self._nets) > 1)
+        several = f", {len(self.nets)} nets" * (len(self.nets) > 1)
         return f"{type(self.estimator).__name__} ({self.estimator.head} head{several})"
 
     def support_warnings(self, observed: np.ndarray) -> list[str]:
         corner = dropped(self.estimator.drop, self.model, observed[None]).any()
         return [_CORNER] if corner else super().support_warnings(observed)
+
+
+def admitted_draws(
+    space: ParameterSpace, count: int, first: np.ndarray, more: Callable[[], np.ndarray]
+) -> tuple[np.ndarray | None, float]:
+    """`count` draws of z that meet the constraint, and the share of all draws that did.
+
+    They come from `first` and then from calls of `more`. There are none if hardly any meet it.
+    """
+    least = min(LEAST_ADMITTED, space.acceptance / 2)
+    kept, tried, found = [], 0, 0
+    while found < count:
+        z = more() if tried else first
+        kept.append(z[np.isfinite(z).all(1) & space.admitted(z)])
+        tried, found = tried + len(z), found + len(kept[-1])
+        if tried >= 10 / least and found < least * tried:
+            return None, found / tried
+    return np.concatenate(kept)[:count], found / tried

@@ -22,7 +22,11 @@ Found = tuple[dict[str, Any], dict[str, pd.DataFrame]]
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator(ABC):
-    """An immutable set of options."""
+    """An immutable set of options, from which `fit` makes a `Fit`.
+
+    A subclass writes `learn`, which returns plain parts, and `assemble`, which builds the fit from
+    them. So a new fit, a loaded one and one on a cluster are made the same way.
+    """
 
     def fit(
         self,
@@ -39,6 +43,9 @@ class Estimator(ABC):
             simulations: A count of datasets to simulate, or runs from `ss.simulate`. By default
                 a count is chosen from the number of parameters.
             executor: A Dask `Client` to simulate on.
+
+        Example:
+            fit = ss.NNE().fit(model, simulations=50_000, seed=1)
         """
         check_model(model)
         check_count("seed", seed, least=0)
@@ -62,6 +69,7 @@ class Estimator(ABC):
     def fitted(
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
     ) -> Fit:
+        """`fit`, for arguments that have been checked. It raises no warning."""
         parts, diagnostics = self.learn(model, simulations, seed, progress)
         origin: dict[str, Any] = {"seed": seed, "simulations": simulations}
         if isinstance(simulations, Simulations):
@@ -78,7 +86,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def assemble(self, model: BaseModel, **parts: Any) -> Fit:
-        """The fit from its parts, whether they are new, from a file or from another process."""
+        """Build the fit from its parts. Their names are part of the file format."""
 
     def restored(
         self,
@@ -88,13 +96,18 @@ class Estimator(ABC):
         diagnostics: dict[str, pd.DataFrame],
         origin: dict[str, Any],
     ) -> Fit:
+        """`assemble`, with what the first fit found and how it was made."""
         fit = self.assemble(model, **parts)
         fit.parts, fit.origin = parts, origin
         fit.warnings, fit.diagnostics = list(warnings), dict(diagnostics)
         return fit
 
+    def storable(self) -> tuple[object, list[str]]:
+        """These options as a file can hold them, and warnings about any that it cannot."""
+        return self, []
+
     def simulates_later(self) -> str | None:
-        """If `infer` runs the simulator, the way to do without."""
+        """If `infer` runs the simulator, the options with which it would not; otherwise None."""
         return None
 
     def check_without_simulator(self) -> None:

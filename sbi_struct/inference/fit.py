@@ -2,9 +2,9 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,17 +17,28 @@ from sbi_struct.inference import storage
 from sbi_struct.inference.measured import Measured
 from sbi_struct.inference.refine import OTHER_DATA, narrowed
 from sbi_struct.inference.screening import Screen
-from sbi_struct.inference.warnings import review_posterior
+from sbi_struct.inference.warnings import prior_warnings
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.observed import observe_and_review, observe_many, observed_covariance
 from sbi_struct.model.solutions import accuracy_table, solver_note
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result
 from sbi_struct.simulation.cluster import using
+from sbi_struct.simulation.identity import identity
 from sbi_struct.simulation.simulations import Simulations
 
-if TYPE_CHECKING:
-    from sbi_struct.inference.estimator import Estimator
+
+class Options(Protocol):
+    """What a fit needs of the estimator that made it."""
+
+    def fit(
+        self, model: BaseModel, simulations: Any = ..., seed: int = ..., progress: bool = ...
+    ) -> "Fit": ...
+
+    @property
+    def restored(self) -> Callable[..., "Fit"]: ...
+
+    def storable(self) -> tuple[object, list[str]]: ...
 
 
 class Fit(ABC):
@@ -43,12 +54,12 @@ class Fit(ABC):
     takes_covariance: ClassVar[bool] = True
     datasets_at_once = 256  # that a study passes to `answers`; 1 where each is slow
 
-    parts: dict[str, Any]
+    parts: dict[str, Any]  # all that was learned, as `Estimator.learn` returned it
     origin: dict[str, Any]  # the arguments of `fit`
     identity: dict[str, Any] | None = None  # of the model, as a file holds it
     notes: tuple[str, ...] = ()  # printed under every result
 
-    def __init__(self, estimator: "Estimator", model: BaseModel, screen: Screen) -> None:
+    def __init__(self, estimator: Options, model: BaseModel, screen: Screen) -> None:
         self.estimator, self.model = estimator, model
         self.warnings: list[str] = []
         self.diagnostics: dict[str, pd.DataFrame] = {}
@@ -60,7 +71,10 @@ class Fit(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `ss.load(path, model)` opens. It holds no code and no dataset."""
-        storage.save(path, self)
+        self.identity = self.identity or identity(self.model)
+        options, lost = self.estimator.storable()
+        found = self.origin, self.warnings + lost, self.diagnostics, self.identity, self.parts
+        storage.save(path, self.model, storage.Contents(options, *found))
 
     def inherit_doubts(self) -> None:
         """Take over the model's warnings, and the errors of any policy that it rests on."""
@@ -69,6 +83,7 @@ class Fit(ABC):
             self.diagnostics["solver"] = accuracy_table(accuracy)
 
     def shipping_recipe(self) -> tuple[Any, ...]:
+        """How another process builds this fit again, without its compiled programs."""
         return self.estimator.restored, (self.model, self.parts, self.warnings, {}, self.origin)
 
     def infer(
@@ -92,6 +107,10 @@ class Fit(ABC):
             clusters: The number of clusters, or independent observations, that `covariance` was
                 measured from. Intervals then allow for its noise. One from `ss.stats` knows it.
             executor: A Dask `Client`, for the estimators that simulate here.
+
+        Example:
+            result = fit.infer(data)
+            result.summary(level=0.9)
         """
         with using(executor):
             observed, answer = self.answer_for(
@@ -135,12 +154,14 @@ class Fit(ABC):
         )
 
     def support_warnings(self, observed: np.ndarray) -> list[str]:
-        outside = self.screen.review(observed)
+        """Warn if the observed statistics are unlike those that the fit learned from."""
+        outside = self.screen.support_warnings(observed)
         return outside if self.model.space.box is None else [f"{m} {OTHER_DATA}" for m in outside]
 
     def result(
         self, observed: np.ndarray, answer: Answer, seed: int, covariance: Any = None
     ) -> Result:
+        """Label an answer, and add the warnings and notes that every estimator shares."""
         if (errors := self.diagnostics.get("solver")) is not None:
             answer.diagnostics["solver"] = errors
             answer.notes.append(solver_note(errors))
@@ -151,7 +172,7 @@ class Fit(ABC):
             *(message for message in self.model.warnings if message not in self.warnings),
             *self.support_warnings(observed),
             *answer.warnings,
-            *review_posterior(self.reported.space, answer),
+            *prior_warnings(self.reported.space, answer),
         ]
         given = "" if covariance is None else ", with a given covariance"
         origin = self.made_by({"infer": f"seed {seed}{given}"})
@@ -186,6 +207,9 @@ class Fit(ABC):
 
         The new fit targets the same posterior more accurately, for these data only. Its `model`
         draws from the narrowed prior.
+
+        Example:
+            result = fit.refine(data).infer(data)
         """
         if isinstance(simulations, Simulations):
             raise ValueError(
@@ -200,6 +224,7 @@ class Fit(ABC):
         return refined
 
     def refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> "Fit":
+        """Fit again on the part of the prior that this answer leaves plausible."""
         return self.estimator.fit(
             narrowed(self.model, answer, self.reported), simulations, seed, progress
         )
@@ -213,6 +238,7 @@ class Fit(ABC):
         progress: bool,
         clusters: int | None = None,
     ) -> tuple[np.ndarray, Answer]:
+        """The observed statistics and the whole answer, for the arguments of `infer`."""
         check_count("seed", seed, least=0)
         observed, warnings = observe_and_review(self.model, data, statistics)
         kept, measured = self.screen.kept, None
@@ -246,7 +272,8 @@ class Fit(ABC):
 
     @property
     @abstractmethod
-    def method(self) -> str: ...
+    def method(self) -> str:
+        """The estimator and its main options, in words."""
 
     @abstractmethod
     def answers(
@@ -256,7 +283,11 @@ class Fit(ABC):
         covariance: np.ndarray | None,
         progress: bool,
     ) -> list[Answer]:
-        """An answer for each row of kept statistics, which depends on that row and seed alone."""
+        """Estimate from each row of the statistics in use, with the seed at the same place.
+
+        An answer depends on its own row and seed alone. Both `infer` and the studies call this,
+        which is why they agree.
+        """
 
 
 def _budget_in_words(origin: dict[str, Any]) -> str:

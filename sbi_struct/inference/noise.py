@@ -35,6 +35,7 @@ def _runs(model: BaseModel, count: int, seeds: tuple[int, int]) -> list[np.ndarr
 
 
 def ignores_key(model: BaseModel) -> bool:
+    """Whether the statistics are the same whatever the key."""
     if model.simulate is None:
         return False
     for count in (2, 32):  # more only if needed, since discrete statistics can repeat by chance
@@ -45,6 +46,7 @@ def ignores_key(model: BaseModel) -> bool:
 
 
 def repeatable(model: BaseModel) -> bool:
+    """Whether the same key and parameters give the same statistics."""
     if isinstance(model, Model) and model.freezes_draws:
         return False
     first, second = _runs(model, 8, (0, 0))
@@ -53,7 +55,7 @@ def repeatable(model: BaseModel) -> bool:
 
 
 def reused_key(model: BaseModel) -> list[str]:
-    """By JAX's own analysis, which does not cover every program."""
+    """A note if one key is drawn from twice. JAX's analysis does not cover every program."""
     if not isinstance(model, Model):
         return []
     params = model.space.layout.split(model.space.values_of(model.space.reference[0]))
@@ -83,7 +85,7 @@ def require_noise(model: BaseModel, estimator: str) -> None:
 
 
 def require_unfrozen(model: BaseModel) -> None:
-    """Shocks that are the same in every dataset would make every interval too narrow."""
+    """Refuse unseeded draws, which JAX would freeze, so that every interval were too narrow."""
     if isinstance(model, Model) and model.simulate is not None and model.freezes_draws:
         raise ModelError(UNSEEDED)
 

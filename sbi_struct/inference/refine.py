@@ -13,7 +13,7 @@ from sbi_struct.model.marginal import columns
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
 
-_REACH = 2.2  # times the distance from the median to the 1% and 99% points: 5.1 sds of a normal
+_STRETCH = 2.2  # times the distance from the median to the 1% and 99% points: 5.1 sds of a normal
 _NOT_WORTH_CUTTING = 0.1  # a tail with less prior mass than this, relative to the box
 _WALL = 0.02  # of the box's prior mass
 _MOST_AT_WALL = 0.005  # of the posterior
@@ -30,7 +30,7 @@ def narrowed(model: BaseModel, answer: Answer, reported: BaseModel) -> BaseModel
     space = reported.space
     z = space.widen(answer.z.reshape(-1, space.dimension))
     middle, tails = np.median(z, axis=0), np.quantile(z, [0.01, 0.99], axis=0)
-    low, high = middle + _REACH * (tails - middle)
+    low, high = middle + _STRETCH * (tails - middle)
     low, high = special.ndtr([np.minimum(low, z.min(0)), np.maximum(high, z.max(0))])
     if not np.all(high - low > 1e-9):
         raise DataError(
@@ -46,10 +46,12 @@ def narrowed(model: BaseModel, answer: Answer, reported: BaseModel) -> BaseModel
 
 
 def cut_to(model: BaseModel, box: np.ndarray) -> BaseModel:
+    """The model with its prior cut to a box of probabilities, as [lower or upper, coordinate]."""
     return model.copy_with(space=model.space.narrowed(box))
 
 
 def wall_warnings(space: ParameterSpace, answer: Answer) -> list[str]:
+    """Warn if a refined fit's posterior presses on a wall of its box."""
     if space.box is None or answer.z is None:
         return []
     place = special.ndtr(answer.z.reshape(-1, space.dimension))

@@ -1,17 +1,16 @@
 """Sorting out simulations before any estimator uses them: failures and useless statistics."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sbi_struct.core.codec import record
 from sbi_struct.core.errors import DataError, ModelError, quoted
-from sbi_struct.inference.support import Reach
+from sbi_struct.inference.support import SupportCheck
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.layout import Layout
 from sbi_struct.networks.scaling import Scaler, fit_scaler
+from sbi_struct.numerics.warp import spread_and_step
 from sbi_struct.simulation.run import region, require_survivors
 
 _ROUNDING = 2e-6  # float32 leaves this much relative noise in quantities that are equal
@@ -20,40 +19,43 @@ _ROWS = 4096
 _LEAST_SURVIVORS = 10
 
 
-@record("Screen")
+@record("Screen", support="reach", step="grain")
 @dataclass(frozen=True)
 class Screen:
+    """Which statistics an estimator uses, and what the simulations showed of them."""
+
     layout: Layout
-    simulations: int
+    simulations: int  # how many were made
     kept: np.ndarray  # positions of the statistics in use
-    constants: dict[int, float]
+    constants: dict[int, float]  # the value of each statistic that never varied, by position
     scaler: Scaler
-    reach: Reach
+    support: SupportCheck
     warnings: list[str]
     # Of each statistic in use:
     conditions: np.ndarray  # whether it is an equilibrium condition
     spread: np.ndarray  # over the prior
-    grain: np.ndarray  # the usual step between its values
+    step: np.ndarray  # the usual step between its values
 
     @property
     def labels(self) -> list[str]:
         return [self.layout.labels[j] for j in self.kept]
 
     def sampled(self, covariance: np.ndarray) -> np.ndarray:
-        """Without the conditions' variance, since their targets are exact."""
+        """The covariance without the conditions' part, since their targets are exact."""
         return covariance * np.outer(*[~self.conditions] * 2)
 
     def floored(self, covariance: np.ndarray, units: np.ndarray | float = 1.0) -> np.ndarray:
-        """With some variance for a statistic that has none, whose weight would be infinite.
+        """Give some variance to a statistic that has none, whose weight would be infinite.
 
         That is an exact condition, or a count that did not vary in the simulations.
         """
         variance = np.diagonal(covariance, axis1=-2, axis2=-1)
-        least = (units * np.where(self.conditions, _EXACTNESS * self.spread, self.grain / 30)) ** 2
+        least = (units * np.where(self.conditions, _EXACTNESS * self.spread, self.step / 30)) ** 2
         lacking = variance <= np.where(self.conditions, least / 2, 1e-12 * least)
         return covariance + np.eye(len(self.kept)) * (lacking * least)[..., None]
 
     def select_covariance(self, covariance: np.ndarray) -> np.ndarray:
+        """The part of the user's covariance that concerns the statistics in use."""
         covariance = covariance[np.ix_(self.kept, self.kept)]
         covariance += np.diag((self.conditions * _EXACTNESS * self.spread) ** 2)
         if (exact := np.diag(covariance) <= 0).any():
@@ -64,15 +66,17 @@ class Screen:
         return covariance
 
     def changed_constants(self, observed: np.ndarray) -> dict[str, str]:
+        """Describe each statistic that was constant in the simulations and differs in the data."""
         return {
             self.layout.labels[j]: f"{observed[j]:.4g}, always simulated as {value:.4g}"
             for j, value in self.constants.items()
             if not np.isclose(observed[j], value, rtol=1e-4, atol=0 if value else 1e-12)
         }
 
-    def review(self, observed: np.ndarray) -> list[str]:
+    def support_warnings(self, observed: np.ndarray) -> list[str]:
         """Warnings if the observed statistics are unlike every simulation."""
-        return self.reach.review(observed[self.kept], self.labels, self.changed_constants(observed))
+        changed = self.changed_constants(observed)
+        return self.support.warnings(observed[self.kept], self.labels, changed)
 
 
 def screen(
@@ -84,7 +88,16 @@ def screen(
     posterior: bool = True,
     unknowns: int | None = None,
 ) -> Screen:
-    """Statistics without noise follow from one another, though their observed values do not."""
+    """Report failed simulations, and set constant and redundant statistics aside.
+
+    Args:
+        z: The standard-normal coordinates of each simulation's parameters.
+        warnings: What simulating has found already.
+        noisy: Whether the statistics have sampling noise. Without it they follow from one another,
+            though their observed values do not, so none counts as redundant.
+        posterior: Whether to warn if there are fewer statistics than `unknowns`, which are by
+            default all the parameters.
+    """
     space, layout = model.space, model.signature.statistics
     labels, values = np.array(layout.labels), space.values_of(z)
     require_survivors(model, values, statistics)
@@ -125,33 +138,15 @@ def screen(
         )
     scaler = fit_scaler(finite[:, kept])
     constants = {int(j): float(finite[0, j]) for j in np.flatnonzero(constant)}
-    reach = Reach.of(scaler, z[ok], finite[:, kept])
-    reach = reach if noisy else replace(reach, farthest=np.inf)
+    support = SupportCheck.of(scaler, z[ok], finite[:, kept])
+    support = support if noisy else replace(support, farthest=np.inf)
     conditions = kept >= len(model.signature.observable)
-    gaps = np.abs(finite[:, kept] - np.median(finite[:_ROWS, kept], axis=0)).T
-    spread = np.array([np.quantile(gap[gap > 0][:_ROWS], 0.68) for gap in gaps])
-    grain = np.array([np.median(np.diff(np.unique(column))) for column in finite[:, kept].T])
-    return Screen(
-        layout, len(ok), kept, constants, scaler, reach, warnings, conditions, spread, grain
-    )
-
-
-def dropped(rule: Any, model: BaseModel, statistics: np.ndarray) -> np.ndarray:
-    """Which rows the user's rule, if any, calls corner datasets."""
-    if rule is None:
-        return np.zeros(len(statistics), bool)
-    labels = model.signature.statistics.labels
-    remedy = f"It gets a DataFrame of {quoted(labels)}, and must give True or False for each row."
-    try:
-        verdict = np.asarray(rule(pd.DataFrame(statistics, columns=labels, copy=True)))
-    except Exception as error:
-        raise ValueError(f"drop failed ({error!r}). {remedy}") from error
-    if verdict.dtype != bool or verdict.shape != (len(statistics),):
-        raise ValueError(f"drop returned {verdict.dtype} of shape {verdict.shape}. {remedy}")
-    return verdict
+    scales = spread_and_step(finite[:, kept])
+    return Screen(layout, len(ok), kept, constants, scaler, support, warnings, conditions, *scales)
 
 
 def failure_warnings(model: BaseModel, values: np.ndarray, statistics: np.ndarray) -> list[str]:
+    """Say how many simulations failed, and in which region of the parameters."""
     bad = ~np.isfinite(statistics)
     failed = bad.any(1)
     if not failed.any():

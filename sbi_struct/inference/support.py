@@ -1,4 +1,4 @@
-"""Whether observed statistics lie where the simulations reached."""
+"""Whether observed statistics lie within the support of the simulated ones."""
 
 from dataclasses import dataclass
 
@@ -19,14 +19,16 @@ _ADVICE = (
 
 @record("Reach")
 @dataclass(frozen=True)
-class Reach:
+class SupportCheck:
+    """The range of each simulated statistic, and a sample of the simulations to compare with."""
+
     scaler: Scaler
     bounds: np.ndarray  # [lowest or highest, statistic]
     inputs: np.ndarray
     farthest: float  # the largest distance from a simulation to its nearest neighbour
 
     @classmethod
-    def of(cls, scaler: Scaler, z: np.ndarray, statistics: np.ndarray) -> "Reach":
+    def of(cls, scaler: Scaler, z: np.ndarray, statistics: np.ndarray) -> "SupportCheck":
         inputs = scaler(statistics[:_NEIGHBOURS]).astype(float)
         probes = inputs[:_PROBES]
         squares = (probes**2).sum(1)[:, None] + (inputs**2).sum(1) - 2 * probes @ inputs.T
@@ -35,8 +37,13 @@ class Reach:
         farthest = float(np.sqrt(max(squares.min(1).max(), 0)))
         return cls(scaler, np.stack([statistics.min(0), statistics.max(0)]), inputs, farthest)
 
-    def review(self, observed: np.ndarray, labels: list[str], outside: dict[str, str]) -> list[str]:
-        """`outside` describes statistics that are already known to be out of range."""
+    def warnings(
+        self, observed: np.ndarray, labels: list[str], outside: dict[str, str]
+    ) -> list[str]:
+        """Warn if a statistic is out of range, or if no simulation is near all of them together.
+
+        `outside` describes statistics that are already known to be out of range.
+        """
         (low, high), place = self.scaler.warp(self.bounds), self.scaler.warp(observed)
         beyond = np.maximum(low - place, place - high) > _MARGIN * (high - low)
         outside = outside | {

@@ -16,7 +16,8 @@ _OUTER_SHARE = 0.15
 _FAR_TAIL = 0.002
 
 
-def review_posterior(space: ParameterSpace, answer: Answer) -> list[str]:
+def prior_warnings(space: ParameterSpace, answer: Answer) -> list[str]:
+    """Warn where the estimate owes more to the prior, or to its bounds, than to the data."""
     if answer.z is None:
         return _at_edge(space, answer, space.whole.z_of_rows(answer.estimate))
     z = space.widen(answer.z.reshape(-1, space.dimension))
@@ -28,11 +29,12 @@ def review_posterior(space: ParameterSpace, answer: Answer) -> list[str]:
 
 
 def _unidentified(space: ParameterSpace, z: np.ndarray) -> list[str]:
+    """Look for directions in which the draws z vary about as much as the prior does."""
     posterior, prior = (np.atleast_2d(np.cov(draws.T)) for draws in (z, space.reference))
     if not np.isfinite(posterior).all():
         return []
     ratios, directions = linalg.eigh(posterior, prior)
-    # A posterior piled against a bound is wide in scores too, but far from where the prior is.
+    # A posterior piled against a bound is wide in z too, but far from where the prior is.
     moved = np.abs((z.mean(0) - space.reference.mean(0)) @ directions) > _MOVED
     flat = (prior @ directions)[:, (ratios > _UNLEARNED**2) & ~moved]
     if not flat.size:
@@ -51,6 +53,7 @@ def _unidentified(space: ParameterSpace, z: np.ndarray) -> list[str]:
 
 
 def _at_edge(space: ParameterSpace, answer: Answer, centre: np.ndarray) -> list[str]:
+    """Look for estimates in a far tail of the prior, or near a bound. `centre` is their z."""
     warnings = []
     for i, j in zip(*space.elementwise, strict=True):
         upper, tail = int(centre[i] > 0), special.ndtr(-abs(centre[i]))

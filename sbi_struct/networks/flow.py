@@ -17,9 +17,10 @@ from jax import Array
 
 from sbi_struct.core.codec import record
 from sbi_struct.networks.heads import Baseline, gaussian_outputs
-from sbi_struct.networks.mixture import Frame, log_normal, shared_frame
+from sbi_struct.networks.mixture import Frame, log_normal
 from sbi_struct.networks.mlp import MLP
 
+# These give stored weights their meaning, so they are part of the file format.
 _LAYERS, _KNOTS, _INTERVAL, _FEATURES = 3, 8, 4.0, 16
 
 
@@ -69,7 +70,8 @@ class Flow:
         output, features = jnp.split(self.net(x), [gaussian_outputs(self.size)], -1)
         structure, rest = _skeleton(self.size, self.width)
         layers = [eqx.combine(jax.tree.unflatten(structure, one), rest) for one in self.layers]
-        return shared_frame(baseline, x, output), features, layers
+        shift, stretch, below = jnp.split(output, [self.size, 2 * self.size], -1)
+        return Frame(*baseline.location_and_log_scale(x, shift, stretch), below), features, layers
 
     def log_density(self, baseline: Baseline, x: Array, y: Array) -> Array:
         frame, features, layers = self._parts(baseline, x)

@@ -21,6 +21,10 @@ class Baseline(NamedTuple):
     def location(self, x: Array, output: Array) -> Array:
         return x @ self.slopes + self.intercept + self.scale * output
 
+    def location_and_log_scale(self, x: Array, shift: Array, stretch: Array) -> tuple[Array, Array]:
+        """The regression's prediction and log sd, as two of a net's outputs correct them."""
+        return self.location(x, shift), stretch + jnp.log(self.scale)
+
 
 def fit_baseline(x: np.ndarray, y: np.ndarray) -> Baseline:
     x, y = x.astype(float), y.astype(float)

@@ -19,6 +19,7 @@ from sbi_struct.networks.mlp import MLP, weights_of, with_weights
 from sbi_struct.numerics.linear_algebra import solve_lower
 from sbi_struct.numerics.skew import Skew
 
+# These give stored weights their meaning, so they are part of the file format.
 _KNOTS = np.linspace(-2, 2, 5, dtype=np.float32)
 
 
@@ -39,12 +40,6 @@ class Frame(NamedTuple):
     def colour(self, white: Array) -> Array:
         unit = solve_lower(unit_triangle(self.below, white.shape[-1]), white)
         return self.location + unit * jnp.exp(self.log_scale)
-
-
-def shared_frame(baseline: Baseline, x: Array, output: Array) -> Frame:
-    size = len(baseline.scale)
-    shift, log_scale, below = jnp.split(output, [size, 2 * size], -1)
-    return Frame(baseline.location(x, shift), log_scale + jnp.log(baseline.scale), below)
 
 
 def log_normal(white: Array) -> Array:
@@ -73,37 +68,39 @@ class Mixture(nnx.Module):
     def from_fields(cls, weights: dict[str, Any], **shape: Any) -> "Mixture":
         return with_weights(cls(rng=np.random.default_rng(0), **shape), weights)
 
+    def shape_near_bounds(self, location: Array) -> Array:
+        """Changes to each parameter's location, scale, lean and tail, from its location alone.
+
+        Toward a bound of the prior, a posterior's shape changes with where it lies. Learning that
+        for each parameter apart takes far fewer simulations than the net would need.
+        """
+        place = jnp.tanh(location[..., None] - _KNOTS)
+        return jnp.sum(self.edges[...].reshape(4, self.size, -1) * place[..., None, :, :], -1)
+
     def _parts(
         self, baseline: Baseline, x: Array, plain: bool = False
-    ) -> tuple[Frame, Skew, Array, Frame]:
+    ) -> tuple[Skew, Array, Frame]:
+        """The skew that all components share, their log weights, and each one's own frame."""
         size = self.size
         output = jnp.zeros_like(self.net(x)) if plain else self.net(x)
         first, rest = jnp.split(output, [4 * size], -1)
-        # Toward a bound of the prior, a posterior's shape changes with its own location. Learning
-        # that for each parameter apart takes far fewer simulations than the net would need.
-        place = jnp.tanh(baseline.location(x, first[..., :size])[..., None] - _KNOTS)
-        own_shape = jnp.sum(self.edges[...].reshape(4, size, -1) * place[..., None, :, :], -1)
-        first, skew, tail = jnp.split(
-            first + own_shape.reshape(first.shape), [2 * size, 3 * size], -1
-        )
+        own_shape = self.shape_near_bounds(baseline.location(x, first[..., :size]))
+        move, stretch, lean, tail = jnp.split(first + own_shape.reshape(first.shape), 4, -1)
+        skew = Skew.from_outputs(*baseline.location_and_log_scale(x, move, stretch), lean, tail)
         rest = rest.reshape(*rest.shape[:-1], self.components, -1)
         logits, shift, log_scale, below = jnp.split(rest, [1, 1 + size, 1 + 2 * size], -1)
         own = Frame(shift + self.offsets[...].reshape(-1, size), log_scale, below)
-        shared = shared_frame(baseline, x, first)
-        return shared, Skew.from_outputs(skew, tail), logits[..., 0], own
+        return skew, logits[..., 0], own
 
     def log_density(self, baseline: Baseline, x: Array, y: Array, plain: bool = False) -> Array:
-        """`plain` leaves out the net, and keeps the few weights that depend on no input."""
-        shared, skew, logits, own = self._parts(baseline, x, plain)
-        unit = (y - shared.location) * jnp.exp(-shared.log_scale)
-        straight = skew.straighten(unit)
-        stretch = skew.log_slope(unit, straight) - shared.log_scale
+        """The log density of y given x. With `plain`, the net's outputs count as zero."""
+        skew, logits, own = self._parts(baseline, x, plain)
+        straight, stretch = skew.straighten(y)
         each = log_normal(own.whiten(straight[..., None, :])) - own.log_scale.sum(-1)
         return jax.nn.logsumexp(each + jax.nn.log_softmax(logits), -1) + stretch.sum(-1)
 
     def draw(self, baseline: Baseline, x: Array, normal: Array, uniform: Array) -> Array:
         """For one row `x`, a draw for each row of standard `normal`s and each `uniform`."""
-        shared, skew, logits, own = self._parts(baseline, x)
+        skew, logits, own = self._parts(baseline, x)
         chosen = jnp.sum(jnp.cumsum(jax.nn.softmax(logits))[:-1] < uniform[:, None], -1)
-        unit = skew.bend(Frame(*(part[chosen] for part in own)).colour(normal))
-        return shared.location + unit * jnp.exp(shared.log_scale)
+        return skew.bend(Frame(*(part[chosen] for part in own)).colour(normal))

@@ -1,6 +1,6 @@
 """The one training loop: cosine decay, validation and early stopping."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,7 +23,20 @@ _MOST_VALIDATION_ROWS = 20_000
 
 
 @dataclass(frozen=True)
+class PartialLoss:
+    """A loss with its first arguments. Equal ones share a program, so a refit compiles nothing."""
+
+    function: Loss
+    given: tuple[Hashable, ...]
+
+    def __call__(self, *rest: Any) -> Array:
+        return self.function(*self.given, *rest)
+
+
+@dataclass(frozen=True)
 class Schedule:
+    """How long and how fast to train."""
+
     steps: int
     batch_size: int
     learning_rate: float

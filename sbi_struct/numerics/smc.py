@@ -1,4 +1,14 @@
-"""Finding the posterior, and the proposals that suit it, by tempering a cloud of particles."""
+"""Tempered sequential Monte Carlo, which finds a posterior and the moves that suit it.
+
+Particles follow the targets N(0, I) x likelihood^λ as the power λ rises to 1. Each stage reweights
+them to the next power, resamples them, and moves them by Metropolis-Hastings. Particles find narrow
+and multiple modes that a few chains would miss, and they measure the posterior's shape in a few
+wide steps, which vectorise well.
+
+The resampling and the moves are BlackJAX's. Its own `adaptive_tempered_smc` never leaves the prior
+when most particles start where the likelihood is zero, as under a tight constraint or where
+simulations fail. It also evaluates the likelihood three times a stage besides the moves, not once.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,22 +19,21 @@ from blackjax.mcmc.random_walk import RWState
 from blackjax.smc.resampling import systematic
 from jax import Array
 
-from sbi_struct.numerics.metropolis import Proposal, fit_proposal, move
+from sbi_struct.numerics.mcmc import Moves, fit_proposal, move
 
 _KEPT_SHARE = 0.3  # of the particles, in effect, at each rise in temperature
 _ACCEPTANCE = 0.3
 _MOST_STAGES = 80
 _SETTLING_STAGES = 2
+_INDEPENDENT_SHARES = 0.25, 0.8  # the least and the most, of a chain's proposals
 _MOST_THINNING = 5  # for each parameter
 
 
-class Tuned(NamedTuple):
+class Tempered(NamedTuple):
     """JAX arrays inside compiled code, and NumPy arrays with a row for each dataset outside."""
 
     particles: Any  # roughly a sample of the posterior
-    proposal: Proposal
-    independent_share: Array  # of the moves
-    thinning: Any
+    moves: Moves  # for chains that go on from them
     found: Any  # whether the particles reached the posterior
 
 
@@ -34,7 +43,7 @@ class _Stage(NamedTuple):
     settled: Array  # stages made at full power
     particles: Array
     step: Array
-    jumps: Array  # mean squared move, [random walk or independent, score]
+    jumps: Array  # mean squared move, [random walk or independent, coordinate]
     alive: Array
 
 
@@ -42,14 +51,10 @@ def log_prior(z: Array) -> Array:
     return -0.5 * jnp.sum(z**2, -1)
 
 
-def tune(
+def temper(
     key: Array, log_likelihood: Callable[[Array], Array], particles: Array, power: float
-) -> Tuned:
-    """Raise the likelihood's power to 1, from `particles` that follow the given power.
-
-    A cloud finds narrow and multiple modes that a few chains would miss, and it measures the
-    posterior's shape in a few wide steps, which vectorise well.
-    """
+) -> Tempered:
+    """Raise the likelihood's power to 1, from `particles` that follow the given power."""
     count, size = particles.shape
     moves = 2 * (2 + size // 4)
 
@@ -89,15 +94,17 @@ def tune(
     start = _Stage(zero, jnp.float64(power), zero, particles, step, no_jumps, jnp.bool(True))
     last = jax.lax.while_loop(unfinished, advance, start)
 
-    # One minus the lag-1 autocorrelation that each kind of move gives the slowest parameter.
+    return Tempered(last.particles, _best_moves(last), last.alive & (last.power == 1))
+
+
+def _best_moves(last: _Stage) -> Moves:
+    """Use each kind of proposal as much as it moved the particles, and thin by how far they did."""
+    # One minus the lag-1 autocorrelation that each kind gives the slowest parameter.
     walking, jumping = jnp.min(last.jumps / (2 * last.particles.var(0) + 1e-300), 1)
-    share = jnp.clip(jumping / (walking + jumping + 1e-12), 0.25, 0.8)
-    speed = share * jumping + (1 - share) * walking
-    thinning = jnp.clip(jnp.ceil(0.5 / jnp.nan_to_num(speed)), 1, _MOST_THINNING * size).astype(
-        jnp.int32
-    )
-    proposal = fit_proposal(last.particles, last.step)
-    return Tuned(last.particles, proposal, share, thinning, last.alive & (last.power == 1))
+    share = jnp.clip(jumping / (walking + jumping + 1e-12), *_INDEPENDENT_SHARES)
+    speed = jnp.nan_to_num(share * jumping + (1 - share) * walking)
+    thinning = jnp.clip(jnp.ceil(0.5 / speed), 1, _MOST_THINNING * last.particles.shape[1])
+    return Moves(fit_proposal(last.particles, last.step), share, thinning.astype(jnp.int32))
 
 
 def _next_power(gaps: Array, alive: Array, power: Array) -> Array:

@@ -7,6 +7,8 @@ import numpy as np
 
 from sbi_struct.core.codec import record
 
+_SPREAD_ROWS = 4096
+
 
 @record("Warp")
 class Warp(NamedTuple):
@@ -87,3 +89,14 @@ def _candidates(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pairs += [(centre, width) for width in np.quantile(distance[distance > 0], levels)]
     centres, widths = np.array(pairs).T
     return centres, widths
+
+
+def spread_and_step(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's spread, which for a normal is its sd, and the usual step between its values.
+
+    The spread is the 68% point of the distances from the median. Heavy tails do not affect it, and
+    ties at the median are left out, so it is positive for any column that varies.
+    """
+    gaps = np.abs(x - np.median(x[:_SPREAD_ROWS], axis=0)).T
+    spread = [np.quantile(gap[gap > 0][:_SPREAD_ROWS], 0.68) for gap in gaps]
+    return np.array(spread), np.array([np.median(np.diff(np.unique(column))) for column in x.T])

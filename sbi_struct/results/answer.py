@@ -13,10 +13,12 @@ from sbi_struct.model.space import ParameterSpace
 
 @dataclass
 class Answer:
+    """A `Result` without its labels, which is all that a study keeps of a replication."""
+
     estimate: np.ndarray
     covariance: np.ndarray
     values: np.ndarray | None = None  # draws as [chain, draw, parameter], in the user's units
-    z: np.ndarray | None = None
+    z: np.ndarray | None = None  # the same draws in standard-normal coordinates
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     markov: bool = False  # whether the draws are Markov chains
     warnings: list[str] = field(default_factory=list)
@@ -31,11 +33,15 @@ class Answer:
     p_value: float = np.nan  # of the J test
     converged: bool = True
     complete: Callable[[], None] | None = None  # adds the tables and warnings that studies skip
-    criterion: Any = None  # the `Landscape` around the estimate
+    criterion: Any = None  # the profile criterion around the estimate
 
     @classmethod
     def from_z(cls, space: ParameterSpace, z: np.ndarray, **fields: Any) -> "Answer":
-        values = space.values_of(z)
+        """A posterior, from draws of z as [chain, draw, coordinate]."""
+        return cls.from_draws(space.values_of(z), z, **fields)
+
+    @classmethod
+    def from_draws(cls, values: np.ndarray, z: np.ndarray, **fields: Any) -> "Answer":
         flat = values.reshape(-1, values.shape[-1])
         return cls(flat.mean(0), np.atleast_2d(np.cov(flat.T)), values, z, **fields)
 

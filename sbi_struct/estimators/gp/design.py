@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from sbi_struct.core.codec import record
@@ -14,7 +15,9 @@ from sbi_struct.simulation.run import simulate_at
 @record("Design")
 @dataclass(frozen=True)
 class Design:
-    points: np.ndarray  # scores
+    """Points in the parameters, and the statistics of the datasets simulated at each."""
+
+    points: np.ndarray  # in standard-normal coordinates
     stages: list[str]  # how each point was chosen
     owner: np.ndarray  # the point of each simulation
     statistics: np.ndarray  # of each simulation, failed ones included
@@ -54,19 +57,15 @@ class Design:
 
     def split(self, at: int) -> tuple["Design", "Design"]:
         """The points before and from position `at`."""
-        early = self.owner < at
-        return (
-            Design(
-                self.points[:at], self.stages[:at], self.owner[early], self.statistics[early], []
-            ),
-            Design(
-                self.points[at:],
-                self.stages[at:],
-                self.owner[~early] - at,
-                self.statistics[~early],
-                [],
-            ),
-        )
+        first, owner, rows = self.owner < at, self.owner, self.statistics
+        early = Design(self.points[:at], self.stages[:at], owner[first], rows[first], [])
+        late = Design(self.points[at:], self.stages[at:], owner[~first] - at, rows[~first], [])
+        return early, late
+
+    def table(self, space: ParameterSpace) -> pd.DataFrame:
+        """The points' parameter values, indexed by how each was chosen."""
+        stages = pd.Index(self.stages, name="stage")
+        return pd.DataFrame(space.values_of(self.points), stages, space.layout.labels)
 
     @property
     def ok(self) -> np.ndarray:
@@ -80,7 +79,13 @@ class Design:
 
     @property
     def counts(self) -> np.ndarray:
+        """The successful simulations at each point."""
         return np.bincount(self.owner[self.ok], minlength=len(self.points))
+
+    @property
+    def replicated(self) -> bool:
+        """Whether most points have several datasets, from which their noise can be measured."""
+        return bool(np.mean(self.counts[self.counts > 0] > 1) > 0.5)
 
     @property
     def noiseless(self) -> bool:
@@ -95,7 +100,7 @@ class Design:
 
 
 def latin_hypercube(space: ParameterSpace, n: int, rng: np.random.Generator) -> np.ndarray:
-    """Scores that fill the prior evenly. Points that break the constraint move into gaps."""
+    """Points that fill the prior evenly. Points that break the constraint move into gaps."""
     from scipy.stats import qmc  # slow to import
 
     cube = qmc.LatinHypercube(space.dimension, optimization="random-cd", rng=rng).random(n)

@@ -1,23 +1,24 @@
-"""The `GPSurrogate` estimator."""
+"""The `GPSurrogate` estimator. `method.py` has the equations that it follows."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from sbi_struct.core.codec import record
-from sbi_struct.core.options import check_chains, check_count
-from sbi_struct.inference.estimator import Estimator, Found
+from sbi_struct.estimators.gp.options import GPOptions
+from sbi_struct.inference.estimator import Found
 from sbi_struct.inference.fit import Fit
 from sbi_struct.model.base import BaseModel
 from sbi_struct.simulation.simulations import Simulations
 
-MOST_POINTS = 1000  # a GP's cost grows with the cube of its points
-LEAST_POINTS, REPLICATES = 10, 16
-
 
 @record("GPSurrogate")
 @dataclass(frozen=True, kw_only=True)
-class GPSurrogate(Estimator):
-    """A Gaussian process for each statistic, for simulators that are costly to run.
+class GPSurrogate(GPOptions):
+    """Estimate with a Gaussian process for each statistic, where simulations are costly.
+
+    The processes learn the statistics' mean m(θ) and noise Σ(θ) from a few hundred chosen points,
+    as in Scheidegger (2026). Chains sample prior(θ) N(statistics; m(θ), Σ(θ) + U(θ)), where U is
+    the processes' own variance.
 
     `fit` simulates `points * replicates` datasets; a count given as `simulations` sets whichever
     of the two is left open. Each `infer` simulates `infer_points * replicates` more.
@@ -30,50 +31,10 @@ class GPSurrogate(Estimator):
         rounds: Refits among which the actively chosen points are spread.
         chains: Markov chains.
         draws: Draws kept from each chain, after automatic thinning.
+
+    Example:
+        result = ss.GPSurrogate().fit(model, simulations=600).infer(data)
     """
-
-    points: int | None = None
-    replicates: int | None = None
-    infer_points: int | None = None
-    rounds: int = 3
-    chains: int = 4
-    draws: int = 1000
-
-    def __post_init__(self) -> None:
-        for name, least in (("points", LEAST_POINTS), ("replicates", 2), ("infer_points", 0)):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name), least)
-        check_count("rounds", self.rounds)
-        check_chains(self.chains, self.draws)
-        if (self.points or 0) + (self.infer_points or 0) > MOST_POINTS:
-            raise ValueError(
-                f"The limit on points and infer_points together is {MOST_POINTS:,}, since a GP's "
-                "cost grows with their cube. Raise replicates instead, or use NNE or NeuralMSM."
-            )
-
-    def _budget(self, model: BaseModel, simulations: int | None) -> tuple[int, int]:
-        """The design's points and replicates."""
-        usual = min(20 + 20 * model.space.dimension, 200)
-        if simulations is None:
-            return self.points or usual, self.replicates or REPLICATES
-        points = self.points or min(
-            simulations // (self.replicates or 4), 200 if self.replicates else usual
-        )
-        points = max(points, LEAST_POINTS)
-        replicates = self.replicates or max(simulations // points, 2)
-        if points * replicates > simulations:
-            raise ValueError(
-                f"{simulations} simulations are too few for {points} design points with "
-                f"{replicates} replicates each. Allow at least {points * replicates}."
-            )
-        return points, replicates
-
-    def added_points(self, model: BaseModel) -> int:
-        usual = min(24 + 8 * model.space.dimension, 120)
-        return usual if self.infer_points is None else self.infer_points
-
-    def simulates_later(self) -> str | None:
-        return None if self.infer_points == 0 else "infer_points=0"
 
     def assemble(self, model: BaseModel, point: Any = None, **parts: Any) -> Fit:
         """`point` holds the options of `to_smm`, for a fit that it made."""

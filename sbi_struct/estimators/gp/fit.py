@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 
 from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed, generator
 from sbi_struct.core.threads import one_blas_thread
-from sbi_struct.estimators.gp.acquisition import CANDIDATES, exploit
+from sbi_struct.estimators.gp import departures
+from sbi_struct.estimators.gp.acquisition import CANDIDATES, exploit, round_sizes
 from sbi_struct.estimators.gp.design import Design
-from sbi_struct.estimators.gp.estimator import GPSurrogate
+from sbi_struct.estimators.gp.options import GPOptions
 from sbi_struct.estimators.gp.surrogate import (
     Fitted,
     Target,
@@ -27,17 +27,12 @@ from sbi_struct.inference.matching.weighting import checked_weighting
 from sbi_struct.inference.sampler import Sampler
 from sbi_struct.inference.screening import Screen, failure_warnings
 from sbi_struct.model.base import BaseModel
-from sbi_struct.numerics.smc import Tuned
+from sbi_struct.numerics.smc import Tempered
 from sbi_struct.numerics.warp import Warp
 from sbi_struct.results.answer import Answer
 
-_WIDENING = 1.3  # of the posterior, for candidates
 _MOST_GP_SD = 0.5  # in sds of the noise, which widens an interval by about 12%
 _MOST_Z = 2.0
-
-
-def round_sizes(points: int, rounds: int) -> list[int]:
-    return [len(part) for part in np.array_split(range(points), rounds) if len(part)]
 
 
 class Learned(NamedTuple):
@@ -45,7 +40,7 @@ class Learned(NamedTuple):
 
     fitted: Fitted
     target: Target
-    tuned: Tuned
+    tempered: Tempered
     flags: list[str]
 
 
@@ -72,11 +67,11 @@ class InTurn(Fit):
 
 
 class GPFit(InTurn):
-    estimator: GPSurrogate
+    estimator: GPOptions
 
     def __init__(
         self,
-        estimator: GPSurrogate,
+        estimator: GPOptions,
         model: BaseModel,
         screen: Screen,
         warp: Warp,
@@ -109,13 +104,14 @@ class GPFit(InTurn):
     ) -> Answer:
         learned = self.learn_near(observed, seed, covariance, progress)
         surrogate, target = learned.fitted.surrogate, _one(learned.target)
-        (answer,) = self._sampler.sample(surrogate, target, [seed], learned.tuned)
+        (answer,) = self._sampler.sample(surrogate, target, [seed], learned.tempered)
         self.assess(answer, learned)
         return answer
 
     def learn_near(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Learned:
+        """Add design points near one dataset's posterior, in rounds, and refit after each."""
         if covariance is None and self._fitted.design.noiseless:
             raise ModelError(
                 "The simulator ignores its key: its replicates are identical, so GPSurrogate "
@@ -126,27 +122,25 @@ class GPFit(InTurn):
             covariance = covariance * np.outer(*[self.warp.slope(observed)] * 2)
         space, rng, fitted = self.model.space, generator(seed, "gp infer"), self._fitted
         added = self.estimator.added_points(self.model)
-        sizes, capacity = (
-            round_sizes(added, self.estimator.rounds),
-            len(fitted.design.points) + added,
-        )
+        sizes = round_sizes(added, self.estimator.rounds)
+        capacity = len(fitted.design.points) + added
         flags: list[str] = []
 
-        def locate(particles: np.ndarray, index: int) -> tuple[Target, Tuned]:
+        def locate(particles: np.ndarray, index: int) -> tuple[Target, Tempered]:
             target = Target(self.warp(observed), fitted.correlation(particles), covariance)
-            return target, self._sampler.tune(
+            return target, self._sampler.temper(
                 fitted.surrogate, _one(target), [child_seed(seed, index)]
             )
 
         with progress_bar("Refining the GPs", len(sizes), progress) as bar:
-            target, tuned = locate(space.reference, 0)
+            target, tempered = locate(space.reference, 0)
             if not sizes:
-                target, tuned = locate(tuned.particles[0], 1)
+                target, tempered = locate(tempered.particles[0], 1)
             for index, size in enumerate(sizes, 1):
-                if not tuned.found[0]:
+                if not tempered.found[0]:
                     break
-                particles, taken = tuned.particles[0], fitted.design.points
-                candidates = self._candidates(particles, rng)
+                particles, taken = tempered.particles[0], fitted.design.points
+                candidates = departures.candidates(space, particles, CANDIDATES, rng)
                 chosen = exploit(
                     fitted.surrogate, target, candidates, taken, size, self._replicates, rng
                 )
@@ -158,23 +152,18 @@ class GPFit(InTurn):
                 fitted = fit_surrogate(
                     fitted.design + fresh, self.warp, self.screen.kept, capacity, fitted.surrogate
                 )
-                target, tuned = locate(particles, index)
+                target, tempered = locate(particles, index)
                 bar.update()
-        return Learned(fitted, target, tuned, flags)
-
-    def _candidates(self, particles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Posterior particles, each pushed a little along the gap between two others."""
-        base, left, right = particles[rng.integers(len(particles), size=(3, CANDIDATES))]
-        pushed = base + np.sqrt((_WIDENING**2 - 1) / 2) * (left - right)
-        return np.where(self.model.space.admitted(pushed)[:, None], pushed, base)
+        return Learned(fitted, target, tempered, flags)
 
     def assess(self, answer: Answer, learned: Learned) -> None:
-        fitted, target, tuned, flags = learned
+        """Add the tables on the GPs' errors, and warn if those are large near the posterior."""
+        fitted, target, tempered, flags = learned
         answer.warnings += [f"Near the posterior: {message}" for message in flags]
-        answer.diagnostics["design"] = design_table(self.model, fitted.design)
+        answer.diagnostics["design"] = fitted.design.table(self.model.space)
         if np.isnan(answer.estimate).any():
             return
-        _, variance, noise = predictions(fitted.surrogate, tuned.particles[0])
+        _, variance, noise = predictions(fitted.surrogate, tempered.particles[0])
         if target.covariance is not None:
             noise = np.diag(target.covariance)
         table = fitted.errors(self.screen.labels)
@@ -202,9 +191,3 @@ class GPFit(InTurn):
 
 def _one(target: Target) -> Target:
     return jax.tree.map(lambda array: array[None], target)
-
-
-def design_table(model: BaseModel, design: Design) -> pd.DataFrame:
-    """The points' parameter values, indexed by how each was chosen."""
-    space, stages = model.space, pd.Index(design.stages, name="stage")
-    return pd.DataFrame(space.values_of(design.points), stages, space.layout.labels)

@@ -1,8 +1,4 @@
-"""The surrogate of the statistics: their means, their noise, and where simulations fail.
-
-This is stochastic kriging (Ankenman, Nelson and Staum 2010): one process for each statistic's
-mean, and one for the log of its noise variance, which the repeats at each point reveal.
-"""
+"""The surrogate of the statistics: their means, their noise, and where simulations fail."""
 
 from typing import Any, NamedTuple
 
@@ -11,60 +7,64 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy import special
 
 from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import jit
+from sbi_struct.estimators.gp import departures, method
 from sbi_struct.estimators.gp.design import Design
-from sbi_struct.estimators.gp.process import Processes, fit_processes
-from sbi_struct.inference.gmm import discrepancy, log_criterion
-from sbi_struct.inference.screening import Screen
-from sbi_struct.numerics.warp import Warp, fit_warp, off_trend
+from sbi_struct.inference.failures import FeasibleRegion, Rows, feasible_region
+from sbi_struct.numerics.gaussian_process import Processes, fit_processes
+from sbi_struct.numerics.warp import Warp
 from sbi_struct.simulation.batching import map_batches
-
-_LEAST_VARIANCE = 1e-14
-_POOLED_DEGREES = 300
-_RESOLUTION = 60
 
 
 @record("Surrogate")
 class Surrogate(NamedTuple):
+    """Processes on the standard-normal coordinates z, for the warped statistics."""
+
     means: Processes
-    log_variances: Processes
-    points: Any  # of the whole design, padded by repeating it
-    success: Any  # the share of each point's simulations that worked; None if all did
+    log_variances: Processes  # of one dataset's noise
+    feasible: FeasibleRegion | None
+
+    @classmethod
+    def from_fields(cls, points: Any = None, success: Any = None, **fields: Any) -> "Surrogate":
+        """Some files hold, in place of `feasible`, the share of successes at each design point."""
+        if success is not None:
+            points, first = np.unique(points, axis=0, return_index=True)
+            worked = 16 * np.asarray(success)[first]  # the default number of replicates
+            fields["feasible"] = feasible_region(points, worked, 16 - worked)
+        return cls(**{"feasible": None} | fields)
 
     def predict(self, z: Array) -> tuple[Array, Array, Array]:
         """The statistics' mean, the variance of that estimate, and one dataset's variance."""
         noise = jnp.exp(self.log_variances.mean(z))
         return self.means.mean(z), self.means.variance(z), noise
 
-    def log_success(self, z: Array) -> Array:
-        """The log chance that a simulation works, from the nearest design points."""
-        if self.success is None:
-            return jnp.zeros(())
-        distance = jnp.sum((self.points - z) ** 2, 1) + 1e-20
-        share = jax.nn.softmax(-4 * jnp.log(distance)) @ self.success
-        return jnp.log(jnp.where(share > 0.02, share, 0))
+    def log_success(self, z: Rows) -> Rows | float:
+        """The log chance that a simulation works."""
+        return 0.0 if self.feasible is None else self.feasible.log_chance(z)
 
 
 class Target(NamedTuple):
+    """What the criterion needs to know about one dataset."""
+
     observed: Array  # warped
     correlation: Any  # of the noise, near the posterior
     covariance: Any  # None, or the user's own, which replaces the modelled noise
 
-
-def moment_covariance(target: Target, noise: Array) -> Array:
-    if target.covariance is not None:
-        return target.covariance
-    return target.correlation * jnp.sqrt(noise[:, None] * noise)
+    def sampling_covariance(self, noise: Array) -> Array:
+        if self.covariance is not None:
+            return self.covariance
+        return self.correlation * jnp.sqrt(noise[:, None] * noise)
 
 
 def log_likelihood(surrogate: Surrogate, target: Target, z: Array) -> Array:
-    """The determinant is needed here, or the posterior would drift to where the GP is unsure."""
+    """The log of what multiplies the prior."""
     mean, variance, noise = surrogate.predict(z)
-    moments = discrepancy(mean, moment_covariance(target, noise) + jnp.diag(variance))
-    return log_criterion(target.observed, moments, True) + surrogate.log_success(z)
+    sampling, own = target.sampling_covariance(noise), jnp.diag(variance)
+    return departures.log_likelihood(target.observed, mean, sampling, own) + surrogate.log_success(
+        z
+    )
 
 
 _predict = jit(jax.vmap(Surrogate.predict, (None, 0)))
@@ -72,20 +72,8 @@ _mean = jit(jax.vmap(Processes.mean, (None, 0)))
 
 
 def predictions(surrogate: Surrogate, z: np.ndarray) -> tuple[np.ndarray, ...]:
+    """`Surrogate.predict` for each row of z."""
     return map_batches(lambda batch: _predict(surrogate, batch), [z], 128)
-
-
-def choose_warp(design: Design, screen: Screen) -> Warp:
-    """The scale on which each statistic's noise is most even across the design."""
-    statistics = design.statistics[design.ok][:, screen.kept]
-    if _replicated(design):
-        return fit_warp(statistics, design.deviations, screen.conditions)
-    u = special.ndtr(design.points[design.owner[design.ok]])
-    return fit_warp(statistics, off_trend(u), screen.conditions)
-
-
-def _replicated(design: Design) -> bool:
-    return bool(np.mean(design.counts[design.counts > 0] > 1) > 0.5)
 
 
 @record("Fitted")
@@ -98,28 +86,11 @@ class Fitted(NamedTuple):
     degrees: np.ndarray  # of freedom at each point
 
     def correlation(self, particles: np.ndarray) -> np.ndarray:
-        """The noise correlation, pooled over the design points nearest a cloud of scores."""
-        size = self.residuals.shape[1]
-        root = np.linalg.cholesky(
-            np.atleast_2d(np.cov(particles.T)) + 1e-12 * np.eye(particles.shape[1])
-        )
-        distance = np.linalg.norm(
-            np.linalg.solve(root, (self.design.points - particles.mean(0)).T), axis=0
-        )
-        order = np.argsort(distance)
-        enough = np.searchsorted(self.degrees[order].cumsum(), max(_POOLED_DEGREES, 30 * size))
-        near = distance <= max(distance[order[min(enough, len(order) - 1)]], 4.0)
-        rows, degrees = (
-            self.residuals[near[self.design.owner[self.design.ok]]],
-            self.degrees[near].sum(),
-        )
-        pooled = rows.T @ rows + 1e-6 * np.eye(size)
-        variances, axes = np.linalg.eigh(pooled / np.sqrt(np.outer(*[np.diag(pooled)] * 2)))
-        # In a direction with less noise than this, the separate GPs' errors would pass for
-        # information about the parameters.
-        floored = axes * np.maximum(variances, min(_RESOLUTION / degrees, 0.2)) @ axes.T
-        # The inverse of a sample covariance is too large by this factor.
-        return floored * degrees / max(degrees - size - 1, degrees / 10)
+        """The correlation of the statistics' noise, near a posterior's particles."""
+        size, design = self.residuals.shape[1], self.design
+        near = departures.nearby(design.points, self.degrees, particles, size)
+        rows = self.residuals[near[design.owner[design.ok]]]
+        return departures.correlation(rows, self.degrees[near].sum())
 
     def errors(self, labels: list[str], holdout: np.ndarray | None = None) -> pd.DataFrame:
         """Root mean squared errors, in sds of the noise and in the GP's own predicted sds."""
@@ -129,7 +100,7 @@ class Fitted(NamedTuple):
         columns = {"loo_rmse": error / np.sqrt(noise), "loo_z": error / sd}
         if holdout is not None:
             columns |= {"holdout_rmse": holdout[0], "holdout_z": holdout[1]}
-        rms = {name: np.sqrt(np.mean(column**2, 0)) for name, column in columns.items()}
+        rms = {name: method.root_mean_square(column) for name, column in columns.items()}
         return pd.DataFrame(rms, labels).rename_axis("statistic")
 
     def holdout(self, fresh: Design, warp: Warp, kept: np.ndarray) -> np.ndarray | None:
@@ -145,43 +116,32 @@ class Fitted(NamedTuple):
 def fit_surrogate(
     design: Design, warp: Warp, kept: np.ndarray, capacity: int, previous: Surrogate | None = None
 ) -> Fitted:
+    """Fit the processes of the noise, and then those of the means, which that noise weights."""
     rows, worked = warp(design.statistics[design.ok][:, kept]), design.counts > 0
     points, counts = design.points[worked], design.counts[worked, None]
     means, owner = design.sums(rows)[worked] / counts, design.owner[design.ok]
-    if _replicated(design):
+    if design.replicated:
         deviations, degrees = design.deviations(rows), np.maximum(design.counts - 1, 0)
     else:  # without repeats, the errors of a first fit stand in for the noise
         pilot = fit_processes(points, means, np.zeros_like(means), capacity)
         fitted = means - pilot.leave_one_out(len(points))[0]
         deviations, degrees = rows - fitted[np.cumsum(worked)[owner] - 1], design.counts
 
-    known, half = degrees > 0, degrees[degrees > 0, None] / 2
-    variances = design.sums(deviations**2)[known] / (2 * half)
-    # Where a discrete statistic happens not to vary, its variance is small rather than zero.
-    least = [
-        np.min(v[v > _LEAST_VARIANCE], initial=v.max() + _LEAST_VARIANCE) / 2 for v in variances.T
-    ]
-    # The log of a chi-square is biased, and its variance is known.
-    logs = np.log(np.maximum(variances, least)) - special.digamma(half) + np.log(half)
-    spread = np.broadcast_to(special.polygamma(1, half), logs.shape)
+    known = degrees > 0
+    variances = design.sums(deviations**2)[known] / degrees[known, None]
+    logs = departures.log_variances(variances, degrees[known])
     log_variances = fit_processes(
-        design.points[known], logs, spread, capacity, previous and previous.log_variances
+        design.points[known], *logs, capacity, previous and previous.log_variances
     )
     noise = np.exp(map_batches(lambda batch: _mean(log_variances, batch), [design.points], 128))
-    # Heavy tails make the mean log variance understate the variance.
-    excess = np.maximum(np.sum(2 * half * variances / noise[known], 0) / degrees.sum(), 1.0)
+    excess = departures.heavy_tail_factor(variances, noise[known], degrees[known])
     log_variances = log_variances._replace(centre=log_variances.centre + np.log(excess))
     noise *= excess
 
     processes = fit_processes(
         points, means, noise[worked] / counts, capacity, previous and previous.means
     )
-    success = design.counts / np.bincount(design.owner)
-    repeated = np.arange(max(capacity, len(success))) % len(success)
-    surrogate = Surrogate(
-        processes,
-        log_variances,
-        design.points[repeated],
-        None if design.ok.all() else success[repeated],
-    )
-    return Fitted(design, jax.device_put(surrogate), deviations / np.sqrt(noise[owner]), degrees)
+    failed = np.bincount(design.owner) - design.counts
+    feasible = feasible_region(design.points, design.counts, failed)
+    surrogate = Surrogate(processes, jax.device_put(log_variances), feasible)
+    return Fitted(design, surrogate, deviations / np.sqrt(noise[owner]), degrees)

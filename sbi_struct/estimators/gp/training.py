@@ -6,11 +6,11 @@ from sbi_struct.core.errors import ModelError
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed, generator
 from sbi_struct.core.threads import one_blas_thread
-from sbi_struct.estimators.gp.acquisition import CANDIDATES, explore
+from sbi_struct.estimators.gp import departures
+from sbi_struct.estimators.gp.acquisition import CANDIDATES, explore, round_sizes
 from sbi_struct.estimators.gp.design import Design, latin_hypercube
-from sbi_struct.estimators.gp.estimator import LEAST_POINTS, REPLICATES, GPSurrogate
-from sbi_struct.estimators.gp.fit import design_table, round_sizes
-from sbi_struct.estimators.gp.surrogate import Fitted, choose_warp, fit_surrogate
+from sbi_struct.estimators.gp.options import LEAST_POINTS, REPLICATES, GPOptions
+from sbi_struct.estimators.gp.surrogate import Fitted, fit_surrogate
 from sbi_struct.inference.estimator import Found
 from sbi_struct.inference.noise import require_unfrozen
 from sbi_struct.inference.screening import Screen, screen
@@ -24,7 +24,7 @@ _EXPLORED_SHARE, _HOLDOUT_SHARE = 0.25, 0.15
 
 
 def train_surrogate(
-    options: GPSurrogate,
+    options: GPOptions,
     model: BaseModel,
     simulations: int | Simulations | None,
     seed: int,
@@ -35,7 +35,7 @@ def train_surrogate(
     with one_blas_thread():
         if isinstance(simulations, Simulations):
             return _from_simulations(options, model, simulations)
-        return _from_design(options, model, *options._budget(model, simulations), seed, progress)
+        return _from_design(options, model, *options.budget(model, simulations), seed, progress)
 
 
 def _screen(model: BaseModel, design: Design) -> Screen:
@@ -50,7 +50,7 @@ def _screen(model: BaseModel, design: Design) -> Screen:
 
 
 def _from_design(
-    options: GPSurrogate, model: BaseModel, points: int, replicates: int, seed: int, progress: bool
+    options: GPOptions, model: BaseModel, points: int, replicates: int, seed: int, progress: bool
 ) -> Found:
     check_budget(model, points * replicates)
     space, rng = model.space, generator(seed, "gp")
@@ -65,7 +65,7 @@ def _from_design(
     with progress_bar("Fitting the GPs", len(sizes) + 2, progress) as bar:
         design = simulated(latin_hypercube(space, points - explored - held_out, rng), "start")
         screened = _screen(model, design)
-        kept, warp = screened.kept, choose_warp(design, screened)
+        kept, warp = screened.kept, departures.even_noise(design, screened)
         fitted = fit_surrogate(design, warp, kept, capacity)
         for index, size in enumerate(sizes):
             bar.update()
@@ -78,14 +78,14 @@ def _from_design(
         fresh = simulated(space.draw(held_out, seed, "holdout"), "holdout")
         screened = _screen(model, design + fresh)
         if not np.array_equal(screened.kept, kept):  # a statistic varies only at later points
-            kept, warp = screened.kept, choose_warp(design + fresh, screened)
+            kept, warp = screened.kept, departures.even_noise(design + fresh, screened)
             fitted = fit_surrogate(design, warp, kept, capacity)
         holdout = fitted.holdout(fresh, warp, kept)
         fitted = fit_surrogate(design + fresh, warp, kept, capacity, fitted.surrogate)
     return _found(model, screened, warp, fitted, replicates, holdout)
 
 
-def _from_simulations(options: GPSurrogate, model: BaseModel, simulations: Simulations) -> Found:
+def _from_simulations(options: GPOptions, model: BaseModel, simulations: Simulations) -> Found:
     z, statistics = simulations.arrays(model)
     design = Design.given(z, statistics, options.points or _GIVEN_POINTS)
     if len(design.points) < LEAST_POINTS:
@@ -102,7 +102,7 @@ def _from_simulations(options: GPSurrogate, model: BaseModel, simulations: Simul
         )
     screened = screen(model, z, statistics, warnings, not design.noiseless)
     kept, capacity = screened.kept, len(design.points) + options.added_points(model)
-    warp = choose_warp(design, screened)
+    warp = departures.even_noise(design, screened)
     last = len(design.points) - max(int(_HOLDOUT_SHARE * len(design.points)), 2)
     early, late = design.split(last)
     fitted = fit_surrogate(early, warp, kept, capacity)
@@ -119,6 +119,6 @@ def _found(
     replicates: int,
     holdout: np.ndarray | None,
 ) -> Found:
-    errors, design = fitted.errors(screened.labels, holdout), design_table(model, fitted.design)
+    errors, design = fitted.errors(screened.labels, holdout), fitted.design.table(model.space)
     parts = {"screen": screened, "warp": warp, "fitted": fitted, "replicates": replicates}
     return parts, {"errors": errors, "design": design}

@@ -1,16 +1,24 @@
-"""A net for the mean and covariance of the moments given the parameters."""
+"""A departure from Creel (2021): a net for the moments' mean and covariance given the parameters.
 
-from typing import NamedTuple
+He simulates S datasets at every step of the chain. The emulator learns the same two things from the
+simulations that trained the moments, so that S is in effect infinite and a step costs no
+simulation.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from sbi_struct.core.codec import record
+from sbi_struct.inference.failures import FeasibleRegion, feasible_region
 from sbi_struct.networks.heads import Baseline, Gaussian, gaussian_head, gaussian_outputs
 from sbi_struct.networks.mlp import MLP
 
+# These give the stored slopes of the bend their meaning, so they are part of the file format.
 _KNOTS = np.linspace(-2.5, 2.5, 11, dtype=np.float32)
 _SPAN = np.float32(0.25)
 _EVENNESS = 1.5  # the weight on even variances, against the normal log likelihood
@@ -18,10 +26,10 @@ _EVENNESS = 1.5  # the weight on even variances, against the normal log likeliho
 
 @record("Weights")
 class Weights(NamedTuple):
+    """What training changes."""
+
     net: MLP
-    log_slopes: (
-        Array | None
-    )  # of the bend; flat, so that the optimizer does not take it for a layer
+    log_slopes: Array | None  # of the bend; flat, or the optimizer would take it for a layer
 
 
 @record("Emulator")
@@ -35,7 +43,28 @@ class Emulator(NamedTuple):
 
     weights: Weights
     baseline: Baseline
-    failure_rate: Array | None  # over the prior; None if no simulation failed
+    feasible: FeasibleRegion | None = None  # in z; None if simulations fail nowhere in particular
+
+    @classmethod
+    def from_fields(cls, failure_rate: float | None = None, **fields: Any) -> "Emulator":
+        """With a stored `failure_rate`, the last output is a tenth of the log odds of working."""
+        if failure_rate is None:
+            return cls(**fields)
+        net = fields["weights"].net
+        z = np.random.default_rng(0).standard_normal((20_000, net.sizes[0]))
+        chance = special.expit(10 * np.asarray(net(z)[:, -1], float))
+        return cls(**fields, feasible=feasible_region(z, chance, 1 - chance))
+
+    def __call__(self, z: Array) -> Gaussian:
+        """The distribution of the bent moments at the standard-normal coordinates z."""
+        plain = self.unbent(z)
+        mean, slope = self.bend(plain.mean)
+        return Gaussian(mean, plain.whitener / slope[..., None, :])
+
+    def unbent(self, z: Array) -> Gaussian:
+        """The same on the moments' own scale, to first order."""
+        z = z.astype(jnp.float32)
+        return gaussian_head(self.baseline, z, self.weights.net(z))
 
     def bend(self, moments: Array) -> tuple[Array, Array]:
         """The bent moments and the slope of each."""
@@ -50,37 +79,22 @@ class Emulator(NamedTuple):
             outer + jnp.sum(turns * ramp, -1) / 2,
         )
 
-    def unbent(self, z: Array) -> tuple[Gaussian, Array]:
-        z = z.astype(jnp.float32)
-        output = self.weights.net(z)
-        odds = 10 * output[..., -1]  # scaled, so that a sharp boundary is learned quickly
-        return gaussian_head(self.baseline, z, output), odds
-
-    def __call__(self, z: Array) -> tuple[Gaussian, Array]:
-        """The distribution of the bent moments, and the log odds that a simulation succeeds."""
-        plain, odds = self.unbent(z)
-        mean, slope = self.bend(plain.mean)
-        return Gaussian(mean, plain.whitener / slope[..., None, :]), odds
-
 
 def initial_weights(
     inputs: int, hidden: tuple[int, ...], moments: int, bent: bool, rng: np.random.Generator
 ) -> Weights:
-    net = MLP([inputs, *hidden, gaussian_outputs(moments) + 1], rng)
+    net = MLP([inputs, *hidden, gaussian_outputs(moments)], rng)
     log_slopes = jax.device_put(np.zeros(moments * (len(_KNOTS) + 1), np.float32))
     return Weights(net, log_slopes if bent else None)
 
 
-def emulator_loss(
-    weights: Weights, baseline: Baseline, z: Array, moments: Array, ok: Array
-) -> Array:
-    emulator = Emulator(weights, baseline, None)
-    (predicted, odds), (bent, slope) = emulator(z), emulator.bend(moments)
-    fit = predicted.log_density(bent) + jnp.log(slope).sum(-1)
-    loss = -jnp.mean(jnp.where(ok, fit + jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds)))
+def loss(weights: Weights, baseline: Baseline, z: Array, moments: Array) -> Array:
+    """Minus the log likelihood of the moments, plus a penalty on uneven variances."""
+    emulator = Emulator(weights, baseline)
+    bent, slope = emulator.bend(moments)
+    log_likelihood = emulator(z).log_density(bent) + jnp.log(slope).sum(-1)
     # Only the bend is asked to even out the variances; the net must go on reporting them.
-    plain = jax.lax.stop_gradient(emulator.unbent(z)[0])
-    log_sds = jnp.log(emulator.bend(plain.mean)[1]) - jnp.log(
-        jnp.diagonal(plain.whitener, axis1=1, axis2=2)
-    )
-    return loss + _EVENNESS * jnp.sum(jnp.var(log_sds, 0))
+    plain = jax.lax.stop_gradient(emulator.unbent(z))
+    precision = jnp.diagonal(plain.whitener, axis1=1, axis2=2)
+    log_sds = jnp.log(emulator.bend(plain.mean)[1]) - jnp.log(precision)
+    return _EVENNESS * jnp.sum(jnp.var(log_sds, 0)) - log_likelihood.mean()

@@ -1,7 +1,8 @@
-"""The `NeuralMSM` estimator."""
+"""`NeuralMSM`, and the training of its two nets. `method.py` has the paper's equations."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,18 +11,16 @@ import pandas as pd
 from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError
-from sbi_struct.core.options import check_chains, check_choice, check_count
 from sbi_struct.core.seeds import generator
-from sbi_struct.estimators.neural_msm.emulator import Emulator, emulator_loss, initial_weights
-from sbi_struct.estimators.neural_msm.likelihood import Context
-from sbi_struct.estimators.neural_msm.moments import (
-    Moments,
-    NeuralMoments,
-    PlainMoments,
-)
+from sbi_struct.estimators.neural_msm import departures, emulator
+from sbi_struct.estimators.neural_msm.criterion import Nets
+from sbi_struct.estimators.neural_msm.departures import Moments, PlainMoments
+from sbi_struct.estimators.neural_msm.method import NeuralMoments
+from sbi_struct.estimators.neural_msm.options import NeuralMSMOptions
 from sbi_struct.inference.estimator import Found
+from sbi_struct.inference.failures import feasible_region
 from sbi_struct.inference.fit import Fit
-from sbi_struct.inference.neural import NeuralEstimator, TrainingSet
+from sbi_struct.inference.training_set import TrainingSet, training_set
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
 from sbi_struct.networks.heads import fit_baseline, gaussian_loss, gaussian_outputs
@@ -32,8 +31,12 @@ from sbi_struct.simulation.simulations import Simulations
 
 @record("NeuralMSM")
 @dataclass(frozen=True, kw_only=True)
-class NeuralMSM(NeuralEstimator):
-    """MCMC on a moment criterion, with the statistics reduced by a net (Creel 2021).
+class NeuralMSM(NeuralMSMOptions):
+    """Estimate by MCMC on a moment criterion, with the statistics reduced by a net.
+
+    This is Creel's (2021) method of simulated neural moments. A net turns the statistics into one
+    moment for each parameter. Chains then sample prior(θ) exp(-m' V⁻¹ m / 2), where m is the
+    observed moments less their mean at θ, and V is their covariance at θ.
 
     Args:
         moments: "neural" matches one learned moment for each parameter, "raw" the statistics.
@@ -50,35 +53,11 @@ class NeuralMSM(NeuralEstimator):
 
     The options `hidden`, `steps`, `batch_size`, `learning_rate`, `validation` and `patience` are
     those of `NNE`, with its defaults for many simulations, and apply to both nets.
+
+    Example:
+        result = ss.NeuralMSM().fit(model).infer(data)
+        result.summary()  # with each parameter's ESS and R-hat
     """
-
-    moments: Literal["neural", "raw"] = "neural"
-    weighting: Literal["cue", "two_step"] = "cue"
-    log_determinant: bool = False
-    exact: bool = False
-    replicates: int | None = None
-    check_simulations: int = 512
-    chains: int = 4
-    draws: int = 1000
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice("moments", self.moments, ("neural", "raw"))
-        check_choice("weighting", self.weighting, ("cue", "two_step"))
-        check_choice("log_determinant", self.log_determinant, (False, True))
-        check_choice("exact", self.exact, (False, True))
-        if self.replicates is not None:
-            check_count("replicates", self.replicates, least=10)
-            if not self.exact:
-                raise ValueError("replicates has an effect only with exact=True.")
-        if self.check_simulations != 0:
-            check_count("check_simulations, unless 0,", self.check_simulations, least=100)
-        check_chains(self.chains, self.draws)
-
-    def simulates_later(self) -> str | None:
-        return (
-            "check_simulations=0 and exact=False" if self.check_simulations or self.exact else None
-        )
 
     def _check_exact(self, model: BaseModel) -> None:
         if self.exact and not isinstance(model, Model):
@@ -97,7 +76,7 @@ class NeuralMSM(NeuralEstimator):
         self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
     ) -> Found:
         self._check_exact(model)
-        sample = self.training_set(model, simulations, seed, progress)
+        sample = training_set("NeuralMSM", model, simulations, seed, progress)
         rng = generator(seed, "neural msm")
         histories: dict[str, pd.DataFrame] = {}
         moments: Moments
@@ -107,18 +86,15 @@ class NeuralMSM(NeuralEstimator):
             moments = PlainMoments.of(sample.statistics, sample.screen.scaler)
         else:
             moments, histories["training"] = self._train_moments(sample, rng, progress)
-        emulator, histories["emulator_training"] = self._train_emulator(
+        emulated, histories["emulator_training"] = self._train_emulator(
             sample, moments, rng, progress
         )
-        return {"screen": sample.screen, "context": Context(moments, emulator)}, histories
+        return {"screen": sample.screen, "context": Nets(moments, emulated)}, histories
 
     def _train_moments(
         self, sample: TrainingSet, rng: np.random.Generator, progress: bool
     ) -> tuple[NeuralMoments, pd.DataFrame]:
-        x, z = (
-            sample.screen.scaler(sample.statistics),
-            sample.z[sample.ok].astype(np.float32),
-        )
+        x, z = sample.screen.scaler(sample.statistics), sample.z[sample.ok].astype(np.float32)
         net = MLP([x.shape[1], *self.hidden, gaussian_outputs(z.shape[1])], rng)
         baseline, label = fit_baseline(x, z), "Training the neural moments"
         net, history = self.train(gaussian_loss, net, baseline, (x, z), rng, label, progress)
@@ -126,22 +102,22 @@ class NeuralMSM(NeuralEstimator):
 
     def _train_emulator(
         self, sample: TrainingSet, moments: Moments, rng: np.random.Generator, progress: bool
-    ) -> tuple[Emulator, pd.DataFrame]:
+    ) -> tuple[emulator.Emulator, pd.DataFrame]:
         size = jax.eval_shape(moments.__call__, sample.statistics[0]).size
         noise = rng.standard_normal((len(sample.statistics), size))
-        targets = np.zeros((len(sample.ok), size), np.float32)
-        targets[sample.ok] = map_batches(
-            lambda *rows: _blurred(moments, *rows), (sample.statistics, noise), 2048
+        Z = map_batches(partial(_noisy_moments, moments), (sample.statistics, noise), 2048)
+        z, label = sample.z[sample.ok].astype(np.float32), "Training the emulator"
+        baseline = fit_baseline(z, Z)
+        weights = emulator.initial_weights(
+            z.shape[1], self.hidden, size, self.moments != "raw", rng
         )
-        z = sample.z.astype(np.float32)
-        baseline = fit_baseline(z[sample.ok], targets[sample.ok])
-        weights = initial_weights(z.shape[1], self.hidden, size, self.moments != "raw", rng)
-        data, label = (z, targets, sample.ok), "Training the emulator"
-        weights, history = self.train(emulator_loss, weights, baseline, data, rng, label, progress)
-        failure_rate = None if sample.ok.all() else 1 - sample.ok.mean()
-        return Emulator(weights, baseline, failure_rate), history
+        weights, history = self.train(
+            emulator.loss, weights, baseline, (z, Z), rng, label, progress
+        )
+        return emulator.Emulator(weights, baseline, feasible_region(sample.z, sample.ok)), history
 
 
 @jit
-def _blurred(moments: Moments, statistics: jax.Array, noise: jax.Array) -> jax.Array:
-    return moments(statistics) + (moments.blur(statistics) * noise[:, None, :]).sum(-1)
+def _noisy_moments(moments: Moments, W: jax.Array, noise: jax.Array) -> jax.Array:
+    added = (departures.added_noise(moments, W) * noise[:, None, :]).sum(-1)
+    return (departures.bounded(moments, W) + added).astype(np.float32)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from sbi_struct.core.compilation import jit, quick_jit, simulator_jit
 from sbi_struct.core.seeds import key_data
-from sbi_struct.estimators.neural_msm import likelihood
-from sbi_struct.estimators.neural_msm.check import Correction, check_emulator, fit_correction
-from sbi_struct.estimators.neural_msm.estimator import NeuralMSM
-from sbi_struct.estimators.neural_msm.likelihood import Context, Source, Target
+from sbi_struct.estimators.neural_msm import correction, criterion
+from sbi_struct.estimators.neural_msm.correction import Correction
+from sbi_struct.estimators.neural_msm.criterion import Nets, Source, Target
+from sbi_struct.estimators.neural_msm.options import NeuralMSMOptions
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.sampler import Sampler
 from sbi_struct.inference.screening import Screen
@@ -23,9 +23,9 @@ from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.run import simulate_each
 
-_targets = quick_jit(jax.vmap(likelihood.target_of, (None, 0, 0)))
-_given_whiteners = quick_jit(jax.vmap(likelihood.given_whitener, (None, None, 0, 0, None)))
-_residuals = jit(likelihood.residuals)
+_targets = quick_jit(jax.vmap(criterion.target_of, (None, 0, 0)))
+_given_whiteners = quick_jit(jax.vmap(criterion.given_whitener, (None, None, 0, 0, None)))
+_residuals = jit(criterion.residuals)
 
 
 class _Check(NamedTuple):
@@ -35,14 +35,14 @@ class _Check(NamedTuple):
 
 
 class NeuralMSMFit(Fit):
-    estimator: NeuralMSM
+    estimator: NeuralMSMOptions
 
     def __init__(
-        self, estimator: NeuralMSM, model: BaseModel, screen: Screen, context: Context
+        self, estimator: NeuralMSMOptions, model: BaseModel, screen: Screen, context: Nets
     ) -> None:
         super().__init__(estimator, model, screen)
-        self._context = context
-        source: Source = likelihood.emulated
+        self._nets = context
+        source: Source = criterion.emulated
         self._emulated = self._final = self._sampler(source, costly=False)
         self._replicates = np.inf
         if estimator.exact and isinstance(model, Model):
@@ -53,15 +53,15 @@ class NeuralMSMFit(Fit):
                     f"replicates={count} is too few for the covariance of {size} moments. Use at "
                     f"least {4 * size}, or the default."
                 )
-            source = partial(likelihood.simulated, model, screen.kept, count)
+            source = partial(criterion.simulated, model, screen.kept, count)
             self._final, self.datasets_at_once = self._sampler(source, costly=True), 1
         self._whiteners = simulator_jit(jax.vmap(lambda *at: source(*at)[0].whitener, (None, 0, 0)))
 
     def _sampler(self, source: Source, costly: bool) -> Sampler:
         options = self.estimator
-        criterion = partial(likelihood.log_likelihood, source, options.log_determinant)
+        likelihood = partial(criterion.log_likelihood, source, options.log_determinant)
         workers = 1 if costly and not self.model.signature.largest_shared else None
-        return Sampler(self.model.space, criterion, options.chains, options.draws, costly, workers)
+        return Sampler(self.model.space, likelihood, options.chains, options.draws, costly, workers)
 
     @property
     def method(self) -> str:
@@ -77,7 +77,7 @@ class NeuralMSMFit(Fit):
     @property
     def spare_moments(self) -> int:
         """Only the moments are weighted, and a net has reduced the statistics to those."""
-        return max(len(self._context.emulator.baseline.scale) - self.model.space.dimension, 0)
+        return max(len(self._nets.emulator.baseline.scale) - self.model.space.dimension, 0)
 
     def answers(
         self,
@@ -86,33 +86,35 @@ class NeuralMSMFit(Fit):
         covariance: np.ndarray | None,
         progress: bool,
     ) -> list[Answer]:
-        context, options = self._context, self.estimator
+        nets, options = self._nets, self.estimator
         batch = self._final.batch_size(len(seeds))
         keys = np.stack([key_data(seed, "common shocks") for seed in seeds])
-        targets: Target = map_batches(partial(_targets, context), (observed, keys), batch)
-        unchanged = Correction.none(self.model.space.dimension, targets.observed.shape[1])
+        targets: Target = map_batches(partial(_targets, nets), (observed, keys), batch)
+        unchanged = Correction.none(self.model.space.dimension, targets.Z_hat.shape[1])
         targets = targets._replace(correction=_stacked([unchanged] * len(seeds)))
         if covariance is not None:
-            whiteners = _given_whiteners(self._replicates, context, targets, observed, covariance)
+            whiteners = _given_whiteners(self._replicates, nets, targets, observed, covariance)
             # The net's own posterior holds only under the model's covariance.
             targets = targets._replace(whitener=whiteners, fence=None)
-        tuned = self._emulated.tune(context, targets, seeds)
+        tempered = self._emulated.temper(nets, targets, seeds)
 
         checks = [_Check(unchanged, {}, [])] * len(seeds)
         if options.check_simulations:
-            checks = self._checks(np.asarray(tuned.particles), seeds, unchanged, progress)
+            checks = self._checks(np.asarray(tempered.particles), seeds, unchanged, progress)
             targets = targets._replace(correction=_stacked([check.correction for check in checks]))
-            tuned = self._emulated.tune(context, targets, seeds, tuned.particles)
+            tempered = self._emulated.temper(nets, targets, seeds, tempered.particles)
         if covariance is None and options.weighting == "two_step":
-            first = np.stack([_central(particles) for particles in tuned.particles])
-            whiteners = map_batches(partial(self._whiteners, context), (targets, first), batch)
+            first = np.stack(list(map(_central, tempered.particles)))
+            whiteners = map_batches(partial(self._whiteners, nets), (targets, first), batch)
             targets = targets._replace(whitener=whiteners)
-            tuned = self._emulated.tune(context, targets, seeds)
+            tempered = self._emulated.temper(nets, targets, seeds)
         if options.exact:
-            # The emulator only gives a start. A few particles retune on the exact criterion.
-            tuned = self._final.tune(context, targets, seeds, tuned.particles[:, ::6], progress)
+            # The emulator only gives a start. A few particles go on to the exact criterion.
+            tempered = self._final.temper(
+                nets, targets, seeds, tempered.particles[:, ::6], progress
+            )
 
-        answers = self._final.sample(context, targets, seeds, tuned, progress)
+        answers = self._final.sample(nets, targets, seeds, tempered, progress)
         for answer, check in zip(answers, checks, strict=True):
             answer.diagnostics |= check.diagnostics
             answer.warnings += check.warnings
@@ -130,7 +132,7 @@ class NeuralMSMFit(Fit):
         )
         statistics = np.concatenate([run.statistics for run in runs])[:, self.screen.kept]
         flat = z.reshape(-1, z.shape[-1])
-        residuals = map_batches(partial(_residuals, self._context), (flat, statistics), 1024)
+        residuals = map_batches(partial(_residuals, self._nets), (flat, statistics), 1024)
         checks = []
         for run, at, errors in zip(runs, z, np.split(residuals, len(runs)), strict=True):
             ok = np.isfinite(run.statistics).all(1) & np.isfinite(errors).all(1)
@@ -142,9 +144,9 @@ class NeuralMSMFit(Fit):
                     "surviving. Narrow the prior, add a constraint, or mend the simulator."
                 )
             if not self.estimator.exact and ok.sum() >= max(50, 3 * errors.shape[1]):
-                table, warnings = check_emulator(errors[ok])
-                correction = fit_correction(at[ok], errors[ok])
-                check = _Check(correction, {"emulator_check": table}, check.warnings + warnings)
+                table, warnings = correction.check_emulator(errors[ok])
+                found = correction.fit_correction(at[ok], errors[ok])
+                check = _Check(found, {"emulator_check": table}, check.warnings + warnings)
             checks.append(check)
         return checks
 

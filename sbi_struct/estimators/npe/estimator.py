@@ -1,38 +1,42 @@
-"""The `NPE` estimator."""
+"""The options of `NPE`, and what it trains. `method.py` has the paper's equation."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-from jax import Array
 
 from sbi_struct.core.codec import record
 from sbi_struct.core.options import check_choice, check_count
+from sbi_struct.estimators.npe import departures, method
 from sbi_struct.estimators.npe.fit import NPEFit
 from sbi_struct.inference.amortized import AmortizedEstimator, Design, Task
-from sbi_struct.inference.neural import TrainingSet
+from sbi_struct.inference.training_set import TrainingSet
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.space import ParameterSpace
-from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mixture import Mixture
-from sbi_struct.networks.scaling import plain_scaler
 from sbi_struct.networks.training import Schedule
 
 _COMPONENTS = 8
-_MANY_STATISTICS = 32
 _LEAST_STEPS = 3000  # the weights of separate modes are slower to learn than a mean and sd
 
 
 @record("NPE")
 @dataclass(frozen=True, kw_only=True)
 class NPE(AmortizedEstimator):
-    """A net from statistics to the whole posterior density, for skewed and multimodal ones.
+    """Estimate with a net from statistics to the whole posterior density.
+
+    It suits posteriors that are skewed or have several modes. Over simulations from the prior, the
+    net minimizes the average of -log φ(θ | statistics), which is Wei and Jiang's (2024) loss C3.
 
     Args:
         head: "mixture" of skewed normals, or a spline "flow".
         components: Of the mixture; by default 8, or 4 with more than 32 statistics.
 
     The other options are those of `NNE`, except that `steps` is by default at least 3,000.
+
+    Example:
+        result = ss.NPE().fit(model).infer(data)
+        result.log_prob({"mu": 0.5, "sigma": 1.0})
     """
 
     head: Literal["mixture", "flow"] = "mixture"
@@ -50,20 +54,15 @@ class NPE(AmortizedEstimator):
         usual = super().usual_schedule(n)
         return replace(usual, steps=max(usual.steps, _LEAST_STEPS))
 
-    def _designs(self, sample: TrainingSet) -> list[Design]:
-        """Normal scores bend the linear relations that many statistics tend to have."""
-        usual = super()._designs(sample)
-        if sample.statistics.shape[1] <= _MANY_STATISTICS:
-            return usual
-        plain = plain_scaler(sample.screen.scaler, sample.statistics)
-        if self.widths is None and self.hidden == NPE.hidden:
-            return [*usual, Design(tuple(2 * width for width in self.hidden), plain)]
-        return [*usual, *(one._replace(scaler=plain) for one in usual)]
+    def designs(self, sample: TrainingSet) -> list[Design]:
+        by_default = self.widths is None and self.hidden == NPE.hidden
+        return departures.with_plain_scaling(super().designs(sample), sample, wider=by_default)
 
-    def _task(self, space: ParameterSpace, x: np.ndarray, z: np.ndarray) -> Task:
-        components = _COMPONENTS // (1 + (x.shape[1] > _MANY_STATISTICS))  # as two nets are trained
+    def task(self, space: ParameterSpace, x: np.ndarray, z: np.ndarray) -> Task:
+        two_nets = x.shape[1] > departures.MANY_STATISTICS
+        components = _COMPONENTS // 2 if two_nets else _COMPONENTS
 
-        def build(hidden: tuple[int, ...], rng: np.random.Generator) -> Any:
+        def build(hidden: tuple[int, ...], rng: np.random.Generator) -> method.Density:
             sizes = [x.shape[1], *hidden]
             if self.head == "mixture":
                 return Mixture(sizes, space.dimension, self.components or components, rng)
@@ -71,16 +70,8 @@ class NPE(AmortizedEstimator):
 
             return Flow.start(sizes, space.dimension, rng)
 
-        warm_up = _plain_loss if self.head == "mixture" else None
-        return Task(build, _loss, (x, z.astype(np.float32)), warm_up)
+        warm_up = departures.warm_up_loss if self.head == "mixture" else None
+        return Task(build, method.loss, (x, z.astype(np.float32)), warm_up)
 
     def assemble(self, model: BaseModel, **parts: Any) -> NPEFit:
         return NPEFit(self, model, **parts)
-
-
-def _loss(net: Any, baseline: Baseline, x: Array, z: Array) -> Array:
-    return -net.log_density(baseline, x, z).mean()
-
-
-def _plain_loss(net: Mixture, baseline: Baseline, x: Array, z: Array) -> Array:
-    return -net.log_density(baseline, x, z, plain=True).mean()

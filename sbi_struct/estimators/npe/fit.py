@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +11,8 @@ from scipy import special
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.seeds import generator
-from sbi_struct.inference.amortized import AmortizedFit
+from sbi_struct.estimators.npe.method import Density
+from sbi_struct.inference.amortized import FORBIDDEN, LEAST_ADMITTED, AmortizedFit, admitted_draws
 from sbi_struct.model.observed import named_rows
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.results.answer import Answer
@@ -20,22 +20,21 @@ from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.simulations import Simulations
 
 _BLOCK = 1024  # rows in each compiled call
-_LEAST_SHARE = 0.005
 _MUCH_FORBIDDEN = 0.5
 
 
 @jit
-def _log_density(net: Any, baseline: Baseline, x: Array, z: Array) -> Array:
+def _log_density(net: Density, baseline: Baseline, x: Array, z: Array) -> Array:
     return net.log_density(baseline, x, z)
 
 
 @jit
-def _draw(net: Any, baseline: Baseline, x: Array, normal: Array, uniform: Array) -> Array:
+def _draw(net: Density, baseline: Baseline, x: Array, normal: Array, uniform: Array) -> Array:
     return net.draw(baseline, x, normal, uniform)
 
 
 class NPEFit(AmortizedFit):
-    """The density is on the scores, so it has no mass outside the prior's support. What it gives
+    """The density is on z, so it has no mass outside the prior's support. What it gives
     to values that the constraint forbids is cut off, and the rest scaled up."""
 
     def log_prob(self, simulations: Simulations) -> pd.Series:
@@ -53,37 +52,38 @@ class NPEFit(AmortizedFit):
             named_rows(simulations.parameters, space.layout),
             np.isfinite(statistics).all(1),
         )
-        x, shares = self._scaler(statistics[ok][:, self.screen.kept]), np.ones(ok.sum())
+        x, shares = self.scaler(statistics[ok][:, self.screen.kept]), np.ones(ok.sum())
         if space.constraint is not None:
             rng = generator(0, "allowed share")
             shares[:] = [space.admitted(self._candidates(row, rng)).mean() for row in x]
         found = np.full(len(values), np.nan)
         if ok.any():
-            found[ok] = self._in_units(x, values[ok]) - np.log(shares.clip(_LEAST_SHARE))
+            found[ok] = self._in_units(x, values[ok]) - np.log(shares.clip(LEAST_ADMITTED))
         return pd.Series(found, simulations.parameters.index, name="log_prob")
 
     def _of_z(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The log density of z, averaged over the nets."""
         rows = np.broadcast_to(x, (len(z), x.shape[-1])), z.astype(np.float32)
         each = [
-            map_batches(partial(_log_density, net, self._baseline), rows, _BLOCK, workers=1)
-            for net in self._nets
+            map_batches(partial(_log_density, net, self.baseline), rows, _BLOCK, workers=1)
+            for net in self.nets
         ]
         return special.logsumexp(np.array(each, float), 0) - np.log(len(each))
 
     def _in_units(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The ratio of posterior to prior is the same for scores and for values."""
+        """The log density of θ. The ratio of posterior to prior is the same for θ as for z."""
         space = self.reported.space
         inside, z = space.contains(values), np.nan_to_num(space.z_of_rows(values))
         ratio = self._of_z(x, z) + (z**2 + np.log(2 * np.pi)).sum(1) / 2
         return np.where(inside, ratio + space.log_prior(values), -np.inf)
 
     def _candidates(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Scores from all the nets in turn, whatever the constraint."""
+        """Draws of z from all the nets in turn, whatever the constraint."""
         size = self.reported.space.dimension
-        normal = rng.standard_normal((len(self._nets), _BLOCK, size), np.float32)
+        normal = rng.standard_normal((len(self.nets), _BLOCK, size), np.float32)
         parts = [
-            _draw(net, self._baseline, x, noise, rng.random(_BLOCK))
-            for net, noise in zip(self._nets, normal, strict=True)
+            _draw(net, self.baseline, x, noise, rng.random(_BLOCK))
+            for net, noise in zip(self.nets, normal, strict=True)
         ]
         return np.stack(jax.device_get(parts), 1).reshape(-1, size).astype(float)
 
@@ -94,22 +94,14 @@ class NPEFit(AmortizedFit):
         covariance: np.ndarray | None,
         progress: bool,
     ) -> list[Answer]:
-        return list(map(self.answer, self._scaler(observed), seeds))
+        return list(map(self._answer, self.scaler(observed), seeds))
 
-    def answer(self, x: np.ndarray, seed: int) -> Answer:
-        space, rng, count = self.reported.space, generator(seed, "draws"), self.estimator.draws
-        kept, tried, found = [], 0, 0
-        while found < count:
-            z = self._candidates(x, rng)
-            kept.append(z[np.isfinite(z).all(1) & space.admitted(z)])
-            tried, found = tried + len(z), found + len(kept[-1])
-            if tried >= 10 / _LEAST_SHARE and found < _LEAST_SHARE * tried:
-                message = (
-                    "The net places these data where the constraint forbids, so there is no "
-                    "estimate. Check the data against the model and its constraint."
-                )
-                return Answer.none(space, message)
-        z, share = np.concatenate(kept)[:count], found / tried
+    def _answer(self, x: np.ndarray, seed: int) -> Answer:
+        space, rng = self.reported.space, generator(seed, "draws")
+        more = partial(self._candidates, x, rng)
+        z, share = admitted_draws(space, self.estimator.draws, more(), more)
+        if z is None:
+            return Answer.none(space, FORBIDDEN)
         answer = Answer.from_z(space, z[None])
         answer.log_prob = lambda values: self._in_units(x, values) - np.log(share)
         answer.complete = lambda: answer.sample_stats.update(lp=self._of_z(x, z)[None])

@@ -1,7 +1,11 @@
-"""The Metropolis move."""
+"""Metropolis-Hastings chains, on BlackJAX's kernel, that mix two kinds of proposal.
+
+A random walk explores any shape. An independent Student t, fitted to the target, crosses it in one
+step and can jump between modes.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +16,7 @@ from sbi_struct.core.seeds import as_key
 from sbi_struct.numerics.linear_algebra import one_at_a_time
 
 _DEGREES = 6  # of the Student t proposal; even, so that its chi-square is a sum of exponentials
+_GOLDEN = (5**0.5 - 1) / 2
 _kernel = build_rmh()
 
 
@@ -24,7 +29,16 @@ class Proposal(NamedTuple):
     step: Array  # the random walk's size, relative to the root
 
 
+class Moves(NamedTuple):
+    """How a chain moves between one draw and the next."""
+
+    proposal: Proposal
+    independent_share: Array
+    thinning: Any  # steps for each draw
+
+
 def fit_proposal(particles: Array, step: Array) -> Proposal:
+    """The proposals that have the mean and covariance of these particles."""
     size = particles.shape[1]
     covariance = jnp.cov(particles.T).reshape(size, size)
     ridge = (1e-9 * jnp.trace(covariance) + 1e-20) * jnp.eye(size)
@@ -67,3 +81,27 @@ def move(
         return state, info.acceptance_rate
 
     return jax.vmap(one)(bits[:, :2], states, candidates)
+
+
+def run_chains(
+    key: Array, log_density: Callable[[Array], Array], start: Array, moves: Moves, draws: int
+) -> tuple[Array, ...]:
+    """Run a chain from each row of `start`.
+
+    Returns the positions, log densities and acceptance rates, each as [chain, draw, ...].
+    """
+
+    def draw(states: RWState, index: Array) -> tuple[RWState, tuple[Array, ...]]:
+        def step(i: Array, carry: tuple[RWState, Array]) -> tuple[RWState, Array]:
+            count = index * moves.thinning + i
+            independent = count * _GOLDEN % 1 < moves.independent_share  # an even mix
+            step_key = jax.random.fold_in(key, count)
+            moved, accepted = move(step_key, carry[0], log_density, moves.proposal, independent)
+            return moved, carry[1] + accepted / moves.thinning
+
+        states, rate = jax.lax.fori_loop(0, moves.thinning, step, (states, jnp.zeros(len(start))))
+        return states, (states.position, states.logdensity, rate)
+
+    first = RWState(start, jax.vmap(log_density)(start))
+    history = jax.lax.scan(draw, first, jnp.arange(draws))[1]
+    return tuple(jnp.swapaxes(part, 0, 1) for part in history)

@@ -1,7 +1,8 @@
-"""The emulator against fresh simulations near one posterior: a check, and a correction.
+"""A departure from Creel (2021): checking and correcting the emulator near one posterior.
 
 A net trained over the whole prior is typically off by a tenth of an sd at any one place, which
-is enough to move a 90% coverage by three points. The fresh simulations measure that error.
+is enough to move a 90% coverage by three points. New simulations at the posterior measure that
+error.
 """
 
 from typing import NamedTuple
@@ -17,35 +18,36 @@ from sbi_struct.numerics.linear_algebra import solve_lower
 _MOST_BIAS = 0.25  # sds of the moments
 _MOST_SD_RATIO = 1.25
 _STANDARD_ERRORS = 2.5
-_REACH = 3.0  # posterior sds, beyond which the correction's slope is not extrapolated
+_FARTHEST = 3.0  # posterior sds, beyond which the correction's slope is not extrapolated
 
 
 class Correction(NamedTuple):
-    """A shift of the whitened moments, linear in the scores, and a change of their covariance."""
+    """A shift of the whitened moments, linear in z, and a change of their covariance."""
 
     centre: np.ndarray
-    axes: np.ndarray  # whiten the scores
+    axes: np.ndarray  # whiten z
     shift: np.ndarray
     slopes: np.ndarray
     whitener: np.ndarray
 
     @classmethod
-    def none(cls, z: int, moments: int) -> "Correction":
-        zeros = np.zeros(moments), np.zeros((moments, z))
-        return cls(np.zeros(z), np.eye(z), *zeros, np.eye(moments))
+    def none(cls, size: int, moments: int) -> "Correction":
+        """The correction that changes nothing, for `size` parameters."""
+        zeros = np.zeros(moments), np.zeros((moments, size))
+        return cls(np.zeros(size), np.eye(size), *zeros, np.eye(moments))
 
     def __call__(self, moments: Gaussian, z: Array) -> Gaussian:
-        place = jnp.clip(jnp.sum(self.axes * (z - self.centre), -1), -_REACH, _REACH)
+        place = jnp.clip(jnp.sum(self.axes * (z - self.centre), -1), -_FARTHEST, _FARTHEST)
         shift, old = self.shift + jnp.sum(self.slopes * place, -1), moments.whitener.astype(float)
         mean = moments.mean + solve_lower(old, shift)
         return Gaussian(mean, jnp.sum(self.whitener[:, :, None] * old, 1))
 
 
 def fit_correction(z: np.ndarray, residuals: np.ndarray) -> Correction:
-    """From whitened residuals, which have mean 0 and covariance I if the emulator is right."""
+    """Regress the whitened residuals on z. If the emulator is right they are N(0, I) at every z."""
     n, size = residuals.shape
     centre, axes = z.mean(0), _whitener(np.atleast_2d(np.cov(z.T)))
-    place = ((z - centre) @ axes.T).clip(-_REACH, _REACH)
+    place = ((z - centre) @ axes.T).clip(-_FARTHEST, _FARTHEST)
     design = np.column_stack([np.ones(n), place])
     coefficients = np.linalg.solve(
         design.T @ design + np.eye(design.shape[1]), design.T @ residuals
@@ -57,14 +59,17 @@ def fit_correction(z: np.ndarray, residuals: np.ndarray) -> Correction:
     return Correction(
         centre,
         axes,
-        _shrunk(coefficients[0], variance),
-        _shrunk(coefficients[1:].T, variance * place.shape[1]),
-        _whitener(np.eye(size) + _shrunk(covariance - np.eye(size), covariance_variance)),
+        shrunk(coefficients[0], variance),
+        shrunk(coefficients[1:].T, variance * place.shape[1]),
+        _whitener(np.eye(size) + shrunk(covariance - np.eye(size), covariance_variance)),
     )
 
 
-def _shrunk(estimate: np.ndarray, variance: float) -> np.ndarray:
-    """Toward zero by the share of its squared size that is noise, as James and Stein do."""
+def shrunk(estimate: np.ndarray, variance: float) -> np.ndarray:
+    """Shrink toward zero by the share of the squared size that is noise, as James and Stein do.
+
+    Otherwise the correction's own noise would spoil an emulator that was right.
+    """
     return estimate * max(1 - variance / (np.sum(estimate**2) + 1e-300), 0)
 
 

@@ -1,5 +1,6 @@
-"""Independent GPJax processes on one set of inputs, with noise of known variance.
+"""Gaussian-process regression: independent processes on one set of inputs, with known noise.
 
+Each has a Matérn 5/2 kernel with a lengthscale for each input.
 This module imports GPJax, which takes seconds, so the package imports it on first use.
 """
 
@@ -15,12 +16,13 @@ from scipy import optimize
 
 from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import jit
-from sbi_struct.simulation.batching import local_workers
+from sbi_struct.core.threads import cores
 
 _PAD = 32  # designs are padded to a multiple of this, so that few sizes are compiled
 _IGNORED = 1e10  # the noise variance of a padding row
 # Logs of each lengthscale (in prior sds), the signal sd and the nugget sd (in sds of the output).
 _START = (1.0, 0.5, -4.0)
+_PRIOR_SDS = (1.5, 3.0, 4.0)  # of a weak normal prior about those
 _BOUNDS = ((-2.5, 5.0), (-6.0, 4.0), (-9.0, 0.5))
 
 
@@ -48,14 +50,21 @@ class Processes(NamedTuple):
         return signal * (1 + distance + distance**2 / 3) * jnp.exp(-distance)
 
     def mean(self, point: Array) -> Array:
+        """The posterior mean of each function at one point."""
         cross = self.cross(self.inputs, point[None])[..., 0]
         return self.centre + self.spread * jnp.sum(cross * self.weights, 1)
 
     def variance(self, point: Array) -> Array:
-        """Of the function, including the nugget but not the simulation noise."""
+        """The posterior variance of each function, with the nugget but without the known noise."""
         explained = (self.whitener @ self.cross(self.inputs, point[None]))[..., 0]
         signal, nugget = jnp.exp(2 * self.hyper[:, -2:]).T
         return self.spread**2 * (jnp.maximum(signal - jnp.sum(explained**2, 1), 0) + nugget)
+
+    def covariance(self, points: Array) -> Array:
+        """The posterior covariance of each function among several points."""
+        explained = self.whitener @ self.cross(self.inputs, points)
+        unit = self.cross(points, points) - explained.mT @ explained
+        return self.spread[:, None, None] ** 2 * unit
 
     def leave_one_out(self, n: int) -> tuple[np.ndarray, np.ndarray]:
         """Each training value's error when predicted from the rest, and its predicted sd."""
@@ -102,6 +111,11 @@ def fit_processes(
     """One process for each column of `outputs`, by maximum marginal likelihood.
 
     A weak prior keeps the lengthscales sensible in small designs.
+
+    Args:
+        noise: The variance of each output's noise.
+        capacity: The most inputs that a refit will have, so that one compilation serves all.
+        previous: An earlier fit to start from.
     """
     extra = -(-max(capacity, len(inputs)) // _PAD) * _PAD - len(inputs)
     centre = outputs.mean(0)
@@ -111,7 +125,7 @@ def fit_processes(
     noises = np.pad(noise / spread**2, ((0, extra), (0, 0)), constant_values=_IGNORED).T
     repeats = [inputs.shape[1], 1, 1]
     usual, bounds = np.repeat(_START, repeats), np.repeat(_BOUNDS, repeats, axis=0)
-    firmness = np.repeat([1 / 1.5**2, 1 / 3.0**2, 1 / 4.0**2], repeats)
+    firmness = 1 / np.repeat(_PRIOR_SDS, repeats) ** 2
     padding = extra * np.log(2 * np.pi * _IGNORED) / 2
 
     def fit_one(j: int) -> tuple[np.ndarray, ...]:
@@ -128,7 +142,7 @@ def fit_processes(
         return hyper, *map(np.asarray, _evidence(hyper, padded, targets[j], noises[j])[2:])
 
     fitted = [fit_one(0)]  # alone, so that the threads do not all compile
-    with ThreadPoolExecutor(local_workers()) as pool:
+    with ThreadPoolExecutor(cores() + 1) as pool:
         fitted += pool.map(fit_one, range(1, len(targets)))
     hyper, weights, whitener = map(np.stack, zip(*fitted, strict=True))
     return Processes(padded, *jax.device_put((hyper, centre, spread, weights, whitener)))

@@ -1,0 +1,100 @@
+"""Opening a saved fit."""
+
+import importlib
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from sbi_struct.core import archive, codec
+from sbi_struct.core.errors import DataError, ModelError, quoted, warn
+from sbi_struct.inference.custom import CustomEstimator, Described
+from sbi_struct.inference.estimator import Estimator
+from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.refine import cut_to
+from sbi_struct.model.base import BaseModel, Signature
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.model import Model
+from sbi_struct.model.prior_text import prior_from
+from sbi_struct.simulation.identity import require_names, require_same
+from sbi_struct.simulation.run import check_model
+
+# Records whose modules are slow to import, and so are known only once a file needs them.
+_SLOW_RECORDS = {"Flow": "networks.flow", "Fitted": "estimators.gp.surrogate"}
+_CHECKED = "checked_for_fault"
+_UNCHECKED = (
+    f"Load this fit once with its model: {archive.FAULT} that spoiled a few simulators, and only "
+    "the simulator can show whether this is one."
+)
+
+
+def load(
+    path: Any,
+    header: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    model: BaseModel | None,
+    kind: type[Estimator] | None,
+) -> Fit:
+    """The fit in a file that has been read, after checking that `model` is the one it was for."""
+    for name, module in _SLOW_RECORDS.items():
+        if f"'record': '{name}'" in str(header.get("parts")):
+            importlib.import_module(f"sbi_struct.{module}")
+    with archive.understood(path):
+        saved = {name: codec.decode(tree, arrays) for name, tree in header.items()}
+        options, parts, box = saved["estimator"], saved["parts"], saved["box"]
+    estimator = _estimator(path, options, kind)
+    model = _from_file(path, saved) if model is None else model
+    check_model(model)
+    require_names(path, model, saved["model"])
+    if model.simulate is None:
+        estimator.check_without_simulator()
+        layouts: tuple[Layout, Layout] = parts["screen"].layout, saved["observable"]
+        model = model.copy_with(signature=Signature(None, *layouts, (), 1))
+    model = model.copy_with(space=model.space.whole) if box is None else cut_to(model, box)
+    if spoiled := require_same(path, model, saved["model"]):
+        saved["warnings"].append(
+            f"This fit learned from simulations with a wrong {quoted(spoiled, 3)}: "
+            f"{archive.FAULT}. Its estimates should not be quoted. Fit again."
+        )
+    fit = estimator.restored(model, parts, saved["warnings"], saved["diagnostics"], saved["origin"])
+    fit.identity = saved["model"]
+    if model.simulate is not None:
+        fit.identity |= {_CHECKED: True}  # so that a copy saved from here says what was found
+    elif fit.identity.get("probes") and not {archive.SOUND, _CHECKED} & set(fit.identity):
+        fit.notes = (_UNCHECKED,)
+    fit.inherit_doubts()
+    warn(fit.warnings)
+    return fit
+
+
+def _from_file(path: Any, saved: dict[str, Any]) -> Model:
+    if saved["constrained"] or saved["prior"] is None:
+        what = "constraint" if saved["constrained"] else "prior"
+        raise ModelError(
+            f"The model behind '{path}' has a {what} that is code, which a file does "
+            "not hold. Give the model, or without its simulator ss.Model(prior, constraint=...)."
+        )
+    with archive.understood(path):
+        return Model(prior_from(saved["prior"]))
+
+
+def _estimator(path: Any, saved: Estimator | Described, given: type[Estimator] | None) -> Estimator:
+    """The estimator with its saved options. A user's class must be given, as files hold no code."""
+    if not isinstance(saved, Described):
+        if given not in (None, type(saved)):
+            raise DataError(f"'{path}' was fitted by {type(saved).__name__}. Leave estimator out.")
+        return saved
+    name = saved.name
+    if not (
+        isinstance(given, type) and issubclass(given, CustomEstimator) and given.__name__ == name
+    ):
+        raise DataError(
+            f"'{path}' was fitted by {name}, whose code a file does not hold. Give that class "
+            f"itself, as in ss.load(path, model, estimator={name}); got {given!r}."
+        )
+    if changed := set(saved.options) - {field.name for field in fields(given)}:
+        raise DataError(
+            f"'{path}' was fitted with the option {quoted(sorted(changed))}, which "
+            f"{name} no longer has. Load it with the class as it was, or fit again."
+        )
+    return given(**saved.options)
