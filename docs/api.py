@@ -17,7 +17,7 @@ Every public name, after `import sbi_struct as ss` and `import simulators`. Argu
 by keyword. `python docs/api.py > docs/api.md` writes this page from the docstrings."""
 GROUPS = {
     "Models and simulations": "Model BlackBoxModel simulate Simulations",
-    "Estimators": "NNE NPE NeuralMSM GPSurrogate SMM MomentNetworks solve_and_estimate",
+    "Estimators": "NNE NPE NeuralMSM GPSurrogate SMM MomentNetworks Estimator solve_and_estimate",
     "Fits and results": "Fit Result load counterfactual table report",
     "Checks": "check coverage calibration predictive_check importance identification "
     "criterion_surface bootstrap solver_error",
@@ -25,12 +25,13 @@ GROUPS = {
 }
 MODULES = {"ss.stats": ss.stats, "ss.solvers": ss.solvers, "ss.plots": ss.plots}
 OWN_FITS = {ss.NPE: NPEFit, ss.GPSurrogate: GPFit, ss.MomentNetworks: MomentNetworksFit}
-NOT_CALLED = (ss.Fit, ss.Result, ss.Simulations, ss.solvers.Policy, Exception)
+NOT_CALLED = (ss.Estimator, ss.Fit, ss.Result, ss.Simulations, ss.solvers.Policy, Exception)
 # The public methods and properties. Those that are not named here are shared within the package.
 MEMBERS = {
     "Model": "fix",
     "Simulations": "failures from_frames",
     "NNE": "fit",
+    "Estimator": "train estimate",
     "NPEFit": "log_prob",
     "GPFit": "to_smm",
     "MomentNetworksFit": "moments",

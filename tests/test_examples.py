@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from known import mentions
+from known import assert_close, mentions, normal_posterior
 from manual import OPTIONS, ROOT, near
 from numpy.testing import assert_allclose
 
@@ -124,3 +124,12 @@ def test_us_growth(run, small, capsys):
     sigma = first.summary().loc["sigma", "estimate"]
     assert sigma == pytest.approx(first.statistics["output_sd"], rel=0.05)
     assert "The model cannot match the data" in capsys.readouterr().out
+
+
+def test_rejection_abc(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = run()
+    assert_close(found["result"], *normal_posterior(np.asarray(found["data"])))
+    assert found["study"].table["coverage_90"].between(0.864, 0.95).all()
+    assert (found["ranks"].table["verdict"] == "ok").all()
+    assert "RejectionABC(accepted=200)" in (tmp_path / "abc.html").read_text("utf-8")

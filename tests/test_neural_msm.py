@@ -48,7 +48,7 @@ def test_simulation_noise_inflates_the_covariance():
     )
 
 
-def test_an_emulator_that_is_off_is_reported():
+def test_an_emulator_that_is_off_is_reported_and_corrected():
     model = known.normal()
     runs = quietly(ss.simulate, model, 20_000)
     shifted = ss.Simulations.from_frames(runs.parameters, runs.statistics + np.array([0.1, 0]))
@@ -56,6 +56,7 @@ def test_an_emulator_that_is_off_is_reported():
     result = quietly(fit.infer, statistics={"mean": 0, "sd": 1})
     assert mentions(result.warnings, "emulator is off", "exact=True")
     assert result.diagnostics["emulator_check"].loc[0, "mean"] == pytest.approx(-1, abs=0.25)
+    assert result.summary().loc["mu", "estimate"] == pytest.approx(0, abs=0.025)
 
 
 @pytest.mark.parametrize("exact", [False, True])

@@ -21,7 +21,7 @@ from sbi_struct.numerics.spacing import far_apart
 
 _MOST_CAUSES = 3
 _MOST_ROWS = 3000  # of successes, and of failures
-_RIDGE = 2.0  # over the rows. It keeps a boundary as vague as the gaps between them leave it
+_RIDGE = 1e-4  # keeps A finite where the boundary is sharp
 _NEVER = 40.0  # the log odds of a cause that is not in use
 
 Rows = TypeVar("Rows", np.ndarray, Array)
@@ -94,7 +94,7 @@ def _maximize(
         fit = np.where(works, log_chance, np.log(-np.expm1(log_chance)))
         slope = weight * np.where(works, 1, np.exp(log_chance) / np.expm1(log_chance))
         gradient = (x.T * (slope * special.expit(-log_odds))[:, None]) @ x
-        pull = _RIDGE / len(x) * flat
+        pull = _RIDGE * flat
         return pull @ flat / 2 - weight @ fit, pull - gradient.ravel()
 
     found = minimize(loss, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 300})

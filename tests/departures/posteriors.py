@@ -58,43 +58,81 @@ DEPARTURES = {
         "NNE", WILD + "[NNE]", {"inference.screening.fit_scaler": only_standardized}
     ),
     "linear_baseline": Departure(
-        "NNE", OWN + "x", {"inference.amortized.fit_baseline": no_baseline}
+        "NNE",
+        OWN + "a_precise_linear_relation_needs_no_large_net",
+        {"inference.amortized.fit_baseline": no_baseline},
     ),
-    "skew": Departure("NNE", OWN + "x", {"numerics.skew.Skew.from_outputs": no_skew}),
-    "capped_loss": Departure("NNE", OWN + "x", {NNE + "capped": lambda error, sd: error}),
-    "matched_draws": Departure("NNE", OWN + "x", {NNE + "_MATCHING_ROUNDS": 0}),
-    "unmatched_tails": Departure("NNE", OWN + "x", {NNE + "_MOST_KURTOSIS": np.inf}),
+    "skew": Departure(
+        "NNE",
+        OWN + "a_posterior_against_a_bound_has_the_right_quantiles",
+        {"numerics.skew.Skew.from_outputs": no_skew},
+    ),
+    "capped_loss": Departure(
+        "NNE",
+        OWN + "a_posterior_without_a_variance_spoils_no_other",
+        {NNE + "capped": lambda error, sd: error},
+    ),
+    "matched_draws": Departure(
+        "NNE", OWN + "draws_are_matched_to_the_predicted_mean_and_sd", {NNE + "_MATCHING_ROUNDS": 0}
+    ),
+    "unmatched_tails": Departure(
+        "NNE",
+        OWN + "draws_with_cauchy_tails_keep_their_quartiles",
+        {NNE + "_MOST_KURTOSIS": np.inf},
+    ),
     "shape_near_bounds": Departure(
         "NPE",
-        OWN + "x",
+        OWN + "few_simulations_give_the_density_of_many_bounded_parameters",
         {
             "networks.mixture.Mixture.shape_near_bounds": lambda net, location: jnp.zeros(
                 (*location.shape[:-1], 4, net.size), location.dtype
             )
         },
     ),
-    "warm_up": Departure("NPE", OWN + "x", {NPE + "warm_up_loss": None}),
+    "warm_up": Departure(
+        "NPE",
+        OWN + "few_simulations_give_the_density_of_many_bounded_parameters",
+        {NPE + "warm_up_loss": None},
+    ),
     "plain_scaling": Departure(
         "NPE",
         "test_npe.py::test_many_statistics_are_also_tried_plainly_scaled",
         {NPE + "with_plain_scaling": lambda usual, *_, **__: usual},
     ),
-    "even_variances": Departure("NeuralMSM", OWN + "x", {MSM + "emulator._EVENNESS": 0.0}),
+    "even_variances": Departure(
+        "NeuralMSM",
+        OWN + "cue_does_not_lean_toward_noisy_moments",
+        {MSM + "emulator._EVENNESS": 0.0},
+    ),
     "bounded_moments": Departure(
         "NeuralMSM",
-        OWN + "x",
+        OWN + "one_freak_simulation_does_not_swamp_the_emulators_targets",
         {MSM + "departures._FARTHEST": np.inf, MSM + "departures._WIDEST": np.inf},
     ),
-    "added_noise": Departure("NeuralMSM", OWN + "x", {MSM + "departures._ADDED_NOISE": 0.0}),
-    "rounding_noise": Departure(
-        "NeuralMSM", OWN + "x", {MSM + "departures.rounding_sd": lambda step: 0 * step}
+    "added_noise": Departure(
+        "NeuralMSM",
+        OWN + "a_nets_small_errors_do_not_identify_an_idle_parameter",
+        {MSM + "departures._ADDED_NOISE": 0.0},
     ),
-    "fence": Departure("NeuralMSM", OWN + "x", {MSM + "departures._FENCE": np.inf}),
+    "rounding_noise": Departure(
+        "NeuralMSM",
+        OWN + "a_count_that_hardly_varies_near_the_posterior_still_gives_one",
+        {MSM + "departures.rounding_sd": lambda step: 0 * step},
+    ),
+    "fence": Departure(
+        "NeuralMSM",
+        OWN + "a_remote_corner_with_noisy_moments_does_not_outweigh_the_mode",
+        {MSM + "departures._FENCE": np.inf},
+    ),
     "correction": Departure(
-        "NeuralMSM", OWN + "x", {MSM + "correction.shrunk": lambda estimate, variance: 0 * estimate}
+        "NeuralMSM",
+        "test_neural_msm.py::test_an_emulator_that_is_off_is_reported_and_corrected",
+        {MSM + "correction.shrunk": lambda estimate, variance: 0 * estimate},
     ),
     "shrunk_correction": Departure(
-        "NeuralMSM", OWN + "x", {MSM + "correction.shrunk": lambda estimate, variance: estimate}
+        "NeuralMSM",
+        OWN + "the_correction_leaves_a_right_emulator_almost_alone",
+        {MSM + "correction.shrunk": lambda estimate, variance: estimate},
     ),
     "chance_of_working": Departure(
         "NeuralMSM",
@@ -102,9 +140,13 @@ DEPARTURES = {
         {MSM + "estimator.feasible_region": lambda *_: None},
     ),
     "independent_moves": Departure(
-        "NeuralMSM", OWN + "x", {"numerics.smc._INDEPENDENT_SHARES": (0.0, 0.0)}
+        "NeuralMSM",
+        "test_sampler.py::test_modes_get_their_weights_and_dead_regions_are_avoided_or_reported",
+        {"numerics.smc._INDEPENDENT_SHARES": (0.0, 0.0)},
     ),
-    "second_run": Departure("NeuralMSM", OWN + "x", {"inference.sampler._RETRY_FACTOR": 1}),
+    "second_run": Departure(
+        "NeuralMSM", OWN + "chains_that_mix_poorly_are_run_for_longer", {"inference.sampler._RETRY_FACTOR": 1}
+    ),
     "even_noise": Departure(
         "GPSurrogate",
         WILD + "[GPSurrogate]",
@@ -120,25 +162,39 @@ DEPARTURES = {
         {GP + "log_likelihood": without_own_variance},
     ),
     "variance_above_zero": Departure(
-        "GPSurrogate", OWN + "x", {GP + "above_zero": lambda variances: variances + 1e-300}
+        "GPSurrogate",
+        OWN + "a_count_that_does_not_vary_at_some_points_keeps_its_variance",
+        {GP + "above_zero": lambda variances: variances + 1e-300},
     ),
     "heavy_tail_factor": Departure(
         "GPSurrogate",
-        OWN + "x",
+        OWN + "the_modelled_variance_is_right_under_heavy_tails",
         {GP + "heavy_tail_factor": lambda variances, *_: np.ones(variances.shape[1])},
     ),
-    "local_correlation": Departure("GPSurrogate", OWN + "x", {GP + "_POOLED_DEGREES": np.inf}),
-    "correlation_floor": Departure("GPSurrogate", OWN + "x", {GP + "_RESOLUTION": 0}),
+    "local_correlation": Departure(
+        "GPSurrogate",
+        OWN + "the_noise_correlation_is_that_near_the_posterior",
+        {GP + "_POOLED_DEGREES": np.inf},
+    ),
+    "correlation_floor": Departure(
+        "GPSurrogate",
+        OWN + "small_errors_of_two_collinear_processes_do_not_pass_for_information",
+        {GP + "_RESOLUTION": 0},
+    ),
     "posterior_candidates": Departure(
         "GPSurrogate",
         "test_gp.py::test_a_black_box_is_called_sparingly_and_near_the_posterior",
         {GP + "candidates": prior_candidates},
     ),
     "as_if_simulated": Departure(
-        "GPSurrogate", OWN + "x", {GP + "as_if_simulated": lambda joint, *_: 0 * joint[:, 0]}
+        "GPSurrogate",
+        OWN + "the_points_of_one_round_go_to_different_gaps",
+        {GP + "as_if_simulated": lambda joint, *_: 0 * joint[:, 0]},
     ),
     "kernel_prior": Departure(
-        "GPSurrogate", OWN + "x", {"numerics.gaussian_process._PRIOR_SDS": (1e9, 1e9, 1e9)}
+        "GPSurrogate",
+        OWN + "processes_on_a_small_design_know_their_own_errors",
+        {"numerics.gaussian_process._PRIOR_SDS": (1e9, 1e9, 1e9)},
     ),
 }
 # These act in `infer` alone, so their trials share the usual fits.
