@@ -14,7 +14,7 @@ from known import quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
-from sbi_struct.model.observed import observe_and_review
+from sbi_struct.model.observed import observe_with_warnings
 
 N, RNG = 120, np.random.default_rng(0)
 X = RNG.normal(size=N)
@@ -54,7 +54,7 @@ DATED = {
 
 
 def review(model, data):
-    return observe_and_review(model, data, None)
+    return observe_with_warnings(model, data, None)
 
 
 @pytest.mark.parametrize("kind", DATED)

@@ -39,8 +39,11 @@ def test_a_precise_linear_relation_needs_no_large_net():
         lambda key, p: p["b"] + 0.02 * jax.random.normal(key, (4,)),
         lambda y: {"y": y},
     )
-    y = np.array([0.5, -0.3, 0.1, 0.8])
-    assert_close(quietly(ss.NNE(**SMALL | {"steps": 1500}).fit, model, 20_000).infer(y), y, 0.02)
+    fit = quietly(ss.NNE(**SMALL | {"steps": 1500, "draws": 100}).fit, model, 20_000)
+    y = NORMAL[:400].reshape(-1, 4) / 2
+    estimates = [one.summary()["estimate"] for one in quietly(fit.infer_many, list(y))]
+    print(np.sqrt(np.mean((estimates - y) ** 2)) / 0.02)
+    assert np.sqrt(np.mean((estimates - y) ** 2)) < 0.3 * 0.02
 
 
 @pytest.mark.slow
@@ -61,7 +64,6 @@ def test_a_posterior_without_a_variance_spoils_no_other():
     for y in (0.0, 1.0, 4.0):
         table = quietly(fit.infer, y).summary()
         (mean,), (sd,) = grid_moments(-(a**2) / 2 - 50 * (y - a**3) ** 2, a)
-        print((table.loc["a", "estimate"] - mean) / sd, table.loc["a", "sd"] / sd)
         assert list(table.iloc[0, :2]) == pytest.approx([mean, sd], abs=0.25 * sd)
 
 
@@ -180,8 +182,7 @@ def test_chains_that_mix_poorly_are_run_for_longer():
     tempered = sampler.temper(None, widths, seeds)
     # As if the particles had understated the thinning that the ridge needs.
     hasty = tempered._replace(moves=tempered.moves._replace(thinning=np.ones(16, np.int32)))
-    print(poor := sum(unmixed(one.z) for one in sampler.sample(None, widths, seeds, hasty)))
-    assert poor <= 2
+    assert sum(unmixed(one.z) for one in sampler.sample(None, widths, seeds, hasty)) <= 2
 
 
 def test_a_count_that_does_not_vary_at_some_points_keeps_its_variance():

@@ -19,7 +19,7 @@ from sbi_struct.inference.refine import OTHER_DATA, narrowed
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.warnings import prior_warnings
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.observed import observe_and_review, observe_many, observed_covariance
+from sbi_struct.model.observed import observe_many, observe_with_warnings, observed_covariance
 from sbi_struct.model.solutions import accuracy_table, solver_note
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result
@@ -240,7 +240,7 @@ class Fit(ABC):
     ) -> tuple[np.ndarray, Answer]:
         """The observed statistics and the whole answer, for the arguments of `infer`."""
         check_count("seed", seed, least=0)
-        observed, warnings = observe_and_review(self.model, data, statistics)
+        observed, warnings = observe_with_warnings(self.model, data, statistics)
         kept, measured = self.screen.kept, None
         if covariance is None and clusters is not None:
             raise ValueError("clusters describes a covariance that you give. Pass that too.")

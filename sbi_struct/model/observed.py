@@ -21,10 +21,10 @@ class Observed(NamedTuple):
 
 def observe(model: BaseModel, data: object, statistics: object) -> np.ndarray:
     """The vector of observed statistics, in the model's order, with zeros for the conditions."""
-    return observe_and_review(model, data, statistics).statistics
+    return observe_with_warnings(model, data, statistics).statistics
 
 
-def observe_and_review(model: BaseModel, data: object, statistics: object) -> Observed:
+def observe_with_warnings(model: BaseModel, data: object, statistics: object) -> Observed:
     """The observed statistics as in `observe`, with any warnings about the data."""
     if (data is None) == (statistics is None):
         raise DataError("Pass either the data or statistics=..., and not both.")
@@ -65,7 +65,7 @@ def observe_many(
     for name, entry in given.items() if isinstance(given, Mapping) else enumerate(given):
         try:
             data, named = (None, entry) if datasets is None else (entry, None)
-            rows[name] = observe_and_review(model, data, named)
+            rows[name] = observe_with_warnings(model, data, named)
         except DataError as error:
             raise DataError(f"In dataset {name!r}: {error}") from None
     if not rows:

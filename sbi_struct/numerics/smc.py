@@ -5,9 +5,9 @@ them to the next power, resamples them, and moves them by Metropolis-Hastings. P
 and multiple modes that a few chains would miss, and they measure the posterior's shape in a few
 wide steps, which vectorise well.
 
-The resampling and the moves are BlackJAX's. Its own `adaptive_tempered_smc` never leaves the prior
-when most particles start where the likelihood is zero, as under a tight constraint or where
-simulations fail. It also evaluates the likelihood three times a stage besides the moves, not once.
+The resampling and the moves are BlackJAX's. Its own `adaptive_tempered_smc` ends in NaN when most
+particles start where the likelihood is zero, as they do where most simulations fail. It also
+evaluates the likelihood three times a stage besides the moves, where once is enough.
 """
 
 from collections.abc import Callable

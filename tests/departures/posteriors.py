@@ -145,7 +145,9 @@ DEPARTURES = {
         {"numerics.smc._INDEPENDENT_SHARES": (0.0, 0.0)},
     ),
     "second_run": Departure(
-        "NeuralMSM", OWN + "chains_that_mix_poorly_are_run_for_longer", {"inference.sampler._RETRY_FACTOR": 1}
+        "NeuralMSM",
+        OWN + "chains_that_mix_poorly_are_run_for_longer",
+        {"inference.sampler._RETRY_FACTOR": 1},
     ),
     "even_noise": Departure(
         "GPSurrogate",
