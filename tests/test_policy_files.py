@@ -1,7 +1,9 @@
+import ast
 import json
 import os
 import zipfile
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from stored import BELLMAN, EULER, FOLDER, POLICIES
 
 import sbi_struct as ss
+from sbi_struct.solvers import cache
 
 FILE = FOLDER / "policy-1-euler.zip"
 STATES, PARAMS = {"log_y": np.linspace(-2, 0, 5), "mood": 1}, {"beta": 0.8}
@@ -70,3 +73,29 @@ def test_a_save_that_fails_leaves_the_earlier_file(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [file] and file.read_text() == "earlier"
     with pytest.raises(ValueError, match="a folder that exists"):
         policy.save(tmp_path / "absent" / "policy")
+
+
+def test_the_cache_covers_all_code_that_the_solvers_import():
+    root = Path(ss.__file__).parents[1]
+    reached, waiting = {Path(ss.__file__)}, [Path(ss.solvers.__file__)]
+    while waiting:
+        reached.add(file := waiting.pop())
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                package = getattr(node, "module", None) or ""
+                for name in [package, *(f"{package}.{one.name}" for one in node.names)]:
+                    path = root.joinpath(*name.split("."))
+                    files = {path.with_suffix(".py"), path / "__init__.py"} - reached
+                    waiting += [one for one in files if one.is_file()]
+    assert {root / "sbi_struct/networks/mlp.py", root / "sbi_struct/model/layout.py"} < reached
+    assert reached <= set(cache.training_code())
+
+
+def test_a_change_in_that_code_retrains(tmp_path, monkeypatch):
+    monkeypatch.setenv("SBI_STRUCT_CACHE", str(tmp_path))
+    monkeypatch.setattr(cache, "training_code", lambda: [tmp_path / "code.py"])
+    policy, trained = ss.load(FILE, EULER), []
+    for code in ("a = 1", "a = 1", "a = 2"):
+        (tmp_path / "code.py").write_text(code)
+        cache.cached("options", EULER, lambda code=code: trained.append(code) or policy)
+    assert trained == ["a = 1", "a = 2"]

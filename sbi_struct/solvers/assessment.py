@@ -11,15 +11,16 @@ from jax import Array
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError, quoted
-from sbi_struct.solvers import points
-from sbi_struct.solvers.problems.expectations import Quadrature, checking_rule
-from sbi_struct.solvers.problems.problem import Problem, describe
-from sbi_struct.solvers.problems.region import Named
+from sbi_struct.solvers.points import Within, settled, uniform
+from sbi_struct.solvers.problems import Named, Problem, Quadrature
+from sbi_struct.solvers.problems.expectations import checking_rule
+from sbi_struct.solvers.problems.problem import describe
 from sbi_struct.solvers.solution import Solution
 
 _MOST_POINTS, _LEAST_POINTS = 4096, 256
 _EVALUATIONS = 2**21
 POOR_ERROR = 1e-3
+_ROWS = ("simulated", "region")
 _MOST_OUTSIDE = 0.001
 _REGION_ALLOWANCE = 10  # times the tolerance, since the region's corners are seldom visited
 _AT_REST, _MOST_AT_REST = 1e-4, 0.95  # a movement as a share of the range; a share of the paths
@@ -75,7 +76,7 @@ def collapse_note(collapsed: list[str]) -> str:
     )
 
 
-def error_table(errors: np.ndarray, rows: Sequence[str] = ("simulated", "region")) -> pd.DataFrame:
+def error_table(errors: np.ndarray | float = np.nan, rows: Sequence[str] = _ROWS) -> pd.DataFrame:
     return pd.DataFrame(errors, list(rows), ["mean", "median", "99%", "max"])
 
 
@@ -91,11 +92,11 @@ def _errors(
 ) -> Array:
     rule = Quadrature(shocks, weights)  # type: ignore[arg-type]
     size = int(np.clip(4096 // _outcomes(problem, rule), 1, 256))
-    return jax.lax.map(
-        lambda point: solution.errors(problem, rule, *problem.unpack(point)),
-        at,
-        batch_size=2 ** int(np.log2(size)),
-    )
+
+    def errors(point: Array) -> Array:
+        return solution.errors(problem, rule, *problem.unpack(point))
+
+    return jax.lax.map(errors, at, batch_size=2 ** int(np.log2(size)))
 
 
 def errors_at(problem: Problem, solution: Solution, at: np.ndarray) -> np.ndarray:
@@ -110,17 +111,13 @@ def _outcomes(problem: Problem, rule: Quadrature) -> int:
 
 
 def assess(
-    problem: Problem,
-    solution: Solution,
-    nodes: int,
-    rng: np.random.Generator,
-    within: np.ndarray | None = None,
+    problem: Problem, solution: Solution, nodes: int, rng: np.random.Generator, within: Within
 ) -> Assessment:
-    """Over the parameters' ranges, or `within` a part of them, as for `points.confined`."""
+    """Over the parameters' ranges, or `within` a part of them."""
     rule = checking_rule(len(problem.shock_layout), nodes, rng)
     count = np.clip(_EVALUATIONS // _outcomes(problem, rule), _LEAST_POINTS, _MOST_POINTS)
-    box = points.uniform(problem, 2 ** int(np.log2(count)), rng, within)
-    paths = points.settled(problem, solution, box, rng)
+    box = uniform(problem, 2 ** int(np.log2(count)), rng, within)
+    paths = settled(problem, solution, box, rng)
     errors = [
         summarized(np.asarray(_errors(problem, solution, at, rule.points, rule.weights)))
         for at in (paths[:, -1], box)

@@ -1,9 +1,10 @@
 """Policies in the user's cache folder, keyed by everything that determines them."""
 
-import contextlib
 import hashlib
 import os
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import jax
@@ -12,8 +13,7 @@ import platformdirs
 
 from sbi_struct.solvers import storage
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problems import smoothing
-from sbi_struct.solvers.problems.problem import Problem
+from sbi_struct.solvers.problems import Problem, smoothing
 
 _PACKAGE = Path(__file__).parents[1]
 _TRAINING_FOLDERS = ("core", "numerics", "model", "stats", "networks", "solvers")
@@ -25,7 +25,7 @@ def training_code() -> list[Path]:
     return [_PACKAGE / "__init__.py", *sorted(files)]
 
 
-def cache_file(options: object, problem: Problem) -> Path:
+def _file(options: object, problem: Problem) -> Path:
     """Where the solution of this problem belongs.
 
     The key covers the equations as JAX traces them, so a changed constant or line of code gives
@@ -43,16 +43,16 @@ def cache_file(options: object, problem: Problem) -> Path:
     return Path(home) / f"policy-{digest.hexdigest()[:24]}.zip"
 
 
-def read(file: Path, problem: Problem) -> Policy | None:
-    """None if the file is absent or damaged."""
-    try:
+def cached(options: object, problem: Problem, solve: Callable[[], Policy]) -> Policy:
+    """The policy in the cache, or else from `solve`.
+
+    A file that is damaged, or a folder that cannot be written, only costs a retraining.
+    """
+    file = _file(options, problem)
+    with suppress(OSError, ValueError):
         return Policy(problem, *storage.load(file, problem))
-    except (OSError, ValueError):
-        return None
-
-
-def write(file: Path, policy: Policy) -> None:
-    """A folder that cannot be written only costs a retraining."""
-    with contextlib.suppress(OSError):
+    policy = solve()
+    with suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)
         policy.save(file)
+    return policy

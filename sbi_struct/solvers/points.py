@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.core.compilation import in_blocks, jit
-from sbi_struct.solvers.problems.problem import Problem
+from sbi_struct.solvers.problems import Problem
 from sbi_struct.solvers.solution import Solution, path
+
+Within = np.ndarray | None  # places [lower or upper, parameter], or None for the whole ranges
 
 _AGENTS = 1024  # in each compiled call
 _PERIODS = 20
@@ -49,12 +51,12 @@ def settled(
     return paths
 
 
-def uniform(problem: Problem, n: int, rng: np.random.Generator, within: Any = None) -> np.ndarray:
+def uniform(problem: Problem, n: int, rng: np.random.Generator, within: Within) -> np.ndarray:
     return confined(rng.uniform(-1, 1, (n, problem.point_size)), within)
 
 
-def confined(points: np.ndarray, within: np.ndarray | None) -> np.ndarray:
-    """The points, with their parameters moved into the places [lower or upper, parameter]."""
+def confined(points: np.ndarray, within: Within) -> np.ndarray:
+    """The points, with their parameters moved `within` these places."""
     if within is None:
         return points
     size = within.shape[1]

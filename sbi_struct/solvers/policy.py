@@ -21,9 +21,7 @@ from sbi_struct.model.solutions import Accuracy, Source, Visit
 from sbi_struct.solvers import storage, visits
 from sbi_struct.solvers.assessment import collapse_note
 from sbi_struct.solvers.grid.solution import GridSolution
-from sbi_struct.solvers.problems import region
-from sbi_struct.solvers.problems.problem import Problem
-from sbi_struct.solvers.problems.region import Named
+from sbi_struct.solvers.problems import Named, Problem, region
 from sbi_struct.solvers.solution import Solution, path, prices
 from sbi_struct.solvers.storage import Record
 
@@ -136,7 +134,7 @@ class Policy:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `ss.load(path, problem)` opens."""
-        storage.save(path, self.problem, (self.solution, self.errors, self.warnings, self.record))
+        storage.save(path, self.problem, self._contents())
 
     @property
     def _replacement(self) -> "Policy | None":
@@ -154,8 +152,10 @@ class Policy:
 
     def accuracy(self, seen: list[Visit]) -> Accuracy:
         """The errors and warnings for a model that was `seen` to call this policy."""
-        own = self.errors, self.warnings, self.record.tolerance
-        return visits.accuracy(self.problem, self.solution, seen, *own)
+        return visits.accuracy(self.problem, seen, self._contents())
+
+    def _contents(self) -> storage.Contents:
+        return self.solution, self.errors, self.warnings, self.record
 
     def params_from(self, params: Mapping[str, Any] | None) -> Named:
         """The problem's parameters among these, or without any, a grid's own."""

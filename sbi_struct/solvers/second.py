@@ -13,8 +13,7 @@ from sbi_struct.solvers.grid.solution import GridSolution
 from sbi_struct.solvers.grid.solver import GridSolver, TracedGrid
 from sbi_struct.solvers.neural.solver import BellmanSolver, EulerSolver, NeuralSolver
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problems import region
-from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems import BellmanProblem, region
 
 _MARGIN = 0.5  # either side of the parameters in use, where a parameter's whole range is 2 wide
 

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sbi_struct.solvers.problems.bellman import BellmanProblem
-from sbi_struct.solvers.problems.expectations import Quadrature
-from sbi_struct.solvers.problems.region import Named
+from sbi_struct.solvers.problems import BellmanProblem, Named, Quadrature
 
 _PRICING_NODES = 7
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from sbi_struct.solvers.problems.region import Ranges
+from sbi_struct.solvers.problems import Ranges
 
 
 class Solver(ABC):

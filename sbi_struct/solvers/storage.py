@@ -14,8 +14,8 @@ from sbi_struct.core.errors import ModelError
 from sbi_struct.networks.mlp import require_room, weights_of, with_weights
 from sbi_struct.solvers.assessment import POOR_ERROR, assess, error_table, grid_places
 from sbi_struct.solvers.grid.solution import GridSolution
-from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet, Nets
-from sbi_struct.solvers.problems.problem import Problem
+from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet
+from sbi_struct.solvers.problems import Problem
 from sbi_struct.solvers.solution import Solution
 
 _PROBES = 32
@@ -31,7 +31,7 @@ class Record(NamedTuple):
     seed: int = 0
 
 
-Contents = tuple[Solution, pd.DataFrame, list[str], Record]  # what a `Policy` is made of
+Contents = tuple[Any, pd.DataFrame, list[str], Record]  # a `Policy`'s solution, errors and so on
 
 
 def outline(problem: Problem) -> dict[str, Any]:
@@ -47,10 +47,10 @@ def outline(problem: Problem) -> dict[str, Any]:
     }
 
 
-def require_start(start: Any, problem: Problem) -> None:
-    solved = getattr(start, "problem", None)
-    if not isinstance(solved, Problem) or outline(solved) != outline(problem):
-        raise ModelError("start must be a Policy that was solved for the same problem.")
+def solves(policy: Any, problem: Problem) -> bool:
+    """Whether this is a policy for a problem with the same names and shapes."""
+    solved = getattr(policy, "problem", None)
+    return isinstance(solved, Problem) and outline(solved) == outline(problem)
 
 
 def probe_inputs(problem: Problem) -> np.ndarray:
@@ -73,7 +73,6 @@ def save(path: str | os.PathLike[str], problem: Problem, contents: Contents) -> 
         arrays |= {f"axes.{j}": axis for j, axis in enumerate(solution.axes)}
         arrays |= {name: getattr(solution, name) for name in ("shares", "values", "scale")}
     else:
-        assert isinstance(solution, Nets)
         names = ["hidden", "film", *["centre", "scale"] * isinstance(solution, BellmanNet)]
         header["nets"] = {name: getattr(solution, name) for name in names}
         arrays |= weights_of(solution)

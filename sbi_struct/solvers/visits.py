@@ -10,9 +10,9 @@ from jax import Array
 
 from sbi_struct.model.solutions import Accuracy, Visit
 from sbi_struct.solvers.assessment import error_table, errors_at, summarized
-from sbi_struct.solvers.problems.problem import Problem
-from sbi_struct.solvers.problems.region import Named
+from sbi_struct.solvers.problems import Named, Problem
 from sbi_struct.solvers.solution import Solution
+from sbi_struct.solvers.storage import Contents
 
 _POINTS = 1024  # kept from each call, and judged in all
 _POINTS_EACH, _MOST_SOLUTIONS = 256, 8  # where each simulation finds a solution of its own
@@ -72,15 +72,12 @@ def _visited_errors(problem: Problem, solution: Solution | None, visits: list[Vi
     return summarized(np.concatenate(found)) if found else np.full(4, np.nan)
 
 
-def accuracy(
-    problem: Problem,
-    solution: Solution | None,
-    visits: list[Visit],
-    errors: pd.DataFrame,
-    warnings: list[str],
-    tolerance: float,
-) -> Accuracy:
-    """A policy's own errors and warnings, with those on the states of these `visits`."""
+def accuracy(problem: Problem, visits: list[Visit], contents: Contents) -> Accuracy:
+    """A policy's own errors and warnings, with those on the states of these `visits`.
+
+    The solution in `contents` is None if each visit has its own.
+    """
+    solution, errors, warnings, (tolerance, *_) = contents
     visited = _visited_errors(problem, solution, visits)
     table = pd.concat([error_table(visited[None], ["visited"]), errors.dropna(how="all")])
     found = [f"The model's solution: {message}" for message in warnings]

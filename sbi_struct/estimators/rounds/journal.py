@@ -13,7 +13,7 @@ from sbi_struct.core.errors import DataError
 from sbi_struct.solvers import storage
 from sbi_struct.solvers.neural.solver import NeuralSolver
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problems.region import Ranges
+from sbi_struct.solvers.problems import Ranges
 from sbi_struct.solvers.solver import Solver
 
 

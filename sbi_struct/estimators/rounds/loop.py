@@ -106,8 +106,20 @@ def solve_and_estimate(
             raise ModelError(f"{solver!r}.solve_within returned None. Return what build takes.")
         return solution
 
+    def estimate(options: MomentNetworks, model: BaseModel, seed: int) -> tuple[Any, ...]:
+        fit = options.fitted(model, pooled := _pooled(model, runs), seed, progress)
+        observed, answer = fit.answer_for(None, statistics, covariance, seed, progress)
+        return fit, observed, answer, {"simulations": len(pooled), "estimate": answer.estimate}
+
+    def shrunk(model: BaseModel, seed: int) -> dict[str, Any]:
+        # Fresh simulations at the estimate matter only for the standard errors that are reported.
+        *_, answer, record = estimate(replace(estimator, check_simulations=0), model, seed)
+        box = model.space.box if answer.criterion is None else shrink(answer.criterion, progress)[0]
+        return record | {"box": box, "seconds": time.perf_counter() - began}
+
     policy = solve(0, dict(problem.parameters), None, seed)
-    box, runs, records = None, [], []
+    runs: list[Simulations] = []
+    box, records = None, []
     for number, count in enumerate(simulations):
         last, stream = number == len(simulations) - 1, child_seed(seed, "round", number)
         model = build(policy)
@@ -120,23 +132,16 @@ def solve_and_estimate(
         simulate = partial(simulate_prior, model, count, stream, progress, None, folder)
         if last:
             runs.append(simulate())
+            fit, observed, answer, record = estimate(estimator, model, stream)
         else:
-            onward = partial(
-                solve, number + 1, _by_name(problem.parameters, bounds), policy, stream
-            )
+            ranges = _by_name(problem.parameters, bounds)
+            onward = partial(solve, number + 1, ranges, policy, stream)
             policy, fresh = _side_by_side(onward, simulate)
             runs.append(fresh)
-
-        # Fresh simulations at the estimate matter only for the standard errors that are reported.
-        options = estimator if last else replace(estimator, check_simulations=0)
-        step = _Round(options, model, _pooled(model, runs), stream, progress, began)
-        if last:
-            fit, observed, answer = step.estimate(statistics, covariance)
-            record = step.record(answer)
-        else:
-            record = journal.values(f"round-{number}", partial(step.shrunk, statistics, covariance))
+            record = journal.values(f"round-{number}", partial(shrunk, model, stream))
         volume = 1.0 if box is None else float(np.prod(box[1] - box[0]))
-        records.append(record | {"volume": volume, "bounds": bounds})
+        seconds = record.get("seconds", time.perf_counter() - began)
+        records.append(record | {"seconds": seconds, "volume": volume, "bounds": bounds})
         box, began = record.get("box"), time.perf_counter()
 
     # Nets that only give a grid its start are not among the model's own policies.
@@ -158,30 +163,6 @@ def solve_and_estimate(
         pd.DataFrame(np.stack(table["estimate"]), table.index, result.covariance.index),
         pd.concat(dict(table["bounds"]), names=["round", "parameter"]),
     )
-
-
-@dataclass(frozen=True)
-class _Round:
-    estimator: MomentNetworks
-    model: BaseModel
-    simulations: Simulations
-    seed: int
-    progress: bool
-    began: float
-
-    def estimate(self, statistics: Any, covariance: Any) -> tuple[Any, ...]:
-        fit = self.estimator.fitted(self.model, self.simulations, self.seed, self.progress)
-        return fit, *fit.answer_for(None, statistics, covariance, self.seed, self.progress)
-
-    def record(self, answer: Any) -> dict[str, Any]:
-        seconds, count = time.perf_counter() - self.began, len(self.simulations)
-        return {"seconds": seconds, "simulations": count, "estimate": answer.estimate}
-
-    def shrunk(self, statistics: Any, covariance: Any) -> dict[str, Any]:
-        answer, box = self.estimate(statistics, covariance)[2], self.model.space.box
-        if answer.criterion is not None:
-            box = shrink(answer.criterion, self.progress)[0]
-        return self.record(answer) | {"box": box}
 
 
 def _check(problem: Any, solver: Any, estimator: Any, simulations: Any, seed: int) -> None:

@@ -15,7 +15,7 @@ from sbi_struct.core.compilation import jit, simulator_jit
 from sbi_struct.solvers.grid import departures, method
 from sbi_struct.solvers.grid.method import Choice
 from sbi_struct.solvers.grid.solution import GridSolution
-from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems import BellmanProblem
 
 _BATCH_OUTCOMES = 2**17
 _LEAST_REACH = 3  # options either side of each control's choice, in a local search
@@ -38,7 +38,17 @@ def _over_grid(function: Callable[[Array], Any], n: int, outcomes: int) -> Any:
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:n], found)
 
 
-def improve(problem: BellmanProblem, plan: Plan, grid: GridSolution) -> Choice:
+@partial(simulator_jit, static=2)
+def started(
+    problem: BellmanProblem, solved: BellmanProblem, solution: Any, grid: GridSolution
+) -> GridSolution:
+    """The grid with the policy and the values of a `solution` of the problem `solved`."""
+    at_row = partial(method.nets_at, problem, grid, solved, solution)
+    shares, values = jax.vmap(at_row)(jnp.arange(len(grid.values)))
+    return grid._replace(shares=shares, values=values)
+
+
+def _improve(problem: BellmanProblem, plan: Plan, grid: GridSolution) -> Choice:
     """The best shares at each grid point and their action value: -inf if none is feasible."""
     rule, reach = problem.quadrature(plan.nodes), max(len(grid.axes), _LEAST_REACH)
     steps, slices = 1 / (np.array(plan.choices) - 1.0), problem.control_layout.slices
@@ -81,7 +91,7 @@ def _equations(problem: BellmanProblem, nodes: int, grid: GridSolution) -> tuple
     return _over_grid(at_row, len(grid.values), outcomes)
 
 
-_compiled_equations = jit(_equations, static=2)
+improve, _compiled_equations = jit(_improve, static=2), jit(_equations, static=2)
 
 
 def evaluate(problem: BellmanProblem, nodes: int, grid: GridSolution) -> GridSolution:
@@ -115,7 +125,7 @@ def iterate_traced(
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         done, _, grid = state
-        shares, best = improve(problem, plan, grid)
+        shares, best = _improve(problem, plan, grid)
         improved = _evaluate_traced(problem, plan.nodes, grid._replace(shares=shares))
         return done + 1, jnp.where(done, grid.residual(best), np.inf), improved
 

@@ -12,9 +12,7 @@ from sbi_struct.core.errors import ModelError, missing_names, quoted
 from sbi_struct.core.options import check_count, check_memory
 from sbi_struct.model.tracing import explained
 from sbi_struct.solvers.grid.solution import GridSolution
-from sbi_struct.solvers.problems import region
-from sbi_struct.solvers.problems.bellman import BellmanProblem
-from sbi_struct.solvers.problems.region import Named
+from sbi_struct.solvers.problems import BellmanProblem, Named, region
 
 _STATES, _CHOICES = 4000, 100  # about as many in all, by default
 _MOST_POINTS, _LEAST_POINTS = 1001, 9

@@ -27,9 +27,7 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.solvers.grid.solution import GridSolution
-from sbi_struct.solvers.problems.bellman import BellmanProblem
-from sbi_struct.solvers.problems.expectations import Quadrature
-from sbi_struct.solvers.problems.region import Named
+from sbi_struct.solvers.problems import BellmanProblem, Named, Quadrature
 
 Choice = tuple[Array, Array]  # shares and their action value
 

@@ -12,10 +12,8 @@ from jax import Array
 
 from sbi_struct.core.compilation import simulator_jit
 from sbi_struct.solvers.grid import departures
-from sbi_struct.solvers.problems import region
-from sbi_struct.solvers.problems.bellman import BellmanProblem, centre_and_scale
-from sbi_struct.solvers.problems.expectations import Quadrature
-from sbi_struct.solvers.problems.region import Named
+from sbi_struct.solvers.problems import BellmanProblem, Named, Quadrature, region
+from sbi_struct.solvers.problems.bellman import centre_and_scale
 
 _SHORT_AXIS = 64  # on which comparing with every point beats bisection
 _SNAP = 1e-12  # of a control's range: rounding, around a candidate

@@ -2,16 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jax import Array
 
-from sbi_struct.core.compilation import jit, simulator_jit
 from sbi_struct.core.errors import ModelError, warn
 from sbi_struct.core.options import check_between, check_count
 from sbi_struct.core.progress import progress_bar
@@ -21,18 +15,15 @@ from sbi_struct.model import solutions
 from sbi_struct.model.flags import flag
 from sbi_struct.model.solutions import Accuracy, Visit
 from sbi_struct.solvers import visits
-from sbi_struct.solvers.assessment import POOR_ERROR, assess, error_table, grid_places
-from sbi_struct.solvers.grid import iteration, method
-from sbi_struct.solvers.grid.iteration import Plan
+from sbi_struct.solvers.assessment import assess, error_table, grid_places
+from sbi_struct.solvers.grid.iteration import Plan, evaluate, improve, iterate_traced, started
 from sbi_struct.solvers.grid.layout import blank_grid, choice_counts
 from sbi_struct.solvers.grid.solution import GridSolution
 from sbi_struct.solvers.policy import Policy, select
-from sbi_struct.solvers.problems import region
-from sbi_struct.solvers.problems.bellman import BellmanProblem
+from sbi_struct.solvers.problems import BellmanProblem, region
 from sbi_struct.solvers.problems.problem import describe
-from sbi_struct.solvers.storage import Record, require_start
+from sbi_struct.solvers.storage import Record, solves
 
-_improve = jit(iteration.improve, static=2)
 _CYCLING = "Raise iterations, or if prices make it cycle, points or tolerance."
 
 
@@ -88,7 +79,7 @@ class GridSolver:
         region.check_ranges("states", problem.state_ranges(grid.params), describe(grid.params))
         with one_blas_thread(), progress_bar("Policy iteration", self.iterations, progress) as bar:
             for done in range(self.iterations):
-                shares, best = _improve(problem, plan, grid)
+                shares, best = improve(problem, plan, grid)
                 if (stuck := np.isinf(best)).any():
                     s = grid.states_at(problem, stuck.argmax())
                     raise ModelError(
@@ -98,7 +89,7 @@ class GridSolver:
                 residual = float(grid.residual(best))
                 if done and residual <= self.tolerance:
                     break
-                grid = iteration.evaluate(problem, self.nodes, grid._replace(shares=shares))
+                grid = evaluate(problem, self.nodes, grid._replace(shares=shares))
                 bar.update()
 
         grid = grid.finished(problem)
@@ -124,13 +115,12 @@ class GridSolver:
         source = TracedGrid(self, problem)
         solver = solutions.current.get().replacements.get(source, self)
         plan, grid = solver._begin(problem, params, start)
-        limits = solver.tolerance, solver.iterations
-        grid, residual = iteration.iterate_traced(problem, plan, *limits, grid)
+        grid, residual = iterate_traced(problem, plan, solver.tolerance, solver.iterations, grid)
         flag(
             f"Policy iteration had not converged after {solver.iterations} rounds. {_CYCLING}",
             ~(residual <= solver.tolerance),
         )
-        return Policy(problem, grid.finished(problem), _unmeasured(), [], solver=source)
+        return Policy(problem, grid.finished(problem), error_table(), [], solver=source)
 
     def _begin(self, problem: BellmanProblem, params: Any, start: Any) -> tuple[Plan, GridSolution]:
         if not isinstance(problem, BellmanProblem):
@@ -139,9 +129,9 @@ class GridSolver:
         grid = blank_grid(problem, p, self.points, self.nodes)
         choices = choice_counts(problem, p, self.choices, self.nodes)
         if start is not None:
-            require_start(start, problem)
-            shares, values = _sampled(problem, start.problem, start.solution, grid)
-            grid = grid._replace(shares=shares, values=values)
+            if not solves(start, problem):
+                raise ModelError("start must be a Policy that was solved for the same problem.")
+            grid = started(problem, start.problem, start.solution, grid)
         return Plan(self.nodes, choices, self.zoom, start is not None), grid
 
 
@@ -153,16 +143,4 @@ class TracedGrid:
     problem: BellmanProblem
 
     def accuracy(self, seen: list[Visit]) -> Accuracy:
-        return visits.accuracy(self.problem, None, seen, _unmeasured(), [], POOR_ERROR)
-
-
-def _unmeasured() -> pd.DataFrame:
-    return error_table(np.full((2, 4), np.nan))
-
-
-@partial(simulator_jit, static=2)
-def _sampled(
-    problem: BellmanProblem, solved: BellmanProblem, solution: Any, grid: GridSolution
-) -> tuple[Array, Array]:
-    at_row = partial(method.nets_at, problem, grid, solved, solution)
-    return jax.vmap(at_row)(jnp.arange(len(grid.values)))
+        return visits.accuracy(self.problem, seen, (None, error_table(), [], Record()))

@@ -30,7 +30,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sbi_struct.solvers.neural.euler import squared_expectation
-from sbi_struct.solvers.problems.expectations import Rule
+from sbi_struct.solvers.problems import Rule
 
 
 def residuals_and_gains(

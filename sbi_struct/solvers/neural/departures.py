@@ -16,8 +16,7 @@ from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.numerics import least_squares
 from sbi_struct.solvers import points
 from sbi_struct.solvers.assessment import Assessment
-from sbi_struct.solvers.problems.problem import Problem
-from sbi_struct.solvers.problems.region import Named
+from sbi_struct.solvers.problems import Named, Problem
 from sbi_struct.solvers.solution import Solution
 
 Nets = TypeVar("Nets")
@@ -39,12 +38,9 @@ def muon(finish_does_most: bool) -> bool:
     return not finish_does_most
 
 
-# Of the learning rate, for nets that have been trained before. The full rate would shake them out
-# of what they know of the parameters outside the new bounds.
+# Of the learning rate, for nets that have been trained before. They start near their solution, and
+# in a model as delicate as the firm's, large steps make the value and the policy swing.
 ONWARD_RATE = 0.3
-# Shares of training at which the number of Monte Carlo draws is chosen. Pascal chooses once, but
-# the best number grows as the errors shrink.
-PILOTS = (0.0, 0.1, 0.4)
 # The share of training in which a Bellman policy stays as it is, since a new value net's slopes
 # mean nothing. Until then no policy is simulated from either, unless `simulated` is 1.
 WARM_UP = 0.1
@@ -71,11 +67,7 @@ _CHUNK = 250  # points whose Jacobians stay in the cache
 
 
 def finish(
-    residuals: Callable[[Nets, Nets, Array], Array],
-    nets: Nets,
-    at: np.ndarray,
-    steps: int,
-    progress: bool,
+    residuals: Callable[..., Array], nets: Nets, at: np.ndarray, steps: int, progress: bool
 ) -> Nets:
     """Levenberg-Marquardt on the weights, for `residuals(nets, target, point)` at fixed points.
 

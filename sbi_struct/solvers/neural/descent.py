@@ -12,8 +12,8 @@ from sbi_struct.core.compilation import jit
 from sbi_struct.solvers import points
 from sbi_struct.solvers.neural import departures, euler
 from sbi_struct.solvers.neural.nets import Nets
-from sbi_struct.solvers.problems.expectations import MonteCarlo, Rule
-from sbi_struct.solvers.problems.problem import Problem
+from sbi_struct.solvers.problems import Problem, Rule
+from sbi_struct.solvers.problems.expectations import MonteCarlo
 
 _POOL = 20_480
 _PILOT_STATES, _PILOT_DRAWS = 2048, 32
@@ -50,7 +50,7 @@ class Supply:
     budget: int  # evaluations in each step: points times rows of shocks
     simulated: float
     rng: np.random.Generator
-    within: np.ndarray | None  # of the parameters, for nets that have been trained before
+    within: points.Within  # given for nets that have been trained before
 
     def __post_init__(self) -> None:
         spread = points.uniform(self.problem, departures.AGENTS, self.rng, self.within)
@@ -63,7 +63,7 @@ class Supply:
         if self.simulated == 1 or (self.simulated and warm):
             n = round(self.simulated * _POOL)
             pool[:n] = departures.simulated_states(problem, nets, self.agents, pool, rng)[:n]
-        if isinstance(self.rule, MonteCarlo) and self.choose_draws and done in departures.PILOTS:
+        if isinstance(self.rule, MonteCarlo) and self.choose_draws and done == 0:
             pilot, at = replace(self.rule, draws=_PILOT_DRAWS), rng.choice(pool, _PILOT_STATES)
             f = np.asarray(samples(problem, pilot, nets, at, shock_keys(len(at), rng)))
             self.rule = replace(pilot, draws=euler.best_draws(np.nan_to_num(pilot.independent(f))))

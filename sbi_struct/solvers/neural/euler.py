@@ -26,9 +26,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from sbi_struct.solvers.problems.euler import EulerProblem
-from sbi_struct.solvers.problems.expectations import Quadrature, Rule
-from sbi_struct.solvers.problems.region import Named
+from sbi_struct.solvers.problems import EulerProblem, Named, Quadrature, Rule
 
 
 def residuals(

@@ -19,11 +19,14 @@ from jax.lax import stop_gradient
 from sbi_struct.networks.film import Conditioned
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.solvers.neural import bellman, departures, euler
-from sbi_struct.solvers.problems.bellman import BellmanProblem
-from sbi_struct.solvers.problems.euler import EulerProblem
-from sbi_struct.solvers.problems.expectations import Quadrature, Rule
-from sbi_struct.solvers.problems.problem import Problem
-from sbi_struct.solvers.problems.region import Named
+from sbi_struct.solvers.problems import (
+    BellmanProblem,
+    EulerProblem,
+    Named,
+    Problem,
+    Quadrature,
+    Rule,
+)
 
 
 class PolicyNet(nnx.Module):

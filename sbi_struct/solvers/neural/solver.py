@@ -15,20 +15,25 @@ from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError, warn
 from sbi_struct.core.seeds import generator
 from sbi_struct.networks.training import Schedule, train_on_fresh_data
-from sbi_struct.solvers import cache as disk
-from sbi_struct.solvers import points
 from sbi_struct.solvers.assessment import POOR_ERROR, Assessment, assess, require_finite
+from sbi_struct.solvers.cache import cached
 from sbi_struct.solvers.neural import departures, descent
 from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet, Nets
+from sbi_struct.solvers.points import Within, confined, inside, settled, uniform
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problems import smoothing
-from sbi_struct.solvers.problems.bellman import BellmanProblem, centre_and_scale
-from sbi_struct.solvers.problems.euler import EulerProblem
-from sbi_struct.solvers.problems.expectations import MonteCarlo, Quadrature, Rule, monomial
-from sbi_struct.solvers.problems.problem import Problem
-from sbi_struct.solvers.problems.region import Ranges
+from sbi_struct.solvers.problems import (
+    BellmanProblem,
+    EulerProblem,
+    Problem,
+    Quadrature,
+    Ranges,
+    Rule,
+    smoothing,
+)
+from sbi_struct.solvers.problems.bellman import centre_and_scale
+from sbi_struct.solvers.problems.expectations import MonteCarlo, monomial
 from sbi_struct.solvers.solver import Solver
-from sbi_struct.solvers.storage import Record, require_start
+from sbi_struct.solvers.storage import Record, solves
 
 _MOST_SHOCKS_BY_QUADRATURE = 3
 _MONTE_CARLO_EVALUATIONS = 64  # for each point of batch_size
@@ -81,12 +86,8 @@ class NeuralSolver(Solver):
     ) -> Policy:
         """Train the nets. With `cache`, keep them in the user's cache folder and reuse them."""
         self.rule(problem)  # refuses what cannot be solved
-        file = disk.cache_file((self, seed), problem) if cache else None
-        policy = disk.read(file, problem) if file else None
-        if policy is None:
-            policy = self.train(problem, seed, progress)
-            if file:
-                disk.write(file, policy)
+        train = partial(self.train, problem, seed, progress)
+        policy = cached((self, seed), problem, train) if cache else train()
         warn(policy.warnings)
         return policy
 
@@ -96,11 +97,12 @@ class NeuralSolver(Solver):
         """Train the `previous` nets on within `bounds`. New nets learn the whole ranges."""
         if previous is None:
             return self.train(problem, seed, progress)
-        require_start(previous, problem)
+        if not solves(previous, problem) or previous.fixed_params is not None:
+            raise ModelError("previous must be a Policy of nets for the same problem, or None.")
         return self.train(problem, seed, progress, previous.solution, problem.within(bounds))
 
     def train(
-        self, problem: Problem, seed: int, progress: bool, nets: Any = None, within: Any = None
+        self, problem: Problem, seed: int, progress: bool, nets: Any = None, within: Within = None
     ) -> Policy:
         """Train new nets, or these `nets` and `within` a part of the parameters."""
         rng, rule = generator(seed, "policy"), self.rule(problem)
@@ -146,7 +148,7 @@ class NeuralSolver(Solver):
     def new_nets(self, problem: Any, rng: np.random.Generator) -> Nets: ...
 
     def _descend(
-        self, problem: Problem, rule: Rule, nets: Nets, within: Any, rng: Any, progress: bool
+        self, problem: Problem, rule: Rule, nets: Nets, within: Within, rng: Any, progress: bool
     ) -> list[Nets]:
         """The nets after the finish, if there is one, and after the gradient steps."""
         exact, (steps, finish_steps) = isinstance(rule, Quadrature), self.usual_steps(rule)
@@ -154,7 +156,7 @@ class NeuralSolver(Solver):
         size = len(ravel_pytree(nets)[0])
         rows = 4 * size + 2 * self.finish_points * (len(problem.control_layout) + 1)
         options.check_memory("weights", size, 8 * (rows if finish_steps else 8))
-        box, keys = points.uniform(problem, 2048, rng), descent.shock_keys(2048, rng)
+        box, keys = uniform(problem, 2048, rng, None), descent.shock_keys(2048, rng)
         first = descent.samples(problem, problem.quadrature(1), nets, box, keys)
         require_finite(problem, "residual", box, np.asarray(first)[0])
 
@@ -168,13 +170,13 @@ class NeuralSolver(Solver):
         if not finish_steps:
             return [nets]
 
-        at = departures.toward_faces(points.uniform(problem, self.finish_points, rng))
-        at = points.confined(at, within)
+        at = departures.toward_faces(uniform(problem, self.finish_points, rng, None))
+        at = confined(at, within)
         if n := round(self.simulated * len(at)):
-            at[:n] = points.inside(points.settled(problem, nets, at[:n], rng)[:, -1])
-        residuals: Any = partial(type(nets).residuals, problem=problem, rule=rule)
-        at = rng.permutation(at)
+            at[:n] = inside(settled(problem, nets, at[:n], rng)[:, -1])
+        residuals = partial(type(nets).residuals, problem=problem, rule=rule)
         with smoothing.temperature(self.smoothing):
+            at = rng.permutation(at)
             return [departures.finish(residuals, nets, at, finish_steps, progress), nets]
 
     def _policy(self, problem: Problem, nets: Nets, judged: Assessment, seed: int) -> Policy:
@@ -247,7 +249,7 @@ class BellmanSolver(NeuralSolver):
 
     def new_nets(self, problem: BellmanProblem, rng: np.random.Generator) -> BellmanNet:
         # The same for every seed, since the reward's scale is built into the compiled programs.
-        box = points.uniform(problem, 2048, generator(0, "typical rewards"))
+        box = uniform(problem, 2048, generator(0, "typical rewards"), None)
         rewards = np.asarray(jit(jax.vmap(problem.typical_reward))(box))
         require_finite(problem, "reward", box, rewards)
         film = self.conditioning == "film"

@@ -1,0 +1,129 @@
+"""What goes wrong without each of the solvers' departures from their papers."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from departures import solvers as on
+from jax.flatten_util import ravel_pytree
+from known import quietly
+from numpy.testing import assert_allclose
+from stored import BELLMAN, FOLDER
+
+import sbi_struct as ss
+from sbi_struct.solvers import BellmanProblem, EulerSolver, GridSolver
+from sbi_struct.solvers.neural.descent import Supply
+from sbi_struct.solvers.neural.euler import squared_expectation
+
+slow = pytest.mark.slow
+UNFINISHED = replace(on.SMALL_EULER, finish_steps=0)
+
+
+def worst(solver, problem, error):
+    return max(error(quietly(solver.solve, problem, seed)) for seed in range(3))
+
+
+def test_the_stable_root_is_found_though_the_explosive_one_is_nearer():
+    assert on.root_error(quietly(UNFINISHED.solve, on.TWO_ROOTS)) < 0.05
+
+
+@slow
+def test_a_price_over_seven_orders_of_magnitude_is_right_up_to_the_edges():
+    assert worst(on.SMALL_EULER, on.TREE, lambda policy: on.tree_error(policy, 8)) < 3e-3
+
+
+@slow
+def test_a_finish_on_too_few_points_does_no_harm():
+    solver = replace(on.SMALL_EULER, finish_points=4)
+    assert worst(solver, on.GROWTH, on.growth_error) <= worst(
+        UNFINISHED, on.GROWTH, on.growth_error
+    )
+
+
+def test_nets_that_train_on_take_shorter_steps():
+    first, solver = quietly(UNFINISHED.solve, on.TWO_ROOTS), replace(UNFINISHED, steps=40)
+    solver = replace(solver, learning_rate=1e-4)
+    onward = solver.solve_within(on.TWO_ROOTS, {}, first, 1, False)
+    moves = ravel_pytree(onward.solution)[0] - ravel_pytree(first.solution)[0]
+    # Adam moves a weight by about the rate in a step, and the schedule's mean rate is half its top.
+    assert 0 < np.abs(moves).max() < 0.4 * 40 * 1e-4 / 2
+
+
+def test_paired_draws_leave_no_noise_that_is_linear_in_the_shocks():
+    rule = EulerSolver(draws=2).rule(on.CLAIM)
+    f = 0.1 + rule.shocks(np.array([1, 2], np.uint32))[:, 0]
+    assert squared_expectation(rule, f) == pytest.approx(0.1**2)
+
+
+@slow
+def test_a_claim_is_priced_by_monte_carlo():
+    assert worst(on.SMALL_CARLO, on.CLAIM, on.claim_error) < 6.5e-3
+
+
+@slow
+def test_a_patient_planners_small_slopes_are_learned():
+    assert on.growth_error(quietly(on.SMALL_BELLMAN.solve, on.BELLMAN_GROWTH)) < 7e-3
+
+
+@slow
+def test_vast_stakes_in_a_corner_do_not_decide_the_policy_elsewhere():
+    assert worst(replace(on.SMALL_BELLMAN, simulated=0), on.STAKES, on.stakes_error) < 0.15
+
+
+def test_only_part_of_the_gradient_reaches_next_periods_value():
+    problem, rng = on.TWO_PEAKS, np.random.default_rng(0)
+    nets, rule = on.SMALL_BELLMAN.new_nets(problem, rng), problem.quadrature(1)
+
+    def residual(nets):
+        return nets.samples(problem, nets, rule, np.array([0, 0.5]), np.zeros(2)).sum()
+
+    # V(s) - 0.5 V(s) at the place 0.5, where the second V gets 0.8 of the gradient.
+    slope = jax.jit(jax.grad(residual))(nets).slopes.output.bias[...]
+    assert slope == pytest.approx(0.5 * (1 - 0.8 * 0.5), rel=0.01)
+
+
+def test_the_policy_waits_for_the_value():
+    problem, rng = on.TWO_PEAKS, np.random.default_rng(0)
+    nets = on.SMALL_BELLMAN.new_nets(problem, rng)
+    supply = Supply(problem, problem.quadrature(1), False, 16, 0, rng, None)
+    rounds = [supply(nets, done, 1) for done in (0.0, 0.5)]
+    gradient = jax.jit(jax.grad(rounds[0][0]))
+    early, late = (gradient(nets, context, *data) for _, context, data in rounds)
+    assert ravel_pytree(early.shape)[0].any() and ravel_pytree(late.policy)[0].any()
+    assert not ravel_pytree(early.policy)[0].any()
+
+
+def test_a_value_net_keeps_its_slope_far_beyond_the_region():
+    policy = ss.load(FOLDER / "policy-1-bellman.zip", BELLMAN)
+    with pytest.warns(ss.InferenceWarning, match="left the region"):
+        values = policy.value({"log_y": np.array([-31.0, -30, 30, 31]), "mood": 0}, {"beta": 0.8})
+    assert_allclose(np.diff(values)[::2], 1 / (1 - 0.4 * 0.8), rtol=0.01)
+
+
+def test_a_cake_that_leaves_the_grid_is_not_eaten_up():
+    policy = quietly(GridSolver(points=41, nodes=3).solve, on.CAKE, {"beta": 0.877})
+    assert on.cake_error(policy, [0.877]) < 1e-3
+
+
+def test_a_local_search_crosses_the_valley_to_a_higher_peak():
+    assert on.peak_error(choices=101, zoom=0, local=True) < 1e-9
+
+
+def test_the_best_choice_is_found_between_those_of_the_grid():
+    assert on.peak_error(choices=11, zoom=8, local=False) < 1e-3
+
+
+def test_an_evaluation_survives_a_breakdown_of_bicgstab():
+    # All nine states lead to the first. The first residual r is (4, 1, ..., 1), so r'Ar = 0.
+    problem = BellmanProblem(
+        parameters={},
+        states={"s": (0, 8)},
+        controls={"x": (0, 1)},
+        transition=lambda s, c, e, p: {"s": 0.0},
+        reward=lambda s, c, p: jnp.where(s["s"] < 0.5, 4.5, 1.5) - c["x"],
+        discount=0.5,
+    )
+    policy = GridSolver(points=9, choices=2, zoom=0).solve_traced(problem, {})
+    assert_allclose(policy.value({"s": np.arange(9)}), [9] + [6] * 8)
