@@ -84,6 +84,7 @@ def test_only_part_of_the_gradient_reaches_next_periods_value():
     assert slope == pytest.approx(0.5 * (1 - 0.8 * 0.5), rel=0.01)
 
 
+@slow
 def test_the_policy_waits_for_the_value():
     problem, rng = on.TWO_PEAKS, np.random.default_rng(0)
     nets = on.SMALL_BELLMAN.new_nets(problem, rng)

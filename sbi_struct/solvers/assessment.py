@@ -118,15 +118,13 @@ def assess(
     count = np.clip(_EVALUATIONS // _outcomes(problem, rule), _LEAST_POINTS, _MOST_POINTS)
     box = uniform(problem, 2 ** int(np.log2(count)), rng, within)
     paths = settled(problem, solution, box, rng)
-    errors = [
-        summarized(np.asarray(_errors(problem, solution, at, rule.points, rule.weights)))
-        for at in (paths[:, -1], box)
-    ]
+    judge = partial(_errors, problem, solution)
+    found = (np.asarray(judge(at, rule.points, rule.weights)) for at in (paths[:, -1], box))
     states = paths[:, :, problem.n_parameters :]
     inside = (np.abs(states[:, -1]) <= 1 + 1e-6).all(1)
     resting = np.mean(np.ptp(states, axis=1) < 2 * _AT_REST, 0) > _MOST_AT_REST
     collapsed = [problem.state_layout.labels[j] for j in np.flatnonzero(resting)]
-    return Assessment(np.array(errors), float(np.mean(~inside)), collapsed)
+    return Assessment(np.array([*map(summarized, found)]), float(np.mean(~inside)), collapsed)
 
 
 def grid_places(problem: Problem, params: Named) -> np.ndarray:

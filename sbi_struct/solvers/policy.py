@@ -104,9 +104,8 @@ class Policy:
         broadcast to [agent, burn_in + n]. States that it leaves out carry over from the leaver.
         """
         if (other := self._replacement) is not None:
-            return other.simulate(
-                key, params, n, agents=agents, burn_in=burn_in, initial=initial, entrants=entrants
-            )
+            options: Any = {"burn_in": burn_in, "initial": initial, "entrants": entrants}
+            return other.simulate(key, params, n, agents=agents, **options)
         check_count("n", n)
         check_count("burn_in", burn_in, least=0)
         check_count("agents", 1 if agents is None else agents)

@@ -32,11 +32,8 @@ def second_solution(
         return solver or _finer(source.solver, problem)
     places = np.vstack([visit.points[:, : problem.n_parameters] for visit in seen])
     if solver is None:
-        solver = (
-            _better_net(source)
-            if source.fixed_params is None
-            else _finer_than(problem, source.solution)
-        )
+        on_grid = isinstance(source.solution, GridSolution)
+        solver = _finer_than(problem, source.solution) if on_grid else _better_net(source)
     if isinstance(solver, GridSolver):
         return solver.solve(problem, problem.parameters_at(places[0]), progress=progress)
     # One net for a small part of the parameters has less to learn than one for all.

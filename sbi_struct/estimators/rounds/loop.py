@@ -154,15 +154,10 @@ def solve_and_estimate(
     }
     warn(result.warnings)
     table = pd.DataFrame(records).rename_axis("round")
-    return Rounds(
-        result,
-        fit,
-        policy,
-        runs,
-        table[["seconds", "simulations", "volume"]],
-        pd.DataFrame(np.stack(table["estimate"]), table.index, result.covariance.index),
-        pd.concat(dict(table["bounds"]), names=["round", "parameter"]),
-    )
+    history = table[["seconds", "simulations", "volume"]]
+    estimates = pd.DataFrame(np.stack(table["estimate"]), table.index, result.covariance.index)
+    bounds = pd.concat(dict(table["bounds"]), names=["round", "parameter"])
+    return Rounds(result, fit, policy, runs, history, estimates, bounds)
 
 
 def _check(problem: Any, solver: Any, estimator: Any, simulations: Any, seed: int) -> None:
@@ -233,9 +228,7 @@ def _unsolved(ranges: region.Ranges, runs: list[Simulations]) -> list[str]:
     """A warning of simulations beyond the solver's ranges, which a `Policy` would give itself."""
     layout, drawn = region.layout_of(ranges), pd.concat([one.parameters for one in runs])
     values = layout.split(drawn.reindex(columns=layout.labels).to_numpy())
-    beyond = [
-        name for name in ranges if region.outside(values[name], region.as_arrays(ranges)[name])
-    ]
+    beyond = [k for k, ends in region.as_arrays(ranges).items() if region.outside(values[k], ends)]
     return [
         f"The prior of {quoted(beyond)} reaches beyond the range that was solved for, where the "
         "solution may be wrong. Widen it in problem.parameters, or narrow the prior."

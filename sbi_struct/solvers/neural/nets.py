@@ -19,14 +19,8 @@ from jax.lax import stop_gradient
 from sbi_struct.networks.film import Conditioned
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.solvers.neural import bellman, departures, euler
-from sbi_struct.solvers.problems import (
-    BellmanProblem,
-    EulerProblem,
-    Named,
-    Problem,
-    Quadrature,
-    Rule,
-)
+from sbi_struct.solvers.problems import BellmanProblem, EulerProblem, Named, Problem
+from sbi_struct.solvers.problems.expectations import Quadrature, Rule
 
 
 class PolicyNet(nnx.Module):

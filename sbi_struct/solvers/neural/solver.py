@@ -21,17 +21,9 @@ from sbi_struct.solvers.neural import departures, descent
 from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet, Nets
 from sbi_struct.solvers.points import Within, confined, inside, settled, uniform
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problems import (
-    BellmanProblem,
-    EulerProblem,
-    Problem,
-    Quadrature,
-    Ranges,
-    Rule,
-    smoothing,
-)
+from sbi_struct.solvers.problems import BellmanProblem, EulerProblem, Problem, Ranges, smoothing
 from sbi_struct.solvers.problems.bellman import centre_and_scale
-from sbi_struct.solvers.problems.expectations import MonteCarlo, monomial
+from sbi_struct.solvers.problems.expectations import MonteCarlo, Quadrature, Rule, monomial
 from sbi_struct.solvers.solver import Solver
 from sbi_struct.solvers.storage import Record, solves
 

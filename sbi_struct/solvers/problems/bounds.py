@@ -25,8 +25,9 @@ LIMITS = {
 }
 
 
-def bounded(output: Array, low: Any, high: Any, binding: str | None) -> Array:
+def bounded(output: Array, ends: Any, binding: str | None) -> Array:
     """Increasing in an `output` within its limits, and on a binding bound at the limit."""
+    low, high = ends
     if binding == "both":
         return low + (high - low) * (output + 1) / 2
     if binding == "upper":

@@ -80,13 +80,8 @@ class EulerProblem(Problem):
 
     def weighted(self, equations: Named) -> Array:
         """End to end, keeping the first axis, and scaled so that squares carry the weights."""
-        return jnp.concatenate(
-            [
-                part.reshape(len(part), -1) * self.weights.get(name, 1.0) ** 0.5
-                for name, part in equations.items()
-            ],
-            -1,
-        )
+        scaled = (part * self.weights.get(name, 1.0) ** 0.5 for name, part in equations.items())
+        return jnp.concatenate([part.reshape(len(part), -1) for part in scaled], -1)
 
     def payoffs(self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Array:
         equations = self.equations(s, c, s_next, c_next, p)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from typing import Any, ClassVar, Literal, Self
 
@@ -137,11 +137,8 @@ class Problem:
 
     def controls_from(self, outputs: Array, s: Named, p: Named) -> Named:
         """The controls, from outputs within their limits."""
-        bounds = self.control_bounds(s, p)
-        return {
-            name: bounded(output, bounds[name][0], bounds[name][1], self.binding.get(name))
-            for name, output in self.control_layout.split(outputs).items()
-        }
+        bounds, named = self.control_bounds(s, p), self.control_layout.split(outputs)
+        return {name: bounded(named[name], bounds[name], self.binding.get(name)) for name in named}
 
     def _moved(self, s: Named, c: Named, shocks: Array, chained: Named, p: Named) -> Named:
         with explained("transition"):
@@ -175,10 +172,8 @@ class Problem:
     def next_states(self, s: Named, c: Named, noise: Array, p: Named) -> Named:
         """`noise` has a standard normal for each shock and then for each chain."""
         ranges, size = self.state_ranges(p), len(self.shock_layout)
-        chained = {
-            name: chains.draw(ranges[name], s[name], noise[size + i])
-            for i, name in enumerate(self.chain_sizes)
-        }
+        draws = zip(self.chain_sizes, noise[size:], strict=True)
+        chained = {name: chains.draw(ranges[name], s[name], normal) for name, normal in draws}
         return self._moved(s, c, noise[:size], chained, p)
 
     def outcomes(
@@ -241,10 +236,8 @@ class Problem:
 
 def describe(values: Named) -> str:
     """For a message: ' at a=1, b=2'."""
-    shown = (
-        f"{k}={np.array2string(np.asarray(v), precision=4, threshold=4)}" for k, v in values.items()
-    )
-    return " at " + ", ".join(shown) if values else ""
+    show = partial(np.array2string, precision=4, threshold=4)
+    return " at " * bool(values) + ", ".join(f"{k}={show(np.array(v))}" for k, v in values.items())
 
 
 def _shock_layout(shocks: Any) -> Layout:
@@ -257,9 +250,8 @@ def _shock_layout(shocks: Any) -> Layout:
 
 
 def _check_binding(binding: Any, controls: Ranges) -> None:
-    if not isinstance(binding, Mapping) or any(
-        side not in ("lower", "upper", "both") for side in binding.values()
-    ):
+    sides = ("lower", "upper", "both")
+    if not isinstance(binding, Mapping) or any(side not in sides for side in binding.values()):
         raise ModelError(
             f"binding must be a dict from controls to 'lower', 'upper' or 'both'; got {binding!r}."
         )

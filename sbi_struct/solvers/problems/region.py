@@ -19,21 +19,19 @@ _ROUNDING = 1e-6
 
 
 def as_arrays(ranges: Ranges) -> dict[str, Any]:
-    return {
-        name: (MarkovChain._make if isinstance(entry, MarkovChain) else tuple)(
-            jnp.asarray(part, float) for part in entry
-        )
-        for name, entry in ranges.items()
-    }
+    return {name: _as_arrays(entry) for name, entry in ranges.items()}
+
+
+def _as_arrays(entry: Any) -> tuple[Array, ...]:
+    parts = tuple(jnp.asarray(part, float) for part in entry)
+    return MarkovChain(*parts) if isinstance(entry, MarkovChain) else parts
 
 
 def layout_of(ranges: Ranges) -> Layout:
-    return Layout(
-        {
-            name: () if isinstance(entry, MarkovChain) else np.broadcast(*entry).shape
-            for name, entry in ranges.items()
-        }
-    )
+    def shape(entry: Any) -> tuple[int, ...]:
+        return () if isinstance(entry, MarkovChain) else np.broadcast(*entry).shape
+
+    return Layout({name: shape(entry) for name, entry in ranges.items()})
 
 
 def to_unit(values: Mapping[str, Any], ranges: Ranges) -> Array:
