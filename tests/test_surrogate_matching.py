@@ -65,7 +65,7 @@ def test_nets_cope_with_nine_orders_of_magnitude_and_flag_an_idle_parameter():
     assert mentions(result.warnings, "leave 'idle' not identified")
 
 
-def test_nearly_collinear_statistics_do_not_turn_the_nets_ripples_into_information():
+def test_nearly_collinear_statistics_do_not_turn_the_nets_error_into_information():
     def simulate(key, p):
         e = jax.random.normal(key, (3,))
         first, second = p["a"] ** 3 + p["a"] + 0.1 * e[0], p["a"] + 0.1 * e[1]
@@ -73,6 +73,9 @@ def test_nearly_collinear_statistics_do_not_turn_the_nets_ripples_into_informati
 
     model = ss.Model({"a": dist.Uniform(-1, 1)}, simulate, lambda y: {"y": y})
     fit = quietly(ss.MomentNetworks(folds=3, starts=4).fit, model, 10_000)
+    for a in (-0.5, 0.1):
+        result = quietly(fit.infer, [a**3 + a, a, a**3 - a])
+        assert_close(result, a, 0.1 / np.hypot(1 + 3 * a**2, 1))
     assert_close(fit.infer([0.625, 0.5, -0.375], progress=False), 0.5, 0.1 / np.hypot(1.75, 1))
 
 

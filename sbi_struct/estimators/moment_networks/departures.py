@@ -31,8 +31,8 @@ def even_scale(x: np.ndarray, m: np.ndarray, conditions: np.ndarray) -> Warp:
 def linear_part(x: np.ndarray, m: np.ndarray) -> Baseline:
     """A linear regression, of which a net learns only the residuals, in units of their sd.
 
-    A net alone fits a moment to some share of its spread over the prior, which for a precise moment
-    is many standard errors.
+    A net alone fits a moment only to some share of its spread over the prior. For a very precise
+    moment, that error rivals the sampling noise.
     """
     return fit_baseline(x, m)
 
@@ -48,7 +48,7 @@ def joint_loss(losses: Array) -> Array:
 def level_error(simulated_mean: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     """The nets' error at the estimate, by simulations there. It is added to their moments.
 
-    An error of a standard error or more is common, and the folds share most of it.
+    Rough nets can be off by many standard errors, and the folds share most of that error.
     """
     return simulated_mean - predicted
 

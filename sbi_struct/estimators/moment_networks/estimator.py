@@ -122,19 +122,17 @@ class MomentNetworks(NeuralEstimator):
         columns = method.accuracy(unwarp.inverse(held_out), sample.statistics, fold)
         accuracy = pd.DataFrame(columns, screen.labels).rename_axis("statistic")
 
-        return (
-            {  # These keys are part of format 1.
-                "screen": screen,
-                "members": trained,
-                "warps": (warp, unwarp),
-                "pilots": (positions[:MOST_PILOTS], sample.statistics[:MOST_PILOTS]),
-                "fresh": checks if noisy else 2 * (checks > 0),
-                "noisy": noisy,
-                "bounds": model.space.bounds,
-                "workable": workable(coordinates.of_z(sample.z), sample.ok),
-            },
-            {"accuracy": accuracy, "training": history},
-        )
+        # These keys are part of format 1.
+        return {
+            "screen": screen,
+            "members": trained,
+            "warps": (warp, unwarp),
+            "pilots": (positions[:MOST_PILOTS], sample.statistics[:MOST_PILOTS]),
+            "fresh": checks if noisy else 2 * (checks > 0),
+            "noisy": noisy,
+            "bounds": model.space.bounds,
+            "workable": workable(coordinates.of_z(sample.z), sample.ok),
+        }, {"accuracy": accuracy, "training": history}
 
     def simulates_later(self) -> str | None:
         return None if self.check_simulations == 0 else "check_simulations=0"
