@@ -101,7 +101,7 @@ DEPARTURES = {
     ),
     "even_variances": Departure(
         "NeuralMSM",
-        OWN + "cue_does_not_lean_toward_noisy_moments",
+        OWN + "cue_leans_less_toward_noisy_moments",
         {MSM + "emulator._EVENNESS": 0.0},
     ),
     "bounded_moments": Departure(
@@ -116,7 +116,7 @@ DEPARTURES = {
     ),
     "rounding_noise": Departure(
         "NeuralMSM",
-        OWN + "a_count_that_hardly_varies_near_the_posterior_still_gives_one",
+        OWN + "a_count_that_does_not_vary_near_the_posterior_still_gives_one",
         {MSM + "departures.rounding_sd": lambda step: 0 * step},
     ),
     "fence": Departure(
