@@ -1,8 +1,10 @@
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import manual
@@ -10,17 +12,57 @@ import manual
 import sbi_struct as ss
 
 ROOT = Path(ss.__file__).parent
-LAYERS = """core numerics model stats networks solvers simulation results inference estimators
-diagnostics reporting"""
+ARCHITECTURE = (manual.ROOT / "docs" / "architecture.md").read_text("utf-8")
+TREES = {
+    ".".join(file.relative_to(ROOT.parent).with_suffix("").parts): ast.parse(
+        file.read_text("utf-8")
+    )
+    for file in ROOT.glob("*/**/*.py")
+}
 
 
-def test_a_folder_imports_only_from_those_above_it():
-    layers = LAYERS.split()
-    for file in ROOT.glob("*/**/*.py"):
-        own = layers.index(file.relative_to(ROOT).parts[0])
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("sbi_struct."):
-                assert layers.index(node.module.split(".")[1]) <= own, (file, node.module)
+def imported(module):
+    """The package's files that this one imports anywhere, even inside a function."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom):
+            for name in node.names:
+                places = f"{node.module}.{name.name}", node.module, f"{node.module}.__init__"
+                yield from [place for place in places if place in TREES][:1]
+
+
+def test_a_folder_imports_only_from_those_above_it_in_the_architecture_page():
+    layers = re.findall(r"^\| `(\w+)/` \|", ARCHITECTURE, re.M)
+    assert sorted(layers) == sorted({module.split(".")[1] for module in TREES})
+    for module in TREES:
+        for other in imported(module):
+            above, own = (layers.index(one.split(".")[1]) for one in (other, module))
+            assert above <= own, (module, other)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    order = TopologicalSorter({module: set(imported(module)) for module in TREES}).static_order()
+    assert set(order) == set(TREES)  # or it raises CycleError
+
+
+def test_an_underscore_means_private_to_the_module():
+    allowed = {"_replace", "_asdict", "_make", "_fields", "_getframe", "_exit"}  # Python's own
+    for module, tree in TREES.items():
+        own, used = set(), set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                own.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                own.add(node.id)
+            elif isinstance(node, ast.Attribute):
+                (own if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+            elif isinstance(node, ast.ImportFrom):
+                used |= {name.name for name in node.names}
+        assert not {name for name in used - own - allowed if re.match("_[^_]", name)}, module
+
+
+def test_the_architecture_page_names_files_that_exist():
+    for name in re.findall(r"`([\w/]+\.py|\w[\w/]*/)`", ARCHITECTURE):
+        assert (manual.ROOT / name).exists() or any(ROOT.rglob(name.rstrip("/"))), name
 
 
 def test_import_enables_64_bits_and_leaves_slow_libraries_for_later():
