@@ -6,7 +6,7 @@ from common import TRUTHS, header, row, start, timed
 
 import sbi_struct as ss
 import simulators
-from sbi_struct.inference.neural import default_budget
+from sbi_struct.inference.training_set import default_budget
 
 ESTIMATORS = {
     "CUE": ss.NeuralMSM(),

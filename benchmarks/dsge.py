@@ -14,7 +14,7 @@ from common import header, row, start, timed
 from creel_tables import BANDS, marked
 
 import sbi_struct as ss
-from sbi_struct.inference.neural import default_budget
+from sbi_struct.inference.training_set import default_budget
 from simulators import _dsge
 
 # The truth; the mean and sd of the author's chain; RMSE and coverage in the paper's CUE columns.

@@ -24,7 +24,7 @@ from sbi_struct.estimators.nne.estimator import NNE
 from sbi_struct.estimators.npe.estimator import NPE
 from sbi_struct.estimators.rounds.loop import solve_and_estimate
 from sbi_struct.estimators.smm.estimator import SMM
-from sbi_struct.inference.custom import CustomEstimator as Estimator
+from sbi_struct.inference.custom import Estimator
 from sbi_struct.inference.fit import Fit
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.model import Model

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pandas as pd
 
 import sbi_struct as ss
-from sbi_struct.inference.estimator import Estimator
+from sbi_struct.inference.estimator import BaseEstimator
 from sbi_struct.solvers.neural.solver import NeuralSolver
 
 ROOT = Path(__file__).parents[1]
@@ -58,7 +58,7 @@ def shrink(patch, cap=True):
     wrap(ss.Fit, "infer", unchanged, made.results)
     if not cap:
         return made
-    wrap(Estimator, "fit", fit)
+    wrap(BaseEstimator, "fit", fit)
     wrap(NeuralSolver, "solve", solve, made.policies)
     wrap(ss.solvers.GridSolver, "solve", unchanged, made.policies)
     wrap(ss, "simulate", lambda run, model, n, **rest: run(model, min(n, SIMULATIONS), **rest))

@@ -1,7 +1,8 @@
 """Sharing the machine's cores."""
 
 import os
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from threadpoolctl import threadpool_limits
 
@@ -12,10 +13,12 @@ def cores() -> int:
     return found or 1
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Keep NumPy's linear algebra to the thread that calls it.
 
     The BLAS library's own threads spin while they wait for each other. When other work holds a
     core, that burns several times the CPU time of the arithmetic.
     """
-    return threadpool_limits(1, "blas")
+    with threadpool_limits(1, "blas"):
+        yield

@@ -17,8 +17,8 @@ from sbi_struct.estimators.gp.estimator import GPSurrogate
 from sbi_struct.inference import noise
 from sbi_struct.inference.matching.coordinates import Coordinates
 from sbi_struct.inference.matching.smoothness import roughness
-from sbi_struct.inference.neural import default_budget
 from sbi_struct.inference.screening import Screen, failure_warnings, screen
+from sbi_struct.inference.training_set import default_budget
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
 from sbi_struct.model.solutions import accuracy_table, solver_note

@@ -10,13 +10,14 @@ from sbi_struct.core.errors import warn
 from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.nne.estimator import NNE
 from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.training_set import training_set
 from sbi_struct.model.base import BaseModel
 from sbi_struct.networks.heads import fit_baseline, gaussian_head, gaussian_loss, gaussian_outputs
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.scaling import Scaler
 from sbi_struct.results.tables import Displayed, Table
 from sbi_struct.simulation.run import check_model
-from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.simulations import Budget
 
 _HELD_OUT = 5000
 _COPIES = 2  # of each simulation, each with its own statistic hidden
@@ -47,7 +48,7 @@ class Importance(Displayed):
 
 def importance(
     model: BaseModel | Fit,
-    simulations: int | Simulations | None = None,
+    simulations: Budget = None,
     seed: int = 0,
     *,
     progress: bool = True,
@@ -60,7 +61,7 @@ def importance(
     model = model.model if isinstance(model, Fit) else model
     check_model(model)
     options, rng = NNE(), generator(seed, "importance")
-    sample = options.training_set(model, simulations, seed, progress)
+    sample = training_set("importance", model, simulations, seed, progress)
     z, scaler = sample.z[sample.ok].astype(np.float32), sample.screen.scaler
     normal, held_out = scaler.normal_scores(sample.statistics), min(_HELD_OUT, len(z) // 5)
     size = normal.shape[1]

@@ -6,7 +6,7 @@ from typing import Any
 from sbi_struct.core import archive
 from sbi_struct.core.errors import DataError, warn
 from sbi_struct.estimators import stored_fits
-from sbi_struct.inference.estimator import Estimator
+from sbi_struct.inference.custom import Estimator
 from sbi_struct.solvers import storage as policies
 from sbi_struct.solvers.policy import Policy
 

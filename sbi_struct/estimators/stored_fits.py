@@ -8,8 +8,8 @@ import numpy as np
 
 from sbi_struct.core import archive, codec
 from sbi_struct.core.errors import DataError, ModelError, quoted, warn
-from sbi_struct.inference.custom import CustomEstimator, Described
-from sbi_struct.inference.estimator import Estimator
+from sbi_struct.inference.custom import Described, Estimator
+from sbi_struct.inference.estimator import BaseEstimator
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.refine import cut_to
 from sbi_struct.model.base import BaseModel, Signature
@@ -33,7 +33,7 @@ def load(
     header: dict[str, Any],
     arrays: dict[str, np.ndarray],
     model: BaseModel | None,
-    kind: type[Estimator] | None,
+    kind: type[BaseEstimator] | None,
 ) -> Fit:
     """The fit in a file that has been read, after checking that `model` is the one it was for."""
     for name, module in _SLOW_RECORDS.items():
@@ -78,16 +78,16 @@ def _from_file(path: Any, saved: dict[str, Any]) -> Model:
         return Model(prior_from(saved["prior"]))
 
 
-def _estimator(path: Any, saved: Estimator | Described, given: type[Estimator] | None) -> Estimator:
+def _estimator(
+    path: Any, saved: BaseEstimator | Described, given: type[BaseEstimator] | None
+) -> BaseEstimator:
     """The estimator with its saved options. A user's class must be given, as files hold no code."""
     if not isinstance(saved, Described):
         if given not in (None, type(saved)):
             raise DataError(f"'{path}' was fitted by {type(saved).__name__}. Leave estimator out.")
         return saved
     name = saved.name
-    if not (
-        isinstance(given, type) and issubclass(given, CustomEstimator) and given.__name__ == name
-    ):
+    if not (isinstance(given, type) and issubclass(given, Estimator) and given.__name__ == name):
         raise DataError(
             f"'{path}' was fitted by {name}, whose code a file does not hold. Give that class "
             f"itself, as in ss.load(path, model, estimator={name}); got {given!r}."

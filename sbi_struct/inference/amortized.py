@@ -23,7 +23,7 @@ from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline, fit_baseline
 from sbi_struct.networks.scaling import Scaler
 from sbi_struct.networks.training import Loss, Schedule
-from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.simulations import Budget
 
 _ENSEMBLE_ROWS, _LARGEST_ENSEMBLE = 36_000, 4
 _FEW = 18_000
@@ -113,9 +113,7 @@ class AmortizedEstimator(NeuralEstimator):
         shapes = [(width,) * len(self.hidden) for width in self.widths or ()] or [self.hidden]
         return [Design(hidden, sample.screen.scaler) for hidden in shapes]
 
-    def learn(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Found:
+    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
         space, name = marginal(model, self.parameters).space, type(self).__name__
         rng = generator(seed, name.lower())
         self.check(space)

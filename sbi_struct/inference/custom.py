@@ -1,7 +1,6 @@
 """The base class of an estimator that a user writes."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import pandas as pd
 from sbi_struct.core.codec import fields_of, record
 from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.core.seeds import generator
-from sbi_struct.inference.estimator import Estimator, Found
+from sbi_struct.inference.estimator import BaseEstimator, Found
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import training_set
@@ -19,7 +18,7 @@ from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import numbers, require_names
 from sbi_struct.model.observed import named_matrix, named_vector
 from sbi_struct.results.answer import Answer
-from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.simulations import Budget, Simulations
 
 
 @record("CustomEstimator")
@@ -31,7 +30,7 @@ class Described(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CustomEstimator(Estimator):
+class Estimator(BaseEstimator):
     """Subclass this to add an estimator of your own.
 
     Make the subclass a frozen dataclass whose fields are its options, and write `train` and
@@ -69,9 +68,7 @@ class CustomEstimator(Estimator):
         DataFrame. Return None if these data have no estimate.
         """
 
-    def learn(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Found:
+    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
         name = type(self).__name__
         if loose := set(vars(self)) - {field.name for field in fields(self)}:
             raise TypeError(
@@ -96,12 +93,12 @@ class CustomEstimator(Estimator):
 
 
 class _CustomFit(Fit):
-    estimator: CustomEstimator
+    estimator: Estimator
     takes_covariance = False
     datasets_at_once = 16
 
     def __init__(
-        self, estimator: CustomEstimator, model: BaseModel, screen: Screen, trained: Any
+        self, estimator: Estimator, model: BaseModel, screen: Screen, trained: Any
     ) -> None:
         super().__init__(estimator, model, screen)
         self._trained = trained
@@ -110,16 +107,9 @@ class _CustomFit(Fit):
     def method(self) -> str:
         return type(self.estimator).__name__
 
-    def answers(
-        self,
-        observed: np.ndarray,
-        seeds: Sequence[int],
-        covariance: np.ndarray | None,
-        progress: bool,
-    ) -> list[Answer]:
-        return list(map(self._answer, observed, seeds))
-
-    def _answer(self, observed: np.ndarray, seed: int) -> Answer:
+    def answer(
+        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
+    ) -> Answer:
         space, source = self.model.space, f"The result of {self.method}.estimate"
         statistics, rng = (
             pd.Series(observed, self.screen.labels, copy=True),

@@ -14,14 +14,14 @@ from sbi_struct.inference.fit import Fit
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, check_model
-from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.simulations import Budget, Simulations
 
 # A fit's parts, with its "screen", and its tables.
 Found = tuple[dict[str, Any], dict[str, pd.DataFrame]]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimator(ABC):
+class BaseEstimator(ABC):
     """An immutable set of options, from which `fit` makes a `Fit`.
 
     A subclass writes `learn`, which returns plain parts, and `assemble`, which builds the fit from
@@ -31,7 +31,7 @@ class Estimator(ABC):
     def fit(
         self,
         model: BaseModel,
-        simulations: int | Simulations | None = None,
+        simulations: Budget = None,
         seed: int = 0,
         progress: bool = True,
         *,
@@ -66,9 +66,7 @@ class Estimator(ABC):
         warn(fit.warnings)
         return fit
 
-    def fitted(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Fit:
+    def fitted(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Fit:
         """`fit`, for arguments that have been checked. It raises no warning."""
         parts, diagnostics = self.learn(model, simulations, seed, progress)
         origin: dict[str, Any] = {"seed": seed, "simulations": simulations}
@@ -79,9 +77,7 @@ class Estimator(ABC):
         return fit
 
     @abstractmethod
-    def learn(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Found:
+    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
         """All that was learned, as values that a file can hold, and the tables about it."""
 
     @abstractmethod

@@ -40,6 +40,10 @@ class FeasibleRegion(NamedTuple):
         log_odds = (x[..., None] * self.forms * x[..., None, :]).sum((-2, -1))
         return -xp.logaddexp(0, -log_odds).sum(-1)
 
+    def holds(self, x: Rows) -> Rows:
+        """Whether most simulations work at each row of x."""
+        return self.log_chance(x) > np.log(0.5)
+
 
 def feasible_region(
     x: np.ndarray, worked: np.ndarray, failed: np.ndarray | None = None

@@ -25,14 +25,14 @@ from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.identity import identity
-from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.simulations import Budget, Simulations
 
 
 class Options(Protocol):
     """What a fit needs of the estimator that made it."""
 
     def fit(
-        self, model: BaseModel, simulations: Any = ..., seed: int = ..., progress: bool = ...
+        self, model: BaseModel, simulations: Budget = ..., seed: int = ..., progress: bool = ...
     ) -> "Fit": ...
 
     @property
@@ -54,7 +54,7 @@ class Fit(ABC):
     takes_covariance: ClassVar[bool] = True
     datasets_at_once = 256  # that a study passes to `answers`; 1 where each is slow
 
-    parts: dict[str, Any]  # all that was learned, as `Estimator.learn` returned it
+    parts: dict[str, Any]  # all that was learned, as `BaseEstimator.learn` returned it
     origin: dict[str, Any]  # the arguments of `fit`
     identity: dict[str, Any] | None = None  # of the model, as a file holds it
     notes: tuple[str, ...] = ()  # printed under every result
@@ -275,7 +275,6 @@ class Fit(ABC):
     def method(self) -> str:
         """The estimator and its main options, in words."""
 
-    @abstractmethod
     def answers(
         self,
         observed: np.ndarray,
@@ -286,8 +285,17 @@ class Fit(ABC):
         """Estimate from each row of the statistics in use, with the seed at the same place.
 
         An answer depends on its own row and seed alone. Both `infer` and the studies call this,
-        which is why they agree.
+        which is why they agree. A fit writes either this, to work in batches, or `answer`.
         """
+        return [
+            self.answer(*row, covariance, progress) for row in zip(observed, seeds, strict=True)
+        ]
+
+    def answer(
+        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
+    ) -> Answer:
+        """Estimate from one dataset's statistics."""
+        raise NotImplementedError
 
 
 def _budget_in_words(origin: dict[str, Any]) -> str:

@@ -7,14 +7,12 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.options import check_between, check_count, check_widths
-from sbi_struct.inference.estimator import Estimator
-from sbi_struct.inference.training_set import TrainingSet, training_set
-from sbi_struct.inference.training_set import default_budget as default_budget
+from sbi_struct.inference.estimator import BaseEstimator
 from sbi_struct.networks.training import Loss, Schedule, train
 
 
 @dataclass(frozen=True, kw_only=True)
-class NeuralEstimator(Estimator):
+class NeuralEstimator(BaseEstimator):
     hidden: tuple[int, ...] = (64, 64, 64)
     steps: int | None = None
     batch_size: int | None = None
@@ -29,9 +27,6 @@ class NeuralEstimator(Estimator):
                 check_count(name, getattr(self, name))
         check_between("learning_rate", self.learning_rate, 0, np.inf)
         check_between("validation", self.validation, 0, 1)
-
-    def training_set(self, *given: Any, **options: Any) -> TrainingSet:
-        return training_set(type(self).__name__, *given, **options)
 
     def usual_schedule(self, n: int) -> Schedule:
         """How to train on n simulations. Weight decay is a fixed prior, so it falls with n."""

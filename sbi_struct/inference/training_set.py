@@ -13,7 +13,7 @@ from sbi_struct.inference.screening import Screen, screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.simulation.run import simulate_prior
-from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.simulations import Budget, Simulations
 
 _MOST_BY_DEFAULT = 300_000
 _LEAST_SIMULATIONS = 50
@@ -32,7 +32,7 @@ class TrainingSet(NamedTuple):
 def training_set(
     estimator: str,
     model: BaseModel,
-    simulations: int | Simulations | None,
+    simulations: Budget,
     seed: int,
     progress: bool,
     posterior: bool = True,

@@ -93,6 +93,9 @@ class Simulations:
         return _floats(self.statistics[labels])
 
 
+Budget = int | Simulations | None  # a count to simulate, finished runs, or the default count
+
+
 def _floats(frame: pd.DataFrame) -> np.ndarray:
     for name, column in frame.items():
         if not pd.api.types.is_numeric_dtype(column):

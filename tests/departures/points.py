@@ -150,7 +150,7 @@ DEPARTURES = {
     "feasible_region": Departure(
         "MomentNetworks",
         f"{OWN}nets_give_no_estimate_from_where_they_saw_no_simulation",
-        {"estimators.moment_networks.estimator.workable": lambda *_: None},
+        {"estimators.moment_networks.departures.searched_region": lambda *_: None},
     ),
 }
 

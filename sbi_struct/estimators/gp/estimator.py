@@ -8,7 +8,7 @@ from sbi_struct.estimators.gp.options import GPOptions
 from sbi_struct.inference.estimator import Found
 from sbi_struct.inference.fit import Fit
 from sbi_struct.model.base import BaseModel
-from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.simulations import Budget
 
 
 @record("GPSurrogate")
@@ -44,9 +44,7 @@ class GPSurrogate(GPOptions):
         fit = GPFit(self, model, **parts)
         return fit if point is None else GPPointFit(fit, **point)
 
-    def learn(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Found:
+    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
         from sbi_struct.estimators.gp.training import train_surrogate  # imports GPJax
 
         return train_surrogate(self, model, simulations, seed, progress)

@@ -1,7 +1,5 @@
 """Inference with a fitted `GPSurrogate`."""
 
-from abc import abstractmethod
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -44,30 +42,9 @@ class Learned(NamedTuple):
     flags: list[str]
 
 
-class InTurn(Fit):
-    """Each dataset gets design points of its own, so they cannot be answered as a batch."""
-
-    datasets_at_once = 1
-
-    def answers(
-        self,
-        observed: np.ndarray,
-        seeds: Sequence[int],
-        covariance: np.ndarray | None,
-        progress: bool,
-    ) -> list[Answer]:
-        with one_blas_thread():
-            rows = zip(observed, seeds, strict=True)
-            return [self.answer(row, seed, covariance, progress) for row, seed in rows]
-
-    @abstractmethod
-    def answer(
-        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
-    ) -> Answer: ...
-
-
-class GPFit(InTurn):
+class GPFit(Fit):
     estimator: GPOptions
+    datasets_at_once = 1  # each gets design points of its own
 
     def __init__(
         self,
@@ -99,6 +76,7 @@ class GPFit(InTurn):
         points, added = len(self._fitted.design.points), self.estimator.added_points(self.model)
         return f"GPSurrogate ({points} + {added} design points)"
 
+    @one_blas_thread()
     def answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from sbi_struct.core.options import check_chains, check_count
-from sbi_struct.inference.estimator import Estimator
+from sbi_struct.inference.estimator import BaseEstimator
 from sbi_struct.model.base import BaseModel
 
 MOST_POINTS = 1000  # a GP's cost grows with the cube of its points
@@ -11,7 +11,7 @@ LEAST_POINTS, REPLICATES = 10, 16
 
 
 @dataclass(frozen=True, kw_only=True)
-class GPOptions(Estimator):
+class GPOptions(BaseEstimator):
     points: int | None = None
     replicates: int | None = None
     infer_points: int | None = None

@@ -11,7 +11,8 @@ from jax import Array
 
 from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import generator
-from sbi_struct.estimators.gp.fit import GPFit, InTurn, Learned
+from sbi_struct.core.threads import one_blas_thread
+from sbi_struct.estimators.gp.fit import GPFit, Learned
 from sbi_struct.estimators.gp.surrogate import Surrogate, predictions
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.matching.compiled import CompiledMap
@@ -61,8 +62,10 @@ class _GPMoments(CompiledMap):
         return self.gp_warp.inverse(rng.multivariate_normal(mean, total, count))
 
 
-class GPPointFit(InTurn, PointFit):
+class GPPointFit(PointFit):
     """SMM on the GPs' means, after the design points that each dataset calls for."""
+
+    datasets_at_once = 1
 
     def __init__(self, fit: GPFit, weighting: Weighting, starts: int) -> None:
         check_count("starts", starts)
@@ -75,6 +78,7 @@ class GPPointFit(InTurn, PointFit):
     def method(self) -> str:
         return f"SMM ({self.weighting_name} weights) on {self._fit.method}"
 
+    @one_blas_thread()
     def answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:

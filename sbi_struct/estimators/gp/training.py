@@ -17,19 +17,16 @@ from sbi_struct.inference.screening import Screen, screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.numerics.warp import Warp
 from sbi_struct.simulation.run import check_budget
-from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.simulations import Budget, Simulations
 
 _GIVEN_POINTS = 300
 _EXPLORED_SHARE, _HOLDOUT_SHARE = 0.25, 0.15
 
 
 def train_surrogate(
-    options: GPOptions,
-    model: BaseModel,
-    simulations: int | Simulations | None,
-    seed: int,
-    progress: bool,
+    options: GPOptions, model: BaseModel, simulations: Budget, seed: int, progress: bool
 ) -> Found:
+    """Fit the processes to the given runs, or to a design that is simulated for them."""
     require_unfrozen(model)
     # Small factorizations from several threads: BLAS's own threads would only get in the way.
     with one_blas_thread():

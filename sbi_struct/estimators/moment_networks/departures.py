@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.inference import gmm
+from sbi_struct.inference.failures import FeasibleRegion, feasible_region
 from sbi_struct.networks.heads import Baseline, fit_baseline
 from sbi_struct.numerics.warp import Warp, fit_warp, off_trend
 
@@ -16,6 +17,7 @@ _WARP_ROWS = 4096
 _MARGIN = 3.5  # of a slope over its error; a direction needs 3 to count as resolved
 _WIDEST = 0.1  # standard error, in prior sds
 _ROUNDS = 6
+_LEAST_KEPT = 0.9  # of the simulations that worked
 
 
 def even_scale(x: np.ndarray, m: np.ndarray, conditions: np.ndarray) -> Warp:
@@ -26,6 +28,16 @@ def even_scale(x: np.ndarray, m: np.ndarray, conditions: np.ndarray) -> Warp:
     """
     rows = np.union1d(range(min(len(x), _WARP_ROWS)), [m.argmin(0), m.argmax(0)])
     return fit_warp(m[rows], off_trend(x[rows]), conditions)
+
+
+def searched_region(positions: np.ndarray, worked: np.ndarray) -> FeasibleRegion | None:
+    """The region to which the search is kept, since the nets have seen nothing beyond it.
+
+    There is none if it would bar nothing, or would bar many of the simulations that worked.
+    """
+    region = feasible_region(positions, worked)
+    inside = np.ones_like(worked) if region is None else region.holds(positions)
+    return region if inside[worked].mean() >= _LEAST_KEPT and not inside.all() else None
 
 
 def linear_part(x: np.ndarray, m: np.ndarray) -> Baseline:

@@ -18,22 +18,23 @@ from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.moment_networks import departures, method, nets
 from sbi_struct.inference.estimator import Found
+from sbi_struct.inference.failures import FeasibleRegion
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.matching.at_estimate import check_enough, default_count
 from sbi_struct.inference.matching.coordinates import Coordinates
 from sbi_struct.inference.matching.fit import MatchingFit
 from sbi_struct.inference.matching.search import MOST_PILOTS, Search
 from sbi_struct.inference.matching.weighting import Weighting, checked_weighting, fixed_root
-from sbi_struct.inference.matching.workable import workable
-from sbi_struct.inference.neural import NeuralEstimator, default_budget
+from sbi_struct.inference.neural import NeuralEstimator
 from sbi_struct.inference.screening import Screen
+from sbi_struct.inference.training_set import default_budget, training_set
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import require_names
 from sbi_struct.model.flags import flag
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.numerics.warp import Warp
 from sbi_struct.simulation.batching import map_batches
-from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.simulations import Budget
 
 _Z_LIMIT = 4.5  # of the box that is searched; no simulation lies beyond
 _OUTSIDE = (
@@ -82,12 +83,10 @@ class MomentNetworks(NeuralEstimator):
         if self.check_simulations is not None:
             check_count("check_simulations", self.check_simulations, least=0)
 
-    def learn(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Found:
+    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
         if simulations is None:  # a mean takes fewer to learn than a posterior
             simulations = default_budget(model) // 3
-        sample = self.training_set(model, simulations, seed, progress, posterior=False)
+        sample = training_set("MomentNetworks", model, simulations, seed, progress, posterior=False)
         screen, noisy, size = sample.screen, sample.noisy, len(sample.screen.kept)
         fixed_root(self.weighting, screen)  # refuses bad weights before the training
         checks = self.check_simulations
@@ -131,7 +130,7 @@ class MomentNetworks(NeuralEstimator):
             "fresh": checks if noisy else 2 * (checks > 0),
             "noisy": noisy,
             "bounds": model.space.bounds,
-            "workable": workable(coordinates.of_z(sample.z), sample.ok),
+            "workable": departures.searched_region(coordinates.of_z(sample.z), sample.ok),
         }, {"accuracy": accuracy, "training": history}
 
     def simulates_later(self) -> str | None:
@@ -141,7 +140,9 @@ class MomentNetworks(NeuralEstimator):
         screen, trained, checks = parts["screen"], parts["members"], parts["fresh"]
         # A file without bounds was made with those that NumPyro declares.
         (warp, unwarp), bounds = parts["warps"], parts.get("bounds", model.space.declared_bounds)
-        coordinates = Coordinates(model.space, _Z_LIMIT, parts.get("workable"), bounds)
+        if isinstance(feasible := parts.get("workable"), np.ndarray):  # one cause, in older files
+            feasible = FeasibleRegion(feasible[None])
+        coordinates = Coordinates(model.space, _Z_LIMIT, feasible, bounds)
         source = f"the nets' level corrected by {checks:,} simulations at the estimate"
         source = source if checks else "the nets' error as the folds show it"
         moments = nets.NetMoments(

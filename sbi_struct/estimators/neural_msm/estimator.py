@@ -26,7 +26,7 @@ from sbi_struct.model.model import Model
 from sbi_struct.networks.heads import fit_baseline, gaussian_loss, gaussian_outputs
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.simulation.batching import map_batches
-from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.simulations import Budget
 
 
 @record("NeuralMSM")
@@ -72,9 +72,7 @@ class NeuralMSM(NeuralMSMOptions):
         self._check_exact(model)
         return NeuralMSMFit(self, model, **parts)
 
-    def learn(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Found:
+    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
         self._check_exact(model)
         sample = training_set("NeuralMSM", model, simulations, seed, progress)
         rng = generator(seed, "neural msm")

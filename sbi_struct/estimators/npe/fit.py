@@ -1,6 +1,5 @@
 """Draws and densities from a fitted `NPE`."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -87,17 +86,10 @@ class NPEFit(AmortizedFit):
         ]
         return np.stack(jax.device_get(parts), 1).reshape(-1, size).astype(float)
 
-    def answers(
-        self,
-        observed: np.ndarray,
-        seeds: Sequence[int],
-        covariance: np.ndarray | None,
-        progress: bool,
-    ) -> list[Answer]:
-        return list(map(self._answer, self.scaler(observed), seeds))
-
-    def _answer(self, x: np.ndarray, seed: int) -> Answer:
-        space, rng = self.reported.space, generator(seed, "draws")
+    def answer(
+        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
+    ) -> Answer:
+        x, space, rng = self.scaler(observed), self.reported.space, generator(seed, "draws")
         more = partial(self._candidates, x, rng)
         z, share = admitted_draws(space, self.estimator.draws, more(), more)
         if z is None:

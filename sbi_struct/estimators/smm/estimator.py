@@ -8,7 +8,7 @@ import numpy as np
 from sbi_struct.core.codec import record
 from sbi_struct.core.options import check_choice, check_count, check_memory
 from sbi_struct.estimators.smm.moments import SimulatedMoments
-from sbi_struct.inference.estimator import Estimator, Found
+from sbi_struct.inference.estimator import BaseEstimator, Found
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.matching import smoothness
 from sbi_struct.inference.matching.at_estimate import check_enough, default_count
@@ -28,7 +28,7 @@ from sbi_struct.model.model import Model
 from sbi_struct.model.standard_normal import LIMIT
 from sbi_struct.numerics.warp import Unwarped
 from sbi_struct.simulation.run import simulate_prior
-from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.simulations import Budget, Simulations
 
 _LEAST_PILOTS, _REPLICATES = 200, 50
 _EXACT = (
@@ -39,7 +39,7 @@ _EXACT = (
 
 @record("SMM")
 @dataclass(frozen=True, kw_only=True)
-class SMM(Estimator):
+class SMM(BaseEstimator):
     """The simulated method of moments: point estimates, standard errors and a J test.
 
     It minimizes g'Wg, where g is the mean of the statistics over simulated datasets less their
@@ -83,9 +83,7 @@ class SMM(Estimator):
         check_count("starts", self.starts)
         check_choice("derivatives", self.derivatives, (None, "automatic", "secant"))
 
-    def learn(
-        self, model: BaseModel, simulations: int | Simulations | None, seed: int, progress: bool
-    ) -> Found:
+    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
         require_repeatable(model)
         space, noisy = model.space, not ignores_key(model)
         warnings = [] if noisy else [_EXACT]

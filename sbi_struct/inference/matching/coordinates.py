@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.inference.matching.workable import log_odds
+from sbi_struct.inference.failures import FeasibleRegion
 from sbi_struct.model.space import ParameterSpace
 
 _STEP = 1e-5
@@ -30,8 +30,7 @@ class Coordinates:
 
     Args:
         z_limit: The box, from `low` to `high`, runs from z = -z_limit to z_limit.
-        feasible: A form from `workable`. Like the constraint, it bars the positions at which most
-            simulations fail.
+        feasible: Like the constraint, it bars the positions at which most simulations fail.
         bounds: Those that a saved fit's positions were measured from; by default the prior's.
     """
 
@@ -39,7 +38,7 @@ class Coordinates:
         self,
         space: ParameterSpace,
         z_limit: float,
-        feasible: np.ndarray | None = None,
+        feasible: FeasibleRegion | None = None,
         bounds: np.ndarray | None = None,
     ) -> None:
         bounds = space.bounds if bounds is None else bounds
@@ -112,4 +111,4 @@ class Coordinates:
         return self._whole.allowed(self.values_of(positions)) & self.is_feasible(positions)
 
     def is_feasible(self, positions: Any) -> Any:
-        return np.True_ if self._feasible is None else log_odds(self._feasible, positions) > 0
+        return np.True_ if self._feasible is None else self._feasible.holds(positions)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sbi_struct.core.errors import DataError, ModelError, quoted, warn
-from sbi_struct.inference.estimator import Estimator
+from sbi_struct.inference.estimator import BaseEstimator
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.matching.profile import ProfileCriterion
 from sbi_struct.inference.matching.search import PointEstimate, Search
@@ -66,7 +66,7 @@ class PointFit(Fit):
     """A fit that minimizes g'Wg."""
 
     def __init__(
-        self, estimator: Estimator, model: BaseModel, screen: Screen, weighting: Weighting
+        self, estimator: BaseEstimator, model: BaseModel, screen: Screen, weighting: Weighting
     ) -> None:
         super().__init__(estimator, model, screen)
         fixed_root(weighting, screen)  # refuses bad weights
@@ -86,7 +86,7 @@ class MatchingFit(PointFit):
     """
 
     def __init__(
-        self, estimator: Estimator, search: Search, details: str, unknown_noise: str | None
+        self, estimator: BaseEstimator, search: Search, details: str, unknown_noise: str | None
     ) -> None:
         super().__init__(estimator, search.moments.model, search.moments.screen, search.weighting)
         self._search, self._details, self._unknown_noise = search, details, unknown_noise
