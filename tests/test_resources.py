@@ -68,3 +68,17 @@ def test_an_hour_of_work_writes_a_few_plain_lines_to_a_log(terminal, monkeypatch
         lines = stream.getvalue().splitlines()
         assert "\r" not in stream.getvalue() and 5 < len(lines) < 15
         assert lines[1] == "Simulating: 16 of 3600 after 00:16"
+
+
+def test_a_log_whose_pipe_has_closed_stops_no_work(monkeypatch):
+    class Closed(io.StringIO):
+        def write(self, text):
+            raise BrokenPipeError
+
+    now = [0.0]
+    monkeypatch.setattr(sys, "stderr", Closed())
+    monkeypatch.setattr(tqdm.std, "time", lambda: now[0])
+    with progress_bar("Simulating", 100, True) as bar:
+        for now[0] in range(1, 101):
+            bar.update()
+        assert bar.n == 100

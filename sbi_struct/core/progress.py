@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextlib import suppress
 
 import tqdm as text_bars
 
@@ -18,7 +19,9 @@ class _Log(text_bars.tqdm):
 
     def display(self, *_: object, **__: object) -> bool:
         if not self.disable:  # as it is once closed
-            print(self, file=self.fp, flush=True)
+            # An error here, as from a closed pipe, would keep tqdm's lock and hang other threads.
+            with suppress(OSError):
+                print(self, file=self.fp, flush=True)
             self.mininterval = min(max(self.format_dict["elapsed"], _SHORTEST), _LONGEST)
         return False
 
