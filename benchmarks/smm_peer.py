@@ -1,8 +1,9 @@
 """SMM against estimagic: 500-replication studies, and the same answers on the same shocks.
 
-Needs `pip install optimagic`, which provides estimagic. Both sides do two-step SMM with 50
-replicates and a covariance from 500 simulations. estimagic has one start to our eight, and the
-fastest of three optimizers. It is also timed in one step, with the true covariance given.
+Needs `pip install optimagic`, which provides estimagic. Both sides use 50 replicates and a
+covariance from 500 simulations, which estimagic measures once and we iterate. It has one start to
+our eight, and the fastest of three optimizers. It is also timed in one step, with the true
+covariance given.
 """
 
 import time

@@ -25,7 +25,15 @@ GROUPS = {
 }
 MODULES = {"ss.stats": ss.stats, "ss.solvers": ss.solvers, "ss.plots": ss.plots}
 OWN_FITS = {ss.NPE: NPEFit, ss.GPSurrogate: GPFit, ss.MomentNetworks: MomentNetworksFit}
-NOT_CALLED = (ss.Estimator, ss.Fit, ss.Result, ss.Simulations, ss.solvers.Policy, Exception)
+NOT_CALLED = (
+    ss.Estimator,
+    ss.solvers.Solver,
+    ss.Fit,
+    ss.Result,
+    ss.Simulations,
+    ss.solvers.Policy,
+    Exception,
+)
 # The public methods and properties. Those that are not named here are shared within the package.
 MEMBERS = {
     "Model": "fix",
@@ -41,6 +49,7 @@ MEMBERS = {
     "Check": "ok",
     "PredictiveCheck": "to_arviz",
     "Panel": "column lagged",
+    "Solver": "solve_within",
     "BellmanSolver": "solve",
     "GridSolver": "solve solve_traced",
     "Policy": "__call__ prices save simulate value",

@@ -33,7 +33,7 @@ class Answer:
     p_value: float = np.nan  # of the J test
     converged: bool = True
     complete: Callable[[], None] | None = None  # adds the tables and warnings that studies skip
-    criterion: Any = None  # the profile criterion around the estimate
+    criterion: Any = None  # the `ProfileCriterion` around the estimate
 
     @classmethod
     def from_z(cls, space: ParameterSpace, z: np.ndarray, **fields: Any) -> "Answer":

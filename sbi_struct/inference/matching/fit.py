@@ -12,7 +12,7 @@ from sbi_struct.inference.matching.search import PointEstimate, Search
 from sbi_struct.inference.matching.shrinkage import shrink
 from sbi_struct.inference.matching.standard_errors import j_test, standard_errors
 from sbi_struct.inference.matching.tables import describe
-from sbi_struct.inference.matching.warnings import review
+from sbi_struct.inference.matching.warnings import point_warnings
 from sbi_struct.inference.matching.weighting import Weighting, fixed_root, weighting_name
 from sbi_struct.inference.refine import cut_to
 from sbi_struct.inference.screening import Screen
@@ -48,7 +48,7 @@ def answer_of(point: PointEstimate) -> Answer:
 
     def complete() -> None:
         describe(point, errors, test, answer)
-        answer.warnings += review(point, errors, answer)
+        answer.warnings += point_warnings(point, errors, answer)
 
     answer = Answer(
         coordinates.values_of(point.position),

@@ -18,7 +18,7 @@ _APART = 4.0  # standard errors
 _MOST_SCATTER = 1.0  # of the fold nets' estimates, in standard errors
 
 
-def review(point: PointEstimate, errors: StandardErrors, answer: Answer) -> Iterator[str]:
+def point_warnings(point: PointEstimate, errors: StandardErrors, answer: Answer) -> Iterator[str]:
     """The warnings for an answer that has its tables."""
     moments, position, task = point.search.moments, point.position, point.task
     coordinates, space = moments.coordinates, moments.coordinates.space
