@@ -98,9 +98,11 @@ def test_the_policy_waits_for_the_value():
 
 def test_a_value_net_keeps_its_slope_far_beyond_the_region():
     policy = ss.load(FOLDER / "policy-1-bellman.zip", BELLMAN)
+    log_y = np.array([[-4.0, -5], [-30, -31], [3, 2], [31, 30]])  # the region is from -4 to 2
     with pytest.warns(ss.InferenceWarning, match="left the region"):
-        values = policy.value({"log_y": np.array([-31.0, -30, 30, 31]), "mood": 0}, {"beta": 0.8})
-    assert_allclose(np.diff(values)[::2], 1 / (1 - 0.4 * 0.8), rtol=0.01)
+        slopes = -np.diff(policy.value({"log_y": log_y, "mood": 0}, {"beta": 0.8}))
+    assert_allclose(slopes, 1 / (1 - 0.4 * 0.8), rtol=0.01)
+    assert_allclose(slopes[1::2], slopes[::2], rtol=1e-5)
 
 
 def test_a_cake_that_leaves_the_grid_is_not_eaten_up():

@@ -41,10 +41,13 @@ DEPARTURES = {
         EULER, "the_stable_root_is_found_though_the_explosive_one_is_nearer", time_iteration=same
     ),
     "tempered_loss": unless(EULER, PRICE, tempered=same),
-    "simulated_states": unless(
+    "simulated_states": Departure(
         EULER,
         "test_solver_error.py::test_a_state_that_comes_to_rest_does_not_hide_the_errors_before_it",
-        simulated_states=lambda *given: given[3],
+        {
+            NEURAL + "simulated_states": lambda *given: given[3],
+            "solvers.neural.solver.settled": lambda *given: given[2][:, None],  # in the finish
+        },
     ),
     "least_squares_finish": unless(EULER, PRICE, finish=lambda *given: given[1]),
     "chebyshev_points": unless(EULER, PRICE, toward_faces=same),
