@@ -72,7 +72,7 @@ DEPARTURES = {
     "damped_next_value": unless(
         BELLMAN_NETS, "only_part_of_the_gradient_reaches_next_periods_value", damped=same
     ),
-    "warm_up": unless(BELLMAN_NETS, "the_policy_waits_for_the_value", WARM_UP=0.0),
+    "policy_warm_up": unless(BELLMAN_NETS, "the_policy_waits_for_the_value", WARM_UP=0.0),
     "tempered_gains": unless(
         BELLMAN_NETS,
         "vast_stakes_in_a_corner_do_not_decide_the_policy_elsewhere",
