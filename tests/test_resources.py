@@ -73,7 +73,8 @@ def test_an_hour_of_work_writes_a_few_plain_lines_to_a_log(terminal, monkeypatch
 def test_a_log_whose_pipe_has_closed_stops_no_work(monkeypatch):
     class Closed(io.StringIO):
         def write(self, text):
-            raise BrokenPipeError
+            if text:  # an empty write never reaches the pipe
+                raise BrokenPipeError
 
     now = [0.0]
     monkeypatch.setattr(sys, "stderr", Closed())
