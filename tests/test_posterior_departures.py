@@ -20,7 +20,7 @@ from sbi_struct.estimators.neural_msm import departures as msm
 from sbi_struct.estimators.neural_msm.correction import fit_correction
 from sbi_struct.estimators.neural_msm.method import NeuralMoments
 from sbi_struct.estimators.nne import departures as nne
-from sbi_struct.inference.sampler import Sampler
+from sbi_struct.inference.sampler import Job, Sampler
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline, Gaussian, fit_baseline
 from sbi_struct.numerics.gaussian_process import fit_processes
@@ -169,12 +169,12 @@ def test_chains_that_mix_poorly_are_run_for_longer():
         return -(((x[1] - x[0] ** 2 + 1) / width) ** 2) / 2
 
     space = ParameterSpace({"x": dist.Normal(jnp.zeros(2), 1)}, None)
-    sampler, seeds = Sampler(space, log_likelihood, chains=4, draws=1000), range(16)
-    widths = np.full(16, 0.1)
-    tempered = sampler.temper(None, widths, seeds)
+    sampler = Sampler(space, log_likelihood, chains=4, draws=1000)
+    job = Job(None, np.full(16, 0.1), range(16))
+    tempered = sampler.temper(job)
     # As if the particles had understated the thinning that the ridge needs.
     hasty = tempered._replace(moves=tempered.moves._replace(thinning=np.ones(16, np.int32)))
-    assert sum(unmixed(one.z) for one in sampler.sample(None, widths, seeds, hasty)) <= 2
+    assert sum(unmixed(one.z) for one in sampler.sample(job, hasty)) <= 2
 
 
 def test_a_count_that_does_not_vary_at_some_points_keeps_its_variance():

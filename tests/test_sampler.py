@@ -4,7 +4,7 @@ import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 
-from sbi_struct.inference.sampler import Sampler
+from sbi_struct.inference.sampler import Job, Sampler
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.convergence import convergence, convergence_warnings, unmixed
 
@@ -12,8 +12,8 @@ from sbi_struct.results.convergence import convergence, convergence_warnings, un
 def sample(log_likelihood, size, targets):
     space = ParameterSpace({"x": dist.Normal(jnp.zeros(size), 1)}, None)
     sampler = Sampler(space, lambda _, target, x: log_likelihood(target, x), chains=4, draws=1000)
-    seeds, targets = range(len(targets)), np.array(targets)
-    return sampler.sample(None, targets, seeds, sampler.temper(None, targets, seeds))
+    job = Job(None, np.array(targets), range(len(targets)))
+    return sampler.sample(job, sampler.temper(job))
 
 
 def test_a_narrow_correlated_posterior_is_found_without_tuning():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbi_struct.core.seeds import child_seed
-from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.fit import Batch, Fit
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import unmixed
 from sbi_struct.simulation import cluster
@@ -78,7 +78,7 @@ def _infer(
     """The measures, and whether each dataset was answered, mixed poorly, or did not converge."""
     rows, observed, seeds = batch
     measures, outcomes = np.full((len(rows), size), np.nan), np.zeros((len(rows), 3), bool)
-    for i, answer in enumerate(fit.answers(observed, seeds.tolist(), None, progress)):
+    for i, answer in enumerate(fit.answers(Batch(observed, seeds.tolist(), None, progress))):
         if np.isfinite(answer.estimate).all():
             measures[i] = measure(rows[i], answer)
             outcomes[i] = True, answer.markov and unmixed(answer.z), not answer.converged

@@ -21,7 +21,7 @@ import pandas as pd
 from sbi_struct.core.errors import DataError, ModelError, quoted, warn
 from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import key_data
-from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.fit import Batch, Fit
 from sbi_struct.model import solutions
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
@@ -261,7 +261,7 @@ def _second_estimate(
 def _answers(fit: Fit, result: Result, statistics: np.ndarray) -> list[Answer]:
     """T at each row, with the result's own seed and covariance."""
     seeds = [result.origin["seed"]] * len(statistics)
-    answers = fit.answers(statistics[:, fit.screen.kept], seeds, result.answer.given, False)
+    answers = fit.answers(Batch(statistics[:, fit.screen.kept], seeds, result.answer.given))
     if not all(np.isfinite(one.estimate).all() for one in answers):
         raise ModelError(
             "The two solutions differ so much that the estimator gives no estimate for the second. "

@@ -4,10 +4,9 @@ import importlib
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
-
 from sbi_struct.core import archive, codec
 from sbi_struct.core.errors import DataError, ModelError, quoted, warn
+from sbi_struct.core.types import FilePath
 from sbi_struct.inference.custom import Described, Estimator
 from sbi_struct.inference.estimator import BaseEstimator
 from sbi_struct.inference.fit import Fit
@@ -28,13 +27,7 @@ _UNCHECKED = (
 )
 
 
-def load(
-    path: Any,
-    header: dict[str, Any],
-    arrays: dict[str, np.ndarray],
-    model: BaseModel | None,
-    kind: type[BaseEstimator] | None,
-) -> Fit:
+def load(path: FilePath, header: dict, arrays: dict, model: BaseModel | None, kind: Any) -> Fit:
     """The fit in a file that has been read, after checking that `model` is the one it was for."""
     for name, module in _SLOW_RECORDS.items():
         if f"'record': '{name}'" in str(header.get("parts")):
@@ -67,7 +60,7 @@ def load(
     return fit
 
 
-def _from_file(path: Any, saved: dict[str, Any]) -> Model:
+def _from_file(path: FilePath, saved: dict[str, Any]) -> Model:
     if saved["constrained"] or saved["prior"] is None:
         what = "constraint" if saved["constrained"] else "prior"
         raise ModelError(
@@ -78,9 +71,7 @@ def _from_file(path: Any, saved: dict[str, Any]) -> Model:
         return Model(prior_from(saved["prior"]))
 
 
-def _estimator(
-    path: Any, saved: BaseEstimator | Described, given: type[BaseEstimator] | None
-) -> BaseEstimator:
+def _estimator(path: FilePath, saved: BaseEstimator | Described, given: object) -> BaseEstimator:
     """The estimator with its saved options. A user's class must be given, as files hold no code."""
     if not isinstance(saved, Described):
         if given not in (None, type(saved)):

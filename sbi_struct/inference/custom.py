@@ -134,7 +134,7 @@ class _CustomFit(Fit):
             [numbers(found[k].to_numpy(), f"{source}, '{k}',") for k in labels]
         )
         z = np.nan_to_num(space.z_of_rows(values))
-        answer = Answer.from_draws(values[None], z[None])
+        answer = Answer.from_z(space, z[None], values=values[None])
         if (outside := ~space.contains(values)).any():
             answer.warnings.append(
                 f"{outside.mean():.1%} of the draws of {self.method} lie outside the prior or "

@@ -1,10 +1,9 @@
 """What every fit can do: infer, refine and save."""
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from sbi_struct.core.errors import quoted, warn
 from sbi_struct.core.options import check_count
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed
+from sbi_struct.core.types import FilePath
 from sbi_struct.inference import storage
 from sbi_struct.inference.measured import Measured
 from sbi_struct.inference.refine import OTHER_DATA, narrowed
@@ -26,6 +26,15 @@ from sbi_struct.results.result import Result
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.identity import identity
 from sbi_struct.simulation.simulations import Budget, Simulations
+
+
+class Batch(NamedTuple):
+    """Datasets to estimate from."""
+
+    observed: np.ndarray  # a row of the statistics in use for each
+    seeds: Sequence[int]
+    covariance: np.ndarray | None = None  # the user's
+    progress: bool = False
 
 
 class Options(Protocol):
@@ -69,12 +78,13 @@ class Fit(ABC):
     def __repr__(self) -> str:
         return f"Fit({self.method}; {self.screen.simulations:,} simulations of {self.model!r})"
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write one file, which `ss.load(path, model)` opens. It holds no code and no dataset."""
         self.identity = self.identity or identity(self.model)
         options, lost = self.estimator.storable()
-        found = self.origin, self.warnings + lost, self.diagnostics, self.identity, self.parts
-        storage.save(path, self.model, storage.Contents(options, *found))
+        told = {"origin": self.origin, "warnings": self.warnings + lost, "model": self.identity}
+        learned = {"estimator": options, "parts": self.parts, "diagnostics": self.diagnostics}
+        storage.save(path, self.model, told | learned)
 
     def inherit_doubts(self) -> None:
         """Take over the model's warnings, and the errors of any policy that it rests on."""
@@ -113,10 +123,8 @@ class Fit(ABC):
             result.summary(level=0.9)
         """
         with using(executor):
-            observed, answer = self.answer_for(
-                data, statistics, covariance, seed, progress, clusters
-            )
-        result = self.result(observed, answer, seed, covariance)
+            found = self.answer_for(data, statistics, covariance, seed, progress, clusters)
+        result = self.result(*found, seed, covariance)
         warn(result.warnings[len(self.warnings) :])  # fit raised the others
         return result
 
@@ -132,26 +140,24 @@ class Fit(ABC):
         """
         check_count("seed", seed, least=0)
         rows = observe_many(self.model, datasets, statistics)
-        observed, reviews = np.array([row.statistics for row in rows.values()]), iter(rows.values())
+        observed, pending = np.array([row.statistics for row in rows.values()]), iter(rows.values())
         results: list[Result] = []
         with progress_bar("Inferring", len(rows), progress) as bar:
             for start in range(0, len(rows), self.datasets_at_once):
                 batch = observed[start : start + self.datasets_at_once]
-                answers = self.answers(batch[:, self.screen.kept], [seed] * len(batch), None, False)
-                for answer, row in zip(answers, reviews, strict=False):
+                answers = self.answers(Batch(batch[:, self.screen.kept], [seed] * len(batch)))
+                for answer, row in zip(answers, pending, strict=False):
                     answer.warnings[:0] = row.warnings
-                    results.append(self.result(row.statistics, _completed(answer), seed))
+                    answer.complete()
+                    results.append(self.result(row.statistics, answer, seed))
                 bar.update(len(batch))
         by_name = dict(zip(rows, results, strict=True))
         if warned := [k for k, one in by_name.items() if len(one.warnings) > len(self.warnings)]:
             first = by_name[warned[0]].warnings[len(self.warnings)]
             count = f"{len(warned):,} of {len(rows):,} results have warnings"
             warn([f"{count}: {quoted(warned)}. Read each one's; the first is: {first}"])
-        return (
-            by_name
-            if isinstance(statistics if datasets is None else datasets, Mapping)
-            else results
-        )
+        named = isinstance(statistics if datasets is None else datasets, Mapping)
+        return by_name if named else results
 
     def support_warnings(self, observed: np.ndarray) -> list[str]:
         """Warn if the observed statistics are unlike those that the fit learned from."""
@@ -212,10 +218,7 @@ class Fit(ABC):
             result = fit.refine(data).infer(data)
         """
         if isinstance(simulations, Simulations):
-            raise ValueError(
-                "refine chooses where to simulate, so simulations must be a count, not finished "
-                "runs."
-            )
+            raise ValueError("refine chooses where to simulate, so simulations must be a count.")
         with using(executor):
             _, answer = self.answer_for(data, statistics, covariance, seed, progress, clusters)
             refined = self.refined(answer, simulations, child_seed(seed, "refine"), progress)
@@ -225,9 +228,8 @@ class Fit(ABC):
 
     def refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> "Fit":
         """Fit again on the part of the prior that this answer leaves plausible."""
-        return self.estimator.fit(
-            narrowed(self.model, answer, self.reported), simulations, seed, progress
-        )
+        model = narrowed(self.model, answer, self.reported)
+        return self.estimator.fit(model, simulations, seed, progress)
 
     def answer_for(
         self,
@@ -253,13 +255,12 @@ class Fit(ABC):
                 )
             matrix = observed_covariance(self.model, covariance, statistics)
             measured = Measured.of(covariance, clusters, len(kept), self.spare_moments)
-            covariance = self.screen.select_covariance(
-                matrix * (measured.factor if measured else 1)
-            )
-        (answer,) = self.answers(observed[None, kept], [seed], covariance, progress)
+            matrix = matrix * measured.factor if measured else matrix
+            covariance = self.screen.select_covariance(matrix)
+        (answer,) = self.answers(Batch(observed[None, kept], [seed], covariance, progress))
         answer.given, answer.measured = covariance, measured
         answer.warnings[:0] = warnings
-        _completed(answer)
+        answer.complete()
         if measured:
             answer.notes.append(measured.note)
             answer.warnings += measured.warnings
@@ -275,21 +276,14 @@ class Fit(ABC):
     def method(self) -> str:
         """The estimator and its main options, in words."""
 
-    def answers(
-        self,
-        observed: np.ndarray,
-        seeds: Sequence[int],
-        covariance: np.ndarray | None,
-        progress: bool,
-    ) -> list[Answer]:
-        """Estimate from each row of the statistics in use, with the seed at the same place.
+    def answers(self, batch: Batch) -> list[Answer]:
+        """Estimate from each dataset of the batch.
 
         An answer depends on its own row and seed alone. Both `infer` and the studies call this,
         which is why they agree. A fit writes either this, to work in batches, or `answer`.
         """
-        return [
-            self.answer(*row, covariance, progress) for row in zip(observed, seeds, strict=True)
-        ]
+        rows = zip(batch.observed, batch.seeds, strict=True)
+        return [self.answer(*row, batch.covariance, batch.progress) for row in rows]
 
     def answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
@@ -305,9 +299,3 @@ def _budget_in_words(origin: dict[str, Any]) -> str:
         return f"{origin['simulations']:,} simulations"
     seed = origin.get("their_seed")
     return "given simulations" if seed is None else f"runs from ss.simulate with seed {seed}"
-
-
-def _completed(answer: Answer) -> Answer:
-    if answer.complete is not None:
-        answer.complete()
-    return answer

@@ -5,7 +5,7 @@ Both work on the standard-normal coordinates z, where the prior is N(0, I).
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,15 @@ _RETRY_R_HAT, _RETRY_FACTOR = 1.02, 5
 LogLikelihood = Callable[[Any, Any, Array], Array]
 
 
+class Job(NamedTuple):
+    """Datasets whose posteriors are wanted."""
+
+    context: Any
+    targets: Any  # arrays with a row for each dataset
+    seeds: Sequence[int]
+    progress: bool = False
+
+
 class Sampler:
     """The sampler for one likelihood, compiled once for all datasets.
 
@@ -53,9 +62,7 @@ class Sampler:
         def temper_one(context: Any, target: Any, key: Array, *start: Any) -> Tempered:
             return temper(as_key(key), partial(guarded, context, target), *start)
 
-        def run_one(
-            context: Any, target: Any, key: Array, start: Array, moves: Moves
-        ) -> tuple[Array, ...]:
+        def run_one(context: Any, target: Any, key: Array, start: Array, moves: Moves) -> Any:
             def log_density(z: Array) -> Array:
                 return log_prior(z) + guarded(context, target, z)
 
@@ -71,95 +78,60 @@ class Sampler:
     def batch_size(self, n: int) -> int:
         return 1 if self._costly or n == 1 else _BATCH
 
-    def temper(
-        self,
-        context: Any,
-        targets: Any,
-        seeds: Sequence[int],
-        near: Any = None,
-        progress: bool = False,
-    ) -> Tempered:
+    def temper(self, job: Job, near: np.ndarray | None = None) -> Tempered:
         """Carry particles to each posterior, from the prior or from others `near` it."""
-        power = 0.0 if near is None else 1.0
+        power, n = 0.0 if near is None else 1.0, len(job.seeds)
         if near is None:
             particles = self._space.reference[: max(256, 64 * self._space.dimension)]
-            near = np.broadcast_to(particles, (len(seeds), *particles.shape))
-        keys = np.stack([key_data(seed, "tune", int(power)) for seed in seeds])
+            near = np.broadcast_to(particles, (n, *particles.shape))
+        keys = np.stack([key_data(seed, "tune", int(power)) for seed in job.seeds])
         return map_batches(
-            lambda *batch: self._temper(context, *batch, power),
-            (targets, keys, near),
-            self.batch_size(len(seeds)),
+            lambda *batch: self._temper(job.context, *batch, power),
+            (job.targets, keys, near),
+            self.batch_size(n),
             label="Tuning",
-            progress=progress and self._costly,
+            progress=job.progress and self._costly,
         )
 
-    def sample(
-        self,
-        context: Any,
-        targets: Any,
-        seeds: Sequence[int],
-        tempered: Tempered,
-        progress: bool = False,
-    ) -> list[Answer]:
+    def sample(self, job: Job, tempered: Tempered) -> list[Answer]:
         """Run chains from the particles. Any that mix poorly are run again, once, for longer."""
-        batch = self.batch_size(len(seeds))
-        answers = self._sample(context, targets, seeds, tempered, batch, progress)
-        poor = [i for i, one in enumerate(answers) if one.markov and unmixed(one.z, _RETRY_R_HAT)]
+        thinning = np.asarray(tempered.moves.thinning)
+        # Where steps are costly: thinning saves memory, not simulations.
+        first = (thinning + 1) // 2 if self._costly else thinning
+        answers = self._sample(job, tempered, first, np.arange(len(job.seeds)))
+        poor = [i for i, one in answers.items() if one.markov and unmixed(one.z, _RETRY_R_HAT)]
         if poor and not self._costly:
-            targets, tempered = jax.tree.map(
-                lambda array: np.asarray(array)[poor], (targets, tempered)
-            )
-            thinning = tempered.moves.thinning
             longer = np.minimum(_RETRY_FACTOR * thinning, 8 * self._space.dimension)
-            tempered = _thinned(tempered, np.maximum(longer, thinning))
-            again = self._sample(context, targets, [seeds[i] for i in poor], tempered, batch)
-            for i, answer in zip(poor, again, strict=True):
-                answers[i] = answer
-        return answers
+            answers |= self._sample(job, tempered, np.maximum(longer, thinning), np.sort(poor))
+        return [answers[row] for row in range(len(job.seeds))]
 
     def _sample(
-        self,
-        context: Any,
-        targets: Any,
-        seeds: Sequence[int],
-        tempered: Tempered,
-        batch: int,
-        progress: bool = False,
-    ) -> list[Answer]:
-        if self._costly:  # thinning saves memory, not simulations
-            tempered = _thinned(tempered, (tempered.moves.thinning + 1) // 2)
+        self, job: Job, tempered: Tempered, thinning: np.ndarray, rows: np.ndarray
+    ) -> dict[int, Answer]:
+        """The answers for some of the job's datasets, by row."""
         # A batch runs as long as its most thinned member, so like is put with like.
-        order = np.argsort(tempered.moves.thinning, kind="stable")
-        targets, tempered = jax.tree.map(
-            lambda array: np.asarray(array)[order], (targets, tempered)
-        )
-        positions = np.stack(
-            [_spread_out(particles, self._chains) for particles in tempered.particles]
-        )
+        rows = rows[np.argsort(thinning[rows], kind="stable")]
+        starts = np.stack([_spread_out(tempered.particles[row], self._chains) for row in rows])
         # Costly chains run apart, so that each can have a core to itself.
-        groups = self._chains if self._costly else 1
-        positions = positions.reshape(len(order) * groups, -1, positions.shape[-1])
-        shared = jax.tree.map(lambda array: np.repeat(array, groups, axis=0), (targets, tempered))
+        groups, size = self._chains if self._costly else 1, self.batch_size(len(job.seeds))
+        starts = starts.reshape(len(rows) * groups, -1, starts.shape[-1])
+        whole = job.targets, tempered.moves._replace(thinning=thinning)
+        targets, moves = jax.tree.map(lambda array: np.asarray(array)[rows.repeat(groups)], whole)
+        run = partial(map_batches, partial(self._run, job.context), workers=self._workers)
         count, legs = -(-(_BURN_IN + self._draws) // self._leg), []
-        with progress_bar("Sampling", count * self._leg, progress and self._costly) as bar:
+        with progress_bar("Sampling", count * self._leg, job.progress and self._costly) as bar:
             for leg in range(count):
-                keys = [key_data(seeds[i], "sample", leg, j) for i in order for j in range(groups)]
-                inputs = (shared[0], np.stack(keys), positions, shared[1].moves)
-                legs.append(
-                    map_batches(partial(self._run, context), inputs, batch, workers=self._workers)
-                )
-                positions = legs[-1][0][:, :, -1]
+                streams = [
+                    (job.seeds[row], "sample", leg, j) for row in rows for j in range(groups)
+                ]
+                keys = np.stack([key_data(*stream) for stream in streams])
+                legs.append(run((targets, keys, starts, moves), size))
+                starts = legs[-1][0][:, :, -1]
                 bar.update(self._leg)
-        whole = (
-            np.concatenate(parts, 2)[:, :, -self._draws :] for parts in zip(*legs, strict=True)
-        )
-        z, density, acceptance = (
-            part.reshape(len(order), self._chains, *part.shape[2:]) for part in whole
-        )
-        return [
-            self._answer(z[i], density[i], acceptance[i], tempered.found[i])
-            for i in np.argsort(order)
-        ]
+        kept = (np.concatenate(parts, 2)[:, :, -self._draws :] for parts in zip(*legs, strict=True))
+        chains = (part.reshape(len(rows), self._chains, *part.shape[2:]) for part in kept)
+        found = map(self._answer, *chains, tempered.found[rows])
+        return dict(zip(rows.tolist(), found, strict=True))
 
     def _answer(
         self, z: np.ndarray, density: np.ndarray, acceptance: np.ndarray, found: bool
@@ -172,10 +144,6 @@ class Sampler:
             return Answer.none(self._space, message)
         stats = {"lp": density, "acceptance_rate": acceptance}
         return Answer.from_z(self._space, z, sample_stats=stats, markov=True)
-
-
-def _thinned(tempered: Tempered, thinning: np.ndarray) -> Tempered:
-    return tempered._replace(moves=tempered.moves._replace(thinning=thinning))
 
 
 def _spread_out(particles: np.ndarray, count: int) -> np.ndarray:

@@ -32,16 +32,13 @@ class Answer:
     replicas: np.ndarray | None = None  # whose quantiles are the intervals
     p_value: float = np.nan  # of the J test
     converged: bool = True
-    complete: Callable[[], None] | None = None  # adds the tables and warnings that studies skip
+    complete: Callable[[], None] = lambda: None  # adds the tables and warnings that studies skip
     criterion: Any = None  # the `ProfileCriterion` around the estimate
 
     @classmethod
     def from_z(cls, space: ParameterSpace, z: np.ndarray, **fields: Any) -> "Answer":
-        """A posterior, from draws of z as [chain, draw, coordinate]."""
-        return cls.from_draws(space.values_of(z), z, **fields)
-
-    @classmethod
-    def from_draws(cls, values: np.ndarray, z: np.ndarray, **fields: Any) -> "Answer":
+        """A posterior, from draws of z as [chain, draw, coordinate], and any `values`."""
+        values = fields.pop("values") if "values" in fields else space.values_of(z)
         flat = values.reshape(-1, values.shape[-1])
         return cls(flat.mean(0), np.atleast_2d(np.cov(flat.T)), values, z, **fields)
 

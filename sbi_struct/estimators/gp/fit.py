@@ -22,7 +22,7 @@ from sbi_struct.estimators.gp.surrogate import (
 )
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.matching.weighting import checked_weighting
-from sbi_struct.inference.sampler import Sampler
+from sbi_struct.inference.sampler import Job, Sampler
 from sbi_struct.inference.screening import Screen, failure_warnings
 from sbi_struct.model.base import BaseModel
 from sbi_struct.numerics.smc import Tempered
@@ -65,11 +65,9 @@ class GPFit(Fit):
         Its `infer` adds the same design points, and its bootstrap runs on the GPs alone. The
         options are those of `SMM`, without "cue".
         """
-        parts = self.parts | {
-            "point": {"weighting": checked_weighting(weighting), "starts": starts}
-        }
+        point = {"weighting": checked_weighting(weighting), "starts": starts}
         told = self.warnings, self.diagnostics, self.origin
-        return self.estimator.restored(self.model, parts, *told)
+        return self.estimator.restored(self.model, self.parts | {"point": point}, *told)
 
     @property
     def method(self) -> str:
@@ -81,8 +79,8 @@ class GPFit(Fit):
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:
         learned = self.learn_near(observed, seed, covariance, progress)
-        surrogate, target = learned.fitted.surrogate, _one(learned.target)
-        (answer,) = self._sampler.sample(surrogate, target, [seed], learned.tempered)
+        job = _job(learned.fitted, learned.target, seed)
+        (answer,) = self._sampler.sample(job, learned.tempered)
         self.assess(answer, learned)
         return answer
 
@@ -106,9 +104,7 @@ class GPFit(Fit):
 
         def locate(particles: np.ndarray, index: int) -> tuple[Target, Tempered]:
             target = Target(self.warp(observed), fitted.correlation(particles), covariance)
-            return target, self._sampler.temper(
-                fitted.surrogate, _one(target), [child_seed(seed, index)]
-            )
+            return target, self._sampler.temper(_job(fitted, target, child_seed(seed, index)))
 
         with progress_bar("Refining the GPs", len(sizes), progress) as bar:
             target, tempered = locate(space.reference, 0)
@@ -167,5 +163,5 @@ class GPFit(Fit):
         answer.warnings += [f"Near the posterior: {message}" for message in failures]
 
 
-def _one(target: Target) -> Target:
-    return jax.tree.map(lambda array: array[None], target)
+def _job(fitted: Fitted, target: Target, seed: int) -> Job:
+    return Job(fitted.surrogate, jax.tree.map(lambda array: array[None], target), [seed])

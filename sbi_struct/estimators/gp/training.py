@@ -22,17 +22,29 @@ from sbi_struct.simulation.simulations import Budget, Simulations
 _GIVEN_POINTS = 300
 _EXPLORED_SHARE, _HOLDOUT_SHARE = 0.25, 0.15
 
+_Started = tuple[Screen, Warp, Fitted, Design]  # a fit to all but the holdout, and the holdout
 
+
+@one_blas_thread()  # small factorizations from several threads, which BLAS's own would hinder
 def train_surrogate(
     options: GPOptions, model: BaseModel, simulations: Budget, seed: int, progress: bool
 ) -> Found:
     """Fit the processes to the given runs, or to a design that is simulated for them."""
     require_unfrozen(model)
-    # Small factorizations from several threads: BLAS's own threads would only get in the way.
-    with one_blas_thread():
-        if isinstance(simulations, Simulations):
-            return _from_simulations(options, model, simulations)
-        return _from_design(options, model, *options.budget(model, simulations), seed, progress)
+    if isinstance(simulations, Simulations):
+        replicates = options.replicates or REPLICATES
+        screened, warp, fitted, held_out = _from_simulations(options, model, simulations)
+    else:
+        points, replicates = options.budget(model, simulations)
+        found = _from_design(options, model, points, replicates, seed, progress)
+        screened, warp, fitted, held_out = found
+    # The holdout is judged first and then joins the design, so no simulation is wasted.
+    holdout, design = fitted.holdout(held_out, warp, screened.kept), fitted.design + held_out
+    capacity = len(design.points) + options.added_points(model)
+    fitted = fit_surrogate(design, warp, screened.kept, capacity, fitted.surrogate)
+    parts = {"screen": screened, "warp": warp, "fitted": fitted, "replicates": replicates}
+    errors = fitted.errors(screened.labels, holdout)
+    return parts, {"errors": errors, "design": design.table(model.space)}
 
 
 def _screen(model: BaseModel, design: Design) -> Screen:
@@ -48,7 +60,7 @@ def _screen(model: BaseModel, design: Design) -> Screen:
 
 def _from_design(
     options: GPOptions, model: BaseModel, points: int, replicates: int, seed: int, progress: bool
-) -> Found:
+) -> _Started:
     check_budget(model, points * replicates)
     space, rng = model.space, generator(seed, "gp")
     explored, held_out = int(_EXPLORED_SHARE * points), max(int(_HOLDOUT_SHARE * points), 2)
@@ -71,18 +83,15 @@ def _from_design(
             design += simulated(chosen, "exploration", index)
             fitted = fit_surrogate(design, warp, kept, capacity, fitted.surrogate)
         bar.update()
-        # The holdout is judged first and then joins the design, so no simulation is wasted.
         fresh = simulated(space.draw(held_out, seed, "holdout"), "holdout")
         screened = _screen(model, design + fresh)
         if not np.array_equal(screened.kept, kept):  # a statistic varies only at later points
             kept, warp = screened.kept, departures.even_noise(design + fresh, screened)
             fitted = fit_surrogate(design, warp, kept, capacity)
-        holdout = fitted.holdout(fresh, warp, kept)
-        fitted = fit_surrogate(design + fresh, warp, kept, capacity, fitted.surrogate)
-    return _found(model, screened, warp, fitted, replicates, holdout)
+    return screened, warp, fitted, fresh
 
 
-def _from_simulations(options: GPOptions, model: BaseModel, simulations: Simulations) -> Found:
+def _from_simulations(options: GPOptions, model: BaseModel, simulations: Simulations) -> _Started:
     z, statistics = simulations.arrays(model)
     design = Design.given(z, statistics, options.points or _GIVEN_POINTS)
     if len(design.points) < LEAST_POINTS:
@@ -102,20 +111,4 @@ def _from_simulations(options: GPOptions, model: BaseModel, simulations: Simulat
     warp = departures.even_noise(design, screened)
     last = len(design.points) - max(int(_HOLDOUT_SHARE * len(design.points)), 2)
     early, late = design.split(last)
-    fitted = fit_surrogate(early, warp, kept, capacity)
-    holdout = fitted.holdout(late, warp, kept)
-    fitted = fit_surrogate(design, warp, kept, capacity, fitted.surrogate)
-    return _found(model, screened, warp, fitted, options.replicates or REPLICATES, holdout)
-
-
-def _found(
-    model: BaseModel,
-    screened: Screen,
-    warp: Warp,
-    fitted: Fitted,
-    replicates: int,
-    holdout: np.ndarray | None,
-) -> Found:
-    errors, design = fitted.errors(screened.labels, holdout), fitted.design.table(model.space)
-    parts = {"screen": screened, "warp": warp, "fitted": fitted, "replicates": replicates}
-    return parts, {"errors": errors, "design": design}
+    return screened, warp, fit_surrogate(early, warp, kept, capacity), late

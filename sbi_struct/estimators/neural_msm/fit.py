@@ -14,8 +14,8 @@ from sbi_struct.estimators.neural_msm import correction, criterion
 from sbi_struct.estimators.neural_msm.correction import Correction
 from sbi_struct.estimators.neural_msm.criterion import Nets, Source, Target
 from sbi_struct.estimators.neural_msm.options import NeuralMSMOptions
-from sbi_struct.inference.fit import Fit
-from sbi_struct.inference.sampler import Sampler
+from sbi_struct.inference.fit import Batch, Fit
+from sbi_struct.inference.sampler import Job, Sampler
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
@@ -79,42 +79,35 @@ class NeuralMSMFit(Fit):
         """Only the moments are weighted, and a net has reduced the statistics to those."""
         return max(len(self._nets.emulator.baseline.scale) - self.model.space.dimension, 0)
 
-    def answers(
-        self,
-        observed: np.ndarray,
-        seeds: Sequence[int],
-        covariance: np.ndarray | None,
-        progress: bool,
-    ) -> list[Answer]:
-        nets, options = self._nets, self.estimator
-        batch = self._final.batch_size(len(seeds))
+    def answers(self, batch: Batch) -> list[Answer]:
+        (observed, seeds, covariance, progress), nets = batch, self._nets
+        options, size = self.estimator, self._final.batch_size(len(seeds))
         keys = np.stack([key_data(seed, "common shocks") for seed in seeds])
-        targets: Target = map_batches(partial(_targets, nets), (observed, keys), batch)
+        targets: Target = map_batches(partial(_targets, nets), (observed, keys), size)
         unchanged = Correction.none(self.model.space.dimension, targets.Z_hat.shape[1])
         targets = targets._replace(correction=_stacked([unchanged] * len(seeds)))
         if covariance is not None:
             whiteners = _given_whiteners(self._replicates, nets, targets, observed, covariance)
             # The net's own posterior holds only under the model's covariance.
             targets = targets._replace(whitener=whiteners, fence=None)
-        tempered = self._emulated.temper(nets, targets, seeds)
+        tempered = self._emulated.temper(Job(nets, targets, seeds))
 
         checks = [_Check(unchanged, {}, [])] * len(seeds)
         if options.check_simulations:
             checks = self._checks(np.asarray(tempered.particles), seeds, unchanged, progress)
             targets = targets._replace(correction=_stacked([check.correction for check in checks]))
-            tempered = self._emulated.temper(nets, targets, seeds, tempered.particles)
+            tempered = self._emulated.temper(Job(nets, targets, seeds), tempered.particles)
         if covariance is None and options.weighting == "two_step":
             first = np.stack(list(map(_central, tempered.particles)))
-            whiteners = map_batches(partial(self._whiteners, nets), (targets, first), batch)
+            whiteners = map_batches(partial(self._whiteners, nets), (targets, first), size)
             targets = targets._replace(whitener=whiteners)
-            tempered = self._emulated.temper(nets, targets, seeds)
+            tempered = self._emulated.temper(Job(nets, targets, seeds))
+        job = Job(nets, targets, seeds, progress)
         if options.exact:
             # The emulator only gives a start. A few particles go on to the exact criterion.
-            tempered = self._final.temper(
-                nets, targets, seeds, tempered.particles[:, ::6], progress
-            )
+            tempered = self._final.temper(job, tempered.particles[:, ::6])
 
-        answers = self._final.sample(nets, targets, seeds, tempered, progress)
+        answers = self._final.sample(job, tempered)
         for answer, check in zip(answers, checks, strict=True):
             answer.diagnostics |= check.diagnostics
             answer.warnings += check.warnings
@@ -127,9 +120,7 @@ class NeuralMSMFit(Fit):
         count = self.estimator.check_simulations
         z = particles[:, np.arange(count) * 7919 % particles.shape[1]]  # a prime, to spread them
         values = self.model.space.values_of(z)
-        runs = simulate_each(
-            self.model, values, seeds, "check", progress=progress and len(seeds) == 1
-        )
+        runs = simulate_each(self.model, values, seeds, "check", progress and len(seeds) == 1)
         statistics = np.concatenate([run.statistics for run in runs])[:, self.screen.kept]
         flat = z.reshape(-1, z.shape[-1])
         residuals = map_batches(partial(_residuals, self._nets), (flat, statistics), 1024)

@@ -33,6 +33,5 @@ class NeuralMSMOptions(NeuralEstimator):
         check_chains(self.chains, self.draws)
 
     def simulates_later(self) -> str | None:
-        return (
-            "check_simulations=0 and exact=False" if self.check_simulations or self.exact else None
-        )
+        simulates = self.check_simulations or self.exact
+        return "check_simulations=0 and exact=False" if simulates else None

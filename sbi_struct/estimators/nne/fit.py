@@ -1,6 +1,5 @@
 """Estimates and draws from a fitted `NNE`."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -10,6 +9,7 @@ from sbi_struct.core.compilation import jit
 from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.nne import departures, outputs
 from sbi_struct.inference.amortized import FORBIDDEN, AmortizedFit, admitted_draws
+from sbi_struct.inference.fit import Batch
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
 
@@ -23,14 +23,8 @@ _NO_SPREAD = (
 
 
 class NNEFit(AmortizedFit):
-    def answers(
-        self,
-        observed: np.ndarray,
-        seeds: Sequence[int],
-        covariance: np.ndarray | None,
-        progress: bool,
-    ) -> list[Answer]:
-        space, x = self.reported.space, self.scaler(observed)
+    def answers(self, batch: Batch) -> list[Answer]:
+        space, x = self.reported.space, self.scaler(batch.observed)
         predict = _predict_mean if self.estimator.head == "mean" else _predict
         predicted = [
             map_batches(partial(predict, space, net, self.baseline), [x], _BATCH)
@@ -44,7 +38,7 @@ class NNEFit(AmortizedFit):
         predicted = [one._replace(mean=mean) for one in predicted]
         return [
             self._answer(jax.tree.map(lambda part, i=i: np.array(part[i], float), predicted), seed)
-            for i, seed in enumerate(seeds)
+            for i, seed in enumerate(batch.seeds)
         ]
 
     def _answer(self, predicted: list[outputs.Prediction], seed: int) -> Answer:

@@ -1,12 +1,10 @@
 """What the fits of all point estimators share."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from sbi_struct.core.errors import DataError, ModelError, quoted, warn
 from sbi_struct.inference.estimator import BaseEstimator
-from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.fit import Batch, Fit
 from sbi_struct.inference.matching.profile import ProfileCriterion
 from sbi_struct.inference.matching.search import PointEstimate, Search
 from sbi_struct.inference.matching.shrinkage import shrink
@@ -95,25 +93,19 @@ class MatchingFit(PointFit):
     def method(self) -> str:
         return f"{type(self.estimator).__name__} ({self.weighting_name} weights, {self._details})"
 
-    def answers(
-        self,
-        observed: np.ndarray,
-        seeds: Sequence[int],
-        covariance: np.ndarray | None,
-        progress: bool,
-    ) -> list[Answer]:
+    def answers(self, batch: Batch) -> list[Answer]:
         require_enough_statistics(self.model, self.screen)
-        if covariance is None and self._unknown_noise:
+        if batch.covariance is None and self._unknown_noise:
             raise ModelError(
                 f"{self._unknown_noise}, so the sampling noise of the statistics is unknown. Pass "
                 "infer(..., covariance=...)."
             )
-        if covariance is not None and self.weighting_name == "cue":
+        if batch.covariance is not None and self.weighting_name == "cue":
             raise ValueError(
                 "weighting='cue' takes the covariance from the model at every parameter value. "
                 "Leave covariance out, or use weighting='optimal'."
             )
-        return list(map(answer_of, self._search.solve(observed, seeds, covariance, progress)))
+        return list(map(answer_of, self._search.solve(*batch)))
 
     def refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> Fit:
         if not isinstance(answer.criterion, ProfileCriterion):
