@@ -20,7 +20,7 @@ from smm_coverage import LAGS, RANGES, TRUTH, N, autoregression, shocks
 
 import sbi_struct as ss
 from sbi_struct.core.seeds import key_data
-from sbi_struct.simulation.run import run_common
+from sbi_struct.simulation.rows import run_common
 
 REPLICATES, FRESH, REPLICATIONS = 50, 500, 500
 ALGORITHMS = ("scipy_lbfgsb", "scipy_ls_trf", "scipy_ls_dogbox")
