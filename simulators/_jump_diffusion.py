@@ -15,7 +15,7 @@ TICKS_A_DAY, TRADING_TICKS = 144, 39  # of ten minutes
 CLOSED_STEPS = 8  # from one close to the next open, when no price is recorded
 
 
-def jump_diffusion(n: int = 1000) -> ss.Model:
+def jump_diffusion(n: int = 1000, *, closed_hours: bool = False) -> ss.Model:
     """A log price p, in percent, and a log variance h that run day and night, weekends included:
 
         dp = mu dt + exp(h/2) dW1 ± lambda1 exp(h/2) dN
@@ -25,6 +25,10 @@ def jump_diffusion(n: int = 1000) -> ss.Model:
     are observed with noise of sd tau. A negative lambda0 or tau means zero. The data is `n`
     trading days of close-to-close returns (`rets`) and of realized variance (`rv`) and bipower
     variation (`bv`) from the ten-minute returns of trading hours. There are 25 statistics.
+
+    Args:
+        closed_hours: Add the parameter `omega`, from 0 to 1, which multiplies the variance of
+            returns while the market is closed. The paper's model has omega = 1.
     """
     days = BURN_IN + n
     closed = 1 - TRADING_TICKS / TICKS_A_DAY + 2 * (np.arange(days) % 5 == 0)
@@ -41,7 +45,10 @@ def jump_diffusion(n: int = 1000) -> ss.Model:
         u = jax.random.uniform(keys[2], dt.shape, jnp.float32, -1, 1)
         dN = jnp.abs(u) < p["lambda0"] * dt
         jump = jnp.where(dN, jnp.sign(u) * p["lambda1"], 0)  # J dN, over exp(h/2)
-        dp = p["mu"] * dt + jnp.exp(h / 2) * (np.sqrt(dt) * e1 + jump)
+        sd = jnp.exp(h / 2)
+        if closed_hours:
+            sd *= jnp.where(np.arange(len(dt))[:, None] < CLOSED_STEPS, jnp.sqrt(p["omega"]), 1)
+        dp = p["mu"] * dt + sd * (np.sqrt(dt) * e1 + jump)
 
         e3 = jax.random.normal(keys[3], (TRADING_TICKS + 1, days), jnp.float32)
         error = p["tau"].clip(0) * e3  # in each recorded price
@@ -61,7 +68,8 @@ def jump_diffusion(n: int = 1000) -> ss.Model:
             "lambda0": dist.Uniform(-0.02, 0.05),
             "lambda1": dist.Uniform(2, 5),
             "tau": dist.Uniform(-0.02, 0.05),
-        },
+        }
+        | ({"omega": dist.Uniform(0, 1)} if closed_hours else {}),
         simulate=simulate,
         summarize=_summarize,
         # Beyond this sd of h, variances span more than 20 orders of magnitude.

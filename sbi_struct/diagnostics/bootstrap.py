@@ -31,7 +31,8 @@ def bootstrap(
 
     The datasets come from the model at the estimate. If `infer` was given a covariance, their
     statistics are drawn as normals with that covariance. `diagnostics["bootstrap"]` holds the
-    estimates.
+    estimates. For a robust result they are moved to the data's statistics, so that they keep its
+    misfit, and the intervals are for the pseudo-true value.
 
     Args:
         interval: "percentile" takes quantiles of the estimates. "studentized" takes them of the t
@@ -53,7 +54,7 @@ def bootstrap(
             for row, one in zip(rows, again, strict=True):
                 if one.found:
                     estimates[row] = search.moments.coordinates.values_of(one.position)
-                    sds[row] = _sd(one)
+                    sds[row] = _sd(one) if interval == "studentized" else np.nan
             bar.update(len(rows))
 
     ok = np.isfinite(estimates).all(1)
@@ -105,4 +106,8 @@ def _datasets(point: PointEstimate, count: int, seed: int) -> np.ndarray:
         unit = point.noise.sampling / np.outer(*[np.where(sd > 0, sd, 1)] * 2)
         shocks = generator(seed, "bootstrap").multivariate_normal(0 * sd, unit, count)
         statistics = moments.warp.inverse(point.fitted + sd * shocks)
+    if point.search.robust:
+        misfit = moments.warp(point.observed) - point.fitted
+        statistics = moments.warp.inverse(moments.warp(statistics) + misfit)
+    statistics = moments.screen.blurred(statistics, seed)
     return np.where(moments.screen.conditions, 0, statistics)

@@ -13,8 +13,9 @@ import pandas as pd
 from sbi_struct.core.options import check_count, check_memory, check_widths
 from sbi_struct.core.seeds import generator
 from sbi_struct.inference.estimator import Found
-from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.misfit.emulator import StatisticsEmulator
 from sbi_struct.inference.neural import NeuralEstimator
+from sbi_struct.inference.posterior import PosteriorFit
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import DropRule, TrainingSet, dropped, training_set
 from sbi_struct.model.base import BaseModel
@@ -118,8 +119,9 @@ class AmortizedEstimator(NeuralEstimator):
         rng = generator(seed, name.lower())
         self.check(space)
         sample = training_set(
-            name, model, simulations, seed, progress, drop=self.drop, unknowns=space.dimension
-        )
+            name, model, simulations, seed, progress,
+            drop=self.drop, unknowns=space.dimension, stated=self.stated(model),
+        )  # fmt: skip
         z = sample.z[sample.ok][:, columns(model.space.z_layout, space.z_layout)]
 
         def prepared(design: Design) -> _Prepared:
@@ -147,7 +149,8 @@ class AmortizedEstimator(NeuralEstimator):
             [history.assign(net=i) for i, history in enumerate(histories)], ignore_index=True
         )
         parts = {"screen": sample.screen, "nets": list(nets), "baseline": best.baseline}
-        return parts | {"scaler": best.design.scaler}, tables
+        more_parts, more_tables = self.robust_parts(sample, seed, progress)
+        return parts | {"scaler": best.design.scaler} | more_parts, tables | more_tables
 
     def _train_net(
         self, given: _Prepared, rng: np.random.Generator, order: np.random.Generator, progress: bool
@@ -167,11 +170,11 @@ class AmortizedEstimator(NeuralEstimator):
         return replace(self, drop=None), [_RULE_LOST] * (self.drop is not None)
 
 
-class AmortizedFit(Fit):
+class AmortizedFit(PosteriorFit):
     """Trained nets, the regression that they correct, and the scaling of their inputs."""
 
     estimator: AmortizedEstimator
-    takes_covariance = False
+    knows_only_model_noise = True
 
     def __init__(
         self,
@@ -181,15 +184,23 @@ class AmortizedFit(Fit):
         nets: list[Any],
         baseline: Baseline,
         scaler: Scaler | None = None,
+        errors: StatisticsEmulator | None = None,
     ) -> None:
-        super().__init__(estimator, model, screen)
+        super().__init__(estimator, model, screen, errors)
+        self.takes_covariance = self.robust
         self.reported = marginal(model, estimator.parameters)
         self.nets, self.baseline, self.scaler = nets, baseline, scaler or screen.scaler
 
     @property
     def method(self) -> str:
         several = f", {len(self.nets)} nets" * (len(self.nets) > 1)
-        return f"{type(self.estimator).__name__} ({self.estimator.head} head{several})"
+        robust = ", robust" * self.robust
+        return f"{type(self.estimator).__name__} ({self.estimator.head} head{several}{robust})"
+
+    @property
+    def spare_moments(self) -> int:
+        """None: a covariance only widens the posterior, and is never inverted for weights."""
+        return 0
 
     def support_warnings(self, observed: np.ndarray) -> list[str]:
         corner = dropped(self.estimator.drop, self.model, observed[None]).any()

@@ -12,6 +12,7 @@ from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.core.seeds import generator
 from sbi_struct.inference.estimator import BaseEstimator, Found
 from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.posterior import PosteriorFit
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import training_set
 from sbi_struct.model.base import BaseModel
@@ -92,7 +93,7 @@ class Estimator(BaseEstimator):
         return Described(type(self).__name__, fields_of(self)), []
 
 
-class _CustomFit(Fit):
+class _CustomFit(PosteriorFit):
     estimator: Estimator
     takes_covariance = False
     datasets_at_once = 16

@@ -1,7 +1,7 @@
 """What every estimator has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.errors import ModelError, warn
-from sbi_struct.core.options import check_count
+from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.misfit.stated import Stated, checked_names, checked_tolerance
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.simulation.cluster import using
-from sbi_struct.simulation.run import check_budget, check_model
+from sbi_struct.simulation.run import check_budget, check_model, simulate_prior
 from sbi_struct.simulation.simulations import Budget, Simulations
 
 # A fit's parts, with its "screen", and its tables.
@@ -102,6 +103,10 @@ class BaseEstimator(ABC):
         """These options as a file can hold them, and warnings about any that it cannot."""
         return self, []
 
+    def shared_budget(self, fit: Fit, progress: bool) -> Budget:
+        """The budget with which to make several more fits like this one: its simulations again."""
+        return simulate_prior(fit.model, fit.screen.simulations, fit.origin["seed"], progress)
+
     def simulates_later(self) -> str | None:
         """If `infer` runs the simulator, the options with which it would not; otherwise None."""
         return None
@@ -112,3 +117,22 @@ class BaseEstimator(ABC):
                 f"{type(self).__name__} runs the simulator in infer, and this model has none. "
                 f"Give the whole model, or fit with {remedy}."
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltInEstimator(BaseEstimator):
+    """The options on misfit that all six estimators take. A user's class keeps these names free."""
+
+    robust: bool = False
+    tolerance: Mapping[str, Any] | None = None
+    untargeted: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("robust", self.robust, (False, True))
+        if self.tolerance is not None:
+            object.__setattr__(self, "tolerance", checked_tolerance(self.tolerance))
+        if self.untargeted is not None:
+            object.__setattr__(self, "untargeted", checked_names("untargeted", self.untargeted))
+
+    def stated(self, model: BaseModel) -> Stated:
+        return Stated.of(model.signature.statistics, self.tolerance, self.untargeted)

@@ -1,9 +1,10 @@
 """What every fit can do: infer, refine and save."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from sbi_struct.core.seeds import child_seed
 from sbi_struct.core.types import FilePath
 from sbi_struct.inference import storage
 from sbi_struct.inference.measured import Measured
+from sbi_struct.inference.misfit.reporting import describe_stated
 from sbi_struct.inference.refine import OTHER_DATA, narrowed
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.warnings import prior_warnings
@@ -35,6 +37,7 @@ class Batch(NamedTuple):
     seeds: Sequence[int]
     covariance: np.ndarray | None = None  # the user's
     progress: bool = False
+    degrees: float = np.inf  # of freedom behind that covariance
 
 
 class Options(Protocol):
@@ -43,6 +46,10 @@ class Options(Protocol):
     def fit(
         self, model: BaseModel, simulations: Budget = ..., seed: int = ..., progress: bool = ...
     ) -> "Fit": ...
+
+    def fitted(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> "Fit": ...
+
+    def shared_budget(self, fit: "Fit", progress: bool) -> Budget: ...
 
     @property
     def restored(self) -> Callable[..., "Fit"]: ...
@@ -60,7 +67,8 @@ class Fit(ABC):
         diagnostics: Tables on the quality of the fit, by name.
     """
 
-    takes_covariance: ClassVar[bool] = True
+    takes_covariance = True
+    robust = False
     datasets_at_once = 256  # that a study passes to `answers`; 1 where each is slow
 
     parts: dict[str, Any]  # all that was learned, as `BaseEstimator.learn` returned it
@@ -171,12 +179,16 @@ class Fit(ABC):
         if (errors := self.diagnostics.get("solver")) is not None:
             answer.diagnostics["solver"] = errors
             answer.notes.append(solver_note(errors))
+        describe_stated(answer, self.reported, self.screen, observed, seed)
         answer.notes += self.notes
+        explained = observed.copy()
+        if answer.explained is not None:  # what a robust fit has discounted is not extrapolated
+            explained[self.screen.kept] = answer.explained
         answer.warnings = [
             *self.warnings,
             # A program that only `infer` compiles is checked only then.
             *(message for message in self.model.warnings if message not in self.warnings),
-            *self.support_warnings(observed),
+            *self.support_warnings(explained),
             *answer.warnings,
             *prior_warnings(self.reported.space, answer),
         ]
@@ -185,6 +197,7 @@ class Fit(ABC):
         # Not the fit itself, whose compiled programs a list of results would keep alive.
         rebuild, arguments = self.shipping_recipe()
         origin |= {"rebuild": partial(rebuild, *arguments), "seed": seed}
+        origin |= {"covariance": copy.deepcopy(covariance)}
         return Result(self.method, self.reported, observed, answer, origin)
 
     def made_by(self, later: dict[str, str]) -> dict[str, Any]:
@@ -231,6 +244,11 @@ class Fit(ABC):
         model = narrowed(self.model, answer, self.reported)
         return self.estimator.fit(model, simulations, seed, progress)
 
+    def without(self, statistics: Sequence[str], simulations: Budget, progress: bool) -> "Fit":
+        """The same fit, made again with these statistics left out."""
+        model = self.model.copy_with(left_out=tuple(statistics))
+        return self.estimator.fitted(model, simulations, self.origin["seed"], progress)
+
     def answer_for(
         self,
         data: Any,
@@ -251,13 +269,14 @@ class Fit(ABC):
                 raise ValueError(
                     f"{type(self.estimator).__name__} learns the spread of the statistics from "
                     "the model and cannot use a covariance. Leave it out, or use NeuralMSM, "
-                    "GPSurrogate or SMM."
+                    "GPSurrogate, SMM, or a built-in estimator with robust=True."
                 )
             matrix = observed_covariance(self.model, covariance, statistics)
             measured = Measured.of(covariance, clusters, len(kept), self.spare_moments)
             matrix = matrix * measured.factor if measured else matrix
             covariance = self.screen.select_covariance(matrix)
-        (answer,) = self.answers(Batch(observed[None, kept], [seed], covariance, progress))
+        degrees = measured.degrees if measured else np.inf
+        (answer,) = self.answers(Batch(observed[None, kept], [seed], covariance, progress, degrees))
         answer.given, answer.measured = covariance, measured
         answer.warnings[:0] = warnings
         answer.complete()

@@ -1,18 +1,22 @@
 """The options of the estimators that train nets, and the schedule that those imply."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sbi_struct.core.options import check_between, check_count, check_widths
-from sbi_struct.inference.estimator import BaseEstimator
+from sbi_struct.core.seeds import generator
+from sbi_struct.inference.estimator import BuiltInEstimator, Found
+from sbi_struct.inference.misfit.emulator import trained_emulator
+from sbi_struct.inference.training_set import TrainingSet
 from sbi_struct.networks.training import Loss, Schedule, train
 
 
 @dataclass(frozen=True, kw_only=True)
-class NeuralEstimator(BaseEstimator):
+class NeuralEstimator(BuiltInEstimator):
     hidden: tuple[int, ...] = (64, 64, 64)
     steps: int | None = None
     batch_size: int | None = None
@@ -21,6 +25,7 @@ class NeuralEstimator(BaseEstimator):
     patience: int | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "hidden", check_widths("hidden", self.hidden))
         for name in ("steps", "batch_size", "patience"):
             if getattr(self, name) is not None:
@@ -52,3 +57,14 @@ class NeuralEstimator(BaseEstimator):
             loss, weights, context, data, self.validation, schedule, rng,
             label=label, progress=progress,
         )  # fmt: skip
+
+    def robust_parts(self, sample: TrainingSet, seed: int, progress: bool) -> Found:
+        """What a robust posterior needs besides the estimator's own nets, which stay the same."""
+        if not self.robust or sample.screen.test is None:
+            return {}, {}
+        rng, label = generator(seed, "statistics emulator"), "Training the statistics' emulator"
+        train = partial(self.train, rng=rng, label=label, progress=progress)
+        emulator, history = trained_emulator(
+            sample, sample.screen.test.warp, self.hidden, train, rng
+        )
+        return {"errors": emulator}, {"robust_training": history}

@@ -6,6 +6,9 @@ import numpy as np
 
 from sbi_struct.core.codec import record
 from sbi_struct.core.errors import DataError, ModelError, quoted
+from sbi_struct.core.seeds import generator
+from sbi_struct.inference.misfit.specification import SpecificationTest
+from sbi_struct.inference.misfit.stated import Stated, places
 from sbi_struct.inference.support import SupportCheck
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.layout import Layout
@@ -35,10 +38,29 @@ class Screen:
     conditions: np.ndarray  # whether it is an equilibrium condition
     spread: np.ndarray  # over the prior
     step: np.ndarray  # the usual step between its values
+    # Older files lack the rest.
+    tolerance: np.ndarray | None = None  # the sd of the error that the user allows it, if any
+    jitter: np.ndarray | None = None  # that of the error which a refined fit allows it
+    untargeted: tuple[int, ...] = ()  # positions of the statistics that the user has held out
+    test: SpecificationTest | None = None  # for the estimators that give a posterior
 
     @property
     def labels(self) -> list[str]:
         return [self.layout.labels[j] for j in self.kept]
+
+    @property
+    def error_variances(self) -> np.ndarray:
+        """Of the errors that each statistic in use is allowed whatever the data."""
+        sds = (self.tolerance, self.jitter)
+        return sum((sd**2 for sd in sds if sd is not None), np.zeros(len(self.kept)))
+
+    def blurred(self, statistics: np.ndarray, seed: int) -> np.ndarray:
+        """Rows of simulated statistics in use, with draws of those errors added."""
+        return _blurred(statistics, np.sqrt(self.error_variances), seed)
+
+    def with_errors(self, covariance: np.ndarray, units: np.ndarray | float = 1.0) -> np.ndarray:
+        """A covariance of the statistics times `units`, with that of those errors added."""
+        return covariance + np.eye(len(self.kept)) * (units**2 * self.error_variances)[..., None]
 
     def sampled(self, covariance: np.ndarray) -> np.ndarray:
         """The covariance without the conditions' part, since their targets are exact."""
@@ -87,6 +109,7 @@ def screen(
     noisy: bool = True,
     posterior: bool = True,
     unknowns: int | None = None,
+    stated: Stated | None = None,
 ) -> Screen:
     """Report failed simulations, and set constant and redundant statistics aside.
 
@@ -97,6 +120,7 @@ def screen(
             though their observed values do not, so none counts as redundant.
         posterior: Whether to warn if there are fewer statistics than `unknowns`, which are by
             default all the parameters.
+        stated: The user's tolerances and untargeted statistics.
     """
     space, layout = model.space, model.signature.statistics
     labels, values = np.array(layout.labels), space.values_of(z)
@@ -109,19 +133,23 @@ def screen(
             "from. Raise simulations, or narrow the prior to where the simulator works."
         )
 
-    finite = statistics[ok]
+    finite, (tolerance, untargeted) = statistics[ok], stated or Stated.of(layout, None, None)
+    targeted = ~untargeted
+    targeted[places(layout, model.left_out, "left_out")] = False
     constant = np.ptp(finite, axis=0) <= _constant_tolerance(finite) * np.abs(finite).max(0)
-    if constant.all():
+    constant &= targeted
+    if constant[targeted].all():
         raise ModelError(
-            f"Every statistic ({quoted(labels)}) is the same in all simulations. Check that "
-            "simulate uses its parameters and that summarize uses the data."
+            f"Every statistic ({quoted(labels[targeted])}) is the same in all simulations. Check "
+            "that simulate uses its parameters and that summarize uses the data."
         )
     if constant.any():
         warnings.append(
             f"Statistic {quoted(labels[constant])} is constant across the simulations. It says "
             "nothing about the parameters and is ignored; remove it from summarize."
         )
-    varying = np.flatnonzero(~constant)
+    constants = {int(j): float(finite[0, j]) for j in np.flatnonzero(constant & (tolerance == 0))}
+    varying, finite = np.flatnonzero(targeted & ~constant), _blurred(finite, tolerance, 0)
     copies = _redundant(finite[:_ROWS, varying]) if noisy else {}
     warnings += [
         f"Statistic '{labels[varying[j]]}' is redundant: it follows from "
@@ -137,12 +165,21 @@ def screen(
             "prior. Add statistics or fix parameters."
         )
     scaler = fit_scaler(finite[:, kept])
-    constants = {int(j): float(finite[0, j]) for j in np.flatnonzero(constant)}
     support = SupportCheck.of(scaler, z[ok], finite[:, kept])
     support = support if noisy else replace(support, farthest=np.inf)
     conditions = kept >= len(model.signature.observable)
     scales = spread_and_step(finite[:, kept])
-    return Screen(layout, len(ok), kept, constants, scaler, support, warnings, conditions, *scales)
+    return Screen(
+        layout, len(ok), kept, constants, scaler, support, warnings, conditions, *scales,
+        tolerance=tolerance[kept] if tolerance[kept].any() else None,
+        untargeted=tuple(np.flatnonzero(untargeted).tolist()),
+    )  # fmt: skip
+
+
+def _blurred(statistics: np.ndarray, sd: np.ndarray, seed: int) -> np.ndarray:
+    if not sd.any():
+        return statistics
+    return statistics + sd * generator(seed, "errors").standard_normal(statistics.shape)
 
 
 def failure_warnings(model: BaseModel, values: np.ndarray, statistics: np.ndarray) -> list[str]:

@@ -1,6 +1,7 @@
 """Simulations from the prior, made ready for an estimator to learn from."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import quoted
+from sbi_struct.inference import refine
+from sbi_struct.inference.misfit.specification import SpecificationTest
+from sbi_struct.inference.misfit.stated import Stated
 from sbi_struct.inference.noise import ignores_key, require_noise, require_unfrozen
 from sbi_struct.inference.screening import Screen, screen
 from sbi_struct.model.base import BaseModel
@@ -39,14 +43,17 @@ def training_set(
     *,
     drop: DropRule | None = None,
     unknowns: int | None = None,
+    stated: Stated | None = None,
 ) -> TrainingSet:
     """Simulate, unless runs are given, and set aside failed runs and useless statistics.
 
     Args:
         estimator: Its name, for messages.
-        posterior: Whether it needs the statistics to have sampling noise.
+        posterior: Whether it learns the statistics' noise. They then get any errors that they are
+            allowed, and the screen gets a specification test.
         drop: The user's rule for corner datasets to leave out.
         unknowns: How many parameters are estimated, if not all.
+        stated: The user's tolerances and untargeted statistics.
     """
     if simulations is None:
         simulations = default_budget(model)
@@ -70,9 +77,16 @@ def training_set(
                 "few. It must be true for the rows to leave out, not those to keep."
             )
         z, statistics = z[~corner], statistics[~corner]
-    screened = screen(model, z, statistics, simulations.warnings, noisy, posterior, unknowns)
+    screened = screen(
+        model, z, statistics, simulations.warnings, noisy, posterior, unknowns, stated
+    )
     ok = np.isfinite(statistics).all(1)
-    return TrainingSet(z, ok, statistics[ok][:, screened.kept], screened, noisy)
+    kept = statistics[ok][:, screened.kept]
+    if posterior:
+        screened = replace(screened, jitter=refine.jitter(model.space, z[ok], kept, screened.step))
+        kept = screened.blurred(kept, seed)
+        screened = replace(screened, test=SpecificationTest.of(z[ok], kept))
+    return TrainingSet(z, ok, kept, screened, noisy)
 
 
 def default_budget(model: BaseModel) -> int:

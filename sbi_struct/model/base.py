@@ -75,6 +75,7 @@ class BaseModel:
     space: ParameterSpace = field(init=False)
     findings: Findings = field(init=False, default_factory=Findings)
     nuisances: ClassVar[tuple[str, ...]] = ()  # the parameters that `marginal` has left out
+    left_out: ClassVar[tuple[str, ...]] = ()  # the statistics that no fit of this copy may use
     traced: ClassVar[bool] = False  # whether JAX runs its code
 
     def __post_init__(self) -> None:

@@ -27,12 +27,13 @@ class Answer:
     log_prob: Callable[[np.ndarray], np.ndarray] | None = None  # of rows of values
     given: np.ndarray | None = None  # the user's covariance of the kept statistics, as it was used
     measured: Any = None  # how much data lies behind it, if that is known
+    p_value: float = np.nan  # of the J test, or of a posterior's specification test
+    explained: np.ndarray | None = None  # the kept statistics, less a robust fit's large errors
+    finishing: list[Callable[[], None]] = field(default_factory=list)  # the steps of `complete`
     # For point estimates:
     limits: np.ndarray | None = None  # [lower or upper, parameter], which intervals stop at
     replicas: np.ndarray | None = None  # whose quantiles are the intervals
-    p_value: float = np.nan  # of the J test
     converged: bool = True
-    complete: Callable[[], None] = lambda: None  # adds the tables and warnings that studies skip
     criterion: Any = None  # the `ProfileCriterion` around the estimate
 
     @classmethod
@@ -47,6 +48,11 @@ class Answer:
         """No estimate, and why."""
         size = len(space.layout)
         return cls(np.full(size, np.nan), np.full((size, size), np.nan), warnings=list(warnings))
+
+    def complete(self) -> None:
+        """Add the tables and warnings that studies skip."""
+        while self.finishing:
+            self.finishing.pop(0)()
 
     @property
     def sd(self) -> np.ndarray:

@@ -25,6 +25,7 @@ class Result(Displayed):
         method: The estimator and its main options, in words.
         statistics: The observed statistics.
         covariance: The covariance of the parameters.
+        p_value: Of the test that the model fits these statistics; NaN where there is none.
         warnings: What to know before quoting the numbers.
         diagnostics: Tables that are particular to the estimator, by name.
     """
@@ -42,6 +43,7 @@ class Result(Displayed):
         self.method = method
         self.statistics = pd.Series(observed, model.signature.statistics.labels, name="observed")
         self.covariance = pd.DataFrame(answer.covariance, labels, labels, copy=True)
+        self.p_value = float(answer.p_value)
         self.warnings = list(answer.warnings)
         self.diagnostics = dict(answer.diagnostics)
         self._mixing = pd.DataFrame(index=labels)
@@ -88,6 +90,8 @@ class Result(Displayed):
             raise AttributeError(
                 f"This result has no draws, since {self.method} gives point estimates. Use an "
                 "estimator that gives a posterior, such as ss.NNE()."
+                if np.isfinite(self.answer.estimate).all()
+                else f"This result has no estimate, and so no draws. {' '.join(self.warnings)}"
             )
         return self.answer.values
 

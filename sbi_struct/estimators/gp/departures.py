@@ -88,7 +88,7 @@ def correlation(residuals: np.ndarray, degrees: int) -> np.ndarray:
     pooled = residuals.T @ residuals + 1e-6 * np.eye(size)
     variances, axes = np.linalg.eigh(pooled / np.sqrt(np.outer(*[np.diag(pooled)] * 2)))
     floored = axes * np.maximum(variances, min(_RESOLUTION / degrees, 0.2)) @ axes.T
-    # The inverse of a sample covariance is too large by this factor.
+    # The inverse of a sample covariance is too large by this factor, which stays below ten.
     return floored * degrees / max(degrees - size - 1, degrees / 10)
 
 

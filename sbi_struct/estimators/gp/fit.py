@@ -1,5 +1,6 @@
 """Inference with a fitted `GPSurrogate`."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,10 +19,14 @@ from sbi_struct.estimators.gp.surrogate import (
     Target,
     fit_surrogate,
     log_likelihood,
+    means_at,
     predictions,
 )
-from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.fit import Batch, Fit
 from sbi_struct.inference.matching.weighting import checked_weighting
+from sbi_struct.inference.misfit.denoising import Denoised, NormalModel
+from sbi_struct.inference.misfit.specification import SpecificationTest, Verdict
+from sbi_struct.inference.posterior import PosteriorFit, describe_errors, doubt_of, verdict_of
 from sbi_struct.inference.sampler import Job, Sampler
 from sbi_struct.inference.screening import Screen, failure_warnings
 from sbi_struct.model.base import BaseModel
@@ -42,7 +47,7 @@ class Learned(NamedTuple):
     flags: list[str]
 
 
-class GPFit(Fit):
+class GPFit(PosteriorFit):
     estimator: GPOptions
     datasets_at_once = 1  # each gets design points of its own
 
@@ -57,6 +62,7 @@ class GPFit(Fit):
     ) -> None:
         super().__init__(estimator, model, screen)
         self.warp, self._fitted, self._replicates = warp, fitted, replicates
+        self.robust, self.runs = estimator.robust, estimator.chains
         self._sampler = Sampler(model.space, log_likelihood, estimator.chains, estimator.draws)
 
     def to_smm(self, *, weighting: Any = "optimal", starts: int = 8) -> Fit:
@@ -72,17 +78,69 @@ class GPFit(Fit):
     @property
     def method(self) -> str:
         points, added = len(self._fitted.design.points), self.estimator.added_points(self.model)
-        return f"GPSurrogate ({points} + {added} design points)"
+        return f"GPSurrogate ({points} + {added} design points{', robust' * self.robust})"
+
+    def answers(self, batch: Batch) -> list[Answer]:
+        """The test and the errors are measured on each dataset's own design, in `answer`."""
+        return self.posteriors(batch)
 
     @one_blas_thread()
     def answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:
         learned = self.learn_near(observed, seed, covariance, progress)
-        job = _job(learned.fitted, learned.target, seed)
-        (answer,) = self._sampler.sample(job, learned.tempered)
+        fitted, target = learned.fitted, learned.target._replace(errors=self._errors_at(observed))
+        test = self._test(fitted)
+        verdict = verdict_of(test, observed, covariance) if self.robust else None
+        if denoised := self._denoised(fitted, verdict, observed, seed, covariance):
+
+            def targets_of(statistics: np.ndarray, _: np.ndarray) -> Target:
+                shared = jax.tree.map(lambda part: np.stack([part] * len(statistics)), target)
+                return shared._replace(observed=self.warp(statistics))
+
+            answer = self._sampler.mixture(fitted.surrogate, targets_of, denoised, seed)
+            describe_errors(answer, self.screen, observed, denoised)
+        else:
+            job, tempered = _job(fitted, target, seed), learned.tempered
+            if not np.array_equal(target.errors, learned.target.errors):  # the doubts were idle
+                tempered = self._sampler.temper(job)
+            (answer,) = self._sampler.sample(job, tempered)
         self.assess(answer, learned)
+        answer.finishing.append(
+            partial(self.describe_fit, answer, observed, covariance, test, verdict)
+        )
         return answer
+
+    def _errors_at(self, observed: np.ndarray) -> np.ndarray:
+        """The covariance of the errors that the user allows, on the GPs' scale."""
+        return self.screen.with_errors(np.zeros((len(observed),) * 2), self.warp.slope(observed))
+
+    def _test(self, fitted: Fitted) -> SpecificationTest:
+        """The specification test, on the simulations of the design."""
+        design = fitted.design
+        statistics = self.screen.blurred(design.statistics[design.ok][:, self.screen.kept], 0)
+        return SpecificationTest.of(design.points[design.owner[design.ok]], statistics, self.warp)
+
+    def _denoised(
+        self,
+        fitted: Fitted,
+        verdict: Verdict | None,
+        observed: np.ndarray,
+        seed: int,
+        covariance: np.ndarray | None,
+    ) -> Denoised | None:
+        """The errors that the GPs imply, if the test gives cause to doubt the model."""
+        if not (doubt := doubt_of(verdict)):
+            return None
+
+        def noise(z: np.ndarray) -> np.ndarray:
+            _, own, variance = (part.mean(0) for part in predictions(fitted.surrogate, z))
+            sampling = fitted.correlation(z) * np.sqrt(np.outer(variance, variance))
+            return sampling + np.diag(own) + self._errors_at(observed)
+
+        mean = partial(means_at, fitted.surrogate)
+        model = NormalModel(self.warp, mean, noise, fitted.surrogate.feasible)
+        return self.denoise(model, observed, doubt, seed, covariance)
 
     def learn_near(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
@@ -94,6 +152,14 @@ class GPFit(Fit):
                 "cannot learn the sampling noise. Draw every shock from the key (or rng) that "
                 "simulate is given, or pass infer(..., covariance=...)."
             )
+        errors = self._errors_at(observed)
+        verdict = (
+            verdict_of(self._test(self._fitted), observed, covariance) if self.robust else None
+        )
+        if denoised := self._denoised(self._fitted, verdict, observed, seed, covariance):
+            # The points are then spent where the robust posterior will lie.
+            gaps = self.warp(denoised.statistics) - self.warp(observed)
+            errors = errors + np.diag(np.mean(gaps**2, (0, 1)))
         if covariance is not None:
             covariance = covariance * np.outer(*[self.warp.slope(observed)] * 2)
         space, rng, fitted = self.model.space, generator(seed, "gp infer"), self._fitted
@@ -103,7 +169,7 @@ class GPFit(Fit):
         flags: list[str] = []
 
         def locate(particles: np.ndarray, index: int) -> tuple[Target, Tempered]:
-            target = Target(self.warp(observed), fitted.correlation(particles), covariance)
+            target = Target(self.warp(observed), fitted.correlation(particles), covariance, errors)
             return target, self._sampler.temper(_job(fitted, target, child_seed(seed, index)))
 
         with progress_bar("Refining the GPs", len(sizes), progress) as bar:

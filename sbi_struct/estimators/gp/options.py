@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 
 from sbi_struct.core.options import check_chains, check_count
-from sbi_struct.inference.estimator import BaseEstimator
+from sbi_struct.inference.estimator import BuiltInEstimator
+from sbi_struct.inference.fit import Fit
 from sbi_struct.model.base import BaseModel
+from sbi_struct.simulation.simulations import Budget
 
 MOST_POINTS = 1000  # a GP's cost grows with the cube of its points
 LEAST_POINTS, REPLICATES = 10, 16
 
 
 @dataclass(frozen=True, kw_only=True)
-class GPOptions(BaseEstimator):
+class GPOptions(BuiltInEstimator):
     points: int | None = None
     replicates: int | None = None
     infer_points: int | None = None
@@ -20,6 +22,7 @@ class GPOptions(BaseEstimator):
     draws: int = 1000
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for name, least in (("points", LEAST_POINTS), ("replicates", 2), ("infer_points", 0)):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least)
@@ -47,6 +50,11 @@ class GPOptions(BaseEstimator):
                 f"{replicates} replicates each. Allow at least {points * replicates}."
             )
         return points, replicates
+
+    def shared_budget(self, fit: Fit, progress: bool) -> Budget:
+        """A design is chosen for the statistics in use, so each fit has its own."""
+        count = fit.origin["simulations"]
+        return fit.screen.simulations if count == "given" else count
 
     def added_points(self, model: BaseModel) -> int:
         usual = min(24 + 8 * model.space.dimension, 120)

@@ -23,6 +23,7 @@ from sbi_struct.inference.matching.search import Search
 from sbi_struct.inference.matching.weighting import Weighting
 from sbi_struct.numerics.warp import Unwarped, Warp
 from sbi_struct.results.answer import Answer
+from sbi_struct.simulation.simulations import Budget
 
 _Z_LIMIT = 3.0  # of the box that is searched; the GPs have no data beyond
 
@@ -71,7 +72,7 @@ class GPPointFit(PointFit):
         check_count("starts", starts)
         require_enough_statistics(fit.model, fit.screen)
         super().__init__(fit.estimator, fit.model, fit.screen, weighting)
-        self._fit, self._starts = fit, starts
+        self._fit, self._starts, self.robust = fit, starts, fit.robust
         self._coordinates = Coordinates(fit.model.space, _Z_LIMIT)
 
     @property
@@ -89,10 +90,14 @@ class GPPointFit(PointFit):
         design, worked = learned.fitted.design, learned.fitted.design.counts > 0
         sums = design.sums(design.statistics[design.ok][:, self.screen.kept])[worked]
         pilots = self._coordinates.of_z(design.points[worked]), sums / design.counts[worked, None]
-        search = Search(moments, self.weighting, self._starts, *pilots)
+        search = Search(moments, self.weighting, self._starts, *pilots, self.robust)
         answer = answer_of(search.solve(observed[None], [seed], covariance, False)[0])
         self._fit.assess(answer, learned)
         return answer
+
+    def without(self, statistics: Sequence[str], simulations: Budget, progress: bool) -> Fit:
+        fit: Any = self._fit.without(statistics, simulations, progress)
+        return fit.to_smm(weighting=self.weighting, starts=self._starts)
 
     def refine(self, *data: Any, **options: Any) -> Fit:
         """The same on a GP that has been refined."""

@@ -1,5 +1,6 @@
 """The surrogate of the statistics: their means, their noise, and where simulations fail."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from sbi_struct.core.codec import record
-from sbi_struct.core.compilation import jit
+from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.estimators.gp import departures, method
 from sbi_struct.estimators.gp.design import Design
 from sbi_struct.inference.failures import FeasibleRegion, Rows, feasible_region
@@ -51,11 +52,12 @@ class Target(NamedTuple):
     observed: Array  # warped
     correlation: Any  # of the noise, near the posterior
     covariance: Any  # None, or the user's own, which replaces the modelled noise
+    errors: Any = 0.0  # the covariance of the errors that the statistics are allowed
 
     def sampling_covariance(self, noise: Array) -> Array:
         if self.covariance is not None:
-            return self.covariance
-        return self.correlation * jnp.sqrt(noise[:, None] * noise)
+            return self.covariance + self.errors
+        return self.correlation * jnp.sqrt(noise[:, None] * noise) + self.errors
 
 
 def log_likelihood(surrogate: Surrogate, target: Target, z: Array) -> Array:
@@ -74,6 +76,11 @@ _mean = jit(jax.vmap(Processes.mean, (None, 0)))
 def predictions(surrogate: Surrogate, z: np.ndarray) -> tuple[np.ndarray, ...]:
     """`Surrogate.predict` for each row of z."""
     return map_batches(lambda batch: _predict(surrogate, batch), [z], 128)
+
+
+def means_at(surrogate: Surrogate, z: np.ndarray) -> np.ndarray:
+    """Only the first part of `predictions`, which is much cheaper."""
+    return in_blocks(partial(_mean, surrogate.means), 128, z)
 
 
 @record("Fitted")

@@ -31,6 +31,7 @@ def train_surrogate(
 ) -> Found:
     """Fit the processes to the given runs, or to a design that is simulated for them."""
     require_unfrozen(model)
+    options.stated(model)  # refuses unknown names before anything is simulated
     if isinstance(simulations, Simulations):
         replicates = options.replicates or REPLICATES
         screened, warp, fitted, held_out = _from_simulations(options, model, simulations)
@@ -47,9 +48,9 @@ def train_surrogate(
     return parts, {"errors": errors, "design": design.table(model.space)}
 
 
-def _screen(model: BaseModel, design: Design) -> Screen:
-    z = design.points[design.owner]
-    screened = screen(model, z, design.statistics, design.warnings, not design.noiseless)
+def _screen(options: GPOptions, model: BaseModel, design: Design) -> Screen:
+    z, noisy, stated = design.points[design.owner], not design.noiseless, options.stated(model)
+    screened = screen(model, z, design.statistics, design.warnings, noisy, stated=stated)
     if (worked := np.sum(design.counts > 0)) < 4:
         raise ModelError(
             f"The simulator worked at only {worked} of {len(design.points)} design points. Raise "
@@ -73,7 +74,7 @@ def _from_design(
 
     with progress_bar("Fitting the GPs", len(sizes) + 2, progress) as bar:
         design = simulated(latin_hypercube(space, points - explored - held_out, rng), "start")
-        screened = _screen(model, design)
+        screened = _screen(options, model, design)
         kept, warp = screened.kept, departures.even_noise(design, screened)
         fitted = fit_surrogate(design, warp, kept, capacity)
         for index, size in enumerate(sizes):
@@ -84,7 +85,7 @@ def _from_design(
             fitted = fit_surrogate(design, warp, kept, capacity, fitted.surrogate)
         bar.update()
         fresh = simulated(space.draw(held_out, seed, "holdout"), "holdout")
-        screened = _screen(model, design + fresh)
+        screened = _screen(options, model, design + fresh)
         if not np.array_equal(screened.kept, kept):  # a statistic varies only at later points
             kept, warp = screened.kept, departures.even_noise(design + fresh, screened)
             fitted = fit_surrogate(design, warp, kept, capacity)
@@ -106,7 +107,9 @@ def _from_simulations(options: GPOptions, model: BaseModel, simulations: Simulat
             f"{len(z):,} simulations, since a GP's cost grows with their cube. Raise points, "
             "or use NNE or NeuralMSM, which use them all."
         )
-    screened = screen(model, z, statistics, warnings, not design.noiseless)
+    screened = screen(
+        model, z, statistics, warnings, not design.noiseless, stated=options.stated(model)
+    )
     kept, capacity = screened.kept, len(design.points) + options.added_points(model)
     warp = departures.even_noise(design, screened)
     last = len(design.points) - max(int(_HOLDOUT_SHARE * len(design.points)), 2)

@@ -86,7 +86,15 @@ class MomentNetworks(NeuralEstimator):
     def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
         if simulations is None:  # a mean takes fewer to learn than a posterior
             simulations = default_budget(model) // 3
-        sample = training_set("MomentNetworks", model, simulations, seed, progress, posterior=False)
+        sample = training_set(
+            "MomentNetworks",
+            model,
+            simulations,
+            seed,
+            progress,
+            posterior=False,
+            stated=self.stated(model),
+        )
         screen, noisy, size = sample.screen, sample.noisy, len(sample.screen.kept)
         fixed_root(self.weighting, screen)  # refuses bad weights before the training
         checks = self.check_simulations
@@ -148,7 +156,8 @@ class MomentNetworks(NeuralEstimator):
         moments = nets.NetMoments(
             model, screen, coordinates, warp, source, nets.surrogate, trained, self.starts, checks
         )
-        search = Search(moments, self.weighting, self.starts, *parts["pilots"])
+        pilots, statistics = parts["pilots"]
+        search = Search(moments, self.weighting, self.starts, pilots, statistics, self.robust)
         unknown = None if checks else "check_simulations is 0"
         unknown = unknown if parts["noisy"] else "The simulator ignores its key"
         fit = MomentNetworksFit(self, search, f"{self.folds} folds", unknown)

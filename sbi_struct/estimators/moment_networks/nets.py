@@ -71,5 +71,6 @@ class NetMoments(CompiledMap):
             shift = departures.level_error(found.mean, predicted[row, 0])
             S = sampling + found.covariance / found.worked  # with the noise in that shift
             error, downweighting = departures.jacobian_error(S, jacobians[row])
-            noises.append(Noise(sampling, S + error, found.warnings, shift, downweighting))
+            behind = found.worked if given is None else np.inf
+            noises.append(Noise(sampling, S + error, found.warnings, shift, downweighting, behind))
         return noises

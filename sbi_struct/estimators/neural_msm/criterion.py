@@ -12,6 +12,7 @@ from sbi_struct.core.codec import record
 from sbi_struct.estimators.neural_msm import departures, method
 from sbi_struct.estimators.neural_msm.correction import Correction
 from sbi_struct.estimators.neural_msm.emulator import Emulator
+from sbi_struct.inference.screening import Screen
 from sbi_struct.model.model import Model
 from sbi_struct.networks.heads import Gaussian
 
@@ -61,7 +62,7 @@ def emulated(nets: Nets, target: Target, z: Array) -> tuple[Gaussian, Array]:
 
 
 def simulated(
-    model: Model, kept: np.ndarray, S: int, nets: Nets, target: Target, z: Array
+    model: Model, screen: Screen, S: int, nets: Nets, target: Target, z: Array
 ) -> tuple[Gaussian, Array]:
     """The `Source` that simulates S datasets, whose shocks are common to all parameter values."""
     most = min(2 * model.signature.batch_size, model.signature.largest_shared or S)
@@ -75,7 +76,8 @@ def simulated(
 
     W = run(target.key, model.space.value_of(z))
     worked = jnp.isfinite(W).all(1)
-    mean, Sigma = method.mean_and_covariance(nets.matched(W[:, kept]).astype(float), worked)
+    W = W[:, screen.kept] + screen.blurred(np.zeros((S, len(screen.kept))), 0)
+    mean, Sigma = method.mean_and_covariance(nets.matched(W).astype(float), worked)
     at_theta = method.sampling_distribution(mean, Sigma + target.added_covariance, worked.sum())
     enough = worked.sum() > 2 * len(mean) + 2
     return at_theta, jnp.log(enough * worked.sum() / S)

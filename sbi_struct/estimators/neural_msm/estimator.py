@@ -74,7 +74,9 @@ class NeuralMSM(NeuralMSMOptions):
 
     def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
         self._check_exact(model)
-        sample = training_set("NeuralMSM", model, simulations, seed, progress)
+        sample = training_set(
+            "NeuralMSM", model, simulations, seed, progress, stated=self.stated(model)
+        )
         rng = generator(seed, "neural msm")
         histories: dict[str, pd.DataFrame] = {}
         moments: Moments
@@ -87,7 +89,9 @@ class NeuralMSM(NeuralMSMOptions):
         emulated, histories["emulator_training"] = self._train_emulator(
             sample, moments, rng, progress
         )
-        return {"screen": sample.screen, "context": Nets(moments, emulated)}, histories
+        parts, tables = self.robust_parts(sample, seed, progress)
+        parts = {"screen": sample.screen, "context": Nets(moments, emulated)} | parts
+        return parts, histories | tables
 
     def _train_moments(
         self, sample: TrainingSet, rng: np.random.Generator, progress: bool

@@ -14,7 +14,10 @@ from sbi_struct.estimators.neural_msm import correction, criterion
 from sbi_struct.estimators.neural_msm.correction import Correction
 from sbi_struct.estimators.neural_msm.criterion import Nets, Source, Target
 from sbi_struct.estimators.neural_msm.options import NeuralMSMOptions
-from sbi_struct.inference.fit import Batch, Fit
+from sbi_struct.inference.fit import Batch
+from sbi_struct.inference.misfit.denoising import Denoised
+from sbi_struct.inference.misfit.emulator import StatisticsEmulator
+from sbi_struct.inference.posterior import PosteriorFit
 from sbi_struct.inference.sampler import Job, Sampler
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
@@ -23,6 +26,7 @@ from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.run import simulate_each
 
+_MIXED_AT_ONCE = 128
 _targets = quick_jit(jax.vmap(criterion.target_of, (None, 0, 0)))
 _given_whiteners = quick_jit(jax.vmap(criterion.given_whitener, (None, None, 0, 0, None)))
 _residuals = jit(criterion.residuals)
@@ -34,26 +38,31 @@ class _Check(NamedTuple):
     warnings: list[str]
 
 
-class NeuralMSMFit(Fit):
+class NeuralMSMFit(PosteriorFit):
     estimator: NeuralMSMOptions
 
     def __init__(
-        self, estimator: NeuralMSMOptions, model: BaseModel, screen: Screen, context: Nets
+        self,
+        estimator: NeuralMSMOptions,
+        model: BaseModel,
+        screen: Screen,
+        context: Nets,
+        errors: StatisticsEmulator | None = None,
     ) -> None:
-        super().__init__(estimator, model, screen)
-        self._nets = context
+        super().__init__(estimator, model, screen, errors)
+        self._nets, self.runs = context, estimator.chains
         source: Source = criterion.emulated
         self._emulated = self._final = self._sampler(source, costly=False)
-        self._replicates = np.inf
+        self._replicates, size = np.inf, len(context.emulator.baseline.scale)
+        self._unchanged = Correction.none(model.space.dimension, size)
         if estimator.exact and isinstance(model, Model):
-            size = len(context.emulator.baseline.scale)
             self._replicates = count = estimator.replicates or max(200, 20 * size)
             if count < 4 * size:
                 raise ValueError(
                     f"replicates={count} is too few for the covariance of {size} moments. Use at "
                     f"least {4 * size}, or the default."
                 )
-            source = partial(criterion.simulated, model, screen.kept, count)
+            source = partial(criterion.simulated, model, screen, count)
             self._final, self.datasets_at_once = self._sampler(source, costly=True), 1
         self._whiteners = simulator_jit(jax.vmap(lambda *at: source(*at)[0].whitener, (None, 0, 0)))
 
@@ -71,6 +80,7 @@ class NeuralMSMFit(Fit):
             "CUE" if options.weighting == "cue" else "two-step",
             *["log determinant"] * options.log_determinant,
             f"{self._replicates} simulations a step" if options.exact else "emulated",
+            *["robust"] * self.robust,
         ]
         return f"NeuralMSM ({', '.join(parts)})"
 
@@ -79,22 +89,15 @@ class NeuralMSMFit(Fit):
         """Only the moments are weighted, and a net has reduced the statistics to those."""
         return max(len(self._nets.emulator.baseline.scale) - self.model.space.dimension, 0)
 
-    def answers(self, batch: Batch) -> list[Answer]:
-        (observed, seeds, covariance, progress), nets = batch, self._nets
+    def posteriors(self, batch: Batch) -> list[Answer]:
+        (observed, seeds, covariance, progress), nets = batch[:4], self._nets
         options, size = self.estimator, self._final.batch_size(len(seeds))
-        keys = np.stack([key_data(seed, "common shocks") for seed in seeds])
-        targets: Target = map_batches(partial(_targets, nets), (observed, keys), size)
-        unchanged = Correction.none(self.model.space.dimension, targets.Z_hat.shape[1])
-        targets = targets._replace(correction=_stacked([unchanged] * len(seeds)))
-        if covariance is not None:
-            whiteners = _given_whiteners(self._replicates, nets, targets, observed, covariance)
-            # The net's own posterior holds only under the model's covariance.
-            targets = targets._replace(whitener=whiteners, fence=None)
+        targets, unchanged = self._targets(observed, seeds, covariance, size), self._unchanged
         tempered = self._emulated.temper(Job(nets, targets, seeds))
 
         checks = [_Check(unchanged, {}, [])] * len(seeds)
         if options.check_simulations:
-            checks = self._checks(np.asarray(tempered.particles), seeds, unchanged, progress)
+            checks = self._checks(np.asarray(tempered.particles), seeds, progress)
             targets = targets._replace(correction=_stacked([check.correction for check in checks]))
             tempered = self._emulated.temper(Job(nets, targets, seeds), tempered.particles)
         if covariance is None and options.weighting == "two_step":
@@ -113,21 +116,58 @@ class NeuralMSMFit(Fit):
             answer.warnings += check.warnings
         return answers
 
-    def _checks(
-        self, particles: np.ndarray, seeds: Sequence[int], unchanged: Correction, progress: bool
-    ) -> list[_Check]:
+    def denoised_posterior(
+        self, denoised: Denoised, seed: int, covariance: np.ndarray | None, progress: bool
+    ) -> Answer:
+        check = _Check(self._unchanged, {}, [])
+        if self.estimator.check_simulations:
+            (check,) = self._checks(
+                denoised.z.reshape(1, -1, denoised.z.shape[-1]), [seed], progress
+            )
+
+        def targets_of(statistics: np.ndarray, z: np.ndarray) -> Target:
+            targets = self._targets(statistics, [seed] * len(z), covariance, _MIXED_AT_ONCE)
+            targets = targets._replace(correction=_stacked([check.correction] * len(z)))
+            if covariance is not None or self.estimator.weighting == "cue":
+                return targets
+            fixed = map_batches(partial(self._whiteners, self._nets), (targets, z), _MIXED_AT_ONCE)
+            return targets._replace(whitener=fixed)
+
+        answer = self._emulated.mixture(self._nets, targets_of, denoised, seed)
+        answer.diagnostics |= check.diagnostics
+        answer.warnings += check.warnings
+        return answer
+
+    def _targets(
+        self, observed: np.ndarray, seeds: Sequence[int], covariance: np.ndarray | None, size: int
+    ) -> Target:
+        """What the criterion needs for each row of statistics, before the emulator is corrected."""
+        keys = np.stack([key_data(seed, "common shocks") for seed in seeds])
+        targets: Target = map_batches(partial(_targets, self._nets), (observed, keys), size)
+        targets = targets._replace(correction=_stacked([self._unchanged] * len(seeds)))
+        if covariance is None:
+            return targets
+        covariance = self.screen.with_errors(covariance)
+        whiteners = _given_whiteners(self._replicates, self._nets, targets, observed, covariance)
+        # The net's own posterior holds only under the model's covariance.
+        return targets._replace(whitener=whiteners, fence=None)
+
+    def _checks(self, particles: np.ndarray, seeds: Sequence[int], progress: bool) -> list[_Check]:
         """Simulate at each dataset's posterior particles, and compare with the emulator."""
         count = self.estimator.check_simulations
         z = particles[:, np.arange(count) * 7919 % particles.shape[1]]  # a prime, to spread them
         values = self.model.space.values_of(z)
         runs = simulate_each(self.model, values, seeds, "check", progress and len(seeds) == 1)
-        statistics = np.concatenate([run.statistics for run in runs])[:, self.screen.kept]
+        kept = (run.statistics[:, self.screen.kept] for run in runs)
+        statistics = np.concatenate(list(map(self.screen.blurred, kept, seeds)))
         flat = z.reshape(-1, z.shape[-1])
         residuals = map_batches(partial(_residuals, self._nets), (flat, statistics), 1024)
         checks = []
         for run, at, errors in zip(runs, z, np.split(residuals, len(runs)), strict=True):
             ok = np.isfinite(run.statistics).all(1) & np.isfinite(errors).all(1)
-            check = _Check(unchanged, {}, [f"Near the posterior: {note}" for note in run.warnings])
+            check = _Check(
+                self._unchanged, {}, [f"Near the posterior: {note}" for note in run.warnings]
+            )
             if ok.mean() < 0.99:
                 check.warnings.append(
                     f"{(~ok).sum():,} of {count:,} fresh simulations at posterior draws failed. "

@@ -8,7 +8,7 @@ import numpy as np
 from sbi_struct.core.codec import record
 from sbi_struct.core.options import check_choice, check_count, check_memory
 from sbi_struct.estimators.smm.moments import SimulatedMoments
-from sbi_struct.inference.estimator import BaseEstimator, Found
+from sbi_struct.inference.estimator import BuiltInEstimator, Found
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.matching import smoothness
 from sbi_struct.inference.matching.at_estimate import check_enough, default_count
@@ -39,7 +39,7 @@ _EXACT = (
 
 @record("SMM")
 @dataclass(frozen=True, kw_only=True)
-class SMM(BaseEstimator):
+class SMM(BuiltInEstimator):
     """The simulated method of moments: point estimates, standard errors and a J test.
 
     It minimizes g'Wg, where g is the mean of the statistics over simulated datasets less their
@@ -76,7 +76,13 @@ class SMM(BaseEstimator):
     covariance_simulations: int | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "weighting", checked_weighting(self.weighting, (*NAMED, "cue")))
+        if self.robust and weighting_name(self.weighting) == "cue":
+            raise ValueError(
+                "Under misfit, weighting='cue' drifts to wherever the statistics are noisy. With "
+                "robust=True, leave weighting out."
+            )
         for name in ("replicates", "covariance_simulations"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
@@ -85,7 +91,7 @@ class SMM(BaseEstimator):
 
     def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
         require_repeatable(model)
-        space, noisy = model.space, not ignores_key(model)
+        space, noisy, stated = model.space, not ignores_key(model), self.stated(model)
         warnings = [] if noisy else [_EXACT]
         if simulations is None:
             simulations = MOST_PILOTS if isinstance(model, Model) else 200 * space.dimension
@@ -99,7 +105,8 @@ class SMM(BaseEstimator):
             count = max(simulations, _LEAST_PILOTS)
             simulations = simulate_prior(model, count, seed, progress)
         z, statistics = simulations.arrays(model)
-        screened = screen(model, z, statistics, simulations.warnings + warnings, noisy, False)
+        warnings = simulations.warnings + warnings
+        screened = screen(model, z, statistics, warnings, noisy, False, stated=stated)
         require_enough_statistics(model, screened)
         ok = np.flatnonzero(np.isfinite(statistics).all(1))[:MOST_PILOTS]
         coordinates, size = Coordinates(space, LIMIT), len(screened.kept)
@@ -135,7 +142,8 @@ class SMM(BaseEstimator):
         source = f"the simulation factor 1 + 1/{stored['replicates']}" if stored["noisy"] else ""
         rest = (stored[key] for key in ("replicates", "fresh", "smooth", "noisy"))
         moments = SimulatedMoments(model, parts["screen"], coordinates, Unwarped(), source, *rest)
-        search = Search(moments, self.weighting, self.starts, *parts["pilots"])
+        pilots, statistics = parts["pilots"]
+        search = Search(moments, self.weighting, self.starts, pilots, statistics, self.robust)
         unknown = None if moments.noisy else "The simulator ignores its key"
         return MatchingFit(self, search, parts["details"], unknown)
 

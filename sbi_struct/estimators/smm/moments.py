@@ -72,8 +72,11 @@ class SimulatedMoments(MomentMap):
             if given is not None:
                 Sigma = given[row] + np.where(np.outer(conditions, conditions), Sigma, 0)
                 warnings = warnings + self._noisier(found, given[row])
+            measured_from = found.worked if given is None else np.inf
             Omega = self._omega(Sigma, self.replicates if self.noisy else np.inf)
-            noises.append(Noise(self.screen.sampled(Sigma), Omega, warnings))
+            noises.append(
+                Noise(self.screen.sampled(Sigma), Omega, warnings, measured_from=measured_from)
+            )
         return noises
 
     def _omega(self, Sigma: np.ndarray, S: np.ndarray | float) -> np.ndarray:
@@ -109,7 +112,8 @@ class SimulatedMoments(MomentMap):
             used = departures.survivors(statistics)
             S, q = used.sum(-2, keepdims=True).clip(2), statistics.shape[-1]
             Sigma = method.covariance(statistics, used) * shared.inverse_bias(S, q)
-            root = gmm.optimal_root(self.screen.floored(self._omega(Sigma, S)))
+            Omega = self.screen.with_errors(self._omega(Sigma, S))
+            root = gmm.optimal_root(self.screen.floored(Omega))
             return method.residuals(method.moments(statistics, used), tasks.target[:, None], root)
 
         if not self.smooth:

@@ -59,7 +59,7 @@ def resolved_directions(
     fills the gap, and would give a finite standard error to a parameter that is not identified.
     So an axis counts only if its singular value exceeds a floor, and the fold nets agree on it.
     """
-    white = gmm.optimal_root(root @ noise.for_weights @ root.T) @ root @ jacobians
+    white = gmm.optimal_root(root @ (noise.S + noise.downweighting) @ root.T) @ root @ jacobians
     _, sizes, axes = np.linalg.svd(white[0], full_matrices=False)
     error = np.sqrt((((white - white[0]) @ axes.T) ** 2).sum((0, 1)) / max(len(white) - 1, 1))
     floor = max(_LEAST_SINGULAR_VALUE, 1e-7 * sizes[0])

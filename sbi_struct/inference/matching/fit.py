@@ -1,5 +1,7 @@
 """What the fits of all point estimators share."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sbi_struct.core.errors import DataError, ModelError, quoted, warn
@@ -10,7 +12,7 @@ from sbi_struct.inference.matching.search import PointEstimate, Search
 from sbi_struct.inference.matching.shrinkage import shrink
 from sbi_struct.inference.matching.standard_errors import j_test, standard_errors
 from sbi_struct.inference.matching.tables import describe
-from sbi_struct.inference.matching.warnings import point_warnings
+from sbi_struct.inference.matching.warnings import REJECTED, point_warnings
 from sbi_struct.inference.matching.weighting import Weighting, fixed_root, weighting_name
 from sbi_struct.inference.refine import cut_to
 from sbi_struct.inference.screening import Screen
@@ -47,6 +49,8 @@ def answer_of(point: PointEstimate) -> Answer:
     def complete() -> None:
         describe(point, errors, test, answer)
         answer.warnings += point_warnings(point, errors, answer)
+        if point.search.robust and answer.p_value < REJECTED:
+            answer.explained = answer.diagnostics["moments"]["model"].to_numpy()
 
     answer = Answer(
         coordinates.values_of(point.position),
@@ -54,7 +58,7 @@ def answer_of(point: PointEstimate) -> Answer:
         limits=coordinates.space.bounds,
         p_value=test.p_value,
         converged=bool(point.settled & point.ends.converged[point.ends.cost[:, 0].argmin(), 0]),
-        complete=complete,
+        finishing=[complete],
         criterion=ProfileCriterion(point),
     )
     return answer
@@ -87,11 +91,13 @@ class MatchingFit(PointFit):
         self, estimator: BaseEstimator, search: Search, details: str, unknown_noise: str | None
     ) -> None:
         super().__init__(estimator, search.moments.model, search.moments.screen, search.weighting)
+        self.robust = search.robust
         self._search, self._details, self._unknown_noise = search, details, unknown_noise
 
     @property
     def method(self) -> str:
-        return f"{type(self.estimator).__name__} ({self.weighting_name} weights, {self._details})"
+        details = self._details + ", robust" * self.robust
+        return f"{type(self.estimator).__name__} ({self.weighting_name} weights, {details})"
 
     def answers(self, batch: Batch) -> list[Answer]:
         require_enough_statistics(self.model, self.screen)
@@ -105,7 +111,11 @@ class MatchingFit(PointFit):
                 "weighting='cue' takes the covariance from the model at every parameter value. "
                 "Leave covariance out, or use weighting='optimal'."
             )
-        return list(map(answer_of, self._search.solve(*batch)))
+        points = self._search.solve(*batch[:4])
+        if batch.covariance is not None:
+            noises = (replace(one.noise, measured_from=batch.degrees) for one in points)
+            points = [one._replace(noise=own) for one, own in zip(points, noises, strict=True)]
+        return list(map(answer_of, points))
 
     def refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> Fit:
         if not isinstance(answer.criterion, ProfileCriterion):

@@ -61,11 +61,13 @@ class Noise:
     warnings: Sequence[str] = ()
     shift: np.ndarray | float = 0.0  # the map's error in level, which is added to it
     downweighting: np.ndarray | float = 0.0  # added to S for the weights alone
+    measured_from: float = np.inf  # how many datasets or clusters S comes from, if that is known
+    discounts: np.ndarray | float = 0.0  # T, which robust weights add too
 
     @property
     def for_weights(self) -> np.ndarray:
         """The covariance whose inverse gives the optimal weights."""
-        return self.S + self.downweighting
+        return self.S + self.downweighting + self.discounts
 
 
 @dataclass(eq=False)

@@ -11,6 +11,7 @@ from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import key_data
 from sbi_struct.inference import gmm
 from sbi_struct.inference.matching import departures
+from sbi_struct.inference.matching.discounting import error_variances
 from sbi_struct.inference.matching.moment_map import Minima, Minimizations, MomentMap, Noise, Stage
 from sbi_struct.inference.matching.weighting import Weighting, roots_of, weighting_name
 
@@ -42,6 +43,12 @@ class Search:
     starts: int
     pilots: np.ndarray  # positions at which a simulation worked
     statistics: np.ndarray  # of those simulations
+    robust: bool = False
+
+    @property
+    def discounting(self) -> bool:
+        """Whether the weights allow for errors. Any but the optimal ones stay as the user chose."""
+        return self.robust and weighting_name(self.weighting) == "optimal"
 
     def solve(
         self, observed: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, progress: bool
@@ -69,9 +76,38 @@ class Search:
             moments, jacobians = search.moments.linearize(state.tasks, Stage.REPORTING)
         each = (_take(state, row) for row in range(len(observed)))
         return [
-            PointEstimate(self, given, one.observed, one.tasks, one.ends, noise, m, G, one.settled)
-            for one, noise, m, G in zip(each, state.noises, moments, jacobians, strict=True)
+            PointEstimate(
+                self, given, one.observed, one.tasks, one.ends, S, m, G, one.settled, seed
+            )
+            for one, seed, S, m, G in zip(
+                each, seeds, state.noises, moments, jacobians, strict=True
+            )
         ]
+
+    def noises(
+        self,
+        positions: np.ndarray,
+        observed: np.ndarray,
+        seeds: Sequence[int],
+        given: np.ndarray | None,
+        stage: Stage,
+    ) -> list[Noise]:
+        """The noise at each position, for that row's dataset. S includes the user's tolerances."""
+        screen, units = self.moments.screen, self.moments.warp.slope(observed)
+        given = None if given is None else given * units[:, :, None] * units[:, None]
+        noises = self.moments.noise(positions, seeds, given, stage)
+        S = screen.floored(screen.with_errors(np.stack([one.S for one in noises]), units), units)
+        return [replace(noise, S=own) for noise, own in zip(noises, S, strict=True)]
+
+    def discounts(
+        self, g: np.ndarray, G: np.ndarray, S: np.ndarray, at: Minimizations
+    ) -> np.ndarray:
+        """T for each row, which robust weights add to S; otherwise zeros."""
+        if not self.discounting:
+            return np.zeros_like(S)
+        movable = departures.off_bounds(at.start[..., 0, :], at.low, at.high)[..., None, :]
+        variances = error_variances(g, G * movable, S, ~self.moments.screen.conditions)
+        return variances[..., None] * np.eye(g.shape[1])
 
     def _begin(self, observed: np.ndarray, seeds: np.ndarray) -> _State:
         """The starts and the first step's weights, from the nearest tenth of the pilots."""
@@ -112,18 +148,21 @@ class Search:
         self, state: _State, given: np.ndarray | None, stage: Stage
     ) -> tuple[_State, np.ndarray]:
         """Measure S at the estimates and weight by it. Also gives the whitened Jacobians there."""
-        moments, units = self.moments, self.moments.warp.slope(state.observed)
-        given = None if given is None else given * units[:, :, None] * units[:, None]
-        noises = moments.noise(state.tasks.start[:, 0], state.seeds.tolist(), given, stage)
-        floored = moments.screen.floored(np.stack([noise.S for noise in noises]), units)
-        noises = [replace(noise, S=S) for noise, S in zip(noises, floored, strict=True)]
+        moments, observed, seeds = self.moments, state.observed, state.seeds.tolist()
+        noises = self.noises(state.tasks.start[:, 0], observed, seeds, given, stage)
+        target = moments.warp(observed) - np.vstack([noise.shift for noise in noises])
+        m, G = (part[:, 0] for part in moments.linearize(state.tasks, stage))
         S = np.stack([noise.for_weights for noise in noises])
-        G = moments.linearize(state.tasks, stage)[1][:, 0]
-        root, scale = roots_of(self.weighting, moments, state.observed, S, G)
         white = np.nan_to_num(gmm.optimal_root(S) @ G)
-        _, sizes, axes = np.linalg.svd(white)
+        T = self.discounts(m - target, G, S, state.tasks)
+        noises = [replace(noise, discounts=own) for noise, own in zip(noises, T, strict=True)]
+        root, scale = roots_of(self.weighting, moments, observed, S + T, G)
+        _, sizes, axes = np.linalg.svd(np.nan_to_num(gmm.optimal_root(S + T) @ G))
+        # Discounts flatten the criterion, but the estimate is needed as precisely as before.
+        shrinkage = np.diagonal(S, axis1=1, axis2=2) / np.diagonal(S + T, axis1=1, axis2=2)
+        scale = scale * np.median(shrinkage, axis=1).clip(1e-4) if T.any() else scale
         tasks = state.tasks._replace(
-            target=moments.warp(state.observed) - np.vstack([noise.shift for noise in noises]),
+            target=target,
             root=root,
             tolerance=scale * _TOLERANCES.get(stage, moments.precision),
             stencil=axes / np.clip(sizes, 1 / _LONGEST_STEP, 1e7)[..., None],
@@ -154,6 +193,7 @@ class PointEstimate(NamedTuple):
     moments: np.ndarray  # [fold, moment] at the estimate, before the noise's shift
     jacobians: np.ndarray  # [fold, moment, coordinate]
     settled: np.ndarray
+    seed: int
 
     @property
     def position(self) -> np.ndarray:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sbi_struct.inference import gmm
-from sbi_struct.inference.matching import departures
+from sbi_struct.inference.matching import departures, pseudo_true
 from sbi_struct.inference.matching.search import PointEstimate
+from sbi_struct.inference.misfit.method import COMMON_VARIANCE, doubt
 
 
 class StandardErrors(NamedTuple):
@@ -18,6 +19,7 @@ class StandardErrors(NamedTuple):
     axes: np.ndarray  # a row for each
     resolved: np.ndarray  # the axes along which the moments move
     undetermined: np.ndarray  # the coordinates that lie mostly along the other axes
+    margin: float | None = None  # for a pseudo-true value, the factor by which S was raised
 
     @property
     def weak(self) -> np.ndarray:
@@ -26,13 +28,26 @@ class StandardErrors(NamedTuple):
 
 
 def standard_errors(point: PointEstimate) -> StandardErrors:
-    """The sandwich along the resolved axes. Along the others, the variance of the prior."""
+    """The sandwich along the resolved axes. Along the others, the variance of the prior.
+
+    If a robust fit's J test casts doubt on the model, the sandwich is that for the pseudo-true
+    value. A model that misses the statistics' means is unlikely to have their noise exactly, so
+    its own S is then raised by as much as a robust posterior expects before it sees the data.
+    """
     root, S = point.task.root, point.noise.S
     sizes, axes, resolved = departures.resolved_directions(point.jacobians, root, point.noise)
     basis, G = axes[resolved].T, point.jacobians[0] @ axes[resolved].T
     known, unknown = basis @ gmm.sandwich(G, root, S) @ basis.T, axes[~resolved].T @ axes[~resolved]
     sensitivity, undetermined = basis @ gmm.sensitivity(G, root), np.diag(unknown) > np.diag(known)
-    return StandardErrors(sensitivity, known + unknown, sizes, axes, resolved, undetermined)
+    usual = StandardErrors(sensitivity, known + unknown, sizes, axes, resolved, undetermined)
+    if not (
+        point.search.robust and resolved.any() and doubt((test := j_test(point, usual)).p_value)
+    ):
+        return usual
+    Lambda, noise = pseudo_true.influence(point, basis, np.sqrt(test.statistic / test.degrees))
+    margin = 1 + COMMON_VARIANCE * doubt(test.p_value) * (point.given is None)
+    known = basis @ (margin * Lambda @ S @ Lambda.T + noise) @ basis.T
+    return usual._replace(sensitivity=basis @ Lambda, covariance=known + unknown, margin=margin)
 
 
 def j_test(point: PointEstimate, errors: StandardErrors) -> gmm.JTest:

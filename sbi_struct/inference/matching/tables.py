@@ -7,6 +7,7 @@ from sbi_struct.inference.gmm import JTest
 from sbi_struct.inference.matching.search import PointEstimate
 from sbi_struct.inference.matching.standard_errors import StandardErrors
 from sbi_struct.inference.measured import Measured
+from sbi_struct.inference.misfit.reporting import describe_discounts
 from sbi_struct.results.answer import Answer
 
 
@@ -18,8 +19,12 @@ def describe(point: PointEstimate, errors: StandardErrors, test: JTest, answer: 
     answer.p_value = test.p_value
     source = "the model" if point.given is None else "the given covariance"
     extra = moments.error_source
+    kind = "Sandwich standard errors"
+    if errors.margin is not None:
+        kind = "Standard errors for the pseudo-true value, valid under misfit,"
+        source += f", whose variances are raised by {errors.margin - 1:.0%}" * (errors.margin > 1)
     answer.notes = [
-        f"Sandwich standard errors from {source}{f', with {extra}' if extra else ''}.",
+        f"{kind} from {source}{f', with {extra}' if extra else ''}.",
         f"J = {test.statistic:.2f} on {test.degrees} degrees of freedom, p = {test.p_value:.3f}."
         if np.isfinite(test.p_value)
         else "There are too few clusters for a J test."
@@ -48,6 +53,13 @@ def describe(point: PointEstimate, errors: StandardErrors, test: JTest, answer: 
         "singular_values": pd.DataFrame(errors.axes, sizes, directions),
         "minima": pd.DataFrame(ends[reached], pd.Index(cost[reached], name="criterion"), labels),
     }
+    if point.search.robust:
+        variances = np.diag(point.noise.S)
+        weights = variances / np.diag(point.noise.S + point.noise.discounts)
+        error = misfit * (1 - weights)
+        cleaned = moments.warp.inverse(moments.warp(point.observed) - error)
+        cleaned = np.where(weights < 1, cleaned, point.observed)
+        describe_discounts(answer, moments.screen, point.observed, cleaned, error / sd, weights)
     if moments.folds:
         folds = coordinates.values_of(point.task.start[1:])
         table = pd.DataFrame(folds, pd.RangeIndex(len(folds), name="fold"), labels)

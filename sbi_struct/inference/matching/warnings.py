@@ -9,10 +9,11 @@ from sbi_struct.inference.matching import lopsided
 from sbi_struct.inference.matching.search import PointEstimate
 from sbi_struct.inference.matching.standard_errors import StandardErrors
 from sbi_struct.inference.matching.weighting import fixed_root
+from sbi_struct.inference.misfit.reporting import MODEL_NOISE, USE_ROBUST, discounted
 from sbi_struct.inference.refine import OTHER_DATA
 from sbi_struct.results.answer import Answer
 
-_REJECTED = 0.01  # the J test's p-value
+REJECTED = 0.01  # the J test's p-value
 _TIED = 6.0  # chi-square units
 _APART = 4.0  # standard errors
 _MOST_SCATTER = 1.0  # of the fold nets' estimates, in standard errors
@@ -23,13 +24,23 @@ def point_warnings(point: PointEstimate, errors: StandardErrors, answer: Answer)
     moments, position, task = point.search.moments, point.position, point.task
     coordinates, space = moments.coordinates, moments.coordinates.space
     labels, sd = np.array(space.z_layout.labels), np.sqrt(np.diag(errors.covariance))
-    if answer.p_value < _REJECTED:
+    if answer.p_value < REJECTED:
         misfit = answer.diagnostics["moments"]["t"].abs().fillna(0)
+        worst = misfit[misfit >= 0.7 * misfit.max()]
+        consequence = (
+            "The estimate then depends on the weights, and its standard errors may be wrong. "
+            f"{USE_ROBUST}"
+        )
+        if point.search.robust:
+            if point.search.discounting:
+                worst = discounted(answer.diagnostics["discounts"])
+            consequence = (
+                "The estimate is of the pseudo-true value, at which the model comes nearest under "
+                "these weights; quote it with diagnostics['moments']."
+            ) + MODEL_NOISE * (point.given is None)
         yield (
             f"The J test rejects the model (p = {answer.p_value:.2g}), above all in "
-            f"{quoted(misfit[misfit >= 0.7 * misfit.max()].index)}. The estimate then depends on "
-            "the weights, and its standard errors may be wrong. Change the model, or report the "
-            "misfit."
+            f"{quoted(worst.index)}. {consequence}"
         )
     yield from point.noise.warnings
     if errors.weak.any():
