@@ -15,7 +15,7 @@ from sbi_struct.core.seeds import generator
 from sbi_struct.inference.estimator import Found
 from sbi_struct.inference.misfit.emulator import StatisticsEmulator
 from sbi_struct.inference.neural import NeuralEstimator
-from sbi_struct.inference.posterior import PosteriorFit
+from sbi_struct.inference.posterior import RUNS, PosteriorFit
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import DropRule, TrainingSet, dropped, training_set
 from sbi_struct.model.base import BaseModel
@@ -174,7 +174,7 @@ class AmortizedFit(PosteriorFit):
     """Trained nets, the regression that they correct, and the scaling of their inputs."""
 
     estimator: AmortizedEstimator
-    knows_only_model_noise = True
+    can_use_covariance = False
 
     def __init__(
         self,
@@ -187,7 +187,7 @@ class AmortizedFit(PosteriorFit):
         errors: StatisticsEmulator | None = None,
     ) -> None:
         super().__init__(estimator, model, screen, errors)
-        self.takes_covariance = self.robust
+        self.shape = RUNS, -(-estimator.draws // RUNS)
         self.reported = marginal(model, estimator.parameters)
         self.nets, self.baseline, self.scaler = nets, baseline, scaler or screen.scaler
 
@@ -196,11 +196,6 @@ class AmortizedFit(PosteriorFit):
         several = f", {len(self.nets)} nets" * (len(self.nets) > 1)
         robust = ", robust" * self.robust
         return f"{type(self.estimator).__name__} ({self.estimator.head} head{several}{robust})"
-
-    @property
-    def spare_moments(self) -> int:
-        """None: a covariance only widens the posterior, and is never inverted for weights."""
-        return 0
 
     def support_warnings(self, observed: np.ndarray) -> list[str]:
         corner = dropped(self.estimator.drop, self.model, observed[None]).any()

@@ -95,7 +95,7 @@ class Estimator(BaseEstimator):
 
 class _CustomFit(PosteriorFit):
     estimator: Estimator
-    takes_covariance = False
+    can_use_covariance = False
     datasets_at_once = 16
 
     def __init__(

@@ -62,7 +62,10 @@ class NeuralEstimator(BuiltInEstimator):
         """What a robust posterior needs besides the estimator's own nets, which stay the same."""
         if not self.robust or sample.screen.test is None:
             return {}, {}
-        rng, label = generator(seed, "statistics emulator"), "Training the statistics' emulator"
+        rng, label = (
+            generator(seed, "statistics emulator", type(self).__name__),
+            "Training the statistics' emulator",
+        )
         train = partial(self.train, rng=rng, label=label, progress=progress)
         emulator, history = trained_emulator(
             sample, sample.screen.test.warp, self.hidden, train, rng

@@ -4,33 +4,39 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.inference.fit import Batch, Fit, Options
 from sbi_struct.inference.misfit import method, reporting
-from sbi_struct.inference.misfit.denoising import RUNS, Denoised, NormalModel, denoise
 from sbi_struct.inference.misfit.emulator import StatisticsEmulator
+from sbi_struct.inference.misfit.sampling import NormalModel, WithErrors, sample_with_errors
 from sbi_struct.inference.misfit.specification import SpecificationTest, Verdict
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
+from sbi_struct.model.marginal import columns
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import unmixed
 
-_MOST_R_HAT = 1.15  # among the runs of particles, which are too few for the usual limit
+RUNS = 4
+_MOST_R_HAT = 1.1
 _RUNS_DISAGREE = (
     "The sampler's runs disagree about which statistics to discount, so the intervals are rough. "
-    "Compare other seeds of infer. Then settle the matter with tolerance or untargeted."
+    "Compare other seeds of infer, and settle the matter with tolerance or untargeted."
 )
 
 
 class PosteriorFit(Fit):
-    """A fit that writes `posteriors` or `posterior`, and to be robust `denoised_posterior`.
+    """A fit that writes `posteriors` or `answer`, for a model that is taken to be right.
+
+    Where a robust fit's test casts doubt on the model, the posterior with errors takes over. It
+    rests on a map from parameters to statistics, which is valid whatever the data. A net from
+    statistics to parameters is not: it has seen nothing like data that the model cannot produce.
 
     Args:
-        errors: What a robust fit measures the errors against.
+        errors: That map, for a robust fit.
     """
 
-    knows_only_model_noise = False  # so that a robust fit treats any other as an error
-    runs = RUNS
+    markov = False  # whether its results show ESS and R-hat
+    can_use_covariance = True  # in `posteriors`
+    shape = (RUNS, 1000)  # the runs of particles in a posterior with errors, and the draws of each
 
     def __init__(
         self,
@@ -41,49 +47,70 @@ class PosteriorFit(Fit):
     ) -> None:
         super().__init__(estimator, model, screen)
         self._errors, self.robust = errors, errors is not None
+        self.takes_covariance = self.can_use_covariance or self.robust
 
     def answers(self, batch: Batch) -> list[Answer]:
-        observed, seeds, covariance, progress = batch[:4]
-        test, found = self.screen.test, dict[int, Answer]()
+        (observed, seeds, covariance, progress), test = batch[:4], self.screen.test
         verdicts = [verdict_of(test, row, covariance) if self.robust else None for row in observed]
+        usable = covariance is None or self.can_use_covariance
+        rows = [i for i, verdict in enumerate(verdicts) if usable and doubt_of(verdict) < 1]
+        exact = Batch(observed[rows], [seeds[i] for i in rows], covariance, progress)
+        found = dict(zip(rows, self.posteriors(exact) if rows else [], strict=True))
         for i, (row, verdict) in enumerate(zip(observed, verdicts, strict=True)):
-            excess = covariance is not None and self.knows_only_model_noise
-            if (doubt := doubt_of(verdict)) or excess:
-                denoised = self.denoise(self._normal_model, row, doubt, seeds[i], covariance)
-                found[i] = self.denoised_posterior(denoised, seeds[i], covariance, progress)
-                describe_errors(found[i], self.screen, row, denoised)
-        if rest := [i for i in range(len(observed)) if i not in found]:
-            plain = Batch(observed[rest], [seeds[i] for i in rest], covariance, progress)
-            found |= zip(rest, self.posteriors(plain), strict=True)
-        for i, answer in found.items():
-            answer.finishing.append(
-                partial(self.describe_fit, answer, observed[i], covariance, test, verdicts[i])
-            )
+            if i not in found or doubt_of(verdict):
+                given = self._normal_model, row, covariance, seeds[i]
+                found[i] = self.with_errors(*given, doubt_of(verdict), found.get(i))
+            describe = partial(self.describe_fit, found[i], row, covariance, test, verdict)
+            found[i].finishing.append(describe)
         return [found[i] for i in range(len(observed))]
 
     def posteriors(self, batch: Batch) -> list[Answer]:
         """The answers that take the model to be right."""
         return super().answers(batch)
 
-    def denoised_posterior(
-        self, denoised: Denoised, seed: int, covariance: np.ndarray | None, progress: bool
-    ) -> Answer:
-        """The mixture of this estimator's posteriors at the draws of s*."""
-        raise NotImplementedError
-
-    @one_blas_thread()
-    def denoise(
+    def with_errors(
         self,
         model: NormalModel,
         observed: np.ndarray,
-        doubt: float,
-        seed: int,
         covariance: np.ndarray | None,
-    ) -> Denoised:
-        return denoise(
-            model, self.model.space, self.screen, observed, doubt, seed,
-            covariance=covariance, beyond_model=self.knows_only_model_noise, runs=self.runs,
-        )  # fmt: skip
+        seed: int,
+        doubt: float,
+        exact: Answer | None,
+    ) -> Answer:
+        """The posterior with errors, mixed with any `exact` one by the weight `doubt`."""
+        space, shape = self.reported.space, self.shape
+        found = sample_with_errors(
+            model, self.model.space, self.screen, observed, covariance, shape, seed, doubt > 0
+        )
+        z = found.z[..., columns(self.model.space.z_layout, space.z_layout)]
+        answer = Answer.from_z(space, z, sample_stats={"lp": found.log_density}, markov=self.markov)
+        if exact is not None and np.isfinite(exact.estimate).all():
+            answer, found = self._mixed(answer, exact, doubt), _share_of(found, doubt)
+        elif not self.markov:
+            answer = Answer.from_z(space, z.swapaxes(0, 1).reshape(1, -1, space.dimension))
+        if not self.markov and unmixed(z, _MOST_R_HAT):  # chains have their own R-hat
+            answer.warnings.append(_RUNS_DISAGREE)
+        answer.explained = found.typical
+        cleaned = model.warp.inverse(model.warp(observed) - found.errors)
+        reporting.describe_discounts(
+            answer, self.screen, observed, cleaned, found.errors / found.sd, found.weights
+        )
+        return answer
+
+    def _mixed(self, robust: Answer, exact: Answer, doubt: float) -> Answer:
+        """The exact answer, with that share of its draws replaced by the robust one's."""
+        assert robust.z is not None
+        if exact.z is None:  # a point estimate alone
+            exact.estimate = doubt * robust.estimate + (1 - doubt) * exact.estimate
+            return exact
+        count = exact.z.shape[1]
+        others = (
+            robust.z if self.markov else robust.z.swapaxes(0, 1).reshape(1, -1, exact.z.shape[2])
+        )
+        replaced = np.diff(np.floor(doubt * np.arange(count + 1)))[:, None] > 0  # evenly spaced
+        z = np.where(replaced, others[:, :count], exact.z)
+        found = {"warnings": exact.warnings, "diagnostics": exact.diagnostics}
+        return Answer.from_z(self.reported.space, z, markov=self.markov, **found)
 
     def describe_fit(
         self,
@@ -121,17 +148,10 @@ def verdict_of(
 
 
 def doubt_of(verdict: Verdict | None) -> float:
+    """The weight that a robust fit gives to the posterior with errors."""
     return 0.0 if verdict is None else method.doubt(verdict.p_value)
 
 
-def describe_errors(
-    answer: Answer, screen: Screen, observed: np.ndarray, denoised: Denoised
-) -> None:
-    """Add what the denoising found to the answer that was built on it."""
-    answer.explained = denoised.typical
-    cleaned = np.median(denoised.statistics, axis=(0, 1))
-    reporting.describe_discounts(
-        answer, screen, observed, cleaned, denoised.error_sds, denoised.weights
-    )
-    if not answer.markov and unmixed(denoised.z, _MOST_R_HAT):  # chains have their own R-hat
-        answer.warnings.append(_RUNS_DISAGREE)
+def _share_of(found: WithErrors, doubt: float) -> WithErrors:
+    """The errors and weights in a mixture with a posterior that allows none."""
+    return found._replace(errors=doubt * found.errors, weights=1 - doubt * (1 - found.weights))

@@ -14,10 +14,9 @@ from jax import Array
 
 from sbi_struct.core.compilation import jit, simulator_jit
 from sbi_struct.core.progress import progress_bar
-from sbi_struct.core.seeds import as_key, generator, key_data
-from sbi_struct.inference.misfit.denoising import Denoised
+from sbi_struct.core.seeds import as_key, key_data
 from sbi_struct.model.space import ParameterSpace
-from sbi_struct.numerics.mcmc import Moves, Proposal, run_chains
+from sbi_struct.numerics.mcmc import Moves, run_chains
 from sbi_struct.numerics.smc import Tempered, log_prior, temper
 from sbi_struct.numerics.spacing import far_apart
 from sbi_struct.results.answer import Answer
@@ -26,9 +25,6 @@ from sbi_struct.simulation.batching import map_batches
 
 _BURN_IN = 50  # draws; short, because the chains start from tempered particles
 _BATCH = 16
-_MIXED = 128  # posteriors in each chain of a mixture
-_SHORT_LEG, _TUNING_LEGS = 8, 3  # the draws in a leg of each one's walk, and the legs not kept
-_ACCEPTANCE = 0.3
 _RETRY_R_HAT, _RETRY_FACTOR = 1.02, 5
 
 # log_likelihood(context, target, z): all datasets share the context and differ in the target.
@@ -66,21 +62,18 @@ class Sampler:
         def temper_one(context: Any, target: Any, key: Array, *start: Any) -> Tempered:
             return temper(as_key(key), partial(guarded, context, target), *start)
 
-        def run_one(
-            leg: int, context: Any, target: Any, key: Array, start: Array, moves: Moves
-        ) -> Any:
+        def run_one(context: Any, target: Any, key: Array, start: Array, moves: Moves) -> Any:
             def log_density(z: Array) -> Array:
                 return log_prior(z) + guarded(context, target, z)
 
-            return run_chains(as_key(key), log_density, start, moves, leg)
+            return run_chains(as_key(key), log_density, start, moves, self._leg)
 
         self._space, self._chains, self._draws, self._costly = space, chains, draws, costly
         self._workers = workers
         self._leg = _BURN_IN if costly else _BURN_IN + draws
         compiled = simulator_jit if costly else jit
         self._temper = compiled(jax.vmap(temper_one, (None, 0, 0, 0, None)))
-        self._run = compiled(jax.vmap(partial(run_one, self._leg), (None, 0, 0, 0, 0)))
-        self._run_briefly = jit(jax.vmap(partial(run_one, _SHORT_LEG), (None, 0, 0, 0, 0)))
+        self._run = compiled(jax.vmap(run_one, (None, 0, 0, 0, 0)))
 
     def batch_size(self, n: int) -> int:
         return 1 if self._costly or n == 1 else _BATCH
@@ -111,47 +104,6 @@ class Sampler:
             longer = np.minimum(_RETRY_FACTOR * thinning, 8 * self._space.dimension)
             answers |= self._sample(job, tempered, np.maximum(longer, thinning), np.sort(poor))
         return [answers[row] for row in range(len(job.seeds))]
-
-    def mixture(
-        self,
-        context: Any,
-        targets_of: Callable[[np.ndarray, np.ndarray], Any],
-        of: Denoised,
-        seed: int,
-    ) -> Answer:
-        """The mixture of the posteriors at draws of s*, with a chain of the result for each run.
-
-        Each s* gets a short random walk of its own, from the z that was drawn with it.
-
-        Args:
-            targets_of: Gives the targets for rows of s* and of that z.
-        """
-        z, statistics, roots = (
-            part.reshape(-1, *part.shape[2:]) for part in of.thinned(_MIXED)[:3]
-        )
-        (count, size), each = z.shape, -(-self._draws // _MIXED)
-        targets, step, legs = targets_of(statistics, z), 2.38 / np.sqrt(size), []
-        start, ones, thinning = z[:, None], np.ones(count), np.full(count, 1 + size)
-        for leg in range(_TUNING_LEGS - (-each // _SHORT_LEG)):
-            walk = Moves._make([Proposal._make([z, roots, roots, step * ones]), 0 * ones, thinning])
-            keys = generator(seed, "mixture", leg).integers(2**32, size=(count, 2), dtype=np.uint32)
-            run = partial(self._run_briefly, context)
-            legs.append(map_batches(run, (targets, keys, start, walk), _MIXED))
-            start = legs[-1][0][:, :, -1]
-            if leg < _TUNING_LEGS:
-                step *= np.exp(3 * (np.nan_to_num(legs[-1][2]).mean() - _ACCEPTANCE))
-        parts = [np.concatenate(one, 2)[:, 0, -each:] for one in zip(*legs, strict=True)]
-        # A walk that never found a finite criterion gives way to its neighbour.
-        sound = np.flatnonzero(np.isfinite(parts[1]).all(1))
-        if len(sound) > count / 2:
-            parts = [
-                part[sound[np.searchsorted(sound, range(count)).clip(max=len(sound) - 1)]]
-                for part in parts
-            ]
-        kept = np.linspace(0, _MIXED * each - 1, self._draws).round().astype(int)
-        chains = (part.reshape(self._chains, -1, *part.shape[2:])[:, kept] for part in parts)
-        draws, density, acceptance = chains
-        return self._answer(draws, density, acceptance, found=True)
 
     def _sample(
         self, job: Job, tempered: Tempered, thinning: np.ndarray, rows: np.ndarray

@@ -24,9 +24,9 @@ from sbi_struct.estimators.gp.surrogate import (
 )
 from sbi_struct.inference.fit import Batch, Fit
 from sbi_struct.inference.matching.weighting import checked_weighting
-from sbi_struct.inference.misfit.denoising import Denoised, NormalModel
-from sbi_struct.inference.misfit.specification import SpecificationTest, Verdict
-from sbi_struct.inference.posterior import PosteriorFit, describe_errors, doubt_of, verdict_of
+from sbi_struct.inference.misfit.sampling import NormalModel, sample_with_errors
+from sbi_struct.inference.misfit.specification import SpecificationTest
+from sbi_struct.inference.posterior import PosteriorFit, doubt_of, verdict_of
 from sbi_struct.inference.sampler import Job, Sampler
 from sbi_struct.inference.screening import Screen, failure_warnings
 from sbi_struct.model.base import BaseModel
@@ -49,6 +49,7 @@ class Learned(NamedTuple):
 
 class GPFit(PosteriorFit):
     estimator: GPOptions
+    markov = True
     datasets_at_once = 1  # each gets design points of its own
 
     def __init__(
@@ -62,7 +63,7 @@ class GPFit(PosteriorFit):
     ) -> None:
         super().__init__(estimator, model, screen)
         self.warp, self._fitted, self._replicates = warp, fitted, replicates
-        self.robust, self.runs = estimator.robust, estimator.chains
+        self.robust, self.shape = estimator.robust, (estimator.chains, estimator.draws)
         self._sampler = Sampler(model.space, log_likelihood, estimator.chains, estimator.draws)
 
     def to_smm(self, *, weighting: Any = "optimal", starts: int = 8) -> Fit:
@@ -90,21 +91,16 @@ class GPFit(PosteriorFit):
     ) -> Answer:
         learned = self.learn_near(observed, seed, covariance, progress)
         fitted, target = learned.fitted, learned.target._replace(errors=self._errors_at(observed))
-        test = self._test(fitted)
+        test, answer = self._test(fitted), None
         verdict = verdict_of(test, observed, covariance) if self.robust else None
-        if denoised := self._denoised(fitted, verdict, observed, seed, covariance):
-
-            def targets_of(statistics: np.ndarray, _: np.ndarray) -> Target:
-                shared = jax.tree.map(lambda part: np.stack([part] * len(statistics)), target)
-                return shared._replace(observed=self.warp(statistics))
-
-            answer = self._sampler.mixture(fitted.surrogate, targets_of, denoised, seed)
-            describe_errors(answer, self.screen, observed, denoised)
-        else:
+        if (doubt := doubt_of(verdict)) < 1:
             job, tempered = _job(fitted, target, seed), learned.tempered
-            if not np.array_equal(target.errors, learned.target.errors):  # the doubts were idle
+            if not np.array_equal(target.errors, learned.target.errors):
                 tempered = self._sampler.temper(job)
             (answer,) = self._sampler.sample(job, tempered)
+        if answer is None or doubt:
+            model = self._as_normal(fitted, observed)
+            answer = self.with_errors(model, observed, covariance, seed, doubt, answer)
         self.assess(answer, learned)
         answer.finishing.append(
             partial(self.describe_fit, answer, observed, covariance, test, verdict)
@@ -121,17 +117,8 @@ class GPFit(PosteriorFit):
         statistics = self.screen.blurred(design.statistics[design.ok][:, self.screen.kept], 0)
         return SpecificationTest.of(design.points[design.owner[design.ok]], statistics, self.warp)
 
-    def _denoised(
-        self,
-        fitted: Fitted,
-        verdict: Verdict | None,
-        observed: np.ndarray,
-        seed: int,
-        covariance: np.ndarray | None,
-    ) -> Denoised | None:
-        """The errors that the GPs imply, if the test gives cause to doubt the model."""
-        if not (doubt := doubt_of(verdict)):
-            return None
+    def _as_normal(self, fitted: Fitted, observed: np.ndarray) -> NormalModel:
+        """The GPs, as a posterior with errors needs them."""
 
         def noise(z: np.ndarray) -> np.ndarray:
             _, own, variance = (part.mean(0) for part in predictions(fitted.surrogate, z))
@@ -139,8 +126,18 @@ class GPFit(PosteriorFit):
             return sampling + np.diag(own) + self._errors_at(observed)
 
         mean = partial(means_at, fitted.surrogate)
-        model = NormalModel(self.warp, mean, noise, fitted.surrogate.feasible)
-        return self.denoise(model, observed, doubt, seed, covariance)
+        return NormalModel(self.warp, mean, noise, fitted.surrogate.feasible)
+
+    def _errors_for_design(
+        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None
+    ) -> np.ndarray:
+        """The errors to allow in choosing points, so that those lie where the posterior will."""
+        errors, fitted = self._errors_at(observed), self._fitted
+        if not (self.robust and doubt_of(verdict_of(self._test(fitted), observed, covariance))):
+            return errors
+        model, space = self._as_normal(fitted, observed), self.model.space
+        found = sample_with_errors(model, space, self.screen, observed, covariance, (2, 1), seed)
+        return errors + np.diag(found.errors**2 + found.sd**2 * (1 / found.weights - 1))
 
     def learn_near(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
@@ -152,14 +149,7 @@ class GPFit(PosteriorFit):
                 "cannot learn the sampling noise. Draw every shock from the key (or rng) that "
                 "simulate is given, or pass infer(..., covariance=...)."
             )
-        errors = self._errors_at(observed)
-        verdict = (
-            verdict_of(self._test(self._fitted), observed, covariance) if self.robust else None
-        )
-        if denoised := self._denoised(self._fitted, verdict, observed, seed, covariance):
-            # The points are then spent where the robust posterior will lie.
-            gaps = self.warp(denoised.statistics) - self.warp(observed)
-            errors = errors + np.diag(np.mean(gaps**2, (0, 1)))
+        errors = self._errors_for_design(observed, seed, covariance)
         if covariance is not None:
             covariance = covariance * np.outer(*[self.warp.slope(observed)] * 2)
         space, rng, fitted = self.model.space, generator(seed, "gp infer"), self._fitted

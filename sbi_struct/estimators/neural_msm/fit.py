@@ -15,7 +15,6 @@ from sbi_struct.estimators.neural_msm.correction import Correction
 from sbi_struct.estimators.neural_msm.criterion import Nets, Source, Target
 from sbi_struct.estimators.neural_msm.options import NeuralMSMOptions
 from sbi_struct.inference.fit import Batch
-from sbi_struct.inference.misfit.denoising import Denoised
 from sbi_struct.inference.misfit.emulator import StatisticsEmulator
 from sbi_struct.inference.posterior import PosteriorFit
 from sbi_struct.inference.sampler import Job, Sampler
@@ -26,7 +25,6 @@ from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.run import simulate_each
 
-_MIXED_AT_ONCE = 128
 _targets = quick_jit(jax.vmap(criterion.target_of, (None, 0, 0)))
 _given_whiteners = quick_jit(jax.vmap(criterion.given_whitener, (None, None, 0, 0, None)))
 _residuals = jit(criterion.residuals)
@@ -40,6 +38,7 @@ class _Check(NamedTuple):
 
 class NeuralMSMFit(PosteriorFit):
     estimator: NeuralMSMOptions
+    markov = True
 
     def __init__(
         self,
@@ -50,12 +49,12 @@ class NeuralMSMFit(PosteriorFit):
         errors: StatisticsEmulator | None = None,
     ) -> None:
         super().__init__(estimator, model, screen, errors)
-        self._nets, self.runs = context, estimator.chains
+        self._nets, self.shape = context, (estimator.chains, estimator.draws)
         source: Source = criterion.emulated
         self._emulated = self._final = self._sampler(source, costly=False)
-        self._replicates, size = np.inf, len(context.emulator.baseline.scale)
-        self._unchanged = Correction.none(model.space.dimension, size)
+        self._replicates = np.inf
         if estimator.exact and isinstance(model, Model):
+            size = len(context.emulator.baseline.scale)
             self._replicates = count = estimator.replicates or max(200, 20 * size)
             if count < 4 * size:
                 raise ValueError(
@@ -92,12 +91,20 @@ class NeuralMSMFit(PosteriorFit):
     def posteriors(self, batch: Batch) -> list[Answer]:
         (observed, seeds, covariance, progress), nets = batch[:4], self._nets
         options, size = self.estimator, self._final.batch_size(len(seeds))
-        targets, unchanged = self._targets(observed, seeds, covariance, size), self._unchanged
+        keys = np.stack([key_data(seed, "common shocks") for seed in seeds])
+        targets: Target = map_batches(partial(_targets, nets), (observed, keys), size)
+        unchanged = Correction.none(self.model.space.dimension, targets.Z_hat.shape[1])
+        targets = targets._replace(correction=_stacked([unchanged] * len(seeds)))
+        if covariance is not None:
+            covariance = self.screen.with_errors(covariance)
+            whiteners = _given_whiteners(self._replicates, nets, targets, observed, covariance)
+            # The net's own posterior holds only under the model's covariance.
+            targets = targets._replace(whitener=whiteners, fence=None)
         tempered = self._emulated.temper(Job(nets, targets, seeds))
 
         checks = [_Check(unchanged, {}, [])] * len(seeds)
         if options.check_simulations:
-            checks = self._checks(np.asarray(tempered.particles), seeds, progress)
+            checks = self._checks(np.asarray(tempered.particles), seeds, unchanged, progress)
             targets = targets._replace(correction=_stacked([check.correction for check in checks]))
             tempered = self._emulated.temper(Job(nets, targets, seeds), tempered.particles)
         if covariance is None and options.weighting == "two_step":
@@ -116,43 +123,9 @@ class NeuralMSMFit(PosteriorFit):
             answer.warnings += check.warnings
         return answers
 
-    def denoised_posterior(
-        self, denoised: Denoised, seed: int, covariance: np.ndarray | None, progress: bool
-    ) -> Answer:
-        check = _Check(self._unchanged, {}, [])
-        if self.estimator.check_simulations:
-            (check,) = self._checks(
-                denoised.z.reshape(1, -1, denoised.z.shape[-1]), [seed], progress
-            )
-
-        def targets_of(statistics: np.ndarray, z: np.ndarray) -> Target:
-            targets = self._targets(statistics, [seed] * len(z), covariance, _MIXED_AT_ONCE)
-            targets = targets._replace(correction=_stacked([check.correction] * len(z)))
-            if covariance is not None or self.estimator.weighting == "cue":
-                return targets
-            fixed = map_batches(partial(self._whiteners, self._nets), (targets, z), _MIXED_AT_ONCE)
-            return targets._replace(whitener=fixed)
-
-        answer = self._emulated.mixture(self._nets, targets_of, denoised, seed)
-        answer.diagnostics |= check.diagnostics
-        answer.warnings += check.warnings
-        return answer
-
-    def _targets(
-        self, observed: np.ndarray, seeds: Sequence[int], covariance: np.ndarray | None, size: int
-    ) -> Target:
-        """What the criterion needs for each row of statistics, before the emulator is corrected."""
-        keys = np.stack([key_data(seed, "common shocks") for seed in seeds])
-        targets: Target = map_batches(partial(_targets, self._nets), (observed, keys), size)
-        targets = targets._replace(correction=_stacked([self._unchanged] * len(seeds)))
-        if covariance is None:
-            return targets
-        covariance = self.screen.with_errors(covariance)
-        whiteners = _given_whiteners(self._replicates, self._nets, targets, observed, covariance)
-        # The net's own posterior holds only under the model's covariance.
-        return targets._replace(whitener=whiteners, fence=None)
-
-    def _checks(self, particles: np.ndarray, seeds: Sequence[int], progress: bool) -> list[_Check]:
+    def _checks(
+        self, particles: np.ndarray, seeds: Sequence[int], unchanged: Correction, progress: bool
+    ) -> list[_Check]:
         """Simulate at each dataset's posterior particles, and compare with the emulator."""
         count = self.estimator.check_simulations
         z = particles[:, np.arange(count) * 7919 % particles.shape[1]]  # a prime, to spread them
@@ -165,9 +138,7 @@ class NeuralMSMFit(PosteriorFit):
         checks = []
         for run, at, errors in zip(runs, z, np.split(residuals, len(runs)), strict=True):
             ok = np.isfinite(run.statistics).all(1) & np.isfinite(errors).all(1)
-            check = _Check(
-                self._unchanged, {}, [f"Near the posterior: {note}" for note in run.warnings]
-            )
+            check = _Check(unchanged, {}, [f"Near the posterior: {note}" for note in run.warnings])
             if ok.mean() < 0.99:
                 check.warnings.append(
                     f"{(~ok).sum():,} of {count:,} fresh simulations at posterior draws failed. "

@@ -30,11 +30,6 @@ class NeuralMSMOptions(NeuralEstimator):
                 raise ValueError("replicates has an effect only with exact=True.")
         if self.check_simulations != 0:
             check_count("check_simulations, unless 0,", self.check_simulations, least=100)
-        if self.exact and self.robust:
-            raise ValueError(
-                "robust=True samples hundreds of posteriors, too many for exact=True. Leave out "
-                "one of the two."
-            )
         check_chains(self.chains, self.draws)
 
     def simulates_later(self) -> str | None:

@@ -12,7 +12,6 @@ from sbi_struct.core.compilation import jit
 from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.npe.method import Density
 from sbi_struct.inference.amortized import FORBIDDEN, LEAST_ADMITTED, AmortizedFit, admitted_draws
-from sbi_struct.inference.misfit.denoising import Denoised
 from sbi_struct.model.observed import named_rows
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.results.answer import Answer
@@ -21,7 +20,6 @@ from sbi_struct.simulation.simulations import Simulations
 
 _BLOCK = 1024  # rows in each compiled call
 _MUCH_FORBIDDEN = 0.5
-_MOST_MIXED = 512  # densities in that of a robust posterior
 
 
 @jit
@@ -32,12 +30,6 @@ def _log_density(net: Density, baseline: Baseline, x: Array, z: Array) -> Array:
 @jit
 def _draw(net: Density, baseline: Baseline, x: Array, normal: Array, uniform: Array) -> Array:
     return net.draw(baseline, x, normal, uniform)
-
-
-@jit
-def _draw_each(net: Density, baseline: Baseline, x: Array, normal: Array, uniform: Array) -> Array:
-    """One draw for each row of x."""
-    return jax.vmap(net.draw, (None, 0, 0, 0))(baseline, x, normal[:, None], uniform[:, None])[:, 0]
 
 
 class NPEFit(AmortizedFit):
@@ -85,16 +77,11 @@ class NPEFit(AmortizedFit):
         return np.where(inside, ratio + space.log_prior(values), -np.inf)
 
     def _candidates(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draws of z from all the nets in turn, whatever the constraint.
-
-        If x has several rows, each draw is for one of them.
-        """
-        size, draw = self.reported.space.dimension, _draw
-        if x.ndim > 1:
-            x, draw = x[rng.permutation(len(x))[np.arange(_BLOCK) % len(x)]], _draw_each
+        """Draws of z from all the nets in turn, whatever the constraint."""
+        size = self.reported.space.dimension
         normal = rng.standard_normal((len(self.nets), _BLOCK, size), np.float32)
         parts = [
-            draw(net, self.baseline, x, noise, rng.random(_BLOCK))
+            _draw(net, self.baseline, x, noise, rng.random(_BLOCK))
             for net, noise in zip(self.nets, normal, strict=True)
         ]
         return np.stack(jax.device_get(parts), 1).reshape(-1, size).astype(float)
@@ -102,31 +89,14 @@ class NPEFit(AmortizedFit):
     def answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:
-        answer = self._answer(x := self.scaler(observed), seed)
-        if (z := answer.z) is not None:
-            answer.finishing.append(
-                lambda: answer.sample_stats.update(lp=self._of_z(x, z[0])[None])
-            )
-        return answer
-
-    def denoised_posterior(
-        self, denoised: Denoised, seed: int, covariance: np.ndarray | None, progress: bool
-    ) -> Answer:
-        return self._answer(self.scaler(denoised.shuffled(seed)), seed)
-
-    def _answer(self, x: np.ndarray, seed: int) -> Answer:
-        """The posterior for the inputs x, or if it has rows the mixture of theirs."""
-        space, more = self.reported.space, partial(self._candidates, x, generator(seed, "draws"))
+        x, space, rng = self.scaler(observed), self.reported.space, generator(seed, "draws")
+        more = partial(self._candidates, x, rng)
         z, share = admitted_draws(space, self.estimator.draws, more(), more)
         if z is None:
             return Answer.none(space, FORBIDDEN)
-
-        def log_prob(values: np.ndarray) -> np.ndarray:
-            rows = np.atleast_2d(x)[:_MOST_MIXED]
-            each = [self._in_units(row, values) for row in rows]
-            return special.logsumexp(each, 0) - np.log(share * len(rows))
-
-        answer = Answer.from_z(space, z[None], log_prob=log_prob)
+        answer = Answer.from_z(space, z[None])
+        answer.log_prob = lambda values: self._in_units(x, values) - np.log(share)
+        answer.finishing.append(lambda: answer.sample_stats.update(lp=self._of_z(x, z)[None]))
         if share < 1 - _MUCH_FORBIDDEN:
             answer.warnings.append(
                 f"The net puts {1 - share:.0%} of this posterior where the constraint forbids, so "

@@ -60,6 +60,6 @@ def _in_sds(g: np.ndarray, G: np.ndarray, S: np.ndarray, free: np.ndarray) -> np
 def _annihilator(G: np.ndarray, S: np.ndarray, T: np.ndarray) -> np.ndarray:
     """P = W - WG (G'WG)^-1 G'W, so that g'Pg is the least criterion that a linear move reaches."""
     W = np.linalg.inv(S + (T + _FLOOR)[..., None] * np.eye(S.shape[1]))
-    ridge = _RIDGE / (1 + T.max(1, initial=0))[:, None, None] * np.eye(G.shape[2])
-    WG = W @ G
-    return W - WG @ np.linalg.pinv(G.mT @ WG + ridge, hermitian=True) @ WG.mT
+    information = G.mT @ (WG := W @ G)
+    ridge = _RIDGE / (1 + T.max(1, initial=0))[:, None, None] + 1e-13 * information
+    return W - WG @ np.linalg.solve(information + ridge * np.eye(G.shape[2]), WG.mT)

@@ -12,7 +12,7 @@ from jax import Array
 from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.inference.failures import FeasibleRegion, feasible_region
-from sbi_struct.inference.misfit.denoising import NormalModel
+from sbi_struct.inference.misfit.sampling import NormalModel
 from sbi_struct.inference.misfit.specification import Curve
 from sbi_struct.inference.training_set import TrainingSet
 from sbi_struct.networks.heads import Baseline, fit_baseline
@@ -21,7 +21,7 @@ from sbi_struct.numerics.warp import Warp
 
 _MOST_KEPT = 16_000
 _NEIGHBOURS, _NEIGHBOURS_EACH = 500, 20  # at least that many, and that many for each statistic
-_BLOCK = 512
+_BLOCK = 256
 _LEAST_VARIANCE = 1e-6  # of a principal component of the noise, in variances over the prior
 
 

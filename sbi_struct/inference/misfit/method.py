@@ -1,31 +1,33 @@
 """The errors of a robust posterior, after Ward et al. (2022) and Frazier and Drovandi (2021).
 
-The observed statistics are the model's plus an error,
+The observed statistics are the model's mean m(θ), plus noise, plus errors:
 
-    s = s* + e,      s* ~ p(s* | θ),      e_j ~ N(0, σ_j² (λ² + κ_j²)),
+    s ~ N(m(θ) + σ κ,  (1 + μ²) Σ + (λ₀² + λ²) diag(σ²)),
 
-where σ_j is the sampling sd of statistic j. All statistics share λ, which has an exponential prior,
-as Frazier and Drovandi's variance inflation has. Each κ_j is zero with probability 1 - π, and
-otherwise has a Cauchy tail: Ward et al.'s spike and slab. The posterior is then
+where Σ is the covariance of the sampling noise, and σ_j the sampling sd of statistic j.
 
-    p(θ | s) = ∫ p(θ | s*) p(s* | s) ds*.
+    μ     makes all the noise larger, and keeps its correlations;
+    λ     gives each statistic an independent error, which blurs any near-exact relation;
+    κ_j   is an error in statistic j alone.
 
-`denoising.py` draws the second factor, and the estimator's own posterior is the first.
+μ and λ have exponential priors, as Frazier and Drovandi's variance inflation has. Each κ_j is
+either zero or a Cauchy draw: Ward et al.'s spike and slab. The posterior of θ averages over all.
 """
 
 import numpy as np
 
-COMMON_MEAN = 0.5  # of λ
-COMMON_VARIANCE = 2 * COMMON_MEAN**2  # the prior mean of λ²
-_OWN_CHANCE = 0.02  # π
-_LEAST_OWN = 2.0  # of a κ that is not zero
+COMMON_MEAN = 0.35  # of μ, and of λ
+LEAST_ERROR = 0.2  # λ₀. Identities that hold in any data would otherwise drive λ to zero
+COMMON_VARIANCE = 4 * COMMON_MEAN**2  # the prior mean of μ² + λ²
+_FURTHER_ODDS = 0.005
+_SLAB_SCALE = 3.0  # of a κ that is not zero
 
 # The p-values of the specification test at which errors begin to be allowed, and are fully so.
-DOUBTED, _DISBELIEVED = 0.2, 0.05
+DOUBTED, _DISBELIEVED = 0.1, 0.02
 
 
 def doubt(p_value: float) -> float:
-    """The share of the errors that is allowed: none where the model fits, or cannot be tested.
+    """The weight on the model with errors: none where the exact one fits, or cannot be tested.
 
     Errors that the data gives no sign of would only widen a correct model's intervals.
     """
@@ -34,12 +36,21 @@ def doubt(p_value: float) -> float:
     return float(np.log(DOUBTED / max(p_value, _DISBELIEVED)) / np.log(DOUBTED / _DISBELIEVED))
 
 
-def log_prior_common(log_lambda: np.ndarray) -> np.ndarray:
-    """The log density of log λ, up to a constant."""
-    return log_lambda - np.exp(log_lambda) / COMMON_MEAN
+def log_prior_common(sizes: np.ndarray) -> np.ndarray:
+    """The log density of log μ and log λ, up to a constant, for rows of μ and λ."""
+    return np.sum(np.log(sizes) - sizes / COMMON_MEAN, -1)
 
 
-def own_sizes(largest: float) -> tuple[np.ndarray, np.ndarray]:
-    """The values of κ, which double until they pass `largest`, and their prior probabilities."""
-    kappa = _LEAST_OWN * 2.0 ** np.arange(np.log2(max(largest, 16.0)) + 1)
-    return np.r_[0, kappa], np.r_[1 - _OWN_CHANCE, _OWN_CHANCE / kappa / np.sum(1 / kappa)]
+def log_slab(kappa: np.ndarray) -> np.ndarray:
+    """The log density of a κ that is not zero."""
+    return -np.log(np.pi * _SLAB_SCALE * (1 + (kappa / _SLAB_SCALE) ** 2))
+
+
+def log_own_odds(others: np.ndarray, statistics: int) -> np.ndarray:
+    """The log prior odds that a κ_j is not zero, given whether any of the `others` is not.
+
+    One faulty statistic is as likely as none. Each further one is unlikely, or the intervals would
+    widen for errors that the data does not call for.
+    """
+    first = max(1 / statistics, _FURTHER_ODDS)
+    return np.log(first + others * (_FURTHER_ODDS - first))

@@ -1,15 +1,16 @@
-"""Sequential Monte Carlo for the parameters and the sizes of the errors, given one dataset.
+"""Sequential Monte Carlo for the parameters and the errors, given one dataset.
 
 In units of each statistic's sampling sd, the gap between the data and the model's mean is
 
-    r(z) ~ N(0, V),      V = C + diag(λ² + κ_j² + ω²),
+    r(z) = κ + noise,      noise ~ N(0, (1 + μ²) C + (λ₀² + λ² + ω²) I),
 
-where C is the covariance of the noise, and `method.py` has λ and κ. An extra error ω starts so
-large that the posterior is the prior, and falls to zero in stages. Each stage reweights the
-particles, resamples them, and moves z and λ by Metropolis steps and each κ_j by a Gibbs step.
-Tempering the likelihood instead would put every statistic down to an error of its own at first.
+where C is the covariance of the sampling noise, and `method.py` has the errors. In C's
+eigenvectors that covariance is always diagonal, so no particle needs a matrix of its own.
 
-Resampling stays within each of a few runs, so that R-hat can compare them.
+The extra error ω starts so large that the posterior is the prior, and falls to zero in stages. Each
+stage reweights the particles, resamples them, and moves them. Tempering the likelihood instead
+would at first put every statistic down to an error of its own. Resampling stays within each of a
+few runs, so that R-hat can compare them.
 """
 
 from collections.abc import Callable
@@ -20,9 +21,9 @@ import numpy as np
 from sbi_struct.inference.misfit import method
 
 _KEPT_SHARE = 0.6  # of the particles, in effect, at each stage
-_FALLS = 2.0 ** np.arange(-6, 3.1, 0.5)  # ω² is divided by one plus one of these
-_NEGLIGIBLE = 0.1  # ω² tr(V⁻¹), below which ω is set to zero
+_FALLS = 2.0 ** np.arange(-5, 3.1, 0.5)  # ω² is divided by one plus one of these
 _MOST_STAGES = 150
+_COMMON_STEPS = np.array([[1.5, 0], [0, 1.5], [0.3, 0], [0, 0.3], [0.5, -0.5]])  # in logs
 _STEP_SIZES = np.array([1, 1, 1, 0.4, 0.1])  # of a move in z, since particles differ in precision
 
 
@@ -32,71 +33,77 @@ class Particles:
 
     evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # z → r and z's log prior
     C: np.ndarray
-    free: np.ndarray  # the statistics that may have errors
+    free: (
+        np.ndarray
+    )  # the statistics that may have an error of their own. If none may, there are no errors
     runs: int
     rng: np.random.Generator
     z: np.ndarray  # at first, draws from the prior
 
     def __post_init__(self) -> None:
+        variances, self._axes = np.linalg.eigh(self.C)
+        self._variances = variances.clip(1e-8)
         self.r, self._log_prior = self.evaluate(self.z)
         self._extra = np.abs(self.r).max() ** 2 + 1  # ω²
-        self._sizes, self._chances = method.own_sizes(np.sqrt(self._extra))
-        self.common = self.rng.exponential(method.COMMON_MEAN, len(self.z))
-        self.own = self.rng.choice(self._sizes, self.r.shape, p=self._chances) * self.free
-        self.precision = np.linalg.inv(self._covariance(self.common))
-
-    @property
-    def error_variances(self) -> np.ndarray:
-        """λ² + κ_j²."""
-        return self.free * self.common[:, None] ** 2 + self.own**2
+        self._least = method.LEAST_ERROR**2 * self.free.any()
+        sizes = self.rng.exponential(method.COMMON_MEAN, (len(self.z), 2))
+        self.common = sizes * self.free.any()  # μ and λ
+        self.own = np.zeros_like(self.r)  # κ
 
     def anneal(self) -> None:
         """Carry the particles from the prior to the posterior."""
-        before = (
-            -(self.z**2) @ np.ones(self.z.shape[1]) / 2
-        )  # the density that they were drawn from
-        self._resample(self._log_prior + self._log_likelihood(self.common) - before)
+        drawn_from = -np.sum(self.z**2, 1) / 2
+        self._resample(self._log_prior + self._log_likelihood(self._squares()) - drawn_from)
         for stage in range(_MOST_STAGES):
             self.move()
             if not self._extra:
                 return
-            before = self._log_likelihood(self.common)
-            self._extra = self._next_extra() * (stage < _MOST_STAGES - 2)
-            self._resample(self._log_likelihood(self.common) - before)
+            self._resample(self._lower_extra(last=stage == _MOST_STAGES - 2))
 
-    def move(self) -> None:
-        """Move everything once, leaving the present stage's distribution as it is."""
-        self._move_common()
-        self.precision = np.linalg.inv(self._covariance(self.common))
-        self._move_own()
-        self._move_z()
+    def move(self) -> np.ndarray:
+        """Move everything once within the present stage, and give each particle's log density."""
+        if self.free.any():
+            self._move_own()
+            self._move_common()
+        return self._move_z()
 
-    def _covariance(self, common: np.ndarray) -> np.ndarray:
-        V, j = np.tile(self.C, (len(common), 1, 1)), np.arange(len(self.C))
-        V[:, j, j] += self.free * common[:, None] ** 2 + self.own**2 + self._extra
-        return V
+    def errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each particle, the errors that it expects in the statistics, and their variances."""
+        noise = (self.r - self.own) @ self._axes * self._variances / self._total(self.common, 0)
+        common = self._least + np.sum(self.common**2, 1, keepdims=True)
+        return self.r - noise @ self._axes.T, common + self.own**2
 
-    def _log_likelihood(self, common: np.ndarray) -> np.ndarray:
-        """log N(r; 0, V). The last row of the bordered matrix's Cholesky factor is r, whitened."""
-        bordered = np.full((len(common), len(self.C) + 1, len(self.C) + 1), 1e300)
-        bordered[:, :-1, :-1], bordered[:, -1, :-1] = self._covariance(common), self.r
-        root = np.linalg.cholesky(bordered)
-        log_sds = np.log(np.diagonal(root, axis1=1, axis2=2)[:, :-1])
-        return -log_sds.sum(1) - np.sum(root[:, -1, :-1] ** 2, 1) / 2
+    def _total(self, common: np.ndarray, extra: float) -> np.ndarray:
+        """The noise's variance along each eigenvector."""
+        mu, lam = common.T[..., None]
+        return (1 + mu**2) * self._variances + (self._least + lam**2 + extra)
 
-    def _weighted(self, r: np.ndarray) -> np.ndarray:
-        """V⁻¹ r."""
-        return (self.precision @ r[..., None])[..., 0]
+    def _squares(self) -> np.ndarray:
+        return ((self.r - self.own) @ self._axes) ** 2
 
-    def _next_extra(self) -> float:
-        """The least ω² that, to first order, keeps enough particles in play."""
-        trace = np.trace(self.precision, axis1=1, axis2=2)
-        slope = self._extra * (trace - np.sum(self._weighted(self.r) ** 2, 1)) / 2
-        weights = np.exp(_FALLS[:, None] * (slope - slope.max()))
-        enough = weights.sum(1) ** 2 >= _KEPT_SHARE * len(slope) * (weights**2).sum(1)
-        if enough[-1] and self._extra * np.median(trace) < _NEGLIGIBLE:
-            return 0.0
-        return float(self._extra / (1 + _FALLS[enough].max(initial=_FALLS[0])))
+    def _log_likelihood(
+        self, squares: np.ndarray, common: np.ndarray | None = None, extra: float | None = None
+    ) -> np.ndarray:
+        common, extra = (
+            self.common if common is None else common,
+            self._extra if extra is None else extra,
+        )
+        total = self._total(common, extra)
+        return -np.sum(squares / total + np.log(total), 1) / 2
+
+    def _lower_extra(self, last: bool) -> np.ndarray:
+        """Lower ω as far as keeps enough particles in play, and give their log weights."""
+        squares = self._squares()
+        before = self._log_likelihood(squares)
+        lowered = self._extra / (1 + _FALLS[::-1])
+        near_zero = self._extra < 10 * (self._variances[0] + self._least)
+        for extra in [0.0] if last else [*[0.0] * int(near_zero), *lowered]:
+            gain = self._log_likelihood(squares, extra=extra) - before
+            weights = np.exp(gain - gain.max())
+            if weights.sum() ** 2 >= _KEPT_SHARE * len(gain) * np.sum(weights**2):
+                break
+        self._extra = extra
+        return gain
 
     def _resample(self, log_weights: np.ndarray) -> None:
         chosen = []
@@ -112,41 +119,60 @@ class Particles:
 
     def _move_common(self) -> None:
         def log_density(common: np.ndarray) -> np.ndarray:
-            return method.log_prior_common(np.log(common)) + self._log_likelihood(common)
+            return method.log_prior_common(common) + self._log_likelihood(squares, common)
 
+        squares = self._squares()
         here = log_density(self.common)
-        for step in (1.5, 0.3):
-            proposed = self.common * np.exp(step * self.rng.standard_normal(len(here)))
+        for step in _COMMON_STEPS:
+            proposed = self.common * np.exp(step * self.rng.standard_normal((len(here), 1)))
             there = log_density(proposed)
             moved = self._accepted(there - here)
             self.common[moved], here[moved] = proposed[moved], there[moved]
 
     def _move_own(self) -> None:
-        """Draw each κ_j given the rest. Sherman and Morrison's formula updates V⁻¹."""
-        weighted, P = self._weighted(self.r), self.precision
-        for j in np.flatnonzero(self.free):
-            delta = self._sizes**2 - self.own[:, j, None] ** 2
-            growth = np.maximum(1 + delta * P[:, j, j, None], 1e-15)  # of the determinant
-            gain = (delta * weighted[:, j, None] ** 2 / growth - np.log(growth)) / 2
-            total = (self._chances * np.exp(gain - gain.max(1, keepdims=True))).cumsum(1)
-            pick = np.sum(total < self.rng.random((len(total), 1)) * total[:, -1:], 1)
-            rows = np.flatnonzero(self._sizes[pick] != self.own[:, j])
-            column = P[rows, j]
-            scaled = column * (delta[rows, pick[rows]] / growth[rows, pick[rows]])[:, None]
-            P[rows] -= scaled[:, :, None] * column[:, None]
-            weighted[rows] -= scaled * weighted[rows, j, None]
-            self.own[rows, j] = self._sizes[pick[rows]]
+        """Draw each κ_j given the rest, by Carlin and Chib's (1995) switch between two models.
 
-    def _move_z(self) -> None:
-        """Random walks along the differences between particles, which follow any shape."""
-        (count, size), others = self.z.shape, self.z.copy()
-        here = self._log_prior - np.sum(self.r * self._weighted(self.r), 1) / 2
+        The likelihood of κ_j is a normal, which also proposes its value.
+        """
+        precisions = 1 / self._total(self.common, self._extra)
+        rotated, faulty = (self.r - self.own) @ self._axes, np.count_nonzero(self.own, 1)
+        for j in np.flatnonzero(self.free):
+            axis, old = self._axes[j], self.own[:, j].copy()
+            variance = 1 / (precisions @ axis**2)
+            mean = old + variance * ((precisions * rotated) @ axis)
+            value = mean + np.sqrt(variance) * self.rng.standard_normal(len(old))
+            kept = (old != 0) & ~self._accepted(method.log_slab(value) - method.log_slab(old))
+            value[kept], faulty = old[kept], faulty - (old != 0)
+            log_odds = method.log_own_odds(faulty > 0, self.free.sum()) + method.log_slab(value)
+            log_odds += (np.log(2 * np.pi * variance) + mean**2 / variance) / 2
+            self.own[:, j] = new = value * (log_odds > self.rng.logistic(size=len(old)))
+            changed, faulty = np.flatnonzero(new != old), faulty + (new != 0)
+            rotated[changed] -= (new - old)[changed, None] * axis
+
+    def _move_z(self) -> np.ndarray:
+        """Random walks along the differences between particles, which follow any shape.
+
+        Each κ_j that is not zero takes up the change in its statistic's gap.
+        """
+        (count, size), others, faulty = self.z.shape, self.z.copy(), np.nonzero(self.own)
+        precisions, held = 1 / self._total(self.common, self._extra), (self.r - self.own)[faulty]
+
+        def log_density(r: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
+            slabs = np.bincount(faulty[0], method.log_slab(r[faulty] - held), count)
+            noise = r.copy()
+            noise[faulty] = held
+            rotated = noise @ self._axes
+            return log_prior + slabs - np.einsum("ij,ij->i", rotated * precisions, rotated) / 2
+
+        here = log_density(self.r, self._log_prior)
         for _ in range(2 + 2 * size):
             first, second = others[self.rng.integers(count, size=(2, count))]
             step = 2.38 / np.sqrt(2 * size) * self.rng.choice(_STEP_SIZES, (count, 1))
             z = self.z + step * (first - second)
             r, log_prior = self.evaluate(z)
-            there = log_prior - np.sum(r * self._weighted(r), 1) / 2
-            moved = self._accepted(there - here)
+            there = log_density(r, log_prior)
+            moved = np.flatnonzero(self._accepted(there - here))
             self.z[moved], self.r[moved] = z[moved], r[moved]
             self._log_prior[moved], here[moved] = log_prior[moved], there[moved]
+        self.own[faulty] = self.r[faulty] - held
+        return here

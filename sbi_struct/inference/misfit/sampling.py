@@ -1,0 +1,105 @@
+"""The posterior under the errors of `method.py`, for one dataset."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sbi_struct.core.seeds import generator
+from sbi_struct.core.threads import one_blas_thread
+from sbi_struct.inference.failures import FeasibleRegion
+from sbi_struct.inference.misfit.particles import Particles
+from sbi_struct.inference.screening import Screen
+from sbi_struct.model.space import ParameterSpace
+from sbi_struct.numerics.warp import Warp
+
+_SCOUTS, _LEAST_PARTICLES, _PARTICLES_EACH = 64, 200, 40  # in a run; the last for each parameter
+_FEW_PARAMETERS = 3  # with more, the first estimate is made twice
+_CONDITION_SHARE = 0.01  # of the common error, that an equilibrium condition gets
+_FARTHEST = 50.0  # sds over the prior. A statistic farther off is discounted no more.
+
+
+class NormalModel(NamedTuple):
+    """The warped statistics as a normal whose mean depends on the standard-normal coordinates z."""
+
+    warp: Warp
+    mean: Callable[[np.ndarray], np.ndarray]  # at each row of z
+    noise: Callable[[np.ndarray], np.ndarray]  # one covariance for all the rows of z
+    feasible: FeasibleRegion | None
+
+
+class WithErrors(NamedTuple):
+    """A posterior that allows errors, and what it says of each statistic's."""
+
+    z: np.ndarray  # [run, draw, coordinate]
+    log_density: np.ndarray  # [run, draw] of z, given the errors' sizes
+    errors: np.ndarray  # the posterior mean, on the warped scale
+    sd: np.ndarray  # σ, on that scale
+    weights: np.ndarray  # the posterior mean of σ² over σ² plus the error's variance
+    typical: np.ndarray  # the model's mean at the most central draw, in the user's units
+
+
+@one_blas_thread()
+def sample_with_errors(
+    model: NormalModel,
+    space: ParameterSpace,
+    screen: Screen,
+    observed: np.ndarray,
+    covariance: np.ndarray | None,
+    shape: tuple[int, int],
+    seed: int,
+    errors: bool = True,
+) -> WithErrors:
+    """Draw the parameters and the errors together.
+
+    As in two-step GMM, Σ is measured at a first estimate and then held. If it moved with z, a poor
+    fit would pass for evidence of parameters under which the statistics are noisy.
+
+    Args:
+        covariance: The user's, which stands in place of the model's Σ.
+        shape: The runs, and the draws that are wanted of each.
+        errors: Whether to allow any. Without them this is the plain normal likelihood.
+    """
+    rng, x = generator(seed, "robust"), model.warp(observed).clip(-_FARTHEST, _FARTHEST)
+    (runs, draws), share = shape, np.where(screen.conditions, _CONDITION_SHARE, 1)
+
+    def posterior(noise: np.ndarray, count: int) -> tuple[Particles, np.ndarray]:
+        sd = np.sqrt(np.diag(noise)) * share
+
+        def evaluate(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            chance = 0 if model.feasible is None else model.feasible.log_chance(z)
+            log_prior = np.where(space.admitted(z), chance - np.sum(z**2, 1) / 2, -np.inf)
+            return (x - model.mean(z)) / sd, log_prior
+
+        start = space.reference[rng.integers(len(space.reference), size=runs * count)]
+        free = ~screen.conditions & errors
+        particles = Particles(evaluate, noise / np.outer(sd, sd), free, runs, rng, start)
+        particles.anneal()
+        return particles, sd
+
+    noise = model.noise(space.reference[:512])
+    for _ in range(1 + (space.dimension > _FEW_PARAMETERS)):
+        noise = model.noise(posterior(noise, _SCOUTS)[0].z)
+    if covariance is not None:
+        units = model.warp.slope(observed)
+        given = screen.with_errors(covariance) * np.outer(units, units)
+        noise = np.where(np.outer(screen.conditions, screen.conditions), noise, given)
+    count = max(_LEAST_PARTICLES, _PARTICLES_EACH * space.dimension)
+    (particles, sd), sweeps = posterior(noise, count), []
+    for _ in range(-(-draws // count)):
+        density = particles.move()
+        sweeps.append((particles.z.copy(), density, *particles.errors()))
+    z, density, found, variances = (np.stack(part, 1) for part in zip(*sweeps, strict=True))
+
+    # A particle's draws stand together, as do its relatives', so that ESS sees how alike they are.
+    kept = np.linspace(0, count * len(sweeps) - 1, draws).round().astype(int)
+    z, density = z.reshape(runs, -1, z.shape[-1])[:, kept], density.reshape(runs, -1)[:, kept]
+    central = z.reshape(-1, z.shape[-1])[[density.argmax()]]
+    return WithErrors(
+        z=z,
+        log_density=density,
+        errors=sd * found.mean((0, 1)) + (model.warp(observed) - x),
+        sd=sd / share,
+        weights=np.mean(1 / (1 + variances * ~screen.conditions), (0, 1)),
+        typical=model.warp.inverse(model.mean(central)[0]).clip(*screen.support.bounds),
+    )
