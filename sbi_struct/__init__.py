@@ -13,6 +13,7 @@ from sbi_struct.diagnostics.counterfactual import counterfactual
 from sbi_struct.diagnostics.coverage import coverage
 from sbi_struct.diagnostics.identification import identification
 from sbi_struct.diagnostics.importance import importance
+from sbi_struct.diagnostics.leave_one_out import leave_one_out
 from sbi_struct.diagnostics.predictive import predictive_check
 from sbi_struct.diagnostics.solver_error import solver_error
 from sbi_struct.diagnostics.surface import criterion_surface
@@ -62,6 +63,7 @@ __all__ = [
     "criterion_surface",
     "identification",
     "importance",
+    "leave_one_out",
     "load",
     "plots",
     "predictive_check",

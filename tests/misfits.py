@@ -60,12 +60,12 @@ def normal_mean():
     )
 
 
-def noisy_series():
+def noisy_series(error=1.0, n=4000):
     """An AR(1), given one that is measured with error. That adds to the variance alone."""
-    n, rho = 1000, 0.7
+    rho = 0.7
 
     def simulate(key, p):
-        e = p["sigma"] * jax.random.normal(key, (n + 50,))
+        e = p["sigma"] * jax.random.normal(key, (n + 50,), jnp.float32).astype(float)
         return jax.lax.scan(lambda y, e: (p["rho"] * y + e,) * 2, 0.0, e)[1][50:]
 
     def summarize(y):
@@ -73,14 +73,16 @@ def noisy_series():
         return {"variance": jnp.mean(y**2), "autocovariance": jnp.stack(lagged)}
 
     def draw(rng):
-        return signal.lfilter([1], [1, -rho], rng.normal(size=n + 50))[50:] + rng.normal(0, 0.7, n)
+        return signal.lfilter([1], [1, -rho], rng.normal(size=n + 50))[50:] + rng.normal(
+            0, error, n
+        )
 
     model = ss.Model(
         {"rho": dist.Uniform(0, 0.95), "sigma": dist.Uniform(0.3, 2)}, simulate, summarize
     )
     covariances = rho ** np.arange(5) / (1 - rho**2)
-    population = {"variance": covariances[0] + 0.49, "autocovariance": covariances[1:]}
-    return Case(model, {"rho": rho, "sigma": 1.0}, draw, population, ["variance"], 50)
+    population = {"variance": covariances[0] + error**2, "autocovariance": covariances[1:]}
+    return Case(model, {"rho": rho, "sigma": 1.0}, draw, population, ["variance"], 100)
 
 
 def top_earners():

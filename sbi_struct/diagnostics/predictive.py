@@ -9,6 +9,7 @@ import pandas as pd
 from sbi_struct.core.errors import quoted, warn
 from sbi_struct.core.options import check_count
 from sbi_struct.diagnostics.misspecification import SIZE, misfit
+from sbi_struct.inference.misfit.reporting import USE_ROBUST
 from sbi_struct.inference.screening import failure_warnings, screen
 from sbi_struct.results.result import Result, check_posterior
 from sbi_struct.results.tables import Displayed, Table, rounded
@@ -101,10 +102,17 @@ def predictive_check(
 
     warnings = [*runs.warnings, *failure_warnings(model, values, runs.statistics)]
     if p_value <= SIZE:
+        allowed = (
+            "discounts" in result.diagnostics and result.diagnostics["discounts"]["error"].any()
+        )
         warnings.append(
             f"The model cannot match the data (p = {p_value:.3f}), above all in "
-            f"{quoted(unmatched)}. Its intervals assume that it can, and estimators may disagree. "
-            "Change the model, or report the misfit with the estimates."
+            f"{quoted(unmatched)}. "
+            + (
+                "This robust result allows for errors; report the misfit with its estimates."
+                if allowed
+                else f"Its intervals assume that it can, and estimators may disagree. {USE_ROBUST}"
+            )
         )
     warn(warnings)
     frame = pd.DataFrame(runs.statistics, columns=result.statistics.index)

@@ -130,7 +130,7 @@ class PosteriorFit(Fit):
             answer.explained = None  # without the warning below, the support check must speak
         elif self.robust:
             given = covariance is not None
-            answer.warnings.append(reporting.robust_rejection(answer, verdict, given))
+            answer.warnings.append(reporting.robust_rejection(answer, self.screen, verdict, given))
         else:
             answer.warnings.append(reporting.rejection(self.screen, observed, verdict))
 

@@ -11,15 +11,12 @@ from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.marginal import columns
 from sbi_struct.model.space import ParameterSpace
-from sbi_struct.numerics.warp import off_trend
 from sbi_struct.results.answer import Answer
 
 _STRETCH = 2.2  # times the distance from the median to the 1% and 99% points: 5.1 sds of a normal
 _NOT_WORTH_CUTTING = 0.1  # a tail with less prior mass than this, relative to the box
 _WALL = 0.02  # of the box's prior mass
 _MOST_AT_WALL = 0.005  # of the posterior
-JITTER = 0.03  # sampling sds
-_JITTER_ROWS = 4000
 OTHER_DATA = "A refined fit serves the data it was refined on: refine the first fit on these data."
 
 
@@ -51,24 +48,6 @@ def narrowed(model: BaseModel, answer: Answer, reported: BaseModel) -> BaseModel
 def cut_to(model: BaseModel, box: np.ndarray) -> BaseModel:
     """The model with its prior cut to a box of probabilities, as [lower or upper, coordinate]."""
     return model.copy_with(space=model.space.narrowed(box))
-
-
-def jitter(
-    space: ParameterSpace, z: np.ndarray, statistics: np.ndarray, step: np.ndarray
-) -> np.ndarray | None:
-    """The sd of an error that refined nets allow each statistic; None if the prior is whole.
-
-    A model with fewer shocks than series has almost exact relations among its statistics. Within a
-    small box a net can resolve them, and then reads the solver's own error as information. With
-    this jitter it cannot: a smaller error does no harm, and the specification test sees a larger
-    one. It adds a thousandth to the variance of a statistic, and nothing to that of one whose
-    `step` is coarser.
-    """
-    if space.box is None:
-        return None
-    noise = off_trend(special.ndtr(z[:_JITTER_ROWS]))(statistics[:_JITTER_ROWS])
-    sd = JITTER * np.quantile(np.abs(noise - np.median(noise, axis=0)), 0.68, axis=0)
-    return np.where(sd > step, sd, 0)
 
 
 def wall_warnings(space: ParameterSpace, answer: Answer) -> list[str]:

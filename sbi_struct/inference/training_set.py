@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import quoted
-from sbi_struct.inference import refine
+from sbi_struct.inference.misfit.jitter import jitter
 from sbi_struct.inference.misfit.specification import SpecificationTest
 from sbi_struct.inference.misfit.stated import Stated
 from sbi_struct.inference.noise import ignores_key, require_noise, require_unfrozen
@@ -83,7 +83,8 @@ def training_set(
     ok = np.isfinite(statistics).all(1)
     kept = statistics[ok][:, screened.kept]
     if posterior:
-        screened = replace(screened, jitter=refine.jitter(model.space, z[ok], kept, screened.step))
+        sds, warnings = jitter(model.space, z[ok], screened.blurred(kept, seed), screened.step)
+        screened = replace(screened, jitter=sds, warnings=screened.warnings + warnings)
         kept = screened.blurred(kept, seed)
         screened = replace(screened, test=SpecificationTest.of(z[ok], kept))
     return TrainingSet(z, ok, kept, screened, noisy)

@@ -45,12 +45,26 @@ class MLP(nnx.Module):
             x = self.activation(layer(x))
         return self.output(x)
 
+    def in_numpy(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The net with the default activation, for a loop of small calls outside compiled code."""
+        layers = [(np.array(one.kernel[...]), np.array(one.bias[...])) for one in self._layers]
+
+        def call(x: np.ndarray) -> np.ndarray:
+            x = x.astype(np.float32)
+            for kernel, bias in layers[:-1]:
+                x = (x @ kernel + bias) / 2
+                x *= 1 + np.tanh(x)
+            return x @ layers[-1][0] + layers[-1][1]
+
+        return call
+
+    @property
+    def _layers(self) -> list[Any]:
+        return [*self.hidden, self.output]
+
     @property
     def sizes(self) -> list[int]:
-        return [
-            *(layer.in_features for layer in (*self.hidden, self.output)),
-            self.output.out_features,
-        ]
+        return [*(layer.in_features for layer in self._layers), self.output.out_features]
 
     def _asdict(self) -> dict[str, Any]:
         """For a file, which holds only nets with the default activation."""

@@ -18,6 +18,7 @@ from sbi_struct.core.version import __version__
 from sbi_struct.diagnostics.calibration import Calibration
 from sbi_struct.diagnostics.coverage import Coverage
 from sbi_struct.diagnostics.identification import Identification
+from sbi_struct.diagnostics.leave_one_out import LeaveOneOut
 from sbi_struct.diagnostics.predictive import PredictiveCheck
 from sbi_struct.diagnostics.solver_error import SolverError
 from sbi_struct.model.prior_text import prior_in_words
@@ -34,6 +35,7 @@ _CHECKS: dict[type, tuple[str, Callable[..., Figure]]] = {
     Calibration: ("Ranks of the truth, and joint coverage", plots.calibration),
     PredictiveCheck: ("Observed and simulated statistics", plots.predictive_check),
     Identification: ("Minimum-loss curves", plots.minimum_loss),
+    LeaveOneOut: ("Estimates without each statistic, with two sds", plots.leave_one_out),
 }
 
 
@@ -54,7 +56,7 @@ def report(
     Args:
         results: A result, or a list or dict of them. It may also hold what `ss.coverage`,
             `ss.calibration`, `ss.predictive_check`, `ss.identification`, `ss.counterfactual`,
-            `ss.importance`, `ss.solver_error` and `ss.check` return.
+            `ss.importance`, `ss.leave_one_out`, `ss.solver_error` and `ss.check` return.
 
     Example:
         ss.report({"Estimate": result, "Calibration": ss.calibration(fit)}, "report.html")
@@ -122,6 +124,8 @@ def _plots(item: Displayed) -> Iterator[tuple[Any, ...]]:
         yield f"Ranks of each chain{some}", plots.ranks, item, first
     if "moments" in item.diagnostics:
         yield "Moment fit", plots.moment_fit, item
+    if "discounts" in item.diagnostics and (item.diagnostics["discounts"]["weight"] < 1).any():
+        yield "What the robust estimate discounts", plots.discounts, item
     if "design" in item.diagnostics:
         yield f"Design points{some}", plots.design, item, first
 

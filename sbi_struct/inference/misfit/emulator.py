@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,6 @@ import pandas as pd
 from jax import Array
 
 from sbi_struct.core.codec import record
-from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.inference.failures import FeasibleRegion, feasible_region
 from sbi_struct.inference.misfit.sampling import NormalModel
 from sbi_struct.inference.misfit.specification import Curve
@@ -21,7 +20,6 @@ from sbi_struct.numerics.warp import Warp
 
 _MOST_KEPT = 16_000
 _NEIGHBOURS, _NEIGHBOURS_EACH = 500, 20  # at least that many, and that many for each statistic
-_BLOCK = 256
 _LEAST_VARIANCE = 1e-6  # of a principal component of the noise, in variances over the prior
 
 
@@ -42,19 +40,18 @@ class StatisticsEmulator(NamedTuple):
     residuals: np.ndarray  # of their y, in its sds
 
     def normal_model(self) -> NormalModel:
-        predict = partial(in_blocks, jit(partial(_joined, self.net, self.baseline)), _BLOCK)
-        size = len(self.loadings)
-        kept_log_sds = predict(self.z)[:, size:]
+        predict, size = partial(_predict, self.net.in_numpy(), self.baseline), len(self.loadings)
+        kept_log_sds, loadings = predict(self.z)[1], self.loadings
 
         def noise(z: np.ndarray) -> np.ndarray:
-            log_sds = predict(z.astype(np.float32))[:, size:]
+            log_sds = predict(z)[1].astype(float)
             distance = np.sum((kept_log_sds - log_sds.mean(0)) ** 2, 1)
             near = self.residuals[distance.argsort()[: max(_NEIGHBOURS, _NEIGHBOURS_EACH * size)]]
-            rows = near * np.sqrt(np.mean(np.exp(2.0 * log_sds), 0)) @ self.loadings
+            rows = near * np.sqrt(np.mean(np.exp(2 * log_sds), 0)) @ loadings
             return rows.T @ rows / len(rows)
 
         def mean(z: np.ndarray) -> np.ndarray:
-            return predict(z.astype(np.float32))[:, :size] @ self.loadings
+            return predict(z)[0] @ loadings
 
         return NormalModel(self.warp, mean, noise, self.feasible)
 
@@ -76,18 +73,18 @@ def trained_emulator(
 
     baseline = fit_baseline(z, y)
     net, history = train(_loss, MLP([z.shape[1], *hidden, 2 * y.shape[1]], rng), baseline, (z, y))
-    mean, log_sd = np.split(np.asarray(jit(_joined)(net, baseline, z[:_MOST_KEPT])), 2, 1)
+    mean, log_sd = _predict(net.in_numpy(), baseline, z[:_MOST_KEPT])
     kept = z[:_MOST_KEPT], (y[:_MOST_KEPT] - mean) / np.exp(log_sd)
     feasible = feasible_region(sample.z, sample.ok)
     return StatisticsEmulator(warp, (axes * sds).T, net, baseline, feasible, *kept), history
 
 
-def _joined(net: MLP, baseline: Baseline, z: Array) -> Array:
-    """The mean of y, followed by its log sd. The order is part of the file format."""
-    shift, log_sd = jnp.split(net(z), 2, -1)
-    return jnp.concatenate([baseline.location(z, shift), log_sd], -1)
+def _predict(net: Callable[[Any], Any], baseline: Baseline, z: Any) -> tuple[Any, Any]:
+    """The mean and log sd of y, in NumPy or JAX. The outputs' order is part of the file format."""
+    output, size = net(z), len(baseline.scale)
+    return baseline.location(z, output[:, :size]), output[:, size:]
 
 
 def _loss(net: MLP, baseline: Baseline, z: Array, y: Array) -> Array:
-    mean, log_sd = jnp.split(_joined(net, baseline, z), 2, -1)
+    mean, log_sd = _predict(net, baseline, z)
     return jnp.mean(jnp.sum(((y - mean) * jnp.exp(-log_sd)) ** 2 / 2 + log_sd, -1))

@@ -50,21 +50,29 @@ def describe_test(
 def rejection(screen: Screen, observed: np.ndarray, verdict: Verdict) -> str:
     """The warning of a fit that is not robust."""
     names, first = np.array(screen.labels)[verdict.blamed], verdict.blamed[0]
+    evidence = (
+        f": '{names[0]}' is {observed[first]:.4g}, where the other statistics imply "
+        f"{verdict.expected[first]:.4g}"
+    ) * (not len(verdict.outside))  # of which the support check says more
     return (
-        f"The model does not fit these data ({_p(verdict)}), above all in {quoted(names, 5)}: "
-        f"'{names[0]}' is {observed[first]:.4g}, where the other statistics imply "
-        f"{verdict.expected[first]:.4g}. The estimates assume that it fits, and may be far off. "
-        f"{USE_ROBUST}"
+        f"The model does not fit these data ({_p(verdict)}), above all in {quoted(names, 5)}"
+        f"{evidence}. The estimates assume that it fits, and may be far off. {USE_ROBUST}"
     )
 
 
-def robust_rejection(answer: Answer, verdict: Verdict, given: bool) -> str:
+def robust_rejection(answer: Answer, screen: Screen, verdict: Verdict, given: bool) -> str:
     """The warning of a robust posterior, whose answer has its table of discounts."""
+    outside = (
+        f" The data's {quoted(np.array(screen.labels)[verdict.outside], 5)} lies outside "
+        "everything simulated: check its units, and that the prior is wide enough."
+    )
     return (
         f"The model does not fit these data ({_p(verdict)}), so the robust posterior discounts "
         f"{quoted(discounted(answer.diagnostics['discounts']).index, 5)}. It describes the "
         "parameters that match the rest; quote it with diagnostics['discounts']."
-    ) + MODEL_NOISE * (not given)
+        + outside * bool(len(verdict.outside))
+        + MODEL_NOISE * (not given)
+    )
 
 
 def describe_discounts(

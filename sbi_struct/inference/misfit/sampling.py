@@ -13,7 +13,7 @@ from sbi_struct.inference.screening import Screen
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.numerics.warp import Warp
 
-_SCOUTS, _LEAST_PARTICLES, _PARTICLES_EACH = 64, 200, 40  # in a run; the last for each parameter
+_SCOUTS, _LEAST_PARTICLES, _PARTICLES_EACH = 48, 167, 40  # in a run; the last for each parameter
 _FEW_PARAMETERS = 3  # with more, the first estimate is made twice
 _CONDITION_SHARE = 0.01  # of the common error, that an equilibrium condition gets
 _FARTHEST = 50.0  # sds over the prior. A statistic farther off is discounted no more.

@@ -7,9 +7,12 @@ parameters are, the other q - d directions then follow from t up to noise:
     J = r' Var[r | t]⁻¹ r.
 
 In a linear normal model this is Hansen's J. Here the mean and variance are measured in the
-simulations whose indices lie nearest the data's, and the p-value is the rank of the data's J among
-theirs. The data is treated as one more simulation throughout. So the test has about the right size
-even where the statistics are far from normal or E[x | t] is poorly fitted, and loses only power.
+simulations whose indices lie nearest the data's. J is slow to see one faulty statistic among many,
+so it is joined by the largest t ratio for an error in a single one. The p-value is the rank of the
+more extreme of the two, among those of the same simulations.
+
+The data is treated as one more simulation throughout. So the test has about the right size even
+where the statistics are far from normal or E[x | t] is poorly fitted, and loses only power.
 """
 
 from typing import NamedTuple
@@ -23,10 +26,12 @@ _WARP_ROWS = 4000
 _MOST_KEPT, _MOST_FITTED = 64_000, 24_000  # simulations to compare with, and to fit the curve to
 _MOST_NUMBERS = 1_000_000  # that are kept
 _LEAST_FITTED = 2000
-_NEIGHBOURS, _NEIGHBOURS_EACH = 999, 20  # at least that many, and that many for each statistic
+_NEIGHBOURS = 399, 999  # the least and the most, around a fifth of those that are kept
+_NEIGHBOURS_EACH = 20  # for each statistic, if that is more
 _UNITS_EACH, _MOST_UNITS = 40, 400  # of the curve: for each index, and in all
 _ROWS_EACH = 8  # the least rows for each coefficient of a regression
 _FLOOR = 1e-5  # the least noise, in sds over the prior, which is above float32's rounding
+_FAR_OUTSIDE = 0.25  # of a statistic's simulated range
 _RIVAL_T, _RIVAL_SIZE = 0.8, 3.0
 
 
@@ -38,6 +43,7 @@ class Verdict(NamedTuple):
     t: np.ndarray  # for each statistic, of the hypothesis that it alone is off
     expected: np.ndarray  # each statistic's value as the others imply it
     blamed: np.ndarray  # positions of the statistics that best explain a rejection, worst first
+    outside: np.ndarray  # positions of those that lie far outside everything simulated
 
 
 @record("Curve")
@@ -74,6 +80,7 @@ class SpecificationTest(NamedTuple):
     indices: int
     curve: Curve
     simulated: np.ndarray  # the indices and other directions of each simulation that was kept
+    bounds: np.ndarray  # [lowest or highest, statistic] of x
 
     @classmethod
     def of(
@@ -93,7 +100,9 @@ class SpecificationTest(NamedTuple):
         curve = Curve.fitted(t, rest, units, np.random.default_rng(0))
         most = max(_MOST_NUMBERS // x.shape[1], _NEIGHBOURS_EACH * x.shape[1])
         kept = rotated[: min(len(x) - fitted, most, _MOST_KEPT) * (indices < x.shape[1])]
-        return cls(warp, axes, indices, curve, kept.astype(np.float32))
+        return cls(
+            warp, axes, indices, curve, kept.astype(np.float32), np.stack([x.min(0), x.max(0)])
+        )
 
     @property
     def degrees(self) -> int:
@@ -111,7 +120,8 @@ class SpecificationTest(NamedTuple):
         simulated = self.simulated
         if covariance is not None:
             simulated = simulated + self._noise(observed, covariance)
-        count = min(max(_NEIGHBOURS, _NEIGHBOURS_EACH * len(own)), len(simulated))
+        count = int(np.clip(len(simulated) // 5, *_NEIGHBOURS))
+        count = min(max(count, _NEIGHBOURS_EACH * len(own)), len(simulated))
         distance = sum((simulated[:, k] - own[k]) ** 2 for k in range(d))
         rows = np.vstack([own, simulated[np.argpartition(distance, count - 1)[:count]]])
         t, rest = rows[:, :d], rows[:, d:]
@@ -121,16 +131,21 @@ class SpecificationTest(NamedTuple):
         r = rest - self.curve(t)
         r -= basis @ (basis.T @ r)
         r /= np.sqrt(np.maximum(1 - np.sum(basis**2, 1, keepdims=True), 1e-12))  # by leverage
-        precision = np.linalg.inv(r.T @ r / len(r) + _FLOOR**2 * np.eye(self.degrees))
-        J = np.sum(r @ precision * r, 1)
-        # The noise still varies among the neighbours, so J is measured against its trend in t.
-        size = np.log(J + 0.1 * np.median(J) + 1e-300)
-        size -= basis[:, : 1 + d] @ (basis[:, : 1 + d].T @ size)
-        p_value = float(np.mean(size >= size[0]))
-
         slopes = np.linalg.lstsq(terms, rest)[0][1 : 1 + d] / unit[:, None]
         response = self.axes[:, d:] - self.axes[:, :d] @ slopes  # of r to each element of x
-        return Verdict(p_value, count, *self._blame(observed, r, response))
+        extremity = _extremity(r, response, basis[:, : 1 + d])
+        p_value = float(np.mean(extremity >= extremity[0]))
+        ratios, expected, blamed = self._blame(observed, r, response)
+        # Such a statistic drags the indices along, and leaves no simulation near enough to compare.
+        if len(outside := self._far_outside(observed, covariance)):
+            p_value, blamed = 1 / len(rows), outside
+        return Verdict(p_value, count, ratios, expected, blamed, outside)
+
+    def _far_outside(self, observed: np.ndarray, covariance: np.ndarray | None) -> np.ndarray:
+        (low, high), margin = self.bounds, _FAR_OUTSIDE * np.ptp(self.bounds, axis=0)
+        slack = 0 if covariance is None else 4 * np.sqrt(np.diag(covariance))
+        below, above = low - self.warp(observed + slack), self.warp(observed - slack) - high
+        return np.flatnonzero(np.maximum(below, above) > margin)
 
     def _noise(self, observed: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         units = self.warp.slope(observed)
@@ -141,7 +156,7 @@ class SpecificationTest(NamedTuple):
     def _blame(
         self, observed: np.ndarray, r: np.ndarray, response: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The last fields of a `Verdict`, by a score test for an error in each statistic.
+        """A `Verdict`'s `t`, `expected` and `blamed`, by a score test for each statistic's error.
 
         With few statistics to spare, several have the same t. Those are blamed that would need the
         smallest errors.
@@ -157,6 +172,29 @@ class SpecificationTest(NamedTuple):
         expected = self.warp.inverse(self.warp(observed) - np.where(implied, error, np.nan))
         order = np.argsort(-np.abs(t))
         return np.where(implied, t, np.nan), expected, order[rivals[order]]
+
+
+def _extremity(r: np.ndarray, response: np.ndarray, trend: np.ndarray) -> np.ndarray:
+    """For each row of residuals, how far out in its tail is J, or the largest t ratio.
+
+    The noise still varies among the rows, so each is measured against its regression on `trend`,
+    whose columns are orthonormal.
+    """
+
+    def detrended_log(size: np.ndarray, softness: float) -> np.ndarray:
+        logs = np.log(size + softness * np.median(size, axis=0) + 1e-300)
+        return logs - trend @ (trend.T @ logs)
+
+    def in_tail(values: np.ndarray) -> np.ndarray:
+        """0 at the 90% point, and 1 at the 99% point."""
+        near, far = np.quantile(values, [0.9, 0.99], axis=0)
+        return (values - near) / (far - near + 1e-12)
+
+    weighted = r @ np.linalg.inv(r.T @ r / len(r) + _FLOOR**2 * np.eye(r.shape[1]))
+    J, scores = np.sum(weighted * r, 1), weighted @ response.T
+    sizes = np.exp(detrended_log(np.abs(scores - np.median(scores, axis=0)), 0.3))
+    largest = in_tail(sizes).max(1)
+    return np.maximum(in_tail(detrended_log(J, 0.1)), in_tail(np.log1p(largest - largest.min())))
 
 
 def even_noise(z: np.ndarray, statistics: np.ndarray) -> Warp:

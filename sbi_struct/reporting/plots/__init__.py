@@ -1,6 +1,12 @@
 """Plots of results, checks and policies. Each returns a Matplotlib figure."""
 
-from sbi_struct.reporting.plots.checks import calibration, coverage, predictive_check
+from sbi_struct.reporting.plots.checks import (
+    calibration,
+    coverage,
+    discounts,
+    leave_one_out,
+    predictive_check,
+)
 from sbi_struct.reporting.plots.criteria import criterion_surface, design, minimum_loss, moment_fit
 from sbi_struct.reporting.plots.draws import pairs, posteriors, ranks, trace
 from sbi_struct.reporting.plots.policies import policy, policy_errors
@@ -10,6 +16,8 @@ __all__ = [
     "coverage",
     "criterion_surface",
     "design",
+    "discounts",
+    "leave_one_out",
     "minimum_loss",
     "moment_fit",
     "pairs",

@@ -5,9 +5,11 @@ from scipy import special
 
 from sbi_struct.diagnostics.calibration import Calibration
 from sbi_struct.diagnostics.coverage import LEVELS, Coverage
+from sbi_struct.diagnostics.leave_one_out import LeaveOneOut
 from sbi_struct.diagnostics.predictive import PredictiveCheck
 from sbi_struct.reporting.plots.canvas import COLOURS, GREY, PALE, Figure, panels, require, selected
 from sbi_struct.reporting.plots.draws import Names
+from sbi_struct.results.result import Result, check_result
 
 _WITHIN = {"marker": "o", "color": COLOURS[0], "label": "Within"}
 _OUTSIDE = {"marker": "X", "color": COLOURS[1], "label": "Outside"}
@@ -35,6 +37,48 @@ def predictive_check(check: PredictiveCheck, statistics: Names = None) -> Figure
             axis.set(yticks=[])
             axis.locator_params(axis="x", nbins=4)
             axis.spines["left"].set_visible(False)
+    return figure
+
+
+def discounts(result: Result) -> Figure:
+    """For a robust result, the error that it finds in each statistic and the weight it leaves."""
+    check_result(result)
+    if "discounts" not in result.diagnostics:
+        raise ValueError(f"{result.method} discounts nothing. Fit with robust=True.")
+    table = result.diagnostics["discounts"]
+    rows, titles = np.arange(len(table)), ["Error, in sampling sds", "Weight"]
+    with panels(titles, (3.6, 1.0 + 0.2 * len(table))) as (figure, (errors, weights)):
+        errors.axvspan(-2, 2, color=PALE)
+        errors.axvline(0, color=GREY, linewidth=0.8)
+        colours = np.where(table["error_sds"].abs() >= 2, COLOURS[1], COLOURS[0])
+        errors.barh(rows, table["error_sds"], color=colours)
+        weights.barh(rows, table["weight"], color=colours)
+        errors.use_sticky_edges = False
+        errors.set_yticks(rows, table.index)
+        weights.set_yticks(rows, [""] * len(rows))
+        weights.set_xlim(0, 1)
+        for axis in (errors, weights):
+            axis.set_ylim(len(rows) - 0.5, -0.5)
+    return figure
+
+
+def leave_one_out(found: LeaveOneOut, parameters: Names = None) -> Figure:
+    """Each estimate without each statistic, with two sds, against the estimate from all of them."""
+    require(found, LeaveOneOut, "ss.leave_one_out")
+    labels, names = selected(list(found.estimates), parameters), list(found.estimates.index)
+    rows, own = np.arange(len(names)), found.original
+    with panels(labels, (3.0, 1.0 + 0.24 * len(names))) as (figure, axes):
+        for axis, label in zip(axes, labels, strict=True):
+            centre, sd = own.loc[label, ["estimate", "sd"]]
+            if np.isfinite(sd):
+                axis.axvspan(centre - 2 * sd, centre + 2 * sd, color=PALE, label="With all")
+            axis.axvline(centre, color=GREY, linewidth=0.8)
+            spread = 2 * found.sds[label].replace(np.inf, np.nan)
+            axis.errorbar(found.estimates[label], rows, xerr=spread, fmt="o", label="Without it")
+            first = axis.get_subplotspec().is_first_col()
+            axis.use_sticky_edges = False
+            axis.set_yticks(rows, names if first else [""] * len(rows))
+            axis.set_ylim(len(rows) - 0.5, -0.5)
     return figure
 
 

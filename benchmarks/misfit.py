@@ -1,0 +1,142 @@
+"""The test of fit and robust estimates, on models that are right and on models that are wrong.
+
+`correct` counts false alarms, and measures what robust=True costs. `wrong` counts intervals that
+miss without a warning, and measures the coverage of robust ones.
+"""
+
+import argparse
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import TRUTHS, header, row, start, timed
+
+import sbi_struct as ss
+import simulators
+from sbi_struct.inference.fit import Batch
+from sbi_struct.inference.misfit.reporting import REJECTED
+from sbi_struct.inference.training_set import default_budget
+from sbi_struct.simulation.run import simulate_at
+
+NETS = ["NNE", "NPE", "NeuralMSM"]
+ESTIMATORS = [*NETS, "GPSurrogate", "SMM", "MomentNetworks"]
+CORRECT = TRUTHS | {
+    "ar1": {"beta": 0.6},
+    "brock_mirman": {"beta": 0.96, "rho": 0.9},
+    "dsge": [0.99, 2, 0.9, 0.02, 0.7, 0.01, 1 / 3],
+    "consumer_search": [0.1, 0, 0.2, -0.2, 0.2, -0.2, 3, -4, 0.1],
+    "jump_diffusion": [0.02, 0.13, -0.5, 0.75, -0.8, 0.02, 3.5, 0.01],
+}
+
+
+def both_fits(name, model, runs):
+    """The plain fit and the robust one. They have the same nets, so those are trained once."""
+    if name == "MomentNetworks":
+        runs = ss.Simulations(
+            *(part[: len(runs) // 3] for part in (runs.parameters, runs.statistics))
+        )
+    budget = None if name in ("GPSurrogate", "SMM") else runs
+    robust = timed(getattr(ss, name)(robust=True).fit, model, budget)[0]
+    parts = {key: part for key, part in robust.parts.items() if key != "errors"}
+    told = robust.warnings, robust.diagnostics, robust.origin
+    return replace(robust.estimator, robust=False).restored(model, parts, *told), robust
+
+
+def simulations(name, model, options):
+    store = options.store and options.store / name
+    return timed(ss.simulate, model, options.simulations or default_budget(model), store=store)[0]
+
+
+def estimates(fit, statistics, rows):
+    answers = fit.answers(Batch(statistics[rows][:, fit.screen.kept], list(rows)))
+    for answer in answers:
+        answer.complete()
+    return np.array([one.estimate for one in answers]), np.array([one.p_value for one in answers])
+
+
+def correct(options):
+    header(
+        "Model", "Estimator", "Datasets", "False alarms", "From the prior", "Doubted", "RMSE cost"
+    )
+    for name in options.models or CORRECT:
+        model = simulators.ar1(moments=4) if name == "ar1" else getattr(simulators, name)()
+        truth, runs = pd.Series(CORRECT[name]).to_numpy(), simulations(name, model, options)
+        at_truth = simulate_at(model, np.tile(truth, (options.datasets, 1)), 1, "misfit").statistics
+        from_prior = timed(ss.simulate, model, 1000, 1)[0].statistics.dropna().to_numpy()
+        for estimator in options.estimators or ESTIMATORS:
+            plain, robust = both_fits(estimator, model, runs)
+            usual, p = estimates(plain, at_truth, range(options.datasets))
+            # Where the test has no doubts, the robust fit gives the same answer.
+            doubted, changed = np.flatnonzero(p < 0.1), usual.copy()
+            if len(doubted):
+                changed[doubted] = estimates(robust, at_truth, doubted.tolist())[0]
+            ratio = np.sqrt(
+                np.nanmean((changed - truth) ** 2, 0) / np.nanmean((usual - truth) ** 2, 0)
+            )
+            alarms, prior = np.mean(p <= REJECTED if estimator in ESTIMATORS[:4] else p < 0.01), ""
+            if estimator == "NNE":  # the other nets have the same test
+                found = [plain.screen.test(one).p_value for one in from_prior[:, plain.screen.kept]]
+                prior = f"{np.mean(np.array(found) <= REJECTED):.1%}"
+            cost = f"{ratio.mean() - 1:+.1%}, at most {ratio.max() - 1:+.1%}"
+            row(
+                name,
+                estimator,
+                len(p),
+                f"{alarms:.1%}",
+                prior,
+                f"{len(doubted) / len(p):.0%}",
+                cost,
+            )
+
+
+def wrong(options):
+    import misfits
+
+    cases = {make.__name__: make for make in misfits.CASES}
+    cases["faintly_noisy_series"] = lambda: misfits.noisy_series(0.7, 1000)
+    columns = "Plain: covers", "Misses unwarned", "Robust: covers", "Misses unwarned", "Width"
+    header("Case", "Estimator", "Datasets", *columns, "With a covariance", "Each")
+    for name in options.models or cases:
+        case = cases[name]()
+        runs, datasets = simulations(name, case.model, options), case.datasets(options.datasets, 1)
+        for estimator in options.estimators or ESTIMATORS:
+            plain, robust = both_fits(estimator, case.model, runs)
+            truth = target = np.array(list(case.truth.values()))
+            if estimator in ESTIMATORS[4:]:  # the pseudo-true value
+                limits = [
+                    timed(robust.infer, statistics=case.population, seed=s) for s in range(20)
+                ]
+                target = np.mean([one.answer.estimate for one, _ in limits], 0)
+            usual, began = scored(plain, datasets, truth), time.perf_counter()
+            found, seconds = scored(robust, datasets, target), time.perf_counter() - began
+            measured = scored(robust, datasets, target, case)[0] if name == "normal_mean" else ""
+            each = f"{seconds / len(datasets):.1f} s"
+            row(name, estimator, len(datasets), *usual[:2], *found, measured, each)
+
+
+def scored(fit, datasets, truth, case=None):
+    """The least coverage of any parameter, the unwarned misses, and the median widths."""
+    results = []
+    for seed, y in enumerate(datasets):
+        covariance = case and timed(ss.stats.bootstrap_covariance, case.model, y, seed=seed)[0]
+        results.append(timed(fit.infer, y, seed, covariance=covariance)[0])
+    lower, upper = np.transpose([one.summary()[["lower", "upper"]] for one in results], (2, 0, 1))
+    holds = (lower <= truth) & (truth <= upper)
+    silent = ~holds.all(1) & [len(one.warnings) == len(fit.warnings) for one in results]
+    widths = ", ".join(f"{width:.2g}" for width in np.median(upper - lower, axis=0))
+    return f"{holds.mean(0).min():.2f}", f"{silent.mean():.1%}", widths
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["correct", "wrong"])
+    parser.add_argument("--models", nargs="+")
+    parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS)
+    parser.add_argument("--datasets", type=int, default=200)
+    parser.add_argument("--simulations", type=int, help="by default, each model's default")
+    parser.add_argument("--store", type=Path, help="a folder that keeps the simulations")
+    options = parser.parse_args()
+    start()
+    {"correct": correct, "wrong": wrong}[options.study](options)
