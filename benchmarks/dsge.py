@@ -4,6 +4,7 @@ SBI_STRUCT_DATA names a folder with dsge_sample.csv, which is DSGE/dsgedata.txt 
 with the header y,c,n,r,w.
 """
 
+import argparse
 import os
 from pathlib import Path
 
@@ -46,40 +47,52 @@ def against_collocation(data):
 
 
 def posteriors(fits, data):
-    header("Posterior mean (sd)", *PAPER.index, "Farthest, in his sds", "Time", "Test")
-    row("Creel", *(f"{one['mean']} ({one['sd']})" for _, one in PAPER.iterrows()), "", "", "")
+    header(
+        "Posterior mean (sd)", *PAPER.index, "Farthest, in his sds", "From the truth", "Time", "p"
+    )
+    row("Creel", *(f"{one['mean']} ({one['sd']})" for _, one in PAPER.iterrows()), *[""] * 4)
     notes = []
     for name, (fit, seconds) in fits.items():
         result, more = timed(fit.infer, data)
-        table, check = result.summary(), timed(ss.predictive_check, result)[0]
+        table = result.summary()
         cells = [f"{one.estimate:.4f} ({one.sd:.4f})" for one in table.itertuples()]
         farthest = ((table["estimate"] - PAPER["mean"]) / PAPER["sd"]).abs().max()
-        row(name, *cells, f"{farthest:.2f}", f"{seconds + more:.0f} s", f"p = {check.p_value:.3f}")
+        off = ((table["estimate"] - PAPER["truth"]) / table["sd"]).abs().max()
+        time = f"{seconds + more:.0f} s"
+        row(name, *cells, f"{farthest:.2f}", f"{off:.2f}", time, f"{result.p_value:.3f}")
         notes += [f"{name}: {warning}" for warning in result.warnings]
     print("", *notes, sep="\n")
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["sample", "coverage"])
+    parser.add_argument("--store", help="keep the simulations here, and the policy in the cache")
+    options = parser.parse_args()
     start()
-    policy, seconds = timed(_dsge.SOLVER.solve, _dsge.problem())
+    policy, seconds = timed(_dsge.SOLVER.solve, _dsge.problem(), cache=bool(options.store))
     model = _dsge.model(policy, 160)
     print(f"{policy}\nTrained in {seconds:.0f} s.")
     ours = against_collocation(model.simulate(jax.random.key(0), TRUTH))
     print(f"Worst error in consumption against collocation: {ours:.1e}")
 
-    runs, simulating = timed(ss.simulate, model, default_budget(model))
+    runs, simulating = timed(ss.simulate, model, default_budget(model), store=options.store)
     fits = {}
     for name in ("NNE", "NeuralMSM"):
         fit, seconds = timed(getattr(ss, name)().fit, model, runs)
         fits[name] = fit, simulating + seconds
-    if "SBI_STRUCT_DATA" in os.environ:
+    if "SBI_STRUCT_DATA" in os.environ and options.only != "coverage":
         data = pd.read_csv(Path(os.environ["SBI_STRUCT_DATA"]) / "dsge_sample.csv")
         print(f"The same in the sample: {against_collocation(data):.1e}")
         others = {"GPSurrogate": timed(ss.GPSurrogate().fit, model)}
-        refined, seconds = timed(fits["NNE"][0].refine, data, 100_000)
-        posteriors(fits | others | {"NNE, refined": (refined, fits["NNE"][1] + seconds)}, data)
+        for name, (fit, first) in fits.items():
+            refined, seconds = timed(fit.refine, data, 100_000)
+            others[f"{name}, refined"] = refined, first + seconds
+        posteriors(fits | others, data)
     else:
-        print("Skipping the sample, since SBI_STRUCT_DATA is not set.")
+        print("Skipping the sample, which needs SBI_STRUCT_DATA.")
+    if options.only == "sample":
+        return
 
     header("Method", "Parameter", "RMSE", "90%", "95%", "99%", "Paper: RMSE", "90, 95, 99%")
     for name, replications in (("NNE", 2000), ("NeuralMSM", 500)):

@@ -71,6 +71,11 @@ DEPARTURES = {
         "test_measured_covariance.py::test_intervals_cover_and_the_j_test_keeps_its_size[optimal]",
         {"inference.measured.Measured.widening": 1.0},
     ),
+    "noise_margin": Departure(
+        "SMM",
+        "test_robust_points.py::test_the_models_own_noise_gets_a_margin_once_the_model_is_rejected",
+        {"inference.matching.standard_errors.COMMON_VARIANCE": 0.0},
+    ),
     "unresolved_directions": Departure(
         "SMM",
         "test_identification.py::test_a_square_and_a_product_are_flagged[estimator0]",

@@ -19,6 +19,7 @@ from sbi_struct.numerics.warp import Warp
 NNE, NPE = "estimators.nne.departures.", "estimators.npe.departures."
 MSM, GP = "estimators.neural_msm.", "estimators.gp.departures."
 HARD, OWN = "test_hard_models.py::test_", "test_posterior_departures.py::test_"
+ROBUST = "test_robust_posteriors.py::test_"
 WILD = HARD + "nine_orders_of_magnitude_and_cauchy_tails"
 
 
@@ -148,6 +149,21 @@ DEPARTURES = {
         "NeuralMSM",
         OWN + "chains_that_mix_poorly_are_run_for_longer",
         {"inference.sampler._RETRY_FACTOR": 1},
+    ),
+    "jitter": Departure(
+        "NNE",
+        ROBUST + "a_refined_net_does_not_read_a_solvers_error_as_information",
+        {"inference.misfit.jitter._SHARE": 0.0},
+    ),
+    "least_error": Departure(
+        "NNE",
+        ROBUST + "a_doubted_model_does_not_lean_on_a_near_exact_relation",
+        {"inference.misfit.method.LEAST_ERROR": 0.0},
+    ),
+    "doubt": Departure(
+        "NNE",
+        ROBUST + "where_the_model_fits_the_answer_is_the_plain_one",
+        {"inference.misfit.method.doubt": lambda p_value: 1.0},
     ),
     "even_noise": Departure(
         "GPSurrogate",
