@@ -19,8 +19,8 @@ GROUPS = {
     "Models and simulations": "Model BlackBoxModel simulate Simulations",
     "Estimators": "NNE NPE NeuralMSM GPSurrogate SMM MomentNetworks Estimator solve_and_estimate",
     "Fits and results": "Fit Result load counterfactual table report",
-    "Checks": "check coverage calibration predictive_check importance identification "
-    "criterion_surface bootstrap solver_error",
+    "Checks": "check coverage calibration predictive_check leave_one_out importance "
+    "identification criterion_surface bootstrap solver_error",
     "Errors and warnings": "ModelError DataError InferenceWarning",
 }
 MODULES = {"ss.stats": ss.stats, "ss.solvers": ss.solvers, "ss.plots": ss.plots}

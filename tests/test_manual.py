@@ -56,6 +56,13 @@ def test_the_page_on_solvers_saves_alpha_times_beta(small):
     assert_allclose(saved["savings"], [0.36 * 0.9, 0.36 * 0.99], rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_the_page_on_misfit_discounts_the_mean(small):
+    result = run_page("misfit.md")["result"]
+    assert near(result, {"mu": 3, "sigma": 0.5}) and near(small.results[1], {"mu": 3, "sigma": 0.5})
+    assert result.diagnostics["discounts"]["weight"].idxmin() == "mean"
+
+
 def test_a_posterior_that_is_the_prior_is_not_near_the_truth():
     blind = replace(MODEL, simulate=lambda key, p: jax.random.normal(key, (2,)))
     result = quietly(
@@ -66,7 +73,7 @@ def test_a_posterior_that_is_the_prior_is_not_near_the_truth():
 
 
 def test_every_page_with_code_is_run():
-    others = {"solvers.md", "assistant.md", "README.md"}  # the last by test_package.py
+    others = {"solvers.md", "misfit.md", "assistant.md", "README.md"}  # the last by test_package.py
     assert {page.name for page in PAGES if blocks(page.read_text("utf-8"))} == {*TRUTHS, *others}
     assert len(blocks(GUIDE)) == 6
 

@@ -72,3 +72,13 @@ def test_the_realized_data_is_read_by_name(data_folder):
     frame = pd.read_csv(data_folder / "sp500_realized.csv")
     result = quietly(quietly(ss.NNE().fit, simulators.jump_diffusion(), 300).infer, frame)
     assert result.statistics["rv_level"] == pytest.approx(np.log(frame["rv"]).mean(), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_closed_hours_have_their_share_of_the_variance_of_returns():
+    model = simulators.jump_diffusion(4000, closed_hours=True)
+    p = {"mu": 0, "kappa": 0.2, "alpha": -1, "sigma": 0.1, "rho": -0.5, "lambda0": 0}
+    data = jax.jit(model.simulate)(jax.random.key(0), p | {"lambda1": 3, "tau": 0, "omega": 0.1})
+    trading, closed = 39 / 144, 1.4 - 39 / 144  # days, for each trading day
+    ratio = data["rets"].var() / data["rv"].mean()
+    assert ratio == pytest.approx(1 + 0.1 * closed / trading, rel=0.08)

@@ -65,9 +65,10 @@ class Coverage(Displayed):
         band = self.bands.iloc[int(self.table["answered"].argmax())]
         ranges = ", ".join(f"{band[f'lower_{n}']:.3f}-{band[f'upper_{n}']:.3f}" for n in LEVELS)
         note = (
-            f"{self.replications - self.failed:,} of {self.replications:,} replications answered. "
-            f"A correct coverage lies in {ranges} with probability 0.99."
+            f"{self.replications - self.failed:,} of {self.replications:,} replications answered."
         )
+        if band.notna().all():
+            note += f" A correct coverage lies in {ranges} with probability 0.99."
         if (tested := self.p_values.dropna()).size:
             note += f" The J test rejects at 5% in {np.mean(tested < 0.05):.1%}."
         return Table(f"Coverage of {self.method}", rows, [note], self.warnings)

@@ -29,8 +29,9 @@ _UNCHECKED = (
 
 def load(path: FilePath, header: dict, arrays: dict, model: BaseModel | None, kind: Any) -> Fit:
     """The fit in a file that has been read, after checking that `model` is the one it was for."""
+    text = str(header.get("parts"))
     for name, module in _SLOW_RECORDS.items():
-        if f"'record': '{name}'" in str(header.get("parts")):
+        if f"'record': '{name}'" in text:
             importlib.import_module(f"sbi_struct.{module}")
     with archive.understood(path):
         saved = {name: codec.decode(tree, arrays) for name, tree in header.items()}

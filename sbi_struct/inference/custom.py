@@ -97,6 +97,7 @@ class _CustomFit(PosteriorFit):
     estimator: Estimator
     can_use_covariance = False
     datasets_at_once = 16
+    remedy = "Change the model, or use a built-in estimator with robust=True."
 
     def __init__(
         self, estimator: Estimator, model: BaseModel, screen: Screen, trained: Any

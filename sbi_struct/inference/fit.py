@@ -121,7 +121,7 @@ class Fit(ABC):
             data: What `simulate` returns, or its NumPy or pandas twin.
             statistics: In place of the data, its statistics as a dict or Series.
             covariance: The sampling covariance of the statistics, for the estimators that match
-                moments. By default it comes from the model.
+                moments and for any robust one. By default it comes from the model.
             clusters: The number of clusters, or independent observations, that `covariance` was
                 measured from. Intervals then allow for its noise. One from `ss.stats` knows it.
             executor: A Dask `Client`, for the estimators that simulate here.

@@ -34,6 +34,7 @@ class PosteriorFit(Fit):
         errors: That map, for a robust fit.
     """
 
+    remedy = reporting.USE_ROBUST  # for a model that does not fit
     markov = False  # whether its results show ESS and R-hat
     can_use_covariance = True  # in `posteriors`
     shape = (RUNS, 1000)  # the runs of particles in a posterior with errors, and the draws of each
@@ -132,7 +133,7 @@ class PosteriorFit(Fit):
             given = covariance is not None
             answer.warnings.append(reporting.robust_rejection(answer, self.screen, verdict, given))
         else:
-            answer.warnings.append(reporting.rejection(self.screen, observed, verdict))
+            answer.warnings.append(reporting.rejection(self.screen, observed, verdict, self.remedy))
 
     @cached_property
     def _normal_model(self) -> NormalModel:

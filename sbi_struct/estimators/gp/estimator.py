@@ -32,6 +32,8 @@ class GPSurrogate(GPOptions):
         chains: Markov chains.
         draws: Draws kept from each chain, after automatic thinning.
 
+    The options `robust`, `tolerance` and `untargeted` are those of `NNE`.
+
     Example:
         result = ss.GPSurrogate().fit(model, simulations=600).infer(data)
     """

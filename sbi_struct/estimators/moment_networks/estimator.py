@@ -60,7 +60,7 @@ class MomentNetworks(NeuralEstimator):
             0, `infer` runs no simulation, and needs a `covariance`.
 
     The options `hidden`, `steps`, `batch_size`, `learning_rate`, `validation` and `patience` are
-    those of `NNE`.
+    those of `NNE`, as are `tolerance` and `untargeted`. `robust` is that of `SMM`.
 
     Example:
         model = simulators.ar1(moments=2)

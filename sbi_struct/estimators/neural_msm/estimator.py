@@ -52,7 +52,8 @@ class NeuralMSM(NeuralMSMOptions):
         draws: Draws kept from each chain, after automatic thinning.
 
     The options `hidden`, `steps`, `batch_size`, `learning_rate`, `validation` and `patience` are
-    those of `NNE`, with its defaults for many simulations, and apply to both nets.
+    those of `NNE`, with its defaults for many simulations, and apply to both nets. So are
+    `robust`, `tolerance` and `untargeted`.
 
     Example:
         result = ss.NeuralMSM().fit(model).infer(data)

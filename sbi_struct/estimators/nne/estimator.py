@@ -36,6 +36,10 @@ class NNE(AmortizedEstimator):
         parameters: The names to estimate. The rest are integrated out under their prior.
         drop: A rule for corner datasets to leave out of training. It gets a DataFrame of
             statistics and returns True for each row to drop.
+        robust: Allow that the model cannot match some statistics, by errors whose sizes the data
+            decides. `diagnostics["discounts"]` of a result shows them.
+        tolerance: A statistic's name → the sd of an error that it is allowed, in its own units.
+        untargeted: Names of statistics to hold out of the estimate, and show beside the model's.
         hidden: Widths of the net's layers.
         steps: The most training steps; by default one for each 40 simulations, 1,000 to 20,000.
             With 18,000 simulations or fewer, one for each, 1,000 to 10,000.

@@ -61,6 +61,10 @@ class SMM(BuiltInEstimator):
             finds out which.
         covariance_simulations: Datasets from which the statistics' covariance is measured; by
             default 500 (200 for a black box), or 20 for each statistic if more.
+        robust: If the J test casts doubt on the model, discount the statistics that it cannot
+            match, and give standard errors for the pseudo-true value (Hall and Inoue 2003).
+
+    The options `tolerance` and `untargeted` are those of `NNE`.
 
     Example:
         model = simulators.ar1(moments=2)

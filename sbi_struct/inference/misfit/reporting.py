@@ -47,7 +47,7 @@ def describe_test(
     answer.diagnostics["specification"] = _by_statistic(columns, screen.labels)
 
 
-def rejection(screen: Screen, observed: np.ndarray, verdict: Verdict) -> str:
+def rejection(screen: Screen, observed: np.ndarray, verdict: Verdict, remedy: str) -> str:
     """The warning of a fit that is not robust."""
     names, first = np.array(screen.labels)[verdict.blamed], verdict.blamed[0]
     evidence = (
@@ -56,7 +56,7 @@ def rejection(screen: Screen, observed: np.ndarray, verdict: Verdict) -> str:
     ) * (not len(verdict.outside))  # of which the support check says more
     return (
         f"The model does not fit these data ({_p(verdict)}), above all in {quoted(names, 5)}"
-        f"{evidence}. The estimates assume that it fits, and may be far off. {USE_ROBUST}"
+        f"{evidence}. The estimates assume that it fits, and may be far off. {remedy}"
     )
 
 
