@@ -28,7 +28,7 @@ def moving_average():
     """An MA(1) with unit shocks, given white noise of variance 1.3."""
 
     def simulate(key, p):
-        e = jax.random.normal(key, (1001,))
+        e = jax.random.normal(key, (1001,), jnp.float32).astype(float)
         return e[1:] + p["theta"] * e[:-1]
 
     model = ss.Model(

@@ -1,6 +1,7 @@
 """Posteriors that allow the statistics errors."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,9 @@ from stored import FOLDER, MODEL
 import sbi_struct as ss
 from sbi_struct.inference.misfit import method
 from sbi_struct.inference.misfit.particles import Particles
+from sbi_struct.inference.misfit.sampling import NormalModel, sample_with_errors
 from sbi_struct.inference.refine import cut_to
+from sbi_struct.numerics.warp import Warp
 
 
 def sampled(x, G, C, count=1500):
@@ -40,7 +43,7 @@ def test_the_sampler_agrees_with_importance_sampling_of_the_errors(x):
     # A Cauchy is a normal with a random variance, so given the sizes z is normal.
     faulty = rng.random((n, 3)) < 0.4
     k = faulty.sum(1)
-    prior = np.where(k, 1 / 3 * 0.005 ** (k - 1.0), 1) / (0.4**k * 0.6 ** (3 - k))
+    prior = np.where(k, 1 / 3 * 0.002 ** (k - 1.0), 1) / (0.4**k * 0.6 ** (3 - k))
     mu, lam = rng.exponential(0.35, (2, n, 1, 1))
     own = faulty * 9 / rng.chisquare(1, (n, 3))
     V = (1 + mu**2) * C + (0.04 + lam**2 + own[..., None]) * np.eye(3) + G @ G.T
@@ -63,6 +66,25 @@ def test_a_doubted_model_does_not_lean_on_a_near_exact_relation():
     C[:2, :2], C[2:7, 2:7] = 1, 1  # the five others obey identities, in the data too
     particles = sampled(np.r_[0, 0.1, np.zeros(5), 20], G, C, 300)
     assert abs(particles.z.mean()) < 1.5 * particles.z.std()
+
+
+def precise_and_rough(observed):
+    """The posterior of a, which one almost noiseless statistic fixes. Sixteen rough ones fix b."""
+    sd, space = np.r_[0.001, np.full(16, 0.1)], linear().space
+    warp = Warp(*np.outer([0, 1e4, 0, 1e-4], np.ones(17)))  # the identity
+    model = NormalModel(warp, lambda z: z[:, [0] + [1] * 16], lambda z: np.diag(sd**2), None)
+    screen = SimpleNamespace(conditions=sd < 0, support=SimpleNamespace(bounds=(-9, 9)))
+    return sample_with_errors(model, space, screen, observed, None, (4, 500), 0).z[..., 0]
+
+
+def test_under_widespread_misfit_no_statistic_counts_as_almost_exact():
+    a = precise_and_rough(np.r_[0.05, np.linspace(-0.4, 0.4, 16)])
+    assert abs(a.mean()) < a.std() < 0.3
+
+
+def test_one_faulty_statistic_leaves_a_precise_one_its_weight():
+    a = precise_and_rough(np.r_[0.05, np.linspace(-0.15, 0.15, 15), 3])
+    np.testing.assert_allclose(np.quantile(a, [0.05, 0.95]), 0.05, atol=0.003)
 
 
 def test_doubt_grows_as_the_p_value_falls():

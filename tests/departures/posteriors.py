@@ -160,6 +160,11 @@ DEPARTURES = {
         ROBUST + "a_doubted_model_does_not_lean_on_a_near_exact_relation",
         {"inference.misfit.method.LEAST_ERROR": 0.0},
     ),
+    "least_variance": Departure(
+        "NNE",
+        ROBUST + "under_widespread_misfit_no_statistic_counts_as_almost_exact",
+        {"inference.misfit.method.least_variance": lambda *_: 0.0},
+    ),
     "doubt": Departure(
         "NNE",
         ROBUST + "where_the_model_fits_the_answer_is_the_plain_one",
@@ -217,7 +222,8 @@ DEPARTURES = {
 }
 # These act in `infer` alone, so their trials share the usual fits.
 IN_INFER = """matched_draws unmatched_tails fence correction shrunk_correction independent_moves
-second_run own_variance local_correlation correlation_floor posterior_candidates"""
+second_run own_variance local_correlation correlation_floor posterior_candidates
+jitter least_error least_variance doubt"""
 _fits = {}
 
 

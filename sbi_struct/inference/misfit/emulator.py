@@ -44,10 +44,10 @@ class StatisticsEmulator(NamedTuple):
         kept_log_sds, loadings = predict(self.z)[1], self.loadings
 
         def noise(z: np.ndarray) -> np.ndarray:
-            log_sds = predict(z)[1].astype(float)
-            distance = np.sum((kept_log_sds - log_sds.mean(0)) ** 2, 1)
+            log_sds = np.median(predict(z)[1], axis=0).astype(float)
+            distance = np.sum((kept_log_sds - log_sds) ** 2, 1)
             near = self.residuals[distance.argsort()[: max(_NEIGHBOURS, _NEIGHBOURS_EACH * size)]]
-            rows = near * np.sqrt(np.mean(np.exp(2 * log_sds), 0)) @ loadings
+            rows = near * np.exp(log_sds) @ loadings
             return rows.T @ rows / len(rows)
 
         def mean(z: np.ndarray) -> np.ndarray:

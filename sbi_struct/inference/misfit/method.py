@@ -12,6 +12,7 @@ where Σ is the covariance of the sampling noise, and σ_j the sampling sd of st
 
 μ and λ have exponential priors, as Frazier and Drovandi's variance inflation has. Each κ_j is
 either zero or a Cauchy draw: Ward et al.'s spike and slab. The posterior of θ averages over all.
+If the misfit is widespread, `least_variance` is added to the diagonal of Σ.
 """
 
 import numpy as np
@@ -19,7 +20,8 @@ import numpy as np
 COMMON_MEAN = 0.35  # of μ, and of λ
 LEAST_ERROR = 0.2  # λ₀. Identities that hold in any data would otherwise drive λ to zero
 COMMON_VARIANCE = 4 * COMMON_MEAN**2  # the prior mean of μ² + λ²
-_FURTHER_ODDS = 0.005
+_MOST_TYPICAL = 0.25  # sds over the prior
+_FURTHER_ODDS = 0.002
 _SLAB_SCALE = 3.0  # of a κ that is not zero
 
 # The p-values of the specification test at which errors begin to be allowed, and are fully so.
@@ -34,6 +36,24 @@ def doubt(p_value: float) -> float:
     if not p_value < DOUBTED:
         return 0.0
     return float(np.log(DOUBTED / max(p_value, _DISBELIEVED)) / np.log(DOUBTED / _DISBELIEVED))
+
+
+def least_variance(sd: np.ndarray, common: np.ndarray, faulty: np.ndarray) -> float:
+    """Under widespread misfit, the typical statistic's variance, in variances over the prior.
+
+    A statistic can have almost no noise in the model, and still have some in the data. If it alone
+    fixes a parameter, nothing shows that, and the other statistics get the blame. So once the
+    model is wrong in many ways, no statistic counts as much more precise than the median one.
+
+    Args:
+        sd: Each statistic's σ, in sds over the prior.
+        common: Draws of μ and λ, without this allowance.
+        faulty: For each draw, the number of statistics whose κ is not zero.
+    """
+    # One faulty statistic, beside common errors of the size that the prior expects, is not misfit
+    # in many ways. Twice that size is, and so is each further faulty statistic.
+    excess = np.mean(np.sum(common**2, 1) / COMMON_VARIANCE - 1 + np.maximum(faulty - 1, 0))
+    return float(np.clip(excess, 0, 1) * min(np.median(sd), _MOST_TYPICAL) ** 2)
 
 
 def log_prior_common(sizes: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ import numpy as np
 
 from sbi_struct.inference.misfit import method
 
-_KEPT_SHARE = 0.6  # of the particles, in effect, at each stage
+_KEPT_SHARE = 0.75  # of the particles, in effect, at each stage
 _FALLS = 2.0 ** np.arange(-5, 3.1, 0.5)  # ω² is divided by one plus one of these
 _MOST_STAGES = 150
 _COMMON_STEPS = np.array([[1.5, 0], [0, 1.5], [0.3, 0], [0, 0.3], [0.5, -0.5]])  # in logs
@@ -67,11 +67,15 @@ class Particles:
             self._move_common()
         return self._move_z()
 
-    def errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each particle, the errors that it expects in the statistics, and their variances."""
-        noise = (self.r - self.own) @ self._axes * self._variances / self._total(self.common, 0)
-        common = self._least + np.sum(self.common**2, 1, keepdims=True)
-        return self.r - noise @ self._axes.T, common + self.own**2
+    def errors(self, sampling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each particle, the errors that it expects in the statistics, and their variances.
+
+        `sampling` is the part of C that does not count as error.
+        """
+        weighted = (self.r - self.own) @ self._axes / self._total(self.common, 0) @ self._axes.T
+        mu, lam = self.common.T[..., None]
+        noise = (1 + mu**2) * np.diag(self.C) + self._least + lam**2
+        return self.r - weighted @ sampling, noise + self.own**2 - np.diag(sampling)
 
     def _total(self, common: np.ndarray, extra: float) -> np.ndarray:
         """The noise's variance along each eigenvector."""

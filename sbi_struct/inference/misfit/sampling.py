@@ -8,13 +8,13 @@ import numpy as np
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.inference.failures import FeasibleRegion
+from sbi_struct.inference.misfit import method
 from sbi_struct.inference.misfit.particles import Particles
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.numerics.warp import Warp
 
-_SCOUTS, _LEAST_PARTICLES, _PARTICLES_EACH = 48, 167, 40  # in a run; the last for each parameter
-_FEW_PARAMETERS = 3  # with more, the first estimate is made twice
+_SCOUTS, _LEAST_PARTICLES, _PARTICLES_EACH = 40, 167, 30  # in a run; the last for each parameter
 _CONDITION_SHARE = 0.01  # of the common error, that an equilibrium condition gets
 _FARTHEST = 50.0  # sds over the prior. A statistic farther off is discounted no more.
 
@@ -52,7 +52,7 @@ def sample_with_errors(
 ) -> WithErrors:
     """Draw the parameters and the errors together.
 
-    As in two-step GMM, Σ is measured at a first estimate and then held. If it moved with z, a poor
+    As in two-step GMM, Σ is measured at early estimates and then held. If it moved with z, a poor
     fit would pass for evidence of parameters under which the statistics are noisy.
 
     Args:
@@ -62,6 +62,7 @@ def sample_with_errors(
     """
     rng, x = generator(seed, "robust"), model.warp(observed).clip(-_FARTHEST, _FARTHEST)
     (runs, draws), share = shape, np.where(screen.conditions, _CONDITION_SHARE, 1)
+    free = ~screen.conditions & errors
 
     def posterior(noise: np.ndarray, count: int) -> tuple[Particles, np.ndarray]:
         sd = np.sqrt(np.diag(noise)) * share
@@ -72,23 +73,33 @@ def sample_with_errors(
             return (x - model.mean(z)) / sd, log_prior
 
         start = space.reference[rng.integers(len(space.reference), size=runs * count)]
-        free = ~screen.conditions & errors
         particles = Particles(evaluate, noise / np.outer(sd, sd), free, runs, rng, start)
         particles.anneal()
         return particles, sd
 
-    noise = model.noise(space.reference[:512])
-    for _ in range(1 + (space.dimension > _FEW_PARAMETERS)):
-        noise = model.noise(posterior(noise, _SCOUTS)[0].z)
-    if covariance is not None:
-        units = model.warp.slope(observed)
+    def noise_near(z: np.ndarray) -> np.ndarray:
+        if covariance is None:
+            return model.noise(z)
+        units, conditions = model.warp.slope(observed), screen.conditions
         given = screen.with_errors(covariance) * np.outer(units, units)
-        noise = np.where(np.outer(screen.conditions, screen.conditions), noise, given)
+        return np.where(np.outer(conditions, conditions), model.noise(z), given)
+
+    noise = noise_near(posterior(noise_near(space.reference[:512]), _SCOUTS)[0].z)
+    scouts, sd = posterior(noise, _SCOUTS)
+    least = (
+        method.least_variance(sd[free], scouts.common, np.count_nonzero(scouts.own, 1))
+        if errors
+        else 0
+    )
+    floor = np.diag(least * free)
+    noise = noise_near((posterior(noise + floor, _SCOUTS)[0] if least else scouts).z)
+
     count = max(_LEAST_PARTICLES, _PARTICLES_EACH * space.dimension)
-    (particles, sd), sweeps = posterior(noise, count), []
+    (particles, sd), sweeps = posterior(noise + floor, count), []
+    sampling = noise / np.outer(sd, sd)
     for _ in range(-(-draws // count)):
         density = particles.move()
-        sweeps.append((particles.z.copy(), density, *particles.errors()))
+        sweeps.append((particles.z.copy(), density, *particles.errors(sampling)))
     z, density, found, variances = (np.stack(part, 1) for part in zip(*sweeps, strict=True))
 
     # A particle's draws stand together, as do its relatives', so that ESS sees how alike they are.
@@ -99,7 +110,7 @@ def sample_with_errors(
         z=z,
         log_density=density,
         errors=sd * found.mean((0, 1)) + (model.warp(observed) - x),
-        sd=sd / share,
-        weights=np.mean(1 / (1 + variances * ~screen.conditions), (0, 1)),
+        sd=np.sqrt(np.diag(noise)),
+        weights=np.mean(1 / (1 + variances * free / np.diag(sampling)), (0, 1)),
         typical=model.warp.inverse(model.mean(central)[0]).clip(*screen.support.bounds),
     )
