@@ -3,6 +3,7 @@
 A shared machine's speed drifts, so the two sides of a ratio take turns, and medians are reported.
 """
 
+import argparse
 import compileall
 import os
 import subprocess
@@ -92,10 +93,13 @@ def main():
     from manual import ROOT, blocks
 
     readme = blocks((ROOT / "README.md").read_text("utf-8"))[0]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--estimators-only", action="store_true")
     start()
-    header("Task", "Peer", "Our time", "Its", "Ours over its", "Target, at most")
-    simulation()
-    start_up(readme)
+    if not parser.parse_args().estimators_only:
+        header("Task", "Peer", "Our time", "Its", "Ours over its", "Target, at most")
+        simulation()
+        start_up(readme)
     inference(readme)
 
 

@@ -92,7 +92,7 @@ class PosteriorFit(Fit):
         if not self.markov and unmixed(z, _MOST_R_HAT):  # chains have their own R-hat
             answer.warnings.append(_RUNS_DISAGREE)
         answer.explained = found.typical
-        cleaned = model.warp.inverse(model.warp(observed) - found.errors)
+        cleaned = model.warp.inverse(model.warp(observed) - found.errors) if doubt else observed
         reporting.describe_discounts(
             answer, self.screen, observed, cleaned, found.errors / found.sd, found.weights
         )

@@ -78,7 +78,9 @@ class Result(Displayed):
         `params` holds values by name, as `draws` does, or is a DataFrame. Only `NPE` offers this.
         """
         if self.answer.log_prob is None:
-            raise ValueError(f"{self.method} gave no density. Use a result from ss.NPE().")
+            allows = "discounts" in self.diagnostics
+            remedy = "Use a result from ss.NPE()" + ", without robust=True" * allows
+            raise ValueError(f"{self.method} gave no density. {remedy}.")
         values = named_rows(params, self.model.space.layout)
         rows = values.reshape(-1, values.shape[-1])
         density = self.answer.log_prob(rows) if len(rows) else rows[:, 0]

@@ -52,8 +52,9 @@ def sample_with_errors(
 ) -> WithErrors:
     """Draw the parameters and the errors together.
 
-    As in two-step GMM, Σ is measured at early estimates and then held. If it moved with z, a poor
-    fit would pass for evidence of parameters under which the statistics are noisy.
+    Small runs of scouts first find roughly where the posterior lies, and how widespread the misfit
+    is. As in two-step GMM, Σ is measured there and then held. If it moved with z, a poor fit would
+    pass for evidence of parameters under which the statistics are noisy.
 
     Args:
         covariance: The user's, which stands in place of the model's Σ.
@@ -86,11 +87,8 @@ def sample_with_errors(
 
     noise = noise_near(posterior(noise_near(space.reference[:512]), _SCOUTS)[0].z)
     scouts, sd = posterior(noise, _SCOUTS)
-    least = (
-        method.least_variance(sd[free], scouts.common, np.count_nonzero(scouts.own, 1))
-        if errors
-        else 0
-    )
+    faulty = np.count_nonzero(scouts.own, 1)
+    least = method.least_variance(sd[free], scouts.common, faulty) if errors else 0
     floor = np.diag(least * free)
     noise = noise_near((posterior(noise + floor, _SCOUTS)[0] if least else scouts).z)
 
@@ -109,7 +107,7 @@ def sample_with_errors(
     return WithErrors(
         z=z,
         log_density=density,
-        errors=sd * found.mean((0, 1)) + (model.warp(observed) - x),
+        errors=errors * (sd * found.mean((0, 1)) + model.warp(observed) - x),
         sd=np.sqrt(np.diag(noise)),
         weights=np.mean(1 / (1 + variances * free / np.diag(sampling)), (0, 1)),
         typical=model.warp.inverse(model.mean(central)[0]).clip(*screen.support.bounds),
