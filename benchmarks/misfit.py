@@ -16,6 +16,7 @@ from common import TRUTHS, header, row, start, timed
 import sbi_struct as ss
 import simulators
 from sbi_struct.inference.fit import Batch
+from sbi_struct.inference.misfit.method import J_LIMITS, POSTERIOR_LIMITS
 from sbi_struct.inference.misfit.reporting import REJECTED
 from sbi_struct.inference.training_set import default_budget
 from sbi_struct.simulation.run import simulate_at
@@ -68,8 +69,9 @@ def correct(options):
         for estimator in options.estimators or ESTIMATORS:
             plain, robust = both_fits(estimator, model, runs)
             usual, p = estimates(plain, at_truth, range(options.datasets))
+            limits = POSTERIOR_LIMITS if estimator in ESTIMATORS[:4] else J_LIMITS
             # Where the test has no doubts, the robust fit gives the same answer.
-            doubted, changed = np.flatnonzero(p < 0.1), usual.copy()
+            doubted, changed = np.flatnonzero(p < limits[0]), usual.copy()
             if len(doubted):
                 changed[doubted] = estimates(robust, at_truth, doubted.tolist())[0]
             ratio = np.sqrt(

@@ -88,7 +88,7 @@ def test_one_faulty_statistic_leaves_a_precise_one_its_weight():
 
 
 def test_doubt_grows_as_the_p_value_falls():
-    weights = [method.doubt(p) for p in (np.nan, 1, 0.1, 0.07, 0.03, 0.02, 0)]
+    weights = [method.doubt(p) for p in (np.nan, 1, 0.02, 0.015, 0.008, 0.005, 0)]
     assert weights[:3] == [0, 0, 0] and 0 < weights[3] < weights[4] < 1 and weights[5:] == [1, 1]
 
 
@@ -150,7 +150,7 @@ def test_a_robust_net_takes_a_covariance(linear_fit):
 
 
 def test_slight_doubt_mixes_the_two_posteriors(linear_fit):
-    results = [quietly(linear_fit.infer, FITS + gap * np.eye(6)[1]) for gap in np.r_[0.1:0.5:0.04]]
+    results = [quietly(linear_fit.infer, FITS + gap * np.eye(6)[1]) for gap in np.r_[0.2:0.5:0.02]]
     doubts = np.array([method.doubt(one.p_value) for one in results])
     estimates = np.array([one.summary().loc["a", "estimate"] for one in results])
     assert ((doubts > 0) & (doubts < 1)).any() and np.abs(np.diff(estimates)).max() < 0.03

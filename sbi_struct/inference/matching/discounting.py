@@ -16,7 +16,7 @@ the misfit to another, and an estimate that jumps has no standard error.
 import numpy as np
 from scipy import special
 
-from sbi_struct.inference.misfit.method import DOUBTED
+from sbi_struct.inference.misfit.method import J_LIMITS
 
 _NU = 2.0  # above 1, a t likelihood has one maximum in its location and scale
 _MOST_STEPS, _SETTLED = 200, 1e-3
@@ -38,7 +38,7 @@ def error_variances(g: np.ndarray, G: np.ndarray, S: np.ndarray, free: np.ndarra
 def _in_sds(g: np.ndarray, G: np.ndarray, S: np.ndarray, free: np.ndarray) -> np.ndarray:
     P = _annihilator(G, S, np.zeros_like(g))
     degrees = np.round(np.sum(P * S, (1, 2)))
-    unsurprising = special.chdtri(degrees.clip(1), DOUBTED)
+    unsurprising = special.chdtri(degrees.clip(1), J_LIMITS[0])
     rows = np.flatnonzero((degrees > 0) & (np.einsum("ni,nij,nj->n", g, P, g) > unsurprising))
     T, lambda_squared, share = np.zeros_like(g), np.zeros(len(g)), _NU / (_NU + 1)
     for _ in range(_MOST_STEPS):

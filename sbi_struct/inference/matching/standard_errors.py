@@ -7,7 +7,7 @@ import numpy as np
 from sbi_struct.inference import gmm
 from sbi_struct.inference.matching import departures, pseudo_true
 from sbi_struct.inference.matching.search import PointEstimate
-from sbi_struct.inference.misfit.method import COMMON_VARIANCE, doubt
+from sbi_struct.inference.misfit.method import COMMON_VARIANCE, J_LIMITS, doubt
 
 
 class StandardErrors(NamedTuple):
@@ -40,12 +40,13 @@ def standard_errors(point: PointEstimate) -> StandardErrors:
     known, unknown = basis @ gmm.sandwich(G, root, S) @ basis.T, axes[~resolved].T @ axes[~resolved]
     sensitivity, undetermined = basis @ gmm.sensitivity(G, root), np.diag(unknown) > np.diag(known)
     usual = StandardErrors(sensitivity, known + unknown, sizes, axes, resolved, undetermined)
-    if not (
-        point.search.robust and resolved.any() and doubt((test := j_test(point, usual)).p_value)
-    ):
+    if not (point.search.robust and resolved.any()):
+        return usual
+    test = j_test(point, usual)
+    if not (doubted := doubt(test.p_value, J_LIMITS)):
         return usual
     Lambda, noise = pseudo_true.influence(point, basis, np.sqrt(test.statistic / test.degrees))
-    margin = 1 + COMMON_VARIANCE * doubt(test.p_value) * (point.given is None)
+    margin = 1 + COMMON_VARIANCE * doubted * (point.given is None)
     known = basis @ (margin * Lambda @ S @ Lambda.T + noise) @ basis.T
     return usual._replace(sensitivity=basis @ Lambda, covariance=known + unknown, margin=margin)
 

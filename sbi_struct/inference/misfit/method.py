@@ -24,18 +24,21 @@ _MOST_TYPICAL = 0.25  # sds over the prior
 _FURTHER_ODDS = 0.002
 _SLAB_SCALE = 3.0  # of a κ that is not zero
 
-# The p-values of the specification test at which errors begin to be allowed, and are fully so.
-DOUBTED, _DISBELIEVED = 0.1, 0.02
+# The p-values at which errors begin to be allowed, and at which they are fully so. A posterior
+# waits for more evidence than a point estimate does. With many parameters its p-value is only
+# roughly uniform at a given true value, and the posterior with errors can be much less precise.
+POSTERIOR_LIMITS, J_LIMITS = (0.02, 0.005), (0.1, 0.02)
 
 
-def doubt(p_value: float) -> float:
+def doubt(p_value: float, limits: tuple[float, float] = POSTERIOR_LIMITS) -> float:
     """The weight on the model with errors: none where the exact one fits, or cannot be tested.
 
     Errors that the data gives no sign of would only widen a correct model's intervals.
     """
-    if not p_value < DOUBTED:
+    doubted, disbelieved = limits
+    if not p_value < doubted:
         return 0.0
-    return float(np.log(DOUBTED / max(p_value, _DISBELIEVED)) / np.log(DOUBTED / _DISBELIEVED))
+    return float(np.log(doubted / max(p_value, disbelieved)) / np.log(doubted / disbelieved))
 
 
 def least_variance(sd: np.ndarray, common: np.ndarray, faulty: np.ndarray) -> float:
