@@ -16,6 +16,7 @@ from common import TRUTHS, header, row, start, timed
 import sbi_struct as ss
 import simulators
 from sbi_struct.inference.fit import Batch
+from sbi_struct.inference.matching.warnings import J_REJECTED
 from sbi_struct.inference.misfit.method import J_LIMITS, POSTERIOR_LIMITS
 from sbi_struct.inference.misfit.reporting import REJECTED
 from sbi_struct.inference.training_set import default_budget
@@ -53,7 +54,8 @@ def simulations(name, model, options):
 def estimates(fit, statistics, rows):
     answers = fit.answers(Batch(statistics[rows][:, fit.screen.kept], list(rows)))
     for answer in answers:
-        answer.complete()
+        if np.isnan(answer.p_value):  # a posterior's test is among the steps that studies skip
+            answer.complete()
     return np.array([one.estimate for one in answers]), np.array([one.p_value for one in answers])
 
 
@@ -77,7 +79,8 @@ def correct(options):
             ratio = np.sqrt(
                 np.nanmean((changed - truth) ** 2, 0) / np.nanmean((usual - truth) ** 2, 0)
             )
-            alarms, prior = np.mean(p <= REJECTED if estimator in ESTIMATORS[:4] else p < 0.01), ""
+            alarms = np.mean(p <= REJECTED if estimator in ESTIMATORS[:4] else p < J_REJECTED)
+            prior = ""
             if estimator == "NNE":  # the other nets have the same test
                 found = [plain.screen.test(one).p_value for one in from_prior[:, plain.screen.kept]]
                 prior = f"{np.mean(np.array(found) <= REJECTED):.1%}"

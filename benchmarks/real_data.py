@@ -8,6 +8,8 @@ SBI_STRUCT_DATA names a folder with these files:
                               JD/sp500.csv of mcreel/SNM
 
 Each seed trains on its own share of one run of simulations, and the estimators of a seed share it.
+With --default-budget, every fit has the whole of one run of the default size, and a seed of its
+own.
 """
 
 import argparse
@@ -22,6 +24,7 @@ from common import header, row, start, timed
 
 import sbi_struct as ss
 import simulators
+from sbi_struct.inference.training_set import default_budget
 from sbi_struct.simulation.run import simulate_at
 
 PUBLISHED = {  # the mean and 90% interval of Creel's saved chains
@@ -65,6 +68,7 @@ def main():
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("--estimators", nargs="+")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--default-budget", action="store_true")
     parser.add_argument("--store", help="a folder that keeps the simulations")
     options = parser.parse_args()
     if "SBI_STRUCT_DATA" not in os.environ:
@@ -73,16 +77,18 @@ def main():
     file, build, estimators, each, shown = STUDIES[options.study]
     data = pd.read_csv(Path(os.environ["SBI_STRUCT_DATA"]) / file)
     model = build(data)
-    runs = timed(ss.simulate, model, options.seeds * each, store=options.store)[0]
+    names, whole = options.estimators or estimators, options.default_budget
+    count = default_budget(model) if whole else options.seeds * each
+    runs = timed(ss.simulate, model, count, store=options.store)[0]
 
     header("Mean (sd)", *runs.parameters, *shown, "p", "Fit", "Infer")
     if options.study == "jumps":
         row("Creel", *PUBLISHED.values(), *[""] * 5)
     results = {}
     for seed in range(options.seeds):
-        rows = slice(seed * each, (seed + 1) * each)
+        rows = slice(None) if whole else slice(seed * each, (seed + 1) * each)
         share = ss.Simulations(runs.parameters[rows], runs.statistics[rows])
-        for name in options.estimators or estimators:
+        for name in [names[seed % len(names)]] if whole else names:
             budget = None if name in ("GPSurrogate", "SMM") else share
             fit, fitting = timed(getattr(ss, name)(robust=True).fit, model, budget, seed)
             result, inferring = timed(fit.infer, data, seed)

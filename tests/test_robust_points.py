@@ -111,3 +111,15 @@ def test_every_point_estimator_recovers_wages_whose_top_the_model_misses(name):
 def test_cue_is_refused():
     with pytest.raises(ValueError, match="cue"):
         ss.SMM(robust=True, weighting="cue")
+
+
+def test_a_statistic_that_the_model_holds_constant_is_named_and_given_no_weight():
+    model = ss.Model(
+        {"a": dist.Uniform(-1, 1)},
+        lambda key, p: jnp.append(p["a"] + 0.1 * jax.random.normal(key, (2,)), 0),
+        lambda y: {"y": y[:2], "zeros": y[2]},
+    )
+    result = quietly(quietly(ss.SMM(robust=True).fit, model).infer, [0.3, 0.3, 0.2])
+    assert result.summary().loc["a", "estimate"] == pytest.approx(0.3, abs=0.05)
+    assert mentions(result.warnings, "holds constant", "'zeros' is 0.2")
+    assert not mentions(result.warnings, "should not be quoted")

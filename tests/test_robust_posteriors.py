@@ -142,6 +142,16 @@ def test_a_discounted_statistic_in_the_wrong_unit_is_not_called_an_extrapolation
     assert mentions(result.warnings, "'y[1]' lies outside", "units") and len(result.warnings) == 1
 
 
+def test_new_simulations_show_a_net_that_is_off_at_the_posterior(linear_fit):
+    """The simulator is moved from under the net, by 0.12 in a, which is about two sds."""
+    model = linear()
+    moved = replace(model, simulate=lambda key, p: model.simulate(key, p | {"a": p["a"] + 0.12}))
+    fit = linear_fit.estimator.restored(moved, linear_fit.parts, [], {}, {})
+    (warning,) = [one for one in quietly(fit.infer, SPOILED).warnings if "New simulations" in one]
+    assert "move 'a' by" in warning and 1.2 < float(warning.split("up to ")[1][:3]) < 2.2
+    assert not mentions(quietly(linear_fit.infer, SPOILED).warnings, "New simulations")
+
+
 def test_a_robust_net_takes_a_covariance(linear_fit):
     result = linear_fit.infer(FITS, covariance=0.09 * np.eye(6))
     precision = np.array([[4, 1], [1, 3]]) / 0.09 + np.diag([0, 1])

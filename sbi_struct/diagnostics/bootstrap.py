@@ -11,6 +11,7 @@ from sbi_struct.core.options import check_choice, check_count, check_memory
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed, generator
 from sbi_struct.diagnostics.identification import criterion_of
+from sbi_struct.inference.fit import Batch
 from sbi_struct.inference.matching.search import PointEstimate
 from sbi_struct.inference.matching.standard_errors import standard_errors
 from sbi_struct.results.result import Result
@@ -43,14 +44,14 @@ def bootstrap(
     check_memory("replications", replications, 16 * len(result.statistics) ** 2 + 1000)
     check_choice("interval", interval, ("percentile", "studentized"))
     search, original = point.search, result.answer
-    statistics = _datasets(point, replications, seed)
+    statistics, degrees = _datasets(point, replications, seed), point.noise.measured_from
     usable = np.flatnonzero(np.isfinite(statistics).all(1))
     estimates, sds = np.full((2, replications, len(original.estimate)), np.nan)
     with progress_bar("Bootstrapping", len(usable), progress) as bar:
         for start in range(0, len(usable), _AT_ONCE):
             rows = usable[start : start + _AT_ONCE]
             seeds = [child_seed(seed, "bootstrap", row) for row in rows]
-            again = search.solve(statistics[rows], seeds, point.given, False)
+            again = search.solve(Batch(statistics[rows], seeds, point.given, False, degrees))
             for row, one in zip(rows, again, strict=True):
                 if one.found:
                     estimates[row] = search.moments.coordinates.values_of(one.position)

@@ -169,7 +169,7 @@ class Fit(ABC):
 
     def support_warnings(self, observed: np.ndarray) -> list[str]:
         """Warn if the observed statistics are unlike those that the fit learned from."""
-        outside = self.screen.support_warnings(observed)
+        outside = self.screen.support_warnings(observed, self.robust)
         return outside if self.model.space.box is None else [f"{m} {OTHER_DATA}" for m in outside]
 
     def result(

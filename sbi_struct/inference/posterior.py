@@ -6,6 +6,7 @@ import numpy as np
 
 from sbi_struct.inference.fit import Batch, Fit, Options
 from sbi_struct.inference.misfit import method, reporting
+from sbi_struct.inference.misfit.assessment import emulator_warnings
 from sbi_struct.inference.misfit.emulator import StatisticsEmulator
 from sbi_struct.inference.misfit.sampling import NormalModel, WithErrors, sample_with_errors
 from sbi_struct.inference.misfit.specification import SpecificationTest, Verdict
@@ -83,6 +84,7 @@ class PosteriorFit(Fit):
         found = sample_with_errors(
             model, self.model.space, self.screen, observed, covariance, shape, seed, doubt > 0
         )
+        check = partial(emulator_warnings, self.model, self.screen, model, found, seed)
         z = found.z[..., columns(self.model.space.z_layout, space.z_layout)]
         answer = Answer.from_z(space, z, sample_stats={"lp": found.log_density}, markov=self.markov)
         if exact is not None and np.isfinite(exact.estimate).all():
@@ -91,6 +93,8 @@ class PosteriorFit(Fit):
             answer = Answer.from_z(space, z.swapaxes(0, 1).reshape(1, -1, space.dimension))
         if not self.markov and unmixed(z, _MOST_R_HAT):  # chains have their own R-hat
             answer.warnings.append(_RUNS_DISAGREE)
+        if self._errors is not None:  # GPs know their own error
+            answer.finishing.append(lambda: answer.warnings.extend(check()))
         answer.explained = found.typical
         cleaned = model.warp.inverse(model.warp(observed) - found.errors) if doubt else observed
         reporting.describe_discounts(

@@ -95,10 +95,17 @@ class Screen:
             if not np.isclose(observed[j], value, rtol=1e-4, atol=0 if value else 1e-12)
         }
 
-    def support_warnings(self, observed: np.ndarray) -> list[str]:
+    def support_warnings(self, observed: np.ndarray, robust: bool) -> list[str]:
         """Warnings if the observed statistics are unlike every simulation."""
         changed = self.changed_constants(observed)
-        return self.support.warnings(observed[self.kept], self.labels, changed)
+        if not (robust and changed):
+            return self.support.warnings(observed[self.kept], self.labels, changed)
+        listed = "; ".join(f"'{label}' is {where}" for label, where in changed.items())
+        return [
+            f"The model cannot match a statistic that it holds constant: {listed}. The robust "
+            "estimate gives it no weight; report that with the estimate.",
+            *self.support.warnings(observed[self.kept], self.labels, {}),
+        ]
 
 
 def screen(

@@ -14,7 +14,7 @@ from sbi_struct.core.seeds import generator
 from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.estimators.gp.fit import GPFit, Learned
 from sbi_struct.estimators.gp.surrogate import Surrogate, predictions
-from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.fit import Batch, Fit
 from sbi_struct.inference.matching.compiled import CompiledMap
 from sbi_struct.inference.matching.coordinates import Coordinates
 from sbi_struct.inference.matching.fit import PointFit, answer_of, require_enough_statistics
@@ -79,10 +79,13 @@ class GPPointFit(PointFit):
     def method(self) -> str:
         return f"SMM ({self.weighting_name} weights) on {self._fit.method}"
 
+    def answers(self, batch: Batch) -> list[Answer]:
+        rows = zip(batch.observed, batch.seeds, strict=True)
+        return [self._answer(batch._replace(observed=x[None], seeds=[seed])) for x, seed in rows]
+
     @one_blas_thread()
-    def answer(
-        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
-    ) -> Answer:
+    def _answer(self, one: Batch) -> Answer:
+        (observed,), (seed,), covariance, progress, _ = one
         learned, warp = self._fit.learn_near(observed, seed, covariance, progress), self._fit.warp
         gps = jax.tree.map(lambda array: np.asarray(array)[None], (learned.fitted.surrogate, warp))
         shared = self.model, self.screen, self._coordinates, Unwarped(), "the GPs' own variance"
@@ -91,7 +94,7 @@ class GPPointFit(PointFit):
         sums = design.sums(design.statistics[design.ok][:, self.screen.kept])[worked]
         pilots = self._coordinates.of_z(design.points[worked]), sums / design.counts[worked, None]
         search = Search(moments, self.weighting, self._starts, *pilots, self.robust)
-        answer = answer_of(search.solve(observed[None], [seed], covariance, False)[0])
+        answer = answer_of(search.solve(one._replace(progress=False))[0])
         self._fit.assess(answer, learned)
         return answer
 

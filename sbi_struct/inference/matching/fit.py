@@ -1,7 +1,5 @@
 """What the fits of all point estimators share."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from sbi_struct.core.errors import DataError, ModelError, quoted, warn
@@ -12,7 +10,7 @@ from sbi_struct.inference.matching.search import PointEstimate, Search
 from sbi_struct.inference.matching.shrinkage import shrink
 from sbi_struct.inference.matching.standard_errors import j_test, standard_errors
 from sbi_struct.inference.matching.tables import describe
-from sbi_struct.inference.matching.warnings import REJECTED, point_warnings
+from sbi_struct.inference.matching.warnings import J_REJECTED, point_warnings
 from sbi_struct.inference.matching.weighting import Weighting, fixed_root, weighting_name
 from sbi_struct.inference.refine import cut_to
 from sbi_struct.inference.screening import Screen
@@ -49,7 +47,7 @@ def answer_of(point: PointEstimate) -> Answer:
     def complete() -> None:
         describe(point, errors, test, answer)
         answer.warnings += point_warnings(point, errors, answer)
-        if point.search.robust and answer.p_value < REJECTED:
+        if point.search.robust and answer.p_value < J_REJECTED:
             answer.explained = answer.diagnostics["moments"]["model"].to_numpy()
 
     answer = Answer(
@@ -111,11 +109,7 @@ class MatchingFit(PointFit):
                 "weighting='cue' takes the covariance from the model at every parameter value. "
                 "Leave covariance out, or use weighting='optimal'."
             )
-        points = self._search.solve(*batch[:4])
-        if batch.covariance is not None:
-            noises = (replace(one.noise, measured_from=batch.degrees) for one in points)
-            points = [one._replace(noise=own) for one, own in zip(points, noises, strict=True)]
-        return list(map(answer_of, points))
+        return list(map(answer_of, self._search.solve(batch)))
 
     def refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> Fit:
         if not isinstance(answer.criterion, ProfileCriterion):

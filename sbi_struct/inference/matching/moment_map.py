@@ -45,6 +45,10 @@ class Minimizations(NamedTuple):
     def take(self, rows: np.ndarray | slice | int) -> "Minimizations":
         return Minimizations(*(part[rows] for part in self))
 
+    def repeated(self, count: int) -> "Minimizations":
+        """That many rows, from one task that has no axis of rows."""
+        return Minimizations(*(np.repeat(part[None], count, 0) for part in self))
+
 
 class Minima(NamedTuple):
     position: np.ndarray  # [row, fold, coordinate]

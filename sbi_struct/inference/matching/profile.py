@@ -15,7 +15,7 @@ import numpy as np
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.inference import gmm
 from sbi_struct.inference.matching.coordinates import Coordinates
-from sbi_struct.inference.matching.moment_map import Minima, Minimizations, Stage
+from sbi_struct.inference.matching.moment_map import Minima, Stage
 from sbi_struct.inference.matching.search import PointEstimate, best_positions
 from sbi_struct.numerics.spacing import far_apart
 
@@ -115,7 +115,7 @@ class ProfileCriterion:
         point, root = self.point, gmm.optimal_root(self.point.noise.for_weights)
         target = point.moments[0] if self.implied else point.task.target
         one = point.task._replace(target=target, root=root, tolerance=np.array(_TOLERANCE))
-        many = Minimizations(*(np.broadcast_to(part, (len(starts), *part.shape)) for part in one))
+        many = one.repeated(len(starts))
         low, high = (np.where(held, starts[:, 0], end) for end in (one.low, one.high))
         return point.search.moments.minimize(many._replace(start=starts, low=low, high=high), stage)
 

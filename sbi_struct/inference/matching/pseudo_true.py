@@ -107,8 +107,8 @@ def _other_jacobians(point: PointEstimate) -> np.ndarray:
 
 
 def _tasks_at(point: PointEstimate, positions: np.ndarray) -> Minimizations:
-    tasks = Minimizations(*(np.repeat(part[None], len(positions), 0) for part in point.task))
-    return tasks._replace(start=np.repeat(positions[:, None], len(point.task.start), 1))
+    starts = np.repeat(positions[:, None], len(point.task.start), 1)
+    return point.task.repeated(len(positions))._replace(start=starts)
 
 
 def _spread(rows: np.ndarray) -> np.ndarray:

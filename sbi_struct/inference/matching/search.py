@@ -10,6 +10,7 @@ import numpy as np
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import key_data
 from sbi_struct.inference import gmm
+from sbi_struct.inference.fit import Batch
 from sbi_struct.inference.matching import departures
 from sbi_struct.inference.matching.discounting import error_variances
 from sbi_struct.inference.matching.moment_map import Minima, Minimizations, MomentMap, Noise, Stage
@@ -50,10 +51,8 @@ class Search:
         """Whether the weights allow for errors. Any but the optimal ones stay as the user chose."""
         return self.robust and weighting_name(self.weighting) == "optimal"
 
-    def solve(
-        self, observed: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, progress: bool
-    ) -> list["PointEstimate"]:
-        """Iterated GMM for each row of statistics, with the user's covariance if it is `given`.
+    def solve(self, batch: Batch) -> list["PointEstimate"]:
+        """Iterated GMM for each row of statistics, with the user's covariance if there is one.
 
         1. Minimize from every start, with weights that need no estimate.
         2. Measure S at the best minimum, weight by it, and minimize again, until the estimate
@@ -61,6 +60,7 @@ class Search:
         3. For "cue", minimize once more, with the weights of each position.
         4. Take the moments and their Jacobian at the estimate.
         """
+        observed, seeds, given, progress, degrees = batch
         search = replace(self, moments=self.moments.remembering())
         with progress_bar("Minimizing", 3, progress and len(observed) == 1) as bar:
             state = search._begin(observed, np.array(seeds, object))
@@ -74,14 +74,14 @@ class Search:
                 state = search._reweigh(state, given, Stage.ESTIMATING)[0]
                 state = state._replace(settled=np.ones_like(state.settled))
             moments, jacobians = search.moments.linearize(state.tasks, Stage.REPORTING)
-        each = (_take(state, row) for row in range(len(observed)))
+        each, noises = (_take(state, row) for row in range(len(observed))), list(state.noises)
+        if given is not None:
+            noises = [replace(noise, measured_from=degrees) for noise in noises]
         return [
             PointEstimate(
                 self, given, one.observed, one.tasks, one.ends, S, m, G, one.settled, seed
             )
-            for one, seed, S, m, G in zip(
-                each, seeds, state.noises, moments, jacobians, strict=True
-            )
+            for one, seed, S, m, G in zip(each, seeds, noises, moments, jacobians, strict=True)
         ]
 
     def noises(
@@ -157,7 +157,8 @@ class Search:
         T = self.discounts(m - target, G, S, state.tasks)
         noises = [replace(noise, discounts=own) for noise, own in zip(noises, T, strict=True)]
         root, scale = roots_of(self.weighting, moments, observed, S + T, G)
-        _, sizes, axes = np.linalg.svd(np.nan_to_num(gmm.optimal_root(S + T) @ G))
+        discounted = np.nan_to_num(gmm.optimal_root(S + T) @ G) if T.any() else white
+        _, sizes, axes = np.linalg.svd(discounted)
         # Discounts flatten the criterion, but the estimate is needed as precisely as before.
         shrinkage = np.diagonal(S, axis1=1, axis2=2) / np.diagonal(S + T, axis1=1, axis2=2)
         scale = scale * np.median(shrinkage, axis=1).clip(1e-4) if T.any() else scale

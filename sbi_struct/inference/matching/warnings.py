@@ -13,7 +13,7 @@ from sbi_struct.inference.misfit.reporting import MODEL_NOISE, USE_ROBUST, disco
 from sbi_struct.inference.refine import OTHER_DATA
 from sbi_struct.results.answer import Answer
 
-REJECTED = 0.01  # the J test's p-value
+J_REJECTED = 0.01  # the J test's p-value
 _TIED = 6.0  # chi-square units
 _APART = 4.0  # standard errors
 _MOST_SCATTER = 1.0  # of the fold nets' estimates, in standard errors
@@ -24,7 +24,7 @@ def point_warnings(point: PointEstimate, errors: StandardErrors, answer: Answer)
     moments, position, task = point.search.moments, point.position, point.task
     coordinates, space = moments.coordinates, moments.coordinates.space
     labels, sd = np.array(space.z_layout.labels), np.sqrt(np.diag(errors.covariance))
-    if answer.p_value < REJECTED:
+    if answer.p_value < J_REJECTED:
         misfit = answer.diagnostics["moments"]["t"].abs().fillna(0)
         worst = misfit[misfit >= 0.7 * misfit.max()]
         consequence = (

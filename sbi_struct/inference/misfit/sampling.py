@@ -36,6 +36,7 @@ class WithErrors(NamedTuple):
     errors: np.ndarray  # the posterior mean, on the warped scale
     sd: np.ndarray  # σ, on that scale
     weights: np.ndarray  # the posterior mean of σ² over σ² plus the error's variance
+    covariance: np.ndarray  # Σ plus the errors' variances that those weights stand for
     typical: np.ndarray  # the model's mean at the most central draw, in the user's units
 
 
@@ -104,11 +105,13 @@ def sample_with_errors(
     kept = np.linspace(0, count * len(sweeps) - 1, draws).round().astype(int)
     z, density = z.reshape(runs, -1, z.shape[-1])[:, kept], density.reshape(runs, -1)[:, kept]
     central = z.reshape(-1, z.shape[-1])[[density.argmax()]]
+    weights = np.mean(1 / (1 + variances * free / np.diag(sampling)), (0, 1))
     return WithErrors(
         z=z,
         log_density=density,
         errors=errors * (sd * found.mean((0, 1)) + model.warp(observed) - x),
         sd=np.sqrt(np.diag(noise)),
-        weights=np.mean(1 / (1 + variances * free / np.diag(sampling)), (0, 1)),
+        weights=weights,
+        covariance=noise + np.diag(np.diag(noise) * (1 / weights - 1)),
         typical=model.warp.inverse(model.mean(central)[0]).clip(*screen.support.bounds),
     )
