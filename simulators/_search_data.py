@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 import sbi_struct as ss
+from simulators._tables import numbers, present, require_columns, require_frame
 
 OUTCOMES = ["searched", "bought"]
 _RESERVED = ["consumer", "rank", *OUTCOMES]
+_DROP = ", or drop that consumer"
 
 
 class Lists(NamedTuple):
@@ -41,11 +43,7 @@ def synthetic(consumers: int, options: int, seed: int) -> pd.DataFrame:
 
 def read_lists(frame: pd.DataFrame, names: Sequence[str] | None) -> Lists:
     """The lists in a long DataFrame. `names` are the attributes; by default all other columns."""
-    if not isinstance(frame, pd.DataFrame) or frame.empty:
-        raise ss.DataError(
-            "The data must be a DataFrame with a row for each option that a consumer saw; got "
-            f"{'an empty one' if isinstance(frame, pd.DataFrame) else type(frame).__name__}."
-        )
+    require_frame(frame, "The data", "each option that a consumer saw")
     if names is None:
         names = [name for name in frame if name not in _RESERVED]
     names = [names] if isinstance(names, str) else list(names)
@@ -87,13 +85,8 @@ def read_outcomes(frame: pd.DataFrame, lists: Lists) -> dict[str, np.ndarray]:
 
 def _padded(frame: pd.DataFrame, names: list[str]) -> tuple[pd.Index, np.ndarray, np.ndarray]:
     """The consumers, which of [consumer, option] are shown, and these columns in that shape."""
-    for name in ["consumer", "rank", *names]:
-        if (count := list(frame).count(name)) != 1:
-            raise ss.DataError(
-                f"The data needs one column '{name}', and has {count}. Its columns are "
-                f"{list(frame)}; rename them."
-            )
-    codes, consumers = pd.factorize(_present(frame["consumer"]).astype(object), sort=True)
+    require_columns(frame, ["consumer", "rank", *names])
+    codes, consumers = pd.factorize(present(frame["consumer"], _DROP).astype(object), sort=True)
     rank = _numbers(frame["rank"])
     order = np.lexsort([rank, codes])
     codes, rank = codes[order], rank[order]
@@ -111,22 +104,5 @@ def _padded(frame: pd.DataFrame, names: list[str]) -> tuple[pd.Index, np.ndarray
     return consumers, shown, padded
 
 
-def _present(column: pd.Series) -> pd.Series:
-    if (missing := column.isna() | column.isin([np.inf, -np.inf])).any():
-        raise ss.DataError(
-            f"Column '{column.name}' is missing or infinite in row {column.index[missing.argmax()]}"
-            ". Fill it in, or drop that consumer."
-        )
-    return column
-
-
 def _numbers(column: pd.Series) -> np.ndarray:
-    values = _present(column).astype(object).infer_objects()
-    if not pd.api.types.is_numeric_dtype(values):
-        row = pd.to_numeric(values.astype(str), errors="coerce").isna().argmax()
-        raise ss.DataError(
-            f"Column '{column.name}' is not numeric: it holds '{values.iloc[row]}' in row "
-            f"{column.index[row]}. Pass numbers, with dummies for categories, or leave it out of "
-            "attributes."
-        )
-    return values.to_numpy(float)
+    return numbers(column, _DROP, ", with dummies for categories, or leave it out of attributes")

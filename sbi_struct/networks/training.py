@@ -115,14 +115,17 @@ def train_on_fresh_data(
     *,
     label: str,
     progress: bool,
+    revise: Callable[[Any, float], Any] = lambda weights, done: weights,
 ) -> Any:
     """The last weights, from training in rounds on data that is used once.
 
     `supply(weights, share of training done, steps)` gives a round's loss, context and data.
+    Before that, `revise` may set weights that no gradient moves.
     """
     plan, state = _rates(schedule), _first_state(schedule, weights)
     with progress_bar(label, plan.size, progress) as bar:
         for check, rate in enumerate(plan):
+            weights = revise(weights, check / len(plan))
             loss, context, data = supply(weights, check / len(plan), len(rate))
             rows = np.arange(len(data[0])).reshape(len(rate), -1)
             weights, state, values, _ = _advance(

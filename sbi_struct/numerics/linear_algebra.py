@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 _MOST_UNROLLED = 8
+LARGEST_DENSE = 400  # rows, beyond which iterating on a sparse system is faster
 
 one_at_a_time = jax.custom_batching.sequential_vmap
 
@@ -32,3 +33,22 @@ def solve_lower(matrix: Array, vector: Any) -> Array:
         known = sum(matrix[..., i, j] * part for j, part in enumerate(parts))
         parts.append((start[..., i] - known) / matrix[..., i, i])
     return jnp.stack(parts, -1)
+
+
+def solve_small(matrix: Array, vector: Array) -> Array:
+    """x such that matrix @ x = vector, by Gauss-Jordan elimination with pivoting, unrolled."""
+    if (size := len(vector)) == 1:
+        return vector / matrix[0]
+    rows, order = jnp.column_stack([matrix, vector]), jnp.arange(size)
+    for j in range(size):
+        pivot = j + jnp.abs(rows[j:, j]).argmax()
+        rows = rows[jnp.where(order == j, pivot, jnp.where(order == pivot, j, order))]
+        unit = rows[j] / rows[j, j]
+        rows = jnp.where((order == j)[:, None], unit, rows - rows[:, [j]] * unit)
+    return rows[:, -1]
+
+
+@one_at_a_time
+def solve_dense(matrix: Array, vector: Array) -> Array:
+    """The same by LAPACK, for up to `LARGEST_DENSE` rows."""
+    return jnp.linalg.solve(matrix, vector)

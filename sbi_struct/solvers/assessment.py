@@ -11,10 +11,11 @@ from jax import Array
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError, quoted
+from sbi_struct.solvers.economies import POOR_FORECAST, forecast_error
 from sbi_struct.solvers.points import Within, settled, uniform
 from sbi_struct.solvers.problems import Named, Problem, Quadrature
 from sbi_struct.solvers.problems.expectations import checking_rule
-from sbi_struct.solvers.problems.problem import describe
+from sbi_struct.solvers.problems.statement import describe
 from sbi_struct.solvers.solution import Solution
 
 _MOST_POINTS, _LEAST_POINTS = 4096, 256
@@ -30,6 +31,7 @@ class Assessment(NamedTuple):
     errors: np.ndarray  # [simulated or region, summary]
     outside: float  # the share of simulated states
     collapsed: list[str]  # states that have stopped moving by the time that errors are measured
+    forecast_error: float | None = None  # of any aggregates whose forecast was learned
 
     @property
     def table(self) -> pd.DataFrame:
@@ -50,6 +52,12 @@ class Assessment(NamedTuple):
                 f"{self.outside:.1%} of simulated states lie outside the region that was solved "
                 "for, where the policy may be wrong. Widen the ranges in states."
             )
+        if self.forecast_error is not None and not self.forecast_error < POOR_FORECAST:
+            found.append(
+                f"{forecast_note(self.forecast_error)} So the agents' beliefs are wrong, and this "
+                "is no equilibrium. Centre the aggregates' ranges on their steady states, or add "
+                "an aggregate that helps to forecast them, such as a variance."
+            )
         return found
 
     def unseen(self, problem: Problem, remedy: str, tolerance: float, spread: bool) -> list[str]:
@@ -59,7 +67,7 @@ class Assessment(NamedTuple):
         if self.collapsed and whole >= tolerance:
             return [
                 f"{collapse_note(self.collapsed)} Elsewhere the policy is not an accurate "
-                f"solution: {error}. {remedy} For a finite horizon, train with simulated=0."
+                f"solution: {error}. {remedy} For a finite horizon, give the problem its ages."
             ]
         if spread and simulated < tolerance <= whole / _REGION_ALLOWANCE:
             return [
@@ -73,6 +81,13 @@ def collapse_note(collapsed: list[str]) -> str:
     return (
         f"In simulation {quoted(collapsed)} comes to rest at one value, so the errors on simulated "
         "states speak for that value alone."
+    )
+
+
+def forecast_note(error: float) -> str:
+    return (
+        f"The path that the forecast alone gives the aggregates misses theirs by {error:.2f} of "
+        "their sd on average."
     )
 
 
@@ -107,7 +122,7 @@ def errors_at(problem: Problem, solution: Solution, at: np.ndarray) -> np.ndarra
 
 def _outcomes(problem: Problem, rule: Quadrature) -> int:
     tried = 16 * len(problem.control_layout) if problem.equation == "Bellman" else 1
-    return len(rule) * problem.chain_moves * tried
+    return len(rule) * problem.joint_draws * max(tried, 1) * max(len(problem.options), 1)
 
 
 def assess(
@@ -123,8 +138,13 @@ def assess(
     states = paths[:, :, problem.n_parameters :]
     inside = (np.abs(states[:, -1]) <= 1 + 1e-6).all(1)
     resting = np.mean(np.ptp(states, axis=1) < 2 * _AT_REST, 0) > _MOST_AT_REST
+    for name, at in problem.state_layout.slices.items():
+        resting[at] &= name not in problem.permanent and not problem.horizon
     collapsed = [problem.state_layout.labels[j] for j in np.flatnonzero(resting)]
-    return Assessment(np.array([*map(summarized, found)]), float(np.mean(~inside)), collapsed)
+    learned = len(problem.forecast_layout)
+    forecast = forecast_error(problem, solution, within, rng) if learned else None
+    errors = np.array([*map(summarized, found)])
+    return Assessment(errors, float(np.mean(~inside)), collapsed, forecast)
 
 
 def grid_places(problem: Problem, params: Named) -> np.ndarray:

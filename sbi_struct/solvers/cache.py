@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -31,8 +32,12 @@ def _file(options: object, problem: Problem) -> Path:
     The key covers the equations as JAX traces them, so a changed constant or line of code gives
     a new file, and it covers the code that trains the net, with the compiler's settings.
     """
+
+    def stated(inputs: jax.Array, key: jax.Array) -> Any:
+        return problem.probe(inputs), problem.initial_states(key, problem.unpack(inputs)[1])
+
     with smoothing.temperature(1.0):  # or the stand-ins' scales would not show
-        program = jax.make_jaxpr(problem.probe)(storage.probe_inputs(problem)[0])
+        program = jax.make_jaxpr(stated)(storage.probe_inputs(problem)[0], jax.random.key(0))
     text = f"{options!r}{storage.outline(problem)}{program}{jax.__version__}"
     digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
     for constant in program.consts:

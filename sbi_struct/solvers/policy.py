@@ -12,17 +12,24 @@ import pandas as pd
 from jax import Array
 
 from sbi_struct.core.compilation import simulator_jit
-from sbi_struct.core.errors import ModelError, missing_names
+from sbi_struct.core.errors import ModelError
 from sbi_struct.core.options import check_count
 from sbi_struct.model import solutions
 from sbi_struct.model.flags import flag
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.solutions import Accuracy, Source, Visit
-from sbi_struct.solvers import storage, visits
-from sbi_struct.solvers.assessment import collapse_note
-from sbi_struct.solvers.grid.solution import GridSolution
+from sbi_struct.solvers import forecasts, panels, storage, visits
+from sbi_struct.solvers.arguments import (
+    agents_for,
+    batch_shape,
+    broadcast,
+    checked_lengths,
+    select,
+    shocks_named_twice,
+)
+from sbi_struct.solvers.assessment import collapse_note, forecast_note
 from sbi_struct.solvers.problems import Named, Problem, region
-from sbi_struct.solvers.solution import Solution, path, prices
+from sbi_struct.solvers.solution import Solution, prices
 from sbi_struct.solvers.storage import Record
 
 
@@ -55,24 +62,38 @@ class Policy:
         """`solver` is given for a policy that was solved inside a simulation."""
         self.problem, self.errors, self.warnings = problem, errors, warnings
         self.solution = solution
-        self.fixed_params = solution.params if isinstance(solution, GridSolution) else None
+        self.fixed_params = getattr(solution, "params", None)
         self.record, self._solver = record or Record(), solver
 
     def __repr__(self) -> str:
         kind = "Policy net" if self.fixed_params is None else "Policy on a grid"
         title = f"{kind}. Absolute {self.problem.equation} errors, held out:"
         table = self.errors.to_string(float_format="{:.1e}".format)
-        note = collapse_note(collapsed) if (collapsed := list(self.record.collapsed)) else ""
-        said = not note or any(note in message for message in self.warnings)
-        return "\n".join([title, table, *[note] * (not said), *self.warnings])
+        notes = [collapse_note(collapsed)] if (collapsed := list(self.record.collapsed)) else []
+        if self.record.forecast_error is not None:
+            notes.append(forecast_note(self.record.forecast_error))
+        unsaid = [note for note in notes if not any(note in one for one in self.warnings)]
+        return "\n".join([title, table, *unsaid, *self.warnings])
 
     def __call__(self, states: Mapping[str, Any], params: Mapping[str, Any] | None = None) -> Named:
-        """The controls. States and parameters may be arrays, which are broadcast together."""
+        """The controls. States and parameters may be arrays, which are broadcast together.
+
+        With a `Choice`, each continuous control has a further axis for the option that is taken,
+        and is NaN where that is not feasible.
+        """
         c = self._apply("controls", states, params)
         return {name: c[name] for name in self.problem.control_layout.shapes}
 
+    def probabilities(
+        self, states: Mapping[str, Any], params: Mapping[str, Any] | None = None
+    ) -> Array:
+        """The chance of each option of the problem's `Choice`, along a last axis."""
+        if not self.problem.choice:
+            raise ModelError("This problem has no discrete choice. Put a Choice in its controls.")
+        return self._apply("probabilities", states, params)
+
     def value(self, states: Mapping[str, Any], params: Mapping[str, Any] | None = None) -> Array:
-        """The value function of a `BellmanProblem`, before any choice to exit."""
+        """The value function of a `BellmanProblem`, before any exit or taste shock."""
         if not hasattr(self.solution, "value"):
             raise ModelError("Euler equations give no value function. Solve a BellmanProblem.")
         return self._apply("value", states, params)
@@ -90,46 +111,68 @@ class Policy:
         n: int,
         *,
         agents: int | None = None,
-        burn_in: int = 100,
+        burn_in: int | None = None,
         initial: Mapping[str, Any] | None = None,
         entrants: Mapping[str, Any] | None = None,
+        lengths: Any = None,
+        shocks: bool = False,
     ) -> Named:
         """`n` periods of states and controls by name, after `burn_in` more that are dropped.
 
-        With `agents`, a panel [agent, period] in which each has shocks of its own. Paths start
-        from the `initial` states, by default the centre of the region. Leaving that region gives
-        a warning, also when this runs inside a `Model`.
+        Leaving the region gives a warning, also when this runs inside a `Model`.
 
-        An agent who exits is replaced at the initial states, or at those in `entrants`, which are
-        broadcast to [agent, burn_in + n]. States that it leaves out carry over from the leaver.
+        Args:
+            params: For a net, each may have a value for each agent.
+            agents: For a panel [agent, period]. Each has shocks of its own, but for those that the
+                problem lists as `common`, and any `aggregates` are those of the panel.
+            burn_in: By default 100, or 0 with `ages`.
+            initial: The first states, for all agents or for each. Those that it leaves out come
+                from the problem's `initial`. If neither gives any, the centre of the region.
+            entrants: The states at which an agent who exits is replaced, broadcast to
+                [agent, burn_in + n]. Those left out carry over from the leaver. By default the
+                initial states.
+            lengths: The periods for which each agent is seen. Beyond those, and beyond the last
+                age, every series is NaN and a further one, `observed`, is false.
+            shocks: Whether to add the shocks that `transition` got at the end of each period.
         """
         if (other := self._replacement) is not None:
             options: Any = {"burn_in": burn_in, "initial": initial, "entrants": entrants}
-            return other.simulate(key, params, n, agents=agents, **options)
+            options |= {"agents": agents, "lengths": lengths, "shocks": shocks}
+            return other.simulate(key, params, n, **options)
+        problem = self.problem
+        burn_in = (0 if problem.horizon else 100) if burn_in is None else burn_in
         check_count("n", n)
         check_count("burn_in", burn_in, least=0)
         check_count("agents", 1 if agents is None else agents)
-        problem, states = self.problem, self.problem.state_layout
-        batch = () if agents is None else (agents,)
-        p = _broadcast(self.params_from(params), problem.parameter_layout, ())
-        initial = problem.central_states(p) if initial is None else initial
-        start = _broadcast(initial, states, batch, "initial")
-        shape = (*batch, burn_in + n, problem.noise_size)
-        noise = jax.random.normal(key, shape, jnp.float32).astype(float)
-        if entrants is not None:
-            if getattr(problem, "exit_value", None) is None:
-                raise ModelError(
-                    "entrants replace agents who exit. Give the problem an exit_value."
-                )
-            if unknown := missing_names(entrants, states.shapes):
-                raise ModelError(f"entrants names {unknown}, which is not a state.")
-            given = Layout({name: states.shapes[name] for name in entrants})
-            entrants = _broadcast(entrants, given, shape[:-1], "entrants")
-        series = _paths(problem, burn_in, self.solution, p, start, noise, entrants)
-        self._flag_outside(_left(problem, series, p), p)
-        self._report(series, p)
-        names = [*states.shapes, *problem.control_layout.shapes]
+        shape = (burn_in + n,) if agents is None else (agents, burn_in + n)
+        given = agents_for(problem, key, self.params_from(params), shape, initial, entrants)
+        given = given._replace(lengths=checked_lengths(problem, lengths, shape[:-1], n))
+        if shocks and (twice := shocks_named_twice(problem)):
+            raise ModelError(f"The shock {twice} has the name of a series. Rename it.")
+        series, left = panels.simulate(problem, burn_in, shocks, self.solution, given)
+        self._flag_outside(left, given.p)
+        ranks = problem.parameter_layout.shapes
+        self._report(
+            series, {k: v[:, None] if v.ndim > len(ranks[k]) else v for k, v in given.p.items()}
+        )
+        names = [*problem.state_layout.shapes, *problem.control_layout.shapes]
         return {name: series[name] for name in dict.fromkeys([*names, *series])}
+
+    def forecast_path(
+        self, panel: Mapping[str, Any], params: Mapping[str, Any] | None = None
+    ) -> Named:
+        """The aggregates as the learned forecast alone carries them on, from a panel's first period.
+
+        Their gap from the panel's own is the error of Den Haan (2010).
+        """
+        problem, coefficients = self.problem, getattr(self.solution, "coefficients", None)
+        if coefficients is None:
+            raise ModelError("This policy has learned no forecast. Give the problem aggregates.")
+        shared = Layout(
+            {k: v for k, v in problem.state_layout.shapes.items() if k in problem.common}
+        )
+        series = {name: rows[0] for name, rows in select(panel, shared, "panel").items()}
+        return forecasts.believed_path(problem, coefficients, series, self.params_from(params))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `ss.load(path, problem)` opens."""
@@ -145,8 +188,8 @@ class Policy:
             return
         problem, own = self.problem, seen.setdefault(self._solver or self, [])
         s = {name: s[name] for name in problem.state_layout.shapes}
-        batch = _batch_shape((s, problem.state_layout), (p, problem.parameter_layout))
-        rows = _rows(s, batch), _rows(_broadcast(p, problem.parameter_layout, batch), batch)
+        batch = batch_shape((s, problem.state_layout), (p, problem.parameter_layout))
+        rows = _rows(s, batch), _rows(broadcast(p, problem.parameter_layout, batch), batch)
         visits.record(own, problem, self.solution if self._solver else None, *rows)
 
     def accuracy(self, seen: list[Visit]) -> Accuracy:
@@ -166,10 +209,10 @@ class Policy:
             return other._apply(method, states, params)
         problem, parameters = self.problem, self.problem.parameter_layout
         s, p = select(states, problem.state_layout, "states"), self.params_from(params)
-        batch = _batch_shape((s, problem.state_layout), (p, parameters))
-        shared = not _batch_shape((p, parameters))  # so what follows from them is computed once
-        s = _broadcast(s, problem.state_layout, batch, "states")
-        p = _broadcast(p, parameters, () if shared else batch)
+        batch = batch_shape((s, problem.state_layout), (p, parameters))
+        shared = not batch_shape((p, parameters))  # so what follows from them is computed once
+        s = broadcast(s, problem.state_layout, batch, "states")
+        p = broadcast(p, parameters, () if shared else batch)
         self._report(s, p)
         rows = _rows(s, batch), p if shared else _rows(p, batch)
         found, left = _at_rows(problem, method, shared, self.solution, *rows)
@@ -190,9 +233,14 @@ class Policy:
                     "so the policy is wrong. Solve the grid again, or use a policy net.",
                     ~jnp.allclose(p[name], self.fixed_params[name], rtol=1e-6, atol=0),
                 )
-        stray = "is not a value of its Markov chain, and the nearest was used. Give one that is."
         for name in self.problem.state_layout.shapes:
-            fault = stray if name in self.problem.chain_sizes else advice
+            among = (
+                "a value of its Markov chain"
+                if name in self.problem.chain_sizes
+                else "one of its values"
+            )
+            stray = f"is not {among}, and the nearest was used. Give one that is."
+            fault = stray if name in self.problem.finite_sizes else advice
             flag(f"State '{name}' {fault}", left[name])
 
 
@@ -200,65 +248,15 @@ def _rows(values: Named, batch: tuple[int, ...]) -> Named:
     return {name: value.reshape(-1, *value.shape[len(batch) :]) for name, value in values.items()}
 
 
-def _left(problem: Problem, s: Named, p: Named) -> Named:
-    return {name: region.outside(s[name], entry) for name, entry in problem.state_ranges(p).items()}
-
-
 @partial(simulator_jit, static=3)
 def _at_rows(problem: Any, method: str, shared: bool, solution: Any, s: Named, p: Named) -> Any:
     def at(s: Named, p: Named) -> Any:
         function = partial(prices, solution) if method == "prices" else getattr(solution, method)
-        return function(problem, s, p), _left(problem, s, p)
+        function, left = partial(function, problem, p=p), panels.outside(problem, s, p)
+        if not problem.choice or method not in ("controls", "prices"):
+            return function(s), left
+        found, feasible = problem.over_options(function, s, p), problem.feasible(s, p)
+        return jax.tree.map(lambda x: jnp.where(feasible, x.T, np.nan).T, found), left
 
     found, left = jax.vmap(at, (0, None if shared else 0))(s, p)
     return found, jax.tree.map(jnp.any, left)
-
-
-@partial(simulator_jit, static=2)
-def _paths(
-    problem: Problem, burn_in: int, solution: Solution, p: Named, start: Named, *given: Any
-) -> Named:
-    """`path` for one agent or many, which is `given` the noise and the entrants."""
-
-    def one(start: Named, *given: Any) -> Named:
-        return jax.tree.map(lambda x: x[burn_in:], path(problem, solution, start, p, *given))
-
-    return jax.vmap(one)(start, *given) if given[0].ndim == 3 else one(start, *given)
-
-
-def select(given: Mapping[str, Any], layout: Layout, argument: str) -> Named:
-    """The layout's names from what the user gave as this `argument`, as arrays."""
-    if not hasattr(given, "keys"):
-        raise ModelError(f"{argument} must be a dict by name; got {type(given).__name__}.")
-    if missing := missing_names(layout.shapes, given.keys()):
-        raise ModelError(f"{argument} lacks {missing}, which the policy needs.")
-    return {name: jnp.asarray(given[name], float) for name in layout.shapes}
-
-
-def _batch_shape(*groups: tuple[Named, Layout]) -> tuple[int, ...]:
-    shapes = {
-        name: value.shape[: max(value.ndim - len(layout.shapes[name]), 0)]
-        for values, layout in groups
-        for name, value in values.items()
-    }
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        raise ModelError(
-            f"The states and parameters cannot be broadcast together: their shapes are {shapes}."
-        ) from None
-
-
-def _broadcast(
-    given: Mapping[str, Any], layout: Layout, batch: tuple[int, ...], argument: str = "params"
-) -> Named:
-    values, spread = select(given, layout, argument), {}
-    for name, shape in layout.shapes.items():
-        try:
-            spread[name] = jnp.broadcast_to(values[name], batch + shape)
-        except ValueError:
-            raise ModelError(
-                f"'{name}' in {argument} has the shape {values[name].shape}, and the policy needs "
-                f"{batch + shape} or one that broadcasts to it."
-            ) from None
-    return spread

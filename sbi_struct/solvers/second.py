@@ -9,11 +9,10 @@ from sbi_struct.core.errors import ModelError
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.model.solutions import Visit
 from sbi_struct.solvers.grid.layout import choice_counts, point_counts
-from sbi_struct.solvers.grid.solution import GridSolution
 from sbi_struct.solvers.grid.solver import GridSolver, TracedGrid
 from sbi_struct.solvers.neural.solver import BellmanSolver, EulerSolver, NeuralSolver
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problems import BellmanProblem, region
+from sbi_struct.solvers.problems import BellmanProblem, Problem, region
 
 _MARGIN = 0.5  # either side of the parameters in use, where a parameter's whole range is 2 wide
 
@@ -32,7 +31,7 @@ def second_solution(
         return solver or _finer(source.solver, problem)
     places = np.vstack([visit.points[:, : problem.n_parameters] for visit in seen])
     if solver is None:
-        on_grid = isinstance(source.solution, GridSolution)
+        on_grid = source.fixed_params is not None
         solver = _finer_than(problem, source.solution) if on_grid else _better_net(source)
     if isinstance(solver, GridSolver):
         return solver.solve(problem, problem.parameters_at(places[0]), progress=progress)
@@ -66,24 +65,28 @@ def _better_net(policy: Policy) -> NeuralSolver:
     )
 
 
-def _finer_than(problem: BellmanProblem, grid: GridSolution) -> GridSolver:
+def _finer_than(problem: Problem, grid: Any) -> GridSolver:
     """The solver for a grid with a point between each two of this one's."""
     ranges, points = problem.state_ranges(grid.params), {}
     for name, place in problem.state_layout.slices.items():
-        if name not in problem.chain_sizes:
+        if name not in problem.finite_sizes:
             ends = np.min(ranges[name][0]), np.max(ranges[name][1])
             axis = region.from_unit({name: grid.axes[place.start]}, {name: ends})[name]
-            points[name] = _halved(np.asarray(axis))
+            stretched = isinstance(ranges[name], region.LogRange)
+            points[name] = _halved(len(axis) if stretched else np.asarray(axis))
     return GridSolver(points=points)
 
 
-def _finer(solver: GridSolver, problem: BellmanProblem) -> GridSolver:
+def _finer(solver: GridSolver, problem: Problem) -> GridSolver:
     """With half the steps between grid points, and between choices."""
     centre = problem.parameters_at(np.zeros(problem.n_parameters))
-    counts = choice_counts(problem, centre, solver.choices, solver.nodes)
     points = {name: _halved(one) for name, one in point_counts(problem, solver.points).items()}
+    finer = replace(solver, points=points, iterations=2 * solver.rounds(problem))
+    if not isinstance(problem, BellmanProblem):  # whose accuracy rests as much on its quadrature
+        return replace(finer, nodes=solver.nodes + 2)
+    counts = choice_counts(problem, centre, solver.choices, solver.nodes)
     choices = {k: _halved(counts[at.start]) for k, at in problem.control_layout.slices.items()}
-    return replace(solver, points=points, choices=choices, iterations=2 * solver.iterations)
+    return replace(finer, choices=choices)
 
 
 def _halved(points: Any) -> Any:

@@ -14,11 +14,13 @@ from sbi_struct.core.errors import ModelError
 from sbi_struct.networks.mlp import require_room, weights_of, with_weights
 from sbi_struct.solvers.assessment import POOR_ERROR, assess, error_table, grid_places
 from sbi_struct.solvers.grid.solution import GridSolution
+from sbi_struct.solvers.grid.time_iteration import EulerGrid
 from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet
 from sbi_struct.solvers.problems import Problem
 from sbi_struct.solvers.solution import Solution
 
 _PROBES = 32
+_BELLMAN_TABLES = "shares", "values", "scale"
 _MISJUDGED = 3.0  # times the error that a file states, which other points alone would not explain
 
 
@@ -29,14 +31,24 @@ class Record(NamedTuple):
     collapsed: Sequence[str] = ()
     options: dict[str, Any] | None = None  # of a net's solver
     seed: int = 0
+    forecast_error: float | None = None
 
 
 Contents = tuple[Any, pd.DataFrame, list[str], Record]  # a `Policy`'s solution, errors and so on
 
 
 def outline(problem: Problem) -> dict[str, Any]:
-    """The names and shapes, in order, as JSON holds them."""
-    return {
+    """The names and shapes, in order, as JSON holds them. Of the later parts, only those in use."""
+    further = {
+        "finite states": {
+            k: n for k, n in problem.finite_sizes.items() if k not in problem.chain_sizes
+        },
+        "discrete shocks": list(problem.discrete_shocks),
+        "choice": problem.choice,
+        "common": list(problem.common),
+        "forecasts": problem.forecast_layout.labels,
+    }
+    return {part: given for part, given in further.items() if given} | {
         "class": type(problem).__name__,
         "parameters": problem.parameter_layout.labels,
         "states": problem.state_layout.labels,
@@ -68,10 +80,11 @@ def save(path: str | os.PathLike[str], problem: Problem, contents: Contents) -> 
     header |= {archive.SOUND: True, "record": codec.encode(record._asdict(), {}, "record")}
     inputs = probe_inputs(problem)
     arrays = {"errors": errors, "probe.inputs": inputs, "probe.outputs": _probed(problem, inputs)}
-    if isinstance(solution, GridSolution):
+    if isinstance(solution, GridSolution | EulerGrid):
         arrays |= {f"params.{name}": value for name, value in solution.params.items()}
         arrays |= {f"axes.{j}": axis for j, axis in enumerate(solution.axes)}
-        arrays |= {name: getattr(solution, name) for name in ("shares", "values", "scale")}
+        tables = ("table", "coefficients") if isinstance(solution, EulerGrid) else _BELLMAN_TABLES
+        arrays |= {k: getattr(solution, k) for k in tables if getattr(solution, k) is not None}
     else:
         names = ["hidden", "film", *["centre", "scale"] * isinstance(solution, BellmanNet)]
         header["nets"] = {name: getattr(solution, name) for name in names}
@@ -120,11 +133,12 @@ def _judged_again(
 def _require_same(path: Any, problem: Problem, saved: Any, arrays: dict[str, np.ndarray]) -> None:
     """By the values of its functions, since their traced form changes with JAX's version."""
     remedy = "Give the problem that was solved, or solve this one."
-    for part, ours in outline(problem).items():
-        if saved[part] != ours:
+    ours = outline(problem)
+    for part in dict.fromkeys(["class", *ours, *saved]):
+        if saved.get(part) != ours.get(part):
             raise ModelError(
-                f"'{path}' was saved for another problem: it has {part} {saved[part]}, and this "
-                f"one {ours}. {remedy}"
+                f"'{path}' was saved for another problem: it has {part} {saved.get(part)}, and this "
+                f"one {ours.get(part)}. {remedy}"
             )
     then, now = arrays["probe.outputs"], _probed(problem, arrays["probe.inputs"])
     size = np.abs(np.where(np.isfinite(then), then, 0)).max(0)
@@ -139,7 +153,11 @@ def _solution(problem: Any, header: dict[str, Any], arrays: dict[str, np.ndarray
     if "nets" not in header:
         params = {name: arrays[f"params.{name}"] for name in problem.parameter_layout.shapes}
         axes = tuple(arrays[f"axes.{j}"] for j in range(len(problem.state_layout)))
-        tables = arrays["shares"], arrays["values"], arrays["scale"]
+        if problem.equation == "Euler":
+            return EulerGrid(
+                *jax.device_put((params, axes, arrays["table"], arrays.get("coefficients")))
+            )
+        tables = (arrays[name] for name in _BELLMAN_TABLES)
         return GridSolution(*jax.device_put((params, axes, *tables))).finished(problem)
     require_room([1, *header["nets"]["hidden"]], arrays)
     build = BellmanNet if "scale" in header["nets"] else EulerNet

@@ -1,1 +1,1 @@
-"""Solving a Bellman equation on a grid, at one parameter value."""
+"""Solving a model on a grid, at one parameter value."""

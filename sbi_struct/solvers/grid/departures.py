@@ -1,4 +1,4 @@
-"""Where policy iteration on a grid departs from Duarte and Fonseca (2026)."""
+"""Where the grids depart from Duarte and Fonseca (2026), and from plain time iteration."""
 
 from collections.abc import Callable
 
@@ -37,3 +37,23 @@ def safe_step(system: Callable[[Array], Array], step: Array, gap: Array) -> Arra
     down, and then gives NaN or nonsense.
     """
     return jnp.where(jnp.linalg.norm(system(step) - gap) < jnp.linalg.norm(gap), step, gap)
+
+
+# ---- Time iteration
+
+
+def tempered_conditions(f: Array) -> Array:
+    """The arcsinh of the Euler equations, which has the same roots.
+
+    Under high risk aversion an equation is a high power of the control, and Newton's method would
+    creep toward its root from that side.
+    """
+    return jnp.arcsinh(f)
+
+
+def beyond_bounds(controls: Array, more: Array) -> Array:
+    """Where a bound binds, the table holds how far the control would go without it.
+
+    The policy is interpolated first and clipped then, so its kink need not lie on a grid point.
+    """
+    return controls + more

@@ -1,6 +1,5 @@
 """The two halves of policy iteration, run over a whole grid."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,12 +11,14 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from sbi_struct.core.compilation import jit, simulator_jit
-from sbi_struct.solvers.grid import departures, method
+from sbi_struct.numerics.implicit import with_slope
+from sbi_struct.numerics.linear_algebra import LARGEST_DENSE, solve_dense
+from sbi_struct.solvers.grid import departures, lattice, log_sum, method, slopes
+from sbi_struct.solvers.grid.log_sum import Equations
 from sbi_struct.solvers.grid.method import Choice
 from sbi_struct.solvers.grid.solution import GridSolution
 from sbi_struct.solvers.problems import BellmanProblem
 
-_BATCH_OUTCOMES = 2**17
 _LEAST_REACH = 3  # options either side of each control's choice, in a local search
 _LARGEST_DIRECT = 3000  # states; beyond it an LU factor fills in, and iteration is faster
 _REDUCTION, _MOST_STEPS = 1e-4, 200  # of the residual, in a traced evaluation
@@ -30,26 +31,28 @@ class Plan(NamedTuple):
     local: bool
 
 
-def _over_grid(function: Callable[[Array], Any], n: int, outcomes: int) -> Any:
-    """`function(row)` for every grid point, in batches that suit its number of outcomes."""
-    size = int(np.clip(_BATCH_OUTCOMES // outcomes, 1, n))
-    rows = np.arange(-(-n // size) * size).reshape(-1, size) % n  # padded, to compile once
-    found = jax.lax.map(jax.vmap(function), rows)
-    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:n], found)
-
-
 @partial(simulator_jit, static=2)
 def started(
     problem: BellmanProblem, solved: BellmanProblem, solution: Any, grid: GridSolution
 ) -> GridSolution:
     """The grid with the policy and the values of a `solution` of the problem `solved`."""
-    at_row = partial(method.nets_at, problem, grid, solved, solution)
-    shares, values = jax.vmap(at_row)(jnp.arange(len(grid.values)))
-    return grid._replace(shares=shares, values=values)
+
+    def at_rows(grid: GridSolution) -> Choice:
+        at_row = partial(method.nets_at, problem, grid, solved, solution)
+        return jax.vmap(at_row)(jnp.arange(len(grid.values)))
+
+    shares, values = log_sum.by_option(at_rows, problem, grid)
+    return grid._replace(shares=shares, values=values[0] if problem.choice else values)
 
 
-def _improve(problem: BellmanProblem, plan: Plan, grid: GridSolution) -> Choice:
-    """The best shares at each grid point and their action value: -inf if none is feasible."""
+def improved(problem: BellmanProblem, plan: Plan, grid: GridSolution, rows: Any = None) -> Choice:
+    """The best shares at these rows or at all, and T(V) there: -inf if nothing is feasible."""
+    rows = jnp.arange(len(grid.values)) if rows is None else rows
+    shares, v = log_sum.by_option(partial(_best_controls, problem, plan, rows), problem, grid)
+    return shares, log_sum.combined(problem, grid, rows, v)[0] if problem.choice else v
+
+
+def _best_controls(problem: BellmanProblem, plan: Plan, rows: Array, grid: GridSolution) -> Choice:
     rule, reach = problem.quadrature(plan.nodes), max(len(grid.axes), _LEAST_REACH)
     steps, slices = 1 / (np.array(plan.choices) - 1.0), problem.control_layout.slices
 
@@ -74,6 +77,8 @@ def _improve(problem: BellmanProblem, plan: Plan, grid: GridSolution) -> Choice:
         def closer(level: Array, found: Choice) -> Choice:
             return among(departures.zoomed(found[0], steps, level))
 
+        if not len(own):
+            return among([])
         if plan.local:
             found = jax.lax.fori_loop(0, 3, near, (own, jnp.zeros(())))
         else:
@@ -81,17 +86,28 @@ def _improve(problem: BellmanProblem, plan: Plan, grid: GridSolution) -> Choice:
         return jax.lax.fori_loop(0, plan.zoom, closer, found)
 
     tried = (1 + 2 * reach) ** len(steps) if plan.local else int(np.prod(plan.choices))
-    return _over_grid(best, len(grid.values), tried * len(rule) * problem.chain_moves)
+    outcomes = tried * len(rule) * problem.joint_draws * max(len(problem.options), 1)
+    return lattice.over_rows(best, outcomes, rows)
 
 
-def _equations(problem: BellmanProblem, nodes: int, grid: GridSolution) -> tuple[Array, ...]:
+def _by_option(problem: BellmanProblem, nodes: int, grid: GridSolution) -> Equations:
+    """The linear equations of keeping to the grid's controls, and to each option if there are any."""
     rule = problem.quadrature(nodes)
-    at_row = partial(method.linear_equation, problem, rule, grid)
-    outcomes = len(rule) * problem.chain_moves * 2 ** len(grid.axes)
-    return _over_grid(at_row, len(grid.values), outcomes)
+    outcomes = len(rule) * problem.joint_draws * 2 ** len(grid.axes)
+
+    def equations(grid: GridSolution) -> Equations:
+        at_row = partial(method.linear_equation, problem, rule, grid)
+        return lattice.over_rows(at_row, outcomes, jnp.arange(len(grid.values)))
+
+    return log_sum.by_option(equations, problem, grid)
 
 
-improve, _compiled_equations = jit(_improve, static=2), jit(_equations, static=2)
+def _equations(problem: BellmanProblem, nodes: int, grid: GridSolution) -> Equations:
+    found = _by_option(problem, nodes, grid)
+    return log_sum.linearized(problem, grid, found)[1] if problem.choice else found
+
+
+improve, _compiled_equations = jit(improved, static=2), jit(_equations, static=2)
 
 
 def evaluate(problem: BellmanProblem, nodes: int, grid: GridSolution) -> GridSolution:
@@ -105,16 +121,25 @@ def evaluate(problem: BellmanProblem, nodes: int, grid: GridSolution) -> GridSol
     return grid.valued(linalg.spsolve(system.tocsc(), flows) if failed else values, flows)
 
 
-def _evaluate_traced(problem: BellmanProblem, nodes: int, grid: GridSolution) -> GridSolution:
-    flows, columns, weights = _equations(problem, nodes, grid)
+def _next_values(problem: BellmanProblem, values: Array, equations: Equations) -> Array:
+    """Their solution in compiled code: roughly by iteration, or for a small log-sum, exactly."""
+    (flows, columns, weights), n = equations, len(values)
 
     def system(values: Array) -> Array:
         reached = values.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return values - jnp.sum(weights * reached, 1)
 
-    gap = flows - system(grid.values)
+    gap = flows - system(values)
+    if problem.choice and n <= LARGEST_DENSE:
+        matrix = jnp.eye(n).at[np.arange(n)[:, None], columns].add(-weights)
+        return values + solve_dense(matrix, gap)
     step, _ = jax.scipy.sparse.linalg.bicgstab(system, gap, tol=_REDUCTION, maxiter=_MOST_STEPS)
-    return grid.valued(grid.values + departures.safe_step(system, step, gap), flows)
+    return values + departures.safe_step(system, step, gap)
+
+
+def _evaluate_traced(problem: BellmanProblem, nodes: int, grid: GridSolution) -> GridSolution:
+    equations = _equations(problem, nodes, grid)
+    return grid.valued(_next_values(problem, grid.values, equations), equations[0])
 
 
 @partial(simulator_jit, static=4)
@@ -123,14 +148,39 @@ def iterate_traced(
 ) -> tuple[GridSolution, Array]:
     """The whole iteration in compiled code, with rougher evaluations, and its last residual."""
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        done, _, grid = state
-        shares, best = _improve(problem, plan, grid)
-        improved = _evaluate_traced(problem, plan.nodes, grid._replace(shares=shares))
-        return done + 1, jnp.where(done, grid.residual(best), np.inf), improved
-
     def unfinished(state: tuple[Any, ...]) -> Array:
         return (state[0] < iterations) & (state[1] > tolerance)
 
-    _, residual, grid = jax.lax.while_loop(unfinished, advance, (0, jnp.float64(np.inf), grid))
-    return grid, residual
+    def with_controls(grid: GridSolution) -> tuple[GridSolution, Array]:
+        def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            done, _, grid = state
+            shares, best = improved(problem, plan, grid)
+            evaluated = _evaluate_traced(problem, plan.nodes, grid._replace(shares=shares))
+            return done + 1, jnp.where(done, grid.residual(best), np.inf), evaluated
+
+        _, residual, grid = jax.lax.while_loop(unfinished, advance, (0, jnp.float64(np.inf), grid))
+        return grid, residual
+
+    def choice_alone(grid: GridSolution) -> tuple[GridSolution, Array]:
+        """Each option's equations stay as they are, so they are built once."""
+
+        def linearized(values: Array) -> tuple[Array, Equations]:
+            TV, equations = log_sum.linearized(problem, grid._replace(values=values), options)
+            spread = jnp.maximum(equations[0].std(), 1e-3 * jnp.abs(equations[0]).mean())
+            return jnp.abs(TV - values).mean() / (spread + 1e-300), equations
+
+        def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            done, _, equations, values = state
+            values = _next_values(problem, values, equations)
+            return done + 1, *linearized(values), values
+
+        options = _by_option(problem, plan.nodes, grid)
+        first = 0, *linearized(grid.values), grid.values
+        _, residual, equations, values = jax.lax.while_loop(unfinished, advance, first)
+        return grid.valued(values, equations[0]), residual
+
+    def nearby(found: tuple[GridSolution, Array], grid: GridSolution) -> tuple[GridSolution, Array]:
+        return slopes.stationary(problem, plan.nodes, found[0], grid), found[1]
+
+    searches = problem.control_layout or problem.prices is not None
+    return with_slope(with_controls if searches else choice_alone, nearby)(grid)

@@ -12,9 +12,9 @@ from sbi_struct.core.errors import ModelError, missing_names, quoted
 from sbi_struct.core.options import check_count, check_memory
 from sbi_struct.model.tracing import explained
 from sbi_struct.solvers.grid.solution import GridSolution
-from sbi_struct.solvers.problems import BellmanProblem, Named, region
+from sbi_struct.solvers.problems import BellmanProblem, Named, Problem, region
 
-_STATES, _CHOICES = 4000, 100  # about as many in all, by default
+_STATES, _STATES_WITH_AGES, _CHOICES = 4000, 20_000, 100  # about as many in all, by default
 _MOST_POINTS, _LEAST_POINTS = 1001, 9
 
 
@@ -30,35 +30,51 @@ def choice_counts(problem: BellmanProblem, p: Named, choices: Any, nodes: int) -
     return counts
 
 
-def point_counts(problem: BellmanProblem, points: Any) -> dict[str, Any]:
+def point_counts(problem: Problem, points: Any) -> dict[str, Any]:
     """The option `points` for each continuous state, with defaults for those that it leaves out."""
-    continuous = [name for name in problem.state_layout.shapes if name not in problem.chain_sizes]
-    size = len(problem.state_layout) - len(problem.chain_sizes)
-    return _by_name("points", points, continuous, _STATES / problem.chain_moves, size)
+    continuous = [name for name in problem.state_layout.shapes if name not in problem.finite_sizes]
+    size = len(problem.state_layout) - len(problem.finite_sizes)
+    total = (_STATES_WITH_AGES if problem.horizon else _STATES) / math.prod(
+        problem.finite_sizes.values()
+    )
+    return _by_name("points", points, continuous, total, size)
 
 
-def blank_grid(problem: BellmanProblem, p: Named, points: Any, nodes: int) -> GridSolution:
+def axes_of(problem: Problem, p: Named, points: Any, nodes: int) -> tuple[jax.Array, ...]:
     if shapes := [k for k, shape in problem.parameter_layout.shapes.items() if p[k].shape != shape]:
-        raise ModelError(f"A grid is solved for one value of {quoted(shapes)}, not several.")
+        raise ModelError(
+            f"A grid is solved for one value of {quoted(shapes)}, not several. Make an agent's "
+            "type a permanent state."
+        )
     ranges = problem.state_ranges(p)
     given = point_counts(problem, points)
     with explained("points"):
-        given = {k: v(p) if callable(v) else v for k, v in given.items()} | problem.chain_sizes
+        given = {k: v(p) if callable(v) else v for k, v in given.items()} | problem.finite_sizes
     names = [k for k, shape in problem.state_layout.shapes.items() for _ in range(math.prod(shape))]
     for name in names:
         if np.ndim(given[name]) == 0:
             check_count(f"points for '{name}'", given[name], least=2)
+        elif isinstance(ranges[name], region.LogRange):
+            raise ValueError(f"The LogRange of '{name}' spaces its points. Give only their count.")
     n = math.prod(len(given[k]) if np.ndim(given[k]) else int(given[k]) for k in names)
-    check_memory("grid points", n, 64 * _reached(problem, nodes))
-    axes = tuple(_axis(name, given[name], ranges[name]) for name in names)
-    values = jnp.full(n, problem.exit_value_at(p) + 1, float)
-    return GridSolution(p, axes, jnp.zeros((n, len(problem.control_layout))), values, jnp.ones(()))
+    stored = not problem.horizon and problem.equation == "Bellman"  # a matrix of transitions
+    check_memory("grid points", n, 64 * (_reached(problem, nodes) if stored else 4))
+    return tuple(_axis(name, given[name], ranges[name]) for name in names)
 
 
-def _reached(problem: BellmanProblem, nodes: int) -> int:
+def blank_grid(problem: BellmanProblem, p: Named, points: Any, nodes: int) -> GridSolution:
+    axes = axes_of(problem, p, points, nodes)
+    n, options = math.prod(map(len, axes)), [len(problem.options)] * bool(problem.choice)
+    shares = jnp.zeros((*options, n, len(problem.control_layout)))
+    return GridSolution(
+        p, axes, shares, jnp.full(n, problem.exit_value_at(p) + 1, float), jnp.ones(())
+    )
+
+
+def _reached(problem: Problem, nodes: int) -> int:
     """The grid points that one state and choice can lead to."""
-    corners = 2 ** (len(problem.state_layout) - len(problem.chain_sizes))
-    return int(corners * nodes ** len(problem.shock_layout) * problem.chain_moves)
+    corners = 2 ** (len(problem.state_layout) - len(problem.finite_sizes))
+    return int(corners * nodes ** len(problem.shock_layout) * problem.joint_draws)
 
 
 def _by_name(option: str, given: Any, names: list[str], total: float, size: int) -> dict[str, Any]:

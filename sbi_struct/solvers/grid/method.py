@@ -27,7 +27,7 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.solvers.grid.solution import GridSolution
-from sbi_struct.solvers.problems import BellmanProblem, Named, Quadrature
+from sbi_struct.solvers.problems import BellmanProblem, Named, Quadrature, motion
 
 Choice = tuple[Array, Array]  # shares and their action value
 
@@ -64,12 +64,14 @@ def best_choice(
 
     def action_value(*shares: Array) -> Array:
         a = grid.chosen(problem, shares, s)
-        q = rule.mean(problem.action_values(s, a, grid.params, rule, rule.shocks(), value, value))
+        q = problem.action_value(s, a, grid.params, rule, value)
         return jnp.where(jnp.isfinite(q), q, -np.inf)
 
     for j in reversed(range(len(options))):
         action_value = jax.vmap(action_value, [0 if i == j else None for i in range(len(options))])
     q = action_value(*options)
+    if not options:  # the problem has only a discrete choice
+        return jnp.zeros(0), q
     best = jnp.unravel_index(q.argmax(), q.shape)
     return jnp.stack([one[i] for one, i in zip(options, best, strict=True)]), q.max()
 
@@ -82,14 +84,14 @@ def linear_equation(
     Prices and exits are held at what the grid's present values imply.
     """
 
-    def corners(s_next: Named) -> tuple[Array, Array]:
+    def corners(s_next: Named, _: Named) -> tuple[Array, Array]:
         rows, weights = zip(*grid.corners(problem, s_next), strict=True)
         return jnp.array(rows, jnp.int32), jnp.array(weights, float)
 
     s, p = grid.states_at(problem, row), grid.params
     a = grid.chosen(problem, grid.shares[row], s)
-    (columns, weights), moves = problem.outcomes(corners, s, a, rule.shocks(), p)
-    chances = problem.discount_at(p) * rule.weights[:, None] * moves
+    (columns, weights), moves = motion.outcomes(problem, corners, s, a, rule.shocks(), p)
+    chances = problem.discount_at(s, p) * rule.weights[:, None] * moves
     prices = problem.expected_prices(s, a, p, rule, partial(grid.value, problem))
     flow = problem.reward_at(s, a, p, prices)
     if problem.exit_value is not None:

@@ -55,7 +55,12 @@ def simulated_states(
 
     A model visits a small part of its region, the smaller the more states it has, and accuracy
     matters most there. The `agents` move on, and some take new parameters, so that all get seen.
+    With ages, they are all born anew.
     """
+    if problem.horizon:
+        lives = points.walk(problem, nets, points.newborn(problem, pool[-AGENTS:], rng), rng)
+        rows = points.inside(lives).reshape(-1, problem.point_size)
+        return rows[rng.permutation(max(len(rows), len(pool))) % len(rows)]
     paths, size = points.inside(points.walk(problem, nets, agents, rng)), problem.n_parameters
     agents[:], renewed = paths[:, -1], rng.random(AGENTS) < _RENEWED
     agents[renewed, :size] = pool[-AGENTS:][renewed, :size]
@@ -67,12 +72,17 @@ _CHUNK = 250  # points whose Jacobians stay in the cache
 
 
 def finish(
-    residuals: Callable[..., Array], nets: Nets, at: np.ndarray, steps: int, progress: bool
+    residuals: Callable[..., Array],
+    nets: Nets,
+    at: np.ndarray,
+    steps: int,
+    progress: bool,
+    revise: Callable[[Nets, float], Nets] | None = None,
 ) -> Nets:
     """Levenberg-Marquardt on the weights, for `residuals(nets, target, point)` at fixed points.
 
     Stochastic gradients stall at errors that an estimate would notice. Each step's target is the
-    nets that it starts from.
+    nets that it starts from. `revise(nets, share done)` may first set weights that it leaves alone.
     """
     start, rebuild = ravel_pytree(nets)
 
@@ -86,13 +96,17 @@ def finish(
     programs = [jit(jax.vmap(one, (None, None, 0))) for one in (at_point, jax.jacrev(at_point))]
     weights, damping, ratios = np.asarray(start), 1e-3, []
     with one_blas_thread(), progress_bar("Finishing the policy net", steps, progress) as bar:
-        for _ in range(steps):
+        for done in range(steps):
+            if revise is not None:
+                weights = np.asarray(ravel_pytree(revise(rebuild(weights), done / steps))[0])
             errors, jacobian = (partial(over_points, one, weights) for one in programs)
             weights, damping, ratio = least_squares.step(weights, damping, errors, jacobian)
             bar.update()
             ratios.append(ratio)
-            if ratio == 1 or (len(ratios) > _WINDOW and np.prod(ratios[-_WINDOW:]) > _LITTLE_GAIN):
+            stalled = len(ratios) > _WINDOW and np.prod(ratios[-_WINDOW:]) > _LITTLE_GAIN
+            if (ratio == 1 or stalled) and revise is None:
                 break
+            damping = min(damping, 1.0) if ratio == 1 else damping
     return rebuild(jax.device_put(weights))
 
 

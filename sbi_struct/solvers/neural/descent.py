@@ -36,10 +36,6 @@ def samples(problem: Problem, rule: Rule, nets: Any, at: Array, keys: Array) -> 
     return jax.vmap(partial(nets.samples, problem, nets, rule), out_axes=1)(at, keys)
 
 
-def shock_keys(n: int, rng: np.random.Generator) -> np.ndarray:
-    return rng.integers(0, 2**32, (n, 2), np.uint32)
-
-
 @dataclass
 class Supply:
     """Supplies each round of training with points, keys for its shocks, and the target nets."""
@@ -54,7 +50,7 @@ class Supply:
 
     def __post_init__(self) -> None:
         spread = points.uniform(self.problem, departures.AGENTS, self.rng, self.within)
-        self.agents = points.centred(self.problem, spread)
+        self.agents = points.newborn(self.problem, spread, self.rng)
 
     def __call__(self, nets: Nets, done: float, steps: int) -> tuple[_Loss, Any, Any]:
         problem, rng = self.problem, self.rng
@@ -65,8 +61,8 @@ class Supply:
             pool[:n] = departures.simulated_states(problem, nets, self.agents, pool, rng)[:n]
         if isinstance(self.rule, MonteCarlo) and self.choose_draws and done == 0:
             pilot, at = replace(self.rule, draws=_PILOT_DRAWS), rng.choice(pool, _PILOT_STATES)
-            f = np.asarray(samples(problem, pilot, nets, at, shock_keys(len(at), rng)))
+            f = np.asarray(samples(problem, pilot, nets, at, points.keys(len(at), rng)))
             self.rule = replace(pilot, draws=euler.best_draws(np.nan_to_num(pilot.independent(f))))
         size = steps * max(self.budget // len(self.rule), 1)
-        data = rng.integers(0, _POOL, size), shock_keys(size, rng)
+        data = rng.integers(0, _POOL, size), points.keys(size, rng)
         return _Loss(problem, self.rule), (pool, nets, np.bool(warm)), data

@@ -16,28 +16,16 @@ and S² for the sample variance of the draws, an unbiased estimate of L is
     L^U(θ) = Σ_j ϑ_j (1/M) Σ_m { [(1/N) Σ_n f_j(s_m, ε_n | θ)]² - S²_jm / N }.            (13)
 
 N is chosen to minimize Var(L^U) (7), and θ by stochastic gradient descent (8). Here s includes the
-model's parameters, so that one net serves for all their values. The functions are for one state;
-`nets.EulerNet` joins them to the `departures`.
+model's parameters, so that one net serves for all their values. f is `EulerProblem.residuals`. The
+functions are for one state; `nets.EulerNet` joins them to the `departures`.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from sbi_struct.solvers.problems import EulerProblem, Named, Quadrature, Rule
-
-
-def residuals(
-    problem: EulerProblem, s: Named, c: Named, p: Named, shocks: Array, policy: Callable[..., Named]
-) -> Named:
-    """f_j(s, ε | θ) of (11) by name, for each row of shocks. `policy` gives the next controls."""
-
-    def f(s_next: Named) -> Named:
-        return problem.equations(s, c, s_next, policy(s_next, p), p)
-
-    return problem.mean_over_chains(f, s, c, shocks, p)
+from sbi_struct.solvers.problems import Quadrature, Rule
 
 
 def squared_expectation(rule: Rule, f: Array) -> Array:

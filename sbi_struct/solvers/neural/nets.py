@@ -16,11 +16,13 @@ from flax import nnx
 from jax import Array
 from jax.lax import stop_gradient
 
-from sbi_struct.networks.film import Conditioned
 from sbi_struct.networks.mlp import MLP
+from sbi_struct.solvers import forecasts
 from sbi_struct.solvers.neural import bellman, departures, euler
+from sbi_struct.solvers.neural.ages import net_of_states
 from sbi_struct.solvers.problems import BellmanProblem, EulerProblem, Named, Problem
 from sbi_struct.solvers.problems.expectations import Quadrature, Rule
+from sbi_struct.solvers.solution import logit_probabilities
 
 
 class PolicyNet(nnx.Module):
@@ -29,30 +31,63 @@ class PolicyNet(nnx.Module):
     ) -> None:
         self.hidden, self.film = tuple(hidden), film
         # With binding bounds, a second output for each control scales its multiplier.
-        outputs = len(problem.control_layout) * (1 + bool(problem.binding))
-        sizes = [len(problem.state_layout), *hidden, outputs]
-        self.policy = Conditioned(problem.n_parameters, sizes, film, rng, jnp.tanh)
+        each = len(problem.control_layout) * (1 + bool(problem.binding))
+        if outputs := each * max(len(problem.options), 1):
+            sizes = [len(problem.state_layout), *hidden, outputs]
+            self.policy = net_of_states(problem, sizes, film, rng)
+
+    def unclipped(self, problem: Problem, s: Named, p: Named) -> Array:
+        """All of the policy net's outputs, for any option that `s` holds."""
+        if not problem.control_layout:
+            return jnp.zeros(0)
+        outputs = self.policy(*problem.places(s, p))
+        if problem.choice:
+            return outputs.reshape(len(problem.options), -1)[problem.option(s)]
+        return outputs
 
     def outputs(self, problem: Problem, s: Named, p: Named) -> tuple[Array, Array]:
         """The outputs within their limits, and the multipliers: positive at an upper bound."""
-        outputs = self.policy(*problem.places(s, p)).astype(float)
+        outputs = self.unclipped(problem, s, p).astype(float)
         if not problem.binding:
             return outputs, jnp.zeros_like(outputs)
         outputs, log_scale = jnp.split(outputs, 2)
         clipped = jnp.clip(outputs, *problem.output_limits)
         return clipped, (outputs - clipped) * jnp.exp(log_scale)
 
-    def controls(self, problem: Problem, s: Named, p: Named) -> Named:
+    def controls(self, problem: Any, s: Named, p: Named) -> Named:
         return problem.controls_from(self.outputs(problem, s, p)[0], s, p)
 
 
 class EulerNet(PolicyNet):
+    def __init__(
+        self, problem: Problem, hidden: Sequence[int], film: bool, rng: np.random.Generator
+    ) -> None:
+        super().__init__(problem, hidden, film, rng)
+        if problem.forecast_layout:
+            first = forecasts.first_coefficients(problem)
+            self.forecast = nnx.Param(jax.device_put(np.float32(first)))
+
+    @property
+    def coefficients(self) -> Array | None:
+        """Of the forecast of the aggregates, which no gradient moves."""
+        return stop_gradient(self.forecast[...]) if hasattr(self, "forecast") else None
+
+    def believing(self, coefficients: np.ndarray) -> Self:
+        copy = jax.tree.map(lambda weights: weights, self)
+        copy.forecast.set_value(jax.device_put(np.float32(coefficients)))
+        return copy
+
+    def controls(self, problem: EulerProblem, s: Named, p: Named) -> Named:
+        c = problem.with_terminal(super().controls(problem, s, p), s, p)
+        return c | forecasts.as_controls(problem, self.coefficients, s, p)
+
     def _residuals(
         self, problem: EulerProblem, later: Self, shocks: Array, s: Named, p: Named
     ) -> tuple[Named, Named]:
         """Each equation by row of shocks, and each control's multiplier."""
+        s = problem.before_last(s)
         c, policy = self.controls(problem, s, p), partial(later.controls, problem)
-        f = euler.residuals(problem, s, c, p, shocks, policy)
+        f = problem.residuals(s, c, p, shocks, policy)
         return f, problem.control_layout.split(self.outputs(problem, s, p)[1])
 
     def _gaps(self, problem: EulerProblem, later: Self, shocks: Array, point: Array) -> Array:
@@ -74,12 +109,7 @@ class EulerNet(PolicyNet):
         return rule.mean(self._gaps(problem, self, rule.shocks(None), point))
 
     def errors(self, problem: EulerProblem, rule: Quadrature, s: Named, p: Named) -> Array:
-        """Each equation's error. On a bound, only a wish to leave it is one."""
-        f, multipliers = self._residuals(problem, self, rule.shocks(), s, p)
-        gaps = jax.tree.map(rule.mean, f)
-        for name in problem.binding:
-            gaps[name] = jnp.where(gaps[name] * multipliers[name] > 0, 0, gaps[name])
-        return jnp.concatenate([gap.ravel() for gap in gaps.values()])
+        return problem.errors(s, p, rule, partial(self.controls, problem))
 
 
 class BellmanNet(PolicyNet):
@@ -99,7 +129,7 @@ class BellmanNet(PolicyNet):
         conditions, states = problem.n_parameters, len(problem.state_layout)
         self.level = MLP([conditions + 1, hidden[0], 1], rng, jnp.tanh)
         self.slopes = MLP([conditions + 1, hidden[0], states], rng, jnp.tanh)
-        self.shape = Conditioned(conditions, [states, *hidden, 1], film, rng, jnp.tanh)
+        self.shape = net_of_states(problem, [states, *hidden, 1], film, rng)
 
     def value(self, problem: BellmanProblem, s: Named, p: Named, rest: Self | None = None) -> Array:
         """V(s). `rest` supplies all but the level."""
@@ -108,26 +138,46 @@ class BellmanNet(PolicyNet):
         level = self.centre + self.scale * self.level(padded)[0].astype(float)
         trend = jnp.sum(jnp.sinh(nets.slopes(padded).astype(float)) * places)
         shape = departures.extended(partial(nets.shape, conditions), places)[0]
-        return departures.split_value(level, trend, shape, problem.discount_at(p), self.scale)
+        beta = problem.discount_at(problem.central_states(p), p)
+        if horizon := problem.horizon:  # the level counts once for each period that is left
+            left = len(horizon.ages) - horizon.index(s)
+            beta = jnp.minimum(beta, 0.999)
+            level *= 1 - beta**left
+        return departures.split_value(level, trend, shape, beta, self.scale)
+
+    def probabilities(self, problem: BellmanProblem, s: Named, p: Named) -> Array:
+        return logit_probabilities(self, problem, s, p)
 
     def _gaps(
         self, problem: BellmanProblem, target: Self, rule: Rule, point: Array, key: Array | None
     ) -> tuple[Array, Array]:
         """`bellman.residuals_and_gains` in units of the reward, net of any multipliers.
 
-        A `key` marks a gradient step, in which evaluation takes the policy as given.
+        A `key` marks a gradient step, in which evaluation takes the policy as given. With a choice,
+        the gains have a row for each option.
         """
         s, p = problem.unpack(point)
-        r, multipliers = self.outputs(problem, s, p)
-        r, rest = (r, self) if key is None else (stop_gradient(r), departures.damped(self))
-        later = partial(self.value, problem, p=p, rest=rest)
+        later = partial(
+            self.value, problem, p=p, rest=self if key is None else departures.damped(self)
+        )
+        value, lagged = self.value(problem, s, p), partial(target.value, problem, p=p)
 
-        def action_values(r: Array) -> Array:
-            c, lagged = problem.controls_from(r, s, p), partial(target.value, problem, p=p)
-            return problem.action_values(s, c, p, rule, rule.shocks(key), later, lagged)
+        def gaps_and_gains(s: Named) -> tuple[Array, Array]:
+            def action_values(r: Array) -> Array:
+                c = problem.controls_from(r, s, p)
+                return problem.action_values(s, c, p, rule, rule.shocks(key), later, lagged)
 
-        gaps, gains = bellman.residuals_and_gains(rule, self.value(problem, s, p), action_values, r)
-        return gaps / self.scale, gains / self.scale - multipliers
+            r, multipliers = self.outputs(problem, s, p)
+            r = r if key is None else stop_gradient(r)
+            gaps, gains = bellman.residuals_and_gains(rule, value, action_values, r)
+            return gaps, gains / self.scale - multipliers
+
+        if not problem.choice:
+            gaps, gains = gaps_and_gains(s)
+            return gaps / self.scale, gains
+        gaps, gains = problem.over_options(gaps_and_gains, s, p)
+        gap = -problem.log_sum(-jax.vmap(rule.mean)(gaps), s, p)[0]  # V less the log-sum
+        return jnp.full(len(rule), gap / self.scale), gains
 
     def samples(self, problem: Any, target: Self, rule: Rule, point: Array, key: Array) -> Array:
         """[row of shocks, 1], whose expectation is zero at the solution."""
@@ -137,12 +187,16 @@ class BellmanNet(PolicyNet):
         self, problem: Any, target: Self, rule: Rule, warm: Array, point: Array, key: Array
     ) -> Array:
         """Its gradient evaluates the policy in the value nets, and improves the policy net."""
-        gaps, gains = self._gaps(problem, target, rule, point, key)
-        s, p = problem.unpack(point)
-        r = self.policy(*problem.places(s, p))[: len(gains)]
-        gains *= departures.escape(problem, stop_gradient(r).astype(float), gains, s, p)
-        improvement = bellman.improvement_loss(departures.tempered_gains(gains), r)
-        return departures.tempered(bellman.evaluation_loss(rule, gaps)) + warm * improvement
+        (gaps, gains), (s, p) = self._gaps(problem, target, rule, point, key), problem.unpack(point)
+
+        def improvement(s: Named) -> Array:
+            own = gains[problem.option(s)] if problem.choice else gains
+            r = self.unclipped(problem, s, p)[: len(own)]
+            own *= departures.escape(problem, stop_gradient(r).astype(float), own, s, p)
+            return bellman.improvement_loss(departures.tempered_gains(own), r)
+
+        rise = problem.over_options(improvement, s, p).mean() if problem.choice else improvement(s)
+        return departures.tempered(bellman.evaluation_loss(rule, gaps)) + warm * rise
 
     def residuals(self, target: Self, point: Array, problem: Any, rule: Rule) -> Array:
         """What the finish drives to zero: the first-order conditions and the Bellman equation."""
@@ -150,8 +204,8 @@ class BellmanNet(PolicyNet):
         return jnp.append(gains, rule.mean(gaps))
 
     def errors(self, problem: BellmanProblem, rule: Quadrature, s: Named, p: Named) -> Array:
-        c, value = self.controls(problem, s, p), partial(self.value, problem, p=p)
-        return problem.bellman_error(s, c, p, rule, value)[None] / self.scale
+        policy, value = partial(self.controls, problem, p=p), partial(self.value, problem, p=p)
+        return problem.bellman_error(s, p, rule, policy, value)[None] / self.scale
 
 
 Nets = EulerNet | BellmanNet

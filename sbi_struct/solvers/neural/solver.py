@@ -18,8 +18,9 @@ from sbi_struct.networks.training import Schedule, train_on_fresh_data
 from sbi_struct.solvers.assessment import POOR_ERROR, Assessment, assess, require_finite
 from sbi_struct.solvers.cache import cached
 from sbi_struct.solvers.neural import departures, descent
+from sbi_struct.solvers.neural.beliefs import Beliefs
 from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet, Nets
-from sbi_struct.solvers.points import Within, confined, inside, settled, uniform
+from sbi_struct.solvers.points import Within, confined, inside, keys, settled, uniform
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import BellmanProblem, EulerProblem, Problem, Ranges, smoothing
 from sbi_struct.solvers.problems.bellman import centre_and_scale
@@ -115,6 +116,7 @@ class NeuralSolver(Solver):
         if name is None:
             sampled = shocks > _MOST_SHOCKS_BY_QUADRATURE or self.draws is not None
             name = "monte_carlo" if sampled else "gauss_hermite"
+            name = "monomial" if sampled and problem.choice and not self.draws else name
         if name != "monte_carlo":
             if self.draws is not None:
                 raise ValueError(f"draws is for expectation='monte_carlo', not {name!r}. Drop it.")
@@ -125,10 +127,10 @@ class NeuralSolver(Solver):
                 f"{shocks} shock(s) and these options lead to. Leave out finish_steps, or set "
                 "expectation to 'monomial' or 'gauss_hermite'."
             )
-        if getattr(problem, "prices", None) is not None:
+        if getattr(problem, "prices", None) is not None or problem.choice:
             raise ValueError(
-                "The reward need not be linear in prices, so Monte Carlo prices would bias it. "
-                "Set expectation to 'monomial' or 'gauss_hermite'."
+                "The value is not linear in the expectations behind prices or a Choice, so Monte "
+                "Carlo would bias it. Set expectation to 'monomial' or 'gauss_hermite'."
             )
         return MonteCarlo(shocks, self.draws or 2, self.antithetic)
 
@@ -148,8 +150,8 @@ class NeuralSolver(Solver):
         size = len(ravel_pytree(nets)[0])
         rows = 4 * size + 2 * self.finish_points * (len(problem.control_layout) + 1)
         options.check_memory("weights", size, 8 * (rows if finish_steps else 8))
-        box, keys = uniform(problem, 2048, rng, None), descent.shock_keys(2048, rng)
-        first = descent.samples(problem, problem.quadrature(1), nets, box, keys)
+        box, own = uniform(problem, 2048, rng, None), keys(2048, rng)
+        first = descent.samples(problem, problem.quadrature(1), nets, box, own)
         require_finite(problem, "residual", box, np.asarray(first)[0])
 
         budget = self.batch_size * (len(rule) if exact else _MONTE_CARLO_EVALUATIONS)
@@ -157,8 +159,14 @@ class NeuralSolver(Solver):
         rate = self.learning_rate * (1 if within is None else departures.ONWARD_RATE)
         muon = departures.muon(exact and isinstance(nets, EulerNet))
         schedule = Schedule(self.steps or steps, self.batch_size, rate, muon=muon)
+        beliefs = (
+            Beliefs(problem, within, rng, bool(finish_steps)) if problem.forecast_layout else None
+        )
+        hooks = {"revise": beliefs.in_descent} if beliefs else {}
         with smoothing.temperature(self.smoothing):
-            nets = train_on_fresh_data(supply, nets, schedule, label=_LABEL, progress=progress)
+            nets = train_on_fresh_data(
+                supply, nets, schedule, label=_LABEL, progress=progress, **hooks
+            )
         if not finish_steps:
             return [nets]
 
@@ -168,8 +176,9 @@ class NeuralSolver(Solver):
             at[:n] = inside(settled(problem, nets, at[:n], rng)[:, -1])
         residuals = partial(type(nets).residuals, problem=problem, rule=rule)
         with smoothing.temperature(self.smoothing):
-            at = rng.permutation(at)
-            return [departures.finish(residuals, nets, at, finish_steps, progress), nets]
+            at, revise = rng.permutation(at), beliefs.in_finish if beliefs else None
+            finished = departures.finish(residuals, nets, at, finish_steps, progress, revise)
+        return [finished] if beliefs else [finished, nets]
 
     def _policy(self, problem: Problem, nets: Nets, judged: Assessment, seed: int) -> Policy:
         if not (median := judged.errors[:, 1].min()) < _HOPELESS_ERROR:
@@ -180,7 +189,7 @@ class NeuralSolver(Solver):
             )
         remedy = "Check the equations, or raise steps, finish_steps or hidden."
         warnings = judged.warnings(problem, remedy, self.tolerance, spread=self.simulated < 1)
-        record = Record(self.tolerance, judged.collapsed, asdict(self), seed)
+        record = Record(self.tolerance, judged.collapsed, asdict(self), seed, judged.forecast_error)
         return Policy(problem, nets, judged.table, warnings, record)
 
 

@@ -1,5 +1,6 @@
-"""States that follow a Markov chain."""
+"""States, shocks and choices with finitely many values."""
 
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,15 +15,57 @@ FEW = 16  # XLA works through that many terms one by one faster than it reduces 
 
 
 class MarkovChain(NamedTuple):
-    """An exogenous state with finitely many values. It takes the place of a range in `states`.
+    """A state that moves at random among finitely many values. It takes the place of a range.
 
     Args:
         values: Distinct numbers.
-        probabilities: Row i holds the chances of each value next period, given value i now.
+        probabilities: Row i holds the chances of each value next period, given value i now. Or
+            one such matrix for each option of the problem's `Choice`. Or a function
+            `probabilities(s, c, e, p)` that gives one row, where `e` holds the next values of the
+            chains that are listed before this one.
     """
 
     values: Any
     probabilities: Any
+
+
+class Discrete(NamedTuple):
+    """Finitely many values: of a state that `transition` moves, or of a shock.
+
+    Args:
+        values: Distinct numbers, which do not depend on the parameters.
+        probabilities: For a shock, the chance of each value, or a function
+            `probabilities(s, c, e, p)` that gives them, as for a `MarkovChain`.
+
+    Example:
+        states = {"mileage": ss.solvers.Discrete(range(90))}
+        shocks = {"rise": ss.solvers.Discrete([0, 1, 2], [0.4, 0.5, 0.1])}
+    """
+
+    values: Any
+    probabilities: Any = None
+
+
+class Choice(NamedTuple):
+    """A discrete choice with logit taste shocks. It takes the place of a range in `controls`.
+
+    Each option's value gets `scale` times an independent extreme-value shock with a mean of zero.
+
+    Args:
+        values: Distinct numbers, one for each option, which do not depend on states or parameters.
+        scale: Of the taste shocks; 0 for none.
+        feasible: Whether each option is open. By default all are.
+
+    Example:
+        controls = lambda s, p: {"work": ss.solvers.Choice([0, 1], p["scale"], [1, s["age"] < 70])}
+    """
+
+    values: Any
+    scale: Any = 1.0
+    feasible: Any = None
+
+
+Finite = MarkovChain | Discrete
 
 
 def tauchen(rho: Any, sigma: Any, n: int = 11, *, width: float = 3.0) -> MarkovChain:
@@ -35,8 +78,11 @@ def tauchen(rho: Any, sigma: Any, n: int = 11, *, width: float = 3.0) -> MarkovC
     return MarkovChain(values, below @ differences + np.eye(n)[-1])
 
 
-def position(chain: MarkovChain, value: Array) -> Array:
+def position(chain: Finite, value: Array) -> Array:
     """The index of the nearest value."""
+    if isinstance(chain, Discrete) and len(steps := set(np.diff(chain.values).round(12))) == 1:
+        index = jnp.round((value - chain.values[0]) / steps.pop())
+        return jnp.clip(index, 0, len(chain.values) - 1).astype(int)
     if len(chain.values) > FEW:
         return jnp.abs(chain.values - value[..., None]).argmin(-1)
     index, least = jnp.zeros(value.shape, int), jnp.abs(chain.values[0] - value)
@@ -52,21 +98,40 @@ def draw(chain: MarkovChain, value: Array, normal: Array) -> Array:
     return chain.values[jnp.sum(below < ndtr(normal))]
 
 
-def check_chain(name: str, chain: MarkovChain) -> None:
-    values, chances = (np.asarray(part, float) for part in chain)
+def pick(chances: Array, normal: Array) -> Array:
+    """An index with these chances, from a standard normal shock."""
+    uniform = ndtr(normal.astype(jnp.float32)).astype(float).clip(1e-12, 1 - 1e-12)
+    if len(chances) > FEW:
+        return jnp.sum(jnp.cumsum(chances)[:-1] < uniform * chances.sum())
+    *below, total = accumulate(chances)
+    return sum(((one < uniform * total).astype(int) for one in below), jnp.zeros((), int))
+
+
+def check_values(what: str, given: Any) -> np.ndarray:
+    try:
+        values = np.asarray(given, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
     if values.ndim != 1 or not np.isfinite(values).all() or not 1 < len(set(values)) == len(values):
         raise ModelError(
-            f"The Markov chain '{name}' has the values {values}. Give two or more finite numbers, "
-            "all different."
+            f"{what} has the values {given}. Give two or more finite numbers, all different."
         )
-    if chances.shape != (len(values),) * 2:
+    return values
+
+
+def check_chain(name: str, chain: MarkovChain) -> None:
+    values = check_values(f"The Markov chain '{name}'", chain.values)
+    if callable(chain.probabilities):
+        return
+    chances = np.asarray(chain.probabilities, float)
+    if chances.shape[-2:] != (len(values),) * 2 or chances.ndim > 3:
         raise ModelError(
             f"The Markov chain '{name}' has {len(values)} values and probabilities of shape "
             f"{chances.shape}. Give a row and a column for each value."
         )
-    if not (chances >= 0).all() or not np.allclose(chances.sum(1), 1, atol=1e-6, rtol=0):
+    if not (chances >= 0).all() or not np.allclose(chances.sum(-1), 1, atol=1e-6, rtol=0):
         raise ModelError(
-            f"The rows of probabilities in the Markov chain '{name}' sum to {chances.sum(1)}, and "
+            f"The rows of probabilities in the Markov chain '{name}' sum to {chances.sum(-1)}, and "
             f"the least entry is {chances.min():g}. Row i must hold the chances of moving from "
             "value i: transpose the matrix if its columns sum to 1."
         )

@@ -1,7 +1,7 @@
 """Ranges by name, and the unit box that they are mapped to."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,36 +10,75 @@ from jax import Array
 
 from sbi_struct.core.errors import ModelError
 from sbi_struct.model.layout import Layout
-from sbi_struct.solvers.problems.chains import MarkovChain, check_chain, position
+from sbi_struct.solvers.problems.chains import (
+    Discrete,
+    Finite,
+    MarkovChain,
+    check_chain,
+    check_values,
+    position,
+)
 
 Named = dict[str, Array]
-Ranges = Mapping[str, Any]  # name → (low, high), or for a state a MarkovChain
+Ranges = Mapping[str, Any]  # name → (low, high), or for a state a LogRange, MarkovChain or Discrete
 
 _ROUNDING = 1e-6
+
+
+class LogRange(NamedTuple):
+    """The range of a state such as wealth, whose policy bends most near its lower end.
+
+    A net sees log(x - low + unit) in place of x, and a grid's points are evenly spaced in that.
+
+    Args:
+        unit: Below this distance from `low`, the spacing is about even. By default `low` if that is
+            positive, which gives log x, and otherwise a hundredth of the range.
+    """
+
+    low: Any
+    high: Any
+    unit: Any = None
+
+    def place(self, value: Array, dtype: Any = float) -> Array:
+        """From -1 to 1, and continued in a straight line below the range."""
+        x = ((value - self.low) / self.unit).astype(dtype)
+        stretched = jnp.where(x > 0, jnp.log(1 + jnp.abs(x)), x).astype(float)
+        return 2 * stretched / jnp.log1p((self.high - self.low) / self.unit) - 1
+
+    def value(self, place: Array) -> Array:
+        stretched = (place + 1) / 2 * jnp.log1p((self.high - self.low) / self.unit)
+        return self.low + self.unit * jnp.where(stretched > 0, jnp.expm1(stretched), stretched)
 
 
 def as_arrays(ranges: Ranges) -> dict[str, Any]:
     return {name: _as_arrays(entry) for name, entry in ranges.items()}
 
 
-def _as_arrays(entry: Any) -> tuple[Array, ...]:
-    parts = tuple(jnp.asarray(part, float) for part in entry)
-    return MarkovChain(*parts) if isinstance(entry, MarkovChain) else parts
+def _as_arrays(entry: Any) -> Any:
+    if isinstance(entry, Discrete):
+        return Discrete(np.asarray(entry.values, float))
+    parts = [x if x is None or callable(x) else jnp.asarray(x, float) for x in entry]
+    if isinstance(entry, LogRange) and entry.unit is None:
+        low, high = parts[:2]
+        return LogRange(low, high, jnp.where(low > 0, low, (high - low) / 100))
+    return type(entry)(*parts) if isinstance(entry, MarkovChain | LogRange) else tuple(parts)
 
 
 def layout_of(ranges: Ranges) -> Layout:
     def shape(entry: Any) -> tuple[int, ...]:
-        return () if isinstance(entry, MarkovChain) else np.broadcast(*entry).shape
+        return () if isinstance(entry, Finite) else np.broadcast(*tuple(entry)[:2]).shape
 
     return Layout({name: shape(entry) for name, entry in ranges.items()})
 
 
 def to_unit(values: Mapping[str, Any], ranges: Ranges) -> Array:
-    """Each value's place in its range, from -1 to 1. A chain's values are evenly spaced."""
+    """Each value's place in its range, from -1 to 1. Finite values are evenly spaced."""
     places = [jnp.zeros(0)]
     for name, entry in ranges.items():
-        if isinstance(entry, MarkovChain):
+        if isinstance(entry, Finite):
             place = 2 * position(entry, values[name]) / (len(entry.values) - 1) - 1
+        elif isinstance(entry, LogRange):
+            place = entry.place(values[name])
         else:
             place = (2 * values[name] - entry[0] - entry[1]) / (entry[1] - entry[0])
         places.append(place.astype(float).ravel())
@@ -48,20 +87,22 @@ def to_unit(values: Mapping[str, Any], ranges: Ranges) -> Array:
 
 def from_unit(places: Named, ranges: Ranges) -> Named:
     def value(place: Array, entry: Any) -> Array:
-        if isinstance(entry, MarkovChain):  # equal shares of the interval
-            size = len(entry.values)
-            return entry.values[jnp.clip((place + 1) / 2 * size, 0, size - 1).astype(int)]
+        if isinstance(entry, Finite):  # equal shares of the interval
+            values, size = jnp.asarray(entry.values), len(entry.values)
+            return values[jnp.clip((place + 1) / 2 * size, 0, size - 1).astype(int)]
+        if isinstance(entry, LogRange):
+            return entry.value(place)
         return (entry[0] + entry[1] + place * (entry[1] - entry[0])) / 2
 
     return {name: value(places[name], entry) for name, entry in ranges.items()}
 
 
 def outside(value: Array, entry: Any) -> Array:
-    """Whether any element lies outside the range, or is not a value of the chain."""
-    if isinstance(entry, MarkovChain):
-        gap = jnp.abs(entry.values - value[..., None]).min(-1)
+    """Whether any element lies outside the range, or is not one of the values."""
+    if isinstance(entry, Finite):
+        gap = jnp.abs(jnp.asarray(entry.values)[position(entry, value)] - value)
         return jnp.any(gap > _ROUNDING * jnp.ptp(entry.values))
-    low, high = entry
+    low, high = entry[:2]
     return jnp.any(jnp.abs(2 * value - low - high) > (1 + _ROUNDING) * (high - low))
 
 
@@ -78,8 +119,20 @@ def check_ranges(what: str, ranges: Any, where: str = "") -> None:
         if isinstance(entry, MarkovChain) and what == "states":
             check_chain(name, entry)
             continue
+        if isinstance(entry, Discrete) and what == "states":
+            check_values(f"The state '{name}'", entry.values)
+            if entry.probabilities is not None:
+                raise ModelError(
+                    f"The state '{name}' is Discrete, so transition moves it and it takes no "
+                    "probabilities. Use a MarkovChain, or list it in shocks."
+                )
+            continue
+        stretched = isinstance(entry, LogRange) and what == "states"
+        if stretched and entry.unit is not None and not np.all(np.asarray(entry.unit) > 0):
+            raise ModelError(f"The unit of '{name}' is {entry.unit}{where}. It must be positive.")
         try:
-            low, high = np.broadcast_arrays(*(np.asarray(bound, float) for bound in entry))
+            ends = entry[:2] if stretched else entry
+            low, high = np.broadcast_arrays(*(np.asarray(bound, float) for bound in ends))
         except (TypeError, ValueError):
             low = high = np.array(np.nan)
         if what == "controls":
@@ -87,7 +140,7 @@ def check_ranges(what: str, ranges: Any, where: str = "") -> None:
             sound = uniform and (low <= high).all()
         else:
             sound = (low < high).all() and np.isfinite(high - low).all()
-        if not sound or isinstance(entry, MarkovChain) or not low.size:
+        if not sound or isinstance(entry, Finite) or not low.size:
             raise ModelError(
                 f"The range of '{name}' in {what} is {entry!r}{where}. Give two "
                 f"{'' if what == 'controls' else 'finite '}numbers (low, high), the lower one "

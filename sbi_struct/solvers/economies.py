@@ -1,0 +1,120 @@
+"""Revising the forecast of the aggregates until it is right (Krusell and Smith 1998).
+
+1. Solve the agents' problem, given the forecast.
+2. Simulate economies of many agents who follow that policy.
+3. Regress next period's actual aggregates on the forecast's terms.
+4. Move the coefficients part of the way to that regression's, and repeat.
+
+With a net, each economy has parameters of its own, and the steps take turns with the training.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sbi_struct.core.compilation import jit
+from sbi_struct.core.seeds import as_key
+from sbi_struct.solvers import forecasts, panels, points
+from sbi_struct.solvers.problems import Problem
+
+_ECONOMIES, _AGENTS, _PERIODS = 64, 256, 20
+_TESTED_ECONOMIES, _TESTED_AGENTS, _TESTED_ROUNDS = 8, 2048, 15
+_RIDGE = 1e-6  # which leaves a coefficient as it is where the economies say nothing of it
+# Savings respond to the forecast about three times as strongly as the forecast does to itself.
+_DAMPING, _LEAST_DAMPING = 0.25, 0.02
+POOR_FORECAST = 0.25  # Den Haan's mean error, in sds of the aggregate over time
+
+
+def damping_at(done: float) -> float:
+    """Toward the end the steps shrink, which averages out the noise of economies with few agents."""
+    return float(np.interp(done, [0.4, 0.9], [_DAMPING, _LEAST_DAMPING]))
+
+
+@partial(jit, static=1)
+def _advance(problem: Problem, solution: Any, economies: Array, keys: Array) -> tuple[Any, ...]:
+    """The points at the end, and the series of the common states, for each economy."""
+
+    def run(given: tuple[Array, Array]) -> tuple[Array, Any]:
+        at, key = given
+        p = problem.unpack(at[0])[1]
+        start = jax.vmap(problem.states_at, (0, None))(at[:, problem.n_parameters :], p)
+        shape = len(at), _PERIODS + 1, problem.noise_size
+        noise = jax.random.normal(as_key(key), (np.prod(shape),), jnp.float32).reshape(shape)
+        agents = panels.Agents(p, start, panels.with_common_noise(problem, noise.astype(float)))
+        series = panels.over_agents(problem, partial(panels.own_path, problem, solution), agents)[0]
+        last = {name: series[name][:, -1] for name in start}
+        ends = jax.vmap(lambda s: jnp.concatenate(problem.places(s, p)))(last)
+        return ends, {name: series[name][0] for name in start if name in problem.common}
+
+    return jax.lax.map(run, (economies, keys))
+
+
+@partial(jit, static=1)
+def _regression(problem: Problem, economies: Array, shared: Any) -> tuple[Array, Array]:
+    """The forecast's terms and the aggregates' places, as [economy, period, ...]."""
+
+    def each(point: Array, s: Any) -> tuple[Array, Array]:
+        p = problem.unpack(point)[1]
+        return forecasts.regressors(problem, s, p), forecasts.aggregate_places(problem, s, p)
+
+    return jax.vmap(jax.vmap(each, (None, 0)))(economies[:, 0], shared)
+
+
+class Economies:
+    """Panels of agents that go on from one revision to the next."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        within: points.Within,
+        rng: np.random.Generator,
+        shape: tuple[int, int] = (_ECONOMIES, _AGENTS),
+    ) -> None:
+        self.problem, self.rng, size = problem, rng, problem.n_parameters
+        spread = points.uniform(problem, shape[0] * shape[1], rng, within).reshape(*shape, -1)
+        spread[:, :, :size] = spread[:, :1, :size]
+        flat = spread.reshape(-1, problem.point_size)
+        self.first = points.newborn(problem, flat, rng).reshape(spread.shape)
+        self.points = self.first.copy()
+
+    def advance(self, solution: Any) -> Any:
+        """The common states' next periods, which start with the last period's."""
+        keys = points.keys(len(self.points), self.rng)
+        ends, shared = _advance(self.problem, solution, self.points, keys)
+        self.points = np.array(ends)
+        return shared
+
+    def revised(self, solution: Any, damping: float) -> np.ndarray:
+        """Steps 2 to 4. An economy whose aggregates leave their ranges starts again."""
+        shared, old = self.advance(solution), np.array(solution.coefficients, float)
+        terms, places = map(np.asarray, _regression(self.problem, self.first, shared))
+        inside = (np.abs(places) <= 1).all(2)
+        self.points[~inside[:, -1]] = self.first[~inside[:, -1]]
+        used = inside[:, :-1] & np.isfinite(places[:, 1:]).all(2)
+        X, y = terms[:, :-1][used], places[:, 1:][used]
+        gram = X.T @ X + _RIDGE * max(len(X), 1) * np.eye(X.shape[1])
+        return old + damping * np.linalg.solve(gram, X.T @ (y - X @ old))
+
+
+def forecast_error(
+    problem: Problem, solution: Any, within: points.Within, rng: np.random.Generator
+) -> float:
+    """The mean gap between the aggregates and the path that the forecast alone gives them.
+
+    It is Den Haan's (2010) test, on new and larger economies, in sds of the aggregate over time.
+    """
+    economies = Economies(problem, within, rng, (_TESTED_ECONOMIES, _TESTED_AGENTS))
+    rounds = [economies.advance(solution) for _ in range(_TESTED_ROUNDS)][_TESTED_ROUNDS // 5 :]
+    shared = jax.tree.map(lambda *parts: np.concatenate([x[:, :-1] for x in parts], 1), *rounds)
+
+    def believed(point: Array, series: Any) -> Any:
+        p = problem.unpack(point)[1]
+        return forecasts.believed_path(problem, solution.coefficients, series, p)
+
+    paths = jit(jax.vmap(believed))(economies.first[:, 0], shared)
+    gaps = [np.abs(paths[k] - shared[k]).mean() / shared[k].std(1).mean() for k in paths]
+    return float(np.nan_to_num(np.max(gaps), nan=np.inf))

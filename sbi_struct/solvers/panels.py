@@ -1,0 +1,102 @@
+"""Many agents at once: how they start, what they share, and for how long each is seen."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sbi_struct.core.compilation import simulator_jit
+from sbi_struct.solvers.problems import Named, Problem, region
+from sbi_struct.solvers.solution import Solution, path
+
+_AGENT = "agent"
+
+
+class Agents(NamedTuple):
+    """What a simulation is given. Each array has a first axis of agents, unless they all share it."""
+
+    p: Named
+    start: Named
+    noise: Array  # [agent, period, normal]
+    entrants: Named | None = None
+    lengths: Array | None = None
+
+
+def with_common_noise(problem: Problem, noise: Array) -> Array:
+    """All agents get the first one's draws of the common shocks and chains."""
+    layout = problem.shock_layout
+    names = [k for k, at in layout.slices.items() for _ in layout.labels[at]]
+    shared = np.isin([*names, *problem.draw_sizes, *[""] * bool(problem.choice)], problem.common)
+    return jnp.where(shared, noise[:1], noise) if shared.any() else noise
+
+
+def _pooled(problem: Problem, p: Named, s: Named) -> Named:
+    """One agent's states, with the common ones and the aggregates of the whole panel."""
+    panel = jax.lax.all_gather(s, _AGENT)
+    s = s | {name: panel[name][0] for name in problem.common if name in s}
+    return s if problem.aggregates is None else s | problem.aggregates_of(panel, p)
+
+
+def over_agents(problem: Problem, function: Callable[[Agents], Any], agents: Agents) -> Any:
+    """What the agents share stays unbatched, so that all that follows from it is computed once."""
+
+    def axes(values: Named, shapes: dict[str, tuple[int, ...]]) -> dict[str, int | None]:
+        return {name: 0 if v.ndim > len(shapes[name]) else None for name, v in values.items()}
+
+    own = (
+        axes(agents.p, problem.parameter_layout.shapes),
+        axes(agents.start, problem.state_layout.shapes),
+    )
+    given: Any = *own, 0, 0, 0
+    return jax.vmap(function, (Agents(*given),), axis_name=_AGENT)(agents)
+
+
+def own_path(problem: Problem, solution: Solution, one: Agents) -> tuple[Named, Named]:
+    """`path` for one agent, within `over_agents`."""
+    pooled = partial(_pooled, problem, one.p) if problem.common else lambda s: s
+    return path(problem, solution, one.start, one.p, one.noise, one.entrants, pooled)
+
+
+@partial(simulator_jit, static=3)
+def simulate(
+    problem: Problem, burn_in: int, shocks: bool, solution: Solution, agents: Agents
+) -> tuple[Named, Named]:
+    """The series of one agent or many, and whether each state left its region."""
+    many = agents.noise.ndim == 3
+
+    def series_of(one: Agents) -> tuple[Named, Named]:
+        alone = partial(path, problem, solution, one.start, one.p, one.noise, one.entrants)
+        series, e = own_path(problem, solution, one) if many else alone()
+        series |= {name: e[name] for name in e if shocks and name not in problem.chain_sizes}
+        series = jax.tree.map(lambda x: x[burn_in:], series)
+        if problem.horizon or one.lengths is not None:
+            series = _while_observed(problem, series, one, burn_in)
+        return series, outside(problem, series, one.p)
+
+    if not many:
+        return series_of(agents)
+    agents = agents._replace(noise=with_common_noise(problem, agents.noise))
+    series, left = over_agents(problem, series_of, agents)
+    return series, jax.tree.map(jnp.any, left)
+
+
+def _while_observed(problem: Problem, series: Named, one: Agents, burn_in: int) -> Named:
+    """NaN beyond the agent's length, and beyond the last age."""
+    periods = np.arange(len(one.noise) - burn_in)
+    seen = jnp.ones(len(periods), bool) if one.lengths is None else periods < one.lengths
+    if horizon := problem.horizon:
+        seen &= horizon.index(one.start) + burn_in + periods < len(horizon.ages)
+
+    def masked(x: Array) -> Array:
+        blank = False if x.dtype == bool else np.nan
+        return jnp.where(seen.reshape(-1, *[1] * (x.ndim - 1)), x, blank)
+
+    return jax.tree.map(masked, series) | {"observed": seen}
+
+
+def outside(problem: Problem, s: Named, p: Named) -> Named:
+    return {name: region.outside(s[name], entry) for name, entry in problem.state_ranges(p).items()}

@@ -1,0 +1,70 @@
+"""A finite horizon: the state `age`, and profiles that vary with it."""
+
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sbi_struct.core.errors import ModelError
+from sbi_struct.solvers.problems.chains import Discrete, position
+from sbi_struct.solvers.problems.region import Named
+
+
+class Horizon(NamedTuple):
+    ages: np.ndarray
+    profiles: dict[str, np.ndarray]  # with a row for each age
+
+    @classmethod
+    def of(cls, ages: Any, profiles: Any) -> "Horizon | None":
+        """From a problem's `ages` and `profiles`; None if it has no end."""
+        if profiles is not None and not hasattr(profiles, "keys"):
+            raise ModelError(f"profiles must be a dict or a DataFrame; got {profiles!r}.")
+        if ages is None:
+            if profiles is not None:
+                raise ModelError("profiles vary with age. Give the problem its ages.")
+            return None
+        listed = _numbers(range(int(ages)) if isinstance(ages, Integral) else ages)
+        if listed.ndim != 1 or len(listed) < 2 or not (np.diff(listed) > 0).all():
+            raise ModelError(
+                "ages must be a count of periods, or the ages in order, such as range(25, 91), "
+                f"with at least two; got {ages!r}."
+            )
+        given = {} if profiles is None else {name: _numbers(profiles[name]) for name in profiles}
+        if "age" in given and not np.array_equal(given.pop("age"), listed):
+            raise ModelError(
+                f"The column 'age' of profiles must run as ages does, from {listed[0]:g} to "
+                f"{listed[-1]:g}. Sort it, and give a row for each age."
+            )
+        for name, profile in given.items():
+            if profile.shape[:1] != listed.shape or not np.isfinite(profile).all():
+                raise ModelError(
+                    f"The profile '{name}' must have a finite number for each of the "
+                    f"{len(listed)} ages, the last included; its shape is {profile.shape}."
+                )
+        return cls(listed, given)
+
+    @property
+    def state(self) -> Discrete:
+        return Discrete(self.ages)
+
+    def index(self, s: Named) -> Array:
+        return position(self.state, s["age"])
+
+    def is_last(self, s: Named) -> Array:
+        return self.index(s) == len(self.ages) - 1
+
+    def next_age(self, s: Named) -> Array:
+        """The last age stays as it is."""
+        return jnp.asarray(np.append(self.ages[1:], self.ages[-1]))[self.index(s)]
+
+    def profiles_at(self, s: Named) -> Named:
+        return {name: jnp.asarray(rows)[self.index(s)] for name, rows in self.profiles.items()}
+
+
+def _numbers(given: Any) -> np.ndarray:
+    try:
+        return np.array(given, float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)
