@@ -2,12 +2,14 @@
 
 import os
 import platform
+import statistics
 import sys
 import time
 import warnings
 from pathlib import Path
 
 import jax
+import pandas as pd
 
 import sbi_struct as ss
 
@@ -47,3 +49,20 @@ def header(*cells):
 
 def mean_and_sd(table):
     return [f"{one.estimate:.3f} ({one.sd:.3f})" for one in table.itertuples()]
+
+
+def reference_data(file):
+    """A table in the folder that SBI_STRUCT_DATA names. Without that, the benchmark is skipped."""
+    if "SBI_STRUCT_DATA" not in os.environ:
+        sys.exit("Skipped: SBI_STRUCT_DATA does not name the folder of data.")
+    return pd.read_csv(Path(os.environ["SBI_STRUCT_DATA"]) / file)
+
+
+def repeated(function, *args, times=7):
+    """What a function gives, and its median time after a first call."""
+    found, seconds = function(*args), []
+    for _ in range(times):
+        began = time.perf_counter()
+        jax.block_until_ready(function(*args))
+        seconds.append(time.perf_counter() - began)
+    return found, statistics.median(seconds)

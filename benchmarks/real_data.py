@@ -13,14 +13,11 @@ own.
 """
 
 import argparse
-import os
-import sys
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import header, row, start, timed
+from common import header, reference_data, row, start, timed
 
 import sbi_struct as ss
 import simulators
@@ -71,11 +68,9 @@ def main():
     parser.add_argument("--default-budget", action="store_true")
     parser.add_argument("--store", help="a folder that keeps the simulations")
     options = parser.parse_args()
-    if "SBI_STRUCT_DATA" not in os.environ:
-        sys.exit("Skipped: SBI_STRUCT_DATA does not name the folder of data.")
     start()
     file, build, estimators, each, shown = STUDIES[options.study]
-    data = pd.read_csv(Path(os.environ["SBI_STRUCT_DATA"]) / file)
+    data = reference_data(file)
     model = build(data)
     names, whole = options.estimators or estimators, options.default_budget
     count = default_budget(model) if whole else options.seeds * each

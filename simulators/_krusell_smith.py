@@ -3,6 +3,7 @@
 The model is that of Krusell and Smith (1998), in the calibration of Den Haan (2010).
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -25,7 +26,7 @@ TRANSITIONS = np.array(
     ]
 ).reshape(2, 2, 2, 2)
 TIMES = ss.solvers.MarkovChain([-1, 1], TRANSITIONS[:, 0].sum(-1))
-SOLVER = ss.solvers.EulerSolver()
+SOLVER = ss.solvers.EulerSolver(simulated=0.75, finish_steps=500)
 
 
 def job_chances(s: Named, c: Named, e: Named, p: Named) -> Array:
@@ -73,6 +74,11 @@ def problem() -> ss.solvers.EulerProblem:
         gross_return = 1 + firms(s_next)["r"] - p["delta"]
         return {"saved": p["beta"] * gross_return / c_growth - 1}
 
+    def initial(key: Array, p: Named) -> Named:
+        """Wealth takes thousands of periods to spread out, so it starts about as wide as it ends."""
+        spread = jnp.exp(0.6 * jnp.clip(jax.random.normal(key), -3, 3) - 0.6**2 / 2)
+        return {"k": spread * steady_capital(p), "employed": jnp.ones(())}
+
     return ss.solvers.EulerProblem(
         parameters=RANGES,
         states=states,
@@ -80,7 +86,7 @@ def problem() -> ss.solvers.EulerProblem:
         binding={"saved": "lower"},
         transition=lambda s, c, e, p: {"k": c["saved"]},
         residual=residual,
-        initial=lambda key, p: {"k": steady_capital(p), "employed": 1},
+        initial=initial,
         common=["z", "K"],
         aggregates=lambda panel, p: {"K": panel["k"].mean()},
     )

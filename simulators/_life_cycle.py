@@ -94,12 +94,17 @@ def life_cycle(profile: pd.DataFrame | None = None, *, households: int = 1000) -
             default a smooth one, with retirement at 65.
         households: In each simulation.
     """
-    by_age = smooth_profile() if profile is None else read_profile(profile)
-    household, n = problem(by_age), GROUPS * YEARS
-    working = {name: values[:n] for name, values in by_age.items()}
+    return model(smooth_profile() if profile is None else read_profile(profile), households)
+
+
+def model(
+    profile: dict[str, np.ndarray], households: int, solver: ss.solvers.GridSolver = SOLVER
+) -> ss.Model:
+    household, n = problem(profile), GROUPS * YEARS
+    working = {name: values[:n] for name, values in profile.items()}
 
     def simulate(key: Array, params: Named) -> Named:
-        policy = SOLVER.solve_traced(household, params)
+        policy = solver.solve_traced(household, params)
         lives = policy.simulate(key, params, n, agents=households, shocks=True)
         return {"b": bank_balance(working, lives["a"], lives)}
 

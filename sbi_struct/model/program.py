@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from sbi_struct.core.compilation import quick_jit
 from sbi_struct.core.types import Dataset, Numbers
 from sbi_struct.model.outputs import same_but_for_rounding
+from sbi_struct.numerics.linear_algebra import NEVER_BATCHED
 
 _CACHE_BYTES = 2**20  # the largest array of a batch should stay in a core's cache
 _LARGEST_BATCH = 256
@@ -29,7 +30,7 @@ _DRAWS = ("random_bits", "random_gamma")
 def batch_sizes(program: Jaxpr) -> tuple[int, int]:
     """The best batch size, and the largest with which several batches may run at once."""
     largest, safe = 1, 2**30
-    for step in _steps(program):
+    for step in _steps(program, batched_only=True):
         made = [v.aval for v in step.outvars if isinstance(v.aval, jax.core.ShapedArray)]
         largest = max([largest, *(array.size * array.dtype.itemsize for array in made)])
         if step.primitive.name in _COSTS:
@@ -92,7 +93,9 @@ def draws_without_key(program: Jaxpr, keyed: Sequence[bool]) -> bool:
     return False
 
 
-def _steps(program: Jaxpr) -> Iterator[Any]:
+def _steps(program: Jaxpr, batched_only: bool = False) -> Iterator[Any]:
     yield from program.eqns
-    for inner in subjaxprs(program):
-        yield from _steps(inner)
+    for step in program.eqns:
+        if not (batched_only and NEVER_BATCHED in str(step.source_info.name_stack)):
+            for inner in jaxprs_in_params(step.params):
+                yield from _steps(inner, batched_only)

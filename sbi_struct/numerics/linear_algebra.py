@@ -3,6 +3,8 @@
 A large batch of LAPACK calls is not: `model/program.py` says why.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +14,12 @@ from jax import Array
 _MOST_UNROLLED = 8
 LARGEST_DENSE = 400  # rows, beyond which iterating on a sparse system is faster
 
-one_at_a_time = jax.custom_batching.sequential_vmap
+NEVER_BATCHED = "one_at_a_time"  # marks such a call in a traced program
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, which `vmap` runs in a loop."""
+    return jax.named_scope(NEVER_BATCHED)(jax.custom_batching.sequential_vmap(function))
 
 
 def solve_lower(matrix: Array, vector: Any) -> Array:
@@ -50,5 +57,16 @@ def solve_small(matrix: Array, vector: Array) -> Array:
 
 @one_at_a_time
 def solve_dense(matrix: Array, vector: Array) -> Array:
-    """The same by LAPACK, for up to `LARGEST_DENSE` rows."""
-    return jnp.linalg.solve(matrix, vector)
+    """The same by LAPACK, for up to `LARGEST_DENSE` rows.
+
+    JAX takes far longer to apply the pivots than LAPACK takes to factor. The transpose of a matrix
+    with a dominant diagonal, as I - β Π has, needs none.
+    """
+    factors, pivots, _ = jax.lax.linalg.lu(matrix.T)
+
+    def unpivoted() -> Array:
+        solve = partial(jax.scipy.linalg.solve_triangular, factors, trans=1)
+        return solve(solve(vector), lower=True, unit_diagonal=True)
+
+    in_order = (pivots == jnp.arange(len(vector))).all()
+    return jax.lax.cond(in_order, unpivoted, lambda: jnp.linalg.solve(matrix, vector))

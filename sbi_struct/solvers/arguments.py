@@ -11,7 +11,7 @@ from jax import Array
 
 from sbi_struct.core.errors import ModelError, missing_names, quoted
 from sbi_struct.model.layout import Layout
-from sbi_struct.solvers.panels import Agents
+from sbi_struct.solvers.panels import Agents, normals
 from sbi_struct.solvers.problems import Named, Problem
 
 
@@ -108,7 +108,7 @@ def agents_for(
         )
     start = _shared_or_each(start, states, batch, "initial")
 
-    noise = jax.random.normal(key, (*shape, problem.noise_size), jnp.float32).astype(float)
+    noise = normals(key, (*shape, problem.noise_size))
     if entrants is not None:
         if getattr(problem, "exit_value", None) is None:
             raise ModelError("entrants replace agents who exit. Give the problem an exit_value.")

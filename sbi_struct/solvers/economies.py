@@ -22,7 +22,7 @@ from sbi_struct.solvers import forecasts, panels, points
 from sbi_struct.solvers.problems import Problem
 
 _ECONOMIES, _AGENTS, _PERIODS = 64, 256, 20
-_TESTED_ECONOMIES, _TESTED_AGENTS, _TESTED_ROUNDS = 8, 2048, 15
+_TESTED_ECONOMIES, _TESTED_AGENTS, _TESTED_ROUNDS = 6, 4096, 15
 _RIDGE = 1e-6  # which leaves a coefficient as it is where the economies say nothing of it
 # Savings respond to the forecast about three times as strongly as the forecast does to itself.
 _DAMPING, _LEAST_DAMPING = 0.25, 0.02
@@ -42,9 +42,8 @@ def _advance(problem: Problem, solution: Any, economies: Array, keys: Array) -> 
         at, key = given
         p = problem.unpack(at[0])[1]
         start = jax.vmap(problem.states_at, (0, None))(at[:, problem.n_parameters :], p)
-        shape = len(at), _PERIODS + 1, problem.noise_size
-        noise = jax.random.normal(as_key(key), (np.prod(shape),), jnp.float32).reshape(shape)
-        agents = panels.Agents(p, start, panels.with_common_noise(problem, noise.astype(float)))
+        noise = panels.normals(as_key(key), (len(at), _PERIODS + 1, problem.noise_size))
+        agents = panels.Agents(p, start, panels.with_common_noise(problem, noise))
         series = panels.over_agents(problem, partial(panels.own_path, problem, solution), agents)[0]
         last = {name: series[name][:, -1] for name in start}
         ends = jax.vmap(lambda s: jnp.concatenate(problem.places(s, p)))(last)

@@ -1,5 +1,6 @@
 """Many agents at once: how they start, what they share, and for how long each is seen."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,6 +25,17 @@ class Agents(NamedTuple):
     noise: Array  # [agent, period, normal]
     entrants: Named | None = None
     lengths: Array | None = None
+
+
+def normals(key: Array, shape: tuple[int, ...]) -> Array:
+    """Drawn in one row, and kept apart from their use by a product with the identity.
+
+    XLA would otherwise draw each where it is used, out of order, which is several times as slow.
+    """
+    flat = jax.random.normal(key, (math.prod(shape),), jnp.float32)
+    rows = jnp.pad(flat, (0, -len(flat) % 8)).reshape(-1, 8)
+    apart = jnp.matmul(rows, np.eye(8, dtype=np.float32), precision="highest")
+    return apart.ravel()[: len(flat)].reshape(shape).astype(float)
 
 
 def with_common_noise(problem: Problem, noise: Array) -> Array:

@@ -94,7 +94,7 @@ class Policy:
 
     def value(self, states: Mapping[str, Any], params: Mapping[str, Any] | None = None) -> Array:
         """The value function of a `BellmanProblem`, before any exit or taste shock."""
-        if not hasattr(self.solution, "value"):
+        if self.problem.equation != "Bellman":
             raise ModelError("Euler equations give no value function. Solve a BellmanProblem.")
         return self._apply("value", states, params)
 

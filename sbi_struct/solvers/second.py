@@ -46,10 +46,10 @@ def second_solution(
 def _better_net(policy: Policy) -> NeuralSolver:
     """The policy's own solver, with at least the default size and training."""
     kind: Any = BellmanSolver if isinstance(policy.problem, BellmanProblem) else EulerSolver
-    nets: Any = policy.solution
+    nets: Any = getattr(policy.solution, "nets", policy.solution)
     shape = {"hidden": nets.hidden, "conditioning": "film" if nets.film else "concatenate"}
     own, usual = kind(**(policy.record.options or shape)), kind()
-    steps, finish_steps = own.usual_steps(own.rule(policy.problem))
+    steps, finish_steps = own.usual_steps(policy.problem)
     # Where the finish was turned off for a larger net, it would do harm or take too long.
     small = sum(own.hidden) <= sum(usual.hidden)
     finish = own.finish_steps

@@ -78,4 +78,4 @@ def _with_option(problem: Problem, solution: Any, s: Named, p: Named, noise: Arr
     if not problem.choice:
         return s
     index = chains.pick(solution.probabilities(problem, s, p), noise[-1])
-    return s | {problem.choice: jnp.asarray(problem.options)[index]}
+    return s | {problem.choice: chains.value_at(problem.options, index)}

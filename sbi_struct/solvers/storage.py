@@ -15,6 +15,7 @@ from sbi_struct.networks.mlp import require_room, weights_of, with_weights
 from sbi_struct.solvers.assessment import POOR_ERROR, assess, error_table, grid_places
 from sbi_struct.solvers.grid.solution import GridSolution
 from sbi_struct.solvers.grid.time_iteration import EulerGrid
+from sbi_struct.solvers.neural.ages import ByAge
 from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet
 from sbi_struct.solvers.problems import Problem
 from sbi_struct.solvers.solution import Solution
@@ -86,6 +87,7 @@ def save(path: str | os.PathLike[str], problem: Problem, contents: Contents) -> 
         tables = ("table", "coefficients") if isinstance(solution, EulerGrid) else _BELLMAN_TABLES
         arrays |= {k: getattr(solution, k) for k in tables if getattr(solution, k) is not None}
     else:
+        solution = solution.nets if isinstance(solution, ByAge) else solution
         names = ["hidden", "film", *["centre", "scale"] * isinstance(solution, BellmanNet)]
         header["nets"] = {name: getattr(solution, name) for name in names}
         arrays |= weights_of(solution)
@@ -161,4 +163,5 @@ def _solution(problem: Any, header: dict[str, Any], arrays: dict[str, np.ndarray
         return GridSolution(*jax.device_put((params, axes, *tables))).finished(problem)
     require_room([1, *header["nets"]["hidden"]], arrays)
     build = BellmanNet if "scale" in header["nets"] else EulerNet
-    return with_weights(build(problem, rng=np.random.default_rng(0), **header["nets"]), arrays)
+    nets = with_weights(build(problem, rng=np.random.default_rng(0), **header["nets"]), arrays)
+    return ByAge(nets) if problem.horizon else nets

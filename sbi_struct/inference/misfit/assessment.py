@@ -44,5 +44,6 @@ def emulator_warnings(
     return [
         "New simulations show that the net behind this robust posterior is off where the posterior "
         f"lies, by enough to move {quoted(np.array(model.space.z_layout.labels)[moved])} by up to "
-        f"{size[moved].max():.1f} sds. Use fit.refine(data), or fit with more simulations."
+        f"{size[moved].max():.1f} sds. Allow for that when you quote it. A fit with more "
+        "simulations may do better."
     ]

@@ -1,49 +1,164 @@
-"""One net for all ages.
+"""Nets for a finite horizon, trained by backward induction.
 
 A policy is far from smooth in age: it turns sharply in the last periods, and jumps at retirement.
-So each age has a few inputs of its own, which are learned, and its own shift in the outputs. The
-attributes' names and the fixed input are part of the file format.
+So each age has weights of its own. They start from those of the next age, whose policy and value
+are then known, and a few Levenberg-Marquardt steps adjust them. No fixed point has to be found.
 """
 
-import os
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from sbi_struct.networks.film import Conditioned
-from sbi_struct.solvers.problems import Problem
+from sbi_struct.core.progress import progress_bar
+from sbi_struct.core.threads import one_blas_thread
+from sbi_struct.solvers import points
+from sbi_struct.solvers.neural import departures
+from sbi_struct.solvers.neural.least_squares import LeastSquares
+from sbi_struct.solvers.problems import Named, Problem, Quadrature
+from sbi_struct.solvers.solution import logit_probabilities
 
-OWN_INPUTS = int(os.environ.get("OWN", 3))
+STEPS = 12  # at each age, by default
+_ROUGH_STEPS, _ROUGH_POINTS = 3, 1000  # in the pass that only finds the states to train on
+_HARD = 8  # times as many steps are allowed where the policy changes much
+_SETTLED = 0.9  # two steps in a row that leave this much of the cost are the last
+_MUCH_WORSE = 4.0  # times the cost at the next age
 
 
-class ByAge(nnx.Module):
-    """A `Conditioned` net whose first state is the place of age."""
+@jax.tree_util.register_pytree_node_class
+class ByAge:
+    """A solution that holds `nets` whose weights have a first axis of ages."""
+
+    def __init__(self, nets: Any) -> None:
+        self.nets = nets
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.nets,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: tuple[Any]) -> "ByAge":
+        return cls(*parts)
+
+    @classmethod
+    def of(cls, each: list[Any]) -> "ByAge":
+        return cls(jax.tree.map(lambda *weights: jax.device_put(np.stack(weights)), *each))
+
+    def at(self, index: Any) -> Any:
+        return jax.tree.map(lambda weights: weights[index], self.nets)
+
+    def controls(self, problem: Any, s: Named, p: Named) -> Named:
+        return self.at(problem.horizon.index(s)).controls(problem, s, p)
+
+    def value(self, problem: Any, s: Named, p: Named) -> Array:
+        return self.at(problem.horizon.index(s)).value(problem, s, p)
+
+    def probabilities(self, problem: Any, s: Named, p: Named) -> Array:
+        return logit_probabilities(self, problem, s, p)
+
+    def errors(self, problem: Any, rule: Quadrature, s: Named, p: Named) -> Array:
+        if problem.equation == "Euler":
+            return problem.errors(s, p, rule, partial(self.controls, problem))
+        policy, value = partial(self.controls, problem, p=p), partial(self.value, problem, p=p)
+        return problem.bellman_error(s, p, rule, policy, value)[None] / self.nets.scale
+
+
+def last_solved(problem: Any) -> int:
+    """The index of the last age at which there is something to solve for."""
+    return len(problem.horizon.ages) - 1 - (problem.equation == "Euler")
+
+
+def at_age(problem: Any, at: np.ndarray, index: int) -> np.ndarray:
+    """The points, moved to that age."""
+    moved = at.copy()
+    moved[:, problem.n_parameters] = 2 * index / (len(problem.horizon.ages) - 1) - 1
+    return moved
+
+
+def before_terminal(problem: Any, at: np.ndarray) -> np.ndarray:
+    """The points, with any at an age that needs no solving moved to the one before."""
+    last = at_age(problem, at, last_solved(problem))
+    return np.minimum(at, last)
+
+
+class Induction:
+    """Passes backward through the ages.
+
+    Args:
+        simulated: The share of each age's points that come from simulated lives.
+    """
 
     def __init__(
-        self, problem: Problem, sizes: Sequence[int], film: bool, rng: np.random.Generator
+        self,
+        problem: Problem,
+        least_squares: LeastSquares,
+        simulated: float,
+        within: points.Within,
+        rng: np.random.Generator,
     ) -> None:
-        assert problem.horizon is not None
-        ages, wider = len(problem.horizon.ages), [sizes[0] + 1 + OWN_INPUTS, *sizes[1:]]
-        self.net = Conditioned(problem.n_parameters, wider, film, rng, jnp.tanh)
-        self.inputs = nnx.Param(jax.device_put(np.zeros((ages, OWN_INPUTS), np.float32)))
-        self.shifts = nnx.Param(jax.device_put(np.zeros((ages, sizes[-1]), np.float32)))
+        self.problem, self.least_squares = problem, least_squares
+        self.simulated, self.within, self.rng = simulated, within, rng
 
-    def __call__(self, conditions: Array, places: Array) -> Array:
-        ages = len(self.shifts)
-        index = jnp.round((places[0] + 1) / 2 * (ages - 1)).astype(int)
-        log_left = jnp.asarray(2 * np.log(ages - np.arange(ages)) / np.log(ages) - 1)
-        inputs = jnp.concatenate([places, log_left[index, None], self.inputs[index]])
-        return self.net(conditions, inputs) + self.shifts[index]
+    def solved(self, nets: Any, steps: int, count: int, progress: bool) -> ByAge:
+        """From the `nets` of the last age, or from an earlier solution for all.
 
+        The states that lives pass through depend on the policy, so a rough pass comes first.
+        """
+        assert self.problem.horizon is not None
+        if not isinstance(nets, ByAge):
+            nets = ByAge.of([nets] * len(self.problem.horizon.ages))
+            if self.simulated:
+                rough = min(steps, _ROUGH_STEPS), min(count, _ROUGH_POINTS)
+                nets = self._pass(nets, min(self.simulated, 0.5), *rough, progress)
+        return self._pass(nets, self.simulated, steps, count, progress)
 
-def net_of_states(
-    problem: Problem, sizes: Sequence[int], film: bool, rng: np.random.Generator
-) -> Conditioned | ByAge:
-    """A net that takes the places of the parameters and of the states."""
-    if problem.horizon:
-        return ByAge(problem, sizes, film, rng)
-    return Conditioned(problem.n_parameters, sizes, film, rng, jnp.tanh)
+    def _pass(self, old: ByAge, simulated: float, steps: int, count: int, progress: bool) -> ByAge:
+        points_at, last = self._points(old, simulated, count), last_solved(self.problem)
+        start, rebuild = ravel_pytree(old.at(last))
+        found = [np.asarray(start)] * (1 + (self.problem.equation == "Euler"))
+        cost, damping = 0.0, 1e-3
+        with one_blas_thread(), progress_bar("Solving each age", last + 1, progress) as bar:
+            for index in range(last, -1, -1):
+                weights, cost, damping = self._fitted(
+                    found[0], points_at(index), steps, cost, damping
+                )
+                found = [weights, *found[index == last :]]
+                bar.update()
+        return ByAge(jax.vmap(rebuild)(jnp.asarray(np.stack(found))))
+
+    def _points(self, nets: ByAge, simulated: float, count: int) -> Callable[[int], np.ndarray]:
+        problem, rng, n = self.problem, self.rng, round(simulated * count)
+        born = points.newborn(problem, points.uniform(problem, 4 * n, rng, self.within), rng)
+        lives = points.inside(points.walk(problem, nets, born, rng)) if n else born[:, None]
+
+        def points_at(index: int) -> np.ndarray:
+            at = points.confined(
+                departures.toward_faces(points.uniform(problem, count, rng, None)), self.within
+            )
+            if n:
+                at[:n] = lives[rng.permutation(len(lives))[:n], index]
+            return at_age(problem, at, index)
+
+        return points_at
+
+    def _fitted(
+        self, later: np.ndarray, at: np.ndarray, steps: int, usual: float, damping: float
+    ) -> tuple[np.ndarray, float, float]:
+        """One age's weights, their cost and the damping. `usual` is the cost at the next age."""
+        weights, cost = later, float(np.sum(self.least_squares.errors(later, later, at) ** 2))
+        damping, slow = min(damping, 1e-3), 0
+        for done in range(1, _HARD * steps + 1):
+            weights, damping, ratio = self.least_squares.step(weights, later, damping, at)
+            cost, slow = cost * ratio, (slow + 1) * (ratio > _SETTLED)
+            usual_again = cost < _MUCH_WORSE * usual
+            if (
+                ratio == 1
+                or slow >= (2 if usual_again else _HARD)
+                or (usual_again and done >= steps)
+            ):
+                break
+        return weights, cost, damping

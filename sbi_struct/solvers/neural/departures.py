@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,12 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.threads import one_blas_thread
-from sbi_struct.numerics import least_squares
 from sbi_struct.solvers import points
 from sbi_struct.solvers.assessment import Assessment
-from sbi_struct.solvers.problems import Named, Problem
+from sbi_struct.solvers.neural.least_squares import LeastSquares
+from sbi_struct.solvers.problems import Named, Problem, Rule
 from sbi_struct.solvers.solution import Solution
 
 Nets = TypeVar("Nets")
@@ -55,12 +54,7 @@ def simulated_states(
 
     A model visits a small part of its region, the smaller the more states it has, and accuracy
     matters most there. The `agents` move on, and some take new parameters, so that all get seen.
-    With ages, they are all born anew.
     """
-    if problem.horizon:
-        lives = points.walk(problem, nets, points.newborn(problem, pool[-AGENTS:], rng), rng)
-        rows = points.inside(lives).reshape(-1, problem.point_size)
-        return rows[rng.permutation(max(len(rows), len(pool))) % len(rows)]
     paths, size = points.inside(points.walk(problem, nets, agents, rng)), problem.n_parameters
     agents[:], renewed = paths[:, -1], rng.random(AGENTS) < _RENEWED
     agents[renewed, :size] = pool[-AGENTS:][renewed, :size]
@@ -68,7 +62,6 @@ def simulated_states(
 
 
 _WINDOW, _LITTLE_GAIN = 30, 0.9  # the finish stops when that many steps leave this much cost
-_CHUNK = 250  # points whose Jacobians stay in the cache
 
 
 def finish(
@@ -84,23 +77,13 @@ def finish(
     Stochastic gradients stall at errors that an estimate would notice. Each step's target is the
     nets that it starts from. `revise(nets, share done)` may first set weights that it leaves alone.
     """
-    start, rebuild = ravel_pytree(nets)
-
-    def at_point(weights: Array, target: Array, point: Array) -> Array:
-        return residuals(rebuild(weights), rebuild(target), point)
-
-    def over_points(compiled: Any, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        stacked = in_blocks(partial(compiled, weights, target), min(_CHUNK, len(at)), at)
-        return stacked.reshape(-1, *stacked.shape[2:]).astype(float)
-
-    programs = [jit(jax.vmap(one, (None, None, 0))) for one in (at_point, jax.jacrev(at_point))]
+    (start, rebuild), least_squares = ravel_pytree(nets), LeastSquares(residuals, nets)
     weights, damping, ratios = np.asarray(start), 1e-3, []
     with one_blas_thread(), progress_bar("Finishing the policy net", steps, progress) as bar:
         for done in range(steps):
             if revise is not None:
                 weights = np.asarray(ravel_pytree(revise(rebuild(weights), done / steps))[0])
-            errors, jacobian = (partial(over_points, one, weights) for one in programs)
-            weights, damping, ratio = least_squares.step(weights, damping, errors, jacobian)
+            weights, damping, ratio = least_squares.step(weights, weights, damping, at)
             bar.update()
             ratios.append(ratio)
             stalled = len(ratios) > _WINDOW and np.prod(ratios[-_WINDOW:]) > _LITTLE_GAIN
@@ -134,6 +117,31 @@ def time_iteration(nets: Nets) -> Nets:
     equations do not impose transversality.
     """
     return jax.lax.stop_gradient(nets)
+
+
+_HAIR = 1e-9
+
+
+def off_bounds(problem: Problem, outputs: Array) -> Array:
+    """Outputs a hair within their limits, where an equation may be infinite.
+
+    A household that may earn nothing never spends all that it has. But a net in training does,
+    and would then get no gradient to lead it back.
+    """
+    low, high = problem.output_limits
+    return jnp.clip(outputs, low + _HAIR, high - _HAIR)
+
+
+def complementarity(rule: Rule, f: Array, multiplier: Array) -> Array:
+    """A binding control's condition, E[f] = multiplier, in a form that is easier to learn.
+
+    It takes the arcsinh of E[f], since beside a vast one the multiplier would have no say. And a
+    multiplier may be too large, since that changes no control, and getting it right would take up
+    much of the net. Neither is linear in f, so this needs quadrature.
+    """
+    mean = jnp.arcsinh(rule.mean(f))
+    suffices = (mean * multiplier > 0) & (jnp.abs(multiplier) > jnp.abs(mean))
+    return jnp.broadcast_to(jnp.where(suffices, 0, mean - multiplier), f.shape)
 
 
 # ---- BellmanSolver

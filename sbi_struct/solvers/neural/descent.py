@@ -10,7 +10,7 @@ from jax import Array
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.solvers import points
-from sbi_struct.solvers.neural import departures, euler
+from sbi_struct.solvers.neural import ages, departures, euler
 from sbi_struct.solvers.neural.nets import Nets
 from sbi_struct.solvers.problems import Problem, Rule
 from sbi_struct.solvers.problems.expectations import MonteCarlo
@@ -56,7 +56,9 @@ class Supply:
         problem, rng = self.problem, self.rng
         pool = points.uniform(problem, _POOL, rng, self.within)
         warm = done >= departures.WARM_UP or self.within is not None
-        if self.simulated == 1 or (self.simulated and warm):
+        if problem.horizon:  # only the last age is learned by gradient steps
+            pool = ages.at_age(problem, pool, ages.last_solved(problem))
+        elif self.simulated == 1 or (self.simulated and warm):
             n = round(self.simulated * _POOL)
             pool[:n] = departures.simulated_states(problem, nets, self.agents, pool, rng)[:n]
         if isinstance(self.rule, MonteCarlo) and self.choose_draws and done == 0:

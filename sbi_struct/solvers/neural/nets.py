@@ -1,8 +1,9 @@
 """Solutions that are nets, each with its paper's loss and our departures from it.
 
-In the methods that train, `target` is a copy of the nets from the start of the round, and `warm`
-is false in the first rounds. The names of the nets' attributes name the weights in a file, and
-with the formulas of `outputs` and `value` they are part of format 1.
+In the methods that train, `target` is a copy of the nets from the start of the round, and `warm` is
+false in the first rounds. With ages, the nets are those of one age, and `target` those of the next.
+The names of the nets' attributes name the weights in a file, and with the formulas of `outputs` and
+`value` they are part of format 1.
 """
 
 from collections.abc import Sequence
@@ -16,13 +17,19 @@ from flax import nnx
 from jax import Array
 from jax.lax import stop_gradient
 
+from sbi_struct.networks.film import Conditioned
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.solvers import forecasts
 from sbi_struct.solvers.neural import bellman, departures, euler
-from sbi_struct.solvers.neural.ages import net_of_states
 from sbi_struct.solvers.problems import BellmanProblem, EulerProblem, Named, Problem
 from sbi_struct.solvers.problems.expectations import Quadrature, Rule
 from sbi_struct.solvers.solution import logit_probabilities
+
+
+def _inputs(problem: Problem, s: Named, p: Named) -> tuple[Array, Array]:
+    """The places of the parameters and the states. Age is blanked, since each has its own nets."""
+    conditions, places = problem.places(s, p)
+    return conditions, jnp.append(0, places[1:]) if problem.horizon else places
 
 
 class PolicyNet(nnx.Module):
@@ -34,13 +41,13 @@ class PolicyNet(nnx.Module):
         each = len(problem.control_layout) * (1 + bool(problem.binding))
         if outputs := each * max(len(problem.options), 1):
             sizes = [len(problem.state_layout), *hidden, outputs]
-            self.policy = net_of_states(problem, sizes, film, rng)
+            self.policy = Conditioned(problem.n_parameters, sizes, film, rng, jnp.tanh)
 
     def unclipped(self, problem: Problem, s: Named, p: Named) -> Array:
         """All of the policy net's outputs, for any option that `s` holds."""
         if not problem.control_layout:
             return jnp.zeros(0)
-        outputs = self.policy(*problem.places(s, p))
+        outputs = self.policy(*_inputs(problem, s, p))
         if problem.choice:
             return outputs.reshape(len(problem.options), -1)[problem.option(s)]
         return outputs
@@ -81,22 +88,27 @@ class EulerNet(PolicyNet):
         c = problem.with_terminal(super().controls(problem, s, p), s, p)
         return c | forecasts.as_controls(problem, self.coefficients, s, p)
 
-    def _residuals(
-        self, problem: EulerProblem, later: Self, shocks: Array, s: Named, p: Named
-    ) -> tuple[Named, Named]:
-        """Each equation by row of shocks, and each control's multiplier."""
-        s = problem.before_last(s)
-        c, policy = self.controls(problem, s, p), partial(later.controls, problem)
-        f = problem.residuals(s, c, p, shocks, policy)
-        return f, problem.control_layout.split(self.outputs(problem, s, p)[1])
-
-    def _gaps(self, problem: EulerProblem, later: Self, shocks: Array, point: Array) -> Array:
-        f, multipliers = self._residuals(problem, later, shocks, *problem.unpack(point))
-        return problem.weighted(f | {name: f[name] - multipliers[name] for name in problem.binding})
+    def _gaps(
+        self, problem: EulerProblem, later: Self, rule: Rule, point: Array, key: Array | None
+    ) -> Array:
+        """Each equation by row of shocks, net of any multiplier."""
+        s, p = problem.unpack(point)
+        guarded = isinstance(rule, Quadrature) and problem.binding
+        outputs, multipliers = self.outputs(problem, s, p)
+        outputs = departures.off_bounds(problem, outputs) if guarded else outputs
+        c = problem.controls_from(outputs, s, p)
+        c |= forecasts.as_controls(problem, self.coefficients, s, p)
+        f = problem.residuals(s, c, p, rule.shocks(key), partial(later.controls, problem))
+        for name, multiplier in problem.control_layout.split(multipliers).items():
+            if name in problem.binding:
+                net = departures.complementarity(rule, f[name], multiplier) if guarded else None
+                f[name] = f[name] - multiplier if net is None else net
+        return problem.weighted(f)
 
     def samples(self, problem: Any, target: Self, rule: Rule, point: Array, key: Array) -> Array:
         """[row of shocks, equation], whose expectation is zero at the solution."""
-        return self._gaps(problem, departures.time_iteration(self), rule.shocks(key), point)
+        later = target if problem.horizon else departures.time_iteration(self)
+        return self._gaps(problem, later, rule, point, key)
 
     def loss(
         self, problem: Any, target: Self, rule: Rule, warm: Array, point: Array, key: Array
@@ -106,7 +118,9 @@ class EulerNet(PolicyNet):
 
     def residuals(self, target: Self, point: Array, problem: Any, rule: Rule) -> Array:
         """What the finish drives to zero."""
-        return rule.mean(self._gaps(problem, self, rule.shocks(None), point))
+        return rule.mean(
+            self._gaps(problem, target if problem.horizon else self, rule, point, None)
+        )
 
     def errors(self, problem: EulerProblem, rule: Quadrature, s: Named, p: Named) -> Array:
         return problem.errors(s, p, rule, partial(self.controls, problem))
@@ -129,11 +143,11 @@ class BellmanNet(PolicyNet):
         conditions, states = problem.n_parameters, len(problem.state_layout)
         self.level = MLP([conditions + 1, hidden[0], 1], rng, jnp.tanh)
         self.slopes = MLP([conditions + 1, hidden[0], states], rng, jnp.tanh)
-        self.shape = net_of_states(problem, [states, *hidden, 1], film, rng)
+        self.shape = Conditioned(conditions, [states, *hidden, 1], film, rng, jnp.tanh)
 
     def value(self, problem: BellmanProblem, s: Named, p: Named, rest: Self | None = None) -> Array:
         """V(s). `rest` supplies all but the level."""
-        nets, (conditions, places) = rest or self, problem.places(s, p)
+        nets, (conditions, places) = rest or self, _inputs(problem, s, p)
         padded = jnp.append(conditions, 1)  # a problem may have no parameters
         level = self.centre + self.scale * self.level(padded)[0].astype(float)
         trend = jnp.sum(jnp.sinh(nets.slopes(padded).astype(float)) * places)
@@ -161,6 +175,7 @@ class BellmanNet(PolicyNet):
             self.value, problem, p=p, rest=self if key is None else departures.damped(self)
         )
         value, lagged = self.value(problem, s, p), partial(target.value, problem, p=p)
+        later = lagged if problem.horizon else later
 
         def gaps_and_gains(s: Named) -> tuple[Array, Array]:
             def action_values(r: Array) -> Array:

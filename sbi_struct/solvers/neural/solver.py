@@ -17,8 +17,9 @@ from sbi_struct.core.seeds import generator
 from sbi_struct.networks.training import Schedule, train_on_fresh_data
 from sbi_struct.solvers.assessment import POOR_ERROR, Assessment, assess, require_finite
 from sbi_struct.solvers.cache import cached
-from sbi_struct.solvers.neural import departures, descent
+from sbi_struct.solvers.neural import ages, departures, descent
 from sbi_struct.solvers.neural.beliefs import Beliefs
+from sbi_struct.solvers.neural.least_squares import LeastSquares
 from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet, Nets
 from sbi_struct.solvers.points import Within, confined, inside, keys, settled, uniform
 from sbi_struct.solvers.policy import Policy
@@ -31,6 +32,7 @@ from sbi_struct.solvers.storage import Record, solves
 _MOST_SHOCKS_BY_QUADRATURE = 3
 _MONTE_CARLO_EVALUATIONS = 64  # for each point of batch_size
 _MONTE_CARLO_STEPS = 9000, 0
+_LAST_AGE_STEPS = 1000
 _HOPELESS_ERROR = 0.3
 _LABEL = "Training the policy net"
 
@@ -100,7 +102,8 @@ class NeuralSolver(Solver):
         """Train new nets, or these `nets` and `within` a part of the parameters."""
         rng, rule = generator(seed, "policy"), self.rule(problem)
         nets = self.new_nets(problem, rng) if nets is None else nets
-        tried = self._descend(problem, rule, nets, within, rng, progress)
+        course = self._induct if problem.horizon else self._descend
+        tried = course(problem, rule, nets, within, rng, progress)
         judged = [assess(problem, one, self.nodes, deepcopy(rng), within) for one in tried]
         chosen = departures.best_held_out(judged, self.simulated)
         return self._policy(problem, tried[chosen], judged[chosen], seed)
@@ -116,16 +119,20 @@ class NeuralSolver(Solver):
         if name is None:
             sampled = shocks > _MOST_SHOCKS_BY_QUADRATURE or self.draws is not None
             name = "monte_carlo" if sampled else "gauss_hermite"
-            name = "monomial" if sampled and problem.choice and not self.draws else name
+            name = (
+                "monomial"
+                if sampled and (problem.choice or problem.horizon) and not self.draws
+                else name
+            )
         if name != "monte_carlo":
             if self.draws is not None:
                 raise ValueError(f"draws is for expectation='monte_carlo', not {name!r}. Drop it.")
             return monomial(shocks) if name == "monomial" else problem.quadrature(self.nodes)
-        if self.finish_steps:
+        if self.finish_steps or problem.horizon:
             raise ValueError(
                 "Levenberg-Marquardt would fit the noise of Monte Carlo expectations, which "
-                f"{shocks} shock(s) and these options lead to. Leave out finish_steps, or set "
-                "expectation to 'monomial' or 'gauss_hermite'."
+                f"{shocks} shock(s) and these options lead to. Set expectation to 'monomial' or "
+                f"'gauss_hermite'{'' if problem.horizon else ', or leave out finish_steps'}."
             )
         if getattr(problem, "prices", None) is not None or problem.choice:
             raise ValueError(
@@ -134,39 +141,75 @@ class NeuralSolver(Solver):
             )
         return MonteCarlo(shocks, self.draws or 2, self.antithetic)
 
-    def usual_steps(self, rule: Rule) -> tuple[int, int]:
+    def usual_steps(self, problem: Problem) -> tuple[int, int]:
         """The defaults of `steps` and `finish_steps`."""
+        if problem.horizon:
+            return _LAST_AGE_STEPS, ages.STEPS
+        rule = self.rule(problem)
         return self._quadrature_steps if isinstance(rule, Quadrature) else _MONTE_CARLO_STEPS
 
     @abstractmethod
     def new_nets(self, problem: Any, rng: np.random.Generator) -> Nets: ...
 
-    def _descend(
-        self, problem: Problem, rule: Rule, nets: Nets, within: Within, rng: Any, progress: bool
-    ) -> list[Nets]:
-        """The nets after the finish, if there is one, and after the gradient steps."""
-        exact, (steps, finish_steps) = isinstance(rule, Quadrature), self.usual_steps(rule)
+    def _checked_steps(self, problem: Problem, nets: Nets, rng: Any) -> tuple[int, int]:
+        """The gradient steps and the finishing ones, once it is clear that training can begin."""
+        steps, finish_steps = self.usual_steps(problem)
         finish_steps = finish_steps if self.finish_steps is None else self.finish_steps
         size = len(ravel_pytree(nets)[0])
         rows = 4 * size + 2 * self.finish_points * (len(problem.control_layout) + 1)
         options.check_memory("weights", size, 8 * (rows if finish_steps else 8))
         box, own = uniform(problem, 2048, rng, None), keys(2048, rng)
+        box = ages.before_terminal(problem, box) if problem.horizon else box
         first = descent.samples(problem, problem.quadrature(1), nets, box, own)
         require_finite(problem, "residual", box, np.asarray(first)[0])
+        return self.steps or steps, finish_steps
 
+    def _gradient_steps(
+        self,
+        problem: Problem,
+        rule: Rule,
+        nets: Nets,
+        steps: int,
+        within: Within,
+        rng: Any,
+        **loop: Any,
+    ) -> Nets:
+        exact = isinstance(rule, Quadrature)
         budget = self.batch_size * (len(rule) if exact else _MONTE_CARLO_EVALUATIONS)
         supply = descent.Supply(problem, rule, not self.draws, budget, self.simulated, rng, within)
         rate = self.learning_rate * (1 if within is None else departures.ONWARD_RATE)
         muon = departures.muon(exact and isinstance(nets, EulerNet))
-        schedule = Schedule(self.steps or steps, self.batch_size, rate, muon=muon)
-        beliefs = (
-            Beliefs(problem, within, rng, bool(finish_steps)) if problem.forecast_layout else None
-        )
-        hooks = {"revise": beliefs.in_descent} if beliefs else {}
+        schedule = Schedule(steps, self.batch_size, rate, muon=muon)
         with smoothing.temperature(self.smoothing):
-            nets = train_on_fresh_data(
-                supply, nets, schedule, label=_LABEL, progress=progress, **hooks
-            )
+            return train_on_fresh_data(supply, nets, schedule, label=_LABEL, **loop)
+
+    def _induct(
+        self, problem: Problem, rule: Rule, nets: Any, within: Within, rng: Any, progress: bool
+    ) -> list[Any]:
+        """With ages: gradient steps for the last, and then least squares for each."""
+        if self.finish_steps == 0:
+            raise ValueError("With ages, finish_steps are what trains each age. Leave it out.")
+        one = nets.at(0) if isinstance(nets, ages.ByAge) else nets
+        steps, finish_steps = self._checked_steps(problem, one, rng)
+        if one is nets:
+            nets = self._gradient_steps(problem, rule, nets, steps, within, rng, progress=progress)
+        residuals = partial(type(one).residuals, problem=problem, rule=rule)
+        induction = ages.Induction(
+            problem, LeastSquares(residuals, one), self.simulated, within, rng
+        )
+        with smoothing.temperature(self.smoothing):
+            return [induction.solved(nets, finish_steps, self.finish_points, progress)]
+
+    def _descend(
+        self, problem: Problem, rule: Rule, nets: Any, within: Within, rng: Any, progress: bool
+    ) -> list[Any]:
+        """The nets after the finish, if there is one, and after the gradient steps."""
+        (steps, finish_steps), beliefs = self._checked_steps(problem, nets, rng), None
+        loop: dict[str, Any] = {"progress": progress}
+        if problem.forecast_layout:
+            beliefs = Beliefs(problem, within, rng, bool(finish_steps))
+            loop["revise"] = beliefs.in_descent
+        nets = self._gradient_steps(problem, rule, nets, steps, within, rng, **loop)
         if not finish_steps:
             return [nets]
 

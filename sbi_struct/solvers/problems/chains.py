@@ -3,6 +3,7 @@
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -98,9 +99,20 @@ def draw(chain: MarkovChain, value: Array, normal: Array) -> Array:
     return chain.values[jnp.sum(below < ndtr(normal))]
 
 
+def value_at(values: Any, index: Array) -> Array:
+    """values[index]. A few are chosen among, since XLA does not vectorize code with a lookup."""
+    if len(values) > FEW:
+        return jnp.asarray(values)[index]
+    found = jnp.broadcast_to(jnp.asarray(values[0], float), index.shape)
+    for i in range(1, len(values)):
+        found = jnp.where(index == i, values[i], found)
+    return found
+
+
 def pick(chances: Array, normal: Array) -> Array:
     """An index with these chances, from a standard normal shock."""
-    uniform = ndtr(normal.astype(jnp.float32)).astype(float).clip(1e-12, 1 - 1e-12)
+    centred = jax.lax.erf((normal / np.sqrt(2)).astype(jnp.float32)).astype(float)
+    uniform = jnp.clip((1 + centred) / 2, 1e-12, 1 - 1e-12)  # several times as fast as ndtr
     if len(chances) > FEW:
         return jnp.sum(jnp.cumsum(chances)[:-1] < uniform * chances.sum())
     *below, total = accumulate(chances)

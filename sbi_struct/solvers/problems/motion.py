@@ -124,7 +124,7 @@ def drawn(problem: Statement, s: Named, c: Named, noise: Array, p: Named) -> Nam
             e[name] = chains.draw(entry, s[name], normal)
         else:
             index = chains.pick(_row(problem, name, s, c, p, dict(e)), normal)
-            e[name] = jnp.asarray(entry.values)[index]
+            e[name] = chains.value_at(entry.values, index)
     return problem.shock_layout.split(noise[:size]) | e
 
 
