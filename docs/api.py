@@ -52,7 +52,7 @@ MEMBERS = {
     "Solver": "solve_within",
     "BellmanSolver": "solve",
     "GridSolver": "solve solve_traced",
-    "Policy": "__call__ prices save simulate value",
+    "Policy": "__call__ forecast_path prices probabilities save simulate value",
 }
 INTERNAL_FIELDS = {"origin"}
 

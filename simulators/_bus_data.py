@@ -14,7 +14,7 @@ _MOST_MONTHS = 1200
 
 
 class Fleet(NamedTuple):
-    """What the model takes as given. Buses are sorted, and each one's months count from its first."""
+    """What the model takes as given. Buses are sorted, and their months count from 0."""
 
     seen: np.ndarray  # [bus, month]
     first_bins: np.ndarray
@@ -48,8 +48,8 @@ def _fleet(buses: pd.Index, seen: np.ndarray, bins: np.ndarray, replaced: np.nda
         bus, month = np.argwhere(wrong)[0]
         raise ss.DataError(
             f"The mileage of bus '{buses[bus]}' goes from bin {before[bus, month]:g} to "
-            f"{bins[bus, month + 1]:g} in a month. In the model it rises by 0, 1 or 2, and restarts "
-            "from 0 after the month in which 'replaced' is 1. Correct it, or drop that bus."
+            f"{bins[bus, month + 1]:g} in a month. In the model it rises by 0, 1 or 2, and "
+            "restarts from 0 after a month whose 'replaced' is 1. Correct it, or drop that bus."
         )
     # Rust records a new engine's first month in bin 0, and counts it as a rise of 1.
     restarts = rise[pairs & (replaced[:, :-1] == 1)]

@@ -75,7 +75,7 @@ def problem() -> ss.solvers.EulerProblem:
         return {"saved": p["beta"] * gross_return / c_growth - 1}
 
     def initial(key: Array, p: Named) -> Named:
-        """Wealth takes thousands of periods to spread out, so it starts about as wide as it ends."""
+        """Wealth takes thousands of periods to spread out, so it starts as wide as it ends."""
         spread = jnp.exp(0.6 * jnp.clip(jax.random.normal(key), -3, 3) - 0.6**2 / 2)
         return {"k": spread * steady_capital(p), "employed": jnp.ones(())}
 

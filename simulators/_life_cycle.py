@@ -19,7 +19,7 @@ R = 1.03
 UNEMPLOYMENT = 0.005
 FIRST_ASSETS = (0.17, 0.5, 0.83)
 GROUPS, YEARS = 7, 5  # of ages, from 26-30 to 56-60
-SOLVER = ss.solvers.GridSolver(points=96, nodes=4, tolerance=1e-5)
+SOLVER = ss.solvers.GridSolver(points=128, nodes=4, tolerance=1e-5)
 
 
 def permanent_growth(s: Named, e: Named) -> Array:

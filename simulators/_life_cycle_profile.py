@@ -47,8 +47,8 @@ def read_profile(frame: pd.DataFrame) -> dict[str, np.ndarray]:
         profile[name] = values = numbers(frame[name])[order]
         if (wrong := (values < low) | (values > high)).any():
             raise ss.DataError(
-                f"Column '{name}' holds {values[wrong.argmax()]:g} at age {AGES[wrong.argmax()]}. It "
-                f"must lie between {low} and {high}: give factors such as 1.02 and sds such as "
+                f"Column '{name}' holds {values[wrong.argmax()]:g} at age {AGES[wrong.argmax()]}. "
+                f"It must lie between {low} and {high}: give factors such as 1.02 and sds such as "
                 "0.1, not rates or percentages."
             )
     return profile

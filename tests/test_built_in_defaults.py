@@ -9,11 +9,13 @@ import pytest
 from firms import TABLE_1
 from numpy.testing import assert_allclose
 from scipy import stats
+from workhorses import RUST, bus_hazards, life_cycle_consumption
 
 import sbi_struct as ss
 import simulators
 from sbi_struct.simulation.run import simulate_at
 from simulators._consumption_saving import income_process
+from simulators._life_cycle_profile import smooth_profile
 
 pytestmark = pytest.mark.slow
 
@@ -36,7 +38,7 @@ def means(model, truth, count=2000):
 def test_none_is_left_out():
     functions = (getattr(simulators, name) for name in simulators.__all__)
     built = [one for one in functions if inspect.signature(one).return_annotation is ss.Model]
-    assert len(built) == 11 and all(f"test_{one.__name__}" in globals() for one in built)
+    assert len(built) == 14 and all(f"test_{one.__name__}" in globals() for one in built)
 
 
 def test_ar1(model):
@@ -117,3 +119,40 @@ def test_firm_dynamics(model):
     assert found["investment_mean"] == pytest.approx(0.068, abs=0.002)
     assert found["income_sd"] == pytest.approx(0.040, abs=0.003)
     assert found["income_mean"] == pytest.approx(0.159, abs=0.015)
+
+
+def test_bus_replacement(model):
+    """The share of buses in each bin, carried forward month by month."""
+    rises, shares, replaced = [0.39, 0.595, 0.015], np.eye(90)[0], []
+    hazards = bus_hazards(*RUST.values(), rises)
+    for _ in range(120):
+        replaced.append(shares @ hazards)
+        moved = np.convolve(shares * (1 - hazards) + replaced[-1] * np.eye(90)[0], rises)
+        shares = np.append(moved[:89], moved[89:].sum())
+    assert means(model, RUST)["replacements"][0] == pytest.approx(np.mean(replaced), rel=0.01)
+    assert not model.warnings
+
+
+def test_life_cycle(model):
+    profile, rng, n = smooth_profile(), np.random.default_rng(0), 100_000
+    consumption, a, b = (
+        life_cycle_consumption(profile, 0.98, 3),
+        rng.choice([0.17, 0.5, 0.83], n),
+        [],
+    )
+    for t in range(36):
+        psi, theta = rng.lognormal(-0.005, 0.1, (2, n))
+        b.append(1.03 * a / (profile["growth"][max(t - 1, 0)] * psi))
+        m = b[-1] + (rng.random(n) > 0.005) * theta / 0.995
+        a = m - consumption(t, m)
+    found = means(model, {"beta": 0.98, "rho": 3}, 100)["median"]
+    assert_allclose(found, np.median(np.reshape(b[1:], (7, -1)), 1), rtol=0.005)
+    assert not model.warnings
+
+
+def test_krusell_smith(model):
+    # An endogenous grid with a histogram gives a mean log K of 3.6734. Mean log L is 0.0323.
+    found = means(model, {"beta": 0.99, "delta": 0.025}, 300)
+    assert found["output"] == pytest.approx(0.36 * 3.6734 + 0.64 * 0.0323, abs=0.003)
+    assert found["capital_output"] == pytest.approx(np.exp(0.64 * (3.6734 - 0.0323)), rel=0.003)
+    assert not model.warnings

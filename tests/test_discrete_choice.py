@@ -115,7 +115,9 @@ def test_any_scale_and_a_feasible_set(scale):
         states={"size": Discrete([0, 1, 4])},
         controls=lambda s, p: {"fell": Choice([0, 1], scale, [True, s["size"] > 0])},
         transition=lambda s, c, e, p: {"size": (1 - c["fell"]) * jnp.minimum(3 * s["size"] + 1, 4)},
-        reward=lambda s, c, p: c["fell"] * jnp.log(s["size"] * np.e),  # NaN where it is barred
+        reward=lambda s, c, p: jnp.where(
+            c["fell"], 1 + jnp.log(s["size"] + 9 * (s["size"] == 0)), 0
+        ),
         discount=lambda s, p: 0.9 - 0.1 * s["size"],
     )
     V, beta, sigma = np.zeros(3), np.array([0.9, 0.8, 0.5]), max(scale, 1e-9)

@@ -12,7 +12,7 @@ import pytest
 from known import assert_close, quietly
 from manual import OPTIONS, PAGES, ROOT, blocks, near
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, special
 from stored import FOLDER, MODEL
 
 import sbi_struct as ss
@@ -75,7 +75,7 @@ def test_a_posterior_that_is_the_prior_is_not_near_the_truth():
 def test_every_page_with_code_is_run():
     others = {"solvers.md", "misfit.md", "assistant.md", "README.md"}  # the last by test_package.py
     assert {page.name for page in PAGES if blocks(page.read_text("utf-8"))} == {*TRUTHS, *others}
-    assert len(blocks(GUIDE)) == 6
+    assert len(blocks(GUIDE)) == 9
 
 
 def test_cases_1_and_2_quote_the_examples_that_are_tested():
@@ -142,6 +142,34 @@ def test_case_7_inverts_the_moments_of_an_ar2(small):
     table = result.summary()
     assert_allclose((table["estimate"] - exact) / table["sd"], 0, atol=3 / 10**0.5)
     assert near(result, truth) and table.loc["alpha", "sd"] < 0.03
+
+
+@pytest.mark.slow
+def test_case_8_inverts_the_odds_of_entry_and_exit(small):
+    result = case(8)["result"]
+    cost = -special.logit(result.statistics[["entry", "exit"]]).sum()
+    estimate, sd = result.summary().loc["entry_cost", ["estimate", "sd"]]
+    assert estimate == pytest.approx(cost, abs=0.3 * sd)
+    assert near(result, {"profit": 0.2, "entry_cost": 2.0})
+
+
+@pytest.mark.slow
+def test_case_9_reads_patience_from_the_growth_of_consumption(small):
+    result, survival = case(9)["result"], np.linspace(0.99, 0.9, 21)[:14]
+    beta = np.exp(result.statistics["growth"] - 0.02 - np.log(survival).mean())
+    assert_matches(result, beta, beta * 0.1 / np.sqrt(200 * 14))
+    assert "no derivatives" not in result.method
+
+
+@pytest.mark.slow
+def test_case_10_learns_the_law_of_motion_of_capital(small):
+    found, p = case(10), {"beta": 0.92}
+    panel = found["policy"].simulate(jax.random.key(0), p, 20, agents=10)
+    believed = found["policy"].forecast_path(panel, p)["log_K"]
+    exact = np.log(0.36 * 0.92) + panel["log_z"][0] + 0.36 * believed
+    assert_allclose(believed[1:], exact[:-1], atol=2e-3)
+    assert_allclose(panel["saved"], 0.92, rtol=1e-3)
+    assert near(found["result"], {"beta": 0.95})
 
 
 @pytest.mark.parametrize(

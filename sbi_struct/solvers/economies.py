@@ -30,7 +30,7 @@ POOR_FORECAST = 0.25  # Den Haan's mean error, in sds of the aggregate over time
 
 
 def damping_at(done: float) -> float:
-    """Toward the end the steps shrink, which averages out the noise of economies with few agents."""
+    """The last steps are small, which averages out the noise of economies with few agents."""
     return float(np.interp(done, [0.4, 0.9], [_DAMPING, _LEAST_DAMPING]))
 
 

@@ -18,7 +18,7 @@ _AGENT = "agent"
 
 
 class Agents(NamedTuple):
-    """What a simulation is given. Each array has a first axis of agents, unless they all share it."""
+    """What a simulation is given. An array has a first axis of agents, unless all share it."""
 
     p: Named
     start: Named

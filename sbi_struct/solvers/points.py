@@ -41,7 +41,7 @@ def _walk(problem: Problem, solution: Solution, points: Array, noise: Array) -> 
 
 
 def walk(problem: Problem, solution: Solution, points: Any, rng: np.random.Generator) -> np.ndarray:
-    """The next periods from each point, or with ages a whole life, as [point, period, coordinate]."""
+    """The next periods from each point, or a whole life, as [point, period, coordinate]."""
     periods = len(problem.horizon.ages) if problem.horizon else _PERIODS + 1
     noise = rng.standard_normal((len(points), periods, problem.noise_size), np.float32)
     return in_blocks(partial(_walk, problem, solution), _AGENTS, points, noise)

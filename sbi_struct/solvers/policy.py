@@ -161,7 +161,7 @@ class Policy:
     def forecast_path(
         self, panel: Mapping[str, Any], params: Mapping[str, Any] | None = None
     ) -> Named:
-        """The aggregates as the learned forecast alone carries them on, from a panel's first period.
+        """The aggregates as the forecast alone carries them on, from a panel's first period.
 
         Their gap from the panel's own is the error of Den Haan (2010).
         """

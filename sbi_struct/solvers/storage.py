@@ -139,8 +139,8 @@ def _require_same(path: Any, problem: Problem, saved: Any, arrays: dict[str, np.
     for part in dict.fromkeys(["class", *ours, *saved]):
         if saved.get(part) != ours.get(part):
             raise ModelError(
-                f"'{path}' was saved for another problem: it has {part} {saved.get(part)}, and this "
-                f"one {ours.get(part)}. {remedy}"
+                f"'{path}' was saved for another problem: it has {part} {saved.get(part)}, and "
+                f"this one {ours.get(part)}. {remedy}"
             )
     then, now = arrays["probe.outputs"], _probed(problem, arrays["probe.inputs"])
     size = np.abs(np.where(np.isfinite(then), then, 0)).max(0)

@@ -36,6 +36,8 @@ def unpaired(shocks, draws, antithetic):
 
 EULER, CARLO, BELLMAN_NETS = "EulerSolver", "EulerSolver by Monte Carlo", "BellmanSolver"
 PRICE = "a_price_over_seven_orders_of_magnitude_is_right_up_to_the_edges"
+LIVES = "test_life_cycles.py::test_"
+LIMIT = LIVES + "a_net_stays_off_a_limit_at_which_marginal_utility_may_be_infinite"
 DEPARTURES = {
     "time_iteration": unless(
         EULER, "the_stable_root_is_found_though_the_explosive_one_is_nearer", time_iteration=same
@@ -54,6 +56,9 @@ DEPARTURES = {
     "proven_finish": unless(
         EULER, "a_finish_on_too_few_points_does_no_harm", best_held_out=lambda *_: 0
     ),
+    "off_bounds": unless(EULER, LIMIT, off_bounds=lambda problem, outputs: outputs),
+    "complementarity": unless(EULER, LIMIT, complementarity=lambda rule, f, mu: f - mu),
+    "starts_anew": unless(EULER, LIMIT, starts_anew=lambda cost: False),
     "onward_rate": unless("solve_within", "nets_that_train_on_take_shorter_steps", ONWARD_RATE=1.0),
     "antithetic_draws": Departure(
         CARLO,
@@ -100,6 +105,12 @@ DEPARTURES = {
         "GridSolver",
         "an_evaluation_survives_a_breakdown_of_bicgstab",
         safe_step=lambda _, step, gap: step,
+    ),
+    "tempered_conditions": unless(
+        "GridSolver", LIVES + "a_root_far_up_a_steep_equation_is_found", tempered_conditions=same
+    ),
+    "beyond_bounds": unless(
+        "GridSolver", LIVES + "a_kink_between_grid_points_is_found", beyond_bounds=lambda c, _: c
     ),
 }
 

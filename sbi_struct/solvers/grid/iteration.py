@@ -91,7 +91,7 @@ def _best_controls(problem: BellmanProblem, plan: Plan, rows: Array, grid: GridS
 
 
 def _by_option(problem: BellmanProblem, nodes: int, grid: GridSolution) -> Equations:
-    """The linear equations of keeping to the grid's controls, and to each option if there are any."""
+    """The linear equations of keeping to the grid's controls, for each option if any."""
     rule = problem.quadrature(nodes)
     outcomes = len(rule) * problem.joint_draws * 2 ** len(grid.axes)
 

@@ -26,7 +26,7 @@ def size(grid: Any) -> int:
 
 
 def states_at(problem: Problem, grid: Any, row: Any) -> Named:
-    """With those that the grid holds as `given`, so that what follows from them is computed once."""
+    """With those that the grid holds as `given`, which all its rows share."""
     index = jnp.unravel_index(row, [len(axis) for axis in grid.axes])
     places = jnp.stack([axis[i] for axis, i in zip(grid.axes, index, strict=True)])
     return problem.states_at(places, grid.params) | (grid.given or {})

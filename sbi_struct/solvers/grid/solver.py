@@ -71,7 +71,7 @@ class GridSolver:
         nodes: Gauss-Hermite nodes for each shock.
         tolerance: The mean Bellman residual at which to stop, relative to the spread of the reward;
             or about the relative error that is left in the roots of Euler equations.
-        iterations: The most rounds: by default 200 of policy iteration, or 20,000 of time iteration.
+        iterations: The most rounds: by default 200, or 20,000 of time iteration.
 
     Example:
         policy = ss.solvers.GridSolver(points=201).solve(problem, {"beta": 0.9})
@@ -133,8 +133,8 @@ class GridSolver:
         warnings = judged.warnings(problem, f"Raise {options} or nodes.")
         if not residual <= self.tolerance:
             warnings.append(
-                f"{_METHODS[problem.equation]} had not converged after {self.rounds(problem)} rounds: "
-                f"the {problem.equation} residual on the grid is {residual:.1e}. {_CYCLING}"
+                f"{_METHODS[problem.equation]} had not converged after {self.rounds(problem)} "
+                f"rounds: the {problem.equation} residual on the grid is {residual:.1e}. {_CYCLING}"
             )
         warn(warnings)
         record = Record(collapsed=judged.collapsed, forecast_error=judged.forecast_error)
@@ -151,7 +151,7 @@ class GridSolver:
         p, source = _checked(problem, params, start), TracedGrid(self, problem)
         if problem.forecast_layout and start is None:
             raise ModelError(
-                "Learning a forecast of the aggregates is too slow for every simulation. Solve once "
+                "Learning a forecast of the aggregates is too slow for each simulation. Solve once "
                 "with EulerSolver, and use that policy, or give it as start to take its forecast."
             )
         solver = solutions.current.get().replacements.get(source, self)

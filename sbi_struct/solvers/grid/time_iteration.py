@@ -1,4 +1,4 @@
-"""Time iteration on the Euler equations (Coleman 1990; Judd 1998, chapter 16).
+"""Time iteration on the Euler equations (Coleman 1990).
 
 Given next period's policy c', the controls c at each point s of the grid solve
 
@@ -127,7 +127,7 @@ def _stepped(problem: EulerProblem, grid: EulerGrid, rows: Array, y: Array, at: 
 def _roots(
     problem: EulerProblem, nodes: int, tolerance: float, later: EulerGrid, rows: Array, y: Array
 ) -> Solved:
-    """Newton's method from y. A step that does harm is halved, and a start that fails is dropped."""
+    """Newton's method from y. A harmful step is halved, and a start that fails is dropped."""
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, y, old = state
@@ -161,7 +161,7 @@ def _one_step(
 def backward(
     problem: EulerProblem, nodes: int, tolerance: float, grid: EulerGrid
 ) -> tuple[EulerGrid, Array]:
-    """The solution with ages, and where no root was found, for each grid point but the last age's."""
+    """The solution with ages, and the grid points before the last age that have no root."""
     solve = with_slope(
         partial(_roots, problem, nodes, tolerance), partial(_one_step, problem, nodes)
     )
@@ -220,7 +220,7 @@ def stationary(
 def started(
     problem: EulerProblem, solved: EulerProblem, solution: Any, grid: EulerGrid
 ) -> EulerGrid:
-    """The grid with the policy of a `solution` of the problem `solved`, or else with mid-range one."""
+    """The grid with the policy of a `solution` of the problem `solved`, or else a mid-range one."""
 
     def controls(row: Array) -> Array:
         s, p = lattice.states_at(problem, grid, row), grid.params

@@ -6,8 +6,9 @@ are then known, and a few Levenberg-Marquardt steps adjust them. No fixed point 
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +21,14 @@ from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.solvers import points
 from sbi_struct.solvers.neural import departures
 from sbi_struct.solvers.neural.least_squares import LeastSquares
-from sbi_struct.solvers.problems import Named, Problem, Quadrature
+from sbi_struct.solvers.problems import Named, Quadrature
 from sbi_struct.solvers.solution import logit_probabilities
 
 STEPS = 12  # at each age, by default
 _ROUGH_STEPS, _ROUGH_POINTS = 3, 1000  # in the pass that only finds the states to train on
 _HARD = 8  # times as many steps are allowed where the policy changes much
 _SETTLED = 0.9  # two steps in a row that leave this much of the cost are the last
+_DAMPING = 1e-3
 _MUCH_WORSE = 4.0  # times the cost at the next age
 
 
@@ -85,32 +87,37 @@ def before_terminal(problem: Any, at: np.ndarray) -> np.ndarray:
     return np.minimum(at, last)
 
 
+class _Fit(NamedTuple):
+    cost: float  # the mean squared residual; infinite if it cannot be computed
+    weights: np.ndarray
+    damping: float
+
+
+@dataclass
 class Induction:
     """Passes backward through the ages.
 
     Args:
+        anew: `anew(index of age, next age's nets)` trains new nets by gradient steps.
         simulated: The share of each age's points that come from simulated lives.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        least_squares: LeastSquares,
-        simulated: float,
-        within: points.Within,
-        rng: np.random.Generator,
-    ) -> None:
-        self.problem, self.least_squares = problem, least_squares
-        self.simulated, self.within, self.rng = simulated, within, rng
+    problem: Any
+    least_squares: LeastSquares
+    anew: Callable[[int, Any], Any]
+    simulated: float
+    within: points.Within
+    rng: np.random.Generator
 
     def solved(self, nets: Any, steps: int, count: int, progress: bool) -> ByAge:
-        """From the `nets` of the last age, or from an earlier solution for all.
+        """From untrained `nets`, or from an earlier solution for all ages.
 
         The states that lives pass through depend on the policy, so a rough pass comes first.
         """
-        assert self.problem.horizon is not None
         if not isinstance(nets, ByAge):
-            nets = ByAge.of([nets] * len(self.problem.horizon.ages))
+            nets = ByAge.of(
+                [self.anew(last_solved(self.problem), nets)] * len(self.problem.horizon.ages)
+            )
             if self.simulated:
                 rough = min(steps, _ROUGH_STEPS), min(count, _ROUGH_POINTS)
                 nets = self._pass(nets, min(self.simulated, 0.5), *rough, progress)
@@ -119,46 +126,48 @@ class Induction:
     def _pass(self, old: ByAge, simulated: float, steps: int, count: int, progress: bool) -> ByAge:
         points_at, last = self._points(old, simulated, count), last_solved(self.problem)
         start, rebuild = ravel_pytree(old.at(last))
-        found = [np.asarray(start)] * (1 + (self.problem.equation == "Euler"))
-        cost, damping = 0.0, 1e-3
+        fit, found = _Fit(0.0, np.asarray(start), _DAMPING), []
         with one_blas_thread(), progress_bar("Solving each age", last + 1, progress) as bar:
             for index in range(last, -1, -1):
-                weights, cost, damping = self._fitted(
-                    found[0], points_at(index), steps, cost, damping
-                )
-                found = [weights, *found[index == last :]]
+                at, later = points_at(index), fit
+                weights, damping = later.weights, min(10 * later.damping, _DAMPING)
+                if index < last and departures.starts_anew(self._cost(weights, weights, at)):
+                    weights = np.asarray(ravel_pytree(self.anew(index, rebuild(weights)))[0])
+                    damping = _DAMPING
+                fit = self._fitted(weights, damping, later, at, steps)
+                found.insert(0, fit.weights)
                 bar.update()
+        found += found[-1:] * (len(self.problem.horizon.ages) - len(found))  # a terminal rule's age
         return ByAge(jax.vmap(rebuild)(jnp.asarray(np.stack(found))))
 
     def _points(self, nets: ByAge, simulated: float, count: int) -> Callable[[int], np.ndarray]:
         problem, rng, n = self.problem, self.rng, round(simulated * count)
-        born = points.newborn(problem, points.uniform(problem, 4 * n, rng, self.within), rng)
-        lives = points.inside(points.walk(problem, nets, born, rng)) if n else born[:, None]
+        if n:
+            born = points.newborn(problem, points.uniform(problem, 2 * n, rng, self.within), rng)
+            lives = points.inside(points.walk(problem, nets, born, rng))
 
         def points_at(index: int) -> np.ndarray:
-            at = points.confined(
-                departures.toward_faces(points.uniform(problem, count, rng, None)), self.within
-            )
+            at = departures.toward_faces(points.uniform(problem, count, rng, None))
+            at = points.confined(at, self.within)
             if n:
                 at[:n] = lives[rng.permutation(len(lives))[:n], index]
             return at_age(problem, at, index)
 
         return points_at
 
+    def _cost(self, weights: np.ndarray, later: np.ndarray, at: np.ndarray) -> float:
+        cost = np.mean(self.least_squares.errors(weights, later, at) ** 2)
+        return float(np.nan_to_num(cost, nan=np.inf, posinf=np.inf))
+
     def _fitted(
-        self, later: np.ndarray, at: np.ndarray, steps: int, usual: float, damping: float
-    ) -> tuple[np.ndarray, float, float]:
-        """One age's weights, their cost and the damping. `usual` is the cost at the next age."""
-        weights, cost = later, float(np.sum(self.least_squares.errors(later, later, at) ** 2))
-        damping, slow = min(damping, 1e-3), 0
+        self, weights: np.ndarray, damping: float, later: _Fit, at: np.ndarray, steps: int
+    ) -> _Fit:
+        """Steps until they gain little. Where the cost is far above the next age's, they go on."""
+        cost, slow = self._cost(weights, later.weights, at), 0
         for done in range(1, _HARD * steps + 1):
-            weights, damping, ratio = self.least_squares.step(weights, later, damping, at)
+            weights, damping, ratio = self.least_squares.step(weights, later.weights, damping, at)
             cost, slow = cost * ratio, (slow + 1) * (ratio > _SETTLED)
-            usual_again = cost < _MUCH_WORSE * usual
-            if (
-                ratio == 1
-                or slow >= (2 if usual_again else _HARD)
-                or (usual_again and done >= steps)
-            ):
+            as_usual = cost < _MUCH_WORSE * later.cost
+            if ratio == 1 or slow >= (2 if as_usual else _HARD) or (as_usual and done >= steps):
                 break
-        return weights, cost, damping
+        return _Fit(cost, weights, damping)

@@ -107,6 +107,18 @@ def best_held_out(judged: list[Assessment], simulated: float) -> int:
     return int(np.argmin(np.log(means) @ [simulated, 1 - simulated]))
 
 
+_FAR_OFF = 1.0  # a mean squared residual
+
+
+def starts_anew(cost: float) -> bool:
+    """Whether an age gets new nets, given what the next age's would cost at it.
+
+    At retirement a limit may begin to bind that could not before. From nets that are so far off,
+    Levenberg-Marquardt can leap to weights that saturate them, and all earlier ages inherit those.
+    """
+    return cost > _FAR_OFF
+
+
 # ---- EulerSolver
 
 

@@ -47,6 +47,7 @@ class Supply:
     simulated: float
     rng: np.random.Generator
     within: points.Within  # given for nets that have been trained before
+    age: tuple[int, Nets] | None = None  # the index of the one to learn, and the next one's nets
 
     def __post_init__(self) -> None:
         spread = points.uniform(self.problem, departures.AGENTS, self.rng, self.within)
@@ -56,8 +57,8 @@ class Supply:
         problem, rng = self.problem, self.rng
         pool = points.uniform(problem, _POOL, rng, self.within)
         warm = done >= departures.WARM_UP or self.within is not None
-        if problem.horizon:  # only the last age is learned by gradient steps
-            pool = ages.at_age(problem, pool, ages.last_solved(problem))
+        if self.age is not None:
+            pool, nets = ages.at_age(problem, pool, self.age[0]), self.age[1]
         elif self.simulated == 1 or (self.simulated and warm):
             n = round(self.simulated * _POOL)
             pool[:n] = departures.simulated_states(problem, nets, self.agents, pool, rng)[:n]

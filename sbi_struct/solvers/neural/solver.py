@@ -172,12 +172,15 @@ class NeuralSolver(Solver):
         steps: int,
         within: Within,
         rng: Any,
+        age: tuple[int, Nets] | None = None,
         **loop: Any,
     ) -> Nets:
         exact = isinstance(rule, Quadrature)
         budget = self.batch_size * (len(rule) if exact else _MONTE_CARLO_EVALUATIONS)
-        supply = descent.Supply(problem, rule, not self.draws, budget, self.simulated, rng, within)
-        rate = self.learning_rate * (1 if within is None else departures.ONWARD_RATE)
+        supply = descent.Supply(
+            problem, rule, not self.draws, budget, self.simulated, rng, within, age
+        )
+        rate = self.learning_rate * (1 if within is None or age else departures.ONWARD_RATE)
         muon = departures.muon(exact and isinstance(nets, EulerNet))
         schedule = Schedule(steps, self.batch_size, rate, muon=muon)
         with smoothing.temperature(self.smoothing):
@@ -191,11 +194,14 @@ class NeuralSolver(Solver):
             raise ValueError("With ages, finish_steps are what trains each age. Leave it out.")
         one = nets.at(0) if isinstance(nets, ages.ByAge) else nets
         steps, finish_steps = self._checked_steps(problem, one, rng)
-        if one is nets:
-            nets = self._gradient_steps(problem, rule, nets, steps, within, rng, progress=progress)
+
+        def anew(index: int, later: Nets) -> Nets:
+            new, age = self.new_nets(problem, rng), (index, later)
+            return self._gradient_steps(problem, rule, new, steps, within, rng, age, progress=False)
+
         residuals = partial(type(one).residuals, problem=problem, rule=rule)
         induction = ages.Induction(
-            problem, LeastSquares(residuals, one), self.simulated, within, rng
+            problem, LeastSquares(residuals, one), anew, self.simulated, within, rng
         )
         with smoothing.temperature(self.smoothing):
             return [induction.solved(nets, finish_steps, self.finish_points, progress)]
@@ -248,7 +254,7 @@ class EulerSolver(NeuralSolver):
         conditioning: "concatenate" makes the parameters further inputs; with "film" they scale
             and shift each layer.
         expectation: "gauss_hermite", "monomial" or "monte_carlo". By default the first for up to
-            three shocks, and the last for more.
+            three shocks, and the last for more, or with ages or a choice the second.
         nodes: Gauss-Hermite nodes for each shock.
         draws: Monte Carlo draws for each state. By default the number that minimizes the variance
             of the loss at a fixed cost.
@@ -256,12 +262,13 @@ class EulerSolver(NeuralSolver):
         simulated: The share of training points that are simulated states, from 0 to 1. The rest
             are spread over the region.
         smoothing: The width of `indicator` and `positive_part` in training.
-        steps: Gradient steps; by default 3,000, or 9,000 with Monte Carlo.
+        steps: Gradient steps; by default 3,000, or 9,000 with Monte Carlo. With ages they
+            are for the last age alone, and by default 1,000.
         batch_size: Points in each step. With Monte Carlo a step has 64 times as many evaluations,
             which are shared between points and draws.
         learning_rate: The highest rate of the cosine schedule.
         finish_steps: The most Levenberg-Marquardt steps on the weights; by default 180, and none
-            with Monte Carlo.
+            with Monte Carlo. With ages, the usual limit for each age, by default 12.
         tolerance: The mean error on simulated states above which `solve` warns.
         finish_points: Points for those steps.
 

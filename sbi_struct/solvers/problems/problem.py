@@ -65,7 +65,7 @@ class Problem(Statement):
         shared = [name for name in self.common if name in shapes and name not in self.finite_sizes]
         if unknown := missing_names(totals, shared):
             raise ModelError(
-                f"aggregates gives {unknown}. Make that a state with a range, and list it in common."
+                f"aggregates gives {unknown}. Make it a state with a range, and list it in common."
             )
         if wrong := [name for name, total in totals.items() if total.shape != shapes[name]]:
             raise ModelError(
