@@ -101,7 +101,7 @@ def model(
     profile: dict[str, np.ndarray], households: int, solver: ss.solvers.GridSolver = SOLVER
 ) -> ss.Model:
     household, n = problem(profile), GROUPS * YEARS
-    working = {name: values[:n] for name, values in profile.items()}
+    working = {name: jnp.asarray(values[:n]) for name, values in profile.items()}
 
     def simulate(key: Array, params: Named) -> Named:
         policy = solver.solve_traced(household, params)

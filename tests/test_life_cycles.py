@@ -134,13 +134,15 @@ def test_a_kink_between_grid_points_is_found():
 def test_a_root_far_up_a_steep_equation_is_found():
     problem = EulerProblem(
         parameters={},
+        ages=2,
+        terminal_controls=lambda s, p: {"x": 1},
         states={"s": (0, 1)},
         controls={"x": (0, np.inf)},
-        transition=lambda s, c, e, p: s,
+        transition=lambda s, c, e, p: {"s": s["s"]},
         residual=lambda s, c, *_: (1e4 * c["x"]) ** 10 - 1,
     )
-    policy = GridSolver(points=2, iterations=2).solve_traced(problem, {})
-    assert policy({"s": 0.5})["x"] == pytest.approx(1e-4)
+    policy = GridSolver(points=2).solve_traced(problem, {})
+    assert policy({"age": 0, "s": 0.5})["x"] == pytest.approx(1e-4)
 
 
 @pytest.mark.slow

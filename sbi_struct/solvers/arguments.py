@@ -55,7 +55,8 @@ def broadcast(
 
 def _shared_or_each(given: Any, layout: Layout, batch: tuple[int, ...], argument: str) -> Named:
     """Each value in its own shape, or with an axis of agents if it has one."""
-    values, found = select(given, layout, argument), {}
+    values = select(given, layout, argument)
+    found: Named = {}
     for name, shape in layout.shapes.items():
         axes = batch if values[name].ndim > len(shape) else ()
         found |= broadcast(values, Layout({name: shape}), axes, argument)
@@ -129,7 +130,7 @@ def _gives_age(problem: Problem, key: Array, p: Named, own: dict[str, int | None
 def _misspelt(initial: Any, states: Layout) -> str:
     """A state that is left out while a near match is given, which would silently be ignored."""
     lacking = (
-        missing_names([k], [j for j in initial if j not in states.shapes])
+        missing_names([k], [j for j in dict(initial) if j not in states.shapes])
         for k in states.shapes
         if k not in initial
     )

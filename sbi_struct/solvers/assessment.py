@@ -87,7 +87,7 @@ def collapse_note(collapsed: list[str]) -> str:
 def forecast_note(error: float) -> str:
     return (
         f"The path that the forecast alone gives the aggregates misses theirs by {error:.2f} of "
-        "their sd on average."
+        "their sd, beyond what the agents' own luck explains."
     )
 
 

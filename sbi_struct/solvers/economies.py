@@ -26,6 +26,7 @@ _TESTED_ECONOMIES, _TESTED_AGENTS, _TESTED_ROUNDS = 6, 4096, 15
 _RIDGE = 1e-6  # which leaves a coefficient as it is where the economies say nothing of it
 # Savings respond to the forecast about three times as strongly as the forecast does to itself.
 _DAMPING, _LEAST_DAMPING = 0.25, 0.02
+_LUCK = 2.0  # times its measured size, which is itself noisy
 POOR_FORECAST = 0.25  # Den Haan's mean error, in sds of the aggregate over time
 
 
@@ -36,14 +37,21 @@ def damping_at(done: float) -> float:
 
 @partial(jit, static=1)
 def _advance(problem: Problem, solution: Any, economies: Array, keys: Array) -> tuple[Any, ...]:
-    """The points at the end, and the series of the common states, for each economy."""
+    """The points at the end, and the series of the common states, for each economy.
+
+    Each has two `keys`: for its agents' own shocks, and for those that they share.
+    """
 
     def run(given: tuple[Array, Array]) -> tuple[Array, Any]:
         at, key = given
         p = problem.unpack(at[0])[1]
         start = jax.vmap(problem.states_at, (0, None))(at[:, problem.n_parameters :], p)
-        noise = panels.normals(as_key(key), (len(at), _PERIODS + 1, problem.noise_size))
-        agents = panels.Agents(p, start, panels.with_common_noise(problem, noise))
+        shape = _PERIODS + 1, problem.noise_size
+        own, shared = (
+            panels.normals(as_key(key[0]), (len(at), *shape)),
+            panels.normals(as_key(key[1]), shape),
+        )
+        agents = panels.Agents(p, start, panels.with_common_noise(problem, own, shared))
         series = panels.over_agents(problem, partial(panels.own_path, problem, solution), agents)[0]
         last = {name: series[name][:, -1] for name in start}
         ends = jax.vmap(lambda s: jnp.concatenate(problem.places(s, p)))(last)
@@ -64,7 +72,12 @@ def _regression(problem: Problem, economies: Array, shared: Any) -> tuple[Array,
 
 
 class Economies:
-    """Panels of agents that go on from one revision to the next."""
+    """Panels of agents that go on from one revision to the next.
+
+    Args:
+        shape: The numbers of economies, and of agents in each.
+        alike: That many in a row have the same parameters and the same common shocks.
+    """
 
     def __init__(
         self,
@@ -72,17 +85,20 @@ class Economies:
         within: points.Within,
         rng: np.random.Generator,
         shape: tuple[int, int] = (_ECONOMIES, _AGENTS),
+        alike: int = 1,
     ) -> None:
         self.problem, self.rng, size = problem, rng, problem.n_parameters
+        self._leaders = np.arange(shape[0]) // alike * alike
         spread = points.uniform(problem, shape[0] * shape[1], rng, within).reshape(*shape, -1)
-        spread[:, :, :size] = spread[:, :1, :size]
+        spread[:, :, :size] = spread[self._leaders, :1, :size]
         flat = spread.reshape(-1, problem.point_size)
         self.first = points.newborn(problem, flat, rng).reshape(spread.shape)
         self.points = self.first.copy()
 
     def advance(self, solution: Any) -> Any:
         """The common states' next periods, which start with the last period's."""
-        keys = points.keys(len(self.points), self.rng)
+        own, common = (points.keys(len(self.points), self.rng) for _ in range(2))
+        keys = np.stack([own, common[self._leaders]], 1)
         ends, shared = _advance(self.problem, solution, self.points, keys)
         self.points = np.array(ends)
         return shared
@@ -105,8 +121,10 @@ def forecast_error(
     """The mean gap between the aggregates and the path that the forecast alone gives them.
 
     It is Den Haan's (2010) test, on new and larger economies, in sds of the aggregate over time.
+    No forecast could follow the agents' own luck, so an allowance for that is taken off. Economies
+    that differ in nothing else show how large it is.
     """
-    economies = Economies(problem, within, rng, (_TESTED_ECONOMIES, _TESTED_AGENTS))
+    economies = Economies(problem, within, rng, (_TESTED_ECONOMIES, _TESTED_AGENTS), alike=2)
     rounds = [economies.advance(solution) for _ in range(_TESTED_ROUNDS)][_TESTED_ROUNDS // 5 :]
     shared = jax.tree.map(lambda *parts: np.concatenate([x[:, :-1] for x in parts], 1), *rounds)
 
@@ -115,5 +133,11 @@ def forecast_error(
         return forecasts.believed_path(problem, solution.coefficients, series, p)
 
     paths = jit(jax.vmap(believed))(economies.first[:, 0], shared)
-    gaps = [np.abs(paths[k] - shared[k]).mean() / shared[k].std(1).mean() for k in paths]
-    return float(np.nan_to_num(np.max(gaps), nan=np.inf))
+    errors = []
+    for name, path in paths.items():
+        actual = shared[name]
+        luck = np.abs(actual[::2] - actual[1::2]).mean() / np.sqrt(2)
+        errors.append(
+            (np.abs(path - actual).mean() - _LUCK * luck) / (actual.std(1).mean() + 1e-300)
+        )
+    return float(np.nan_to_num(np.max(errors), nan=np.inf).clip(0))

@@ -38,12 +38,12 @@ def normals(key: Array, shape: tuple[int, ...]) -> Array:
     return apart.ravel()[: len(flat)].reshape(shape).astype(float)
 
 
-def with_common_noise(problem: Problem, noise: Array) -> Array:
-    """All agents get the first one's draws of the common shocks and chains."""
+def with_common_noise(problem: Problem, noise: Array, common: Array) -> Array:
+    """The agents' noise, with that of `common` [period, normal] for the shocks that they share."""
     layout = problem.shock_layout
     names = [k for k, at in layout.slices.items() for _ in layout.labels[at]]
     shared = np.isin([*names, *problem.draw_sizes, *[""] * bool(problem.choice)], problem.common)
-    return jnp.where(shared, noise[:1], noise) if shared.any() else noise
+    return jnp.where(shared, common, noise) if shared.any() else noise
 
 
 def _pooled(problem: Problem, p: Named, s: Named) -> Named:
@@ -91,7 +91,7 @@ def simulate(
 
     if not many:
         return series_of(agents)
-    agents = agents._replace(noise=with_common_noise(problem, agents.noise))
+    agents = agents._replace(noise=with_common_noise(problem, agents.noise, agents.noise[0]))
     series, left = over_agents(problem, series_of, agents)
     return series, jax.tree.map(jnp.any, left)
 

@@ -81,7 +81,7 @@ def _finer(solver: GridSolver, problem: Problem) -> GridSolver:
     """With half the steps between grid points, and between choices."""
     centre = problem.parameters_at(np.zeros(problem.n_parameters))
     points = {name: _halved(one) for name, one in point_counts(problem, solver.points).items()}
-    finer = replace(solver, points=points, iterations=2 * solver.rounds(problem))
+    finer = replace(solver, points=points, iterations=2 * solver.iterations)
     if not isinstance(problem, BellmanProblem):  # whose accuracy rests as much on its quadrature
         return replace(finer, nodes=solver.nodes + 2)
     counts = choice_counts(problem, centre, solver.choices, solver.nodes)

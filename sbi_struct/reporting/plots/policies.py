@@ -25,7 +25,7 @@ def policy(solved: Policy, params: Mapping[str, Any] | None = None, states: Name
     """
     slices = list(_slices(solved, params, states))
     problem, controls = solved.problem, solved.problem.control_layout.labels
-    options = [f"{problem.choice} = {value:g}" for value in problem.options] or [None]
+    options = [f"{problem.choice} = {value:g}" for value in problem.options] or [""]
     titles = [*controls, *["Choice probability"] * bool(problem.choice)]
     with panels([k for k in titles for _ in slices]) as (figure, axes):
         for j, (label, across, lines) in enumerate(slices):

@@ -73,9 +73,8 @@ class GridSolution(NamedTuple):
     def controls(self, problem: BellmanProblem, s: Named, p: Named) -> Named:
         if not problem.control_layout:
             return {}
-        table, first = self.table, 0
-        if problem.choice:
-            table, first = table.reshape(-1, table.shape[-1]), problem.option(s) * len(self.values)
+        table = self.table.reshape(-1, self.table.shape[-1])
+        first = problem.option(s) * len(self.values) if problem.choice else 0
         flat = sum(w * table[first + row] for row, w in lattice.corners(problem, self, s, False))
         c, bounds = problem.control_layout.split(flat), problem.control_bounds(s, self.params)
         return {name: jnp.clip(value, *bounds[name]) for name, value in c.items()}

@@ -32,7 +32,7 @@ from sbi_struct.solvers.problems.statement import describe
 from sbi_struct.solvers.storage import Record, solves
 
 _CYCLING = "Raise iterations, or if prices make it cycle, points or tolerance."
-_ROUNDS = {"Bellman": 200, "Euler": 20_000}
+_PASSES = {"Bellman": 1, "Euler": 100}  # for each of the `iterations`
 _METHODS = {"Bellman": "Policy iteration", "Euler": "Time iteration"}
 _STUCK = {
     "Bellman": (
@@ -71,7 +71,7 @@ class GridSolver:
         nodes: Gauss-Hermite nodes for each shock.
         tolerance: The mean Bellman residual at which to stop, relative to the spread of the reward;
             or about the relative error that is left in the roots of Euler equations.
-        iterations: The most rounds: by default 200, or 20,000 of time iteration.
+        iterations: The most rounds of policy iteration, or hundreds of passes of time iteration.
 
     Example:
         policy = ss.solvers.GridSolver(points=201).solve(problem, {"beta": 0.9})
@@ -82,7 +82,7 @@ class GridSolver:
     zoom: int = 8
     nodes: int = 7
     tolerance: float = 1e-10
-    iterations: int | None = None
+    iterations: int = 200
 
     def __post_init__(self) -> None:
         for name in ("points", "choices"):
@@ -91,11 +91,10 @@ class GridSolver:
         check_count("zoom", self.zoom, least=0)
         check_count("nodes", self.nodes)
         check_between("tolerance", self.tolerance, 0, np.inf)
-        if self.iterations is not None:
-            check_count("iterations", self.iterations)
+        check_count("iterations", self.iterations)
 
     def rounds(self, problem: Problem) -> int:
-        return self.iterations or _ROUNDS[problem.equation]
+        return self.iterations * _PASSES[problem.equation]
 
     def solve(
         self,
@@ -176,8 +175,8 @@ class GridSolver:
         axes, coefficients = axes_of(problem, p, self.points, self.nodes), None
         solution: Any = start and start.solution
         if problem.forecast_layout:
-            coefficients = solution.coefficients if start else forecasts.first_coefficients(problem)
-            coefficients = jnp.asarray(coefficients, float)
+            believed = solution.coefficients if start else forecasts.first_coefficients(problem)
+            coefficients = jnp.asarray(believed, float)
         blank = EulerGrid(p, axes, jnp.zeros(0), coefficients)
         return time_iteration.started(problem, start.problem if start else problem, solution, blank)
 

@@ -166,7 +166,7 @@ def backward(
         partial(_roots, problem, nodes, tolerance), partial(_one_step, problem, nodes)
     )
 
-    def earlier(carry: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], Array]:
+    def earlier(carry: Any, index: Array) -> tuple[Any, Array]:
         table, y, change = carry
         later, rows = lattice.at_age(problem, grid._replace(table=table), index)
         found = solve(later, rows, jax.lax.stop_gradient(y + jnp.clip(change, -0.1, 0.1)))

@@ -126,14 +126,15 @@ class Induction:
     def _pass(self, old: ByAge, simulated: float, steps: int, count: int, progress: bool) -> ByAge:
         points_at, last = self._points(old, simulated, count), last_solved(self.problem)
         start, rebuild = ravel_pytree(old.at(last))
-        fit, found = _Fit(0.0, np.asarray(start), _DAMPING), []
+        fit = _Fit(0.0, np.asarray(start), _DAMPING)
+        found: list[np.ndarray] = []
         with one_blas_thread(), progress_bar("Solving each age", last + 1, progress) as bar:
             for index in range(last, -1, -1):
                 at, later = points_at(index), fit
                 weights, damping = later.weights, min(10 * later.damping, _DAMPING)
                 if index < last and departures.starts_anew(self._cost(weights, weights, at)):
-                    weights = np.asarray(ravel_pytree(self.anew(index, rebuild(weights)))[0])
-                    damping = _DAMPING
+                    nets = self.anew(index, rebuild(jnp.asarray(weights)))
+                    weights, damping = np.asarray(ravel_pytree(nets)[0]), _DAMPING
                 fit = self._fitted(weights, damping, later, at, steps)
                 found.insert(0, fit.weights)
                 bar.update()

@@ -1,5 +1,7 @@
 """When the forecast of the aggregates is revised, as a net trains."""
 
+from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,26 +10,35 @@ from sbi_struct.solvers.economies import Economies, damping_at
 from sbi_struct.solvers.points import Within
 from sbi_struct.solvers.problems import Problem
 
-_WAIT = 0.1  # of a stage, in which the net learns the policy for the forecast that it has
+_STAGES = 0, 0.2, 0.5, 1
+_WAIT = 0.05  # of the training, in which the net learns the policy for the forecast that it has
 _MOST_REVISIONS = 160
 
 
 class Beliefs:
-    """The forecast is revised in the last stage of training. Before that, the policy's errors would
-    swamp the regression.
+    """The forecast is revised in the last part of training.
+
+    Before that, the policy's errors would swamp the regression.
     """
 
-    def __init__(
-        self, problem: Problem, within: Within, rng: np.random.Generator, finished: bool
-    ) -> None:
-        self._economies, self._finished = Economies(problem, within, rng), finished
-        self._next = _WAIT
+    def __init__(self, problem: Problem, within: Within, rng: np.random.Generator) -> None:
+        self._economies, self._next = Economies(problem, within, rng), _WAIT
 
-    def in_descent(self, nets: Any, done: float) -> Any:
-        return nets if self._finished else self.in_finish(nets, done)
-
-    def in_finish(self, nets: Any, done: float) -> Any:
+    def revised(self, nets: Any, done: float) -> Any:
+        """The nets with a new forecast, if one is due when this share of the training is done."""
         if done < self._next:
             return nets
         self._next += (1 - _WAIT) / _MOST_REVISIONS
         return nets.believing(self._economies.revised(nets, damping_at(done)))
+
+    def stages(self, steps: int) -> Iterator[tuple[int, Callable[[Any, float], Any]]]:
+        """The steps of each stage of a finish, and its `revise`.
+
+        Each stage draws new points, since the states that are simulated depend on the forecast.
+        """
+        for start, end in pairwise(_STAGES):
+
+            def revise(nets: Any, done: float, start: float = start, end: float = end) -> Any:
+                return self.revised(nets, start + done * (end - start))
+
+            yield round(end * steps) - round(start * steps), revise

@@ -65,24 +65,26 @@ _WINDOW, _LITTLE_GAIN = 30, 0.9  # the finish stops when that many steps leave t
 
 
 def finish(
-    residuals: Callable[..., Array],
+    least_squares: LeastSquares,
     nets: Nets,
     at: np.ndarray,
     steps: int,
     progress: bool,
     revise: Callable[[Nets, float], Nets] | None = None,
 ) -> Nets:
-    """Levenberg-Marquardt on the weights, for `residuals(nets, target, point)` at fixed points.
+    """Levenberg-Marquardt on the weights, at fixed points.
 
     Stochastic gradients stall at errors that an estimate would notice. Each step's target is the
     nets that it starts from. `revise(nets, share done)` may first set weights that it leaves alone.
     """
-    (start, rebuild), least_squares = ravel_pytree(nets), LeastSquares(residuals, nets)
+    start, rebuild = ravel_pytree(nets)
     weights, damping, ratios = np.asarray(start), 1e-3, []
     with one_blas_thread(), progress_bar("Finishing the policy net", steps, progress) as bar:
         for done in range(steps):
             if revise is not None:
-                weights = np.asarray(ravel_pytree(revise(rebuild(weights), done / steps))[0])
+                weights = np.asarray(
+                    ravel_pytree(revise(rebuild(jnp.asarray(weights)), done / steps))[0]
+                )
             weights, damping, ratio = least_squares.step(weights, weights, damping, at)
             bar.update()
             ratios.append(ratio)

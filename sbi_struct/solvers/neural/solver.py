@@ -37,6 +37,10 @@ _HOPELESS_ERROR = 0.3
 _LABEL = "Training the policy net"
 
 
+def _least_squares(problem: Problem, rule: Rule, nets: Nets) -> LeastSquares:
+    return LeastSquares(partial(type(nets).residuals, problem=problem, rule=rule), nets)
+
+
 @dataclass(frozen=True, kw_only=True)
 class NeuralSolver(Solver):
     """What the two solvers share. A policy's file keeps these fields, as part of format 1."""
@@ -199,9 +203,8 @@ class NeuralSolver(Solver):
             new, age = self.new_nets(problem, rng), (index, later)
             return self._gradient_steps(problem, rule, new, steps, within, rng, age, progress=False)
 
-        residuals = partial(type(one).residuals, problem=problem, rule=rule)
         induction = ages.Induction(
-            problem, LeastSquares(residuals, one), anew, self.simulated, within, rng
+            problem, _least_squares(problem, rule, one), anew, self.simulated, within, rng
         )
         with smoothing.temperature(self.smoothing):
             return [induction.solved(nets, finish_steps, self.finish_points, progress)]
@@ -213,21 +216,40 @@ class NeuralSolver(Solver):
         (steps, finish_steps), beliefs = self._checked_steps(problem, nets, rng), None
         loop: dict[str, Any] = {"progress": progress}
         if problem.forecast_layout:
-            beliefs = Beliefs(problem, within, rng, bool(finish_steps))
-            loop["revise"] = beliefs.in_descent
+            beliefs = Beliefs(problem, within, rng)
+            loop |= {} if finish_steps else {"revise": beliefs.revised}
         nets = self._gradient_steps(problem, rule, nets, steps, within, rng, **loop)
         if not finish_steps:
             return [nets]
 
+        finish = partial(
+            self._finished, problem, _least_squares(problem, rule, nets), within, rng, progress
+        )
+        if beliefs is None:
+            return [finish(nets, finish_steps), nets]
+        for steps, revise in beliefs.stages(finish_steps):
+            nets = finish(nets, steps, revise)
+        return [nets]
+
+    def _finished(
+        self,
+        problem: Problem,
+        least_squares: LeastSquares,
+        within: Within,
+        rng: Any,
+        progress: bool,
+        nets: Nets,
+        steps: int,
+        revise: Any = None,
+    ) -> Nets:
         at = departures.toward_faces(uniform(problem, self.finish_points, rng, None))
         at = confined(at, within)
         if n := round(self.simulated * len(at)):
             at[:n] = inside(settled(problem, nets, at[:n], rng)[:, -1])
-        residuals = partial(type(nets).residuals, problem=problem, rule=rule)
         with smoothing.temperature(self.smoothing):
-            at, revise = rng.permutation(at), beliefs.in_finish if beliefs else None
-            finished = departures.finish(residuals, nets, at, finish_steps, progress, revise)
-        return [finished] if beliefs else [finished, nets]
+            return departures.finish(
+                least_squares, nets, rng.permutation(at), steps, progress, revise
+            )
 
     def _policy(self, problem: Problem, nets: Nets, judged: Assessment, seed: int) -> Policy:
         if not (median := judged.errors[:, 1].min()) < _HOPELESS_ERROR:

@@ -1,7 +1,8 @@
 """A finite horizon: the state `age`, and profiles that vary with it."""
 
+from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,8 @@ from sbi_struct.solvers.problems.chains import Discrete, position
 from sbi_struct.solvers.problems.region import Named
 
 
-class Horizon(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Horizon:
     ages: np.ndarray
     profiles: dict[str, np.ndarray]  # with a row for each age
 

@@ -131,7 +131,8 @@ def drawn(problem: Statement, s: Named, c: Named, noise: Array, p: Named) -> Nam
 def joint_chances(problem: Statement, s: Named, c: Named, p: Named) -> tuple[Named, Array]:
     """The draws' values in each way that they can fall together, and the chance of each way."""
     moves = np.array(list(product(*map(range, problem.draw_sizes.values()))), int)
-    chances, values = jnp.ones(1), {}
+    chances = jnp.ones(1)
+    values: Named = {}
     for (name, entry), move in zip(draws_of(problem, p).items(), moves.T, strict=True):
         row = partial(_checked_row, problem, name, s, c, p)
         earlier = {key: value[:: len(moves) // len(chances)] for key, value in values.items()}
