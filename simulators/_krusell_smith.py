@@ -26,7 +26,7 @@ TRANSITIONS = np.array(
     ]
 ).reshape(2, 2, 2, 2)
 TIMES = ss.solvers.MarkovChain([-1, 1], TRANSITIONS[:, 0].sum(-1))
-SOLVER = ss.solvers.EulerSolver(simulated=0.75, finish_steps=500)
+SOLVER = ss.solvers.EulerSolver(simulated=0.75, finish_steps=400)
 
 
 def job_chances(s: Named, c: Named, e: Named, p: Named) -> Array:
@@ -65,7 +65,7 @@ def problem() -> ss.solvers.EulerProblem:
             "z": TIMES,
             "employed": ss.solvers.MarkovChain([0, 1], job_chances),
             "K": (0.87 * K, 1.13 * K),
-            "k": ss.solvers.LogRange(0, 10 * K, unit=K / 40),
+            "k": ss.solvers.LogRange(0, 8 * K, unit=K / 40),
         }
 
     def residual(s: Named, c: Named, s_next: Named, c_next: Named, p: Named) -> Named:
@@ -75,8 +75,11 @@ def problem() -> ss.solvers.EulerProblem:
         return {"saved": p["beta"] * gross_return / c_growth - 1}
 
     def initial(key: Array, p: Named) -> Named:
-        """Wealth takes thousands of periods to spread out, so it starts as wide as it ends."""
-        spread = jnp.exp(0.6 * jnp.clip(jax.random.normal(key), -3, 3) - 0.6**2 / 2)
+        """Wealth takes thousands of periods to spread out, so it starts as wide as it ends.
+
+        That is close to a gamma distribution with a shape of 4, which a cubed normal resembles.
+        """
+        spread = (1 - 1 / 36 + jnp.clip(jax.random.normal(key), -4, 4) / 6) ** 3
         return {"k": spread * steady_capital(p), "employed": jnp.ones(())}
 
     return ss.solvers.EulerProblem(

@@ -25,14 +25,10 @@ _ECONOMIES, _AGENTS, _PERIODS = 64, 256, 20
 _TESTED_ECONOMIES, _TESTED_AGENTS, _TESTED_ROUNDS = 6, 4096, 15
 _RIDGE = 1e-6  # which leaves a coefficient as it is where the economies say nothing of it
 # Savings respond to the forecast about three times as strongly as the forecast does to itself.
-_DAMPING, _LEAST_DAMPING = 0.25, 0.02
+_DAMPING, _LEAST_DAMPING = 0.25, 0.08
+_MOST_ROUNDS = 4  # of simulation for each revision
 _LUCK = 2.0  # times its measured size, which is itself noisy
 POOR_FORECAST = 0.25  # Den Haan's mean error, in sds of the aggregate over time
-
-
-def damping_at(done: float) -> float:
-    """The last steps are small, which averages out the noise of economies with few agents."""
-    return float(np.interp(done, [0.4, 0.9], [_DAMPING, _LEAST_DAMPING]))
 
 
 @partial(jit, static=1)
@@ -103,14 +99,25 @@ class Economies:
         self.points = np.array(ends)
         return shared
 
-    def revised(self, solution: Any, damping: float) -> np.ndarray:
-        """Steps 2 to 4. An economy whose aggregates leave their ranges starts again."""
-        shared, old = self.advance(solution), np.array(solution.coefficients, float)
+    def _observations(self, solution: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Step 2. An economy whose aggregates leave their ranges starts again."""
+        shared = self.advance(solution)
         terms, places = map(np.asarray, _regression(self.problem, self.first, shared))
         inside = (np.abs(places) <= 1).all(2)
         self.points[~inside[:, -1]] = self.first[~inside[:, -1]]
         used = inside[:, :-1] & np.isfinite(places[:, 1:]).all(2)
-        X, y = terms[:, :-1][used], places[:, 1:][used]
+        return terms[:, :-1][used], places[:, 1:][used]
+
+    def revised(self, solution: Any, done: float) -> np.ndarray:
+        """Steps 2 to 4, when this share of all revisions is done.
+
+        The last ones simulate for longer and move less, which averages out the agents' luck.
+        """
+        late, old = np.interp(done, [0.5, 0.8], [0, 1]), np.array(solution.coefficients, float)
+        rounds, damping = round(_MOST_ROUNDS**late), _DAMPING + late * (_LEAST_DAMPING - _DAMPING)
+        X, y = map(
+            np.vstack, zip(*(self._observations(solution) for _ in range(rounds)), strict=True)
+        )
         gram = X.T @ X + _RIDGE * max(len(X), 1) * np.eye(X.shape[1])
         return old + damping * np.linalg.solve(gram, X.T @ (y - X @ old))
 

@@ -19,7 +19,7 @@ from sbi_struct.model.solutions import Accuracy, Visit
 from sbi_struct.solvers import forecasts, visits
 from sbi_struct.solvers.arguments import select
 from sbi_struct.solvers.assessment import assess, error_table, grid_places
-from sbi_struct.solvers.economies import Economies, damping_at
+from sbi_struct.solvers.economies import Economies
 from sbi_struct.solvers.grid import lattice, time_iteration
 from sbi_struct.solvers.grid.backward import induction
 from sbi_struct.solvers.grid.iteration import Plan, evaluate, improve, iterate_traced, started
@@ -228,7 +228,7 @@ class GridSolver:
         with progress_bar("Revising the forecast", _REVISIONS, progress) as bar:
             for done in range(_REVISIONS):
                 grid, last, _ = solve(max(self.tolerance, _REVISED_TOLERANCE), rounds, grid, y)
-                revised = economies.revised(grid, damping_at(done / _REVISIONS))
+                revised = economies.revised(grid, done / _REVISIONS)
                 grid, y = grid._replace(coefficients=jnp.asarray(revised)), last.outputs
                 bar.update()
         grid, last, change = solve(self.tolerance, rounds, grid, y)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct.solvers.economies import Economies, damping_at
+from sbi_struct.solvers.economies import Economies
 from sbi_struct.solvers.points import Within
 from sbi_struct.solvers.problems import Problem
 
@@ -29,7 +29,7 @@ class Beliefs:
         if done < self._next:
             return nets
         self._next += (1 - _WAIT) / _MOST_REVISIONS
-        return nets.believing(self._economies.revised(nets, damping_at(done)))
+        return nets.believing(self._economies.revised(nets, done))
 
     def stages(self, steps: int) -> Iterator[tuple[int, Callable[[Any, float], Any]]]:
         """The steps of each stage of a finish, and its `revise`.
