@@ -145,7 +145,7 @@ def test_case_7_inverts_the_moments_of_an_ar2(small):
 
 
 @pytest.mark.slow
-def test_case_8_inverts_the_odds_of_entry_and_exit(small):
+def test_case_8_inverts_the_odds_of_entry_and_exit():
     result = case(8)["result"]
     cost = -special.logit(result.statistics[["entry", "exit"]]).sum()
     estimate, sd = result.summary().loc["entry_cost", ["estimate", "sd"]]

@@ -94,15 +94,18 @@ class EulerNet(PolicyNet):
         """Each equation by row of shocks, net of any multiplier."""
         s, p = problem.unpack(point)
         guarded = isinstance(rule, Quadrature) and problem.binding
-        outputs, multipliers = self.outputs(problem, s, p)
+        outputs = self.outputs(problem, s, p)[0]
         outputs = departures.off_bounds(problem, outputs) if guarded else outputs
         c = problem.controls_from(outputs, s, p)
         c |= forecasts.as_controls(problem, self.coefficients, s, p)
         f = problem.residuals(s, c, p, rule.shocks(key), partial(later.controls, problem))
-        for name, multiplier in problem.control_layout.split(multipliers).items():
-            if name in problem.binding:
-                net = departures.complementarity(rule, f[name], multiplier) if guarded else None
-                f[name] = f[name] - multiplier if net is None else net
+        # A second call keeps the gradient's rounding, and so the built-in policies, as released.
+        multipliers = problem.control_layout.split(self.outputs(problem, s, p)[1])
+        for name in problem.binding:
+            if guarded:
+                f[name] = departures.complementarity(rule, f[name], multipliers[name])
+            else:
+                f[name] = f[name] - multipliers[name]
         return problem.weighted(f)
 
     def samples(self, problem: Any, target: Self, rule: Rule, point: Array, key: Array) -> Array:
