@@ -155,9 +155,17 @@ def test_case_8_inverts_the_odds_of_entry_and_exit():
 
 @pytest.mark.slow
 def test_case_9_reads_patience_from_the_growth_of_consumption(small):
-    result, survival = case(9)["result"], np.linspace(0.99, 0.9, 21)[:14]
-    beta = np.exp(result.statistics["growth"] - 0.02 - np.log(survival).mean())
-    assert_matches(result, beta, beta * 0.1 / np.sqrt(200 * 14))
+    found, p = case(9), {"beta": 0.96}
+    result, drift = found["result"], 0.02 + np.log(np.linspace(0.99, 0.9, 21)[:14])
+    policy = found["solver"].solve(found["problem"], p)
+    panel = policy.simulate(jax.random.key(1), p, 15, agents=20, shocks=True)
+    exact = np.log(0.96) + drift + 0.1 * panel["return"][:, :-1]
+    assert_allclose(np.diff(np.log(panel["c"])), exact, atol=1e-4)
+    # The mean shock of SMM's own simulations cancels between two estimates.
+    other = result.origin["rebuild"]().infer(statistics=result.statistics - 0.02)
+    assert_allclose(other.summary()["estimate"], result.summary()["estimate"] / np.exp(0.02), 1e-5)
+    assert_allclose(result.summary()["sd"], 0.96 * 0.1 * np.sqrt(1.02 / (200 * 14)), rtol=0.15)
+    assert near(result, p)
     assert "no derivatives" not in result.method
 
 
