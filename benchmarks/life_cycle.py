@@ -53,6 +53,7 @@ def hark(profile, points, nodes):
         NewbornTransShk=True,
         verbose=0,
     )
+    agent.check_restrictions = lambda: None  # which takes the discount factor for one number
     agent.del_from_time_inv("DiscFac")
     agent.add_to_time_vary("DiscFac")
     agent.kNrmInitDstn = DiscreteDistribution(np.full(3, 1 / 3), np.array(built_in.FIRST_ASSETS))
@@ -79,7 +80,7 @@ def peer():
         return f"{np.abs(gaps).mean():.1e}"
 
     header("Solver", "Medians", "Mean error in consumption", "Time")
-    for points, nodes in ((48, 7), (96, 15)):
+    for points, nodes in ((48, 7), (96, 15), (96, 27)):
         (medians, consumption), seconds = repeated(hark(profile, points, nodes), times=3)
         name = f"HARK, {points} points and {nodes} nodes"
         row(name, _listed(medians), error(consumption), f"{1e3 * seconds:,.0f} ms")
@@ -119,19 +120,15 @@ def net():
         )
 
 
-def weighted_medians(data):
-    found = []
-    for _, group in data.sort_values("wealth_income_ratio").groupby("age_group"):
-        below = group["weight"].cumsum() / group["weight"].sum()
-        found.append(group["wealth_income_ratio"].iloc[below.searchsorted(0.5)])
-    return {"median": np.array(found)}
-
-
 def scf():
     data, profile = reference_data("scf_wealth.csv"), reference_data("life_cycle_profile.csv")
-    covariance = timed(ss.stats.bootstrap_covariance, weighted_medians, data)[0]
-    given = {"statistics": weighted_medians(data), "covariance": covariance}
-    print(f"The data's medians: {_listed(given['statistics']['median'])}")
+    medians, covariance = ss.stats.panel_moments(
+        data, medians={"median": "wealth_income_ratio"}, weights="weight", by="age_group"
+    )
+    given = {"statistics": medians, "covariance": covariance}
+    print(
+        f"The data's medians: {_listed(medians)}. Their sds: {_listed(np.diag(covariance) ** 0.5)}"
+    )
     model = simulators.life_cycle(profile)
     runs, seconds = timed(ss.simulate, model, 3000)
     print(f"{len(runs):,} simulations in {seconds:.0f} s.")

@@ -129,7 +129,7 @@ def test_bus_replacement(model):
         replaced.append(shares @ hazards)
         moved = np.convolve(shares * (1 - hazards) + replaced[-1] * np.eye(90)[0], rises)
         shares = np.append(moved[:89], moved[89:].sum())
-    assert means(model, RUST)["replacements"][0] == pytest.approx(np.mean(replaced), rel=0.01)
+    assert means(model, RUST)["replacements"] == pytest.approx(np.mean(replaced), rel=0.01)
     assert not model.warnings
 
 

@@ -100,18 +100,50 @@ def test_time_iteration_agrees_with_an_endogenous_grid(beta, rho):
 
 
 def short_life():
-    """Two years of work, with a chance of no income, and then two of a pension."""
-    profile = {name: values[37:41] for name, values in smooth_profile().items()}
-    return replace(LIFE, ages=4, profiles=profile, initial={"m": 1.0})
+    """Three years of work, with a chance of no income, and then five of a pension."""
+    profile = {name: values[36:44] for name, values in smooth_profile().items()}
+    return replace(LIFE, ages=8, profiles=profile, initial={"m": 1.0})
 
 
 @pytest.mark.slow
 def test_a_net_stays_off_a_limit_at_which_marginal_utility_may_be_infinite():
     problem, p = short_life(), {"beta": 0.95, "rho": 6}
     policy = quietly(EulerSolver(hidden=(12, 12), nodes=3, finish_points=1000).solve, problem)
-    s = {"age": np.arange(4)[:, None], "m": np.geomspace(0.3, 5, 20)}
+    s = {"age": np.arange(8)[:, None], "m": np.geomspace(0.3, 5, 20)}
     exact = GridSolver(nodes=3).solve(problem, p, progress=False)
     assert_allclose(s["m"] - policy(s, p)["a"], s["m"] - exact(s)["a"], rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_net_learns_a_limit_beyond_which_the_equation_is_vast():
+    problem = EulerProblem(
+        parameters={},
+        states={"s": (0.2, 2)},
+        controls={"x": (0, 1)},
+        binding={"x": "upper"},
+        transition=lambda s, c, e, p: s,
+        residual=lambda s, c, *_: {"x": (s["s"] / c["x"]) ** 20 - 1},
+    )
+    solver = EulerSolver(hidden=(8,), steps=1000, finish_steps=50, finish_points=300)
+    s = np.linspace(0.25, 1.95, 35)
+    assert_allclose(quietly(solver.solve, problem)({"s": s})["x"], np.minimum(s, 1), atol=0.01)
+
+
+@pytest.mark.slow
+def test_an_age_that_is_wholly_unlike_the_next_gets_new_nets():
+    problem = EulerProblem(
+        parameters={},
+        ages=3,
+        states={"s": (-1, 1)},
+        controls={"x": (-np.inf, np.inf)},
+        transition=lambda s, c, e, p: {"s": s["s"]},
+        residual=lambda s, c, *_: 3 * jnp.sin(6 * s["s"]) * (s["age"] == 0) - c["x"],
+        terminal_controls=lambda s, p: {"x": 0},
+    )
+    solver = EulerSolver(hidden=(16, 16), finish_points=300, simulated=0)
+    s = np.linspace(-0.9, 0.9, 19)
+    found = quietly(solver.solve, problem)({"age": 0, "s": s})["x"]
+    assert_allclose(found, 3 * np.sin(6 * s), atol=0.005)
 
 
 def test_a_kink_between_grid_points_is_found():

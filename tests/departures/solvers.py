@@ -57,8 +57,16 @@ DEPARTURES = {
         EULER, "a_finish_on_too_few_points_does_no_harm", best_held_out=lambda *_: 0
     ),
     "off_bounds": unless(EULER, LIMIT, off_bounds=lambda problem, outputs: outputs),
-    "complementarity": unless(EULER, LIMIT, complementarity=lambda rule, f, mu: f - mu),
-    "starts_anew": unless(EULER, LIMIT, starts_anew=lambda cost: False),
+    "complementarity": unless(
+        EULER,
+        LIVES + "a_net_learns_a_limit_beyond_which_the_equation_is_vast",
+        complementarity=lambda rule, f, mu: f - mu,
+    ),
+    "starts_anew": unless(
+        EULER,
+        LIVES + "an_age_that_is_wholly_unlike_the_next_gets_new_nets",
+        starts_anew=lambda cost: False,
+    ),
     "onward_rate": unless("solve_within", "nets_that_train_on_take_shorter_steps", ONWARD_RATE=1.0),
     "antithetic_draws": Departure(
         CARLO,

@@ -136,7 +136,8 @@ class EulerProblem(Problem):
 
     def errors(self, s: Named, p: Named, rule: Quadrature, policy: DecisionRule) -> Array:
         """Each equation's error under a policy. On a bound, only a wish to leave it is one."""
-        ended, s = self.horizon and self.horizon.is_last(s), self.before_last(s)
+        ended = None if self.horizon is None else self.horizon.is_last(s)
+        s = self.before_last(s)
         c, bounds = policy(s, p), self.control_bounds(s, p)
         gaps = jax.tree.map(rule.mean, self.residuals(s, c, p, rule.shocks(), policy))
         for name, side in self.binding.items():
