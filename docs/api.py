@@ -16,7 +16,7 @@ INTRODUCTION = """# API
 Every public name, after `import sbi_struct as ss` and `import simulators`. Arguments after `*` go
 by keyword. `python docs/api.py > docs/api.md` writes this page from the docstrings."""
 GROUPS = {
-    "Models and simulations": "Model BlackBoxModel simulate Simulations",
+    "Models and simulations": "Model BlackBoxModel simulate Simulations as_frame",
     "Estimators": "NNE NPE NeuralMSM GPSurrogate SMM MomentNetworks Estimator solve_and_estimate",
     "Fits and results": "Fit Result load counterfactual table report",
     "Checks": "check coverage calibration predictive_check leave_one_out importance "
@@ -43,8 +43,8 @@ MEMBERS = {
     "NPEFit": "log_prob",
     "GPFit": "to_smm",
     "MomentNetworksFit": "moments",
-    "Fit": "infer infer_many refine save",
-    "Result": "draws log_prob summary to_arviz to_netcdf",
+    "Fit": "infer infer_many refine without save",
+    "Result": "draws log_prob probabilities summary to_arviz to_netcdf",
     "Counterfactual": "summary",
     "Check": "ok",
     "PredictiveCheck": "to_arviz",

@@ -28,6 +28,7 @@ from sbi_struct.estimators.smm.estimator import SMM
 from sbi_struct.inference.custom import Estimator
 from sbi_struct.inference.fit import Fit
 from sbi_struct.model.black_box import BlackBoxModel
+from sbi_struct.model.frames import as_frame
 from sbi_struct.model.model import Model
 from sbi_struct.reporting import plots
 from sbi_struct.reporting.report import report
@@ -55,6 +56,7 @@ __all__ = [
     "NeuralMSM",
     "Result",
     "Simulations",
+    "as_frame",
     "bootstrap",
     "calibration",
     "check",

@@ -14,7 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 THE_REST = """
-import distributed, pandas as pd, simulators, stored
+import distributed, pandas as pd, pyarrow, simulators, stored
 from arch.data import sp500
 
 assert abs(result.summary().loc["rho", "estimate"] - 0.7) < 0.15
@@ -25,6 +25,8 @@ for estimator in (ss.NPE(head="flow", steps=400, ensemble=1), ss.GPSurrogate(), 
     estimator.fit(stored.MODEL, 2000).save("fit.zip")
     print(table := ss.load("fit.zip", stored.MODEL).infer(y).summary())
     assert abs(table.loc["a", "estimate"] - 0.3) < 0.05
+assert ss.Model({"V": dist.InverseWishart(4.0, jax.numpy.eye(2))}).space.dimension == 3
+assert list(ss.as_frame(pyarrow.table({"Y ": [1, 2]}), ["y"])["y"]) == [1, 2]
 policy = ss.solvers.EulerSolver(hidden=(8,), steps=400, finish_steps=20).solve(stored.EULER)
 assert abs(policy({"log_y": -1, "mood": 0}, {"beta": 0.8})["kept"] - 0.32) < 0.003
 with distributed.Client(processes=False, dashboard_address=None) as client:
@@ -44,7 +46,17 @@ def main(folder):
     venv.create(folder, with_pip=True)
     python = Path(folder).resolve() / "bin" / "python"
     print("Installing", *floors(), flush=True)
-    install = [python, "-m", "pip", "install", "--quiet", "--no-compile", *floors(), ROOT]
+    install = [
+        python,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-compile",
+        *floors(),
+        "pyarrow",
+        ROOT,
+    ]
     subprocess.run(install, check=True)
     readme = re.findall(
         r"^```python\n(.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.M | re.S

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 import sbi_struct as ss
-from simulators._tables import numbers, present, require_columns, require_frame
+from simulators._tables import numbers, present, read_frame, require_columns
 
 BINS = 90
+_COLUMNS = ["bus", "month", "mileage_bin", "replaced"]
 _DROP = ", or drop that row"
 _MOST_MONTHS = 1200
 
@@ -65,8 +66,8 @@ def _fleet(buses: pd.Index, seen: np.ndarray, bins: np.ndarray, replaced: np.nda
 
 def _padded(frame: pd.DataFrame) -> tuple[pd.Index, np.ndarray, np.ndarray, np.ndarray]:
     """The buses, and as [bus, month] whether each is seen, its bin, and whether it is replaced."""
-    require_frame(frame, "The data", "each bus and month")
-    require_columns(frame, ["bus", "month", "mileage_bin", "replaced"])
+    frame = read_frame(frame, _COLUMNS, "The data", "each bus and month")
+    require_columns(frame, _COLUMNS)
     codes, buses = pd.factorize(present(frame["bus"], _DROP).astype(object), sort=True)
     month = _months(frame["month"])
     bins, replaced = (numbers(frame[name], _DROP) for name in ("mileage_bin", "replaced"))

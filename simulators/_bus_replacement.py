@@ -1,5 +1,8 @@
 """Harold Zurcher's replacement of bus engines (Rust 1987)."""
 
+from collections.abc import Mapping
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -13,6 +16,7 @@ Named = dict[str, Array]
 
 RANGES = {"replacement_cost": (5, 18), "maintenance_cost": (0.5, 6)}
 BETA = 0.9999
+RIDGE = 0.01  # keeps the logit finite in a fleet with hardly any replacements
 
 
 def problem(rises: np.ndarray) -> ss.solvers.BellmanProblem:
@@ -63,14 +67,29 @@ def bus_replacement(data: pd.DataFrame | None = None) -> ss.Model:
         prior={name: dist.Uniform(*ends) for name, ends in RANGES.items()},
         simulate=simulate,
         summarize=lambda panel: summarize(fleet, panel),
-        prepare=lambda data: read_outcomes(data, fleet) if isinstance(data, pd.DataFrame) else data,
+        prepare=lambda data: data if isinstance(data, Mapping) else read_outcomes(data, fleet),
     )
 
 
 def summarize(fleet: Fleet, panel: Named) -> Named:
-    """Moments that would be nearly sufficient if the log odds of replacement were quadratic."""
-    x, d, n = panel["mileage_bin"] / BINS, panel["replaced"], fleet.seen.sum()
-    return {
-        "replacements": jnp.stack([d.sum(), (d * x).sum(), (d * x**2).sum()]) / n,
-        "mileage": jnp.stack([x.sum(), (x**2).sum(), (x**3).sum()]) / n,
-    }
+    """The share of months with a replacement, and a logit of replacement on a quadratic in mileage.
+
+    Like Rust's likelihood, the logit takes mileage as given. Moments of mileage itself would
+    mislead, since real buses differ in how far they go in a month and the model's do not.
+    """
+    bins = panel["mileage_bin"].astype(int)
+    months, replaced = (
+        jnp.zeros(BINS).at[bins].add(one) for one in (fleet.seen, panel["replaced"])
+    )
+    X = np.vander(np.arange(BINS) / BINS - 0.5, 3, increasing=True)
+
+    def newton(_: Array, b: Array) -> Array:
+        hazard = jax.nn.sigmoid(X @ b)
+        score = X.T @ (replaced - months * hazard) - RIDGE * b
+        information = X.T * (months * hazard * (1 - hazard)) @ X + RIDGE * np.eye(3)
+        step = jnp.linalg.solve(information, score)
+        return b + step / jnp.maximum(1, jnp.abs(X @ step).max() / 4)
+
+    start = jnp.log((replaced.sum() + 0.5) / months.sum()) * np.eye(3)[0]
+    logit = jax.lax.fori_loop(0, 15, newton, start)
+    return {"replacements": replaced.sum() / months.sum(), "logit": logit}

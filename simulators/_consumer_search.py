@@ -69,7 +69,8 @@ def consumer_search(
         prior=usual | dict(prior or {}),
         simulate=simulate,
         summarize=_summarizer(lists, moments),
-        prepare=lambda data: read_outcomes(data, lists) if isinstance(data, pd.DataFrame) else data,
+        prepare=lambda data: data if isinstance(data, Mapping) else read_outcomes(data, lists),
+        redundant=True,
     )
 
 

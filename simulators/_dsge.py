@@ -101,7 +101,7 @@ def model(policy: ss.solvers.Policy, n: int) -> ss.Model:
         return {name: series for name, series in economy(path, path, params).items() if name != "k"}
 
     prior = {name: dist.Uniform(*bounds) for name, bounds in RANGES.items()}
-    return ss.Model(prior=prior, simulate=simulate, summarize=_summarize)
+    return ss.Model(prior=prior, simulate=simulate, summarize=_summarize, redundant=True)
 
 
 def _summarize(data: Named) -> Named:

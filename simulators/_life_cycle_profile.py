@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import sbi_struct as ss
-from simulators._tables import numbers, require_columns, require_frame
+from simulators._tables import numbers, read_frame, require_columns
 
 AGES = range(25, 91)
 _LIMITS = {  # the range that each column must lie in
@@ -32,7 +32,9 @@ def smooth_profile() -> dict[str, np.ndarray]:
 
 def read_profile(frame: pd.DataFrame) -> dict[str, np.ndarray]:
     """Each column in order of age. The last age leads nowhere, and repeats the row before it."""
-    require_frame(frame, "profile", f"each age from {AGES[0]} to {AGES[-2]}")
+    frame = read_frame(
+        frame, ["age", *_LIMITS], "profile", f"each age from {AGES[0]} to {AGES[-2]}"
+    )
     require_columns(frame, ["age", *_LIMITS])
     age = numbers(frame["age"])
     frame, age = frame[age != AGES[-1]], age[age != AGES[-1]]

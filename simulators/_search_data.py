@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import sbi_struct as ss
-from simulators._tables import numbers, present, require_columns, require_frame
+from simulators._tables import numbers, present, read_frame, require_columns
 
 OUTCOMES = ["searched", "bought"]
 _RESERVED = ["consumer", "rank", *OUTCOMES]
@@ -43,10 +43,11 @@ def synthetic(consumers: int, options: int, seed: int) -> pd.DataFrame:
 
 def read_lists(frame: pd.DataFrame, names: Sequence[str] | None) -> Lists:
     """The lists in a long DataFrame. `names` are the attributes; by default all other columns."""
-    require_frame(frame, "The data", "each option that a consumer saw")
+    if names is not None:
+        names = [names] if isinstance(names, str) else list(names)
+    frame = _frame(frame, names or [])
     if names is None:
         names = [name for name in frame if name not in _RESERVED]
-    names = [names] if isinstance(names, str) else list(names)
     if not names or set(names) & set(OUTCOMES):
         raise ss.DataError(f"attributes must name one or more columns other than {OUTCOMES}.")
     consumers, shown, padded = _padded(frame, ["rank", *names])
@@ -55,6 +56,7 @@ def read_lists(frame: pd.DataFrame, names: Sequence[str] | None) -> Lists:
 
 def read_outcomes(frame: pd.DataFrame, lists: Lists) -> dict[str, np.ndarray]:
     """The searches and purchases, checked to be from the model's own lists and possible in it."""
+    frame = _frame(frame, lists.names)
     seen = read_lists(frame, lists.names)
     if not (
         seen.consumers.equals(lists.consumers)
@@ -81,6 +83,11 @@ def read_outcomes(frame: pd.DataFrame, lists: Lists) -> dict[str, np.ndarray]:
                 "again."
             )
     return {"searched": searched == 1, "bought": bought == 1}
+
+
+def _frame(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    columns = dict.fromkeys([*_RESERVED, *names])
+    return read_frame(table, columns, "The data", "each option that a consumer saw")
 
 
 def _padded(frame: pd.DataFrame, names: list[str]) -> tuple[pd.Index, np.ndarray, np.ndarray]:

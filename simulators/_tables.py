@@ -8,12 +8,18 @@ import pandas as pd
 import sbi_struct as ss
 
 
-def require_frame(frame: object, what: str, row: str) -> None:
-    if not isinstance(frame, pd.DataFrame) or frame.empty:
+def read_frame(table: object, columns: Iterable[str], what: str, row: str) -> pd.DataFrame:
+    """The table in pandas, with these columns spelled so."""
+    try:
+        empty = ss.as_frame(table).empty
+    except ss.DataError:
+        empty = None
+    if empty is not False:
         raise ss.DataError(
             f"{what} must be a DataFrame with a row for {row}; got "
-            f"{'an empty one' if isinstance(frame, pd.DataFrame) else type(frame).__name__}."
+            f"{'an empty one' if empty else type(table).__name__}."
         )
+    return ss.as_frame(table, columns)
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
@@ -21,7 +27,8 @@ def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
         if (count := list(frame).count(name)) != 1:
             raise ss.DataError(
                 f"The data needs one column '{name}', and has {count}. Its columns are "
-                f"{list(frame)}; rename them."
+                f"{list(frame)}. Rename them, or check the separator and header that the file was "
+                "read with."
             )
 
 

@@ -71,3 +71,56 @@ FAILING = ss.Model(
     lambda key, p: jnp.where(p["a"] > 0.5, jnp.nan, MODEL.simulate(key, p)),
     MODEL.summarize,
 )
+
+# Each free entry, or each of the count and the level, is seen once with normal noise.
+CORRELATED = ss.Model(
+    {"R": dist.LKJ(3)},
+    lambda key, p: p["R"][np.triu_indices(3, 1)] + 0.05 * jax.random.normal(key, (3,)),
+    lambda y: {"y": y},
+)
+COUNTED = ss.Model(
+    {"k": dist.DiscreteUniform(0, 3), "a": dist.Uniform(-1, 1)},
+    lambda key, p: (
+        jnp.stack([p["k"], p["a"]]) + jnp.array([0.25, 0.1]) * jax.random.normal(key, (2,))
+    ),
+    lambda y: {"y": y},
+)
+
+# A cake that lasts three ages, a choice between two options, and an aggregate that is forecast.
+CAKE = ss.solvers.EulerProblem(
+    parameters={"beta": (0.6, 0.9)},
+    ages=3,
+    states={"cake": ss.solvers.LogRange(0.05, 2)},
+    controls=lambda s, p: {"c": (0, s["cake"])},
+    shocks=["e"],
+    transition=lambda s, c, e, p: {"cake": (s["cake"] - c["c"]) * jnp.exp(0.05 * e["e"])},
+    residual=lambda s, c, s1, c1, p, e: 1 - p["beta"] * jnp.exp(0.05 * e["e"]) * c["c"] / c1["c"],
+    terminal_controls=lambda s, p: {"c": s["cake"]},
+    initial={"cake": 1},
+)
+SWITCH = ss.solvers.BellmanProblem(
+    parameters={"beta": (0.6, 0.9)},
+    states={"on": ss.solvers.Discrete([0, 1])},
+    controls={"switch": ss.solvers.Choice([0, 1])},
+    transition=lambda s, c, e, p: {"on": c["switch"]},
+    reward=lambda s, c, p: s["on"] - 0.5 * c["switch"],
+    discount=lambda p: p["beta"],
+)
+OWNERS = ss.solvers.EulerProblem(
+    parameters={"beta": (0.6, 0.9)},
+    states={
+        "log_z": ss.solvers.MarkovChain([-0.05, 0.05], [[0.8, 0.2], [0.2, 0.8]]),
+        "log_K": (-2.6, -1.4),
+        "log_k": (-4, 0),
+    },
+    common=["log_z", "log_K"],
+    aggregates=lambda panel, p: {"log_K": jnp.log(jnp.exp(panel["log_k"]).mean())},
+    controls={"kept": (0, 1)},
+    transition=lambda s, c, e, p: {
+        "log_k": jnp.log(0.36 * c["kept"]) + s["log_z"] - 0.64 * s["log_K"] + s["log_k"]
+    },
+    residual=lambda s, c, s1, c1, p: (
+        1 - p["beta"] * (1 - c["kept"]) / (c["kept"] * (1 - c1["kept"]))
+    ),
+    initial={"log_k": -2},
+)

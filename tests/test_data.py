@@ -58,8 +58,9 @@ def test_columns_are_matched_by_name(order):
 @pytest.mark.parametrize(
     ("model", "data", "message"),
     [
-        (SERIES, [1, 2, np.nan, np.inf], r"NaN in row 2 \(2 such"),
+        (SERIES, [1, 2, np.nan, np.inf], "NaN in row 2, unlike the model"),
         (SERIES, pd.Series([1, None, 2, 3], DATES, "Int64", "y"), r"'y' is NaN in row 1 \(2020"),
+        (SERIES, [1, 2, np.inf, np.inf], r"inf in row 2 \(2 such"),
         (SERIES, np.ma.masked_equal(Y, 9), "NaN in row 3"),
         (SERIES, [5, 5, 5, 5], "'log_sd' of the data is NaN or infinite"),
         (SERIES, Y * 25, r"\(100,\).*\(4,\).*rebuild.*n=100"),
@@ -90,7 +91,7 @@ def test_statistics_are_matched_by_name_whole_or_by_element():
     for statistics, message in [
         (apart.rename({"mean": "maen"}), "'mean' .is it 'maen'"),
         (whole | {"ends": [1, 2, 3]}, r"shape \(3,\)"),
-        (whole | {"mean": np.nan}, "'mean' in statistics is NaN"),
+        (whole | {"mean": np.inf}, "'mean' in statistics is inf"),
         ([4, 1, 9, 0.5], "dict or Series"),
     ]:
         with pytest.raises(ss.DataError, match=message):

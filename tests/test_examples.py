@@ -134,3 +134,10 @@ def test_rejection_abc(run, tmp_path):
     # The gap between the accepted statistics and the data's widens the posterior a little.
     assert found["ranks"].table["z_rms"].between(0.8, 1).all()
     assert "RejectionABC(accepted=200)" in (tmp_path / "abc.html").read_text("utf-8")
+
+
+def test_model_choice(run):
+    found = run()
+    exact = found["exact_probability"](found["PATENTS"])
+    assert 0.2 < exact < 0.8
+    assert found["result"].probabilities("geometric")[1] == pytest.approx(exact, abs=0.05)

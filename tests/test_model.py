@@ -107,12 +107,13 @@ def test_joint_priors_have_their_moments_and_keep_the_users_order():
 @pytest.mark.parametrize(
     ("prior", "message"),
     [
-        (dist.Poisson(3), "'a'.*discrete"),
-        (dist.Bernoulli(0.5).expand([2]), "'a'.*discrete"),
+        (dist.Poisson(1e6), "'a'.*more than 4,096 values"),
+        (dist.Multinomial(3, np.full(2, 0.5)), "'a'.*not supported"),
+        (dist.DiscreteUniform(2, 2), "'a'.*only one value"),
         (0.5, "'a'.*not a NumPyro distribution"),
         (scipy.stats.norm(), "'a'.*not a NumPyro distribution"),
         (dist.Delta(1.0), "'a'.*no proper density"),
-        (dist.LKJ(2), "'a'.*not supported"),
+        (dist.MultivariateStudentT(3, np.zeros(2), np.eye(2)), "'a'.*not supported"),
         (dist.Uniform(1, 0, validate_args=False), "'a'.*no valid range"),
     ],
 )

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from stored import BELLMAN, EULER, FOLDER, POLICIES
+from stored import BELLMAN, CAKE, EULER, FOLDER, OWNERS, POLICIES, SWITCH
 
 import sbi_struct as ss
 from sbi_struct.solvers import cache
@@ -29,6 +29,20 @@ def test_stored_policies_open_and_survive_another_save(name, tmp_path):
     again = ss.load(tmp_path / "a policy", replace(policy.problem))
     assert_array_equal(again(STATES, PARAMS)["kept"], policy(STATES, PARAMS)["kept"])
     assert repr(again) == repr(policy)
+
+
+@pytest.mark.parametrize("solver", ["net", "grid"])
+def test_stored_policies_with_ages_a_choice_or_a_forecast_open(solver):
+    cake, switch, owners = (
+        ss.load(FOLDER / f"policy-1-{name}-{solver}.zip", problem)
+        for name, problem in {"ages": CAKE, "choice": SWITCH, "forecast": OWNERS}.items()
+    )
+    eaten = cake({"age": np.arange(3), "cake": 0.5}, PARAMS)["c"]
+    assert_allclose(eaten, 0.5 / np.array([2.44, 1.8, 1]), rtol=2e-3)
+    chance = switch.probabilities({"on": 0}, PARAMS)[1]
+    assert chance == pytest.approx(1 / (1 + np.exp(0.5 - 0.8)), rel=2e-3)
+    panel = owners.simulate(jax.random.key(0), PARAMS, 10, agents=2)
+    assert_allclose(owners.forecast_path(panel, PARAMS)["log_K"], panel["log_K"][0], atol=5e-3)
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
+import simulators
 from simulators._bus_data import read_fleet, read_outcomes
 from simulators._life_cycle_profile import read_profile, smooth_profile
 
@@ -82,3 +84,15 @@ def test_a_profile_is_read_by_age():
 def test_faulty_profiles_are_explained(frame, message):
     with pytest.raises(ss.DataError, match=message):
         read_profile(frame)
+
+
+def test_the_buses_statistics_are_a_logit_of_replacement_on_mileage():
+    model = simulators.bus_replacement()
+    rng = np.random.default_rng(0)
+    x = rng.integers(90, size=(40, 120))
+    replaced = rng.random(x.shape) < x / 200 + 0.1
+    found = model.summarize({"mileage_bin": x, "replaced": replaced})
+    theirs = sm.Logit(replaced.ravel(), np.vander(x.ravel() / 90 - 0.5, 3, True)).fit(disp=0)
+    assert_allclose(found["logit"], theirs.params, atol=0.005)
+    assert found["replacements"] == pytest.approx(replaced.mean())
+    assert np.isfinite(model.summarize({"mileage_bin": x, "replaced": 0 * x})["logit"]).all()

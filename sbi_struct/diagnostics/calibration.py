@@ -13,6 +13,7 @@ from sbi_struct.core.seeds import generator
 from sbi_struct.diagnostics.replications import check_fit, replicate
 from sbi_struct.inference.fit import Fit
 from sbi_struct.model.marginal import columns
+from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.tables import Displayed, Table
 from sbi_struct.simulation.cluster import using
@@ -21,6 +22,7 @@ from sbi_struct.simulation.run import check_budget, require_survivors, simulate_
 _SIZE = 0.01  # of each of the three checks, over all parameters
 _JOINT_LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 _LEAST = 20
+_TINY = 1e-200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,7 +121,8 @@ def calibration(
         distance = np.sum(gaps @ precision * gaps, 1)
         below = (answer.values < values[row]).sum((0, 1))
         counts = np.append(below, np.sum(distance[1:] < distance[0]))
-        ranks = (counts + ties[row]) / (len(draws) + 1)
+        equal = np.append((answer.values == values[row]).sum((0, 1)), 0)
+        ranks = (counts + ties[row] * (1 + equal)) / (len(draws) + 1)
         return np.concatenate([answer.estimate, answer.sd, ranks])
 
     with using(executor):
@@ -136,7 +139,7 @@ def calibration(
     warn(warnings)
     return Calibration(
         method=fit.method,
-        table=_table(truth, estimate, sd, ranks, labels),
+        table=_table(truth, estimate, sd, ranks, space),
         ranks=pd.DataFrame(ranks, index, labels),
         joint=pd.Series(covered, name="coverage").rename_axis("level"),
         joint_p=joint_p,
@@ -155,22 +158,43 @@ def _uniform_p(ranks: np.ndarray) -> float:
     return float(kstest(ranks, "uniform").pvalue)
 
 
+def _discrete_p(squares: np.ndarray, variances: np.ndarray, step: float) -> float:
+    """The p-value that squared errors average the posterior variances, if errors come in steps.
+
+    Where errors are rare their number is Poisson, which gives the least variance of their sum.
+    """
+    gaps = squares - variances
+    noise = max(np.sum(gaps**2), step**2 * np.sum(variances * (1 - 4 * variances / step**2)))
+    return float(2 * ndtr(-abs(gaps.sum()) / np.sqrt(noise + step**4)))
+
+
 def _confidence(over: bool) -> str:
     return "overconfident" if over else "underconfident"
 
 
 def _table(
-    truth: np.ndarray, estimate: np.ndarray, sd: np.ndarray, ranks: np.ndarray, labels: list[str]
+    truth: np.ndarray,
+    estimate: np.ndarray,
+    sd: np.ndarray,
+    ranks: np.ndarray,
+    space: ParameterSpace,
 ) -> pd.DataFrame:
     """`Calibration.table`, from arrays [replication, parameter]."""
+    labels = space.layout.labels
     size, rows = _SIZE / len(labels), []
     for j in range(len(labels)):
         # Folded ranks pile up near 1 when a posterior is too narrow, and near 0 when too wide.
         folded, error = np.abs(2 * ranks[:, j] - 1), estimate[:, j] - truth[:, j]
         shift_p, width_p = _uniform_p(ranks[:, j]), _uniform_p(folded)
-        squares = (error / sd[:, j]) ** 2
+        # A discrete posterior often has an sd of zero, so its errors are set against the mean one.
+        variance = np.mean(sd[:, j] ** 2) if labels[j] in space.levels else sd[:, j] ** 2
+        squares = (error**2 + _TINY) / (variance + _TINY)
         spread = max(squares.std() / squares.mean(), np.sqrt(2)) / np.sqrt(len(squares))
         z_p = 2 * ndtr(-abs(np.log(squares.mean())) / spread)
+        if labels[j] in space.levels:
+            z_p = _discrete_p(
+                error**2, sd[:, j] ** 2, np.diff(space.levels[labels[j]].values).min()
+            )
         faults = []
         if 2 * width_p < size or z_p < size:
             faults.append(_confidence(squares.mean() > 1 if z_p < size else folded.mean() > 0.5))

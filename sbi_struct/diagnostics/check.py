@@ -117,7 +117,8 @@ def check(
         stage = "statistics"
         screened = screen(model, z, runs.statistics, [], noisy)
         faults = [message for message in screened.warnings if message not in failures]
-        findings.append(_found(stage, faults, f"All {len(screened.kept)} vary, and none repeats."))
+        sound = screened.notes or [f"All {len(screened.kept)} vary, and none repeats."]
+        findings.append(_found(stage, faults, sound[0]))
         z = z[np.isfinite(runs.statistics).all(1)]
         if steady:
             findings += [_idle(model, z), _derivatives(model, screened, z)]
@@ -184,13 +185,16 @@ def _idle(model: BaseModel, z: np.ndarray) -> Finding:
     With the same shocks, each parameter in turn takes its value from another draw.
     """
     space, size = model.space, model.space.dimension
-    base, other = z[:_IDLE_POINTS, None], z[-_IDLE_POINTS:, None]
+    count = _IDLE_POINTS * (1 + 3 * bool(space.levels))  # a parameter may serve only one model
+    base, other = z[:count, None], z[-count:, None]
     points = np.where(np.eye(size + 1, size, -1, bool), other, base)
     allowed = space.admitted(points)
     values = space.values_of(np.where(allowed[..., None], points, base).reshape(-1, size))
     keys = np.repeat([key_data(0, "idle", i) for i in range(len(base))], size + 1, axis=0)
     found = run_common(model, keys, values, 1)[0].reshape(len(base), size + 1, -1)
-    idle = (found[:, 1:] == found[:, :1]).all((0, 2)) & allowed[:, 1:].any(0)
+    values = values.reshape(len(base), size + 1, -1)
+    moved = (values[:, 1:] != values[:, :1]).any((0, 2))
+    idle = (found[:, 1:] == found[:, :1]).all((0, 2)) & moved
     fault = (
         f"No statistic changed with {quoted(np.array(space.z_layout.labels)[idle])} at "
         f"{len(base)} points, so it may not be identified. Use it in simulate, add a statistic "
@@ -200,6 +204,8 @@ def _idle(model: BaseModel, z: np.ndarray) -> Finding:
 
 
 def _derivatives(model: BaseModel, screened: Screen, z: np.ndarray) -> Finding:
+    if model.space.levels:
+        return "derivatives", "note", "A discrete parameter has none, so use NNE or NPE."
     coordinates = Coordinates(model.space, LIMIT)
     rough = roughness(model, screened, coordinates, coordinates.of_z(z))
     faults = [f"SMM will use finite differences, since {rough}."] * bool(rough)
@@ -210,15 +216,16 @@ def _advice(model: BaseModel, seconds: float, noisy: bool) -> tuple[str, int, st
     """The estimator and budget that suit a simulation of this many seconds, and why."""
     usual, size = default_budget(model), model.space.dimension
     stored = " Keep the simulations with ss.simulate(store=...), or pass an executor."
+    others = "NPE" if model.space.levels else "Any of the other estimators"
     if not noisy:
         estimator, budget = "MomentNetworks", min(usual // 3, int(_PATIENT / seconds))
         why = "A model without noise needs the covariance of the observed statistics."
     elif usual * seconds <= _BRIEF:
-        estimator, budget, why = "NNE", usual, "Any of the other estimators is affordable too."
+        estimator, budget, why = "NNE", usual, f"{others} is affordable too."
     else:
         estimator, budget = "NNE", int(float(f"{min(usual, _PATIENT / seconds):.2g}"))
         why = f"Then refine it on your data.{stored}"
-    if budget < _LEAST_PER_PARAMETER * size:
+    if budget < _LEAST_PER_PARAMETER * size and not model.space.levels:
         estimator, budget = "GPSurrogate", int(np.prod(GPSurrogate().budget(model, None)))
         why = "A net would need too many. Each infer adds more, near the posterior."
     cost = _duration(budget * seconds)

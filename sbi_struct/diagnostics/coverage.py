@@ -14,8 +14,10 @@ from sbi_struct.core.options import check_count
 from sbi_struct.diagnostics.replications import check_fit, replicate
 from sbi_struct.inference.fit import Fit
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
+from sbi_struct.model.frames import in_pandas
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.observed import named_elements, named_vector
+from sbi_struct.model.naming import named_elements, named_vector
+from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.cluster import using
@@ -113,6 +115,7 @@ def coverage(
     check_fit(fit)
     check_count("replications", replications)
     source = fit.model if model is None else _generating(fit.model, model)
+    truth = in_pandas(truth)
     grid = isinstance(truth, pd.DataFrame | Sequence)
     if isinstance(truth, pd.DataFrame):
         points = [row for _, row in truth.iterrows()]
@@ -138,7 +141,8 @@ def coverage(
     found[study.answered] = study.measures
     p_values, measures = found[:, 0], found[:, 1:].reshape(len(values), -1, len(layout))
 
-    at_points = list(map(partial(_tables, layout.labels), np.split(measures, len(points)), truths))
+    tables = partial(_tables, fit.reported.space)
+    at_points = list(map(tables, np.split(measures, len(points)), truths))
     table, bands = (
         pd.concat(parts, keys=range(len(points)), names=["point"]) if grid else parts[0]
         for parts in zip(*at_points, strict=True)
@@ -182,7 +186,7 @@ def _generating(fitted: BaseModel, other: BaseModel) -> BaseModel:
     wanted, given = shapes(fitted), shapes(other)
     if isinstance(wanted, dict) and isinstance(given, dict):
         given = {name: shape for name, shape in given.items() if name in wanted}
-    if given != wanted:
+    if given != wanted and not _could_simulate(fitted, given):
         raise ModelError(
             f"The generating model simulates data of shape {given}, but the fitted model "
             f"{wanted}. Build both for the same sample."
@@ -192,6 +196,17 @@ def _generating(fitted: BaseModel, other: BaseModel) -> BaseModel:
     zeros = {name: np.zeros(shape) for name, shape in conditions}
     equilibrium = fitted.equilibrium and (lambda *_: zeros)
     return replace(other, summarize=fitted.summarize, equilibrium=equilibrium)
+
+
+def _could_simulate(model: BaseModel, shapes: Any) -> bool:
+    """Whether a black box, whose sample size may be random, gives such shapes too."""
+    own, given = (x if isinstance(x, dict) else {None: x} for x in (model.signature.data, shapes))
+    if model.traced or set(own) != set(given):
+        return False
+    return all(
+        len(shape) == len(own[k].shape) and model.variety(k).shapes(shape)[0]
+        for k, shape in given.items()
+    )
 
 
 def _true_values(
@@ -220,9 +235,12 @@ def _uncleared(model: BaseModel, conditions: list[np.ndarray]) -> list[str]:
     ]
 
 
-def _tables(labels: list[str], measures: np.ndarray, truth: np.ndarray) -> tuple[pd.DataFrame, ...]:
+def _tables(
+    space: ParameterSpace, measures: np.ndarray, truth: np.ndarray
+) -> tuple[pd.DataFrame, ...]:
     """The `table` and `bands` at one true value, from [replication, estimate or end, parameter]."""
     measures = measures[np.isfinite(measures[:, 0]).all(1)]
+    labels = space.layout.labels
     n, index = len(measures), pd.Index(labels, name="parameter")
 
     def mean(array: np.ndarray) -> np.ndarray:
@@ -238,6 +256,8 @@ def _tables(labels: list[str], measures: np.ndarray, truth: np.ndarray) -> tuple
         table[f"coverage_{level}"], table[f"width_{level}"] = mean(covered), mean(upper - lower)
         counts = np.searchsorted(special.bdtr(np.arange(n + 1), n, level / 100), [0.005, 0.995])
         bands[f"lower_{level}"], bands[f"upper_{level}"] = counts / (n or np.nan)
+        # An interval of discrete values holds at least its level, and often much more.
+        bands.loc[list(space.levels), f"upper_{level}"] = 1.0
     table["answered"] = n
     table["verdict"] = [_verdict(table.loc[label], bands.loc[label]) for label in labels]
     return table, bands

@@ -11,7 +11,6 @@ from sbi_struct.core.errors import ModelError, warn
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.misfit.stated import checked_names, places
-from sbi_struct.model.base import NO_SIMULATOR
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import Displayed, Table, rounded
@@ -86,8 +85,6 @@ def leave_one_out(
     fit: Fit = result.origin["rebuild"]()
     groups = _groups(fit, statistics)
     if simulations is None:
-        if fit.model.simulate is None:
-            raise ModelError(f"{NO_SIMULATOR} Pass those runs as simulations=.")
         simulations = fit.estimator.shared_budget(fit, progress)
     observed = result.statistics[: len(fit.model.signature.observable)]
     given = result.origin["covariance"], result.origin["seed"], False
@@ -97,7 +94,7 @@ def leave_one_out(
         for name, labels in groups.items():
             try:
                 without = fit.without(labels, simulations, False)
-                answers.append(without.answer_for(None, observed, *given, clusters)[1])
+                answers.append(without.answer_for(None, observed, *given, clusters).answer)
             except ModelError as error:
                 answers.append(Answer.none(result.model.space))
                 warnings.append(f"There is no estimate without '{name}'. {error}")

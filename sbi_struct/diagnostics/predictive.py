@@ -79,6 +79,7 @@ def predictive_check(
             "without the option parameters."
         )
     model, observed, draws = result.model, result.statistics.to_numpy(), result.stacked_draws()
+    model = model.copy_with(left_out=tuple(result.statistics.index[np.isnan(observed)]))
     size = len(observed) + model.space.dimension**2
     check_count("simulations", simulations, least=max(200, 10 * size))
     check_budget(model, simulations)
@@ -94,6 +95,7 @@ def predictive_check(
     table = pd.DataFrame({"observed": observed}, result.statistics.index).rename_axis("statistic")
     table[["median", "lower", "upper"]] = np.quantile(simulated, [0.5, 0.025, 0.975], axis=0).T
     table["below"] = ((simulated < observed).mean(0) + (simulated <= observed).mean(0)) / 2
+    table[np.isnan(observed)] = np.nan
     table["residual"] = pd.Series(test.residuals, local.labels)
     unmatched = [local.labels[j] for j in np.argsort(-np.abs(test.residuals)) if test.blamed[j]]
     p_value = test.p_value

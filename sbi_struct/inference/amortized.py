@@ -12,6 +12,7 @@ import pandas as pd
 
 from sbi_struct.core.options import check_count, check_memory, check_widths
 from sbi_struct.core.seeds import generator
+from sbi_struct.inference.discrete import Classifier, DiscretePart, continuous_part, with_levels
 from sbi_struct.inference.estimator import Found
 from sbi_struct.inference.misfit.emulator import StatisticsEmulator
 from sbi_struct.inference.neural import NeuralEstimator
@@ -28,7 +29,7 @@ from sbi_struct.simulation.simulations import Budget
 
 _ENSEMBLE_ROWS, _LARGEST_ENSEMBLE = 36_000, 4
 _FEW = 18_000
-_WARM_UP_STEPS = 1500
+_WARM_UP_STEPS, _CLASSIFIER_STEPS = 1500, 3000
 LEAST_ADMITTED = 0.005  # of a net's draws, by the constraint
 FORBIDDEN = (
     "The net places these data where the constraint forbids, so there is no estimate. Check the "
@@ -103,6 +104,9 @@ class AmortizedEstimator(NeuralEstimator):
         """Refuse what cannot work, before anything is simulated."""
         check_memory("draws", self.draws, 64 * space.dimension)
 
+    def takes_discrete(self) -> bool:
+        return True
+
     def usual_schedule(self, n: int) -> Schedule:
         """On few simulations Muon overfits, where many small steps of Adam generalize."""
         if n > _FEW:
@@ -116,17 +120,56 @@ class AmortizedEstimator(NeuralEstimator):
 
     def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
         space, name = marginal(model, self.parameters).space, type(self).__name__
-        rng = generator(seed, name.lower())
         self.check(space)
         sample = training_set(
             name, model, simulations, seed, progress,
             drop=self.drop, unknowns=space.dimension, stated=self.stated(model),
         )  # fmt: skip
         z = sample.z[sample.ok][:, columns(model.space.z_layout, space.z_layout)]
+        parts: dict[str, Any] = {"screen": sample.screen, "nets": [], "baseline": None}
+        tables: dict[str, pd.DataFrame] = {}
+        if len(space.discrete) < space.dimension:
+            nets, tables = self._nets(model, sample, z, seed, progress)
+            parts |= nets
+        if space.discrete:
+            parts["classifiers"], tables["discrete_training"] = self._classifiers(
+                space, sample, z, seed, progress
+            )
+        more_parts, more_tables = self.robust_parts(model, sample, seed, progress)
+        return parts | more_parts, tables | more_tables
+
+    def _classifiers(
+        self, space: ParameterSpace, sample: TrainingSet, z: np.ndarray, seed: int, progress: bool
+    ) -> tuple[list[Classifier], pd.DataFrame]:
+        """Only simulations near a boundary between values say much about the probabilities.
+
+        So the validation loss is noisy, and would stop training by chance. These nets get more rows
+        to validate on, run to the end of their schedule, and are always several.
+        """
+        steps = self.steps or max(self.usual_schedule(len(z)).steps, _CLASSIFIER_STEPS)
+        held_out, patience = max(self.validation, 0.25), self.patience or steps
+        patient = replace(self, steps=steps, validation=held_out, patience=patience)
+        rng, label = generator(seed, "classifiers"), f"Training {type(self).__name__}"
+        train = partial(patient.train, rng=rng, label=label, progress=progress)
+        x, size = sample.screen.scaler(sample.statistics), self.ensemble or _LARGEST_ENSEMBLE
+        return Classifier.trained(space, x, z, self.hidden, size, train, rng)
+
+    def _nets(
+        self,
+        model: BaseModel,
+        sample: TrainingSet,
+        z: np.ndarray,
+        seed: int,
+        progress: bool,
+    ) -> Found:
+        """The nets for the continuous parameters, given the statistics and any discrete ones."""
+        reported = marginal(model, self.parameters)
+        rng = generator(seed, type(self).__name__.lower())
+        space, own = continuous_part(reported), np.delete(z, list(reported.space.discrete), 1)
 
         def prepared(design: Design) -> _Prepared:
-            x = design.scaler(sample.statistics)
-            return _Prepared(design, self.task(space, x, z), fit_baseline(x, z))
+            x = with_levels(design.scaler(sample.statistics), reported.space.discrete, z)
+            return _Prepared(design, self.task(space, x, own), fit_baseline(x, own))
 
         train = partial(self._train_net, progress=progress)
         designs, tables = self.designs(sample), {}
@@ -148,9 +191,7 @@ class AmortizedEstimator(NeuralEstimator):
         tables["training"] = pd.concat(
             [history.assign(net=i) for i, history in enumerate(histories)], ignore_index=True
         )
-        parts = {"screen": sample.screen, "nets": list(nets), "baseline": best.baseline}
-        more_parts, more_tables = self.robust_parts(sample, seed, progress)
-        return parts | {"scaler": best.design.scaler} | more_parts, tables | more_tables
+        return {"nets": list(nets), "baseline": best.baseline, "scaler": best.design.scaler}, tables
 
     def _train_net(
         self, given: _Prepared, rng: np.random.Generator, order: np.random.Generator, progress: bool
@@ -171,10 +212,13 @@ class AmortizedEstimator(NeuralEstimator):
 
 
 class AmortizedFit(PosteriorFit):
-    """Trained nets, the regression that they correct, and the scaling of their inputs."""
+    """Trained nets, the regression that they correct, and the scaling of their inputs.
+
+    The nets are for the `continuous` parameters, given any `discrete` ones.
+    """
 
     estimator: AmortizedEstimator
-    can_use_covariance = False
+    can_use_covariance = refits_unasked = False
 
     def __init__(
         self,
@@ -185,11 +229,14 @@ class AmortizedFit(PosteriorFit):
         baseline: Baseline,
         scaler: Scaler | None = None,
         errors: StatisticsEmulator | None = None,
+        classifiers: Sequence[Classifier] = (),
     ) -> None:
         super().__init__(estimator, model, screen, errors)
         self.shape = RUNS, -(-estimator.draws // RUNS)
         self.reported = marginal(model, estimator.parameters)
         self.nets, self.baseline, self.scaler = nets, baseline, scaler or screen.scaler
+        self.discrete = DiscretePart(self.reported.space, classifiers, screen.scaler)
+        self.continuous = continuous_part(self.reported) if nets else self.reported.space
 
     @property
     def method(self) -> str:

@@ -17,7 +17,7 @@ from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import training_set
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import numbers, require_names
-from sbi_struct.model.observed import named_matrix, named_vector
+from sbi_struct.model.naming import named_matrix, named_vector
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.simulations import Budget, Simulations
 
@@ -89,6 +89,9 @@ class Estimator(BaseEstimator):
     def assemble(self, model: BaseModel, **parts: Any) -> Fit:
         return _CustomFit(self, model, **parts)
 
+    def takes_discrete(self) -> bool:
+        return True
+
     def storable(self) -> tuple[object, list[str]]:
         return Described(type(self).__name__, fields_of(self)), []
 
@@ -135,7 +138,7 @@ class _CustomFit(PosteriorFit):
         values = np.column_stack(
             [numbers(found[k].to_numpy(), f"{source}, '{k}',") for k in labels]
         )
-        z = np.nan_to_num(space.z_of_rows(values))
+        z = space.scattered(np.nan_to_num(space.z_of_rows(values)), rng)
         answer = Answer.from_z(space, z[None], values=values[None])
         if (outside := ~space.contains(values)).any():
             answer.warnings.append(

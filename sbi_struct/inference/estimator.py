@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import ModelError, warn
+from sbi_struct.core.errors import ModelError, quoted, warn
 from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.misfit.stated import Stated, checked_names, checked_tolerance
@@ -69,11 +69,14 @@ class BaseEstimator(ABC):
 
     def fitted(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Fit:
         """`fit`, for arguments that have been checked. It raises no warning."""
+        self.check_prior(model)
         parts, diagnostics = self.learn(model, simulations, seed, progress)
         origin: dict[str, Any] = {"seed": seed, "simulations": simulations}
         if isinstance(simulations, Simulations):
             origin |= {"simulations": "given", "their_seed": simulations.seed}
+        origin |= {"left_out": model.left_out} if model.left_out else {}
         fit = self.restored(model, parts, parts["screen"].warnings, diagnostics, origin)
+        fit.runs = simulations if isinstance(simulations, Simulations) else None
         fit.inherit_doubts()
         return fit
 
@@ -94,10 +97,24 @@ class BaseEstimator(ABC):
         origin: dict[str, Any],
     ) -> Fit:
         """`assemble`, with what the first fit found and how it was made."""
+        if (left_out := origin.get("left_out", ())) != model.left_out:
+            model = model.copy_with(left_out=left_out)
         fit = self.assemble(model, **parts)
         fit.parts, fit.origin = parts, origin
         fit.warnings, fit.diagnostics = list(warnings), dict(diagnostics)
         return fit
+
+    def check_prior(self, model: BaseModel) -> None:
+        """Refuse a discrete parameter, unless this estimator can take one."""
+        if model.space.levels and not self.takes_discrete():
+            raise ModelError(
+                f"{type(self).__name__} needs statistics that move smoothly with the parameters, "
+                f"and {quoted(model.space.levels)} is discrete. Use NNE or NPE, which give its "
+                "probabilities, or hold it at each value in turn with model.fix."
+            )
+
+    def takes_discrete(self) -> bool:
+        return False
 
     def storable(self) -> tuple[object, list[str]]:
         """These options as a file can hold them, and warnings about any that it cannot."""
@@ -105,6 +122,8 @@ class BaseEstimator(ABC):
 
     def shared_budget(self, fit: Fit, progress: bool) -> Budget:
         """The budget with which to make several more fits like this one: its simulations again."""
+        if fit.model.simulate is None:
+            raise ModelError(f"{NO_SIMULATOR} Pass those runs as simulations=.")
         return simulate_prior(fit.model, fit.screen.simulations, fit.origin["seed"], progress)
 
     def simulates_later(self) -> str | None:

@@ -2,14 +2,14 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import quoted, warn
+from sbi_struct.core.errors import DataError, quoted, warn
 from sbi_struct.core.options import check_count
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed
@@ -17,11 +17,19 @@ from sbi_struct.core.types import FilePath
 from sbi_struct.inference import storage
 from sbi_struct.inference.measured import Measured
 from sbi_struct.inference.misfit.reporting import describe_stated
+from sbi_struct.inference.misfit.stated import checked_names, places
+from sbi_struct.inference.missing import Lacking
 from sbi_struct.inference.refine import OTHER_DATA, narrowed
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.warnings import prior_warnings
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.observed import observe_many, observe_with_warnings, observed_covariance
+from sbi_struct.model.observed import (
+    Observed,
+    observe_many,
+    observe_with_warnings,
+    observed_covariance,
+    stuck_statistics,
+)
 from sbi_struct.model.solutions import accuracy_table, solver_note
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result
@@ -38,6 +46,12 @@ class Batch(NamedTuple):
     covariance: np.ndarray | None = None  # the user's
     progress: bool = False
     degrees: float = np.inf  # of freedom behind that covariance
+
+
+class Answered(NamedTuple):
+    fit: "Fit"  # the one that was asked, or the same without statistics that the data lacks
+    observed: np.ndarray
+    answer: Answer
 
 
 class Options(Protocol):
@@ -69,11 +83,13 @@ class Fit(ABC):
 
     takes_covariance = True
     robust = False
+    refits_unasked = True  # for data that lacks a statistic
     datasets_at_once = 256  # that a study passes to `answers`; 1 where each is slow
 
     parts: dict[str, Any]  # all that was learned, as `BaseEstimator.learn` returned it
     origin: dict[str, Any]  # the arguments of `fit`
     identity: dict[str, Any] | None = None  # of the model, as a file holds it
+    runs: Simulations | None = None  # that it was given
     notes: tuple[str, ...] = ()  # printed under every result
 
     def __init__(self, estimator: Options, model: BaseModel, screen: Screen) -> None:
@@ -82,6 +98,7 @@ class Fit(ABC):
         self.diagnostics: dict[str, pd.DataFrame] = {}
         self.screen = screen
         self.reported = model  # with only the parameters that results hold
+        self._refits: dict[tuple[str, ...], Fit] = {}  # by the statistics that they leave out
 
     def __repr__(self) -> str:
         return f"Fit({self.method}; {self.screen.simulations:,} simulations of {self.model!r})"
@@ -118,8 +135,9 @@ class Fit(ABC):
         """Estimate the parameters from one dataset.
 
         Args:
-            data: What `simulate` returns, or its NumPy or pandas twin.
-            statistics: In place of the data, its statistics as a dict or Series.
+            data: What `simulate` returns, or its twin in NumPy, pandas, polars or Arrow.
+            statistics: In place of the data, its statistics as a dict or Series, which may be by
+                group. One that is NaN is left out, with a warning.
             covariance: The sampling covariance of the statistics, for the estimators that match
                 moments and for any robust one. By default it comes from the model.
             clusters: The number of clusters, or independent observations, that `covariance` was
@@ -132,8 +150,8 @@ class Fit(ABC):
         """
         with using(executor):
             found = self.answer_for(data, statistics, covariance, seed, progress, clusters)
-        result = self.result(*found, seed, covariance)
-        warn(result.warnings[len(self.warnings) :])  # fit raised the others
+        result = found.fit.result(found.observed, found.answer, seed, covariance)
+        warn(self._news(result))
         return result
 
     def infer_many(
@@ -148,24 +166,53 @@ class Fit(ABC):
         """
         check_count("seed", seed, least=0)
         rows = observe_many(self.model, datasets, statistics)
-        observed, pending = np.array([row.statistics for row in rows.values()]), iter(rows.values())
-        results: list[Result] = []
+        batches: dict[Fit, list[tuple[Hashable, Observed]]] = {}
+        for name, row in rows.items():
+            try:
+                fit, row = self._suited_to(row, [], progress)
+            except DataError as error:
+                raise DataError(f"In dataset {name!r}: {error}") from None
+            batches.setdefault(fit, []).append((name, row))
+        by_name: dict[Hashable, Any] = dict.fromkeys(rows)
         with progress_bar("Inferring", len(rows), progress) as bar:
-            for start in range(0, len(rows), self.datasets_at_once):
-                batch = observed[start : start + self.datasets_at_once]
-                answers = self.answers(Batch(batch[:, self.screen.kept], [seed] * len(batch)))
-                for answer, row in zip(answers, pending, strict=False):
-                    answer.warnings[:0] = row.warnings
-                    answer.complete()
-                    results.append(self.result(row.statistics, answer, seed))
-                bar.update(len(batch))
-        by_name = dict(zip(rows, results, strict=True))
-        if warned := [k for k, one in by_name.items() if len(one.warnings) > len(self.warnings)]:
-            first = by_name[warned[0]].warnings[len(self.warnings)]
+            for fit, own in batches.items():
+                for start in range(0, len(own), fit.datasets_at_once):
+                    names, batch = zip(*own[start : start + fit.datasets_at_once], strict=True)
+                    by_name |= zip(names, fit._results(batch, seed), strict=True)
+                    bar.update(len(batch))
+        if warned := [name for name, result in by_name.items() if self._news(result)]:
+            first = self._news(by_name[warned[0]])[0]
             count = f"{len(warned):,} of {len(rows):,} results have warnings"
             warn([f"{count}: {quoted(warned)}. Read each one's; the first is: {first}"])
         named = isinstance(statistics if datasets is None else datasets, Mapping)
-        return by_name if named else results
+        return by_name if named else list(by_name.values())
+
+    def _results(self, rows: Sequence[Observed], seed: int) -> Iterator[Result]:
+        observed = np.array([row.statistics for row in rows])[:, self.screen.kept]
+        for answer, row in zip(
+            self.answers(Batch(observed, [seed] * len(rows))), rows, strict=True
+        ):
+            answer.warnings[:0] = row.warnings
+            answer.complete()
+            yield self.result(row.statistics, answer, seed)
+
+    def _news(self, result: Result) -> list[str]:
+        """The result's warnings, less those that `fit` has raised already."""
+        return [message for message in result.warnings if message not in self.warnings]
+
+    def _suited_to(self, row: Observed, stuck: list[str], progress: bool) -> tuple["Fit", Observed]:
+        """This fit, or if the data lacks statistics that it uses, the same fit without them."""
+        lacking = Lacking.of(self.screen, row.statistics, stuck)
+        row = row._replace(warnings=row.warnings + lacking.warnings)
+        if not lacking.in_use:
+            return self, row
+        lacking.require_enough(self.screen, self.reported.space.dimension)
+        able = self.model.simulate is not None or self.runs is not None
+        if not able or (lacking.missing and not self.refits_unasked):
+            raise lacking.refusal(type(self.estimator).__name__, able)
+        if (names := (*lacking.missing, *lacking.stuck)) not in self._refits:
+            self._refits[names] = self.without(names, None, progress)
+        return self._refits[names], row
 
     def support_warnings(self, observed: np.ndarray) -> list[str]:
         """Warn if the observed statistics are unlike those that the fit learned from."""
@@ -180,7 +227,7 @@ class Fit(ABC):
             answer.diagnostics["solver"] = errors
             answer.notes.append(solver_note(errors))
         describe_stated(answer, self.reported, self.screen, observed, seed)
-        answer.notes += self.notes
+        answer.notes += [*self.screen.notes, *self.notes]
         explained = observed.copy()
         if answer.explained is not None:  # what a robust fit has discounted is not extrapolated
             explained[self.screen.kept] = answer.explained
@@ -233,8 +280,8 @@ class Fit(ABC):
         if isinstance(simulations, Simulations):
             raise ValueError("refine chooses where to simulate, so simulations must be a count.")
         with using(executor):
-            _, answer = self.answer_for(data, statistics, covariance, seed, progress, clusters)
-            refined = self.refined(answer, simulations, child_seed(seed, "refine"), progress)
+            fit, _, answer = self.answer_for(data, statistics, covariance, seed, progress, clusters)
+            refined = fit.refined(answer, simulations, child_seed(seed, "refine"), progress)
         earlier = {"from": self.origin, "depth": self.origin.get("depth", 0) + 1}
         refined.origin |= {"seed": seed, **earlier}
         return refined
@@ -244,9 +291,23 @@ class Fit(ABC):
         model = narrowed(self.model, answer, self.reported)
         return self.estimator.fit(model, simulations, seed, progress)
 
-    def without(self, statistics: Sequence[str], simulations: Budget, progress: bool) -> "Fit":
-        """The same fit, made again with these statistics left out."""
-        model = self.model.copy_with(left_out=tuple(statistics))
+    def without(
+        self, statistics: str | Sequence[str], simulations: Budget = None, progress: bool = True
+    ) -> "Fit":
+        """The same fit, made again with these statistics left out, for data that lacks them.
+
+        Args:
+            simulations: A count, or runs from `ss.simulate`; by default those of this fit.
+
+        Example:
+            result = fit.without(["wage[3]"]).infer(data)
+        """
+        layout = self.screen.layout
+        gone = places(layout, checked_names("statistics", statistics), "without")
+        left_out = dict.fromkeys([*self.model.left_out, *(layout.labels[j] for j in gone)])
+        model = self.model.copy_with(left_out=tuple(left_out))
+        if simulations is None and (simulations := self.runs) is None:
+            simulations = self.estimator.shared_budget(self, progress)
         return self.estimator.fitted(model, simulations, self.origin["seed"], progress)
 
     def answer_for(
@@ -257,11 +318,10 @@ class Fit(ABC):
         seed: int,
         progress: bool,
         clusters: int | None = None,
-    ) -> tuple[np.ndarray, Answer]:
-        """The observed statistics and the whole answer, for the arguments of `infer`."""
+    ) -> Answered:
+        """The whole answer for the arguments of `infer`, and what it came from."""
         check_count("seed", seed, least=0)
-        observed, warnings = observe_with_warnings(self.model, data, statistics)
-        kept, measured = self.screen.kept, None
+        row = observe_with_warnings(self.model, data, statistics)
         if covariance is None and clusters is not None:
             raise ValueError("clusters describes a covariance that you give. Pass that too.")
         if covariance is not None:
@@ -271,19 +331,23 @@ class Fit(ABC):
                     "the model and cannot use a covariance. Leave it out, or use NeuralMSM, "
                     "GPSurrogate, SMM, or a built-in estimator with robust=True."
                 )
-            matrix = observed_covariance(self.model, covariance, statistics)
-            measured = Measured.of(covariance, clusters, len(kept), self.spare_moments)
-            matrix = matrix * measured.factor if measured else matrix
-            covariance = self.screen.select_covariance(matrix)
+            missing = np.array(self.screen.layout.labels)[np.isnan(row.statistics)].tolist()
+            matrix = observed_covariance(self.model, covariance, statistics, missing)
+        stuck = stuck_statistics(self.model, covariance)
+        fit, (observed, warnings) = self._suited_to(row, stuck, progress)
+        kept, measured = fit.screen.kept, None
+        if covariance is not None:
+            measured = Measured.of(covariance, clusters, len(kept), fit.spare_moments)
+            covariance = fit.screen.select_covariance(matrix * (measured.factor if measured else 1))
         degrees = measured.degrees if measured else np.inf
-        (answer,) = self.answers(Batch(observed[None, kept], [seed], covariance, progress, degrees))
+        (answer,) = fit.answers(Batch(observed[None, kept], [seed], covariance, progress, degrees))
         answer.given, answer.measured = covariance, measured
         answer.warnings[:0] = warnings
         answer.complete()
         if measured:
             answer.notes.append(measured.note)
             answer.warnings += measured.warnings
-        return observed, answer
+        return Answered(fit, observed, answer)
 
     @property
     def spare_moments(self) -> int:

@@ -12,6 +12,7 @@ from sbi_struct.core.seeds import generator
 from sbi_struct.inference.estimator import BuiltInEstimator, Found
 from sbi_struct.inference.misfit.emulator import trained_emulator
 from sbi_struct.inference.training_set import TrainingSet
+from sbi_struct.model.base import BaseModel
 from sbi_struct.networks.training import Loss, Schedule, train
 
 
@@ -58,7 +59,9 @@ class NeuralEstimator(BuiltInEstimator):
             label=label, progress=progress,
         )  # fmt: skip
 
-    def robust_parts(self, sample: TrainingSet, seed: int, progress: bool) -> Found:
+    def robust_parts(
+        self, model: BaseModel, sample: TrainingSet, seed: int, progress: bool
+    ) -> Found:
         """What a robust posterior needs besides the estimator's own nets, which stay the same."""
         if not self.robust or sample.screen.test is None:
             return {}, {}
@@ -67,7 +70,8 @@ class NeuralEstimator(BuiltInEstimator):
             "Training the statistics' emulator",
         )
         train = partial(self.train, rng=rng, label=label, progress=progress)
+        centred = sample._replace(z=model.space.centred(sample.z))
         emulator, history = trained_emulator(
-            sample, sample.screen.test.warp, self.hidden, train, rng
+            centred, sample.screen.test.warp, self.hidden, train, rng
         )
         return {"errors": emulator}, {"robust_training": history}

@@ -142,7 +142,10 @@ class PosteriorFit(Fit):
     @cached_property
     def _normal_model(self) -> NormalModel:
         assert self._errors is not None
-        return self._errors.normal_model()
+        model, centred = self._errors.normal_model(), self.model.space.centred
+        return model._replace(
+            mean=lambda z: model.mean(centred(z)), noise=lambda z: model.noise(centred(z))
+        )
 
 
 def verdict_of(

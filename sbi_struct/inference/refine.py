@@ -32,6 +32,7 @@ def narrowed(model: BaseModel, answer: Answer, reported: BaseModel) -> BaseModel
     middle, tails = np.median(z, axis=0), np.quantile(z, [0.01, 0.99], axis=0)
     low, high = middle + _STRETCH * (tails - middle)
     low, high = special.ndtr([np.minimum(low, z.min(0)), np.maximum(high, z.max(0))])
+    low[list(space.discrete)], high[list(space.discrete)] = 0, 1  # a cut would split a cell
     if not np.all(high - low > 1e-9):
         raise DataError(
             "These data put the posterior so far in the prior's tail that there is nothing to "

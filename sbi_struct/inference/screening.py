@@ -43,6 +43,12 @@ class Screen:
     jitter: np.ndarray | None = None  # that of the error which a refined fit allows it
     untargeted: tuple[int, ...] = ()  # positions of the statistics that the user has held out
     test: SpecificationTest | None = None  # for the estimators that give a posterior
+    set_aside: tuple[int, ...] = ()  # positions of constant or redundant ones that got no warning
+
+    @property
+    def notes(self) -> list[str]:
+        names = quoted(self.layout.labels[j] for j in self.set_aside)
+        return [f"Constant or redundant, and so not used: {names}."] * bool(self.set_aside)
 
     @property
     def labels(self) -> list[str]:
@@ -83,7 +89,7 @@ class Screen:
         if (exact := np.diag(covariance) <= 0).any():
             raise DataError(
                 f"covariance gives {quoted(np.array(self.labels)[exact])} no variance. Give every "
-                "statistic its sampling variance."
+                "statistic its sampling variance, or leave it out with fit.without."
             )
         return covariance
 
@@ -93,6 +99,7 @@ class Screen:
             self.layout.labels[j]: f"{observed[j]:.4g}, always simulated as {value:.4g}"
             for j, value in self.constants.items()
             if not np.isclose(observed[j], value, rtol=1e-4, atol=0 if value else 1e-12)
+            and not np.isnan(observed[j])
         }
 
     def support_warnings(self, observed: np.ndarray, robust: bool) -> list[str]:
@@ -150,7 +157,7 @@ def screen(
             f"Every statistic ({quoted(labels[targeted])}) is the same in all simulations. Check "
             "that simulate uses its parameters and that summarize uses the data."
         )
-    if constant.any():
+    if constant.any() and not model.redundant:
         warnings.append(
             f"Statistic {quoted(labels[constant])} is constant across the simulations. It says "
             "nothing about the parameters and is ignored; remove it from summarize."
@@ -162,7 +169,9 @@ def screen(
         f"Statistic '{labels[varying[j]]}' is redundant: it follows from "
         f"{quoted(labels[varying[sources]])}. It is ignored; remove it from summarize."
         for j, sources in copies.items()
+        if not model.redundant
     ]
+    idle = np.union1d(np.flatnonzero(constant), varying[list(copies)])
     kept = np.delete(varying, list(copies))
     unknowns = unknowns or space.dimension
     if posterior and len(kept) < unknowns:
@@ -180,6 +189,7 @@ def screen(
         layout, len(ok), kept, constants, scaler, support, warnings, conditions, *scales,
         tolerance=tolerance[kept] if tolerance[kept].any() else None,
         untargeted=tuple(np.flatnonzero(untargeted).tolist()),
+        set_aside=tuple(map(int, idle)) * model.redundant,
     )  # fmt: skip
 
 

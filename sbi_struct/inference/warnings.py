@@ -30,16 +30,21 @@ def prior_warnings(space: ParameterSpace, answer: Answer) -> list[str]:
 
 def _unidentified(space: ParameterSpace, z: np.ndarray) -> list[str]:
     """Look for directions in which the draws z vary about as much as the prior does."""
-    posterior, prior = (np.atleast_2d(np.cov(draws.T)) for draws in (z, space.reference))
+    # A discrete parameter's probabilities show for themselves how little was learned.
+    kept = np.delete(np.arange(space.dimension), list(space.discrete))
+    if not len(kept):
+        return []
+    z, reference = z[:, kept], space.reference[:, kept]
+    posterior, prior = (np.atleast_2d(np.cov(draws.T)) for draws in (z, reference))
     if not np.isfinite(posterior).all():
         return []
     ratios, directions = linalg.eigh(posterior, prior)
     # A posterior piled against a bound is wide in z too, but far from where the prior is.
-    moved = np.abs((z.mean(0) - space.reference.mean(0)) @ directions) > _MOVED
+    moved = np.abs((z.mean(0) - reference.mean(0)) @ directions) > _MOVED
     flat = (prior @ directions)[:, (ratios > _UNLEARNED**2) & ~moved]
     if not flat.size:
         return []
-    labels = np.array(space.z_layout.labels)
+    labels = np.array(space.z_layout.labels)[kept]
     alone = np.diag(posterior) > _UNLEARNED**2 * np.diag(prior)
     involved = (flat**2).sum(1) / np.diag(prior) > 0.1
     what = quoted(labels[involved])

@@ -10,16 +10,20 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import ModelError, quoted
+from sbi_struct.core.options import check_choice
 from sbi_struct.core.seeds import DEFAULT_KEYS
 from sbi_struct.core.types import Dataset, Function, Numbers, Prior
 from sbi_struct.model.fixing import split_prior
+from sbi_struct.model.frames import as_frame, foreign, in_pandas
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.outputs import describe_dataset
 from sbi_struct.model.solutions import Accuracy, Visits
 from sbi_struct.model.space import ParameterSpace
+from sbi_struct.model.variety import Survey, Variety
 
 NO_SIMULATOR = (
     "This model has no simulator. Give it simulate and summarize, or fit NNE or NPE to runs made "
@@ -44,7 +48,8 @@ class Signature(NamedTuple):
     largest_shared: int = 0  # the largest batch that may run beside others
     key_kind: str = DEFAULT_KEYS  # JAX's generator, of those in `seeds`
     constants: bytes = b""  # a digest of those in the traced code
-    frame: type | None = None  # the pandas class that a black box returns
+    frame: Any = None  # the table that a black box returns, without its rows
+    cells: Mapping[str, list[str]] | None = None  # `cells_in` what its summarize returns
 
 
 @dataclass
@@ -55,11 +60,13 @@ class Findings:
         accuracy: Of each policy that the simulator uses; None until it has been measured.
         trial_visits: Where a black box's trial simulation called its policies.
         miscompiled: For each compiled program that has been checked, the statistics it got wrong.
+        survey: How the datasets vary in form.
     """
 
     accuracy: list[Accuracy] | None = None
     trial_visits: Visits = field(default_factory=dict)
     miscompiled: dict[Hashable, list[str]] = field(default_factory=dict)
+    survey: Survey = field(default_factory=Survey)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +79,7 @@ class BaseModel:
     constraint: Function | None = None
     equilibrium: Function | None = field(default=None, kw_only=True)
     prepare: Function | None = field(default=None, kw_only=True)
+    redundant: bool = field(default=False, kw_only=True)
     space: ParameterSpace = field(init=False)
     findings: Findings = field(init=False, default_factory=Findings)
     nuisances: ClassVar[tuple[str, ...]] = ()  # the parameters that `marginal` has left out
@@ -84,6 +92,7 @@ class BaseModel:
             function, optional = getattr(self, name), bare or name not in ("simulate", "summarize")
             if not callable(function) and not (optional and function is None):
                 raise ModelError(f"{name} must be a function; got {type(function).__name__}.")
+        check_choice("redundant", self.redundant, (False, True))
         with jax.core.eval_context():  # a simulator may build another model while it is traced
             object.__setattr__(self, "space", ParameterSpace(self.prior, self.constraint))
         object.__setattr__(self, "prior", dict(self.prior))
@@ -172,8 +181,42 @@ class BaseModel:
         raise NotImplementedError
 
     def prepared(self, data: Any) -> Any:
-        """Observed data after the model's `prepare`, if it has one."""
-        return data if self.prepare is None else self.prepare(data)
+        """Observed data after the model's `prepare`, if it has one.
+
+        That gets the data as it was given, and if it fails on a table, the table in plain pandas.
+        """
+        if self.prepare is None:
+            return data
+        try:
+            return self.prepare(data)
+        except Exception:
+            if not isinstance(table := in_pandas(data), pd.DataFrame | pd.Series):
+                raise
+            names = self.signature.data if isinstance(self.signature.data, dict) else ()
+            tidy = table if table.ndim == 1 else as_frame(table, names)
+            if foreign(data) is None and tidy.equals(data):
+                raise
+        return self.prepare(tidy)
+
+    def variety(self, column: str | None) -> Variety:
+        """What the model can simulate in one column, or for None in its one array."""
+        return Variety(self.findings.survey, self._prior_dataset, column)
+
+    def _prior_dataset(self, index: int) -> Dataset | None:
+        whole = self.space.whole
+        data, statistics = self.dataset_at(index, whole.values_of(whole.reference[index]))
+        return data if np.isfinite(statistics).all() else None
+
+    def dataset_at(self, index: int, value: np.ndarray) -> tuple[Any, np.ndarray]:
+        """One whole dataset and its statistics, which are NaN if the simulation failed."""
+        raise NotImplementedError
+
+    def excused(self, statistics: np.ndarray) -> np.ndarray:
+        """Rows of statistics in which one that is `left_out` cannot make a simulation fail."""
+        if not self.left_out:
+            return statistics
+        unused = np.isin(self.signature.statistics.labels, self.left_out)
+        return np.where(unused & ~np.isfinite(statistics), 0.0, statistics)
 
     def reads_lags(self, data: Dataset, n: int) -> bool | None:
         """Whether the order of `n` rows matters even if covariates move along; None if unknown."""

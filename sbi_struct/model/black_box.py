@@ -13,17 +13,20 @@ from sbi_struct.core.seeds import generator
 from sbi_struct.core.types import Dataset, Numbers, Statistics
 from sbi_struct.core.workers import RAISED, TIMED_OUT, CallFailed, Pool
 from sbi_struct.model.base import BaseModel, Signature
-from sbi_struct.model.layout import Layout
+from sbi_struct.model.data import require_names
+from sbi_struct.model.frames import blank_like, filled
 from sbi_struct.model.outputs import (
+    by_name,
+    cells_in,
     checked_dataset,
     checked_statistics,
-    flattened,
     layout_of,
+    vector_of,
     with_conditions,
 )
 from sbi_struct.model.solutions import Visits
 
-_TRIALS, _TRIALS_WITH_TIMEOUTS = 20, 5
+_TRIALS, _TRIALS_WITH_TIMEOUTS, _TRIALS_BY_GROUP = 20, 5, 8
 _CAUSE = "S240"  # the bytes kept of a failure's cause
 _FLAGS = (  # in the order of the kinds of failure
     "The simulator or summarize raised an exception. Call them at those values to see it.",
@@ -38,7 +41,8 @@ class BlackBoxModel(BaseModel):
 
     The arguments are those of `Model`, except that `simulate(rng, params)` gets a NumPy
     `Generator` and plain numbers. A call that raises, times out or crashes counts as a failed
-    simulation. The constraint, if any, is still traced by JAX.
+    simulation. The constraint, if any, is still traced by JAX. A dataset may be a table with text
+    columns, and its size may be random.
 
     Args:
         workers: Local processes; by default one for each core. With 0, calls run one at a time
@@ -75,16 +79,14 @@ class BlackBoxModel(BaseModel):
         if self.workers != 0:
             self._pool.interrupt()
 
-    def _call(
-        self, rng: np.random.Generator, value: Numbers, whole: bool
-    ) -> tuple[Any, Statistics, Statistics]:
+    def _call(self, rng: np.random.Generator, value: Numbers, whole: bool) -> tuple[Any, Any, Any]:
         """Simulate once, in a worker or here.
 
-        Returns the dataset and its policy visits (or None, unless `whole`), the statistics that
-        data can supply, and those with the equilibrium conditions.
+        Returns the dataset and its policy visits (or None, unless `whole`), and what
+        `summarize` and `equilibrium` returned.
         """
         parts = self.space.layout.split(np.array(value))
-        params = {name: part if part.ndim else float(part) for name, part in parts.items()}
+        params = {name: part if part.ndim else part.item() for name, part in parts.items()}
         if self.workers != 0:
             data, found, conditions = self._pool.call(rng, params, whole)
         else:
@@ -93,31 +95,46 @@ class BlackBoxModel(BaseModel):
                 data, found, conditions = serve.run(functions, rng, params, whole)
             except Exception as error:
                 raise CallFailed(RAISED, repr(error)) from error
-        observable = statistics = checked_statistics(found, np.asarray)
-        if self.equilibrium is not None:
-            statistics = with_conditions(observable, conditions, np.asarray)
-        return data, observable, statistics
+        return data, found, conditions
+
+    def _with_conditions(self, observable: Statistics, conditions: Any) -> Statistics:
+        if self.equilibrium is None:
+            return observable
+        return with_conditions(observable, conditions, np.asarray)
 
     def trial(self) -> Signature:
-        values = self.space.values_of(self.space.reference[:_TRIALS])
+        """If statistics come by group, the trial that counts is the one with the most cells."""
+        values, found = self.space.values_of(self.space.reference[:_TRIALS]), list[Any]()
         for index, value in enumerate(values):
             try:
-                rng = generator(0, "trial", index)
-                (data, visits), observable, statistics = self._call(rng, value, True)
+                found.append(self._call(generator(0, "trial", index), value, True))
             except CallFailed as failure:
                 last = failure
                 if failure.kind == TIMED_OUT and index + 1 >= _TRIALS_WITH_TIMEOUTS:
                     break
                 continue
-            layouts = layout_of(statistics), layout_of(observable)
-            described = self.observed_part(checked_dataset(data, np.asarray))
-            frame = type(data) if hasattr(data, "iloc") else None
-            self.findings.trial_visits = visits
-            return Signature(described, *layouts, _FLAGS, batch_size=1, frame=frame)
-        raise ModelError(
-            f"All {index + 1} trial simulations failed, the last at "
-            f"{self.space.layout.describe(value)} with {last}. {_FLAGS[last.kind]}"
-        ) from last
+            if cells_in(found[0][1]) is None or len(found) == _TRIALS_BY_GROUP:
+                break
+        if not found:
+            raise ModelError(
+                f"All {index + 1} trial simulations failed, the last at "
+                f"{self.space.layout.describe(value)} with {last}. {_FLAGS[last.kind]}"
+            ) from last
+        sizes = [len(layout_of(checked_statistics(one[1], np.asarray))) for one in found]
+        (data, visits), summary, conditions = found[np.argmax(sizes)]
+        observable = checked_statistics(summary, np.asarray)
+        layouts = layout_of(self._with_conditions(observable, conditions)), layout_of(observable)
+        described = self.observed_part(checked_dataset(data, np.asarray))
+        self.findings.trial_visits = visits
+        form = {"frame": blank_like(data), "cells": cells_in(summary)}
+        return Signature(described, *layouts, _FLAGS, batch_size=1, **form)
+
+    def dataset_at(self, index: int, value: np.ndarray) -> tuple[Any, np.ndarray]:
+        try:
+            (data, _), summary, _ = self._call(generator(0, "variety", index), value, True)
+            return checked_dataset(data, np.asarray), self._vector(summary)
+        except (CallFailed, ModelError):
+            return None, np.full(1, np.nan)
 
     def prior_visits(self) -> Visits:
         """The visits of the one trial simulation, since each further call may be costly."""
@@ -131,14 +148,13 @@ class BlackBoxModel(BaseModel):
         )
         return list(part) == list(whole) and all(np.array_equal(part[k], whole[k]) for k in part)
 
-    def _flatten(self, statistics: Statistics, layout: Layout) -> np.ndarray:
-        expected, shapes = layout.shapes, {name: one.shape for name, one in statistics.items()}
-        if shapes != expected:
-            raise ModelError(
-                f"summarize returned the shapes {shapes} after {expected}. It must return the "
-                "same statistics for every dataset."
-            )
-        return flattened({name: statistics[name] for name in expected}, np)
+    def _vector(self, summary: Any, conditions: Any = None) -> np.ndarray:
+        """The statistics in the model's order, followed by any conditions. An empty cell is NaN."""
+        signature, named = self.signature, by_name(summary)
+        if conditions is not None and isinstance(named, dict):
+            named |= checked_statistics(conditions, np.asarray, "equilibrium")
+        layout = signature.observable if conditions is None else signature.statistics
+        return vector_of(named, layout, signature.cells)
 
     def run_batch(self, keys: Numbers, indices: Numbers, values: Numbers) -> tuple[Numbers, ...]:
         """Statistics, flags, and as a third output the cause of each failure."""
@@ -148,7 +164,7 @@ class BlackBoxModel(BaseModel):
         for row, (key, index, value) in enumerate(zip(keys, indices, values, strict=True)):
             rng = np.random.default_rng([*key, index])
             try:
-                rows[row] = self._flatten(self._call(rng, value, False)[2], layout)
+                rows[row] = self._vector(*self._call(rng, value, False)[1:])
             # A ModelError too: one odd dataset, such as an empty one, must not end the run.
             except (CallFailed, ModelError) as failure:
                 flags[row, getattr(failure, "kind", RAISED)] = True
@@ -156,7 +172,10 @@ class BlackBoxModel(BaseModel):
         return rows, flags, causes
 
     def statistics_of(self, data: Dataset) -> np.ndarray:
-        frame = self.signature.frame  # summarize expects pandas if simulate returns it
-        data = data if frame is None else frame(data)
-        statistics = checked_statistics(self.summarize(data), np.asarray)
-        return self._flatten(statistics, self.signature.observable)
+        blank = self.signature.frame  # summarize expects a table if simulate returns one
+        plain = blank is not None and isinstance(data, dict | np.ndarray)
+        summary = self.summarize(filled(blank, data) if plain else data)
+        given, known = by_name(summary), self.signature.observable.shapes
+        if self.signature.cells is not None and set(given) - set(known):  # other labels than ours
+            require_names(known, list(given), "The data's groups give no statistic")
+        return self._vector(summary)

@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, constraints
 
 from sbi_struct.core.errors import ModelError, missing_names, quoted
 from sbi_struct.core.types import Numbers, Params, Prior
 from sbi_struct.model.data import numbers
 from sbi_struct.model.labels import by_label
 from sbi_struct.model.layout import Layout
+from sbi_struct.model.naming import checked_entries
 from sbi_struct.model.support import unwrapped
 
 
@@ -26,6 +27,12 @@ def split_prior(
         array = numbers(by_label(value, name, shape, what), what)
         if array.shape != shape:
             raise ModelError(f"The fixed value of '{name}' has shape {array.shape}; give {shape}.")
+        if name in layout.triangles:
+            checked_entries(layout, name, array, what)
+        if {name, name.rpartition("[")[0]} & set(layout.integers):
+            if (array % 1).any():
+                raise ModelError(f"{what} is {value}, and its prior is of whole numbers. Give one.")
+            array = array.astype(int)
         fixed[name] = array
 
     free: dict[str, Distribution] = {}
@@ -37,6 +44,7 @@ def split_prior(
         elif name in fixed:
             raise ModelError(f"'{name}' is fixed both whole and by element. Give one of the two.")
         else:
+            _require_independent(name, entry)
             parted[name] = labels
             free |= {
                 label: _element(name, entry, index)
@@ -48,29 +56,39 @@ def split_prior(
 
     def complete(params: Params) -> Params:
         def held(value: np.ndarray) -> Numbers | float:
-            return jnp.asarray(value) if traced else value.copy() if value.ndim else float(value)
+            return jnp.asarray(value) if traced else value.copy() if value.ndim else value.item()
 
         known = {**params, **{name: held(value) for name, value in fixed.items()}}
         for name, labels in parted.items():
             parts = [known[label] for label in labels]
-            module = np if all(type(part) is float for part in parts) else jnp
+            module = np if all(type(part) in (int, float) for part in parts) else jnp
             known[name] = module.asarray(parts).reshape(layout.shapes[name])
         return {name: known[name] for name in prior}
 
     return free, complete
 
 
-def _element(name: str, prior: Distribution, index: tuple[int, ...]) -> Distribution:
-    """The prior of one element of a vector whose elements are independent."""
-    shape, prior = prior.shape(), unwrapped(prior)
-    refusal = ModelError(
+def _inseparable(name: str, prior: Distribution) -> ModelError:
+    return ModelError(
         f"The elements of '{name}' cannot be fixed one by one under its prior "
         f"({type(prior).__name__}). Fix it whole, or give each element a prior of its own."
     )
-    if prior.event_shape or not prior.arg_constraints:
-        raise refusal
+
+
+def _require_independent(name: str, prior: Distribution) -> None:
+    """Refuse a prior whose arguments do not each hold one number for each element."""
+    prior = unwrapped(prior)
+    arguments = prior.arg_constraints.values()
+    joint = any(not constraints.is_dependent(one) and one.event_dim for one in arguments)
+    if prior.event_shape or joint or not arguments:
+        raise _inseparable(name, prior)
+
+
+def _element(name: str, prior: Distribution, index: tuple[int, ...]) -> Distribution:
+    """The prior of one element of a vector whose elements are independent."""
+    shape, prior = prior.shape(), unwrapped(prior)
     try:
         whole = {k: jnp.broadcast_to(getattr(prior, k), shape) for k in prior.arg_constraints}
         return type(prior)(**{k: argument[index] for k, argument in whole.items()})
     except (AttributeError, TypeError) as error:
-        raise refusal from error
+        raise _inseparable(name, prior) from error

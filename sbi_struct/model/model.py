@@ -33,13 +33,17 @@ class Model(BaseModel):
     """A model written in JAX: a prior, a simulator, and the statistics that summarize a dataset.
 
     Args:
-        prior: Parameter name → NumPyro distribution. A parameter may be a vector.
+        prior: Parameter name → NumPyro distribution. A parameter may be a vector, a correlation or
+            covariance matrix, or discrete.
         simulate: `simulate(key, params)` returns one dataset, an array or a dict of arrays.
-        summarize: `summarize(data)` returns a dict of statistics. A value may be a vector.
+        summarize: `summarize(data)` returns a dict of statistics. A value may be a vector, or a
+            dict by group.
         constraint: `constraint(params)` is true where parameters are allowed.
         equilibrium: `equilibrium(data, params)` returns a dict of statistics, such as excess
             demands, whose target is zero and which the observed data does not supply.
         prepare: `prepare(data)` turns observed data into what `simulate` returns, in plain Python.
+        redundant: Some statistics are known to be constant or to follow from others. A fit then
+            sets them aside with a note, and not with a warning.
 
     With a prior and at most a constraint, it is a model for simulations that were made elsewhere.
 
@@ -118,8 +122,8 @@ class Model(BaseModel):
             return flattened(statistics)
 
         program = jax.make_jaxpr(trial)(np.zeros(2, np.uint32), np.zeros(len(self.space.layout)))
-        found = *seen, *batch_sizes(program.jaxpr), key_kind, constants(program), None
-        return Signature._make(found)
+        found = *seen, *batch_sizes(program.jaxpr), key_kind, constants(program)
+        return Signature(*found)
 
     @cached_property
     def compiled(self) -> tuple[Function, Function]:
@@ -134,6 +138,18 @@ class Model(BaseModel):
     def run_plainly(self) -> Function:
         """One simulation's statistics, unbatched, unoptimized and by the other code generator."""
         return hoisted(quick_jit, lambda *row: self.run_one(*row)[0])
+
+    @cached_property
+    def _run_whole(self) -> Function:
+        def run(key: Array, index: Array, value: Array) -> tuple[Dataset, Array]:
+            key = jax.random.fold_in(as_key(key, self.signature.key_kind), index)
+            data, statistics, _ = self._trace(key, value)
+            return data, flattened(statistics)
+
+        return hoisted(quick_jit, run)
+
+    def dataset_at(self, index: int, value: np.ndarray) -> tuple[Any, np.ndarray]:
+        return jax.device_get(self._run_whole(key_data(0, "variety"), np.uint32(index), value))
 
     def prior_visits(self) -> Visits:
         return self.visits_at(self.space.values_of(self.space.reference[:_VISITING_DRAWS]))

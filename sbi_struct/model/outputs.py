@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
@@ -12,6 +13,8 @@ import pandas as pd
 
 from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.types import Dataset, Function, Statistics
+from sbi_struct.model.cells import cells_of, is_grouped, leaves, name_of
+from sbi_struct.model.frames import in_pandas
 from sbi_struct.model.labels import in_label_order
 from sbi_struct.model.layout import Layout
 
@@ -19,24 +22,46 @@ from sbi_struct.model.layout import Layout
 def checked_dataset(data: Any, asarray: Function) -> Dataset:
     """What `simulate` returned, as an array or a dict of arrays made by `asarray`."""
     try:
-        if hasattr(data, "columns") or isinstance(data, Mapping):
-            return {name: asarray(data[name]) for name in data}
-        return asarray(data)
+        data = in_pandas(data)
+        if isinstance(data, pd.DataFrame | Mapping):
+            return {name: asarray(_plain(data[name])) for name in data}
+        return asarray(_plain(data))
     except (TypeError, ValueError) as error:
         raise ModelError(
             f"simulate must return an array or a flat dict of arrays; got {type(data).__name__}."
         ) from error
 
 
+def _plain(column: Any) -> Any:
+    """A pandas column of numbers or truth values with gaps as floats; anything else as it is."""
+    if not isinstance(column, pd.Series) or column.dtype.kind in "mM":
+        return column
+    kind = pd.api.types.infer_dtype(column.dropna().to_numpy())
+    gaps = kind in ("integer", "floating", "boolean") and column.isna().any()
+    return column.to_numpy(float, na_value=np.nan) if gaps else column
+
+
+def by_name(statistics: Any, function: str = "summarize") -> Any:
+    """What `summarize` returned, with one name for each entry of any table or nested dict."""
+    statistics = in_pandas(statistics)
+    if not isinstance(statistics, Mapping | pd.Series | pd.DataFrame):
+        return statistics
+    if isinstance(statistics, pd.DataFrame) and len(statistics) == 1 and not is_grouped(statistics):
+        statistics = statistics.iloc[0]
+    named = {}
+    for path, value in leaves(statistics):
+        name = name_of(path) if len(path) > 1 or is_grouped(statistics) else path[0]
+        if name in named:
+            raise ModelError(f"{function} returns '{name}' more than once. Rename one.")
+        named[name] = value
+    return named
+
+
 def checked_statistics(
     statistics: object, asarray: Function, function: str = "summarize"
 ) -> Statistics:
     """What `summarize` (or the named `function`) returned, as a dict of real arrays."""
-    if isinstance(statistics, pd.Series):
-        if statistics.index.has_duplicates:
-            twice = statistics.index[statistics.index.duplicated()]
-            raise ModelError(f"{function} returns {quoted(twice)} more than once. Rename one.")
-        statistics = statistics.to_dict()
+    statistics = by_name(statistics, function)
     if not isinstance(statistics, Mapping) or not statistics:
         raise ModelError(
             f"{function} must return a dict of named statistics, such as {{'mean': data.mean()}}; "
@@ -45,7 +70,7 @@ def checked_statistics(
     checked = {}
     for name, value in statistics.items():
         try:
-            checked[name] = asarray(in_label_order(value))
+            checked[name] = asarray(np.nan if value is pd.NA else _plain(in_label_order(value)))
         except (TypeError, ValueError):
             checked[name] = np.array(None)
         kind = checked[name].dtype
@@ -58,6 +83,39 @@ def checked_statistics(
     return checked
 
 
+def cells_in(summary: Any) -> dict[str, list[str]] | None:
+    """The labels of each vector that is a Series by group; None if nothing comes by group."""
+    summary = in_pandas(summary)
+    if isinstance(summary, Mapping):
+        grouped = any(is_grouped(one) or isinstance(one, Mapping) for one in summary.values())
+    else:
+        grouped = is_grouped(summary) or isinstance(summary, pd.DataFrame)
+    vectors = {k: in_label_order(v) for k, v in by_name(summary).items()} if grouped else {}
+    cells = {k: cells_of(v) for k, v in vectors.items() if is_grouped(v) and v.ndim == 1}
+    return cells if grouped else None
+
+
+def vector_of(summary: Any, layout: Layout, cells: Mapping[str, list[str]] | None) -> np.ndarray:
+    """What `summarize` returned outside JAX, in the layout's order.
+
+    With `cells`, which are those of a dataset that has them all, an empty one is NaN.
+    """
+    named = by_name(summary)
+    for name, labels in (cells or {}).items():
+        if isinstance(found := named.get(name), pd.Series) and set(cells_of(found)) < set(labels):
+            named[name] = found.set_axis(cells_of(found)).reindex(labels)
+            named[name] = named[name].to_numpy(float, na_value=np.nan)
+    statistics = checked_statistics(named, np.asarray)
+    if cells is not None:
+        statistics = {k: statistics.get(k, np.full(s, np.nan)) for k, s in layout.shapes.items()}
+    if (shapes := {name: one.shape for name, one in statistics.items()}) != layout.shapes:
+        raise ModelError(
+            f"summarize returned the shapes {shapes} after {layout.shapes}. It must return the "
+            "same statistics for every dataset."
+        )
+    return flattened({name: statistics[name] for name in layout.shapes}, np)
+
+
 def with_conditions(statistics: Statistics, conditions: object, asarray: Function) -> Statistics:
     """The statistics, followed by the conditions that `equilibrium` returned."""
     checked = checked_statistics(conditions, asarray, "equilibrium")
@@ -68,8 +126,8 @@ def with_conditions(statistics: Statistics, conditions: object, asarray: Functio
 
 def same_but_for_rounding(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two vectors of statistics differ only as sums in another order would."""
-    floor = 1e-6 * np.median(np.abs(second))  # for a statistic that is zero but for rounding
-    return bool(np.allclose(first, second, rtol=1e-4, atol=floor))
+    floor = 1e-6 * np.nanmedian(np.abs(second))  # for a statistic that is zero but for rounding
+    return bool(np.allclose(first, second, rtol=1e-4, atol=floor, equal_nan=True))
 
 
 def layout_of(statistics: Statistics) -> Layout:
@@ -90,4 +148,13 @@ def describe_dataset(data: Dataset) -> Any:
     """The dataset with a shape and a dtype in place of each array."""
     if isinstance(data, dict):
         return {name: describe_dataset(column) for name, column in data.items()}
-    return jax.ShapeDtypeStruct(data.shape, data.dtype)
+    numeric = data.dtype.kind not in "OUSmM"
+    return (jax.ShapeDtypeStruct if numeric else _Labels)(data.shape, data.dtype)
+
+
+@dataclass(frozen=True)
+class _Labels:
+    """The description of a column of text, categories or dates."""
+
+    shape: tuple[int, ...]
+    dtype: Any

@@ -14,6 +14,12 @@ _ARGUMENTS = {
     "Independent": ("base_dist", "reinterpreted_batch_ndims"),
     "ExpandedDistribution": ("base_dist", "batch_shape"),
     "MultivariateNormal": ("loc", "scale_tril"),
+    "LKJ": ("dimension", "concentration"),
+    "LKJCholesky": ("dimension", "concentration"),
+    **dict.fromkeys(
+        ["Wishart", "WishartCholesky", "InverseWishart", "InverseWishartCholesky"],
+        ("concentration", "scale_tril"),
+    ),
     "LeftTruncatedDistribution": ("base_dist", "low"),
     "RightTruncatedDistribution": ("base_dist", "high"),
     "TwoSidedTruncatedDistribution": ("base_dist", "low", "high"),

@@ -22,7 +22,8 @@ from sbi_struct.core.seeds import generator
 from sbi_struct.core.types import Function, Prior
 from sbi_struct.model import support
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.standard_normal import LIMIT, z_map
+from sbi_struct.model.levels import Levels
+from sbi_struct.model.standard_normal import LIMIT, ZMap, z_map
 from sbi_struct.model.tracing import explained
 
 _BLOCK = 4096  # rows in each compiled call
@@ -45,6 +46,18 @@ def _everywhere(rows: np.ndarray) -> np.ndarray:
     return np.ones(rows.shape[:-1], bool)
 
 
+def _layouts(prior: Prior, maps: dict[str, ZMap]) -> tuple[Layout, Layout]:
+    """Those of the values, and of z."""
+    matrices = {name: free for name, entry in prior.items() if (free := support.triangle(entry))}
+    discrete = {k: np.hstack([e.values for e in m.levels]) for k, m in maps.items() if m.levels}
+    integers = [name for name, values in discrete.items() if not (values % 1).any()]
+    z_matrices = {name: entry.triangle for name, entry in maps.items() if entry.triangle}
+    return (
+        Layout({name: entry.shape() for name, entry in prior.items()}, matrices, integers),
+        Layout({name: entry.shape for name, entry in maps.items()}, z_matrices),
+    )
+
+
 class ParameterSpace:
     """Moves between values and z, and tests the constraint.
 
@@ -60,6 +73,7 @@ class ParameterSpace:
         layout, z_layout: The names and shapes of the values, and of z.
         dimension: The length of z.
         acceptance: The share of the prior in which the constraint holds.
+        levels: The label of each discrete element → its values.
     """
 
     def __init__(self, prior: Prior, constraint: Function | None) -> None:
@@ -70,13 +84,18 @@ class ParameterSpace:
             )
         self.constraint, self._prior = constraint, dict(prior)
         self._maps = {name: z_map(name, entry) for name, entry in prior.items()}
-        self.layout = Layout({name: entry.shape() for name, entry in prior.items()})
-        self.z_layout = Layout({name: entry.shape for name, entry in self._maps.items()})
+        self.layout, self.z_layout = _layouts(prior, self._maps)
         self.dimension = len(self.z_layout)
+        self.levels: dict[str, Levels] = {}
+        for name, entry in self._maps.items():
+            own = self.layout.labels[self.layout.slices[name]]
+            self.levels |= zip(own, entry.levels, strict=False)
         self.bounds, self.declared_bounds = (  # [lower or upper, value]
-            np.hstack([ends(entry).reshape(2, -1) for entry in prior.values()])
+            np.hstack([self.layout.packed(name, ends(entry)) for name, entry in prior.items()])
             for ends in (support.bounds, support.declared_bounds)
         )
+        for label, levels in self.levels.items():
+            self.bounds[:, self.layout.labels.index(label)] = levels.values[[0, -1]]
         self.whole = self  # the space before any narrowing
         self.box: np.ndarray | None = None  # [lower or upper, z], as prior probabilities
         self._compile()
@@ -94,7 +113,11 @@ class ParameterSpace:
     def _log_prior(self, value: Array) -> Array:
         """The prior's log density, within any box and whatever the constraint."""
         parts = self.layout.split(value)
-        whole = sum(entry.log_prob(parts[name]).sum() for name, entry in self._prior.items())
+        continuous = [name for name in self._prior if not self._maps[name].levels]
+        whole = sum(self._prior[name].log_prob(parts[name]).sum() for name in continuous)
+        for label, levels in self.levels.items():
+            cell = levels.nearest(value[self.layout.labels.index(label)])
+            whole += jnp.take(np.log(levels.prior), cell)
         return jnp.asarray(whole) - (0 if self.box is None else np.log(np.diff(self.box.T)).sum())
 
     def value_of(self, z: Array) -> Array:
@@ -102,11 +125,12 @@ class ParameterSpace:
             z = ndtri(self.box[0] + (self.box[1] - self.box[0]) * ndtr(z))
             z = jnp.clip(z, -LIMIT, LIMIT)
         parts = self.z_layout.split(z)
-        return jnp.concatenate([m.to_value(parts[k]).ravel() for k, m in self._maps.items()])
+        packed = self.layout.packed
+        return jnp.concatenate([packed(k, m.to_value(parts[k])) for k, m in self._maps.items()])
 
     def z_of(self, value: Array) -> Array:
-        parts = self.layout.split(value)
-        z = jnp.concatenate([m.to_z(parts[k]).ravel() for k, m in self._maps.items()])
+        parts, packed = self.layout.split(value), self.z_layout.packed
+        z = jnp.concatenate([packed(k, m.to_z(parts[k])) for k, m in self._maps.items()])
         if self.box is None:
             return z
         place = (ndtr(z) - self.box[0]) / (self.box[1] - self.box[0])
@@ -177,6 +201,25 @@ class ParameterSpace:
             return np.array([i for name in names for i in places[layout.slices[name]]], int)
 
         return positions(self.z_layout), positions(self.layout)
+
+    @cached_property
+    def discrete(self) -> dict[int, Levels]:
+        """The `levels` by their position in z."""
+        return {self.z_layout.labels.index(label): one for label, one in self.levels.items()}
+
+    def centred(self, z: np.ndarray) -> np.ndarray:
+        """z with each discrete coordinate at the centre of its cell, where `z_of` puts it."""
+        z = z.copy() if self.discrete else z
+        for j, levels in self.discrete.items():
+            z[..., j] = levels.centres[levels.cell_of(z[..., j])]
+        return z
+
+    def scattered(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """z with each discrete coordinate anywhere in its cell, as in a draw from the prior."""
+        z = z.copy() if self.discrete else z
+        for j, levels in self.discrete.items():
+            z[..., j] = levels.within(levels.cell_of(z[..., j]), rng)
+        return z
 
     def _check_priors(self) -> None:
         low, high = self.values_of(np.outer([-1.0, 1.0], np.ones(self.dimension)))

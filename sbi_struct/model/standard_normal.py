@@ -22,7 +22,10 @@ from scipy import special
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError
-from sbi_struct.model.support import declared_bounds, elementwise_transform, unwrapped
+from sbi_struct.model import matrix_priors
+from sbi_struct.model.levels import Levels, is_discrete, levels_of
+from sbi_struct.model.support import declared_bounds, elementwise_transform, triangle, unwrapped
+from sbi_struct.model.triangle import Triangle
 
 LIMIT = 7.0  # beyond this z, a probability is too near 1 for a float to resolve
 _KNOTS = np.linspace(-LIMIT, LIMIT, 4097)
@@ -35,6 +38,8 @@ class ZMap(NamedTuple):
     to_value: Callable[[Array], Array]
     to_z: Callable[[Array], Array]
     elementwise: bool  # each value is an increasing function of its own z alone
+    triangle: Triangle | None = None  # if z is a matrix
+    levels: tuple[Levels, ...] = ()  # of each element, if the prior is discrete
 
 
 def z_map(name: str, prior: Distribution) -> ZMap:
@@ -50,31 +55,28 @@ def z_map(name: str, prior: Distribution) -> ZMap:
             f"The prior of '{name}' ({type(prior).__name__}) has no proper density. Give it a "
             "range such as Uniform(0, 1), or fix the value inside simulate."
         )
-    if prior.support.is_discrete:
-        raise ModelError(
-            f"The prior of '{name}' ({type(prior).__name__}) is discrete, and the estimators need "
-            "continuous parameters. Give it a continuous prior and round it inside simulate, or "
-            "fit one model for each value."
-        )
+    if is_discrete(prior):
+        return _discrete(levels_of(name, prior, shape), shape)
     if not prior.event_shape:
         return _univariate(name, prior, shape)
     if isinstance(prior, dist.MultivariateNormal):
         return _multivariate_normal(prior, shape)
     if isinstance(prior, dist.Dirichlet):
         return _dirichlet(name, prior, shape)
+    if matrix := _matrix(name, prior, shape):
+        return matrix
     if isinstance(prior, dist.TransformedDistribution) and prior.shape() == shape:
         base = z_map(name, prior.base_dist)
         transform = dist.transforms.ComposeTransform(prior.transforms)
-        return ZMap(
-            base.shape,
-            lambda z: transform(base.to_value(z)),
-            lambda value: base.to_z(transform.inv(value)),
+        return base._replace(
+            to_value=lambda z: transform(base.to_value(z)),
+            to_z=lambda value: base.to_z(transform.inv(value)),
             elementwise=False,
         )
     raise ModelError(
         f"The prior of '{name}' ({type(prior).__name__}) is not supported. Use univariate "
-        "distributions, MultivariateNormal, Dirichlet or transforms of these, and build the "
-        "quantity from them inside simulate."
+        "distributions, MultivariateNormal, Dirichlet, LKJ, Wishart or transforms of these, and "
+        "build the quantity from them inside simulate."
     )
 
 
@@ -205,3 +207,37 @@ def _dirichlet(name: str, prior: Distribution, shape: tuple[int, ...]) -> ZMap:
         return fractions.to_z((value / left)[..., :-1])
 
     return ZMap(rest.shape, to_value, to_z, elementwise=False)
+
+
+def _discrete(levels: list[Levels], shape: tuple[int, ...]) -> ZMap:
+    def to_value(z: Array) -> Array:
+        pairs = zip(levels, z.ravel(), strict=True)
+        return jnp.stack([jnp.take(one.values, one.cell_of(z)) for one, z in pairs]).reshape(shape)
+
+    def to_z(value: Array) -> Array:
+        pairs = zip(levels, value.ravel(), strict=True)
+        return jnp.stack([jnp.take(one.centres, one.nearest(k)) for one, k in pairs]).reshape(shape)
+
+    return ZMap(shape, to_value, to_z, elementwise=False, levels=tuple(levels))
+
+
+def _matrix(name: str, prior: Distribution, shape: tuple[int, ...]) -> ZMap | None:
+    """The map for an LKJ, Wishart or inverse Wishart matrix, or for its Cholesky factor."""
+
+    def scalar(part: Distribution) -> ZMap:
+        return _tabulated(name, part, part.shape())
+
+    whole = isinstance(prior, dist.LKJ | dist.Wishart | dist.InverseWishart)
+    factor = prior.base_dist if whole else prior
+    if isinstance(factor, dist.LKJCholesky):
+        maps = matrix_priors.lkj_factor(factor, shape, scalar)
+    elif isinstance(factor, dist.WishartCholesky | dist.InverseWishartCholesky):
+        plain = isinstance(factor, dist.WishartCholesky)
+        build = matrix_priors.wishart_factor if plain else matrix_priors.inverse_wishart_factor
+        maps = build(factor.concentration, factor.scale_tril, shape, scalar)
+    else:
+        return None
+    free = triangle(prior)
+    assert free is not None
+    maps = matrix_priors.squared(maps) if whole else maps
+    return ZMap(shape, *maps, elementwise=False, triangle=free._replace(unit_rows=False))

@@ -2,6 +2,16 @@
 
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from sbi_struct.model.triangle import Triangle
+
+_MATRICES = {  # whether each kind is symmetric, has a free diagonal, and has rows of length 1
+    type(constraints.corr_matrix): (True, False, False),
+    type(constraints.corr_cholesky): (False, False, True),
+    type(constraints.positive_definite): (True, True, False),
+    type(constraints.lower_cholesky): (False, True, False),
+}
 
 
 def unwrapped(prior: dist.Distribution) -> dist.Distribution:
@@ -21,10 +31,18 @@ def elementwise_transform(prior: dist.Distribution) -> dist.transforms.Transform
     return None if folds or joint else transform
 
 
+def triangle(prior: dist.Distribution) -> Triangle | None:
+    """The free entries of a correlation or covariance matrix or its factor; otherwise None."""
+    kind = _MATRICES.get(type(unwrapped(prior).support))
+    return kind and Triangle(prior.shape()[-1], *kind)
+
+
 def declared_bounds(prior: dist.Distribution) -> np.ndarray:
     """[lower or upper, ...] as NumPyro states them, infinite where there is no bound."""
     support = getattr(prior.support, "base_constraint", prior.support)
     ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    if free := triangle(prior):
+        ends = (np.where(np.eye(free.size), 0, -np.inf), np.inf) if free.diagonal else (-1, 1)
     return np.stack([np.broadcast_to(end, prior.shape()) for end in ends]).astype(float)
 
 

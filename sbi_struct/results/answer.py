@@ -30,6 +30,7 @@ class Answer:
     p_value: float = np.nan  # of the J test, or of a posterior's specification test
     explained: np.ndarray | None = None  # the kept statistics, less a robust fit's large errors
     finishing: list[Callable[[], None]] = field(default_factory=list)  # the steps of `complete`
+    discrete: list[int] = field(default_factory=list)  # whose intervals end on their own values
     # For point estimates:
     limits: np.ndarray | None = None  # [lower or upper, parameter], which intervals stop at
     replicas: np.ndarray | None = None  # whose quantiles are the intervals
@@ -41,6 +42,7 @@ class Answer:
         """A posterior, from draws of z as [chain, draw, coordinate], and any `values`."""
         values = fields.pop("values") if "values" in fields else space.values_of(z)
         flat = values.reshape(-1, values.shape[-1])
+        fields["discrete"] = [space.layout.labels.index(label) for label in space.levels]
         return cls(flat.mean(0), np.atleast_2d(np.cov(flat.T)), values, z, **fields)
 
     @classmethod
@@ -61,7 +63,10 @@ class Answer:
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """[level, parameter], from the draws or replicas, or else from a normal distribution."""
         if self.values is not None:
-            return np.quantile(self.values, levels, axis=(0, 1))
+            ends = np.quantile(self.values, levels, axis=(0, 1))
+            for j in self.discrete:
+                ends[:, j] = np.quantile(self.values[..., j], levels, method="inverted_cdf")
+            return ends
         ends = self.estimate + np.outer(special.ndtri(levels), self.sd)
         if self.replicas is not None:
             ends = np.where(np.isinf(self.sd), ends, np.quantile(self.replicas, levels, axis=0))

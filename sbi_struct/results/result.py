@@ -8,14 +8,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sbi_struct.core.archive import drafting
+from sbi_struct.core.errors import quoted
 from sbi_struct.core.options import check_between
 from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.observed import named_rows
+from sbi_struct.model.naming import named_rows
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import convergence, convergence_warnings
 from sbi_struct.results.inference_data import Groups, container
 from sbi_struct.results.tables import Displayed, Table, by_name, estimate_rows
+
+_MOST_VALUES = 6  # of a discrete parameter, whose probabilities are printed
 
 
 class Result(Displayed):
@@ -71,6 +74,29 @@ class Result(Displayed):
     def draws(self) -> dict[str, np.ndarray]:
         """Posterior draws: name → array of shape (chain, draw, ...)."""
         return self.model.space.layout.split(self.stacked_draws().copy())
+
+    def probabilities(self, name: str) -> pd.Series:
+        """The posterior probability of each value of a discrete parameter.
+
+        If the parameter picks a model, these are the posterior model probabilities. They are shares
+        of the draws, so one below 1 / `draws` may show as zero.
+
+        Example:
+            result.probabilities("firms")[3]
+        """
+        space = self.model.space
+        if name not in space.levels:
+            others = f"Choose from {quoted(space.levels)}" if space.levels else "Use summary()"
+            raise ValueError(f"'{name}' is not a discrete parameter. {others}.")
+        levels, draws = (
+            space.levels[name],
+            self.stacked_draws()[..., space.layout.labels.index(name)],
+        )
+        shares = (
+            np.bincount(levels.nearest(draws.ravel()), minlength=len(levels.values)) / draws.size
+        )
+        values = levels.values if (levels.values % 1).any() else levels.values.astype(int)
+        return pd.Series(shares, pd.Index(values, name=name), name="probability")
 
     def log_prob(self, params: Mapping[str, ArrayLike] | pd.DataFrame) -> np.ndarray:
         """The log posterior density in the parameters' own units; -inf outside the prior.
@@ -137,7 +163,12 @@ class Result(Displayed):
             return self.answer.notes
         count = self.answer.values[..., 0].size
         own = f"Posterior means, sds and equal-tailed intervals; {count:,} draws."
-        return [own, *self.answer.notes]
+        return [own, *map(self._likeliest, self.model.space.levels), *self.answer.notes]
+
+    def _likeliest(self, name: str) -> str:
+        found = self.probabilities(name)
+        shown = found[found > 0].nlargest(_MOST_VALUES).sort_index()
+        return ", ".join(f"P({name} = {k:g}) = {p:.3f}" for k, p in shown.items()) + "."
 
     def as_table(self) -> Table:
         return Table(self.method, estimate_rows(self.summary()), self.notes(), self.warnings)

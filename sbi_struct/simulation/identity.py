@@ -110,11 +110,10 @@ def _slack(model: BaseModel, saved: Identity) -> np.ndarray:
 
     Older files hold those of a transformed prior only roughly.
     """
-    rough = [
-        np.full(prior.shape(), elementwise_transform(unwrapped(prior)) is not None).ravel()
-        for prior in model.prior.values()
-    ]
-    return np.where(np.concatenate(rough) & (SOUND not in saved), 0.02, 1e-6)
+    layout, rough = model.space.layout, np.zeros(len(model.space.layout), bool)
+    for name, prior in model.prior.items():
+        rough[layout.slices[name]] = elementwise_transform(unwrapped(prior)) is not None
+    return np.where(rough & (SOUND not in saved), 0.02, 1e-6)
 
 
 def _another(path: FilePath, how: str) -> ModelError:

@@ -112,7 +112,7 @@ def _with_warnings(
     texts: np.ndarray | None = None,
 ) -> Runs:
     """Turn the flags that simulations raised into warnings that say how many, and where."""
-    causes, warnings = {}, []
+    causes, warnings, statistics = {}, [], model.excused(statistics)
     if texts is not None:
         causes = {int(i): texts[i].decode(errors="ignore") for i in np.flatnonzero(flags.any(1))}
     for message, hit in zip(model.signature.flags, flags.T, strict=True):

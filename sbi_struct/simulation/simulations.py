@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.errors import DataError, quoted
+from sbi_struct.core.seeds import generator
 from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.data import numbers, require_names
+from sbi_struct.model.frames import in_pandas
 from sbi_struct.model.layout import Layout
 
 
@@ -30,7 +32,7 @@ class Simulations:
 
         Columns are matched to the model by name, and rows to each other by index.
         """
-        parameters, statistics = pd.DataFrame(parameters), pd.DataFrame(statistics)
+        parameters, statistics = (pd.DataFrame(in_pandas(one)) for one in (parameters, statistics))
         rows, others = parameters.index, statistics.index
         if not rows.equals(others):
             if len(rows) != len(others) or not rows.is_unique or not rows.isin(others).all():
@@ -83,6 +85,7 @@ class Simulations:
                 f"constraint, the first at {space.layout.describe(values[~allowed][0])}. Use the "
                 "prior that they were drawn from."
             )
+        z = space.scattered(z, generator(0, "cells"))
         _check_drawn_from_prior(z, space.reference, space.z_layout.labels)
         return z, statistics
 
@@ -90,7 +93,7 @@ class Simulations:
         """The statistics of each run, in the model's order."""
         labels = model.signature.statistics.labels
         require_names(labels, list(self.statistics), "statistics has no column")
-        return _floats(self.statistics[labels])
+        return model.excused(_floats(self.statistics[labels]))
 
 
 Budget = int | Simulations | None  # a count to simulate, finished runs, or the default count

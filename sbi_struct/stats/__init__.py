@@ -13,6 +13,7 @@ from sbi_struct.stats.resampling import bootstrap_covariance
 from sbi_struct.stats.series import (
     autocorrelation,
     cross_covariance,
+    mean,
     moments,
     moving_average,
     partial_autocorrelation,
@@ -23,6 +24,7 @@ __all__ = [
     "autocorrelation",
     "bootstrap_covariance",
     "cross_covariance",
+    "mean",
     "moments",
     "moving_average",
     "newey_west",

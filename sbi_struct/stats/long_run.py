@@ -10,6 +10,7 @@ from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_count
 from sbi_struct.model.data import numbers, without_dates
 from sbi_struct.model.dates import out_of_order
+from sbi_struct.model.frames import as_frame, in_pandas
 
 
 def newey_west(
@@ -61,7 +62,7 @@ def bandwidth(x: np.ndarray) -> int:
 
 def _frame(contributions: ArrayLike | Mapping[str, ArrayLike]) -> pd.DataFrame:
     try:
-        frame = pd.DataFrame(contributions)
+        frame = as_frame(pd.DataFrame(in_pandas(contributions)))
     except (TypeError, ValueError) as error:
         raise DataError(
             f"contributions must be columns of one length, a row for each period ({error})."

@@ -1,16 +1,18 @@
-"""Moments of an unbalanced panel, with a clustered covariance from influence functions."""
+"""Moments of a survey or an unbalanced panel, with a covariance from influence functions."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sbi_struct.core.errors import DataError, quoted, warn
-from sbi_struct.model.layout import Layout
+from sbi_struct.core.options import check_between
+from sbi_struct.model.cells import name_of
+from sbi_struct.stats import influence
+from sbi_struct.stats.clusters import FEW_CLUSTERS, few_clusters, multiway
 from sbi_struct.stats.panel_table import Panel
-
-_FEW_CLUSTERS = 30
 
 
 class PanelMoments(NamedTuple):
@@ -18,14 +20,25 @@ class PanelMoments(NamedTuple):
     covariance: pd.DataFrame
 
 
+class _Request(NamedTuple):
+    name: str
+    columns: list[str]
+    estimator: Callable[[np.ndarray, np.ndarray], influence.Estimate]
+    elements: Sequence[tuple[int, ...]] = ((),)
+
+
 def panel_moments(
-    frame: pd.DataFrame,
+    frame: Any,
     *,
-    cluster: str,
+    cluster: str | Sequence[str] | None = None,
     time: str | None = None,
     means: Mapping[str, str] | None = None,
     sds: Mapping[str, str] | None = None,
     slopes: Mapping[str, tuple[str, str | Sequence[str]]] | None = None,
+    medians: Mapping[str, str] | None = None,
+    quantiles: Mapping[str, tuple[str, float]] | None = None,
+    weights: str | None = None,
+    by: str | Sequence[str] | None = None,
     winsorize: float = 0,
 ) -> PanelMoments:
     """Statistics and their covariance, ready for `infer(statistics=..., covariance=...)`.
@@ -37,86 +50,96 @@ def panel_moments(
     Args:
         frame: A row for each unit and period, in any order.
         cluster: The column or index level that names the unit. "W.x" is x less its unit's mean,
-            plus the mean of all.
+            plus the mean of all. With a list, such as ["firm", "year"], the first is the unit, and
+            the covariance allows for each. Without it, the rows are independent.
         time: The one that numbers the periods. With it, "L.x" is the unit's x one period
             earlier, and is missing after a gap.
         means: Statistic's name → column.
         sds: Statistic's name → column.
         slopes: Statistic's name → (y, x), for a regression with a constant. With a list of x, the
             slopes are `name[0]`, `name[1]` and so on.
-        winsorize: The share of each column to pull in from each tail, period by period.
+        medians: Statistic's name → column.
+        quantiles: Statistic's name → (column, level), defined as for `quantile` with weights.
+        weights: The column of survey weights.
+        by: A column, or a list of them. Each statistic is then given for each group, as
+            `name[group]`.
+        winsorize: The share of each column's rows to pull in from each tail, period by period.
 
     Example:
         statistics, covariance = ss.stats.panel_moments(
             frame, cluster="firm", time="year", means={"level": "y"}, slopes={"ar": ("y", "L.y")}
         )
     """
-    panel = Panel(frame, cluster=cluster, time=time, winsorize=winsorize)
-    codes, column = panel.units, panel.column
-    if not (requests := list(_requests(means=means, sds=sds, slopes=slopes))):
-        raise ValueError("Name at least one statistic in means, sds or slopes.")
-    shapes, values, totals = {}, [], []
-    for kind, name, columns, shape in requests:
-        if name in shapes:
-            raise DataError(f"'{name}' names two statistics. Rename one.")
-        rows = np.stack([column(one) for one in columns], 1)
-        used = np.isfinite(rows).all(1)
-        if len(np.unique(codes[used])) < 2:
-            raise DataError(
-                f"'{name}' has rows with {quoted(columns)} in fewer than two clusters. Check for "
-                "missing values, and that periods are numbered in steps of 1."
+    panel = Panel(frame, cluster=cluster, time=time, winsorize=winsorize, weights=weights)
+    asked = {"means": means, "sds": sds, "slopes": slopes, "medians": medians}
+    if not (requests := list(_requests(**asked, quantiles=quantiles))):
+        raise ValueError("Name at least one statistic in means, sds, slopes, medians or quantiles.")
+    groups, values, counts = panel.groups(by), dict[str, float](), dict[str, int]()
+    shares, stuck = [], []  # for each statistic, its rows and their parts of its error
+    for name, columns, estimator, elements in requests:
+        rows = np.stack([panel.column(one) for one in columns], 1)
+        for group, members in groups.items():
+            labels = [name_of((name, *group, *element)) for element in elements]
+            if set(labels) & set(values):
+                raise DataError(f"'{name}' names two statistics. Rename one.")
+            used = members[np.isfinite(rows[members]).all(1) & (panel.weights[members] > 0)]
+            counts[labels[0]] = count = min(len(np.unique(codes[used])) for codes in panel.clusters)
+            if count < 2 and by is None:
+                raise DataError(
+                    f"'{name}' has rows with {quoted(columns)} in fewer than two clusters. Check "
+                    "for missing values, and that periods are numbered in steps of 1."
+                )
+            w = panel.weights[used] / panel.weights[used].sum()
+            found = influence.Estimate(
+                np.full(len(labels), np.nan), np.zeros((len(w), len(labels)))
             )
-        value, influence = _influence(kind, name, rows[used])
-        totals.append(np.zeros((codes.max() + 1, len(value))))
-        np.add.at(totals[-1], codes[used], influence / used.sum())
-        shapes[name] = shape
-        values.append(value)
-    labels, stacked = Layout(shapes).labels, np.hstack(totals)
-    warn(few_clusters(len(stacked)))
-    covariance = pd.DataFrame(stacked.T @ stacked, labels, labels)
-    covariance.attrs["clusters"] = int(stacked.any(1).sum())
-    return PanelMoments(pd.Series(np.concatenate(values), labels), covariance)
+            if by is None or (count > 1 and len(used) > len(columns)):
+                found = estimator(rows[used], w)
+            values |= zip(labels, found.value, strict=True)
+            stuck += labels * found.stuck
+            shares += [(used, part) for part in w * found.influence.T]
+
+    def one_way(codes: np.ndarray) -> np.ndarray:
+        size = codes.max() + 1
+        totals = np.array([np.bincount(codes[used], part, size) for used, part in shares])
+        return totals @ totals.T
+
+    matrix, warnings = multiway(panel.clusters, one_way)
+    statistics = pd.Series(values, dtype=float).rename_axis(None if by is None else "statistic")
+    matrix[statistics.isna()] = matrix[:, statistics.isna()] = np.nan
+    covariance = pd.DataFrame(matrix, list(values), list(values))
+    used = np.concatenate([rows for rows, _ in shares])
+    count = min(len(np.unique(codes[used])) for codes in panel.clusters)
+    covariance.attrs = {"clusters": count} | ({"stuck": stuck} if stuck else {})
+    warn(warnings + (few_clusters(count) or _small_groups(counts) * (by is not None)))
+    return PanelMoments(statistics, covariance)
 
 
-def few_clusters(count: int) -> list[str]:
-    """A warning if there are too few clusters to measure a covariance."""
-    if count >= _FEW_CLUSTERS:
-        return []
-    return [
-        f"There are only {count} clusters, so the covariance is noisy and intervals from it tend "
-        "to be too narrow. Prefer the covariance that the model implies."
-    ]
+def _small_groups(counts: dict[str, int]) -> list[str]:
+    """A warning if some groups have few clusters. Those with under two are NaN, and need none."""
+    small = {label: count for label, count in counts.items() if 1 < count < FEW_CLUSTERS}
+    return few_clusters(min(small.values()), f" behind {quoted(small, 3)}") if small else []
 
 
-def _requests(**kinds: object) -> Iterator[tuple[str, str, list[str], tuple[int, ...]]]:
-    """The kind, name, columns and shape of each statistic that is asked for."""
+def _requests(**kinds: object) -> Iterator[_Request]:
     for kind, named in kinds.items():
         if named is not None and not isinstance(named, Mapping):
             raise ValueError(
                 f"{kind} must be a dict whose keys name the statistics; got {named!r}."
             )
         for name, spec in (named or {}).items():
-            if kind != "slopes":
-                yield kind, name, [spec], ()
+            if kind in ("means", "sds"):
+                yield _Request(name, [spec], influence.mean if kind == "means" else influence.sd)
+            elif kind == "medians":
+                yield _Request(name, [spec], partial(influence.quantile, 0.5))
             elif isinstance(spec, str) or len(spec) != 2:
-                raise ValueError(f"slopes['{name}'] must be (y, x) or (y, [x1, x2]); got {spec!r}.")
+                form = "(y, x) or (y, [x1, x2])" if kind == "slopes" else "(column, level)"
+                raise ValueError(f"{kind}['{name}'] must be {form}; got {spec!r}.")
+            elif kind == "quantiles":
+                check_between(f"The level of '{name}'", spec[1], 0, 1)
+                yield _Request(name, [spec[0]], partial(influence.quantile, spec[1]))
             elif isinstance(spec[1], str):
-                yield kind, name, list(spec), ()
+                yield _Request(name, list(spec), partial(influence.slopes, name))
             else:
-                yield kind, name, [spec[0], *spec[1]], (len(spec[1]),)
-
-
-def _influence(kind: str, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A statistic and each row's influence function, whose mean is the statistic's error."""
-    centred, sd = rows - rows.mean(0), rows.std(0)
-    if kind == "means":
-        return rows.mean(0), centred
-    if kind == "sds":
-        return sd, (centred**2 - sd**2) / (2 * np.where(sd > 0, sd, 1))
-    y, x = centred[:, 0], centred[:, 1:] / np.where(sd[1:] > 0, sd[1:], 1)
-    if np.ptp(rows[:, 1:], axis=0).min() == 0 or np.linalg.cond(x) > 1e7:
-        raise DataError(f"The regressors of '{name}' are constant or collinear. Drop one.")
-    weights = np.linalg.pinv(x)
-    coefficients = weights @ y
-    influence = len(y) * weights.T * (y - x @ coefficients)[:, None]
-    return coefficients / sd[1:], influence / sd[1:]
+                elements = [(i,) for i in range(len(spec[1]))]
+                yield _Request(name, [spec[0], *spec[1]], partial(influence.slopes, name), elements)

@@ -1,12 +1,17 @@
 """A table with a row for each unit and period, read column by column."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_between
-from sbi_struct.model.data import numbers, require_names
+from sbi_struct.model.cells import Path
+from sbi_struct.model.data import first_of, numbers, require_names
+from sbi_struct.model.frames import as_frame, spellings
+from sbi_struct.stats.clusters import cluster_codes
 
 
 class Panel:
@@ -17,41 +22,82 @@ class Panel:
     Attributes:
         units: For each row, the number of its unit.
         periods: For each row, its period as a number; None without `time`.
+        weights: For each row, its survey weight, or 1.
     """
 
     def __init__(
-        self, frame: pd.DataFrame, *, cluster: str, time: str | None = None, winsorize: float = 0
+        self,
+        frame: Any,
+        *,
+        cluster: str | Sequence[str] | None = None,
+        time: str | None = None,
+        winsorize: float = 0,
+        weights: str | None = None,
     ) -> None:
-        if not isinstance(frame, pd.DataFrame):
-            raise DataError(f"frame must be a pandas DataFrame; got {type(frame).__name__}.")
+        frame, names = as_frame(frame), _listed(cluster)
         if winsorize != 0:
             check_between("winsorize, unless it is 0,", winsorize, 0, 0.5)
+        if time is not None and not names:
+            raise ValueError("A panel with time needs cluster, the column that names the unit.")
         levels = [name for name in frame.index.names if name is not None and name not in frame]
-        self._frame = frame = frame.reset_index(levels) if levels else frame
-        require_names([cluster, *filter(None, [time])], list(frame), "The frame has no column")
-        self.units, self._winsorize = cluster_codes(frame[cluster]), winsorize
+        self._frame = frame.reset_index(levels) if levels else frame
+        each_row = np.arange(len(frame))
+        self.clusters = list(map(cluster_codes, [*map(self._given, names)] or [each_row]))
+        self.units, self._winsorize = self.clusters[0], winsorize
+        self.weights = np.ones(len(frame)) if weights is None else _weights(self._given(weights))
         self.periods = None
         if time is not None:
-            ticks, step = _ticks(frame[time])
+            ticks, step = _ticks(self._given(time))
             self.periods = ticks if step == 1 else ticks // step
-            self._earlier = _earlier_rows(self.units, ticks, step, frame[cluster], frame[time])
+            named = self._given(names[0]), self._given(time)
+            self._earlier = _earlier_rows(self.units, ticks, step, *named)
+
+    def _spelled(self, name: str) -> Any:
+        """The frame's own name for a column, which may differ in case or outer spaces."""
+        return next(iter(spellings(self._frame, [name])), name)
+
+    def _given(self, name: str) -> pd.Series:
+        require_names([own := self._spelled(name)], list(self._frame), "The frame has no column")
+        return self._frame[own]
+
+    def groups(self, by: str | Sequence[str] | None) -> dict[Path, np.ndarray]:
+        """The rows of each combination of these columns' values, in order. It may have none."""
+        found = [pd.factorize(self._given(name), sort=True) for name in _listed(by)]
+        for name, (_, labels) in zip(_listed(by), found, strict=True):
+            _require_distinct(name, labels)
+        groups: dict[Path, np.ndarray] = {(): np.arange(len(self.units))}
+        for codes, labels in found:
+            groups = {
+                (*group, label): rows[codes[rows] == code]
+                for group, rows in groups.items()
+                for code, label in enumerate(labels)
+            }
+        return groups
 
     def column(self, name: str) -> np.ndarray:
         """A column as floats, NaN where it is missing. "L.x" and "W.x" are built from x."""
-        if name not in self._frame and str(name).startswith("L."):
+        built = self._spelled(name) not in self._frame
+        if built and str(name).startswith("L."):
             return self.lagged(self.column(name[2:]))
-        if name not in self._frame and str(name).startswith("W."):
-            values = pd.Series(self.column(name[2:]))
-            return np.asarray(values - values.groupby(self.units).transform("mean") + values.mean())
-        require_names([name], list(self._frame), "The frame has no column")
-        missing = self._frame[name].isna().to_numpy()
-        present = numbers(self._frame[name].astype(object).mask(missing, 0), f"Column '{name}'")
+        if built and str(name).startswith("W."):
+            return self._within(self.column(name[2:]))
+        column = self._given(name)
+        missing = column.isna().to_numpy()
+        present = numbers(column.astype(object).mask(missing, 0), f"Column '{name}'")
         values = pd.Series(np.where(missing, np.nan, present))
         if self._winsorize:
             groups = values.groupby(0 * self.units if self.periods is None else self.periods)
             tails = self._winsorize, 1 - self._winsorize
             values = values.clip(*(groups.transform("quantile", q) for q in tails))
         return np.asarray(values)
+
+    @np.errstate(invalid="ignore")
+    def _within(self, values: np.ndarray) -> np.ndarray:
+        if self.units.max() + 1 == len(values):
+            raise DataError("'W.' needs cluster=, with several rows for a unit.")
+        w = self.weights * np.isfinite(values)
+        totals, sizes = (np.bincount(self.units, one) for one in (w * np.nan_to_num(values), w))
+        return values - (totals / sizes)[self.units] + totals.sum() / sizes.sum()
 
     def lagged(self, values: np.ndarray) -> np.ndarray:
         """For each row, its unit's value one period earlier; NaN after a gap."""
@@ -60,16 +106,24 @@ class Panel:
         return np.where(self._earlier >= 0, np.asarray(values)[self._earlier], np.nan)
 
 
-def cluster_codes(labels: ArrayLike) -> np.ndarray:
-    """Each row's cluster as a number from 0. There must be two clusters or more."""
-    codes = pd.factorize(pd.Series(labels))[0]
-    if (codes < 0).any():
-        raise DataError(
-            f"The cluster is missing in row {np.argmax(codes < 0)}. Label every row, or drop it."
-        )
-    if codes.max(initial=0) < 1:
-        raise DataError("There is only one cluster, or none. A covariance needs many.")
-    return codes
+def _listed(names: str | Sequence[str] | None) -> list[Any]:
+    return [] if names is None else list(names) if isinstance(names, list | tuple) else [names]
+
+
+def _weights(column: pd.Series) -> np.ndarray:
+    weights = numbers(column, what := f"The weight '{column.name}'")
+    if (weights < 0).any() or not weights.any():
+        fault = f"negative{first_of(weights < 0, column)}" if weights.any() else "always zero"
+        raise DataError(f"{what} is {fault}. Give each row a weight of zero or more.")
+    return weights
+
+
+def _require_distinct(name: str, labels: pd.Index) -> None:
+    """Refuse groups that would be one but for stray spaces."""
+    plain = pd.Index([str(label).strip() for label in labels])
+    if plain.has_duplicates:
+        twins = labels[plain == plain[plain.duplicated()][0]]
+        raise DataError(f"Column '{name}' has the groups {list(twins)}. Spell them alike.")
 
 
 def _ticks(time: pd.Series) -> tuple[np.ndarray, int]:

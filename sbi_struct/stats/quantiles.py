@@ -1,30 +1,80 @@
 """Exact quantiles without a sort, which is slow in XLA on the CPU."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from sbi_struct.stats.series import vector
+from sbi_struct.stats.weighting import Groups, Selection, floats, vector
 
 _MOST_BY_BISECTION = 32  # past this many quantiles, one sort is cheaper
 _SLICES = 16
+_ROUNDING = 1e-10  # of a sum of weights
 
 
-def quantile(x: ArrayLike, q: ArrayLike) -> Array:
+def quantile(
+    x: ArrayLike,
+    q: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    where: ArrayLike | None = None,
+    by: Any = None,
+    groups: Groups = None,
+) -> Array:
     """The quantiles `q` of a series, as `numpy.quantile` gives them.
+
+    The options are those of `mean`. With `weights`, a quantile is the least value at which the
+    weighted share reaches `q`, or the middle of two if it equals `q` between them, as in Stata and
+    statsmodels. For equal weights, the two definitions give the same median.
 
     Example:
         lower, median, upper = ss.stats.quantile(y, [0.25, 0.5, 0.75])
     """
-    x = vector(x)
     with jax.ensure_compile_time_eval():
         levels = jnp.asarray(q, float)
         if not isinstance(levels, jax.core.Tracer) and not jnp.all((levels >= 0) & (levels <= 1)):
             raise ValueError(f"Quantile levels must lie between 0 and 1; got {levels.tolist()}.")
-    if levels.size > _MOST_BY_BISECTION:
-        return jnp.quantile(x, levels).astype(x.dtype)
-    place = levels.ravel() * (len(x) - 1)
+    if (selection := Selection(weights, where, by, groups)).plain:
+        x = vector(x)
+        if levels.size > _MOST_BY_BISECTION:
+            return jnp.quantile(x, levels).astype(x.dtype)
+        return _interpolated(x, levels, len(x))
+    values = floats(x)
+
+    def among(w: Array) -> Array:
+        w = w.ravel()
+        own = jnp.where(w != 0, values.ravel(), jnp.inf)  # those that do not count come last
+        if weights is None:
+            found = _interpolated(own, levels, jnp.sum(w != 0))
+        else:
+            found = _weighted(own, levels, w.astype(float) / w.astype(float).sum())
+        return jnp.where(w.sum() > 0, found, jnp.nan)
+
+    return selection.apply(among, values.shape)
+
+
+def _weighted(x: Array, levels: Array, w: Array) -> Array:
+    """For weights that sum to 1."""
+    keys, level = _ordered_integers(jax.lax.stop_gradient(x)), levels.ravel()
+    bits = 8 * keys.dtype.itemsize
+
+    def narrow(step: Array, found: Array) -> Array:
+        trial = found | (jnp.ones_like(found) << (bits - 1 - step).astype(keys.dtype))
+        smaller = jnp.where(keys < trial[:, None], w, 0).sum(1)
+        return jnp.where((smaller < level - _ROUNDING) | (smaller == 0), trial, found)
+
+    at_most = keys <= jax.lax.fori_loop(0, bits, narrow, jnp.zeros(len(level), keys.dtype))[:, None]
+    below, above = jnp.where(at_most, x, -jnp.inf).max(1), jnp.where(at_most, jnp.inf, x).min(1)
+    flat = (jnp.where(at_most, w, 0).sum(1) <= level + _ROUNDING) & (level < 1)
+    value = (below + jnp.where(flat, above, below)) / 2
+    return jnp.where(jnp.isnan(x).any(), jnp.nan, value).reshape(levels.shape)
+
+
+def _interpolated(x: Array, levels: Array, n: Array | int) -> Array:
+    """The quantiles of the `n` smallest values."""
+    place = levels.ravel() * (n - 1)
     rank = jnp.floor(place).astype(jnp.int32)
     weight = (place - rank).astype(x.dtype)
     keys = _ordered_integers(jax.lax.stop_gradient(x))

@@ -1,6 +1,7 @@
 """Least-squares auxiliary models."""
 
 from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from sbi_struct.core.options import check_count
-from sbi_struct.stats.series import floats, vector
+from sbi_struct.stats.weighting import Groups, Selection, floats, present, vector
 
 
 class Regression(NamedTuple):
@@ -47,37 +48,75 @@ def _inverse(gram: Array) -> Array:
     return jnp.where(sound, inverse * scale, jnp.nan)
 
 
-def _least_squares(y: Array, x: Array, constant: bool) -> tuple[Array, Array, Array]:
-    """Coefficients, residuals, and each row's weight in each coefficient. `y` is a matrix."""
+def _least_squares(
+    y: Array, x: Array, constant: bool, w: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Coefficients, residuals, and each row's share in each coefficient. `y` is a matrix.
+
+    Any weights `w` are a column that sums to 1.
+    """
     n = len(y)
     if len(x) != n or n <= x.shape[1] + constant:
         raise ValueError(
             f"Cannot regress {n} values on regressors of shape {x.shape}: they need the same "
             "number of rows, and more rows than coefficients."
         )
-    x_mean, y_mean = constant * x.mean(0), constant * y.mean(0)
+    x_mean, y_mean = (constant * (a.mean(0) if w is None else (w * a).sum(0)) for a in (x, y))
     x, y = x - x_mean, y - y_mean  # centring keeps float32 data accurate
-    inverse = _inverse(x.T @ x)
-    slopes = (inverse @ (x.T @ y)).astype(y.dtype)
-    weights = x @ inverse.astype(y.dtype)
-    residuals = y - x @ slopes
+    wx = x if w is None else w * x
+    inverse = _inverse(wx.T @ x)
+    slopes = (inverse @ (wx.T @ y)).astype(y.dtype)
+    shares = wx @ inverse.astype(y.dtype)
+    residuals = y - x @ slopes if w is None else present(y - x @ slopes, w)
     if not constant:
-        return slopes, residuals, weights
+        return slopes, residuals, shares
     coefficients = jnp.vstack([y_mean - x_mean @ slopes, slopes])
-    return coefficients, residuals, jnp.column_stack([1 / n - weights @ x_mean, weights])
+    in_constant = (1 / n if w is None else w[:, 0]) - shares @ x_mean
+    return coefficients, residuals, jnp.column_stack([in_constant, shares])
 
 
-def ols(y: ArrayLike, x: ArrayLike, constant: bool = True) -> Regression:
+def _panels(x: Any, shape: tuple[int, ...]) -> Array:
+    """Regressors with a last axis for each, from that, one of this shape, or a list of them."""
+    if isinstance(x, Sequence) and jnp.ndim(x[0]) == len(shape):
+        return jnp.stack([jnp.broadcast_to(floats(one), shape) for one in x], -1)
+    x = floats(x)
+    x = x[..., None] if x.ndim == len(shape) else x
+    if x.shape[:-1] != shape:
+        raise ValueError(f"Cannot regress values of shape {shape} on regressors of {x.shape}.")
+    return x
+
+
+def _pooled(y: Array, x: Array, w: Array) -> tuple[Array, Array, Array, Array]:
+    """y and x as rows, their weights as a column that sums to 1, and how many rows count."""
+    w = w.reshape(-1, 1)
+    y, x = (present(a.reshape(len(w), -1), w) for a in (y, x))
+    return y, x, w / w.sum(), jnp.sum(w != 0)
+
+
+def ols(
+    y: ArrayLike,
+    x: ArrayLike,
+    constant: bool = True,
+    *,
+    weights: ArrayLike | None = None,
+    where: ArrayLike | None = None,
+    by: Any = None,
+    groups: Groups = None,
+) -> Regression:
     """Regress `y` on `x`: one series, a list of series, or a matrix with a column for each.
 
-    Collinear regressors give NaN.
+    Collinear regressors give NaN. With the options of `mean` it is weighted least squares, in which
+    n counts the entries that have a weight, and the others have a residual of zero.
 
     Example:
         intercept, slope = ss.stats.ols(y[1:], y[:-1]).coefficients
     """
+    if not (selection := Selection(weights, where, by, groups)).plain:
+        y = floats(y)
+        return selection.apply(partial(_wls, y, _panels(x, y.shape), constant), y.shape)
     y = vector(y)
-    coefficients, residuals, weights = _least_squares(y[:, None], _columns(x), constant)
-    unexplained, influence = jnp.sum(residuals**2), weights * residuals
+    coefficients, residuals, shares = _least_squares(y[:, None], _columns(x), constant)
+    unexplained, influence = jnp.sum(residuals**2), shares * residuals
     return Regression(
         coefficients[:, 0],
         residuals[:, 0],
@@ -87,20 +126,58 @@ def ols(y: ArrayLike, x: ArrayLike, constant: bool = True) -> Regression:
     )
 
 
-def vector_autoregression(x: ArrayLike, lags: int = 1) -> VectorAutoregression:
+def _wls(y: Array, x: Array, constant: bool, w: Array) -> Regression:
+    shape, (y, x, w, n) = y.shape, _pooled(y, x, w)
+    coefficients, residuals, shares = _least_squares(y, x, constant, w)
+    unexplained, influence = jnp.sum(w * residuals**2), shares * residuals
+    return Regression(
+        coefficients[:, 0],
+        residuals.reshape(shape),
+        jnp.sqrt(unexplained * _correction(n, len(coefficients))),
+        1 - unexplained / jnp.sum(w * (y - constant * jnp.sum(w * y)) ** 2),
+        influence.T @ influence,
+    )
+
+
+def _correction(n: Array, coefficients: int) -> Array:
+    return jnp.where(n > coefficients, n / (n - coefficients), jnp.nan)
+
+
+def vector_autoregression(
+    x: ArrayLike,
+    lags: int = 1,
+    *,
+    weights: ArrayLike | None = None,
+    where: ArrayLike | None = None,
+    by: Any = None,
+    groups: Groups = None,
+) -> VectorAutoregression:
     """Fit a VAR with a constant to a list of series, or to a matrix with a column for each.
+
+    With the options of `mean`, `x` may be a list of panels. A period counts if its lags do too.
 
     Example:
         first_lag, second_lag = ss.stats.vector_autoregression([x, y], lags=2).coefficients
     """
     check_count("lags", lags)
-    x = _columns(x)
-    width = x.shape[1]
-    past = jnp.hstack([x[lags - lag : -lag] for lag in range(1, lags + 1)])
-    coefficients, residuals, _ = _least_squares(x[lags:], past, constant=True)
-    return VectorAutoregression(
-        coefficients[0],
-        coefficients[1:].reshape(lags, width, width).transpose(0, 2, 1),
-        residuals,
-        residuals.T @ residuals / (len(residuals) - len(coefficients)),
-    )
+    selection, listed = Selection(weights, where, by, groups), isinstance(x, Sequence)
+    series: Any = x
+    series = _panels(x, jnp.shape(series[0])) if listed and not selection.plain else _columns(x)
+    width, now = series.shape[-1], series[..., lags:, :]
+    past = jnp.concatenate([series[..., lags - j : -j, :] for j in range(1, lags + 1)], -1)
+
+    def result(coefficients: Array, residuals: Array, covariance: Array) -> VectorAutoregression:
+        by_lag = coefficients[1:].reshape(lags, width, width).transpose(0, 2, 1)
+        return VectorAutoregression(coefficients[0], by_lag, residuals, covariance)
+
+    def weighted(w: Array) -> VectorAutoregression:
+        own = reduce(present, (w[..., lags - j : -j] for j in range(1, lags + 1)), w[..., lags:])
+        y, x, own, n = _pooled(now, past, own)
+        coefficients, e, _ = _least_squares(y, x, True, own)
+        covariance = (own * e).T @ e * _correction(n, len(coefficients))
+        return result(coefficients, e.reshape(now.shape), covariance)
+
+    if not selection.plain:
+        return selection.apply(weighted, series.shape[:-1])
+    coefficients, e, _ = _least_squares(now, past, constant=True)
+    return result(coefficients, e, e.T @ e / (len(e) - len(coefficients)))

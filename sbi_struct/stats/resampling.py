@@ -1,26 +1,25 @@
 """The covariance of any statistics, by resampling the data's rows."""
 
 from functools import partial
-from types import ModuleType
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.compilation import simulator_jit
-from sbi_struct.core.errors import DataError, ModelError, quoted, warn
+from sbi_struct.core.errors import DataError, quoted, warn
 from sbi_struct.core.options import check_count, check_memory
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.types import Dataset, Function, Statistics
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.data import conform
+from sbi_struct.model.conforming import conform, tidied
 from sbi_struct.model.dates import SORT_IT, out_of_order
-from sbi_struct.model.layout import Layout
-from sbi_struct.model.outputs import checked_statistics, flattened, in_order, layout_of
+from sbi_struct.model.frames import as_frame, blank_like, foreign, in_pandas
 from sbi_struct.stats import rows
-from sbi_struct.stats.panel import few_clusters
+from sbi_struct.stats.calling import adapted
+from sbi_struct.stats.clusters import few_clusters, multiway
+from sbi_struct.stats.influence import STUCK
 from sbi_struct.stats.schemes import Blocks, Clusters, Draw
 
 _ROTATIONS = (0.21, 0.37, 0.5, 0.68, 0.83)  # of the sample
@@ -49,7 +48,8 @@ def bootstrap_covariance(
             A model's `prepare` runs first, and the rows that it gives are resampled.
         data: An array, Series, DataFrame or dict of columns, whose first axis is resampled.
         cluster: The name of a column or index level, or a label for each row. Whole clusters are
-            drawn. They are renumbered, so that a cluster drawn twice counts as two.
+            drawn. They are renumbered, so that a cluster drawn twice counts as two. A list of
+            names, such as ["firm", "year"], gives clusters in several ways.
         block: The length of moving blocks, for a time series. "auto" suits statistics that are
             means or variances. Each join between blocks breaks a lag, so take much longer ones
             for autocorrelations.
@@ -60,70 +60,130 @@ def bootstrap_covariance(
     check_count("replications", replications, least=20)
     if cluster is not None and block is not None:
         raise ValueError("Give cluster or block, not both. A cluster keeps its periods together.")
-    name = cluster if isinstance(cluster, str) else None
-    if isinstance(summarize, BaseModel):
-        data, cluster = _prepared(summarize, data, cluster)
-    elif name is not None:
-        cluster = rows.labels(data, name)
-    if block is not None and (disorder := out_of_order(data)):
+    table, model = in_pandas(data), summarize if isinstance(summarize, BaseModel) else None
+    blank = blank_like(data) if foreign(data) is not None and model is None else None
+    table = as_frame(table) if isinstance(table, pd.DataFrame) and table.shape[1] > 1 else table
+    ways: dict[Any, Any] = {name: name for name in rows.cluster_names(table, cluster)}
+    ways = ways or ({} if cluster is None else {None: in_pandas(cluster)})
+    if model is None:
+        ways = {k: one if k is None else rows.labels(table, k) for k, one in ways.items()}
+    else:
+        given, table = table, tidied(model.prepared(data), model)
+        ways = {k: _prepared_clusters(model, given, table, one) for k, one in ways.items()}
+    if block is not None and (disorder := out_of_order(table)):
         raise DataError(f"{disorder.description}, and blocks are runs of periods. {SORT_IT}")
-    if isinstance(summarize, BaseModel):
-        data = conform(data, summarize.signature.data)
-        summarize = partial(_named_statistics, summarize)
-    data, n = rows.checked(data)
-    scheme = Blocks(data, n, block) if cluster is None else Clusters(cluster, n)
-
-    def sample(draw: Draw) -> Any:
-        return rows.take(data, draw.rows, name, draw.numbering)
-
-    statistics, layout, whole = _adapted(summarize, sample(scheme.rotated(0)), scheme.balanced)
-    check_memory("replications", replications, 16 * len(layout))
-    found, rng = np.empty((replications, len(layout))), generator(seed, "resample")
-    with progress_bar("Resampling", replications, progress) as bar:
-        for row in found:
-            row[:] = statistics(sample(scheme.draw(rng)))
-            bar.update()
-
-    labels, ok = np.array(layout.labels), np.isfinite(found).all(1)
-    warnings = ([] if cluster is None else few_clusters(scheme.count)) + _failures(labels, found)
-    covariance = np.atleast_2d(np.cov(found[ok].T))
-
-    def moved(draws: list[Draw]) -> np.ndarray:
-        """How far these orders of the same rows move each statistic, in bootstrap sds."""
-        gaps = np.array([statistics(sample(draw)) for draw in draws]) - whole
-        rounding = 1e-4 * np.abs(whole) + 1e-6 * np.median(np.abs(whole)) + 1e-300
-        return np.sqrt(np.mean(gaps**2, 0)) / (np.sqrt(np.diag(covariance)) + rounding)
-
-    _require_untied(labels[moved([scheme.rotated(share) for share in _ROTATIONS]) > _TIED])
-    if cluster is None and block is None:
-        shuffles = [Draw(rng.permutation(n)) for _ in _ROTATIONS]
-        warnings += _serial(labels[moved(shuffles) > _ORDERED])
-    warn(warnings)
-    table = pd.DataFrame(covariance, layout.labels, layout.labels)
-    table.attrs |= {"clusters": scheme.count, "replications": int(ok.sum())}
-    return table
+    if model is not None:
+        table = conform(table, model)
+    function = (
+        partial(_named_statistics, summarize) if isinstance(summarize, BaseModel) else summarize
+    )
+    table, n = rows.checked(table)
+    job = _Job(function, table, blank, model is not None, replications, seed, progress)
+    schemes = {name: Clusters(labels, n) for name, labels in ways.items()}
+    if len(schemes) > 1:
+        found = _multiway(job, schemes, n)
+    else:
+        name, scheme = next(iter(schemes.items()), None) or (None, Blocks(table, n, block))
+        found = job.run(scheme, name, shuffled=cluster is None and block is None)
+    count = min([one.count for one in schemes.values()] or [scheme.count])
+    warn(few_clusters(count) * bool(schemes) + found.warnings)
+    covariance = pd.DataFrame(found.covariance, found.labels, found.labels)
+    covariance.attrs = {"clusters": count, "replications": found.worked}
+    covariance.attrs |= {"stuck": found.stuck} if found.stuck else {}
+    return covariance
 
 
-def _prepared(model: BaseModel, data: Any, cluster: Any) -> tuple[Any, Any]:
-    """The data after the model's `prepare`, and the cluster of each of its rows."""
-    prepared = model.prepared(data)
+class _Found(NamedTuple):
+    labels: list[str]
+    covariance: np.ndarray  # NaN for a statistic that the data lacks
+    worked: int
+    stuck: list[str]  # the statistics that nearly always keep one value
+    warnings: list[str]
+
+
+class _Job(NamedTuple):
+    summarize: Function
+    data: Any
+    blank: Any  # a table of the data's own library, if that is not pandas
+    checked: bool  # whether a model has accepted any NaN in the data
+    replications: int
+    seed: int
+    progress: bool
+
+    def run(self, scheme: Clusters | Blocks, name: str | None, shuffled: bool) -> _Found:
+        """Resample by one scheme. If `shuffled`, its units' order must not matter."""
+        name = rows.spelled(self.data, name)
+
+        def sample(draw: Draw) -> Any:
+            return rows.take(self.data, draw.rows, name, draw.numbering)
+
+        first = sample(scheme.rotated(0))
+        call, layout, whole = adapted(
+            self.summarize, first, scheme.balanced, self.blank, self.checked
+        )
+        check_memory("replications", self.replications, 16 * len(layout))
+        there, rng = np.isfinite(whole), generator(self.seed, "resample")
+        labels, whole = np.array(layout.labels)[there], whole[there]
+        found = np.empty((self.replications, len(labels)))
+        with progress_bar("Resampling", self.replications, self.progress) as bar:
+            for row in found:
+                row[:] = call(sample(scheme.draw(rng)))[there]
+                bar.update()
+        warnings, found = _failures(labels, found), found[np.isfinite(found).all(1)]
+        covariance = np.full(2 * there.shape, np.nan)
+        covariance[np.ix_(there, there)] = np.cov(found.T)
+        sd = np.sqrt(np.diag(covariance))[there]
+
+        def moved(draws: list[Draw]) -> np.ndarray:
+            """How far these orders of the same rows move each statistic, in bootstrap sds."""
+            gaps = np.array([call(sample(draw))[there] for draw in draws]) - whole
+            rounding = 1e-4 * np.abs(whole) + 1e-6 * np.median(np.abs(whole)) + 1e-300
+            return np.sqrt(np.mean(gaps**2, 0)) / (sd + rounding)
+
+        _require_untied(labels[moved([scheme.rotated(share) for share in _ROTATIONS]) > _TIED])
+        if shuffled:
+            warnings += _serial(
+                labels[moved([scheme.shuffled(rng) for _ in _ROTATIONS]) > _ORDERED]
+            )
+        stuck = np.mean(found == np.median(found, axis=0), 0) >= STUCK
+        return _Found(layout.labels, covariance, len(found), labels[stuck].tolist(), warnings)
+
+
+def _multiway(job: _Job, schemes: dict[str, Clusters], n: int) -> _Found:
+    """One bootstrap for each way of clustering, and one for each of their intersections."""
+    parts: list[_Found] = []
+
+    def one_way(codes: np.ndarray) -> np.ndarray:
+        name = next((name for name, one in schemes.items() if one.codes is codes), None)
+        parts.append(job.run(Clusters(codes, n), name, shuffled=True))
+        return parts[-1].covariance
+
+    covariance, warnings = multiway([one.codes for one in schemes.values()], one_way)
+    warnings += dict.fromkeys(message for one in parts for message in one.warnings)
+    stuck = [label for label in parts[0].stuck if all(label in one.stuck for one in parts)]
+    return _Found(parts[0].labels, covariance, min(one.worked for one in parts), stuck, warnings)
+
+
+def _prepared_clusters(model: BaseModel, data: Any, prepared: Any, cluster: Any) -> Any:
+    """The cluster of each row, after the model's `prepare`."""
     if isinstance(cluster, str):
         if model.prepare is None or rows.has_labels(prepared, cluster):
-            return prepared, rows.labels(prepared, cluster)
+            return rows.labels(prepared, cluster)
         cluster = rows.labels(data, cluster)
-    elif cluster is None or model.prepare is None or len(cluster) != rows.count(data):
-        return prepared, cluster
+    elif model.prepare is None or len(cluster) != rows.count(data):
+        return cluster
     # The labels are those of the rows before prepare, so it must leave each row in its place.
-    simulated, order = model.signature.data, np.roll(np.arange(len(cluster)), 1)
-    before = conform(prepared, simulated)
-    after = conform(model.prepared(rows.reordered(data, order)), simulated)
+    order = np.roll(np.arange(len(cluster)), 1)
+    before = rows.arrays(conform(prepared, model))
+    after = rows.arrays(conform(model.prepared(rows.reordered(data, order)), model))
     pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
-    if not all(len(one) == len(order) and np.allclose(one[order], other) for one, other in pairs):
+    same = partial(np.allclose, equal_nan=True)
+    if not all(len(one) == len(order) and same(one[order], other) for one, other in pairs):
         raise DataError(
             "The model's prepare rearranges the rows, so the clusters no longer line up with them. "
             "Let prepare return the clusters as a column, and give cluster that column's name."
         )
-    return prepared, cluster
+    return cluster
 
 
 def _named_statistics(model: BaseModel, data: Dataset) -> Statistics:
@@ -160,48 +220,6 @@ def _serial(ordered: np.ndarray) -> list[str]:
     message = (
         f"Statistic {quoted(ordered)} depends on the order of the rows, which independent draws "
         "destroy, so the covariance is probably wrong. Pass block= for a time series, or cluster= "
-        "for a panel, and make any covariates columns of the data."
+        "with one name for a panel, and make any covariates columns of the data."
     )
     return [message] * bool(ordered.size)
-
-
-def _adapted(summarize: Function, data: Any, balanced: bool) -> tuple[Function, Layout, np.ndarray]:
-    """Find the first way of calling `summarize` that works: compiled, on arrays, or on pandas.
-
-    Pandas comes last, because it would align the lags of a function that is meant for arrays.
-    Returns a function from a sample to a vector of statistics, their layout, and the data's own.
-    """
-    layouts: list[Layout] = []
-
-    def flat(sample: Any, module: ModuleType = np) -> np.ndarray:
-        named = checked_statistics(summarize(sample), module.asarray)
-        layouts[:] = [layout_of(named)]
-        return flattened(named, module)
-
-    def compiled(sample: Any) -> np.ndarray:
-        return np.asarray(traced(in_order(rows.arrays(sample))))
-
-    traced, failures = simulator_jit(partial(flat, module=jax.numpy)), []
-    ways: list[Function] = [lambda sample: flat(rows.arrays(sample)), flat]
-    for way in [compiled, *ways] if balanced else ways:
-        try:
-            whole = way(data)
-        except Exception as error:
-            failures.append(error)
-            continue
-        if np.isfinite(whole).all():
-            return way, layouts[0], whole
-        names_of = quoted(np.array(layouts[0].labels)[~np.isfinite(whole)])
-        failures.append(
-            DataError(
-                f"Statistic {names_of} of the data is NaN or infinite. Remove or fill in missing "
-                "values, or change the statistic."
-            )
-        )
-    for failure in failures:
-        if isinstance(failure, DataError | ModelError):
-            raise failure
-    cause = failures[-1]
-    raise ModelError(
-        f"summarize failed on the data ({type(cause).__name__}: {cause}). Correct it, or the data."
-    ) from cause

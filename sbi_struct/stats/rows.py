@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError
 from sbi_struct.model.data import numbers, require_names, without_dates
+from sbi_struct.model.frames import spellings
 
 
 def checked(data: Any) -> tuple[Any, int]:
-    """The data in a form that `take` accepts, and its number of rows."""
+    """The data in a form that `take` accepts, and its number of rows. It may have gaps."""
     if isinstance(data, Mapping):
         data = {name: np.asarray(column) for name, column in data.items()}
         lengths = {name: len(np.atleast_1d(column)) for name, column in data.items()}
@@ -21,9 +22,9 @@ def checked(data: Any) -> tuple[Any, int]:
         n = next(iter(lengths.values()))
     else:
         if isinstance(data, pd.Series):
-            numbers(data, "The data")
+            numbers(data, "The data", finite=False)
         elif not isinstance(data, pd.DataFrame):
-            data = np.atleast_1d(numbers(data, "The data"))
+            data = np.atleast_1d(numbers(data, "The data", finite=False))
         n = len(data)
     if n < 2:
         raise DataError(f"The data has {n} rows, too few to resample.")
@@ -44,11 +45,25 @@ def _columns(data: object) -> list[str]:
 
 
 def has_labels(data: object, name: str) -> bool:
-    return name in _columns(data) + _levels(data)
+    return spelled(data, name) in _columns(data) + _levels(data)
+
+
+def spelled(data: object, name: Any) -> Any:
+    """The data's own name for a column or level, which may differ in case or outer spaces."""
+    return name and next(iter(spellings(_columns(data) + _levels(data), [name])), name)
+
+
+def cluster_names(data: Any, cluster: Any) -> list[str]:
+    """The columns that `cluster` names; none if it holds a label for each row."""
+    if isinstance(cluster, str):
+        return [cluster]
+    listed = isinstance(cluster, list | tuple) and len(cluster) != count(data)
+    return list(cluster) if listed and len(cluster) < 4 and set(map(type, cluster)) == {str} else []
 
 
 def labels(data: Any, name: str) -> ArrayLike:
     """The column of that name, or else the level of the index."""
+    name = spelled(data, name)
     if name in _columns(data) or not has_labels(data, name):
         require_names([name], _columns(data) or _levels(data), "The data has no column")
         return data[name]
@@ -83,4 +98,4 @@ def arrays(data: Any) -> Any:
         return {name: column.to_numpy(float, na_value=np.nan) for name, column in numeric.items()}
     if isinstance(data, dict):
         return {name: column for name, column in data.items() if column.dtype.kind in "biuf"}
-    return np.asarray(data, float)
+    return data.to_numpy(float, na_value=np.nan) if isinstance(data, pd.Series) else data

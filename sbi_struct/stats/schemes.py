@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_count
+from sbi_struct.stats.clusters import cluster_codes
 from sbi_struct.stats.long_run import bandwidth, independent_stretches
-from sbi_struct.stats.panel_table import cluster_codes
 from sbi_struct.stats.rows import arrays
 
 
@@ -42,6 +42,9 @@ class Clusters:
             return Draw(np.arange(len(self.codes)), self.codes)
         return self._joined(np.roll(np.arange(self.count), round(share * self.count)))
 
+    def shuffled(self, rng: np.random.Generator) -> Draw:
+        return self._joined(rng.permutation(self.count))
+
     def _joined(self, chosen: np.ndarray) -> Draw:
         numbering = np.repeat(np.arange(len(chosen)), self.sizes[chosen])
         shift = self.sizes.cumsum()[chosen] - self.sizes[chosen].cumsum()
@@ -71,3 +74,6 @@ class Blocks:
     def rotated(self, share: float) -> Draw:
         """Every row once, starting from that share of the way through them."""
         return Draw(np.roll(np.arange(self.n), round(share * self.n)))
+
+    def shuffled(self, rng: np.random.Generator) -> Draw:
+        return Draw(rng.permutation(self.n))

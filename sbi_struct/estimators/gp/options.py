@@ -53,6 +53,8 @@ class GPOptions(BuiltInEstimator):
 
     def shared_budget(self, fit: Fit, progress: bool) -> Budget:
         """A design is chosen for the statistics in use, so each fit has its own."""
+        if fit.model.simulate is None:
+            return super().shared_budget(fit, progress)
         count = fit.origin["simulations"]
         return fit.screen.simulations if count == "given" else count
 

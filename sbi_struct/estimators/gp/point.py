@@ -98,7 +98,9 @@ class GPPointFit(PointFit):
         self._fit.assess(answer, learned)
         return answer
 
-    def without(self, statistics: Sequence[str], simulations: Budget, progress: bool) -> Fit:
+    def without(
+        self, statistics: str | Sequence[str], simulations: Budget = None, progress: bool = True
+    ) -> Fit:
         fit: Any = self._fit.without(statistics, simulations, progress)
         return fit.to_smm(weighting=self.weighting, starts=self._starts)
 

@@ -184,7 +184,7 @@ class MomentNetworksFit(MatchingFit):
                     f"'{name}' has shape {part.shape}; give {shape}. For many parameter values at "
                     "once, use jax.vmap(fit.moments)."
                 )
-        statistics, outside = self._map(parts)
+        statistics, outside = self._map(list(map(self.model.space.layout.packed, shapes, parts)))
         flag(_OUTSIDE, outside)
         return self.screen.layout.split(statistics)
 
@@ -192,7 +192,7 @@ class MomentNetworksFit(MatchingFit):
 def _expected(
     screen: Screen, coordinates: Coordinates, net: nets.MomentNet, unwarp: Warp, parts: list[Array]
 ) -> tuple[Array, Array]:
-    position = coordinates.position_of(jnp.concatenate([part.ravel() for part in parts]))
+    position = coordinates.position_of(jnp.concatenate(parts))
     margin = 1e-3 * (coordinates.high - coordinates.low)
     inside = (position >= coordinates.low - margin) & (position <= coordinates.high + margin)
     others = jnp.array([screen.constants.get(j, np.nan) for j in range(len(screen.layout))])

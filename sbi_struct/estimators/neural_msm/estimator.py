@@ -90,7 +90,7 @@ class NeuralMSM(NeuralMSMOptions):
         emulated, histories["emulator_training"] = self._train_emulator(
             sample, moments, rng, progress
         )
-        parts, tables = self.robust_parts(sample, seed, progress)
+        parts, tables = self.robust_parts(model, sample, seed, progress)
         parts = {"screen": sample.screen, "context": Nets(moments, emulated)} | parts
         return parts, histories | tables
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from sbi_struct.core.codec import record
-from sbi_struct.core.errors import ModelError
+from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.options import check_choice
 from sbi_struct.estimators.nne import outputs
 from sbi_struct.estimators.nne.fit import NNEFit
@@ -31,6 +31,7 @@ class NNE(AmortizedEstimator):
         head: "full" learns the covariance, "diagonal" the sds alone, "mean" the estimate alone.
         draws: Independent posterior draws in each result.
         ensemble: Nets to average; by default 4 up to 9,000 simulations, falling to 1 above 18,000.
+            For a discrete parameter it is 4 throughout.
         widths: Widths to try for the hidden layers, such as (32, 64, 128). The one with the
             lowest validation loss is kept.
         parameters: The names to estimate. The rest are integrated out under their prior.
@@ -62,10 +63,18 @@ class NNE(AmortizedEstimator):
 
     def check(self, space: ParameterSpace) -> None:
         super().check(space)
-        if self.head == "diagonal" and len(space.elementwise[0]) < space.dimension:
+        if self.head == "mean" and space.levels:
             raise ModelError(
-                "head='diagonal' gives wrong sds under a joint prior such as MultivariateNormal "
-                "or Dirichlet. Use the default head='full'."
+                f"head='mean' gives no probabilities for the discrete {quoted(space.levels)}. Use "
+                "the default head='full'."
+            )
+        if (
+            self.head == "diagonal"
+            and len(space.elementwise[0]) + len(space.levels) < space.dimension
+        ):
+            raise ModelError(
+                "head='diagonal' gives wrong sds under a joint prior such as MultivariateNormal, "
+                "Dirichlet or LKJ. Use the default head='full'."
             )
 
     def task(self, space: ParameterSpace, x: np.ndarray, z: np.ndarray) -> Task:

@@ -1,62 +1,114 @@
 """Estimates and draws from a fitted `NNE`."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.seeds import generator
+from sbi_struct.core.types import Function
 from sbi_struct.estimators.nne import departures, outputs
-from sbi_struct.inference.amortized import FORBIDDEN, AmortizedFit, admitted_draws
+from sbi_struct.inference.amortized import FORBIDDEN, LEAST_ADMITTED, AmortizedFit, admitted_draws
+from sbi_struct.inference.discrete import with_levels
 from sbi_struct.inference.fit import Batch
+from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
 
 _BATCH = 32
 _MOST_TRIES = 50  # for each draw that is matched, where the constraint refuses most
+_LEAST_MATCHED = 400  # draws, for a value of the discrete parameters that needs fewer
 _predict, _predict_mean = jit(outputs.predict, static=1), jit(outputs.predict_mean, static=1)
 _NO_SPREAD = (
     "head='mean' gives point estimates only, with no sd, interval or draws. Use the default "
     "head='full' for those."
 )
 
+Draws = tuple[np.ndarray, np.ndarray]  # z, and its log density up to a constant
+
 
 class NNEFit(AmortizedFit):
     def posteriors(self, batch: Batch) -> list[Answer]:
-        space, x = self.reported.space, self.scaler(batch.observed)
-        predict = _predict_mean if self.estimator.head == "mean" else _predict
-        predicted = [
-            map_batches(partial(predict, space, net, self.baseline), [x], _BATCH)
-            for net in self.nets
-        ]
+        space, x, count = self.reported.space, self.scaler(batch.observed), self.estimator.draws
+        rngs = [generator(seed, "draws") for seed in batch.seeds]
         if self.estimator.head == "mean":
+            means = np.mean(self._outputs(_predict_mean, x), 0)
             unknown = np.full((len(space.layout),) * 2, np.nan)
-            return [Answer(mean, unknown, warnings=[_NO_SPREAD]) for mean in np.mean(predicted, 0)]
+            return [Answer(mean, unknown, warnings=[_NO_SPREAD]) for mean in means]
+        if space.discrete:
+            found = list(map(self._joint_draws, batch.observed, rngs))
+        else:
+            pairs = zip(self._predictions(x), rngs, strict=True)
+            found = [self._pooled(space, predicted, count, rng) for predicted, rng in pairs]
+        return [
+            Answer.none(space, FORBIDDEN)
+            if one is None
+            else Answer.from_z(space, one[0][None], sample_stats={"lp": one[1][None]})
+            for one in found
+        ]
+
+    def _outputs(self, predict: Function, x: np.ndarray) -> list[Any]:
+        each = [partial(predict, self.continuous, net, self.baseline) for net in self.nets]
+        return [map_batches(one, [x], _BATCH) for one in each]
+
+    def _predictions(self, x: np.ndarray) -> list[list[outputs.Prediction]]:
+        """For each row of inputs, that of each net."""
+        predicted = self._outputs(_predict, x)
         # Averaging removes the nets' disagreement from the error, so it is not added to the sd.
         mean = np.mean([one.mean for one in predicted], 0)
         predicted = [one._replace(mean=mean) for one in predicted]
         return [
-            self._answer(jax.tree.map(lambda part, i=i: np.array(part[i], float), predicted), seed)
-            for i, seed in enumerate(batch.seeds)
+            jax.tree.map(lambda part, i=i: np.array(part[i], float), predicted)
+            for i in range(len(x))
         ]
 
-    def _answer(self, predicted: list[outputs.Prediction], seed: int) -> Answer:
+    def _joint_draws(self, observed: np.ndarray, rng: np.random.Generator) -> Draws | None:
+        """Draws of the discrete parameters, and then of the others given each of their values."""
+        space, count = self.reported.space, self.estimator.draws
+        z = self.discrete.draw(observed, count, rng)
+        lp = self.discrete.log_density(observed, z)
+        if self.nets:
+            cases, which = np.unique(space.centred(z), axis=0, return_inverse=True)
+            x = with_levels(self.scaler(observed), space.discrete, cases)
+            for i, predicted in enumerate(self._predictions(x)):
+                rows, given = (
+                    np.flatnonzero(which == i),
+                    self.discrete.given(self.continuous, cases[i]),
+                )
+                found = self._pooled(given, predicted, max(len(rows), _LEAST_MATCHED), rng)
+                own, own_lp = (np.nan, np.nan) if found is None else (p[: len(rows)] for p in found)
+                z[np.ix_(rows, self.discrete.others)], lp[rows] = own, lp[rows] + own_lp
+        allowed = np.flatnonzero(np.isfinite(lp) & space.admitted(z))
+        if len(allowed) < LEAST_ADMITTED * count:
+            return None
+        return z[np.resize(allowed, count)], lp[np.resize(allowed, count)]
+
+    def _pooled(
+        self,
+        space: ParameterSpace,
+        predicted: list[outputs.Prediction],
+        count: int,
+        rng: np.random.Generator,
+    ) -> Draws | None:
         """An equal share of the draws from each net's prediction for one dataset."""
-        space, rng, count = self.reported.space, generator(seed, "draws"), self.estimator.draws
-        parts = [self._draws(one, -(-count // len(predicted)), rng) for one in predicted]
+        parts = [self._draws(space, one, -(-count // len(predicted)), rng) for one in predicted]
         if len(found := [part for part in parts if part is not None]) < len(parts):
-            return Answer.none(space, FORBIDDEN)
+            return None
         # Interleaved, so that any stretch of the draws holds every net's.
         z, lp = (np.stack(part, 1) for part in zip(*found, strict=True))
-        stats = {"lp": lp.reshape(1, -1)[:, :count]}
-        return Answer.from_z(space, z.reshape(1, -1, z.shape[-1])[:, :count], sample_stats=stats)
+        return z.reshape(-1, z.shape[-1])[:count], lp.ravel()[:count]
 
     def _draws(
-        self, prediction: outputs.Prediction, count: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Draws of z that meet the constraint, and their log density up to a constant."""
-        space, ((skew, root), mean, sd) = self.reported.space, prediction
+        self,
+        space: ParameterSpace,
+        prediction: outputs.Prediction,
+        count: int,
+        rng: np.random.Generator,
+    ) -> Draws | None:
+        """Draws from one net's prediction that meet the constraint."""
+        (skew, root), mean, sd = prediction
 
         def normals(n: int) -> np.ndarray:
             return rng.standard_normal((n, space.dimension)) @ root.T

@@ -12,7 +12,8 @@ from sbi_struct.core.compilation import jit
 from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.npe.method import Density
 from sbi_struct.inference.amortized import FORBIDDEN, LEAST_ADMITTED, AmortizedFit, admitted_draws
-from sbi_struct.model.observed import named_rows
+from sbi_struct.inference.discrete import with_levels
+from sbi_struct.model.naming import named_rows
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
@@ -30,6 +31,12 @@ def _log_density(net: Density, baseline: Baseline, x: Array, z: Array) -> Array:
 @jit
 def _draw(net: Density, baseline: Baseline, x: Array, normal: Array, uniform: Array) -> Array:
     return net.draw(baseline, x, normal, uniform)
+
+
+@jit
+def _draw_each(net: Density, baseline: Baseline, x: Array, normal: Array, uniform: Array) -> Array:
+    """One draw for each row of x."""
+    return jax.vmap(partial(net.draw, baseline))(x, normal[:, None], uniform[:, None])[:, 0]
 
 
 class NPEFit(AmortizedFit):
@@ -51,7 +58,7 @@ class NPEFit(AmortizedFit):
             named_rows(simulations.parameters, space.layout),
             np.isfinite(statistics).all(1),
         )
-        x, shares = self.scaler(statistics[ok][:, self.screen.kept]), np.ones(ok.sum())
+        x, shares = statistics[ok][:, self.screen.kept], np.ones(ok.sum())
         if space.constraint is not None:
             rng = generator(0, "allowed share")
             shares[:] = [space.admitted(self._candidates(row, rng)).mean() for row in x]
@@ -60,43 +67,50 @@ class NPEFit(AmortizedFit):
             found[ok] = self._in_units(x, values[ok]) - np.log(shares.clip(LEAST_ADMITTED))
         return pd.Series(found, simulations.parameters.index, name="log_prob")
 
-    def _of_z(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def _of_z(self, observed: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The log density of z, averaged over the nets."""
-        rows = np.broadcast_to(x, (len(z), x.shape[-1])), z.astype(np.float32)
+        discrete = self.discrete.log_density(observed, z)
+        if not self.nets:
+            return discrete
+        x = with_levels(self.scaler(observed), self.reported.space.discrete, z)
+        rows = x, z[:, self.discrete.others].astype(np.float32)
         each = [
             map_batches(partial(_log_density, net, self.baseline), rows, _BLOCK, workers=1)
             for net in self.nets
         ]
-        return special.logsumexp(np.array(each, float), 0) - np.log(len(each))
+        return discrete + special.logsumexp(np.array(each, float), 0) - np.log(len(each))
 
-    def _in_units(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _in_units(self, observed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The log density of θ. The ratio of posterior to prior is the same for θ as for z."""
         space = self.reported.space
         inside, z = space.contains(values), np.nan_to_num(space.z_of_rows(values))
-        ratio = self._of_z(x, z) + (z**2 + np.log(2 * np.pi)).sum(1) / 2
+        ratio = self._of_z(observed, z) + (z**2 + np.log(2 * np.pi)).sum(1) / 2
         return np.where(inside, ratio + space.log_prior(values), -np.inf)
 
-    def _candidates(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _candidates(self, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draws of z from all the nets in turn, whatever the constraint."""
-        size = self.reported.space.dimension
-        normal = rng.standard_normal((len(self.nets), _BLOCK, size), np.float32)
-        parts = [
-            _draw(net, self.baseline, x, noise, rng.random(_BLOCK))
-            for net, noise in zip(self.nets, normal, strict=True)
-        ]
-        return np.stack(jax.device_get(parts), 1).reshape(-1, size).astype(float)
+        discrete, others, nets = self.reported.space.discrete, self.discrete.others, len(self.nets)
+        z, x = self.discrete.draw(observed, _BLOCK * max(nets, 1), rng), self.scaler(observed)
+        normal = rng.standard_normal((nets, _BLOCK, len(others)), np.float32)
+        for i, (net, noise) in enumerate(zip(self.nets, normal, strict=True)):
+            draw, own = (
+                (_draw_each, with_levels(x, discrete, z[i::nets])) if discrete else (_draw, x)
+            )
+            z[i::nets, others] = draw(net, self.baseline, own, noise, rng.random(_BLOCK))
+        return z
 
     def answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:
-        x, space, rng = self.scaler(observed), self.reported.space, generator(seed, "draws")
-        more = partial(self._candidates, x, rng)
+        space, rng = self.reported.space, generator(seed, "draws")
+        more = partial(self._candidates, observed, rng)
         z, share = admitted_draws(space, self.estimator.draws, more(), more)
         if z is None:
             return Answer.none(space, FORBIDDEN)
         answer = Answer.from_z(space, z[None])
-        answer.log_prob = lambda values: self._in_units(x, values) - np.log(share)
-        answer.finishing.append(lambda: answer.sample_stats.update(lp=self._of_z(x, z)[None]))
+        answer.log_prob = lambda values: self._in_units(observed, values) - np.log(share)
+        stats = answer.sample_stats
+        answer.finishing.append(lambda: stats.update(lp=self._of_z(observed, z)[None]))
         if share < 1 - _MUCH_FORBIDDEN:
             answer.warnings.append(
                 f"The net puts {1 - share:.0%} of this posterior where the constraint forbids, so "

@@ -108,7 +108,7 @@ def solve_and_estimate(
 
     def estimate(options: MomentNetworks, model: BaseModel, seed: int) -> tuple[Any, ...]:
         fit = options.fitted(model, pooled := _pooled(model, runs), seed, progress)
-        observed, answer = fit.answer_for(None, statistics, covariance, seed, progress)
+        fit, observed, answer = fit.answer_for(None, statistics, covariance, seed, progress)
         return fit, observed, answer, {"simulations": len(pooled), "estimate": answer.estimate}
 
     def shrunk(model: BaseModel, seed: int) -> dict[str, Any]:
@@ -125,8 +125,11 @@ def solve_and_estimate(
         model = build(policy)
         check_model(model)
         if not number:
-            journal.require_same("statistics", observe(model, None, statistics))
-            journal.require_same("covariance", observed_covariance(model, covariance, statistics))
+            observed = observe(model, None, statistics)
+            missing = np.array(model.signature.statistics.labels)[np.isnan(observed)].tolist()
+            matrix = observed_covariance(model, covariance, statistics, missing)
+            journal.require_same("statistics", np.nan_to_num(observed))
+            journal.require_same("covariance", matrix)
         model = model if box is None else cut_to(model, box)
         bounds, folder = _bounds(model), journal.path(f"simulations-{number}")
         simulate = partial(simulate_prior, model, count, stream, progress, None, folder)

@@ -12,7 +12,8 @@ from sbi_struct.inference import gmm
 from sbi_struct.inference.matching import lopsided
 from sbi_struct.inference.matching.moment_map import MomentMap
 from sbi_struct.inference.screening import Screen
-from sbi_struct.model.observed import named_matrix, named_vector
+from sbi_struct.model.cells import leaves, name_of
+from sbi_struct.model.naming import named_matrix, named_vector
 
 Weighting: TypeAlias = str | Mapping[str, Any] | pd.Series | pd.DataFrame | np.ndarray
 NAMED = ("optimal", "diagonal", "identity")
@@ -21,7 +22,7 @@ NAMED = ("optimal", "diagonal", "identity")
 def checked_weighting(weighting: Weighting, names: tuple[str, ...] = NAMED) -> Weighting:
     """A name, or a copy of the user's weights that later changes to theirs cannot reach."""
     if isinstance(weighting, Mapping):
-        return {name: np.array(weight) for name, weight in weighting.items()}
+        return {name_of(path): np.array(weight) for path, weight in leaves(weighting)}
     if isinstance(weighting, pd.DataFrame | pd.Series):
         return weighting.copy()
     if np.ndim(weighting) == 2:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.errors import ModelError, missing_names, quoted
+from sbi_struct.model.cells import head_of, leaves, name_of
 from sbi_struct.model.data import numbers
 from sbi_struct.model.labels import by_label
 from sbi_struct.model.layout import Layout
@@ -43,6 +44,8 @@ def places(layout: Layout, names: Iterable[str], option: str) -> list[int]:
     """The positions of statistics that are named whole, as 'acf', or by element, as 'acf[0]'."""
     found: dict[str, Iterable[int]] = {label: [j] for j, label in enumerate(layout.labels)}
     found |= {name: range(len(layout))[part] for name, part in layout.slices.items()}
+    for head in set(map(head_of, layout.labels)) - set(found):  # statistics by group
+        found[head] = [j for j, label in enumerate(layout.labels) if head_of(label) == head]
     if unknown := missing_names(names := list(names), found):
         raise ModelError(
             f"{option} names {unknown}, and the model's statistics are {quoted(layout.shapes)}."
@@ -66,7 +69,7 @@ def checked_tolerance(given: object) -> dict[str, Any]:
             f"allowed, in their own units, such as {{'mean': 0.01}}; got {given!r}."
         )
     checked = {}
-    for name, value in given.items():
+    for name, value in ((name_of(path), value) for path, value in leaves(given)):
         try:
             sd = np.array(value, float)
         except (TypeError, ValueError):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,10 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from sbi_struct.core.errors import DataError, missing_names
+from sbi_struct.core.seeds import generator
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.observed import named_elements
+from sbi_struct.model.levels import Levels
+from sbi_struct.model.naming import named_elements
 from sbi_struct.reporting.plots import canvas
 from sbi_struct.reporting.plots.canvas import COLOURS, PALE, Axes, Figure, panels, selected
 from sbi_struct.results.inference_data import drawn_by_arviz
@@ -21,6 +24,7 @@ _PRIOR_DRAWS = 50_000
 _NO_DRAWS = "For a point estimate, use ss.plots.posteriors or ss.plots.moment_fit."
 
 Names = Sequence[str] | str | None
+_Shown = tuple[Result, pd.Series, dict[str, Any]]  # with its summary of a parameter, and its style
 
 
 def posteriors(
@@ -31,7 +35,7 @@ def posteriors(
 ) -> Figure:
     """Each parameter's posteriors over its prior. A point estimate is a dot and its 95% interval.
 
-    `truth` gives values to mark, by name.
+    A discrete parameter has a bar for each value. `truth` gives values to mark, by name.
     """
     results = titled(results)
     summaries = {title: result.summary() for title, result in results.items()}
@@ -40,23 +44,47 @@ def posteriors(
     marks = {} if truth is None else _marks(truth, list(results.values()))
     with panels(labels) as (figure, axes):
         for axis, label in zip(axes, labels, strict=True):
-            prior, bounds = priors[label]
             marked = [marks[label]] if label in marks else []
-            known = [table.loc[label] for table in summaries.values() if label in table.index]
-            ends = _window(known, marked, prior, bounds)
-            grid = np.linspace(ends[0], ends[1], _GRID)
-            axis.fill_between(grid, _density(prior, grid, bounds), color=PALE, label="Prior")
-            for i, (title, result) in enumerate(results.items()):
-                if label in summaries[title].index:
-                    style = {"color": COLOURS[i % len(COLOURS)], "label": canvas.legible(title)}
-                    _estimate(
-                        axis, result, summaries[title].loc[label], grid, 0.04 * (i + 1), **style
-                    )
+            styles = {
+                title: {"color": COLOURS[i % len(COLOURS)], "label": canvas.legible(title)}
+                for i, title in enumerate(results)
+                if label in summaries[title].index
+            }
+            shown = [(results[k], summaries[k].loc[label], style) for k, style in styles.items()]
+            if all(label in result.model.space.levels for result, *_ in shown):
+                _probabilities(axis, shown, shown[0][0].model.space.levels[label], marked)
+            else:
+                _densities(axis, shown, *priors[label], marked)
             for value in marked:
                 axis.axvline(value, color="black", linestyle=":", label="Truth")
-            axis.set(xlim=ends, ylim=(0, None), yticks=[])
-            axis.spines["left"].set_visible(False)
     return figure
+
+
+def _densities(
+    axis: Axes, shown: list[_Shown], prior: np.ndarray, bounds: np.ndarray, marked: list[float]
+) -> None:
+    ends = _window([row for _, row, _ in shown], marked, prior, bounds)
+    grid = np.linspace(ends[0], ends[1], _GRID)
+    axis.fill_between(grid, _density(prior, grid, bounds), color=PALE, label="Prior")
+    for i, (result, row, style) in enumerate(shown):
+        _estimate(axis, result, row, grid, 0.04 * (i + 1), **style)
+    axis.set(xlim=ends, ylim=(0, None), yticks=[])
+    axis.spines["left"].set_visible(False)
+
+
+def _probabilities(axis: Axes, shown: list[_Shown], levels: Levels, marked: list[float]) -> None:
+    """A discrete parameter's posteriors as bars, within wider ones for its prior."""
+    step = np.diff(levels.values).min()
+    axis.bar(levels.values, levels.prior, 0.9 * step, color=PALE, label="Prior")
+    width, ends = 0.6 * step / len(shown), list(marked)
+    for i, (result, row, style) in enumerate(shown):
+        found = result.probabilities(row.name).loc[lambda p: p > 0]
+        axis.bar(found.index + (i - (len(shown) - 1) / 2) * width, found, width, **style)
+        ends += list(found.index[[0, -1]])
+    low, high = np.clip([min(ends) - 3 * step, max(ends) + 3 * step], *levels.values[[0, -1]])
+    inside = levels.values[(low <= levels.values) & (levels.values <= high)]
+    axis.set(xlim=(low - 0.6 * step, high + 0.6 * step), xticks=inside[:: 1 + len(inside) // 9])
+    axis.set_ylabel("Probability")
 
 
 def _priors(results: Iterable[Result]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -74,7 +102,8 @@ def _marks(truth: Mapping[str, ArrayLike], results: list[Result]) -> dict[str, f
     layouts = [result.origin["model"].space.layout for result in results]
     labels = [label for layout in layouts for label in layout.labels]
     shapes = {name: shape for layout in layouts for name, shape in layout.shapes.items()}
-    vectors = Layout({name: shape for name, shape in shapes.items() if shape})
+    triangles = {name: free for layout in layouts for name, free in layout.triangles.items()}
+    vectors = Layout({name: shape for name, shape in shapes.items() if shape}, triangles)
     marks = dict(named_elements(truth, vectors, "truth"))
     if unknown := missing_names(marks, labels):
         raise DataError(f"truth has {unknown}, which is no parameter. Remove or rename it.")
@@ -142,6 +171,11 @@ def _by_arviz(kind: str, result: Result, parameters: Names) -> Figure:
     draws = result.stacked_draws()
     columns = {label: draws[..., j] for j, label in enumerate(result.covariance.index)}
     labels = selected(list(columns), parameters)
+    for label in set(labels) & set(result.model.space.levels):
+        if kind != "rank":  # spread about each value, so that its draws can be told apart
+            step = np.diff(result.model.space.levels[label].values).min()
+            spread = generator(0, "plot", label).uniform(-0.1, 0.1, draws.shape[:2])
+            columns[label] = columns[label] + step * spread
     if kind == "pair" and len(labels) < 2:
         raise ValueError("A pair plot needs two parameters or more. Use ss.plots.posteriors.")
     if kind == "rank" and len(draws) < 2:

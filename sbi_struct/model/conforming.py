@@ -1,0 +1,194 @@
+"""Observed data, checked against what the model can simulate and put in the same form."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.core.errors import DataError, quoted
+from sbi_struct.model.base import BaseModel
+from sbi_struct.model.data import first_of, numbers, require_names, without_dates
+from sbi_struct.model.frames import empty_at_end, filled, in_pandas, respelled, spellings
+from sbi_struct.model.labels import counts_by_label
+from sbi_struct.model.variety import SPECIAL, Variety
+
+_BYPASS = "If the model can give this, if rarely, pass the data's statistics as statistics=."
+
+
+def tidied(data: Any, model: BaseModel) -> Any:
+    """The data in pandas, with the model's spelling of names and no spare empty rows at its end."""
+    data, simulated = in_pandas(data), model.signature.data
+    columns = simulated if isinstance(simulated, dict) else {None: simulated}
+    if isinstance(simulated, dict) and isinstance(data, Mapping | pd.DataFrame):
+        data = respelled(data, simulated)
+
+    def trimmed(table: Any, names: list[Any]) -> Any:
+        if not isinstance(table, pd.DataFrame | pd.Series) or not (empty := empty_at_end(table)):
+            return table
+        if (
+            len(table) - empty
+            <= (rows := max(columns[names[0]].shape[:1], default=0))
+            <= len(table)
+        ):
+            return table.iloc[:rows]
+        by_design = all(model.variety(name).special("NaN", 1)[0] for name in names)
+        return table if by_design else table.iloc[:-empty]
+
+    if isinstance(data, Mapping):
+        return {k: trimmed(v, [k] if k in columns else list(columns)) for k, v in data.items()}
+    return trimmed(data, list(columns))
+
+
+def conform(data: Any, model: BaseModel, warnings: list[str] | None = None) -> Any:
+    """`data` with the names, shapes and types of a simulated dataset. Doubts join `warnings`."""
+    data, simulated = tidied(data, model), model.signature.data
+    warnings, found = [] if warnings is None else warnings, dict[Any, np.ndarray]()
+    if isinstance(simulated, dict):
+        given, columns = _named_columns(data, list(simulated)), simulated
+    else:
+        given, columns = {None: _single_array(data, simulated)}, {None: simulated}
+    for name, own in columns.items():
+        variety, column = model.variety(name), given[name]
+        own_name = name if name is not None else getattr(column, "name", None)
+        what = "The data" if own_name is None else f"Column '{own_name}'"
+        column = counts_by_label(column, what)
+        if own.dtype.kind in "biuf":
+            array = _numbers(column, own.dtype, variety, what, warnings)
+        else:
+            array = _labels(column, own.dtype, variety, what, warnings)
+        found[name] = _shaped(array, own.shape, None if model.traced else variety, what)
+    whole, blank = found.get(None, found), model.signature.frame
+    return whole if blank is None else filled(blank, whole, data)
+
+
+def _named_columns(data: Any, names: list[str]) -> Any:
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = respelled({name: data[name] for name in data.dtype.names}, names)
+    elif isinstance(data, pd.Series) and len(names) == 1 and data.name is not None:
+        data = respelled(data.to_frame(), names)
+    if not isinstance(data, Mapping | pd.DataFrame):
+        raise DataError(
+            f"The model simulates the named columns {quoted(names)}, but the data is a "
+            f"{type(data).__name__}. Pass a DataFrame or a dict with those names."
+        )
+    require_names(names, list(data), "The data has no column")
+    return data
+
+
+def _single_array(data: Any, simulated: Any) -> Any:
+    """Unwrap the columns of a table that stands for one unnamed array."""
+    if isinstance(data, Mapping):
+        if len(data) > 1 or not data:
+            raise DataError(
+                f"The model simulates one array, but the data has the entries {quoted(data)}. "
+                "Pass the one to use; moments go in infer(statistics=...)."
+            )
+        return next(iter(data.values()))
+    if not isinstance(data, pd.DataFrame):
+        return data
+    data, width = without_dates(data), (*simulated.shape, 1, 1)[1]
+    if data.shape[1] > width and data.iloc[:, width:].isna().all(axis=None):
+        data = data.iloc[:, :width]  # as a separator at the end of each line leaves it
+    if len(simulated.shape) == 1 and data.shape[1] > 1:
+        raise DataError(
+            f"The model simulates one series, but the data has the columns "
+            f"{quoted(data.columns)}. Pass the one to use, as in data[name]."
+        )
+    return data.iloc[:, 0] if data.shape[1] == 1 else data
+
+
+def _numbers(
+    column: Any, dtype: np.dtype, variety: Variety, what: str, warnings: list[str]
+) -> np.ndarray:
+    array = numbers(column, what, finite=False)
+    finite = np.isfinite(array)
+    for kind, test in SPECIAL.items():
+        _require_simulated(kind, test(array), column, variety, what, warnings)
+    with np.errstate(all="ignore"):
+        cast = array.astype(dtype)
+    lost = finite & (cast != array if cast.dtype.kind in "biu" else ~np.isfinite(cast))
+    if lost.any():
+        raise DataError(
+            f"{what} holds {array[lost][0]:g}, but the model simulates {dtype} values. Check the "
+            "column and its units."
+        )
+    return cast if finite.all() or dtype.kind == "f" else array
+
+
+def _require_simulated(
+    kind: str, found: np.ndarray, column: Any, variety: Variety, what: str, warnings: list[str]
+) -> None:
+    """Refuse NaN or infinite entries, unless the model gives them by design."""
+    if not (count := int(found.sum())):
+        return
+    plausible, low, high = variety.special(kind, count)
+    if plausible:
+        return
+    seen = f"{len(variety.survey.forms):,} simulations"
+    if low < high:
+        warnings.append(
+            f"{what} has {count:,} entries that are {kind}, and {seen} have at most {high:,}. The "
+            "model misses why they are so, and the intervals may be too narrow."
+        )
+        return
+    if isinstance(column, pd.DataFrame):  # name the column
+        j = found.any(0).argmax()
+        what, column, found = f"Column '{column.columns[j]}'", column.iloc[:, j], found[:, j]
+    model = f"which has {high:,} in each of {seen}" if high else f"which gave none in {seen}"
+    raise DataError(
+        f"{what} is {kind}{first_of(found, column)}, unlike the model, {model}. Remove or fill in "
+        f"missing and infinite values. {_BYPASS}"
+    )
+
+
+def _labels(
+    column: Any, dtype: np.dtype, variety: Variety, what: str, warnings: list[str]
+) -> np.ndarray:
+    """A column of text, categories or dates, in the model's own spelling."""
+    array = np.array(column, object)
+    missing = pd.isna(array)
+    _require_simulated("NaN", missing, column, variety, what, warnings)
+    if dtype.kind in "mM":
+        try:
+            return pd.Series(array.ravel()).astype(dtype).to_numpy().reshape(array.shape)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{what} must hold dates, as the model's does ({error}).") from error
+    given = {str(x) for x in array[~missing]}
+    if (known := variety.labels(given)) is None:
+        return array
+    renamed = {text: spellings([text], known).get(text, text) for text in given}
+    if unknown := sorted(text for text in given if renamed[text] not in known):
+        where = first_of(array.astype(str) == unknown[0], column)
+        raise DataError(
+            f"{what} holds '{unknown[0]}'{where}, and the model simulates only "
+            f"{quoted(sorted(known))}. Use the model's labels. {_BYPASS}"
+        )
+    own = np.empty(np.sum(~missing), object)
+    own[:] = [known[renamed[str(x)]] for x in array[~missing]]
+    array[~missing] = own
+    return array if dtype.kind == "O" else array.astype(dtype.kind)
+
+
+def _shaped(
+    array: np.ndarray, shape: tuple[int, ...], variety: Variety | None, what: str
+) -> np.ndarray:
+    """The array in the simulated shape. With a `variety`, that may differ between datasets."""
+    if np.squeeze(array).shape == tuple(size for size in shape if size != 1):
+        return array.reshape(shape)
+    simulated = str(shape)
+    if variety is not None and array.ndim == len(shape):
+        plausible, low, high = variety.shapes(array.shape)
+        if plausible:
+            return array
+        if np.any(low < high):
+            simulated = "from {} to {}".format(*(tuple(map(int, end)) for end in (low, high)))
+    remedy = (
+        "Transpose it."
+        if array.ndim == 2 and array.shape[::-1] == shape
+        else "The spread of the statistics depends on the sample size, so rebuild the model to "
+        f"simulate this shape (n={len(np.atleast_1d(array))} in a built-in model) and fit again."
+    )
+    raise DataError(
+        f"{what} has shape {array.shape}, but the model simulates {simulated}. {remedy}"
+    )

@@ -1,0 +1,228 @@
+"""Values that the user gives by name, matched to the labels of a `Layout`."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbi_struct.core.errors import DataError, quoted
+from sbi_struct.model.cells import head_of, is_grouped, leaves, name_of, path_of
+from sbi_struct.model.data import numbers, require_names
+from sbi_struct.model.frames import in_pandas, spellings
+from sbi_struct.model.labels import by_label, positions
+from sbi_struct.model.layout import Layout
+
+Cells = Mapping[str, Sequence[str]]  # a vector's name → the labels that summarize gave its elements
+
+
+def checked_entries(layout: Layout, name: str, array: np.ndarray, what: str) -> np.ndarray:
+    """The elements of `array` that the layout holds. The rest of a matrix must follow from them."""
+    free = layout.triangles.get(name)
+    with np.errstate(invalid="ignore"):
+        if free and not np.allclose(free.unpack(free.pack(array)), array, 1e-5, 1e-6):
+            form = "symmetric" if free.symmetric else "lower triangular"
+            rest = "rows of length 1" if free.unit_rows else "ones on its diagonal"
+            raise DataError(
+                f"{what} must be {form}{f', with {rest}' * (not free.diagonal)}. Give the whole "
+                f"matrix, or the entries {quoted(layout.labels[layout.slices[name]])}."
+            )
+    return layout.packed(name, array)
+
+
+def named_rows(given: object, layout: Layout) -> np.ndarray:
+    """Values by name as one array [..., element]. Their leading axes are broadcast together."""
+    given = in_pandas(given)
+    if not isinstance(given, Mapping | pd.DataFrame | pd.Series):
+        raise DataError(
+            f"params must be a dict or DataFrame with the names {quoted(layout.shapes)}; got "
+            f"{type(given).__name__}."
+        )
+    found = {name: given[name] for name in given.keys()}  # noqa: SIM118
+    for name, shape in layout.shapes.items():
+        if shape and name in found:
+            what = f"'{name}' in params"
+            array = numbers(by_label(found[name], name, shape, what), what)
+            if array.shape[-len(shape) :] != shape:
+                raise DataError(f"'{name}' in params has shape {array.shape}; end it in {shape}.")
+            parts = np.moveaxis(checked_entries(layout, name, array, what), -1, 0)
+            found |= zip(layout.labels[layout.slices[name]], parts, strict=True)
+    require_names(layout.labels, list(found), "params has no entry")
+    arrays = [numbers(found[label], f"'{label}' in params") for label in layout.labels]
+    try:
+        return np.stack(np.broadcast_arrays(*arrays), -1)
+    except ValueError:
+        shapes = [array.shape for array in arrays]
+        raise DataError(f"The shapes in params, {shapes}, cannot be broadcast together.") from None
+
+
+def named_elements(
+    given: Any, layout: Layout, argument: str, cells: Cells | None = None
+) -> list[tuple[str, Any]]:
+    """(label, value) pairs in the order given, with vectors and groups taken apart.
+
+    `cells` is given for statistics. A cell that a table by group lacks is then added, as NaN.
+    """
+    given = _as_entries(in_pandas(given), layout, argument)
+    pairs: list[tuple[str, Any]] = []
+    grouped = {head_of(label) for label in layout.labels} if is_grouped(given) else set()
+    for path, value in leaves(given):
+        name = name_of(path)
+        own = list(_taken_apart(name, value, layout, argument, cells or {}))
+        by_group = len(path) > 1 or isinstance(value, pd.Series | pd.DataFrame)
+        grouped |= {head_of(name)} if by_group else set()
+        pairs += own
+    if cells is None:
+        return pairs
+    labels = in_models_names([label for label, _ in pairs], layout, cells)
+    pairs = list(zip(labels, (value for _, value in pairs), strict=True))
+    given_labels = [label for label, _ in pairs if head_of(label) in grouped or is_grouped(given)]
+    return pairs + [(k, np.nan) for k in _empty_cells(given_labels, layout, grouped, cells)]
+
+
+def _as_entries(given: Any, layout: Layout, argument: str) -> Any:
+    """A table of one row or column as a Series, and one vector's Series under its name."""
+    if isinstance(given, pd.DataFrame) and 1 in given.shape and not is_grouped(given):
+        given = given.iloc[0] if len(given) == 1 else given.iloc[:, 0]
+    elif isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    if not isinstance(given, Mapping | pd.Series | pd.DataFrame):
+        raise DataError(
+            f"{argument} must be a dict or Series with the names {quoted(layout.shapes)}; "
+            f"got {type(given).__name__}."
+        )
+    heads = list(dict.fromkeys(map(head_of, layout.labels)))
+    if isinstance(given, pd.Series) and is_grouped(given):
+        head = heads[0] if len(heads) == 1 else given.name
+        own = {head_of(name_of(path_of(label))) for label in given.index}
+        if head in heads and head not in layout.labels and not own & set(heads):
+            return {head: given}
+    return given
+
+
+def _taken_apart(
+    name: str, value: Any, layout: Layout, argument: str, cells: Cells
+) -> Iterator[tuple[str, Any]]:
+    """The elements of one entry. Their labels are the layout's, or else the entry's own."""
+    what, shape = f"'{name}' in {argument}", layout.shapes.get(name, ())
+    table = isinstance(value, pd.Series | pd.DataFrame)
+    fits = bool(shape) and _squeezed(np.shape(value) if table else shape) == _squeezed(shape)
+    if table and (name in cells or not fits) and name not in layout.labels:
+        stacked = value.stack(future_stack=True) if isinstance(value, pd.DataFrame) else value
+        own = [(name_of(path), entry) for path, entry in leaves(stacked, (name,))]
+        known = {f"{name}[{cell}]" for cell in cells.get(name, ())}
+        if not fits or known.issuperset(label for label, _ in own):
+            yield from own
+            return
+    if fits:
+        array = numbers(value, what, finite=False)
+        if _squeezed(array.shape) != _squeezed(shape):
+            raise DataError(f"{what} has shape {array.shape}; give {shape}.")
+        labels, places = layout.labels[layout.slices[name]], positions(value, name, what)
+        if name in layout.triangles:
+            whole = array.ravel()[places.argsort()].reshape(shape)
+            array, places = checked_entries(layout, name, whole, what), np.arange(len(labels))
+        # In a form that `in_models_names` leaves alone, whatever the cells are called.
+        yield from zip([_Placed(labels[place]) for place in places], array.ravel(), strict=True)
+    elif name not in layout.labels and name in map(head_of, layout.labels) and np.ndim(value):
+        array = numbers(value, what, finite=False)  # for a layout that knows only the elements
+        yield from ((name_of((name, *index)), one) for index, one in np.ndenumerate(array))
+    else:
+        yield name, value
+
+
+class _Placed(str):
+    """A label that is known to be the layout's own."""
+
+
+def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size != 1)
+
+
+def in_models_names(labels: Iterable[Any], layout: Layout, cells: Cells) -> list[str]:
+    """The labels of statistics as the layout has them. Unknown ones stay as they are.
+
+    Case and outer spaces do not matter. A vector's elements may have the labels that `summarize`
+    gave them, or any numbers, such as the years or the groups from 1 to 7, if all are there.
+    """
+    names = [k if isinstance(k, str) else name_of(path_of(k)) for k in labels]
+    renamed: dict[Any, str] = spellings(names, layout.labels)
+    for name, shape in layout.shapes.items():
+        own = layout.labels[layout.slices[name]]
+        given = [k for k in names if k.startswith(f"{name}[") and not isinstance(k, _Placed)]
+        known = dict(zip((f"{name}[{cell}]" for cell in cells.get(name, ())), own, strict=False))
+        if not (shape and given):
+            continue
+        if set(given) <= set(known) and not (set(given) == set(own) != set(known)):
+            renamed |= known
+        elif len(set(given)) == len(own) and not set(given) <= set(own):
+            try:
+                in_order = sorted(set(given), key=lambda k: _indices(k[len(name) :]))
+            except ValueError:
+                continue
+            renamed |= zip(in_order, own, strict=True)
+    return [str(k) if isinstance(k, _Placed) else renamed.get(k, k) for k in names]
+
+
+def _indices(brackets: str) -> list[float]:
+    return [float(part) for part in brackets.strip("[]").split(",")]
+
+
+def _empty_cells(
+    given: list[str], layout: Layout, heads: Collection[str], cells: Cells
+) -> list[str]:
+    """The labels under these heads that are absent, if nothing suggests other labels than ours."""
+    if not given or not set(given) <= set(layout.labels):
+        return []
+    for name, shape in layout.shapes.items():
+        own = [_indices(k[len(name) :]) for k in given if shape and k.startswith(f"{name}[")]
+        if own and name not in cells and np.min(own, 0).any():  # perhaps they count from 1
+            return []
+    return [label for label in layout.labels if head_of(label) in heads and label not in given]
+
+
+def named_vector(
+    given: object, layout: Layout, argument: str, cells: Cells | None = None
+) -> np.ndarray:
+    """One vector from values by name. An array may come whole ('acf') or by element ('acf[0]').
+
+    With `cells`, as for statistics, an entry may be NaN.
+    """
+    pairs = named_elements(given, layout, argument, cells)
+    try:
+        require_names(layout.labels, [label for label, _ in pairs], f"{argument} has no entry")
+    except DataError as error:
+        hint = " For one that the data cannot give, pass NaN." * (cells is not None)
+        raise DataError(f"{error}{hint}") from None
+    found, vector = dict(pairs), []
+    for label in layout.labels:
+        entry = numbers(found[label], what := f"'{label}' in {argument}", finite=False)
+        if entry.size != 1:
+            raise DataError(f"{what} must be a single number.")
+        missing = cells is not None and np.isnan(entry).all()
+        vector.append((entry if missing else numbers(entry, what)).item())
+    return np.array(vector)
+
+
+def named_matrix(given: Any, labels: list[str], argument: str) -> np.ndarray:
+    """A symmetric matrix with a row for each statistic, matched by name if it has names."""
+    if isinstance(given, pd.DataFrame):
+        given = given.set_axis([name_of(path_of(k)) for k in given.index])
+        given = given.set_axis([name_of(path_of(k)) for k in given.columns], axis=1)
+        require_names(labels, list(given.index), f"{argument} has no row")
+        require_names(labels, list(given.columns), f"{argument} has no column")
+        given = given.loc[labels, labels]
+    matrix = np.atleast_2d(numbers(given, argument))
+    if matrix.shape != (len(labels), len(labels)):
+        raise DataError(
+            f"{argument} has shape {matrix.shape}, but the model has {len(labels)} statistics. "
+            "Pass a square matrix with a row for each."
+        )
+    sd = np.sqrt(np.abs(np.diag(matrix)))
+    unit = matrix / np.outer(*[np.where(sd > 0, sd, 1.0)] * 2)
+    if not np.allclose(unit, unit.T, atol=1e-6) or np.linalg.eigvalsh(unit)[0] < -1e-6:
+        raise DataError(
+            f"{argument} is not symmetric and positive semi-definite. Pass the whole matrix, not "
+            "a Cholesky factor or one triangle."
+        )
+    return (matrix + matrix.T) / 2
