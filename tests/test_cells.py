@@ -105,6 +105,9 @@ def test_a_missing_mean_is_left_out(name):
     assert_close(whole, 0.5, 300**-0.5)
     assert_close(lacking, 0.5, 200**-0.5)
     assert not whole.warnings and mentions(lacking.warnings, "left out")
+    if name == "GPSurrogate":
+        for point in (fit.to_smm(), quietly(fit.to_smm().refine, statistics=GAP)):
+            assert_close(quietly(point.infer, statistics=GAP), 0.5, 200**-0.5)
     with pytest.raises(ss.DataError, match="leaves 0 statistics"):
         fit.infer(statistics={"m": [np.nan] * 3})
 

@@ -75,6 +75,8 @@ def test_columns_are_matched_by_name(order):
         (COLUMNS, {"Wages": Y, "hours": Y}, r"no column 'wage' \(is it 'Wages'\?\)"),
         (COLUMNS, {"wage": Y, "hours": [1.5, 2, 3, 4]}, "'hours' holds 1.5.*int64"),
         (COLUMNS, pd.DataFrame(np.ones((4, 3)), None, ["wage", "wage", "hours"]), "more than once"),
+        (COLUMNS, pd.DataFrame({"wage;hours": ["1;2"]}), "sep=';'"),
+        (COLUMNS, pd.DataFrame({"wage": [*Y, 16], "hours": 1}), "one row more.*totals"),
         (COLUMNS, np.ones((4, 2)), "named columns 'wage', 'hours'"),
     ],
 )

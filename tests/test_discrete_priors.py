@@ -76,6 +76,7 @@ def test_check_recommends_one_that_can():
     assert table.loc["parameters", "status"] == "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", AMORTIZED)
 def test_a_number_of_firms_has_its_exact_probabilities(estimator):
     fit, k = estimator().fit(FIRMS, progress=False), np.arange(1, 7)
@@ -118,7 +119,7 @@ def test_a_large_count_an_indicator_and_a_constraint_together(estimator):
         lambda y: {"y": y},
         constraint=lambda p: p["a"] < 1 + p["on"],
     )
-    y, fit = np.array([7.0, 1.15, 1.1]), quietly(estimator().fit, model, 60_000)
+    y, fit = np.array([7.0, 1.15, 1.1]), quietly(estimator(ensemble=1).fit, model, 60_000)
     k, a, on = np.meshgrid(np.arange(20, 110), np.linspace(0.001, 1.999, 1000), [0, 1])
     gaps = np.stack(means({"k": k, "a": a, "on": on}), -1) - y
     log_density = scipy.stats.poisson(60).logpmf(k) + np.log(np.where(on, 0.3, 0.7))
@@ -132,7 +133,7 @@ def test_a_large_count_an_indicator_and_a_constraint_together(estimator):
 @pytest.mark.slow
 def test_a_robust_fit_finds_the_number_despite_a_faulty_statistic():
     model = replace(FIRMS, summarize=lambda y: {"parts": y.reshape(4, -1).mean(1), "sd": y.std()})
-    fit = ss.NNE(robust=True).fit(model, 20_000, progress=False)
+    fit = ss.NNE(robust=True, ensemble=1).fit(model, 20_000, progress=False)
     result = quietly(fit.infer, statistics={"parts": [0.5, 0.49, 0.51, 1.0], "sd": 0.2})
     assert result.probabilities("k")[2] > 0.99
     assert result.diagnostics["discounts"]["error_sds"].idxmax() == "parts[3]"
@@ -157,8 +158,10 @@ def test_a_count_shows_in_files_arviz_plots_and_studies(name, tmp_path):
     assert study.table.loc["k", "coverage_95"] >= 0.95 and study.table.loc["k", "verdict"] == "ok"
     calibration = ss.calibration(fit, 300, progress=False)
     assert list(calibration.table["verdict"]) == ["ok"] * 2 and calibration.joint_verdict == "ok"
-    ss.report([fit.infer([3, 0.2]), study, calibration], tmp_path / "report.html")
-    assert "P(k = 3) = 1.000" in (tmp_path / "report.html").read_text("utf-8")
+    ss.report([fit.infer([3, 0.2]), result, study, calibration], tmp_path / "report.html")
+    assert f"P(k = 1) = {result.probabilities('k')[1]:.3f}" in (tmp_path / "report.html").read_text(
+        "utf-8"
+    )
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Data with gaps, text, a random size or another library's tables, as a model can simulate it."""
 
+import io
 from dataclasses import replace
 
 import jax
@@ -159,6 +160,15 @@ def test_case_spaces_and_empty_last_rows_change_nothing(name, empty):
     )
     assert found.statistics["m"] == pytest.approx(SURVEY["wage"].mean())
     assert observe(WAGES, None, {name: 1, "h": 2})[0] == 1
+
+
+def test_a_file_with_decimal_commas_is_not_read_as_whole_numbers():
+    model = ss.Model(PRIOR, lambda *_: jnp.ones(4), lambda y: {"mean": y.mean()})
+    with pytest.raises(ss.DataError, match=r"sep=';'.*decimal=','"):
+        observe(model, pd.read_csv(io.StringIO("t;y\n1;0,5\n2;0,25\n3;0,5\n4;0,75")), None)
+    alone = pd.read_csv(io.StringIO("y\n0,5\n0,25\n0,5\n0,75"))
+    assert mentions(observe_with_warnings(model, alone, None).warnings, "decimal commas")
+    assert not observe_with_warnings(model, alone.reset_index(drop=True), None).warnings
 
 
 def test_names_that_would_collide_are_refused_and_an_exact_one_wins():

@@ -191,6 +191,21 @@ def test_empty_and_small_groups_and_bad_weights():
             ss.stats.panel_moments(FRAME.assign(w=weights), weights="w", means={"m": "y"})
 
 
+def test_stray_spaces_split_no_group_or_cluster_and_other_case_is_refused():
+    named = FRAME.assign(
+        firm="f" + FRAME["firm"].astype(str), size=np.where(FRAME["x"] > 0, "big", "small")
+    )
+    spaced = named.copy()
+    spaced.loc[::2, ["firm", "size"]] += " "
+    found = [
+        ss.stats.panel_moments(one, cluster="firm", by="size", means={"m": "y"})[1]
+        for one in (named, spaced)
+    ]
+    pd.testing.assert_frame_equal(*found)
+    with pytest.raises(ss.DataError, match=r"\['Big', 'big'\]"):
+        ss.stats.panel_moments(spaced.replace("big ", "Big"), by="size", means={"m": "y"})
+
+
 def test_the_scfs_medians_and_their_covariance_come_from_one_call(data_folder):
     scf = pd.read_csv(data_folder / "scf_wealth.csv")
     statistics, covariance = ss.stats.panel_moments(

@@ -14,6 +14,7 @@ from sbi_struct.model.labels import counts_by_label
 from sbi_struct.model.variety import SPECIAL, Variety
 
 _BYPASS = "If the model can give this, if rarely, pass the data's statistics as statistics=."
+_ONE_MORE = "The table has one row more than the model. If that holds totals or units, drop it."
 
 
 def tidied(data: Any, model: BaseModel) -> Any:
@@ -53,11 +54,16 @@ def conform(data: Any, model: BaseModel, warnings: list[str] | None = None) -> A
         own_name = name if name is not None else getattr(column, "name", None)
         what = "The data" if own_name is None else f"Column '{own_name}'"
         column = counts_by_label(column, what)
-        if own.dtype.kind in "biuf":
-            array = _numbers(column, own.dtype, variety, what, warnings)
-        else:
-            array = _labels(column, own.dtype, variety, what, warnings)
-        found[name] = _shaped(array, own.shape, None if model.traced else variety, what)
+        if isinstance(column, pd.Series) and own.dtype.kind in "biuf":
+            warnings += _split_at_commas(column, own.dtype, what)
+        read = _numbers if own.dtype.kind in "biuf" else _labels
+        try:
+            array = read(column, own.dtype, variety, what, warnings)
+            found[name] = _shaped(array, own.shape, None if model.traced else variety, what)
+        except DataError as error:
+            if isinstance(column, pd.Series) and (len(column) - 1,) == own.shape:
+                raise DataError(f"{error} {_ONE_MORE}") from None
+            raise
     whole, blank = found.get(None, found), model.signature.frame
     return whole if blank is None else filled(blank, whole, data)
 
@@ -96,6 +102,28 @@ def _single_array(data: Any, simulated: Any) -> Any:
             f"{quoted(data.columns)}. Pass the one to use, as in data[name]."
         )
     return data.iloc[:, 0] if data.shape[1] == 1 else data
+
+
+def _split_at_commas(column: pd.Series, dtype: np.dtype, what: str) -> list[str]:
+    """Catch a file with another separator or with decimal commas, read with pandas's defaults.
+
+    Whatever stands before a line's comma then becomes the index, and the decimals the column.
+    """
+    index = column.index
+    for mark in ";\t|":
+        first = (f"{index[0]}{column.iloc[0]}" if len(column) else "") * (mark in str(column.name))
+        if mark in first:
+            raise DataError(
+                f"{what} holds several columns in one. Read the file with sep={mark!r}, and with "
+                "decimal=',' if its numbers have commas."
+            )
+    repeats = index.dtype.kind == "i" and index.name is None and index.nunique() < len(index) / 2
+    message = (
+        f"{what} holds only whole numbers, under an index that repeats, as a file with decimal "
+        "commas gives. If so the data is wrong: read it with sep=';' and decimal=','. Otherwise "
+        "call reset_index(drop=True)."
+    )
+    return [message] * (repeats and column.dtype.kind == "i" and dtype.kind == "f")
 
 
 def _numbers(
@@ -184,7 +212,9 @@ def _shaped(
         if np.any(low < high):
             simulated = "from {} to {}".format(*(tuple(map(int, end)) for end in (low, high)))
     remedy = (
-        "Transpose it."
+        "It is empty; check how it was read or selected."
+        if not array.size
+        else "Transpose it."
         if array.ndim == 2 and array.shape[::-1] == shape
         else "The spread of the statistics depends on the sample size, so rebuild the model to "
         f"simulate this shape (n={len(np.atleast_1d(array))} in a built-in model) and fit again."

@@ -73,9 +73,11 @@ def numbers(data: Any, what: str, finite: bool = True) -> np.ndarray:
         if wrong := [i for i, entry in enumerate(entries) if not _is_number(entry)]:
             first = next((i for i in wrong if not _reads_as_number(entries[i])), wrong[0])
             place = first_of(np.arange(array.size).reshape(array.shape) == first, given)
+            spaces = ", and skipinitialspace=True" * str(entries[first]).startswith(" ")
             raise DataError(
                 f"{what} is not numeric: it holds '{entries[first]}'{place}. Pass numbers; when "
-                "reading a file, set the decimal mark and the text for missing values."
+                f"reading a file, set the decimal and thousands marks and the text for missing "
+                f"values{spaces}."
             )
         array = np.array(entries, float).reshape(array.shape)
     if finite and (bad := ~np.isfinite(array)).any():

@@ -1,5 +1,6 @@
 """Tables from any library, and as spreadsheets leave them, turned into plain pandas ones."""
 
+import unicodedata
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
@@ -72,10 +73,15 @@ def empty_at_end(table: Labelled) -> int:
     return int(np.argmin(np.append(empty(table)[::-1], False)))
 
 
+def trimmed_text(text: str) -> str:
+    """Without outer spaces, and with accents in the one of their two encodings that is usual."""
+    return unicodedata.normalize("NFC", text).strip()
+
+
 def spellings(given: Iterable[Hashable], wanted: Collection[str]) -> dict[Hashable, str]:
     """Given name → wanted name, for those that differ only in outer spaces, or also in case."""
     given, found = list(given), dict[Hashable, str]()
-    for plain in (str.strip, lambda name: name.strip().casefold()):
+    for plain in (trimmed_text, lambda name: trimmed_text(name).casefold()):
         spare = [k for k in given if isinstance(k, str) and k not in wanted and k not in found]
         lacking = [k for k in wanted if k not in given and k not in found.values()]
         for name in lacking:

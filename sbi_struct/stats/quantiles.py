@@ -1,4 +1,4 @@
-"""Exact quantiles without a sort, which is slow in XLA on the CPU."""
+"""Exact quantiles. Unless they are weighted they need no sort, which is slow in XLA on the CPU."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from sbi_struct.stats.weighting import Groups, Selection, floats, vector
 
 _MOST_BY_BISECTION = 32  # past this many quantiles, one sort is cheaper
 _SLICES = 16
-_ROUNDING = 1e-10  # of a sum of weights
+_ROUNDING = -1e-10, 1e-10  # of a sum of weights
 
 
 def quantile(
@@ -42,33 +42,25 @@ def quantile(
             return jnp.quantile(x, levels).astype(x.dtype)
         return _interpolated(x, levels, len(x))
     values = floats(x)
+    order = None if weights is None else jnp.argsort(jax.lax.stop_gradient(values.ravel()))
 
     def among(w: Array) -> Array:
         w = w.ravel()
         own = jnp.where(w != 0, values.ravel(), jnp.inf)  # those that do not count come last
-        if weights is None:
+        if order is None:
             found = _interpolated(own, levels, jnp.sum(w != 0))
         else:
-            found = _weighted(own, levels, w.astype(float) / w.astype(float).sum())
+            found = _weighted(own[order], levels, w[order].astype(float))
         return jnp.where(w.sum() > 0, found, jnp.nan)
 
     return selection.apply(among, values.shape)
 
 
 def _weighted(x: Array, levels: Array, w: Array) -> Array:
-    """For weights that sum to 1."""
-    keys, level = _ordered_integers(jax.lax.stop_gradient(x)), levels.ravel()
-    bits = 8 * keys.dtype.itemsize
-
-    def narrow(step: Array, found: Array) -> Array:
-        trial = found | (jnp.ones_like(found) << (bits - 1 - step).astype(keys.dtype))
-        smaller = jnp.where(keys < trial[:, None], w, 0).sum(1)
-        return jnp.where((smaller < level - _ROUNDING) | (smaller == 0), trial, found)
-
-    at_most = keys <= jax.lax.fori_loop(0, bits, narrow, jnp.zeros(len(level), keys.dtype))[:, None]
-    below, above = jnp.where(at_most, x, -jnp.inf).max(1), jnp.where(at_most, jnp.inf, x).min(1)
-    flat = (jnp.where(at_most, w, 0).sum(1) <= level + _ROUNDING) & (level < 1)
-    value = (below + jnp.where(flat, above, below)) / 2
+    """For values in order. With weights, one sort serves all groups faster than bisection does."""
+    F, level = jnp.cumsum(w) / w.sum(), levels.reshape(-1, 1)
+    reaches, passes = (jnp.where(level + gap < F, x, jnp.inf).min(1) for gap in _ROUNDING)
+    value = (reaches + jnp.where(level[:, 0] < 1, passes, reaches)) / 2
     return jnp.where(jnp.isnan(x).any(), jnp.nan, value).reshape(levels.shape)
 
 

@@ -74,7 +74,9 @@ class GPFit(PosteriorFit):
         """
         point = {"weighting": checked_weighting(weighting), "starts": starts}
         told = self.warnings, self.diagnostics, self.origin
-        return self.estimator.restored(self.model, self.parts | {"point": point}, *told)
+        fit = self.estimator.restored(self.model, self.parts | {"point": point}, *told)
+        fit.runs = self.runs
+        return fit
 
     @property
     def method(self) -> str:

@@ -101,10 +101,11 @@ class GPPointFit(PointFit):
     def without(
         self, statistics: str | Sequence[str], simulations: Budget = None, progress: bool = True
     ) -> Fit:
-        fit: Any = self._fit.without(statistics, simulations, progress)
+        fit: Any = super().without(statistics, simulations, progress)
         return fit.to_smm(weighting=self.weighting, starts=self._starts)
 
     def refine(self, *data: Any, **options: Any) -> Fit:
         """The same on a GP that has been refined."""
+        self._fit.origin, self._fit.runs = self.origin, self.runs
         refined: Any = self._fit.refine(*data, **options)
         return refined.to_smm(weighting=self.weighting, starts=self._starts)
