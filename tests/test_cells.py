@@ -62,8 +62,15 @@ def test_a_vector_takes_groups_by_their_numbers():
 
     assert_allclose(observe(VECTOR, None, groups([2, 0, 1])), [0, 0.1, 0.2])
     assert_allclose(observe(VECTOR, None, groups([0, 2])), [0, np.nan, 0.2])
-    assert_allclose(observe(VECTOR, None, {"m[10]": 3, "m[8]": 1, "m[9]": 2}), [1, 2, 3])
-    for unclear in (groups([1, 2]), {"m": {"a": 1, "b": 2, "c": 3}}):
+    assert_allclose(observe(VECTOR, None, {"m": {10: 3, 8: 1, 9: 2}}), [1, 2, 3])
+    for other in (groups([0, 1, 2, 3]), pd.Series([1, 2])):
+        with pytest.raises(ss.DataError, match="has shape"):
+            observe(VECTOR, None, {"m": other})
+    for unclear in (
+        groups([1, 2]),
+        {"m[1]": 1, "m[2]": 2, "m[3]": 3},
+        {"m": {"a": 1, "b": 2, "c": 3}},
+    ):
         with pytest.raises(ss.DataError, match=r"no entry 'm\[0\]'"):
             observe(VECTOR, None, unclear)
 
@@ -74,6 +81,12 @@ def test_a_table_of_several_statistics_by_group():
     table = model.summarize(FRAME)[::-1]
     for statistics in (table, table.reset_index()):
         assert_allclose(observe(model, None, statistics), [1.5, 5.5, 3, 7])
+
+
+def test_a_table_of_one_row_or_of_names_and_values():
+    named = pd.Series([1.0, 2, 3], ["m[0]", "m[1]", "m[2]"])
+    for table in (named.to_frame("US").T.rename_axis("country"), named[::-1].reset_index()):
+        assert_allclose(observe(VECTOR, None, table), named)
 
 
 THREE = ss.Model(
@@ -150,5 +163,9 @@ def test_a_median_of_counts_that_never_varies_is_left_out():
         with pytest.warns(ss.InferenceWarning, match="'median' hardly varies.*left out"):
             result = fit.infer(y, covariance=covariance, progress=False)
         assert_close(result, y.mean(), y.std() / 1000**0.5)
+    lone = by_formula[1].copy()  # as for a cell with one observation
+    lone.loc["median"] = lone["median"] = np.nan
+    lone.attrs.pop("stuck")
+    assert_close(quietly(fit.infer, y, covariance=lone), y.mean(), y.std() / 1000**0.5)
     with pytest.raises(ss.DataError, match="'median' no variance"):
         fit.infer(y, covariance=np.diag([0.003, 0]))

@@ -117,7 +117,7 @@ def test_influence_functions_agree_with_the_cluster_bootstrap():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda f: f.rename(columns={"y": "Y"}), "is it 'Y'"),
+        (lambda f: f.rename(columns={"y": "y1"}), "is it 'y1'"),
         (lambda f: pd.concat([f, f.head(1)]), "two rows for year"),
         (lambda f: f.assign(y=f["y"].astype(object).mask(f["year"] == 3, "n/a")), "'n/a'"),
         (lambda f: f.assign(y=f["y"].mask(f["year"] == 3, np.inf)), "inf"),
@@ -148,6 +148,7 @@ def test_bad_resampling():
     y = autoregression(50)
     for data, options, message in [
         (np.append(y, np.nan), {}, "NaN in row 50"),
+        (pd.Series(np.append(y, np.nan)), {}, "NaN in row 50"),
         (y, {"block": 40}, "too long"),
         (y, {"block": 2, "cluster": y > 0}, "not both"),
         (y, {"cluster": [1, 2]}, "2 labels for 50 rows"),

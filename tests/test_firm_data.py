@@ -72,7 +72,7 @@ def test_any_layout_gives_the_same_and_incomplete_rows_are_gaps():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda f: f.rename(columns={"assets": "Assets"}), "is it 'Assets'"),
+        (lambda f: f.rename(columns={"assets": "asset"}), "is it 'asset'"),
         (lambda f: f.assign(debt=f["debt"].astype(object).mask(f["year"] == 2003, "n/a")), "'n/a'"),
         (lambda f: pd.concat([f, f[:1]]), "has two rows for year"),
         (lambda f: f.assign(year=2 * f["year"]), "No firm has 4 complete years"),

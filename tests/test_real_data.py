@@ -133,6 +133,18 @@ def test_polars_and_arrow_give_what_pandas_gives(make):
     assert_frame_equal(*map(ss.stats.newey_west, [make(frame[["hours"]]), frame[["hours"]]]))
 
 
+def test_a_prepare_that_is_written_for_polars_gets_polars_and_keeps_its_error():
+    def prepare(table):
+        if table.select(pl.col("hours").max()).item() > 10:
+            raise ValueError("Give hours in units of their sd.")
+        return table
+
+    model = replace(WAGES, prepare=prepare)
+    assert_allclose(observe(model, pl.from_pandas(SURVEY), None), SURVEY.mean())
+    with pytest.raises(ValueError, match="units of their sd"):
+        observe(model, pl.from_pandas(40 * SURVEY), None)
+
+
 LAGS = ss.Model(
     PRIOR, lambda *_: jnp.ones(4), lambda y: {"first": y[0], "lag": y[1:] @ y[:-1] ** 2}
 )

@@ -18,7 +18,7 @@ from sbi_struct.inference import storage
 from sbi_struct.inference.measured import Measured
 from sbi_struct.inference.misfit.reporting import describe_stated
 from sbi_struct.inference.misfit.stated import checked_names, places
-from sbi_struct.inference.missing import Lacking
+from sbi_struct.inference.missing import suited
 from sbi_struct.inference.refine import OTHER_DATA, narrowed
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.warnings import prior_warnings
@@ -98,7 +98,7 @@ class Fit(ABC):
         self.diagnostics: dict[str, pd.DataFrame] = {}
         self.screen = screen
         self.reported = model  # with only the parameters that results hold
-        self._refits: dict[tuple[str, ...], Fit] = {}  # by the statistics that they leave out
+        self.refits: dict[tuple[str, ...], Fit] = {}  # by the statistics that they leave out
 
     def __repr__(self) -> str:
         return f"Fit({self.method}; {self.screen.simulations:,} simulations of {self.model!r})"
@@ -169,7 +169,7 @@ class Fit(ABC):
         batches: dict[Fit, list[tuple[Hashable, Observed]]] = {}
         for name, row in rows.items():
             try:
-                fit, row = self._suited_to(row, [], progress)
+                fit, row = suited(self, row, [], progress)
             except DataError as error:
                 raise DataError(f"In dataset {name!r}: {error}") from None
             batches.setdefault(fit, []).append((name, row))
@@ -189,9 +189,8 @@ class Fit(ABC):
 
     def _results(self, rows: Sequence[Observed], seed: int) -> Iterator[Result]:
         observed = np.array([row.statistics for row in rows])[:, self.screen.kept]
-        for answer, row in zip(
-            self.answers(Batch(observed, [seed] * len(rows))), rows, strict=True
-        ):
+        answers = self.answers(Batch(observed, [seed] * len(rows)))
+        for answer, row in zip(answers, rows, strict=True):
             answer.warnings[:0] = row.warnings
             answer.complete()
             yield self.result(row.statistics, answer, seed)
@@ -199,20 +198,6 @@ class Fit(ABC):
     def _news(self, result: Result) -> list[str]:
         """The result's warnings, less those that `fit` has raised already."""
         return [message for message in result.warnings if message not in self.warnings]
-
-    def _suited_to(self, row: Observed, stuck: list[str], progress: bool) -> tuple["Fit", Observed]:
-        """This fit, or if the data lacks statistics that it uses, the same fit without them."""
-        lacking = Lacking.of(self.screen, row.statistics, stuck)
-        row = row._replace(warnings=row.warnings + lacking.warnings)
-        if not lacking.in_use:
-            return self, row
-        lacking.require_enough(self.screen, self.reported.space.dimension)
-        able = self.model.simulate is not None or self.runs is not None
-        if not able or (lacking.missing and not self.refits_unasked):
-            raise lacking.refusal(type(self.estimator).__name__, able)
-        if (names := (*lacking.missing, *lacking.stuck)) not in self._refits:
-            self._refits[names] = self.without(names, None, progress)
-        return self._refits[names], row
 
     def support_warnings(self, observed: np.ndarray) -> list[str]:
         """Warn if the observed statistics are unlike those that the fit learned from."""
@@ -334,7 +319,7 @@ class Fit(ABC):
             missing = np.array(self.screen.layout.labels)[np.isnan(row.statistics)].tolist()
             matrix = observed_covariance(self.model, covariance, statistics, missing)
         stuck = stuck_statistics(self.model, covariance)
-        fit, (observed, warnings) = self._suited_to(row, stuck, progress)
+        fit, (observed, warnings) = suited(self, row, stuck, progress)
         kept, measured = fit.screen.kept, None
         if covariance is not None:
             measured = Measured.of(covariance, clusters, len(kept), fit.spare_moments)

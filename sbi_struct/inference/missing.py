@@ -1,14 +1,33 @@
 """Statistics that some data cannot supply, and so must be left out of its estimate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.inference.screening import Screen
+from sbi_struct.model.observed import Observed
 
 
-class Lacking(NamedTuple):
+def suited(fit: Any, row: Observed, stuck: list[str], progress: bool) -> tuple[Any, Observed]:
+    """The fit, or if the data lacks statistics that it uses, the same fit without them.
+
+    The data comes back with any warning of that.
+    """
+    lacking = _Lacking.of(fit.screen, row.statistics, stuck)
+    row = row._replace(warnings=row.warnings + lacking.warnings)
+    if not lacking.in_use:
+        return fit, row
+    lacking.require_enough(fit.screen, fit.reported.space.dimension)
+    able = fit.model.simulate is not None or fit.runs is not None
+    if not able or (lacking.missing and not fit.refits_unasked):
+        raise lacking.refusal(type(fit.estimator).__name__, able)
+    if (names := (*lacking.missing, *lacking.stuck)) not in fit.refits:
+        fit.refits[names] = fit.without(names, None, progress)
+    return fit.refits[names], row
+
+
+class _Lacking(NamedTuple):
     """The labels of the statistics that are NaN in the data, and of those that did not vary."""
 
     missing: list[str]
@@ -16,7 +35,7 @@ class Lacking(NamedTuple):
     in_use: list[str]  # those among both that the fit uses
 
     @classmethod
-    def of(cls, screen: Screen, observed: np.ndarray, stuck: list[str]) -> "Lacking":
+    def of(cls, screen: Screen, observed: np.ndarray, stuck: list[str]) -> "_Lacking":
         labels = screen.layout.labels
         missing = [
             labels[j] for j in np.flatnonzero(np.isnan(observed)) if j not in screen.untargeted

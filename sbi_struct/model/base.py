@@ -189,14 +189,17 @@ class BaseModel:
             return data
         try:
             return self.prepare(data)
-        except Exception:
+        except Exception as failure:
             if not isinstance(table := in_pandas(data), pd.DataFrame | pd.Series):
                 raise
             names = self.signature.data if isinstance(self.signature.data, dict) else ()
             tidy = table if table.ndim == 1 else as_frame(table, names)
             if foreign(data) is None and tidy.equals(data):
                 raise
-        return self.prepare(tidy)
+            try:
+                return self.prepare(tidy)
+            except (AttributeError, TypeError):  # it was written for the other library after all
+                raise failure from None
 
     def variety(self, column: str | None) -> Variety:
         """What the model can simulate in one column, or for None in its one array."""

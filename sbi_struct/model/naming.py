@@ -1,5 +1,6 @@
 """Values that the user gives by name, matched to the labels of a `Layout`."""
 
+import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.errors import DataError, quoted
-from sbi_struct.model.cells import head_of, is_grouped, leaves, name_of, path_of
+from sbi_struct.model.cells import head_of, is_grouped, labelled_rows, leaves, name_of, path_of
 from sbi_struct.model.data import numbers, require_names
 from sbi_struct.model.frames import in_pandas, spellings
 from sbi_struct.model.labels import by_label, positions
@@ -74,7 +75,7 @@ def named_elements(
         pairs += own
     if cells is None:
         return pairs
-    labels = in_models_names([label for label, _ in pairs], layout, cells)
+    labels = in_models_names([label for label, _ in pairs], layout, cells, grouped)
     pairs = list(zip(labels, (value for _, value in pairs), strict=True))
     given_labels = [label for label, _ in pairs if head_of(label) in grouped or is_grouped(given)]
     return pairs + [(k, np.nan) for k in _empty_cells(given_labels, layout, grouped, cells)]
@@ -82,10 +83,11 @@ def named_elements(
 
 def _as_entries(given: Any, layout: Layout, argument: str) -> Any:
     """A table of one row or column as a Series, and one vector's Series under its name."""
-    if isinstance(given, pd.DataFrame) and 1 in given.shape and not is_grouped(given):
-        given = given.iloc[0] if len(given) == 1 else given.iloc[:, 0]
-    elif isinstance(given, pd.DataFrame) and given.shape[1] == 1:
-        given = given.iloc[:, 0]
+    if isinstance(given, pd.DataFrame):
+        if len(given) == 1 and (not is_grouped(given) or set(given) & set(layout.labels)):
+            given = given.iloc[0]
+        elif (given := labelled_rows(given)).shape[1] == 1:
+            given = given.iloc[:, 0]
     if not isinstance(given, Mapping | pd.Series | pd.DataFrame):
         raise DataError(
             f"{argument} must be a dict or Series with the names {quoted(layout.shapes)}; "
@@ -105,16 +107,18 @@ def _taken_apart(
 ) -> Iterator[tuple[str, Any]]:
     """The elements of one entry. Their labels are the layout's, or else the entry's own."""
     what, shape = f"'{name}' in {argument}", layout.shapes.get(name, ())
-    table = isinstance(value, pd.Series | pd.DataFrame)
-    fits = bool(shape) and _squeezed(np.shape(value) if table else shape) == _squeezed(shape)
-    if table and (name in cells or not fits) and name not in layout.labels:
+    if isinstance(value, pd.Series | pd.DataFrame) and name not in layout.labels:
         stacked = value.stack(future_stack=True) if isinstance(value, pd.DataFrame) else value
         own = [(name_of(path), entry) for path, entry in leaves(stacked, (name,))]
-        known = {f"{name}[{cell}]" for cell in cells.get(name, ())}
-        if not fits or known.issuperset(label for label, _ in own):
+        known = _by_cell(name, layout, cells)
+        if all(label in known for label, _ in own):
+            yield from ((_Placed(known[label]), entry) for label, entry in own)
+            return
+        fits = _squeezed(value.shape) == _squeezed(shape)
+        if not shape or (not fits and is_grouped(value) and value.size <= math.prod(shape)):
             yield from own
             return
-    if fits:
+    if shape:
         array = numbers(value, what, finite=False)
         if _squeezed(array.shape) != _squeezed(shape):
             raise DataError(f"{what} has shape {array.shape}; give {shape}.")
@@ -135,27 +139,34 @@ class _Placed(str):
     """A label that is known to be the layout's own."""
 
 
+def _by_cell(name: str, layout: Layout, cells: Cells) -> dict[str, str]:
+    """For each element of a vector, its label as `summarize` gave it → the layout's."""
+    own = layout.labels[layout.slices[name]] if name in cells else []
+    return dict(zip((f"{name}[{cell}]" for cell in cells.get(name, ())), own, strict=True))
+
+
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(size for size in shape if size != 1)
 
 
-def in_models_names(labels: Iterable[Any], layout: Layout, cells: Cells) -> list[str]:
+def in_models_names(
+    labels: Iterable[str], layout: Layout, cells: Cells, grouped: Collection[str]
+) -> list[str]:
     """The labels of statistics as the layout has them. Unknown ones stay as they are.
 
-    Case and outer spaces do not matter. A vector's elements may have the labels that `summarize`
-    gave them, or any numbers, such as the years or the groups from 1 to 7, if all are there.
+    Case and outer spaces do not matter. The elements of a vector that came `grouped` may have the
+    labels that `summarize` gave them, or if all are there any numbers, such as the groups 1 to 7.
     """
-    names = [k if isinstance(k, str) else name_of(path_of(k)) for k in labels]
+    names = list(labels)
     renamed: dict[Any, str] = spellings(names, layout.labels)
     for name, shape in layout.shapes.items():
-        own = layout.labels[layout.slices[name]]
+        own, known = layout.labels[layout.slices[name]], _by_cell(name, layout, cells)
         given = [k for k in names if k.startswith(f"{name}[") and not isinstance(k, _Placed)]
-        known = dict(zip((f"{name}[{cell}]" for cell in cells.get(name, ())), own, strict=False))
-        if not (shape and given):
+        if not (shape and given and name in grouped) or set(given) == set(own):
             continue
-        if set(given) <= set(known) and not (set(given) == set(own) != set(known)):
+        if set(given) <= set(known):
             renamed |= known
-        elif len(set(given)) == len(own) and not set(given) <= set(own):
+        elif len(set(given)) == len(own):
             try:
                 in_order = sorted(set(given), key=lambda k: _indices(k[len(name) :]))
             except ValueError:

@@ -89,6 +89,8 @@ def observed_covariance(
     """
     layout, cells = model.signature.observable, model.signature.cells or {}
     covariance = _labelled(model, covariance)
+    if _is_ours(covariance):
+        missing = [*missing, *covariance.index[covariance.isna().all(axis=1)]]
     used = np.array([label not in missing for label in layout.labels])
     if not isinstance(covariance, pd.DataFrame):
         pairs = (
@@ -109,12 +111,15 @@ def observed_covariance(
 
 def stuck_statistics(model: BaseModel, covariance: Any) -> list[str]:
     """The statistics whose noise `ss.stats` could not measure when it made this covariance."""
-    if not isinstance(covariance, pd.DataFrame) or "clusters" not in covariance.attrs:
+    if not _is_ours(covariance):
         return []
     marked = covariance.index.isin(covariance.attrs.get("stuck", ()))
     table = _labelled(model, covariance)
-    exact = [label in table.columns and table.loc[label, label] == 0 for label in table.index]
-    return list(table.index[marked | exact]) if table.index.is_unique else []
+    return list(table.index[marked | ~(table.abs() > 0).any(axis=1).to_numpy()])
+
+
+def _is_ours(covariance: object) -> bool:
+    return isinstance(covariance, pd.DataFrame) and "clusters" in covariance.attrs
 
 
 def _labelled(model: BaseModel, covariance: Any) -> Any:
@@ -130,7 +135,9 @@ def _labelled(model: BaseModel, covariance: Any) -> Any:
         paths = list(map(path_of, labels))
         if len(heads) == 1 and not heads & {head_of(name_of(path)) for path in paths}:
             paths = [(*heads, *path) if None not in labels.names else path for path in paths]
-        table = table.set_axis(in_models_names(map(name_of, paths), layout, cells), axis=axis)
+        table = table.set_axis(
+            in_models_names(map(name_of, paths), layout, cells, heads), axis=axis
+        )
     return table
 
 

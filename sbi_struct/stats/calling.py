@@ -9,6 +9,7 @@ import pandas as pd
 from sbi_struct.core.compilation import simulator_jit
 from sbi_struct.core.errors import DataError, ModelError, quoted
 from sbi_struct.core.types import Function
+from sbi_struct.model.data import numbers
 from sbi_struct.model.frames import filled
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.outputs import (
@@ -40,8 +41,7 @@ def adapted(
     partly = None
     for convert, compiled in _ways(balanced, blank):
         try:
-            call, layout = _caller(summarize, convert, compiled, data)
-            whole = call(data)
+            call, layout, whole = _caller(summarize, convert, compiled, data)
         except Exception as error:
             failures.append(error)
             continue
@@ -56,8 +56,12 @@ def adapted(
                 "values, or change the statistic."
             )
         )
+        if isinstance(data, pd.Series):  # pandas would skip a NaN, but also align any lags
+            break
     if partly and (checked or not _has_gaps(data)):
         return partly
+    if isinstance(data, pd.Series | np.ndarray) and isinstance(failures[-1], DataError):
+        numbers(data, "The data")  # points at any gap
     for failure in failures:
         if isinstance(failure, DataError | ModelError):
             raise failure
@@ -80,12 +84,13 @@ def _ways(balanced: bool, blank: Any) -> list[tuple[Function, bool]]:
 
 def _caller(
     summarize: Function, convert: Function, compiled: bool, data: Any
-) -> tuple[Function, Layout]:
+) -> tuple[Function, Layout, np.ndarray]:
     """Statistics by group are matched to the data's by their labels."""
     if not compiled:
         summary = summarize(convert(data))
         layout, cells = layout_of(checked_statistics(summary, np.asarray)), cells_in(summary)
-        return lambda sample: vector_of(summarize(convert(sample)), layout, cells), layout
+        whole = vector_of(summary, layout, cells)
+        return lambda sample: vector_of(summarize(convert(sample)), layout, cells), layout, whole
     layouts = []
 
     @simulator_jit
@@ -97,8 +102,8 @@ def _caller(
     def call(sample: Any) -> np.ndarray:
         return np.asarray(traced(in_order(convert(sample))))
 
-    call(data)
-    return call, layouts[0]
+    whole = call(data)
+    return call, layouts[0], whole
 
 
 def _has_gaps(data: Any) -> bool:
