@@ -40,14 +40,10 @@ def law_of_motion(name, policy, seconds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--grid", action="store_true", help="solve on a grid, and do no more")
     options = parser.parse_args()
     start()
     columns = "Mean K", "The reference's law", "log K*, z, log K", "Den Haan: mean, largest"
     header("Solver", *columns, "Euler error", "Time")
-    if options.grid:
-        solver = ss.solvers.GridSolver(points={"k": 400, "K": 7})
-        return law_of_motion("`GridSolver`", *timed(solver.solve, built_in.problem(), DEN_HAAN))
     policy, seconds = timed(built_in.SOLVER.solve, built_in.problem(), options.seed)
     law_of_motion("One net", policy, seconds)
 

@@ -1,9 +1,8 @@
-"""Work or retire, and save: backward induction and the nets against DC-EGM.
+"""Work or retire, and save: backward induction against DC-EGM.
 
 Needs `pip install dcegm`, whose example of Iskhakov et al. (2017) is the model in `workhorses.py`.
 """
 
-import argparse
 import time
 
 import dcegm
@@ -32,16 +31,12 @@ def theirs(s):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--net", action="store_true")
-    with_net, p = parser.parse_args().net, RETIREMENT_PARAMS
+    p = RETIREMENT_PARAMS
     start()
     solved = {"`GridSolver`": timed(ss.solvers.GridSolver().solve, RETIREMENT, p)}
     solved["The same, with 2,000 points"] = timed(
         ss.solvers.GridSolver(points=2000).solve, RETIREMENT, p
     )
-    if with_net:
-        solved["`BellmanSolver`"] = timed(ss.solvers.BellmanSolver().solve, RETIREMENT)
     lives = jax.device_get(solved["`GridSolver`"][0].simulate(jax.random.key(0), p, 25, agents=500))
     s = {name: lives[name][lives["retired"] == 0] for name in ("age", "retired", "wealth")}
     began = time.perf_counter()

@@ -139,6 +139,11 @@ def test_a_net_says_how_to_refit(estimator, tmp_path):
     assert "left out" in (tmp_path / "report.html").read_text("utf-8")
 
 
+def test_an_untargeted_statistic_may_be_missing_without_a_refit():
+    fit = ss.NNE(untargeted=["m[1]"], ensemble=1, **SMALL).fit(THREE, 6000, progress=False)
+    assert_close(fit.infer(statistics=GAP), 0.5, 200**-0.5)
+
+
 def test_simulations_whose_cell_is_empty_too_still_count():
     def summarize(y):
         return {"m": y.mean(1), "high": ss.stats.mean(y, where=y > 3.5)}

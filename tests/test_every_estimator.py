@@ -72,7 +72,7 @@ def test_bad_data_options_and_budgets_are_refused(fit):
     for data, message in [
         ({"y": [1, np.nan, 2, 3]}, "'y' is NaN in row 1"),
         ({"y": np.ones(40)}, r"\(40,\).*\(4,\)"),
-        ({"Y": np.ones(4)}, "is it 'Y'"),
+        ({"y1": np.ones(4)}, "is it 'y1'"),
         ({"y": [1, 2, "n/a", 3]}, "'y'.*'n/a'"),
     ]:
         with pytest.raises(ss.DataError, match=message):

@@ -27,11 +27,8 @@ def tidied(data: Any, model: BaseModel) -> Any:
     def trimmed(table: Any, names: list[Any]) -> Any:
         if not isinstance(table, pd.DataFrame | pd.Series) or not (empty := empty_at_end(table)):
             return table
-        if (
-            len(table) - empty
-            <= (rows := max(columns[names[0]].shape[:1], default=0))
-            <= len(table)
-        ):
+        rows = max(columns[names[0]].shape[:1], default=0)
+        if len(table) - empty <= rows <= len(table):
             return table.iloc[:rows]
         by_design = all(model.variety(name).special("NaN", 1)[0] for name in names)
         return table if by_design else table.iloc[:-empty]

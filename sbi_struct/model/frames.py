@@ -78,6 +78,13 @@ def trimmed_text(text: str) -> str:
     return unicodedata.normalize("NFC", text).strip()
 
 
+def trimmed_labels(labels: pd.Series) -> pd.Series:
+    """Text labels without stray spaces, which would split a group or a cluster in two."""
+    if pd.api.types.infer_dtype(labels) != "string":
+        return labels
+    return labels.map({text: trimmed_text(text) for text in labels.dropna().unique()})
+
+
 def spellings(given: Iterable[Hashable], wanted: Collection[str]) -> dict[Hashable, str]:
     """Given name → wanted name, for those that differ only in outer spaces, or also in case."""
     given, found = list(given), dict[Hashable, str]()

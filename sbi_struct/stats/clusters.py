@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError
+from sbi_struct.model.frames import trimmed_labels
 
 FEW_CLUSTERS = 30
 _NOT_POSITIVE = (
@@ -19,7 +20,7 @@ _NOT_POSITIVE = (
 
 def cluster_codes(labels: ArrayLike) -> np.ndarray:
     """Each row's cluster as a number from 0. There must be two clusters or more."""
-    codes = pd.factorize(pd.Series(labels))[0]
+    codes = pd.factorize(trimmed_labels(pd.Series(labels)))[0]
     if (codes < 0).any():
         raise DataError(
             f"The cluster is missing in row {np.argmax(codes < 0)}. Label every row, or drop it."

@@ -10,7 +10,7 @@ from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_between
 from sbi_struct.model.cells import Path
 from sbi_struct.model.data import first_of, numbers, require_names
-from sbi_struct.model.frames import as_frame, spellings, trimmed_text
+from sbi_struct.model.frames import as_frame, spellings, trimmed_labels, trimmed_text
 from sbi_struct.stats.clusters import cluster_codes
 
 
@@ -42,9 +42,7 @@ class Panel:
         levels = [name for name in frame.index.names if name is not None and name not in frame]
         self._frame = frame.reset_index(levels) if levels else frame
         each_row = np.arange(len(frame))
-        self.clusters = list(
-            map(cluster_codes, [_trimmed(self._given(k)) for k in names] or [each_row])
-        )
+        self.clusters = list(map(cluster_codes, [*map(self._given, names)] or [each_row]))
         self.units, self._winsorize = self.clusters[0], winsorize
         self.weights = np.ones(len(frame)) if weights is None else _weights(self._given(weights))
         self.periods = None
@@ -64,7 +62,7 @@ class Panel:
 
     def groups(self, by: str | Sequence[str] | None) -> dict[Path, np.ndarray]:
         """The rows of each combination of these columns' values, in order. It may have none."""
-        found = [pd.factorize(_trimmed(self._given(name)), sort=True) for name in _listed(by)]
+        found = [pd.factorize(trimmed_labels(self._given(name)), sort=True) for name in _listed(by)]
         for name, (_, labels) in zip(_listed(by), found, strict=True):
             _require_distinct(name, labels)
         groups: dict[Path, np.ndarray] = {(): np.arange(len(self.units))}
@@ -118,13 +116,6 @@ def _weights(column: pd.Series) -> np.ndarray:
         fault = f"negative{first_of(weights < 0, column)}" if weights.any() else "always zero"
         raise DataError(f"{what} is {fault}. Give each row a weight of zero or more.")
     return weights
-
-
-def _trimmed(labels: pd.Series) -> pd.Series:
-    """Text labels without stray spaces, which would split a group or a cluster in two."""
-    if pd.api.types.infer_dtype(labels) != "string":
-        return labels
-    return labels.map({text: trimmed_text(text) for text in labels.dropna().unique()})
 
 
 def _require_distinct(name: str, labels: pd.Index) -> None:
