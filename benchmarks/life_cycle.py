@@ -135,11 +135,12 @@ def scf():
     header("Estimator", *built_in.RANGES, "Correlation", "p", "Time")
     results = {}
     for name, estimator in {
+        "SMM": ss.SMM(starts=2),
         "MomentNetworks": ss.MomentNetworks(),
         "MomentNetworks, robust": ss.MomentNetworks(robust=True),
         "NNE, robust": ss.NNE(robust=True),
     }.items():
-        fit, fitting = timed(estimator.fit, model, runs)
+        fit, fitting = timed(estimator.fit, model, 300 if name == "SMM" else runs)
         results[name], inferring = result, _ = timed(fit.infer, **given)
         V = result.answer.covariance
         correlation = f"{V[0, 1] / np.sqrt(V[0, 0] * V[1, 1]):.3f}"
