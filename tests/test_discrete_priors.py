@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from stored import COUNTED, FOLDER
 
 import sbi_struct as ss
+from sbi_struct.networks.mlp import MLP
 
 AMORTIZED = [ss.NNE, ss.NPE]
 FIRMS = ss.Model(
@@ -162,6 +163,20 @@ def test_a_count_shows_in_files_arviz_plots_and_studies(name, tmp_path):
     assert f"P(k = 1) = {result.probabilities('k')[1]:.3f}" in (tmp_path / "report.html").read_text(
         "utf-8"
     )
+
+
+def test_nets_that_disagree_about_a_probability_give_a_warning():
+    one = ss.load(FOLDER / "discrete-1-NNE.zip", COUNTED)
+    (classifier,) = one.parts["classifiers"]
+    untrained = MLP(classifier.nets[0].sizes, np.random.default_rng(0))
+
+    def with_net(net):
+        parts = one.parts | {"classifiers": [classifier._replace(nets=[*classifier.nets, net])]}
+        return one.estimator.restored(COUNTED, parts, [], {}, one.origin)
+
+    assert not with_net(classifier.nets[0]).infer([1.4, 0.2]).warnings
+    with pytest.warns(ss.InferenceWarning, match=r"nets disagree about P\(k = "):
+        with_net(untrained).infer([1.4, 0.2])
 
 
 @pytest.mark.slow

@@ -15,8 +15,9 @@ from sbi_struct.core.seeds import generator
 from sbi_struct.inference.discrete import Classifier, DiscretePart, continuous_part, with_levels
 from sbi_struct.inference.estimator import Found
 from sbi_struct.inference.misfit.emulator import StatisticsEmulator
+from sbi_struct.inference.misfit.specification import SpecificationTest, Verdict
 from sbi_struct.inference.neural import NeuralEstimator
-from sbi_struct.inference.posterior import RUNS, PosteriorFit
+from sbi_struct.inference.posterior import RUNS, PosteriorFit, doubt_of
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import DropRule, TrainingSet, dropped, training_set
 from sbi_struct.model.base import BaseModel
@@ -25,6 +26,7 @@ from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline, fit_baseline
 from sbi_struct.networks.scaling import Scaler
 from sbi_struct.networks.training import Loss, Schedule
+from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.simulations import Budget
 
 _ENSEMBLE_ROWS, _LARGEST_ENSEMBLE = 36_000, 4
@@ -243,6 +245,18 @@ class AmortizedFit(PosteriorFit):
         several = f", {len(self.nets)} nets" * (len(self.nets) > 1)
         robust = ", robust" * self.robust
         return f"{type(self.estimator).__name__} ({self.estimator.head} head{several}{robust})"
+
+    def describe_fit(
+        self,
+        answer: Answer,
+        observed: np.ndarray,
+        covariance: np.ndarray | None,
+        test: SpecificationTest | None,
+        verdict: Verdict | None,
+    ) -> None:
+        super().describe_fit(answer, observed, covariance, test, verdict)
+        if answer.z is not None and covariance is None and doubt_of(verdict) < 1:  # from the nets
+            answer.warnings += self.discrete.warnings(observed, answer.z[0])
 
     def support_warnings(self, observed: np.ndarray) -> list[str]:
         corner = dropped(self.estimator.drop, self.model, observed[None]).any()

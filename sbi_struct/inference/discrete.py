@@ -37,6 +37,7 @@ from sbi_struct.networks.scaling import Scaler
 
 _MOST_HATS = 32
 _BLOCK = 64  # rows in each compiled call
+_MOST_DISAGREEMENT = 0.05  # among the nets, about one probability
 
 
 def _hats(levels: Levels) -> np.ndarray:
@@ -129,11 +130,11 @@ class Classifier(NamedTuple):
             found.append(cls(nets, given.baseline))
         return found, pd.concat(histories, ignore_index=True)
 
-    def log_probabilities(self, levels: Levels, x: np.ndarray) -> np.ndarray:
-        """[row of inputs, value], averaged over the nets."""
+    def by_net(self, levels: Levels, x: np.ndarray) -> np.ndarray:
+        """Log probabilities as [net, row of inputs, value]."""
         given = _Given.of(self.baseline, levels)
         each = [in_blocks(partial(_compiled, net, given), _BLOCK, x) for net in self.nets]
-        return special.logsumexp(np.array(each, float), 0) - np.log(len(each))
+        return np.array(each, float)
 
 
 def _first(space: ParameterSpace, count: int) -> dict[int, Levels]:
@@ -157,7 +158,23 @@ class DiscretePart:
         """log p(k_i | x, earlier k) as [row of z, value]. Rows that are alike share the work."""
         x = with_levels(self._scaler(observed), _first(self._space, i), z)
         _, first, which = np.unique(x.view(f"V{x.strides[0]}").ravel(), True, True)
-        return self._classifiers[i].log_probabilities(levels, x[first])[which]
+        each = self._classifiers[i].by_net(levels, x[first])
+        return (special.logsumexp(each, 0) - np.log(len(each)))[which]
+
+    def warnings(self, observed: np.ndarray, z: np.ndarray) -> list[str]:
+        """Warn where the nets disagree about a probability, given some posterior draws z."""
+        found = []
+        for i, (label, levels) in enumerate(self._space.levels.items()):
+            x = with_levels(self._scaler(observed), _first(self._space, i), z[:_BLOCK])
+            chances = np.exp(self._classifiers[i].by_net(levels, x)).mean(1)
+            if (gaps := np.ptp(chances, axis=0)).max() > _MOST_DISAGREEMENT:
+                own, value = chances[:, gaps.argmax()], levels.values[gaps.argmax()]
+                found.append(
+                    f"The nets disagree about P({label} = {value:g}), from {own.min():.2f} to "
+                    f"{own.max():.2f}, so few simulations are like these data and the probability "
+                    "may be off by as much. Fit with more simulations, or use refine."
+                )
+        return found
 
     def draw(self, observed: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Rows of z whose continuous coordinates are zero.
