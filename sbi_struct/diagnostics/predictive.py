@@ -11,6 +11,7 @@ from sbi_struct.core.options import check_count
 from sbi_struct.diagnostics.misspecification import SIZE, misfit
 from sbi_struct.inference.misfit.reporting import USE_ROBUST
 from sbi_struct.inference.screening import failure_warnings, screen
+from sbi_struct.model.observed import missing_statistics
 from sbi_struct.results.result import Result, check_posterior
 from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.run import check_budget, simulate_at
@@ -79,7 +80,7 @@ def predictive_check(
             "without the option parameters."
         )
     model, observed, draws = result.model, result.statistics.to_numpy(), result.stacked_draws()
-    model = model.copy_with(left_out=tuple(result.statistics.index[np.isnan(observed)]))
+    model = model.copy_with(left_out=tuple(missing_statistics(model, observed)))
     size = len(observed) + model.space.dimension**2
     check_count("simulations", simulations, least=max(200, 10 * size))
     check_budget(model, simulations)

@@ -25,6 +25,7 @@ from sbi_struct.inference.warnings import prior_warnings
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.observed import (
     Observed,
+    missing_statistics,
     observe_many,
     observe_with_warnings,
     observed_covariance,
@@ -316,7 +317,7 @@ class Fit(ABC):
                     "the model and cannot use a covariance. Leave it out, or use NeuralMSM, "
                     "GPSurrogate, SMM, or a built-in estimator with robust=True."
                 )
-            missing = np.array(self.screen.layout.labels)[np.isnan(row.statistics)].tolist()
+            missing = missing_statistics(self.model, row.statistics)
             matrix = observed_covariance(self.model, covariance, statistics, missing)
         stuck = stuck_statistics(self.model, covariance)
         fit, (observed, warnings) = suited(self, row, stuck, progress)

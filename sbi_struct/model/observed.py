@@ -109,6 +109,11 @@ def observed_covariance(
     return _with_zeros(model, matrix)
 
 
+def missing_statistics(model: BaseModel, observed: np.ndarray) -> list[str]:
+    """The labels of the observed statistics that are NaN."""
+    return np.array(model.signature.statistics.labels)[np.isnan(observed)].tolist()
+
+
 def stuck_statistics(model: BaseModel, covariance: Any) -> list[str]:
     """The statistics whose noise `ss.stats` could not measure when it made this covariance."""
     if not _is_ours(covariance):

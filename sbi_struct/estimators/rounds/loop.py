@@ -22,7 +22,7 @@ from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.matching.shrinkage import shrink
 from sbi_struct.inference.refine import cut_to
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.observed import observe, observed_covariance
+from sbi_struct.model.observed import missing_statistics, observe, observed_covariance
 from sbi_struct.model.standard_normal import LIMIT
 from sbi_struct.results.result import Result
 from sbi_struct.simulation.batching import on_devices
@@ -126,7 +126,7 @@ def solve_and_estimate(
         check_model(model)
         if not number:
             observed = observe(model, None, statistics)
-            missing = np.array(model.signature.statistics.labels)[np.isnan(observed)].tolist()
+            missing = missing_statistics(model, observed)
             matrix = observed_covariance(model, covariance, statistics, missing)
             journal.require_same("statistics", np.nan_to_num(observed))
             journal.require_same("covariance", matrix)
