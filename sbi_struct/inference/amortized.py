@@ -156,7 +156,8 @@ class AmortizedEstimator(NeuralEstimator):
         So the validation loss is noisy, and would stop training by chance. These nets get more rows
         to validate on, run to the end of their schedule, and are always several.
         """
-        steps = self.steps or max(self.usual_schedule(len(z)).steps, _CLASSIFIER_STEPS)
+        unpaced = replace(self, steps=_CLASSIFIER_STEPS).usual_schedule(len(z))
+        steps = self.steps or max(unpaced.steps, _CLASSIFIER_STEPS)
         held_out, patience = max(self.validation, 0.25), self.patience or steps
         patient = replace(self, steps=steps, validation=held_out, patience=patience)
         rng, label = generator(seed, "classifiers"), f"Training {type(self).__name__}"

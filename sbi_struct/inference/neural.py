@@ -15,13 +15,16 @@ from sbi_struct.inference.training_set import TrainingSet
 from sbi_struct.model.base import BaseModel
 from sbi_struct.networks.training import Loss, Schedule, train
 
+_RATE = 1e-2
+_MANY = 100_000  # simulations, from which fewer and longer steps are as accurate
+
 
 @dataclass(frozen=True, kw_only=True)
 class NeuralEstimator(BuiltInEstimator):
     hidden: tuple[int, ...] = (64, 64, 64)
     steps: int | None = None
     batch_size: int | None = None
-    learning_rate: float = 1e-2
+    learning_rate: float = _RATE
     validation: float = 0.1
     patience: int | None = None
 
@@ -38,12 +41,18 @@ class NeuralEstimator(BuiltInEstimator):
         """A floor on weight decay, below which nets keep more of their random start."""
         return 0.1
 
+    def may_pace(self) -> bool:
+        """Whether the schedule is left to us, and the loss is a log likelihood."""
+        return (self.steps, self.batch_size, self.learning_rate) == (None, None, _RATE)
+
     def usual_schedule(self, n: int) -> Schedule:
         """How to train on n simulations. Weight decay is a fixed prior, so it falls with n."""
+        decay = max(1000 / n, self.least_decay())
+        if n >= _MANY and self.may_pace():
+            steps = int(np.clip(n / 120, 1000, 7000))
+            return Schedule(steps, 1024, 3 * _RATE, decay / 2, muon=True, brisk=True, paced=True)
         steps = int(np.clip(n / 40, 1000, 20_000))
-        return Schedule(
-            steps, 512, self.learning_rate, max(1000 / n, self.least_decay()), muon=True
-        )
+        return Schedule(steps, 512, self.learning_rate, decay, muon=True)
 
     def train(
         self,

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
@@ -20,7 +21,8 @@ Loss = Callable[..., Array]  # loss(weights, context, *batch) is the mean over t
 
 _CHECKS = 40  # validations in a full run
 _COOLING_CHECKS = 3
-_MOST_VALIDATION_ROWS = 20_000
+_MOST_VALIDATION_ROWS, _BLOCK = 20_000, 500  # a block stays in the cache
+_SETTLED, _LEARNING = 0.02, 0.04  # falls in minus the log likelihood, as the steps so far double
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Schedule:
     patience: int = 8  # validations without a better loss before training winds down
     muon: bool = False  # orthogonalize the matrices' updates, in place of Adam's scaling
     stacked: bool = False  # every array has a leading axis of separate nets
+    brisk: bool = False  # for a high rate: a cheaper Muon, and the weights averaged between checks
+    paced: bool = False  # a log likelihood decides the length, from half to twice `steps`
 
 
 def _stacked_matrices(weights: Any) -> Any:
@@ -58,6 +62,8 @@ def _optimizer(schedule: Schedule) -> optax.GradientTransformation:
     rule = (
         optax.contrib.muon(
             1.0,
+            ns_steps=3 if schedule.brisk else 5,  # of Newton and Schulz, from a closer start
+            preconditioning="schatten" if schedule.brisk else "frobenius",
             weight_decay=decay,
             adam_b2=0.99,
             consistent_rms=0.2,
@@ -66,7 +72,11 @@ def _optimizer(schedule: Schedule) -> optax.GradientTransformation:
         if schedule.muon
         else optax.adamw(1.0, b2=0.99, weight_decay=decay)
     )
-    return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(5.0), rule)
+    # Clipping would turn one infinite slope into NaN weights.
+    finite = optax.stateless_with_tree_map(
+        lambda slope, _: jnp.where(jnp.isfinite(slope), slope, 0)
+    )
+    return optax.chain(finite, optax.clip_by_global_norm(5.0), rule)
 
 
 def _first_state(schedule: Schedule, weights: Any) -> Any:
@@ -90,15 +100,21 @@ def _advance(
     held_out: tuple[Array, ...] | None,
     rows: Array,
     rates: Array,
-) -> tuple[Any, Any, Array, Any]:
-    def step(carry: tuple[Any, Any], plan: tuple[Array, Array]) -> tuple[tuple[Any, Any], Array]:
-        (weights, state), (batch, rate) = carry, plan
+) -> tuple[Any, Any, Array, Any, Any]:
+    """Steps on these rows. Gives the weights and state, the losses, and what was validated."""
+
+    def step(carry: tuple[Any, ...], plan: tuple[Array, Array]) -> tuple[tuple[Any, ...], Array]:
+        (weights, state, total), (batch, rate) = carry, plan
         value, slope = jax.value_and_grad(loss)(weights, context, *(part[batch] for part in data))
         update, state = _optimizer(schedule).update(slope, state, weights)
-        return (jax.tree.map(lambda w, u: w + rate * u, weights, update), state), value
+        weights = jax.tree.map(lambda w, u: w + rate * u, weights, update)
+        return (weights, state, total and jax.tree.map(jnp.add, total, (weights,))), value
 
-    (weights, state), values = jax.lax.scan(step, (weights, state), (rows, rates))
-    return weights, state, values, held_out and loss(weights, context, *held_out)
+    total = (jax.tree.map(jnp.zeros_like, weights),) if schedule.brisk else ()
+    (weights, state, total), values = jax.lax.scan(step, (weights, state, total), (rows, rates))
+    judged = jax.tree.map(lambda w: w / len(rates), *total) if total else weights
+    checked = held_out and jax.lax.map(lambda block: loss(judged, context, *block), held_out)
+    return weights, state, values, judged, checked
 
 
 def _rates(schedule: Schedule) -> np.ndarray:
@@ -107,6 +123,26 @@ def _rates(schedule: Schedule) -> np.ndarray:
     done = np.arange(1, steps + 1) / steps
     rates = schedule.learning_rate * np.minimum(done * 50, 1) * (1 + np.cos(np.pi * done)) / 2
     return rates.astype(np.float32).reshape(_CHECKS, -1)
+
+
+def _paced(plan: list[np.ndarray], losses: list[float]) -> list[np.ndarray]:
+    """The rates that are left, run through faster or slower according to the losses so far.
+
+    A net that has nearly stopped gaining after a quarter of the run finishes at half. One that
+    still gains quickly at half takes twice the steps in all.
+    """
+    done = len(losses)
+    if done + len(plan) != _CHECKS or done not in (_CHECKS // 4, _CHECKS // 2):
+        return plan
+    earlier, lately = (np.mean(losses[end - 2 : end]) for end in (done // 2 + 1, done))
+    if done == _CHECKS // 4:
+        checks = done if abs(earlier - lately) < _SETTLED else len(plan)
+    else:
+        checks = len(plan) if earlier - lately < _LEARNING else 3 * done
+    rates = np.concatenate(plan)
+    return list(
+        rates[np.linspace(0, len(rates) - 1, checks * len(plan[0]), dtype=int)].reshape(checks, -1)
+    )
 
 
 def train_on_fresh_data(
@@ -129,7 +165,7 @@ def train_on_fresh_data(
             weights = revise(weights, check / len(plan))
             loss, context, data = supply(weights, check / len(plan), len(rate))
             rows = np.arange(len(data[0])).reshape(len(rate), -1)
-            weights, state, values, _ = _advance(
+            weights, state, values, *_ = _advance(
                 loss, schedule, weights, state, context, data, None, rows, rate
             )
             # A step whose loss is NaN is skipped, which is harmless only while it is rare.
@@ -161,8 +197,11 @@ def train(
     rate to zero over a few more checks. Stopping outright would keep the noise of a high rate.
     """
     order = rng.permutation(len(data[0]))
-    split = int(np.clip(validation * len(order), 1, _MOST_VALIDATION_ROWS))
-    held_out = jax.device_put(tuple(part[order[:split]] for part in data))
+    most = _MOST_VALIDATION_ROWS // (1 + schedule.brisk)
+    split = int(np.clip(validation * len(order), 1, most))
+    blocks = max(split // _BLOCK, 1)
+    split -= split % blocks
+    held_out = jax.device_put(tuple(part[order[:split].reshape(blocks, -1)] for part in data))
     training = jax.device_put(tuple(part[order[split:]] for part in data))
     n, span = len(order) - split, -(-schedule.steps // _CHECKS)
     batch = min(schedule.batch_size, n)
@@ -180,19 +219,21 @@ def train(
             while len(queue) < span * batch:
                 queue = np.concatenate([queue, rng.permutation(n)])
             rows, queue = queue[: span * batch].reshape(span, batch), queue[span * batch :]
-            weights, state, values, checked = _advance(
+            weights, state, values, judged, checked = _advance(
                 loss, schedule, weights, state, context, training, held_out, rows, rate
             )
-            history.append(
-                [span * (len(history) + 1), float(np.mean(np.asarray(values))), float(checked)]
-            )
+            losses = (float(np.mean(np.asarray(part))) for part in (values, checked))
+            history.append([span * (len(history) + 1), *losses])
             stalled += 1
             if history[-1][2] < lowest:
-                best, lowest, stalled = (weights, state), history[-1][2], 0
+                best, lowest, stalled = (judged, state), history[-1][2], 0
             if stalled >= schedule.patience and not cooling and len(plan) > _COOLING_CHECKS:
                 (weights, state), cooling = best, True
                 fall = np.linspace(1, 0, _COOLING_CHECKS * span, dtype=np.float32) ** 2
                 plan = list((rate[-1] * fall).reshape(_COOLING_CHECKS, span))
+            elif schedule.paced:
+                plan = _paced(plan, [checked for *_, checked in history])
+            bar.total = span * (len(history) + len(plan))
             bar.update(span)
 
     if not np.isfinite(lowest):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from sbi_struct.core.errors import ModelError, quoted, warn
 from sbi_struct.core.options import check_count, check_memory
+from sbi_struct.core.seeds import key_data
 from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
 from sbi_struct.simulation.cluster import using
@@ -101,6 +102,24 @@ def simulate_each(
     """`simulate_at` for several seeds in one pass, with `values` as [seed, row, parameter]."""
     outputs = run_rows(model, rows_of(values, seeds, stream), progress=progress)
     parts = (np.split(output, len(seeds)) for output in outputs)
+    return list(map(partial(_with_warnings, model), values, *parts))
+
+
+def simulate_shared(
+    model: BaseModel, values: np.ndarray, seed: int, stream: str, progress: bool = False
+) -> list[Runs]:
+    """`simulate_each`, for groups that have parameter values in common and need not be independent.
+
+    The shocks depend on the value, and on how often it has come up in its group. So a simulation
+    that several groups ask for is made once, and no group's runs depend on the others.
+    """
+    flat, group = values.reshape(-1, values.shape[-1]), np.arange(len(values))
+    names = pd.util.hash_pandas_object(pd.DataFrame(flat + 0.0), index=False)
+    repeats = names.groupby([group.repeat(values.shape[1]), names]).cumcount().to_numpy(np.uint32)
+    _, first, which = np.unique(names + repeats, return_index=True, return_inverse=True)
+    keys = names.to_numpy()[first].view(np.uint32).reshape(-1, 2) ^ key_data(seed, stream)
+    outputs = run_rows(model, (keys, repeats[first], flat[first]), progress=progress)
+    parts = (np.split(output[which], len(values)) for output in outputs)
     return list(map(partial(_with_warnings, model), values, *parts))
 
 

@@ -43,6 +43,20 @@ class Correction(NamedTuple):
         return Gaussian(mean, jnp.sum(self.whitener[:, :, None] * old, 1))
 
 
+def on_lattice(z: np.ndarray) -> np.ndarray:
+    """Posterior particles, rounded so that similar datasets ask for the same simulations.
+
+    Each coordinate's spacing is a power of two, from 0.4 to 0.8 of its sd given the others. That sd
+    is judged from near neighbours, so that rounding does not move a particle off a narrow mode.
+    """
+    whitener = _whitener(np.atleast_2d(np.cov(z.T)))
+    precision = whitener.T @ whitener
+    gaps = np.abs(np.diff(z @ precision / np.diag(precision), axis=0))
+    near = np.sort(gaps, axis=0)[len(gaps) // 5]  # 0.36 sds, for a normal
+    spacing = 2 ** np.floor(np.log2(2.2 * near + 1e-12))
+    return np.round(z / spacing) * spacing
+
+
 def fit_correction(z: np.ndarray, residuals: np.ndarray) -> Correction:
     """Regress the whitened residuals on z. If the emulator is right they are N(0, I) at every z."""
     n, size = residuals.shape

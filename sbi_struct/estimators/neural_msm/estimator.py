@@ -107,9 +107,8 @@ class NeuralMSM(NeuralMSMOptions):
 
         jobs = [partial(trained, rng, progress), partial(trained, rng.spawn(1)[0], False)]
         (first, history), (second, _) = side_by_side(jobs)
-        return NeuralMoments(
-            sample.screen.scaler, departures.two_nets(first, second), baseline
-        ), history
+        net = departures.two_nets(first, second)
+        return NeuralMoments(sample.screen.scaler, net, baseline), history
 
     def _train_emulator(
         self, sample: TrainingSet, moments: Moments, rng: np.random.Generator, progress: bool

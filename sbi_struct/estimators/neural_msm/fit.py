@@ -25,7 +25,7 @@ from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
-from sbi_struct.simulation.run import simulate_each
+from sbi_struct.simulation.run import simulate_shared
 
 _targets = quick_jit(jax.vmap(criterion.target_of, (None, 0, 0)))
 _given_whiteners = quick_jit(jax.vmap(criterion.given_whitener, (None, None, 0, 0, None)))
@@ -54,7 +54,7 @@ class NeuralMSMFit(PosteriorFit):
         self._nets, self.shape = context, (estimator.chains, estimator.draws)
         source: Source = criterion.emulated
         self._emulated = self._final = self._sampler(source, costly=False)
-        self._replicates = np.inf
+        self._replicates, self.datasets_at_once = np.inf, max(2048 // model.space.dimension, 32)
         if estimator.exact and isinstance(model, Model):
             size = len(context.emulator.baseline.scale)
             self._replicates = count = estimator.replicates or max(200, 20 * size)
@@ -136,8 +136,10 @@ class NeuralMSMFit(PosteriorFit):
         """Simulate at each dataset's posterior particles, and compare with the emulator."""
         count = self.estimator.check_simulations
         z = particles[:, np.arange(count) * 7919 % particles.shape[1]]  # a prime, to spread them
-        values = self.model.space.values_of(z)
-        runs = simulate_each(self.model, values, seeds, "check", progress and len(seeds) == 1)
+        space, rounded = self.model.space, np.stack(list(map(correction.on_lattice, z)))
+        z = np.where(space.admitted(rounded)[..., None], rounded, z)
+        shocks = self.origin["seed"], "check"
+        runs = simulate_shared(self.model, space.values_of(z), *shocks, progress and len(z) == 1)
         kept = (run.statistics[:, self.screen.kept] for run in runs)
         statistics = np.concatenate(list(map(self.screen.blurred, kept, seeds)))
         flat = z.reshape(-1, z.shape[-1])

@@ -77,6 +77,9 @@ class NNE(AmortizedEstimator):
                 "Dirichlet or LKJ. Use the default head='full'."
             )
 
+    def may_pace(self) -> bool:
+        return self.head != "mean" and super().may_pace()
+
     def task(self, space: ParameterSpace, x: np.ndarray, z: np.ndarray) -> Task:
         def build(hidden: tuple[int, ...], rng: np.random.Generator) -> MLP:
             return MLP([x.shape[1], *hidden, outputs.count(self.head, space.dimension)], rng)

@@ -16,9 +16,10 @@ the moments of the real data.
 Each function here gives one term of the sum for each row of its arguments.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
+
+from sbi_struct.numerics.linear_algebra import solve_lower
 
 
 def squared_error(error: Array) -> Array:
@@ -29,8 +30,7 @@ def squared_error(error: Array) -> Array:
 def cross_entropy(error: Array, root: Array) -> Array:
     """A term of C2, for the errors θ - μ and the Cholesky factor of V."""
     log_determinant = 2 * jnp.log(jnp.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
-    white = jax.scipy.linalg.solve_triangular(root, error[..., None], lower=True)[..., 0]
-    return log_determinant + squared_error(white)
+    return log_determinant + squared_error(solve_lower(root, error))
 
 
 def diagonal_cross_entropy(error: Array, sd: Array) -> Array:

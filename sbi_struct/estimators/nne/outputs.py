@@ -16,6 +16,10 @@ from sbi_struct.networks.heads import Baseline, pairs, unit_triangle
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.numerics.skew import Skew
 
+# Of an sd to that of the shape. Draws are stretched far less, and without a limit the few
+# simulations that the shape misses by far would pull the net toward overflow.
+_MOST_LOG_RATIO = 3.0
+
 
 class Prediction(NamedTuple):
     """The posterior for each row of inputs."""
@@ -49,7 +53,7 @@ def predict(space: ParameterSpace, net: MLP, baseline: Baseline, x: Array) -> Pr
     low, high = jax.vmap(jax.vmap(space.value_of))(ends)[..., among_values]
     half = jnp.maximum((high - low) / 2, 1e-12 * jnp.abs(high) + 1e-100)
     mean = (low + high) / 2 + half * offset[:, among_z]
-    return Prediction(shape, mean, half * jnp.exp(log_ratio[:, among_z]))
+    return Prediction(shape, mean, half * jnp.exp(log_ratio[:, among_z].clip(max=_MOST_LOG_RATIO)))
 
 
 def posterior_loss(

@@ -51,15 +51,18 @@ class NPE(AmortizedEstimator):
                 raise ValueError("components has an effect only with head='mixture'.")
 
     def least_decay(self) -> float:
-        """Neither this floor nor the next has been shown to help a flow."""
+        """Neither this floor, nor the next, nor pacing has been shown to help a flow."""
         return 0.0 if self.head == "flow" else super().least_decay()
 
     def least_ensemble(self) -> int:
         return 1 if self.head == "flow" else super().least_ensemble()
 
+    def may_pace(self) -> bool:
+        return self.head != "flow" and super().may_pace()
+
     def usual_schedule(self, n: int) -> Schedule:
         usual = super().usual_schedule(n)
-        return replace(usual, steps=max(usual.steps, _LEAST_STEPS))
+        return usual if usual.paced else replace(usual, steps=max(usual.steps, _LEAST_STEPS))
 
     def designs(self, sample: TrainingSet) -> list[Design]:
         by_default = self.widths is None and self.hidden == NPE.hidden

@@ -12,7 +12,7 @@ from sbi_struct.simulation.run import require_survivors, simulate_at
 from sbi_struct.simulation.simulations import Simulations
 
 _WIDENING, _FARTHEST = 1.25, 4.0  # of z
-_ORDINARY = 2.5  # |T|
+_ORDINARY = 1.5  # |T|
 _STEP = 0.4  # prior sds
 
 

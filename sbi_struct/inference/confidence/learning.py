@@ -37,12 +37,12 @@ from sbi_struct.simulation.simulations import Simulations
 
 LEAST_SIMULATIONS = 1000
 _ENOUGH = 5000  # simulations for each parameter
-_LATER = 0.35  # of the simulations, which go where the first ones were surprising
+_LATER = 0.45  # of the simulations, which go where the first ones were surprising
 _NOISE = 0.05  # posterior sds
 _SPREADS = (1.5, 1.0, 2.2, 2.2, 3.0, 3.0, 4.0, 5.0)  # of each round of trials, in posterior sds
 _CHECKED, _LEVELS = 2000, (90, 95, 99)
 _HIDDEN = (64, 64, 64)
-_ROWS = 4096
+_ROWS, _MANY = 4096, 70_000
 _scored = jit(Marginals.__call__)
 
 
@@ -107,7 +107,11 @@ def _require_enough(ok: np.ndarray) -> None:
         )
 
 
-def _schedule(n: int) -> Schedule:
+def _schedule(n: int, size: int) -> Schedule:
+    """How to train on n simulations of that many parameters."""
+    if n >= _MANY:
+        steps = int(np.clip(n * size**2 / 1200, 600, 7000))
+        return Schedule(steps, 1024, 3e-2, 500 / n, patience=12, muon=True, brisk=True)
     steps = int(np.clip(n / 50, 600, 20_000))
     return Schedule(steps, 512, 1e-2, 1000 / n, patience=12, muon=True)
 
@@ -119,7 +123,7 @@ def _critical_values(
 
     def trained(net: MLP, t: np.ndarray, rng: np.random.Generator, show: bool) -> Any:
         return train(
-            critical_values.loss, net, None, (u, t), 0.05, _schedule(len(u)), rng,
+            critical_values.loss, net, None, (u, t), 0.05, _schedule(*u.shape), rng,
             label="Learning critical values", progress=show,
         )  # fmt: skip
 
@@ -137,7 +141,7 @@ def _normal_posterior(runs: Design, rng: np.random.Generator, progress: bool) ->
     net = MLP([x.shape[1], *_HIDDEN, gaussian_outputs(z.shape[1])], rng)
     baseline = fit_baseline(x, z)
     net, _ = train(
-        gaussian_loss, net, baseline, (x, z), 0.1, _schedule(len(z)), rng,
+        gaussian_loss, net, baseline, (x, z), 0.1, _schedule(*z.shape), rng,
         label="Training the test statistics", progress=progress,
     )  # fmt: skip
     return NormalPosterior(scaler, net, baseline)
