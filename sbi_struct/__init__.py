@@ -4,6 +4,7 @@ import jax as _jax
 
 from sbi_struct import solvers, stats
 from sbi_struct.core.compilation import avoid_faulty_fusion as _avoid_faulty_fusion
+from sbi_struct.core.devices import prepare_accelerators as _prepare_accelerators
 from sbi_struct.core.errors import DataError, InferenceWarning, ModelError
 from sbi_struct.core.version import __version__ as __version__
 from sbi_struct.diagnostics.bootstrap import bootstrap
@@ -40,6 +41,7 @@ from sbi_struct.simulation.simulations import Simulations
 
 _jax.config.update("jax_enable_x64", True)
 _avoid_faulty_fusion()
+_prepare_accelerators()
 
 __all__ = [
     "NNE",

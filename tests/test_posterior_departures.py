@@ -19,7 +19,7 @@ from sbi_struct.estimators.gp.design import Design
 from sbi_struct.estimators.gp.surrogate import Fitted, Surrogate
 from sbi_struct.estimators.neural_msm import criterion
 from sbi_struct.estimators.neural_msm import departures as msm
-from sbi_struct.estimators.neural_msm.correction import fit_correction
+from sbi_struct.estimators.neural_msm.correction import fit_correction, on_lattice
 from sbi_struct.estimators.neural_msm.method import NeuralMoments
 from sbi_struct.estimators.nne import departures as nne
 from sbi_struct.inference.sampler import Job, Sampler
@@ -259,3 +259,12 @@ def test_compression_is_given_up_where_it_would_blur_two_modes():
     a = quietly(quietly(ss.GPSurrogate().fit, model).infer, [0.5, 0.2, 0.7]).draws["a"]
     assert np.mean(a > 0) == pytest.approx(0.5, abs=0.15)
     assert np.std(a**2) == pytest.approx(0.05 * (2 / 3) ** 0.5, rel=0.2)
+
+
+def test_rounding_the_checks_keeps_them_on_narrow_modes_and_ridges():
+    rng = np.random.default_rng(0)
+    e = rng.standard_normal((512, 3))
+    modes = rng.choice([-1.3, 0.7], 512) + 0.01 * e[:, 0]
+    z = np.column_stack([modes, e[:, 1], e[:, 1] + 0.01 * e[:, 2]])
+    assert 0 < np.abs(on_lattice(z) - z).max() < 0.02
+    assert len(np.unique(on_lattice(e[:, :1]))) < 20

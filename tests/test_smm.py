@@ -276,3 +276,18 @@ def test_identity_weights_in_mixed_units_find_the_minimum(lags):
     assert_allclose(gaps[:2] / table["se"].iloc[:2], 0, atol=0.01)
     assert gaps[2:] @ [1, 2 * rho][:lags] == pytest.approx(0, abs=0.002)
     assert not result.warnings and result.summary().loc["rho", "sd"] < 0.07
+
+
+@pytest.mark.parametrize("n", [100, 5000])
+@pytest.mark.parametrize("jumps", [0, 1])
+def test_a_ratio_of_quantiles_has_derivatives_unless_a_share_is_added(n, jumps):
+    def simulate(key, p):
+        e = jax.random.normal(key, (2, n))
+        return p["a"] + e[0] + p["b"] * e[1] ** 2
+
+    def summarize(y):
+        low, middle, high = ss.stats.quantile(y, [0.1, 0.5, 0.9])
+        return {"mean": y.mean(), "skew": (high - middle) / (middle - low) + jumps * (y > 0).mean()}
+
+    model = ss.Model({"a": dist.Uniform(-1, 1), "b": dist.Uniform(0, 1)}, simulate, summarize)
+    assert ("'skew' moves in jumps" in quietly(ss.SMM().fit, model, 200).method) == jumps

@@ -25,7 +25,7 @@ from sbi_struct.model.solutions import accuracy_table, solver_note
 from sbi_struct.model.standard_normal import LIMIT
 from sbi_struct.results.tables import Displayed, Table
 from sbi_struct.simulation.guard import miscompiled
-from sbi_struct.simulation.rows import run_common, run_rows
+from sbi_struct.simulation.rows import batch_of, run_common, run_rows
 from sbi_struct.simulation.run import check_budget, check_model, require_survivors, simulate_at
 
 _FEWEST, _MOST, _SECONDS = 30, 2000, 15.0
@@ -171,7 +171,7 @@ def _compilation(model: Model, values: np.ndarray) -> Finding:
         except ModelError:  # a check on concrete values, where traced code would give NaN
             return np.asarray(model.run_plainly(*row))
 
-    batch = values[np.arange(model.signature.batch_size) % len(values)]
+    batch = values[np.arange(batch_of(model, None)) % len(values)]
     model.findings.miscompiled["in Python"] = miscompiled(
         model, lambda *rows: run_rows(model, rows)[0], in_python, batch, _PLAIN_PLACES
     )

@@ -11,6 +11,7 @@ from scipy import special
 
 from sbi_struct.core.errors import DataError, ModelError, quoted, warn
 from sbi_struct.core.options import check_count
+from sbi_struct.core.types import FilePath
 from sbi_struct.diagnostics.replications import check_fit, replicate
 from sbi_struct.inference.fit import Fit
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
@@ -22,6 +23,7 @@ from sbi_struct.results.answer import Answer
 from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, check_model, require_survivors, simulate_at
+from sbi_struct.simulation.store import keeping, store_for
 
 LEVELS = (90, 95, 99)
 
@@ -94,6 +96,7 @@ def coverage(
     model: BaseModel | None = None,
     progress: bool = True,
     executor: Any = None,
+    store: FilePath | None = None,
 ) -> Coverage:
     """A Monte Carlo study of an estimator's bias, RMSE and interval coverage at chosen true values.
 
@@ -106,6 +109,7 @@ def coverage(
             summarizes it. `truth` then holds this model's parameters, and the values against which
             to judge any fitted parameter that it lacks.
         executor: A Dask `Client` on which to simulate and infer.
+        store: A folder that keeps the replications as they finish, so that the same call resumes.
 
     Example:
         study = ss.coverage(fit, {"mu": 0.3, "sigma": 1.0}, replications=200)
@@ -128,7 +132,8 @@ def coverage(
     truths = np.stack([_true_values(point, layout, source.space.layout) for point in points])
 
     values = np.repeat(values, replications, axis=0)
-    with using(executor):
+    kept = store_for(store, source, fit.origin["seed"])
+    with using(executor), keeping(kept):
         runs = simulate_at(source, values, seed, "coverage", progress=progress)
     require_survivors(source, values, runs.statistics)
     conditions = np.s_[:, len(source.signature.observable) :]
@@ -136,7 +141,7 @@ def coverage(
     runs.statistics[conditions] *= 0  # as for real data; a failure stays NaN
     found = np.full((len(values), 1 + (1 + 2 * len(LEVELS)) * len(layout)), np.nan)
     with using(executor):
-        study = replicate(fit, runs.statistics, seed, _measure, found.shape[1], progress)
+        study = replicate(fit, runs.statistics, seed, _measure, found.shape[1], progress, kept)
     found[study.answered] = study.measures
     p_values, measures = found[:, 0], found[:, 1:].reshape(len(values), -1, len(layout))
 

@@ -8,12 +8,15 @@ import numpy as np
 
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.inference.fit import Batch, Fit
+from sbi_struct.inference.storage import fingerprint
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import unmixed
 from sbi_struct.simulation import cluster
 from sbi_struct.simulation.batching import map_batches
+from sbi_struct.simulation.identity import identity
+from sbi_struct.simulation.store import Store
 
-_REMOTE_BATCH = 16
+_SMALL_BATCH = 16  # datasets that a cluster or a store takes at once
 
 Measure = Callable[[int, Answer], np.ndarray]  # the numbers to keep of one row's answer
 
@@ -31,23 +34,34 @@ def check_fit(fit: object) -> None:
 
 
 def replicate(
-    fit: Fit, statistics: np.ndarray, seed: int, measure: Measure, size: int, progress: bool
+    fit: Fit,
+    statistics: np.ndarray,
+    seed: int,
+    measure: Measure,
+    size: int,
+    progress: bool,
+    store: Store | None = None,
 ) -> Replications:
     """Infer from each row of statistics, keeping only the `size` numbers `measure(row, answer)`."""
     n = len(statistics)
     seeds = [child_seed(seed, "replication", row) for row in range(n)]
     finite = np.flatnonzero(np.isfinite(statistics).all(1))
-    remote = cluster.current.get() is not None
-    measures, outcomes = map_batches(
+    inputs = finite, statistics[finite][:, fit.screen.kept], np.array(seeds)[finite]
+    remote, kept = cluster.current.get() is not None, store is not None
+    batch = min(fit.datasets_at_once, _SMALL_BATCH) if remote or kept else fit.datasets_at_once
+    run = partial(
+        map_batches,
         partial(_infer, fit, measure, size, progress and not remote),
-        (finite, statistics[finite][:, fit.screen.kept], np.array(seeds)[finite]),
-        min(fit.datasets_at_once, _REMOTE_BATCH) if remote else fit.datasets_at_once,
+        batch_size=batch,
         label=f"Replicating {fit.title}",
         progress=progress,
         workers=1,  # each batch spreads over the cores and devices itself
         compiled=False,
         remote=True,
     )
+    if store is not None:
+        run = partial(store.resumed, _work(fit, store), run, batch_size=batch)
+    measures, outcomes = run(inputs)
     answered = np.isin(np.arange(n), finite[outcomes[:, 0]])
     poor, lost = outcomes[:, 1:].sum(0)
 
@@ -70,6 +84,14 @@ def replicate(
             "like the rest. Look at ss.identification for one of them."
         )
     return Replications(answered, measures[outcomes[:, 0]], seeds, warnings)
+
+
+def _work(fit: Fit, store: Store) -> str:
+    """The name of this fit's answers in a store, which has checked only the data's model."""
+    options = fit.estimator.storable()[0], fit.origin["seed"], fit.origin.get("calibrated")
+    own = None if store.model.simulate is fit.model.simulate else identity(fit.model)
+    contents = {"options": options, "parts": fit.parts, "box": fit.model.space.box, "model": own}
+    return f"answers.{fingerprint(contents)}"
 
 
 def _infer(

@@ -10,12 +10,14 @@ import pandas as pd
 
 from sbi_struct.core.errors import ModelError, quoted, warn
 from sbi_struct.core.options import check_choice, check_count
+from sbi_struct.core.types import FilePath
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.misfit.stated import Stated, checked_names, checked_tolerance
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, check_model, simulate_prior
 from sbi_struct.simulation.simulations import Budget, Simulations
+from sbi_struct.simulation.store import current, keeping, store_for
 
 # A fit's parts, with its "screen", and its tables.
 Found = tuple[dict[str, Any], dict[str, pd.DataFrame]]
@@ -37,6 +39,8 @@ class BaseEstimator(ABC):
         progress: bool = True,
         *,
         executor: Any = None,
+        store: FilePath | None = None,
+        batch_size: int | None = None,
     ) -> Fit:
         """Do all the work that needs no observed data.
 
@@ -44,6 +48,10 @@ class BaseEstimator(ABC):
             simulations: A count of datasets to simulate, or runs from `ss.simulate`. By default
                 a count is chosen from the number of parameters.
             executor: A Dask `Client` to simulate on.
+            store: A folder that keeps the simulations as they finish, as for `ss.simulate`. After
+                an interruption the same call resumes.
+            batch_size: Simulations in one compiled call, here and in the fit's later work; by
+                default as many as suit the device.
 
         Example:
             fit = ss.NNE().fit(model, simulations=50_000, seed=1)
@@ -62,7 +70,11 @@ class BaseEstimator(ABC):
                 raise ModelError(NO_SIMULATOR)
             self.check_without_simulator()
             model = simulations.described(model)
-        with using(executor):
+        if batch_size is not None:
+            check_count("batch_size", batch_size)
+            model = model.copy_with(wanted_batch=batch_size)
+        # Without a store of its own, a fit within `refine` shares that one's.
+        with using(executor), keeping(store_for(store, model, seed) or current.get()):
             fit = self.fitted(model, simulations, seed, progress)
         warn(fit.warnings)
         return fit

@@ -41,6 +41,7 @@ from sbi_struct.results.sets import ConfidenceSets
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.identity import identity
 from sbi_struct.simulation.simulations import Budget, Simulations
+from sbi_struct.simulation.store import keeping, store_for
 
 
 class Batch(NamedTuple):
@@ -263,6 +264,7 @@ class Fit(ABC):
         test: str | None = None,
         progress: bool = True,
         executor: Any = None,
+        store: FilePath | None = None,
     ) -> "Fit":
         """A fit whose intervals cover at every true value, and not only on average over the prior.
 
@@ -281,13 +283,14 @@ class Fit(ABC):
                 Wright (2000) and learns nothing in advance. The S test also takes over if the
                 simulator has no noise, or if `infer` is given a covariance.
             executor: A Dask `Client` to simulate on.
+            store: A folder that keeps the simulations, so that the same call can resume.
 
         Example:
             result = fit.calibrated().infer(data)
             result.summary(level=0.9)
             result.test({"mu": 0.0})
         """
-        with using(executor):
+        with using(executor), keeping(store_for(store, self.model, self.origin["seed"])):
             fit = calibrating.calibrated(self, simulations, seed, test, strict, progress)
         warn(fit.origin["calibrated"]["warnings"])
         return fit
@@ -303,18 +306,19 @@ class Fit(ABC):
         clusters: int | None = None,
         progress: bool = True,
         executor: Any = None,
+        store: FilePath | None = None,
     ) -> "Fit":
         """A new fit, with a fresh budget spent on the part of the prior that the data leaves.
 
         The new fit targets the same posterior more accurately, for these data only. Its `model`
-        draws from the narrowed prior.
+        draws from the narrowed prior. The arguments are those of `infer` and of `fit`.
 
         Example:
             result = fit.refine(data).infer(data)
         """
         if isinstance(simulations, Simulations):
             raise ValueError("refine chooses where to simulate, so simulations must be a count.")
-        with using(executor):
+        with using(executor), keeping(store_for(store, self.model, self.origin["seed"])):
             fit, _, answer = self.answer_for(data, statistics, covariance, seed, progress, clusters)
             refined = fit.refined(answer, simulations, child_seed(seed, "refine"), progress)
             earlier = {"from": self.origin, "depth": self.origin.get("depth", 0) + 1}

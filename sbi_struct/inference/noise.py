@@ -8,6 +8,7 @@ from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
 from sbi_struct.model.program import draws_without_key
 from sbi_struct.simulation.run import simulate_at
+from sbi_struct.simulation.store import keeping
 
 _REMEDY = "Draw every shock from the key (or rng) that simulate is given"
 IGNORED = (
@@ -31,7 +32,8 @@ _CONSTANT = (
 
 def _runs(model: BaseModel, count: int, seeds: tuple[int, int]) -> list[np.ndarray]:
     values = model.space.values_of(model.space.reference[:count])
-    return [simulate_at(model, values, seed, "noise").statistics for seed in seeds]
+    with keeping(None):  # a store would repeat any simulator
+        return [simulate_at(model, values, seed, "noise").statistics for seed in seeds]
 
 
 def ignores_key(model: BaseModel) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.core.compilation import jit, simulator_jit
+from sbi_struct.core.devices import widened
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import as_key, key_data
 from sbi_struct.model.space import ParameterSpace
@@ -76,7 +77,7 @@ class Sampler:
         self._run = compiled(jax.vmap(run_one, (None, 0, 0, 0, 0)))
 
     def batch_size(self, n: int) -> int:
-        return 1 if self._costly or n == 1 else _BATCH
+        return 1 if self._costly or n == 1 else widened(_BATCH)
 
     def temper(self, job: Job, near: np.ndarray | None = None) -> Tempered:
         """Carry particles to each posterior, from the prior or from others `near` it."""

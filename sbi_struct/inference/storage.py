@@ -1,6 +1,10 @@
 """Writing a fit to a file. `estimators/stored_fits.py` opens it."""
 
+import hashlib
+import json
 from typing import Any
+
+import numpy as np
 
 from sbi_struct.core import archive, codec
 from sbi_struct.core.types import FilePath
@@ -23,3 +27,12 @@ def save(path: FilePath, model: BaseModel, contents: dict[str, Any]) -> None:
     arrays: dict[str, Any] = {}
     header = {name: codec.encode(value, arrays, name) for name, value in values.items()}
     archive.write(path, {"kind": "fit", "release": __version__, **header}, arrays)
+
+
+def fingerprint(contents: dict[str, Any]) -> str:
+    """A short name that any change in these contents of a fit would change."""
+    arrays: dict[str, Any] = {}
+    digest = hashlib.sha256(json.dumps(codec.encode(contents, arrays, "fit")).encode())
+    for array in arrays.values():
+        digest.update(np.asarray(array).tobytes())
+    return digest.hexdigest()[:16]

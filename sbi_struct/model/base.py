@@ -44,8 +44,9 @@ class Signature(NamedTuple):
     statistics: Layout  # the equilibrium conditions come last
     observable: Layout  # the statistics without them
     flags: tuple[str, ...]  # the message of each doubt that a simulation can raise
-    batch_size: int
+    batch_size: int  # for a CPU
     largest_shared: int = 0  # the largest batch that may run beside others
+    largest_bytes: int = 1  # of any array in one simulation
     key_kind: str = DEFAULT_KEYS  # JAX's generator, of those in `seeds`
     constants: bytes = b""  # a digest of those in the traced code
     frame: Any = None  # the table that a black box returns, without its rows
@@ -84,6 +85,7 @@ class BaseModel:
     findings: Findings = field(init=False, default_factory=Findings)
     nuisances: ClassVar[tuple[str, ...]] = ()  # the parameters that `marginal` has left out
     left_out: ClassVar[tuple[str, ...]] = ()  # the statistics that no fit of this copy may use
+    wanted_batch: ClassVar[int | None] = None  # the `batch_size` that `fit` was given
     traced: ClassVar[bool] = False  # whether JAX runs its code
 
     def __post_init__(self) -> None:

@@ -27,8 +27,8 @@ _COSTS |= dict.fromkeys(("eig", "eigh", "svd", "schur", "hessenberg", "tridiagon
 _DRAWS = ("random_bits", "random_gamma")
 
 
-def batch_sizes(program: Jaxpr) -> tuple[int, int]:
-    """The best batch size, and the largest with which several batches may run at once."""
+def batch_sizes(program: Jaxpr) -> tuple[int, int, int]:
+    """The CPU's best batch, its largest beside other batches, and the largest array's bytes."""
     largest, safe = 1, 2**30
     for step in _steps(program, batched_only=True):
         made = [v.aval for v in step.outvars if isinstance(v.aval, jax.core.ShapedArray)]
@@ -42,7 +42,7 @@ def batch_sizes(program: Jaxpr) -> tuple[int, int]:
         elif step.primitive.name == "fft":  # which waits on the pool in the same way
             safe = 0
     best = min(max(_CACHE_BYTES // largest, 1), _LARGEST_BATCH, safe or _LARGEST_BATCH)
-    return 2 ** int(np.log2(best)), safe
+    return 2 ** int(np.log2(best)), safe, largest
 
 
 def constants(program: ClosedJaxpr) -> bytes:

@@ -107,6 +107,7 @@ def fit_processes(
     noise: np.ndarray,
     capacity: int,
     previous: Processes | None = None,
+    new_kernels: bool = True,
 ) -> Processes:
     """One process for each column of `outputs`, by maximum marginal likelihood.
 
@@ -116,6 +117,7 @@ def fit_processes(
         noise: The variance of each output's noise.
         capacity: The most inputs that a refit will have, so that one compilation serves all.
         previous: An earlier fit to start from.
+        new_kernels: If false, its kernels are kept.
     """
     extra = -(-max(capacity, len(inputs)) // _PAD) * _PAD - len(inputs)
     centre = outputs.mean(0)
@@ -136,9 +138,10 @@ def fit_processes(
             pull = firmness * (hyper - usual)
             return pull @ (hyper - usual) / 2 - value - padding, pull - slope
 
-        start = usual if previous is None else np.asarray(previous.hyper[j])
-        options = {"maxiter": 60, "gtol": 0.1, "ftol": 1e-5}
-        hyper = optimize.minimize(objective, start, jac=True, bounds=bounds, options=options).x
+        hyper = usual if previous is None else np.asarray(previous.hyper[j])
+        if new_kernels:
+            options = {"maxiter": 60, "gtol": 0.1, "ftol": 1e-5}
+            hyper = optimize.minimize(objective, hyper, jac=True, bounds=bounds, options=options).x
         return hyper, *map(np.asarray, _evidence(hyper, padded, targets[j], noises[j])[2:])
 
     fitted = [fit_one(0)]  # alone, so that the threads do not all compile

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sbi_struct.core.devices import on_accelerator
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.threads import cores
 from sbi_struct.core.types import Function
@@ -31,7 +32,7 @@ def on_devices(devices: Sequence[object]) -> Iterator[None]:
 
 def local_workers() -> int:
     """Threads that keep every local core or device busy."""
-    if jax.default_backend() != "cpu":
+    if on_accelerator():
         return 2 * jax.local_device_count()
     return max(cores() + 1, jax.local_device_count())  # one extra fills gaps in dispatch
 

@@ -8,7 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
+from sbi_struct.core import devices
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.seeds import key_data
 from sbi_struct.core.threads import cores
@@ -34,9 +36,27 @@ def rows_of(values: np.ndarray, seeds: Sequence[int], stream: str) -> Rows:
     return keys, indices, values.reshape(len(keys), -1)
 
 
+def row_names(rows: Rows) -> np.ndarray:
+    """A 64-bit hash of each row, over all the arrays."""
+    columns = (column for part in rows for column in part.reshape(len(part), -1).T)
+    table = pd.DataFrame(dict(enumerate(columns)), copy=False)
+    return pd.util.hash_pandas_object(table, index=False).to_numpy()
+
+
 def batch_of(model: BaseModel, wanted: int | None) -> int:
     """The batch size to use, given the one that was asked for, if any."""
-    return 1 if isinstance(model, BlackBoxModel) else wanted or model.signature.batch_size
+    if isinstance(model, BlackBoxModel):
+        return 1
+    if wanted := wanted or model.wanted_batch:
+        return wanted
+    if devices.on_accelerator():
+        return devices.simulations_at_once(model.signature.largest_bytes)
+    return model.signature.batch_size
+
+
+def largest_shared(model: BaseModel) -> int:
+    """The largest batch that may run beside others. Only the CPU's threads can block each other."""
+    return 2**30 if devices.on_accelerator() else model.signature.largest_shared
 
 
 def run_rows(
@@ -63,7 +83,7 @@ def run_rows(
         count = cores() if model.workers is None else max(model.workers, 1)
         options = {"workers": count, "compiled": False, "interrupt": model.interrupt}
     else:
-        shared = size <= model.signature.largest_shared
+        shared = size <= largest_shared(model)
         options = {"workers": None if shared else 1}
     function = partial(_run, model, "run_with_jacobian" if jacobian else "run_batch", shared)
     run: Function = partial(map_batches, function, batch_size=size, remote=True, **options)
@@ -94,6 +114,6 @@ def run_common(
     indices = np.tile(np.arange(count, dtype=np.uint32), len(keys))
     rows = np.repeat(keys, count, axis=0), indices, np.repeat(values, count, axis=0)
     # A Jacobian takes several times the cache.
-    size = max(model.signature.batch_size // max(values.shape[1] // 4, 4), 1) if jacobian else None
+    size = max(batch_of(model, None) // max(values.shape[1] // 4, 4), 1) if jacobian else None
     outputs = run_rows(model, rows, size, jacobian=jacobian)[:2]
     return [output.reshape(len(keys), count, *output.shape[1:]) for output in outputs]

@@ -13,9 +13,9 @@ from sbi_struct.core.seeds import key_data
 from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
 from sbi_struct.simulation.cluster import using
-from sbi_struct.simulation.rows import rows_of, run_rows
+from sbi_struct.simulation.rows import Rows, batch_of, row_names, rows_of, run_rows
 from sbi_struct.simulation.simulations import Simulations
-from sbi_struct.simulation.store import Store
+from sbi_struct.simulation.store import Store, current
 
 _FLAGGED_SHARE = 0.001  # rarer flags, such as a 5-sd excursion of a state, move no estimate
 
@@ -46,7 +46,7 @@ def simulate(
         store: A folder that keeps the simulations as they finish. Those that it holds already are
             not made again.
         executor: A Dask `Client` to simulate on.
-        batch_size: Simulations in one compiled call; by default as many as fit in a core's cache.
+        batch_size: Simulations in one compiled call; by default as many as suit the device.
 
     Example:
         runs = ss.simulate(model, 5000, seed=1)
@@ -74,10 +74,11 @@ def simulate_prior(
         check_count("batch_size", batch_size)
     space, labels = model.space, model.signature.statistics.labels
     rows = rows_of(space.values_of(space.draw(n, seed, "simulate"))[None], [seed], "simulate")
-    if store is None:
-        outputs = run_rows(model, rows, batch_size, progress)
+    kept = current.get() if store is None else Store(store, model, seed, batch_size)
+    if kept is not None and kept.seed == seed and kept.model.space is space:
+        outputs = kept.run(rows, progress)
     else:
-        outputs = Store(store, model, seed, batch_size).run(rows, progress)
+        outputs = _outputs(model, rows, progress, batch_size)
     runs = _with_warnings(model, rows[2], *outputs)
     require_survivors(model, rows[2], runs.statistics)
     return Simulations(
@@ -100,7 +101,7 @@ def simulate_each(
     model: BaseModel, values: np.ndarray, seeds: Sequence[int], stream: str, progress: bool = False
 ) -> list[Runs]:
     """`simulate_at` for several seeds in one pass, with `values` as [seed, row, parameter]."""
-    outputs = run_rows(model, rows_of(values, seeds, stream), progress=progress)
+    outputs = _outputs(model, rows_of(values, seeds, stream), progress)
     parts = (np.split(output, len(seeds)) for output in outputs)
     return list(map(partial(_with_warnings, model), values, *parts))
 
@@ -114,13 +115,23 @@ def simulate_shared(
     that several groups ask for is made once, and no group's runs depend on the others.
     """
     flat, group = values.reshape(-1, values.shape[-1]), np.arange(len(values))
-    names = pd.util.hash_pandas_object(pd.DataFrame(flat + 0.0), index=False)
-    repeats = names.groupby([group.repeat(values.shape[1]), names]).cumcount().to_numpy(np.uint32)
-    _, first, which = np.unique(names + repeats, return_index=True, return_inverse=True)
-    keys = names.to_numpy()[first].view(np.uint32).reshape(-1, 2) ^ key_data(seed, stream)
-    outputs = run_rows(model, (keys, repeats[first], flat[first]), progress=progress)
+    names = row_names((flat + 0.0,))  # which makes -0.0 equal to 0.0
+    repeats = pd.Series(names).groupby([group.repeat(values.shape[1]), names]).cumcount()
+    indices = repeats.to_numpy(np.uint32)
+    _, first, which = np.unique(row_names((names, indices)), return_index=True, return_inverse=True)
+    keys = names[first].view(np.uint32).reshape(-1, 2) ^ key_data(seed, stream)
+    outputs = _outputs(model, (keys, indices[first], flat[first]), progress)
     parts = (np.split(output[which], len(values)) for output in outputs)
     return list(map(partial(_with_warnings, model), values, *parts))
+
+
+def _outputs(model: BaseModel, rows: Rows, progress: bool, batch_size: int | None = None) -> Rows:
+    """`run_rows`, through the current store if there is one."""
+    run = partial(run_rows, model, batch_size=batch_size, progress=progress)
+    if (store := current.get()) is None:
+        return run(rows)
+    work = f"runs.{len(model.signature.flags)}"  # a model may come to report other things
+    return store.resumed(work, run, rows, batch_of(model, batch_size))
 
 
 def _with_warnings(

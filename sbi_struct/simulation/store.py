@@ -1,49 +1,76 @@
 """A folder of simulations, written as they finish.
 
 It holds one file that says what made it, and chunks of rows. Every file appears whole or not at
-all, and none is ever changed. Row i is the same whoever makes it, so writers need no lock.
+all, and none is ever changed. A row is the same whoever makes it, so writers need no lock. Draws
+from the prior are known by their number, and any other work by its inputs.
 """
 
-import threading
-import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sbi_struct.core import archive, codec
 from sbi_struct.core.errors import DataError, ModelError, quoted, warn
 from sbi_struct.core.types import FilePath
-from sbi_struct.model.base import BaseModel
+from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.simulation.identity import identity, require_same
-from sbi_struct.simulation.rows import Rows, batch_of, run_rows
+from sbi_struct.simulation.rows import Rows, batch_of, row_names, run_rows
+from sbi_struct.simulation.saving import saving
 
 # The names of the files, their arrays and their headers' keys are part of format 1.
 _LABEL = "store.zip"
 _OUTPUTS = ("statistics", "flags", "causes")
-_COLUMNS = ("rows", "values", *_OUTPUTS)
-# Seconds between chunks: a share of the time so far, within limits, which keeps their number down.
-_SHARE, _INTERVAL = 0.01, (1.0, 60.0)
+
+current: "ContextVar[Store | None]" = ContextVar("store", default=None)
+
+
+@contextmanager
+def keeping(store: "Store | None") -> Iterator[None]:
+    """Keep the simulations within this block in a store, or with None in none."""
+    token = current.set(store)
+    try:
+        yield
+    finally:
+        current.reset(token)
+
+
+def store_for(folder: FilePath | None, model: BaseModel, seed: int) -> "Store | None":
+    """The store for a run that may simulate anywhere in the prior, and with any seed."""
+    if folder is None:
+        return None
+    if model.simulate is None:
+        raise ModelError(f"{NO_SIMULATOR} So there is nothing to keep: leave store out.")
+    whole = model if model.space.box is None else model.copy_with(space=model.space.whole)
+    return Store(folder, whole, seed, None, any_seed=True)
 
 
 class Store:
-    """Opens or creates the folder, and refuses one from another seed or model."""
+    """Opens or creates the folder, and refuses one from another model or seed."""
 
     def __init__(
-        self, folder: FilePath, model: BaseModel, seed: int, batch_size: int | None
+        self,
+        folder: FilePath,
+        model: BaseModel,
+        seed: int,
+        batch_size: int | None,
+        any_seed: bool = False,
     ) -> None:
         self._folder, self.model = Path(folder).expanduser().resolve(), model
         label, self._batch_size = self._folder / _LABEL, batch_of(model, batch_size)
         ours = None if label.exists() else self._create(label, seed)
         header, arrays = archive.read(label)
         with archive.understood(label):
-            self._name, self._flags = header["store"], header["flags"]
-            if header["seed"] != seed:
+            self._name, self._flags, self.seed = header["store"], header["flags"], header["seed"]
+            if self.seed != seed and not any_seed:
                 raise ModelError(
-                    f"'{self._folder}' holds simulations from seed {header['seed']}, not {seed}. "
+                    f"'{self._folder}' holds simulations from seed {self.seed}, not {seed}. "
                     "Pass that seed to resume or extend them, or name another folder."
                 )
             saved = codec.decode(header["model"], arrays)
@@ -71,36 +98,53 @@ class Store:
         The parameters in `rows` must be draws from the prior. They are overwritten with the stored
         ones.
         """
-        n, size = len(rows[0]), self._batch_size
-        stored = np.zeros(n, bool)
-        outputs: list[np.ndarray] = []
+        n, flags = len(rows[0]), len(self.model.signature.flags)
 
-        def fill(at: np.ndarray, parts: list[np.ndarray]) -> None:
-            if not outputs:
-                outputs.extend(np.zeros((n, *part.shape[1:]), part.dtype) for part in parts)
-            for whole, part in zip(outputs, parts, strict=False):
-                whole[at] = part
-            stored[at] = True
+        def stored() -> Iterator[tuple[np.ndarray, Rows]]:
+            for chunk in self._chunks("rows"):
+                if flags != len(self._flags):  # the model reports other things than it did
+                    chunk["flags"] = np.zeros((len(chunk["rows"]), flags), bool)
+                at = chunk["rows"][wanted := chunk["rows"] < n]
+                rows[2][at] = chunk["values"][wanted]
+                yield at, tuple(chunk[name][wanted] for name in _OUTPUTS if name in chunk)
 
-        for chunk in self._chunks():
-            new = chunk["rows"] < n
-            new[new] = ~stored[chunk["rows"][new]]
-            rows[2][chunk["rows"][new]] = chunk["values"][new]
-            fill(chunk["rows"][new], [chunk[name][new] for name in _OUTPUTS if name in chunk])
-        # Whole batches, so that a row has the place in its batch that it has in any run.
-        left = np.flatnonzero(np.isin(np.arange(n) // size, np.flatnonzero(~stored) // size))
-        if len(left):
-            with self._writing(left, rows[2]) as finished:
-                inputs = tuple(part[left] for part in rows)
-                made = run_rows(self.model, inputs, size, progress, finished=finished)
-            new = ~stored[left]
-            fill(left[new], [part[new] for part in made])
-        return tuple(outputs)
+        def write(at: np.ndarray, outputs: Rows) -> None:
+            chunk = {
+                "rows": at,
+                "values": rows[2][at],
+                **dict(zip(_OUTPUTS, outputs, strict=False)),
+            }
+            self._write("rows", f"rows-{at.min():010d}", chunk)
 
-    def _chunks(self) -> Iterator[dict[str, np.ndarray]]:
-        """The arrays of each sound file of rows. Warns of those that are passed over."""
-        flags, lost, wrong = self.model.signature.flags, [], []
-        for path in sorted(self._folder.glob("rows-*.zip")):
+        run = partial(run_rows, self.model, batch_size=self._batch_size, progress=progress)
+        return _resumed(run, rows, self._batch_size, stored(), write)
+
+    def resumed(self, work: str, run: Callable[..., Rows], inputs: Rows, batch_size: int) -> Rows:
+        """`run(inputs, finished=...)`, for only the rows that this `work` has not had before."""
+        names = pd.Series(row_names(inputs))
+
+        def stored() -> Iterator[tuple[np.ndarray, Rows]]:
+            for chunk in self._chunks(work):
+                parts = tuple(chunk[f"column.{j}"] for j in range(len(chunk)))
+                theirs, first = np.unique(row_names(parts[: len(inputs)]), return_index=True)
+                place = pd.Index(theirs).get_indexer(names)
+                at = np.flatnonzero(place >= 0)
+                yield at, tuple(part[first[place[at]]] for part in parts[len(inputs) :])
+
+        def write(at: np.ndarray, outputs: Rows) -> None:
+            parts = *(part[at] for part in inputs), *outputs
+            self._write("work", work, {f"column.{j}": part for j, part in enumerate(parts)})
+
+        return _resumed(run, inputs, batch_size, stored(), write)
+
+    def _write(self, kind: str, name: str, chunk: dict[str, np.ndarray]) -> None:
+        header = {"kind": kind, "store": self._name, archive.SOUND: True}
+        archive.write(self._folder / f"{name}-{uuid.uuid4().hex[:8]}.zip", header, chunk)
+
+    def _chunks(self, name: str) -> Iterator[dict[str, np.ndarray]]:
+        """The arrays of each sound file with this name. Warns of those that are passed over."""
+        lost, wrong = [], []
+        for path in sorted(self._folder.glob(f"{name}-*.zip")):
             try:
                 header, chunk = archive.read(path)
             except archive.Damaged:
@@ -111,8 +155,6 @@ class Store:
             if self._spoiled and archive.SOUND not in header:
                 wrong.append(path.name)
                 continue
-            if len(flags) != len(self._flags):  # the model reports other things than it did
-                chunk["flags"] = np.zeros((len(chunk["rows"]), len(flags)), bool)
             yield chunk
         if wrong:
             message = (
@@ -125,41 +167,32 @@ class Store:
             files = f"{len(lost)} file(s) in '{self._folder}' are damaged, as {lost[0]}."
             warn([f"{files} Any simulations that they held are made again; delete the files."])
 
-    @contextmanager
-    def _writing(
-        self, left: np.ndarray, values: np.ndarray
-    ) -> Iterator[Callable[[int, Rows], None]]:
-        """Collect finished batches, and write them at intervals and when the run ends."""
-        waiting: list[Rows] = []
-        failures: list[Exception] = []
-        began, ended = time.monotonic(), threading.Event()
 
-        def write() -> None:
-            if batches := waiting[:]:
-                at, *parts = map(np.concatenate, zip(*batches, strict=True))
-                chunk = dict(zip(_COLUMNS, [at, values[at], *parts], strict=False))
-                header = {"kind": "rows", "store": self._name, archive.SOUND: True}
-                path = self._folder / f"rows-{at.min():010d}-{uuid.uuid4().hex[:8]}.zip"
-                archive.write(path, header, chunk)
-                del waiting[: len(batches)]
+def _resumed(
+    run: Callable[..., Rows],
+    inputs: Rows,
+    batch_size: int,
+    stored: Iterator[tuple[np.ndarray, Rows]],
+    write: Callable[[np.ndarray, Rows], None],
+) -> Rows:
+    """The outputs for all the inputs: those that are `stored`, and the rest from `run`."""
+    n = len(inputs[0])
+    known = np.zeros(n, bool)
+    outputs: list[np.ndarray] = []
 
-        def keep_writing() -> None:
-            try:
-                while not ended.wait(np.clip(_SHARE * (time.monotonic() - began), *_INTERVAL)):
-                    write()
-            except Exception as error:
-                failures.append(error)
+    def fill(at: np.ndarray, parts: Rows) -> None:
+        if not outputs:
+            outputs.extend(np.zeros((n, *part.shape[1:]), part.dtype) for part in parts)
+        new = ~known[at]
+        for whole, part in zip(outputs, parts, strict=False):
+            whole[at[new]] = part[new]
+        known[at] = True
 
-        def finished(start: int, batch: Rows) -> None:
-            waiting.append((left[start : start + len(batch[0])], *batch))
-            if failures:  # a full disk, say: stop before hours of work go unsaved
-                raise failures[0]
-
-        writer = threading.Thread(target=keep_writing, daemon=True)
-        writer.start()
-        try:
-            yield finished
-        finally:
-            ended.set()
-            writer.join()
-            write()
+    for at, parts in stored:
+        fill(at, parts)
+    # Whole batches, so that a row has the place in its batch that it has in any run.
+    left = np.flatnonzero(np.isin(np.arange(n) // batch_size, np.flatnonzero(~known) // batch_size))
+    if len(left):
+        with saving(lambda at, parts: write(left[at], parts)) as finished:
+            fill(left, run(tuple(part[left] for part in inputs), finished=finished))
+    return tuple(outputs)

@@ -119,8 +119,10 @@ def cross_covariance(
 
     if not selection.plain:
         return selection.apply(weighted, x.shape)
-    products = pairs(x - x.mean(), y - y.mean())
-    return jnp.stack([jnp.sum(late * early) for late, early, _ in products]) / n
+    # One product with the lagged series, padded with zeros, is faster than a sum for each lag.
+    most = max(map(abs, chosen))
+    padded = jnp.pad(y - y.mean(), most)
+    return jnp.stack([padded[most - lag : most - lag + n] for lag in chosen]) @ (x - x.mean()) / n
 
 
 def autocorrelation(

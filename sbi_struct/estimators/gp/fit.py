@@ -170,11 +170,10 @@ class GPFit(PosteriorFit):
         capacity = len(fitted.design.points) + added
         flags: list[str] = []
 
-        def locate(particles: np.ndarray, index: int) -> tuple[Target, Tempered]:
+        def locate(particles: np.ndarray, index: int, anew: bool = True) -> tuple[Target, Tempered]:
             target = Target(self.warp(observed), fitted.correlation(particles), covariance, errors)
-            return target, self._sampler.temper(
-                _job(fitted.surrogate, target, child_seed(seed, index))
-            )
+            job = _job(fitted.surrogate, target, child_seed(seed, index))
+            return target, self._sampler.temper(job, None if anew else particles[None])
 
         with progress_bar("Refining the GPs", len(sizes), progress) as bar:
             target, tempered = locate(space.reference, 0)
@@ -193,10 +192,11 @@ class GPFit(PosteriorFit):
                     self.model, chosen, self._replicates, "criterion", stream, progress
                 )
                 flags = fresh.warnings
-                fitted = fit_surrogate(
-                    fitted.design + fresh, self.warp, self.screen.kept, capacity, fitted.surrogate
-                )
-                target, tempered = locate(particles, index)
+                # Earlier rounds only guide the next points, so they keep the kernels and particles.
+                last, design = index == len(sizes), fitted.design + fresh
+                given = self.warp, self.screen.kept, capacity, fitted.surrogate
+                fitted = fit_surrogate(design, *given, new_kernels=last)
+                target, tempered = locate(particles, index, anew=last)
                 bar.update()
         return Learned(fitted, target, tempered, flags)
 

@@ -127,6 +127,7 @@ def fit_surrogate(
     kept: np.ndarray,
     capacity: int,
     previous: Surrogate | None = None,
+    new_kernels: bool = True,
 ) -> Fitted:
     """Fit the processes of the noise, and then those of the means, which that noise weights."""
     rows, worked = warp(design.statistics[design.ok][:, kept]), design.counts > 0
@@ -143,7 +144,7 @@ def fit_surrogate(
     variances = design.sums(deviations**2)[known] / degrees[known, None]
     logs = departures.log_variances(variances, degrees[known])
     log_variances = fit_processes(
-        design.points[known], *logs, capacity, previous and previous.log_variances
+        design.points[known], *logs, capacity, previous and previous.log_variances, new_kernels
     )
     noise = np.exp(map_batches(lambda batch: _mean(log_variances, batch), [design.points], 128))
     excess = departures.heavy_tail_factor(variances, noise[known], degrees[known])
@@ -151,7 +152,7 @@ def fit_surrogate(
     noise *= excess
 
     processes = fit_processes(
-        points, means, noise[worked] / counts, capacity, previous and previous.means
+        points, means, noise[worked] / counts, capacity, previous and previous.means, new_kernels
     )
     failed = np.bincount(design.owner) - design.counts
     feasible = feasible_region(design.points, design.counts, failed)

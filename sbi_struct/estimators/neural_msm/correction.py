@@ -51,8 +51,8 @@ def on_lattice(z: np.ndarray) -> np.ndarray:
     """
     whitener = _whitener(np.atleast_2d(np.cov(z.T)))
     precision = whitener.T @ whitener
-    gaps = np.abs(np.diff(z @ precision / np.diag(precision), axis=0))
-    near = np.sort(gaps, axis=0)[len(gaps) // 5]  # 0.36 sds, for a normal
+    gaps = np.abs(np.diff([z, z @ precision / np.diag(precision)], axis=1))
+    near = np.sort(gaps, axis=1)[:, len(z) // 5].min(0)  # 0.36 sds, for a normal
     spacing = 2 ** np.floor(np.log2(2.2 * near + 1e-12))
     return np.round(z / spacing) * spacing
 

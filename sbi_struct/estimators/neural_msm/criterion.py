@@ -15,6 +15,7 @@ from sbi_struct.estimators.neural_msm.emulator import Emulator
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.model import Model
 from sbi_struct.networks.heads import Gaussian
+from sbi_struct.simulation.rows import batch_of, largest_shared
 
 
 @record("Context")
@@ -65,7 +66,7 @@ def simulated(
     model: Model, screen: Screen, S: int, nets: Nets, target: Target, z: Array
 ) -> tuple[Gaussian, Array]:
     """The `Source` that simulates S datasets, whose shocks are common to all parameter values."""
-    most = min(2 * model.signature.batch_size, model.signature.largest_shared or S)
+    most = min(2 * batch_of(model, None), largest_shared(model) or S)
     batch = max(size for size in range(1, most + 1) if S % size == 0)
 
     # One chain at a time: with chains and datasets in one batch, XLA is several times slower.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.compilation import jit, quick_jit, simulator_jit
+from sbi_struct.core.devices import widened
 from sbi_struct.core.seeds import key_data
 from sbi_struct.estimators.neural_msm import correction, criterion
 from sbi_struct.estimators.neural_msm.correction import Correction
@@ -25,6 +26,7 @@ from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
+from sbi_struct.simulation.rows import largest_shared
 from sbi_struct.simulation.run import simulate_shared
 
 _targets = quick_jit(jax.vmap(criterion.target_of, (None, 0, 0)))
@@ -70,7 +72,7 @@ class NeuralMSMFit(PosteriorFit):
     def _sampler(self, source: Source, costly: bool) -> Sampler:
         options = self.estimator
         likelihood = partial(criterion.log_likelihood, source, options.log_determinant)
-        workers = 1 if costly and not self.model.signature.largest_shared else None
+        workers = 1 if costly and not largest_shared(self.model) else None
         return Sampler(self.model.space, likelihood, options.chains, options.draws, costly, workers)
 
     @property
@@ -143,7 +145,7 @@ class NeuralMSMFit(PosteriorFit):
         kept = (run.statistics[:, self.screen.kept] for run in runs)
         statistics = np.concatenate(list(map(self.screen.blurred, kept, seeds)))
         flat = z.reshape(-1, z.shape[-1])
-        residuals = map_batches(partial(_residuals, self._nets), (flat, statistics), 1024)
+        residuals = map_batches(partial(_residuals, self._nets), (flat, statistics), widened(1024))
         checks = []
         for run, at, errors in zip(runs, z, np.split(residuals, len(runs)), strict=True):
             ok = np.isfinite(run.statistics).all(1) & np.isfinite(errors).all(1)

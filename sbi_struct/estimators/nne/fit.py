@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.core.compilation import jit
+from sbi_struct.core.devices import widened
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.types import Function
 from sbi_struct.estimators.nne import departures, outputs
@@ -57,7 +58,7 @@ class NNEFit(AmortizedFit):
 
     def _outputs(self, predict: Function, x: np.ndarray) -> list[Any]:
         each = [partial(predict, self.continuous, net, self.baseline) for net in self.nets]
-        return [map_batches(one, [x], _BATCH) for one in each]
+        return [map_batches(one, [x], widened(_BATCH)) for one in each]
 
     def _predictions(self, x: np.ndarray) -> list[list[outputs.Prediction]]:
         """For each row of inputs, that of each net."""

@@ -11,6 +11,7 @@ from jax import Array
 
 from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import in_blocks, jit
+from sbi_struct.core.devices import widened
 from sbi_struct.inference.confidence import method
 from sbi_struct.inference.confidence.axes import Axes
 from sbi_struct.inference.confidence.critical_values import (
@@ -58,7 +59,7 @@ class Moments:
         self._compiled = jit(jax.vmap(partial(posterior_moments, space, draws, axes, nodes)))
 
     def __call__(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return map_batches(self._compiled, [observed], _BATCH)
+        return map_batches(self._compiled, [observed], widened(_BATCH))
 
 
 class Inversion:

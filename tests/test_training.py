@@ -1,0 +1,45 @@
+"""The training loop's length, and what it survives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sbi_struct as ss
+from sbi_struct.networks import training
+from sbi_struct.networks.heads import fit_baseline, gaussian_loss
+from sbi_struct.networks.mlp import MLP
+
+
+def trained(loss, x, y, schedule):
+    rng = np.random.default_rng(0)
+    x, y = x.astype("f4"), y.astype("f4")
+    given = MLP([x.shape[1], 32, 32, 2], rng), fit_baseline(x, y), (x, y), 0.1, schedule, rng
+    return training.train(loss, *given, label="Training", progress=False)
+
+
+def test_an_easy_net_stops_at_half_and_a_hard_one_goes_on_to_twice():
+    x, e = np.split(np.random.default_rng(1).standard_normal((100_000, 3)), [2], 1)
+    schedule = ss.NNE().usual_schedule(len(x))
+    easy = trained(gaussian_loss, x, np.tanh(x[:, :1]) + e, schedule)[1]
+    assert easy["step"].max() == schedule.steps / 2
+    assert easy["validation"].min() == pytest.approx(0.5, abs=0.025)  # of a standard normal
+    hard = trained(gaussian_loss, x, np.sin(2 * x[:, :1]) * x[:, 1:] + 0.01 * e, schedule)[1]
+    assert hard["step"].max() == 2 * schedule.steps
+
+
+@pytest.mark.parametrize("option", [{"steps": 900}, {"batch_size": 64}, {"learning_rate": 0.003}])
+def test_a_schedule_of_the_users_is_not_paced(option):
+    assert not ss.NNE(**option).usual_schedule(200_000).paced
+
+
+def test_an_infinite_slope_does_not_spoil_the_weights():
+    def loss(net, baseline, x, y):  # the root is zero, and infinitely steep, at one simulation
+        bias = net.output.bias[0]
+        steep = jnp.sqrt((x[:, 0] != 9) + bias - jax.lax.stop_gradient(bias))
+        return gaussian_loss(net, baseline, x, y) + 1e-6 * steep.mean()
+
+    x, e = np.split(np.random.default_rng(1).standard_normal((2000, 2)), 2, 1)
+    x[:5] = 9
+    history = trained(loss, x, e, training.Schedule(200, 128, 1e-2))[1]
+    assert np.isfinite(history["validation"]).all()
