@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import sbi_struct as ss
+from sbi_struct.estimators.neural_msm import emulator
 from sbi_struct.networks import training
 from sbi_struct.networks.heads import fit_baseline, gaussian_loss
 from sbi_struct.networks.mlp import MLP
@@ -18,11 +19,11 @@ def trained(loss, x, y, schedule):
     return training.train(loss, *given, label="Training", progress=False)
 
 
-def test_an_easy_net_stops_at_half_and_a_hard_one_goes_on_to_twice():
+def test_only_a_net_that_still_gains_takes_twice_the_steps():
     x, e = np.split(np.random.default_rng(1).standard_normal((100_000, 3)), [2], 1)
     schedule = ss.NNE().usual_schedule(len(x))
     easy = trained(gaussian_loss, x, np.tanh(x[:, :1]) + e, schedule)[1]
-    assert easy["step"].max() == schedule.steps / 2
+    assert easy["step"].max() == schedule.steps
     assert easy["validation"].min() == pytest.approx(0.5, abs=0.025)  # of a standard normal
     hard = trained(gaussian_loss, x, np.sin(2 * x[:, :1]) * x[:, 1:] + 0.01 * e, schedule)[1]
     assert hard["step"].max() == 2 * schedule.steps
@@ -43,3 +44,12 @@ def test_an_infinite_slope_does_not_spoil_the_weights():
     x[:5] = 9
     history = trained(loss, x, e, training.Schedule(200, 128, 1e-2))[1]
     assert np.isfinite(history["validation"]).all()
+
+
+def test_the_emulator_is_validated_by_its_likelihood_alone():
+    rng = np.random.default_rng(0)
+    z, e = rng.standard_normal((2, 500, 2)).astype("f4")
+    weights, baseline = emulator.initial_weights(2, (8,), 2, True, rng), fit_baseline(z, z + e)
+    weights.net.output.kernel[...] *= 50  # so that its variances are far from even
+    expected = -emulator.Emulator(weights, baseline)(z).log_density(z + e).mean()
+    assert emulator.loss(weights, baseline, z, z + e) == pytest.approx(expected, rel=1e-4)

@@ -22,7 +22,7 @@ Loss = Callable[..., Array]  # loss(weights, context, *batch) is the mean over t
 _CHECKS = 40  # validations in a full run
 _COOLING_CHECKS = 3
 _MOST_VALIDATION_ROWS, _BLOCK = 20_000, 500  # a block stays in the cache
-_SETTLED, _LEARNING = 0.02, 0.04  # falls in minus the log likelihood, as the steps so far double
+_LEARNING = 0.04  # a fall in minus the log likelihood, as the steps so far double
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Schedule:
     muon: bool = False  # orthogonalize the matrices' updates, in place of Adam's scaling
     stacked: bool = False  # every array has a leading axis of separate nets
     brisk: bool = False  # for a high rate: a cheaper Muon, and the weights averaged between checks
-    paced: bool = False  # a log likelihood decides the length, from half to twice `steps`
+    paced: bool = False  # a log likelihood decides the length, which is `steps` or twice that
 
 
 def _stacked_matrices(weights: Any) -> Any:
@@ -126,23 +126,18 @@ def _rates(schedule: Schedule) -> np.ndarray:
 
 
 def _paced(plan: list[np.ndarray], losses: list[float]) -> list[np.ndarray]:
-    """The rates that are left, run through faster or slower according to the losses so far.
+    """The rates that are left. A net that still gains quickly halfway takes twice the steps in all.
 
-    A net that has nearly stopped gaining after a quarter of the run finishes at half. One that
-    still gains quickly at half takes twice the steps in all.
+    None is cut short: the gain from 0.10 to 0.03 posterior sds is too small for validation to see.
     """
-    done = len(losses)
-    if done + len(plan) != _CHECKS or done not in (_CHECKS // 4, _CHECKS // 2):
+    if not len(losses) == len(plan) == _CHECKS // 2:
         return plan
-    earlier, lately = (np.mean(losses[end - 2 : end]) for end in (done // 2 + 1, done))
-    if done == _CHECKS // 4:
-        checks = done if abs(earlier - lately) < _SETTLED else len(plan)
-    else:
-        checks = len(plan) if earlier - lately < _LEARNING else 3 * done
-    rates = np.concatenate(plan)
-    return list(
-        rates[np.linspace(0, len(rates) - 1, checks * len(plan[0]), dtype=int)].reshape(checks, -1)
+    earlier, lately = (
+        np.mean(losses[end - 2 : end]) for end in (len(losses) // 2 + 1, len(losses))
     )
+    if earlier - lately < _LEARNING:
+        return plan
+    return list(np.repeat(plan, 3).reshape(-1, len(plan[0])))
 
 
 def train_on_fresh_data(

@@ -97,4 +97,6 @@ def loss(weights: Weights, baseline: Baseline, z: Array, moments: Array) -> Arra
     plain = jax.lax.stop_gradient(emulator.unbent(z))
     precision = jnp.diagonal(plain.whitener, axis1=1, axis2=2)
     log_sds = jnp.log(emulator.bend(plain.mean)[1]) - jnp.log(precision)
-    return _EVENNESS * jnp.sum(jnp.var(log_sds, 0)) - log_likelihood.mean()
+    penalty = _EVENNESS * jnp.sum(jnp.var(log_sds, 0))
+    # Validation leaves it out, or would prefer a net that has yet to learn the variances.
+    return penalty - jax.lax.stop_gradient(penalty) - log_likelihood.mean()
