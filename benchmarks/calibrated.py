@@ -35,7 +35,10 @@ def fits(name, options):
     )
     if options.command != "cost" and calibrated.exists():
         return ss.load(plain, model), ss.load(calibrated, model), None
-    fit, first = timed(getattr(ss, options.estimator)().fit, model, seed=seed)
+    if options.command != "cost" and plain.exists():
+        fit, first = ss.load(plain, model), None
+    else:
+        fit, first = timed(getattr(ss, options.estimator)().fit, model, seed=seed)
     twin, second = timed(fit.calibrated, seed=seed)
     fit.save(plain), twin.save(calibrated)
     return fit, twin, (first, second)

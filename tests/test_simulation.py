@@ -137,11 +137,11 @@ def test_groups_share_the_simulations_that_they_have_in_common(monkeypatch):
     model = ss.Model(
         {"a": dist.Uniform(0, 9)}, lambda key, p: jax.random.normal(key), lambda e: {"e": e}
     )
-    values, counts, plain = np.arange(1200.0).reshape(3, 400, 1) % 7, [], run.run_rows
+    z, counts, plain = np.arange(1200.0).reshape(3, 400, 1) % 7, [], run.run_rows
     monkeypatch.setattr(
         run, "run_rows", lambda m, rows, **k: counts.append(len(rows[0])) or plain(m, rows, **k)
     )
-    together = run.simulate_shared(model, values, 0, "check")
-    (alone,) = run.simulate_shared(model, values[2:], 0, "check")
+    together = run.simulate_shared(model, z, 0, "check")
+    (alone,) = run.simulate_shared(model, z[2:], 0, "check")
     assert counts == [402, 400] and np.array_equal(together[2].statistics, alone.statistics)
     assert len(np.unique(alone.statistics)) == 400 and abs(alone.statistics.std() - 1) < 0.15

@@ -278,7 +278,7 @@ class Fit(ABC):
                 fit's count if that has a net from statistics to parameters, and otherwise the
                 default count of `NNE`, of which half trains such a net.
             strict: Also allow for values of the other parameters that the data makes unlikely, as
-                in far corners of the prior. The sets are wider, and take eight times as long.
+                in far corners of the prior. The sets are wider, and take twice as long.
             test: "learned", or for a point estimator "S", which gives the S sets of Stock and
                 Wright (2000) and learns nothing in advance. The S test also takes over if the
                 simulator has no noise, or if `infer` is given a covariance.

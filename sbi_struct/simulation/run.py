@@ -107,22 +107,22 @@ def simulate_each(
 
 
 def simulate_shared(
-    model: BaseModel, values: np.ndarray, seed: int, stream: str, progress: bool = False
+    model: BaseModel, z: np.ndarray, seed: int, stream: str, progress: bool = False
 ) -> list[Runs]:
-    """`simulate_each`, for groups that have parameter values in common and need not be independent.
+    """Simulate at z [group, row, coordinate], for groups that need not be independent.
 
-    The shocks depend on the value, and on how often it has come up in its group. So a simulation
+    The shocks depend on the point, and on how often it has come up in its group. So a simulation
     that several groups ask for is made once, and no group's runs depend on the others.
     """
-    flat, group = values.reshape(-1, values.shape[-1]), np.arange(len(values))
+    flat, groups = z.reshape(-1, z.shape[-1]), np.arange(len(z)).repeat(z.shape[1])
     names = row_names((flat + 0.0,))  # which makes -0.0 equal to 0.0
-    repeats = pd.Series(names).groupby([group.repeat(values.shape[1]), names]).cumcount()
-    indices = repeats.to_numpy(np.uint32)
+    indices = pd.Series(names).groupby([groups, names]).cumcount().to_numpy(np.uint32)
     _, first, which = np.unique(row_names((names, indices)), return_index=True, return_inverse=True)
     keys = names[first].view(np.uint32).reshape(-1, 2) ^ key_data(seed, stream)
-    outputs = _outputs(model, (keys, indices[first], flat[first]), progress)
-    parts = (np.split(output[which], len(values)) for output in outputs)
-    return list(map(partial(_with_warnings, model), values, *parts))
+    values = model.space.values_of(flat[first])
+    outputs = _outputs(model, (keys, indices[first], values), progress)
+    parts = (np.split(part[which], len(z)) for part in (values, *outputs))
+    return list(map(partial(_with_warnings, model), *parts))
 
 
 def _outputs(model: BaseModel, rows: Rows, progress: bool, batch_size: int | None = None) -> Rows:

@@ -92,8 +92,8 @@ class NeuralMSM(NeuralMSMOptions):
             sample, moments, rng, progress
         )
         parts, tables = self.robust_parts(model, sample, seed, progress)
-        parts = {"screen": sample.screen, "context": Nets(moments, emulated)} | parts
-        return parts, histories | tables
+        own = {"screen": sample.screen, "context": Nets(moments, emulated), "shared_checks": True}
+        return own | parts, histories | tables
 
     def _train_moments(
         self, sample: TrainingSet, rng: np.random.Generator, progress: bool

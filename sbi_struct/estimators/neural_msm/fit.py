@@ -27,7 +27,7 @@ from sbi_struct.model.model import Model
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.rows import largest_shared
-from sbi_struct.simulation.run import simulate_shared
+from sbi_struct.simulation.run import Runs, simulate_each, simulate_shared
 
 _targets = quick_jit(jax.vmap(criterion.target_of, (None, 0, 0)))
 _given_whiteners = quick_jit(jax.vmap(criterion.given_whitener, (None, None, 0, 0, None)))
@@ -51,8 +51,10 @@ class NeuralMSMFit(PosteriorFit):
         screen: Screen,
         context: Nets,
         errors: StatisticsEmulator | None = None,
+        shared_checks: bool = False,
     ) -> None:
         super().__init__(estimator, model, screen, errors)
+        self._shared_checks = shared_checks
         self._nets, self.shape = context, (estimator.chains, estimator.draws)
         source: Source = criterion.emulated
         self._emulated = self._final = self._sampler(source, costly=False)
@@ -132,16 +134,24 @@ class NeuralMSMFit(PosteriorFit):
             answer.warnings += check.warnings
         return answers
 
+    def _simulated(
+        self, z: np.ndarray, seeds: Sequence[int], progress: bool
+    ) -> tuple[np.ndarray, list[Runs]]:
+        """Points at or near each dataset's z, and the simulations there."""
+        space = self.model.space
+        if not self._shared_checks:  # an older file keeps its own shocks, and so its answers
+            return z, simulate_each(self.model, space.values_of(z), seeds, "check", progress)
+        rounded = np.stack(list(map(correction.on_lattice, z)))
+        z = np.where(space.admitted(rounded)[..., None], rounded, z)
+        return z, simulate_shared(self.model, z, self.origin["seed"], "check", progress)
+
     def _checks(
         self, particles: np.ndarray, seeds: Sequence[int], unchanged: Correction, progress: bool
     ) -> list[_Check]:
         """Simulate at each dataset's posterior particles, and compare with the emulator."""
         count = self.estimator.check_simulations
         z = particles[:, np.arange(count) * 7919 % particles.shape[1]]  # a prime, to spread them
-        space, rounded = self.model.space, np.stack(list(map(correction.on_lattice, z)))
-        z = np.where(space.admitted(rounded)[..., None], rounded, z)
-        shocks = self.origin["seed"], "check"
-        runs = simulate_shared(self.model, space.values_of(z), *shocks, progress and len(z) == 1)
+        z, runs = self._simulated(z, seeds, progress and len(seeds) == 1)
         kept = (run.statistics[:, self.screen.kept] for run in runs)
         statistics = np.concatenate(list(map(self.screen.blurred, kept, seeds)))
         flat = z.reshape(-1, z.shape[-1])

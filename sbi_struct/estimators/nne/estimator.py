@@ -43,9 +43,10 @@ class NNE(AmortizedEstimator):
         untargeted: Names of statistics to hold out of the estimate, and show beside the model's.
         hidden: Widths of the net's layers.
         steps: The most training steps; by default one for each 40 simulations, 1,000 to 20,000.
-            With 18,000 simulations or fewer, one for each, 1,000 to 10,000.
-        batch_size: Simulations in each step; by default 512, or with those few 128.
-        learning_rate: The highest rate of the cosine schedule.
+            With 18,000 simulations or fewer, one for each, 1,000 to 10,000. From 100,000, training
+            is paced, with fewer and longer steps, unless this or one of the next two is changed.
+        batch_size: Simulations in each step; by default 512, with those few 128, or paced 1,024.
+        learning_rate: The highest rate of the cosine schedule, which paced training triples.
         validation: The share of simulations that is held out.
         patience: Validations without progress, of 40 in all, before training stops early; by
             default 8, or with those few 20.

@@ -32,7 +32,8 @@ class NPE(AmortizedEstimator):
         head: "mixture" of skewed normals, or a spline "flow".
         components: Of the mixture; by default 8, or 4 with more than 32 statistics.
 
-    The other options are those of `NNE`, except that `steps` is by default at least 3,000.
+    The other options are those of `NNE`, except that `steps` is at least 3,000 unless it is set
+    or paced.
 
     Example:
         result = ss.NPE().fit(model).infer(data)

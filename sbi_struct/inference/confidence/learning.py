@@ -39,7 +39,8 @@ LEAST_SIMULATIONS = 1000
 _ENOUGH = 5000  # simulations for each parameter
 _LATER = 0.45  # of the simulations, which go where the first ones were surprising
 _NOISE = 0.05  # posterior sds
-_SPREADS = (1.5, 1.0, 2.2, 2.2, 3.0, 3.0, 4.0, 5.0)  # of each round of trials, in posterior sds
+# Of the trials, in posterior sds: in the round that every test has, and in the strict test's own.
+_SPREADS = np.array([[1.5, 1.0, 2.2, 3.0], [2.2, 3.0, 4.0, 5.0]])
 _CHECKED, _LEVELS = 2000, (90, 95, 99)
 _HIDDEN = (64, 64, 64)
 _ROWS, _MANY = 4096, 70_000
@@ -65,7 +66,8 @@ def learn_tests(
     if isinstance(simulations, Simulations):
         first, later = Design.given(model, screen, simulations, seed), 0
     else:
-        later = int(_LATER * simulations / (1 + (draws is None)))
+        # With one parameter T is standard normal by construction, so any surprise is chance.
+        later = int(_LATER * simulations / (1 + (draws is None))) * (space.dimension > 1)
         z = design.widened_prior(space, simulations - later, seed)
         first = Design.simulated(model, screen, z, seed, progress)
     _require_enough(first.ok)
@@ -177,10 +179,10 @@ def _offsets(size: int, rng: np.random.Generator) -> np.ndarray:
 
     if size == 1:
         return np.zeros((1, 1, 1))
-    cube = qmc.Sobol(size, rng=rng).random(len(_SPREADS) * (32 if size <= 5 else 64))
-    normal = special.ndtri(cube.clip(0.01, 0.99)).reshape(len(_SPREADS), -1, size)
-    normal[0, 0] = 0
-    return normal * np.array(_SPREADS)[:, None, None]
+    cube = qmc.Sobol(size, rng=rng).random(_SPREADS.size * (32 if size <= 5 else 64))
+    normal = special.ndtri(cube.clip(0.01, 0.99)).reshape(*_SPREADS.shape, -1, size)
+    normal[0, 0, 0] = 0
+    return (normal * _SPREADS[..., None, None]).reshape(len(_SPREADS), -1, size)
 
 
 def _coverage(inversion: Inversion, runs: Design) -> pd.DataFrame:
