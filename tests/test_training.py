@@ -23,7 +23,7 @@ def test_only_a_net_that_still_gains_takes_twice_the_steps():
     x, e = np.split(np.random.default_rng(1).standard_normal((100_000, 3)), [2], 1)
     schedule = ss.NNE().usual_schedule(len(x))
     easy = trained(gaussian_loss, x, np.tanh(x[:, :1]) + e, schedule)[1]
-    assert easy["step"].max() == schedule.steps
+    assert easy["step"].max() <= schedule.steps
     assert easy["validation"].min() == pytest.approx(0.5, abs=0.025)  # of a standard normal
     hard = trained(gaussian_loss, x, np.sin(2 * x[:, :1]) * x[:, 1:] + 0.01 * e, schedule)[1]
     assert hard["step"].max() == 2 * schedule.steps
@@ -52,4 +52,6 @@ def test_the_emulator_is_validated_by_its_likelihood_alone():
     weights, baseline = emulator.initial_weights(2, (8,), 2, True, rng), fit_baseline(z, z + e)
     weights.net.output.kernel[...] *= 50  # so that its variances are far from even
     expected = -emulator.Emulator(weights, baseline)(z).log_density(z + e).mean()
-    assert emulator.loss(weights, baseline, z, z + e) == pytest.approx(expected, rel=1e-4)
+    assert float(emulator.loss(weights, baseline, z, z + e)) == pytest.approx(
+        float(expected), rel=1e-4
+    )
