@@ -1,7 +1,8 @@
 """NPE on three tasks of Lueckmann et al. (2021), with 10,000 simulations and default options.
 
 SBI_STRUCT_DATA names a folder with sbibm/TASK/N/ from the repository sbi-benchmark/sbibm. The
-classifier needs scikit-learn.
+classifier needs scikit-learn. With --refine, 1,000 simulations go to a first fit, and the rest to
+refining it on each observation.
 """
 
 import argparse
@@ -42,6 +43,8 @@ def slcp(key, theta):
 # The prior's bound and dimension, and the published C2ST of NPE over observations 1-3.
 TASKS = {two_moons: (1, 2, 0.586), gaussian_linear_uniform: (1, 10, 0.566), slcp: (3, 5, 0.894)}
 
+ALL, FIRST = 10_000, 1000
+
 
 def model_of(task):
     bound, size, _ = TASKS[task]
@@ -72,19 +75,29 @@ def c2st(reference, draws):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--head", choices=["mixture", "flow"], default="mixture")
+    parser.add_argument("--refine", action="store_true")
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--no-classifier", action="store_true")
     parser.add_argument("--task", choices=[task.__name__ for task in TASKS])
     options = parser.parse_args()
     if "SBI_STRUCT_DATA" not in os.environ:
         sys.exit("Skipped: SBI_STRUCT_DATA does not name the folder of reference data.")
     start()
-    header("Task", "Fit", "Log density of reference draws", "C2ST", "Mean", "Published NPE")
+    header(
+        "Task", "Fit", "Log density of reference draws", "C2ST", "Mean", "Published NPE", "Method"
+    )
     for task, (*_, published) in TASKS.items():
         if options.task not in (None, task.__name__):
             continue
-        fit, seconds = timed(ss.NPE(head=options.head, draws=10_000).fit, model_of(task), 10_000)
         data, references = zip(*observations(task), strict=True)
-        results, scores = fit.infer_many(data, progress=False), [np.nan]
+        estimator, first = ss.NPE(head=options.head, draws=10_000), FIRST if options.refine else ALL
+        fit, seconds = timed(estimator.fit, model_of(task), first, options.seed)
+        fits, scores = [fit] * len(data), [np.nan]
+        if options.refine:
+            refined = [timed(fit.refine, one, ALL - first, options.seed) for one in data]
+            fits, times = zip(*refined, strict=True)
+            seconds += np.mean(times)
+        results = [timed(own.infer, one)[0] for own, one in zip(fits, data, strict=True)]
         pairs = zip(results, references, strict=True)
         density = np.mean([result.log_prob({"theta": draws}) for result, draws in pairs])
         if not options.no_classifier:
@@ -98,6 +111,7 @@ def main():
             each,
             f"{np.mean(scores):.3f}",
             published,
+            "; ".join(dict.fromkeys(one.method for one in fits)),
         )
 
 

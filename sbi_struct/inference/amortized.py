@@ -34,7 +34,7 @@ from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.simulations import Budget
 
 _ENSEMBLE_ROWS, _LARGEST_ENSEMBLE = 36_000, 4
-_FEW = 18_000
+FEW = 18_000  # simulations
 _WARM_UP_STEPS, _CLASSIFIER_STEPS = 1500, 3000
 LEAST_ADMITTED = 0.005  # of a net's draws, by the constraint
 FORBIDDEN = (
@@ -119,7 +119,7 @@ class AmortizedEstimator(NeuralEstimator):
 
     def usual_schedule(self, n: int) -> Schedule:
         """On few simulations Muon overfits, where many small steps of Adam generalize."""
-        if n > _FEW:
+        if n > FEW:
             return super().usual_schedule(n)
         return Schedule(int(np.clip(n, 1000, 10_000)), 128, self.learning_rate, 2000 / n, 20)
 
@@ -139,7 +139,7 @@ class AmortizedEstimator(NeuralEstimator):
         parts: dict[str, Any] = {"screen": sample.screen, "nets": [], "baseline": None}
         tables: dict[str, pd.DataFrame] = {}
         if len(space.discrete) < space.dimension:
-            nets, tables = self._nets(model, sample, z, seed, progress)
+            nets, tables = self.trained_nets(model, sample, z, seed, progress)
             parts |= nets
         if space.discrete:
             parts["classifiers"], tables["discrete_training"] = self._classifiers(
@@ -165,7 +165,7 @@ class AmortizedEstimator(NeuralEstimator):
         x, size = sample.screen.scaler(sample.statistics), self.ensemble or _LARGEST_ENSEMBLE
         return Classifier.trained(space, x, z, self.hidden, size, train, rng)
 
-    def _nets(
+    def trained_nets(
         self,
         model: BaseModel,
         sample: TrainingSet,
@@ -219,7 +219,7 @@ class AmortizedEstimator(NeuralEstimator):
         design, task, baseline = given
         net, label = task.build(design.hidden, rng), f"Training {type(self).__name__}"
         stages, rest = [], (baseline, task.data)
-        if task.warm_up is not None and len(task.data[0]) <= _FEW:
+        if task.warm_up is not None and len(task.data[0]) <= FEW:
             brief = replace(self, steps=_WARM_UP_STEPS)
             stages.append(brief.train(task.warm_up, net, *rest, deepcopy(order), label, progress))
             net = stages[0][0]

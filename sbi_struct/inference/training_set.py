@@ -32,6 +32,11 @@ class TrainingSet(NamedTuple):
     screen: Screen
     noisy: bool
 
+    def take(self, rows: np.ndarray) -> "TrainingSet":
+        """The simulations that a mask over all of them marks."""
+        statistics = self.statistics[rows[self.ok]]
+        return self._replace(z=self.z[rows], ok=self.ok[rows], statistics=statistics)
+
 
 def training_set(
     estimator: str,

@@ -6,10 +6,12 @@ from typing import Any, Literal
 import numpy as np
 
 from sbi_struct.core.codec import record
+from sbi_struct.core.errors import ModelError
 from sbi_struct.core.options import check_choice, check_count
-from sbi_struct.estimators.npe import departures, method
+from sbi_struct.estimators.npe import departures, likelihood, method
 from sbi_struct.estimators.npe.fit import NPEFit
-from sbi_struct.inference.amortized import AmortizedEstimator, Design, Task
+from sbi_struct.inference.amortized import FEW, AmortizedEstimator, Design, Task
+from sbi_struct.inference.estimator import Found
 from sbi_struct.inference.training_set import TrainingSet
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.space import ParameterSpace
@@ -31,6 +33,9 @@ class NPE(AmortizedEstimator):
     Args:
         head: "mixture" of skewed normals, or a spline "flow".
         components: Of the mixture; by default 8, or 4 with more than 32 statistics.
+        likelihood: Also learn the statistics' likelihood, and sample its posterior if that does
+            better on held-out simulations. Each dataset then takes about a second. By default only
+            `refine` tries this, with up to 18,000 simulations and 32 statistics.
 
     The other options are those of `NNE`, except that `steps` is at least 3,000 unless it is set
     or paced.
@@ -42,6 +47,7 @@ class NPE(AmortizedEstimator):
 
     head: Literal["mixture", "flow"] = "mixture"
     components: int | None = None
+    likelihood: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -50,6 +56,17 @@ class NPE(AmortizedEstimator):
             check_count("components", self.components)
             if self.head != "mixture":
                 raise ValueError("components has an effect only with head='mixture'.")
+        check_choice("likelihood", self.likelihood, (None, False, True))
+        if self.likelihood and (self.parameters or self.drop):
+            raise ValueError(
+                "likelihood=True needs every parameter and every simulation. Leave it out, or "
+                "leave out parameters and drop."
+            )
+
+    def check(self, space: ParameterSpace) -> None:
+        super().check(space)
+        if self.likelihood and space.discrete:
+            raise ModelError("likelihood=True cannot sample a discrete parameter. Leave it out.")
 
     def least_decay(self) -> float:
         """Neither this floor, nor the next, nor pacing has been shown to help a flow."""
@@ -84,5 +101,31 @@ class NPE(AmortizedEstimator):
         warm_up = departures.warm_up_loss if self.head == "mixture" else None
         return Task(build, method.loss, (x, z.astype(np.float32)), warm_up)
 
+    def _tries_likelihood(self, space: ParameterSpace, sample: TrainingSet) -> bool:
+        """A refined fit serves one dataset, so it can afford to sample for each."""
+        if self.likelihood is not None:
+            return self.likelihood
+        n, size = sample.statistics.shape
+        possible = not (self.parameters or self.drop or space.discrete)
+        return (
+            possible and space.box is not None and n <= FEW and size <= departures.MANY_STATISTICS
+        )
+
+    def trained_nets(
+        self, model: BaseModel, sample: TrainingSet, z: np.ndarray, seed: int, progress: bool
+    ) -> Found:
+        if not self._tries_likelihood(model.space, sample):
+            return super().trained_nets(model, sample, z, seed, progress)
+        sample, held_out = likelihood.split(sample, seed)
+        parts, tables = super().trained_nets(model, sample, sample.z[sample.ok], seed, progress)
+        rivals = likelihood.trained_likelihoods(sample, self.hidden, self.train, seed, progress)
+        nets = NPEFit(self, model, sample.screen, **parts)
+        best, tables["likelihood"] = likelihood.chosen(nets, rivals, held_out)
+        return parts if best is None else parts | {"likelihood": best}, tables
+
     def assemble(self, model: BaseModel, **parts: Any) -> NPEFit:
-        return NPEFit(self, model, **parts)
+        if "likelihood" not in parts:
+            return NPEFit(self, model, **parts)
+        from sbi_struct.estimators.npe.likelihood_fit import LikelihoodFit  # imports BlackJAX
+
+        return LikelihoodFit(self, model, **parts)

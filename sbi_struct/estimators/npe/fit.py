@@ -1,5 +1,6 @@
 """Draws and densities from a fitted `NPE`."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -19,7 +20,7 @@ from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.simulations import Simulations
 
-_BLOCK = 1024  # rows in each compiled call
+BLOCK = 1024  # rows in each compiled call
 _MUCH_FORBIDDEN = 0.5
 
 
@@ -58,16 +59,21 @@ class NPEFit(AmortizedFit):
             named_rows(simulations.parameters, space.layout),
             np.isfinite(statistics).all(1),
         )
-        x, shares = statistics[ok][:, self.screen.kept], np.ones(ok.sum())
-        if space.constraint is not None:
-            rng = generator(0, "allowed share")
-            shares[:] = [space.admitted(self._candidates(row, rng)).mean() for row in x]
         found = np.full(len(values), np.nan)
         if ok.any():
-            found[ok] = self._in_units(x, values[ok]) - np.log(shares.clip(LEAST_ADMITTED))
+            found[ok] = self.held_out_density(statistics[ok][:, self.screen.kept], values[ok])
         return pd.Series(found, simulations.parameters.index, name="log_prob")
 
-    def _of_z(self, observed: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def held_out_density(self, observed: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The log density of each row of values, given the same row of statistics."""
+        space, shares = self.reported.space, np.ones(len(observed))
+        if space.constraint is not None:
+            rng = generator(0, "allowed share")
+            shares[:] = [space.admitted(self.candidates(row, rng)).mean() for row in observed]
+        whole = self.in_units(partial(self.log_density_of_z, observed), values)
+        return whole - np.log(shares.clip(LEAST_ADMITTED))
+
+    def log_density_of_z(self, observed: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The log density of z, averaged over the nets."""
         discrete = self.discrete.log_density(observed, z)
         if not self.nets:
@@ -75,45 +81,46 @@ class NPEFit(AmortizedFit):
         x = with_levels(self.scaler(observed), self.reported.space.discrete, z)
         rows = x, z[:, self.discrete.others].astype(np.float32)
         each = [
-            map_batches(partial(_log_density, net, self.baseline), rows, _BLOCK, workers=1)
+            map_batches(partial(_log_density, net, self.baseline), rows, BLOCK, workers=1)
             for net in self.nets
         ]
         return discrete + special.logsumexp(np.array(each, float), 0) - np.log(len(each))
 
-    def _in_units(self, observed: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def in_units(self, of_z: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
         """The log density of θ. The ratio of posterior to prior is the same for θ as for z."""
         space = self.reported.space
         inside, z = space.contains(values), np.nan_to_num(space.z_of_rows(values))
-        ratio = self._of_z(observed, z) + (z**2 + np.log(2 * np.pi)).sum(1) / 2
+        ratio = of_z(z) + (z**2 + np.log(2 * np.pi)).sum(1) / 2
         return np.where(inside, ratio + space.log_prior(values), -np.inf)
 
     def draws_of(self, net: Density, x: Array, normal: Array, uniform: Array) -> Array:
         return net.draw(self.baseline, x, normal, uniform)
 
-    def _candidates(self, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def candidates(self, observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draws of z from all the nets in turn, whatever the constraint."""
         discrete, others, nets = self.reported.space.discrete, self.discrete.others, len(self.nets)
-        z, x = self.discrete.draw(observed, _BLOCK * max(nets, 1), rng), self.scaler(observed)
-        normal = rng.standard_normal((nets, _BLOCK, len(others)), np.float32)
+        z, x = self.discrete.draw(observed, BLOCK * max(nets, 1), rng), self.scaler(observed)
+        normal = rng.standard_normal((nets, BLOCK, len(others)), np.float32)
         for i, (net, noise) in enumerate(zip(self.nets, normal, strict=True)):
             draw, own = (
                 (_draw_each, with_levels(x, discrete, z[i::nets])) if discrete else (_draw, x)
             )
-            z[i::nets, others] = draw(net, self.baseline, own, noise, rng.random(_BLOCK))
+            z[i::nets, others] = draw(net, self.baseline, own, noise, rng.random(BLOCK))
         return z
 
     def answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:
         space, rng = self.reported.space, generator(seed, "draws")
-        more = partial(self._candidates, observed, rng)
+        more = partial(self.candidates, observed, rng)
         z, share = admitted_draws(space, self.estimator.draws, more(), more)
         if z is None:
             return Answer.none(space, FORBIDDEN)
         answer = Answer.from_z(space, z[None])
-        answer.log_prob = lambda values: self._in_units(observed, values) - np.log(share)
+        of_z = partial(self.log_density_of_z, observed)
+        answer.log_prob = lambda values: self.in_units(of_z, values) - np.log(share)
         stats = answer.sample_stats
-        answer.finishing.append(lambda: stats.update(lp=self._of_z(observed, z)[None]))
+        answer.finishing.append(lambda: stats.update(lp=of_z(z)[None]))
         if share < 1 - _MUCH_FORBIDDEN:
             answer.warnings.append(
                 f"The net puts {1 - share:.0%} of this posterior where the constraint forbids, so "
