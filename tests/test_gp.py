@@ -80,3 +80,18 @@ def test_a_simulator_without_noise_needs_the_users_covariance():
         fit.infer(1.0)
     exact = scipy.stats.norm(50 / 101, 101**-0.5)
     assert_close(fit.infer(1.0, covariance=[[0.04]], progress=False), exact.mean(), exact.std())
+
+
+def test_datasets_side_by_side_get_the_answers_that_they_get_alone():
+    """Twelve statistics, since threads that factor batches of such matrices would wait for ever."""
+    model = ss.Model(
+        {"a": dist.Uniform(-1, 1)},
+        lambda key, p: p["a"] + 0.3 * jax.random.normal(key, (12,)),
+        lambda y: {"y": y},
+    )
+    fit = quietly(ss.GPSurrogate(points=16, infer_points=8, draws=200).fit, model)
+    study = quietly(ss.coverage, fit, {"a": 0.2}, 5)
+    for i in (1, 4):
+        alone = quietly(fit.infer, None, study.seeds[i], statistics=study.statistics.loc[i])
+        assert_allclose(alone.summary()["estimate"], study.estimates.loc[i])
+    assert_allclose(study.estimates["a"], study.statistics.mean(axis=1), atol=0.3 / 12**0.5)

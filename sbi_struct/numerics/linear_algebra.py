@@ -42,6 +42,18 @@ def solve_lower(matrix: Array, vector: Any) -> Array:
     return jnp.stack(parts, -1)
 
 
+def normal_log_density(gap: Array, covariance: Array) -> Array:
+    """log N(gap; 0, covariance) up to a constant, by conditioning on one entry at a time."""
+
+    def condition(j: Array, left: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        gap, covariance, total = left
+        variance = covariance[j, j]
+        slopes, own = covariance[j] / variance, gap[j] ** 2 / variance + jnp.log(variance)
+        return gap - slopes * gap[j], covariance - jnp.outer(slopes, covariance[j]), total - own / 2
+
+    return jax.lax.fori_loop(0, len(gap), condition, (gap, covariance, jnp.zeros(())))[2]
+
+
 def solve_small(matrix: Array, vector: Array) -> Array:
     """x such that matrix @ x = vector, by Gauss-Jordan elimination with pivoting, unrolled."""
     if (size := len(vector)) == 1:

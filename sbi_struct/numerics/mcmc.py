@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc.random_walk import RWState, build_rmh
+from blackjax.mcmc.random_walk import RWInfo, RWState, build_rmh
 from jax import Array
 
 from sbi_struct.core.seeds import as_key
@@ -37,6 +37,15 @@ class Moves(NamedTuple):
     thinning: Any  # steps for each draw
 
 
+class Candidates(NamedTuple):
+    """Where each chain may move, and how that was proposed."""
+
+    positions: Array
+    keys: Array  # for the decision
+    proposal: Proposal
+    independent: Array
+
+
 def fit_proposal(particles: Array, step: Array) -> Proposal:
     """The proposals that have the mean and covariance of these particles."""
     size = particles.shape[1]
@@ -52,15 +61,9 @@ def _factors(covariance: Array) -> tuple[Array, Array]:
     return root, jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
 
 
-def move(
-    key: Array,
-    states: RWState,
-    log_density: Callable[[Array], Array],
-    proposal: Proposal,
-    independent: Array,
-) -> tuple[RWState, Array]:
-    """One BlackJAX step of every chain, and each one's acceptance probability."""
-    chains, size = states.position.shape
+def propose(key: Array, positions: Array, proposal: Proposal, independent: Array) -> Candidates:
+    """A candidate for every chain, from the Student t if `independent` and otherwise a walk."""
+    chains, size = positions.shape
     bits = jax.random.bits(key, (chains, 2 + size + _DEGREES // 2), jnp.uint32)
     uniform = (bits[:, 2:] + 0.5) / 2.0**32
     normal = jnp.sqrt(2) * jax.lax.erf_inv(2 * uniform[:, :size] - 1)
@@ -69,18 +72,23 @@ def move(
     candidates = jnp.where(
         independent,
         proposal.mean + noise * jnp.sqrt(_DEGREES / chi_square),
-        states.position + proposal.step * noise,
+        positions + proposal.step * noise,
     )
+    return Candidates(candidates, bits[:, :2], proposal, independent)
+
+
+def accept(states: RWState, candidates: Candidates, log_densities: Array) -> tuple[RWState, RWInfo]:
+    """One BlackJAX step of every chain, given the target's log density at its candidate."""
+    (positions, keys, proposal, independent), size = candidates, states.position.shape[1]
 
     def log_proposal(_: RWState, to: RWState) -> Array:
         distance = jnp.sum(jnp.sum(proposal.whitener * (to.position - proposal.mean), -1) ** 2)
         return jnp.where(independent, -(_DEGREES + size) / 2 * jnp.log1p(distance / _DEGREES), 0)
 
-    def one(words: Array, state: RWState, candidate: Array) -> tuple[RWState, Array]:
-        state, info = _kernel(as_key(words), state, log_density, lambda *_: candidate, log_proposal)
-        return state, info.acceptance_rate
+    def one(words: Array, state: RWState, candidate: Array, value: Array) -> tuple[RWState, RWInfo]:
+        return _kernel(as_key(words), state, lambda _: value, lambda *_: candidate, log_proposal)
 
-    return jax.vmap(one)(bits[:, :2], states, candidates)
+    return jax.vmap(one)(keys, states, positions, log_densities)
 
 
 def run_chains(
@@ -96,8 +104,9 @@ def run_chains(
             count = index * moves.thinning + i
             independent = count * _GOLDEN % 1 < moves.independent_share  # an even mix
             step_key = jax.random.fold_in(key, count)
-            moved, accepted = move(step_key, carry[0], log_density, moves.proposal, independent)
-            return moved, carry[1] + accepted / moves.thinning
+            candidates = propose(step_key, carry[0].position, moves.proposal, independent)
+            moved, info = accept(carry[0], candidates, jax.vmap(log_density)(candidates.positions))
+            return moved, carry[1] + info.acceptance_rate / moves.thinning
 
         states, rate = jax.lax.fori_loop(0, moves.thinning, step, (states, jnp.zeros(len(start))))
         return states, (states.position, states.logdensity, rate)

@@ -7,7 +7,7 @@ wide steps, which vectorise well.
 
 The resampling and the moves are BlackJAX's. Its own `adaptive_tempered_smc` ends in NaN when most
 particles start where the likelihood is zero, as they do where most simulations fail. It also
-evaluates the likelihood three times a stage besides the moves, where once is enough.
+evaluates the likelihood three times a stage besides the moves, whose own values are enough.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from blackjax.mcmc.random_walk import RWState
 from blackjax.smc.resampling import systematic
 from jax import Array
 
-from sbi_struct.numerics.mcmc import Moves, fit_proposal, move
+from sbi_struct.numerics.mcmc import Moves, accept, fit_proposal, propose
 
 _KEPT_SHARE = 0.3  # of the particles, in effect, at each rise in temperature
 _ACCEPTANCE = 0.3
@@ -42,6 +42,7 @@ class _Stage(NamedTuple):
     power: Array  # of the likelihood
     settled: Array  # stages made at full power
     particles: Array
+    fit: Array  # their log likelihoods
     step: Array
     jumps: Array  # mean squared move, [random walk or independent, coordinate]
     alive: Array
@@ -60,38 +61,36 @@ def temper(
 
     def advance(stage: _Stage) -> _Stage:
         keys = jax.random.split(jax.random.fold_in(key, stage.number), moves + 1)
-        fit = jax.vmap(log_likelihood)(stage.particles)
-        alive = jnp.isfinite(fit)
-        gaps = jnp.where(alive, fit - fit.max(), 0.0)
+        alive = jnp.isfinite(stage.fit)
+        gaps = jnp.where(alive, stage.fit - stage.fit.max(), 0.0)
         power = _next_power(gaps, alive, stage.power)
         weights = alive * jnp.exp((power - stage.power) * gaps)
         chosen = systematic(keys[moves], weights / weights.sum(), count)
-        start = stage.particles[chosen]
+        start, fit = stage.particles[chosen], stage.fit[chosen]
         proposal = fit_proposal(start, stage.step)
 
-        def sweep(i: Array, carry: tuple[RWState, Array, Array]) -> tuple[RWState, Array, Array]:
-            states, step, jumps = carry
-            moved, accepted = move(
-                keys[i],
-                states,
-                lambda z: log_prior(z) + power * log_likelihood(z),
-                proposal._replace(step=step),
-                independent=i % 2 == 1,
-            )
+        def sweep(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            states, fit, step, jumps = carry
+            to = propose(keys[i], states.position, proposal._replace(step=step), i % 2 == 1)
+            there = jax.vmap(log_likelihood)(to.positions)
+            moved, info = accept(states, to, log_prior(to.positions) + power * there)
             jump = jnp.mean((moved.position - states.position) ** 2, 0) / (moves // 2)
-            step *= jnp.where(i % 2, 1, jnp.exp(2 * (accepted.mean() - _ACCEPTANCE)))
-            return moved, step, jumps.at[i % 2].add(jump)
+            step *= jnp.where(i % 2, 1, jnp.exp(2 * (info.acceptance_rate.mean() - _ACCEPTANCE)))
+            return moved, jnp.where(info.is_accepted, there, fit), step, jumps.at[i % 2].add(jump)
 
-        first = RWState(start, log_prior(start) + power * fit[chosen])
-        states, step, jumps = jax.lax.fori_loop(0, moves, sweep, (first, stage.step, no_jumps))
+        first = RWState(start, log_prior(start) + power * fit), fit, stage.step, no_jumps
+        states, fit, step, jumps = jax.lax.fori_loop(0, moves, sweep, first)
         settled = stage.settled + (power == 1)
-        return _Stage(stage.number + 1, power, settled, states.position, step, jumps, alive.any())
+        return _Stage(
+            stage.number + 1, power, settled, states.position, fit, step, jumps, alive.any()
+        )
 
     def unfinished(stage: _Stage) -> Array:
         return stage.alive & (stage.settled < _SETTLING_STAGES) & (stage.number < _MOST_STAGES)
 
     no_jumps, zero, step = jnp.zeros((2, size)), jnp.int32(0), jnp.float64(2.38 / size**0.5)
-    start = _Stage(zero, jnp.float64(power), zero, particles, step, no_jumps, jnp.bool(True))
+    fit = jax.vmap(log_likelihood)(particles)
+    start = _Stage(zero, jnp.float64(power), zero, particles, fit, step, no_jumps, jnp.bool(True))
     last = jax.lax.while_loop(unfinished, advance, start)
 
     return Tempered(last.particles, _best_moves(last), last.alive & (last.power == 1))

@@ -11,9 +11,9 @@ from jax import Array
 from scipy import special
 
 from sbi_struct.estimators.gp.design import Design
-from sbi_struct.inference import gmm
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.space import ParameterSpace
+from sbi_struct.numerics.linear_algebra import normal_log_density
 from sbi_struct.numerics.warp import Warp, fit_warp, off_trend
 
 _LEAST_VARIANCE = 1e-14
@@ -28,7 +28,7 @@ def log_likelihood(observed: Array, mean: Array, sampling: Array, own: Array) ->
     The processes' `own` covariance widens the posterior where they are unsure. The determinant is
     then needed, or the posterior would drift to just those places.
     """
-    return gmm.log_criterion(observed, gmm.discrepancy(mean, sampling + own), True)
+    return normal_log_density(observed - mean, sampling + own)
 
 
 def even_noise(design: Design, screen: Screen) -> Warp:

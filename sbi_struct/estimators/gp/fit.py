@@ -1,5 +1,6 @@
 """Inference with a fitted `GPSurrogate`."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed, generator
-from sbi_struct.core.threads import one_blas_thread
+from sbi_struct.core.threads import cores, one_blas_thread, side_by_side
 from sbi_struct.estimators.gp import compression, departures
 from sbi_struct.estimators.gp.acquisition import CANDIDATES, exploit, round_sizes
 from sbi_struct.estimators.gp.design import Design
@@ -30,12 +31,15 @@ from sbi_struct.inference.posterior import PosteriorFit, doubt_of, verdict_of
 from sbi_struct.inference.sampler import Job, Sampler
 from sbi_struct.inference.screening import Screen, failure_warnings
 from sbi_struct.model.base import BaseModel
+from sbi_struct.model.model import Model
 from sbi_struct.numerics.smc import Tempered
 from sbi_struct.numerics.warp import Warp
 from sbi_struct.results.answer import Answer
+from sbi_struct.simulation import cluster, store
 
 _MOST_GP_SD = 0.5  # in sds of the noise, which widens an interval by about 12%
 _MOST_Z = 2.0
+_FOR_EACH_CORE = 8  # datasets at once, so that few cores wait for the last
 
 
 class Learned(NamedTuple):
@@ -50,7 +54,6 @@ class Learned(NamedTuple):
 class GPFit(PosteriorFit):
     estimator: GPOptions
     markov = costly = True
-    datasets_at_once = 1  # each gets design points of its own
 
     def __init__(
         self,
@@ -64,6 +67,8 @@ class GPFit(PosteriorFit):
         super().__init__(estimator, model, screen)
         self.warp, self._fitted, self._replicates = warp, fitted, replicates
         self.robust, self.shape = estimator.robust, (estimator.chains, estimator.draws)
+        # A black box takes most of the time, and already runs on every core.
+        self.datasets_at_once = _FOR_EACH_CORE * cores() if isinstance(model, Model) else 1
         self._sampler = Sampler(model.space, log_likelihood, *self.shape)
         self._pooled = Sampler(model.space, compression.log_likelihood, *self.shape)
 
@@ -86,9 +91,8 @@ class GPFit(PosteriorFit):
 
     def answers(self, batch: Batch) -> list[Answer]:
         """The test and the errors are measured on each dataset's own design, in `answer`."""
-        return self.posteriors(batch)
+        return for_each_dataset(self.answer, batch)
 
-    @one_blas_thread()
     def answer(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:
@@ -231,6 +235,19 @@ class GPFit(PosteriorFit):
         values = self.model.space.values_of(added.points)[added.owner]
         failures = failure_warnings(self.model, values, added.statistics)
         answer.warnings += [f"Near the posterior: {message}" for message in failures]
+
+
+@one_blas_thread()
+def for_each_dataset(answer: Callable[..., Answer], batch: Batch) -> list[Answer]:
+    """Each dataset gets design points and GPs of its own, so several take a core each.
+
+    They go in turn if their simulations pass through a store or a cluster.
+    """
+    progress, rows = batch.progress and len(batch.seeds) == 1, zip(*batch[:2], strict=True)
+    jobs = [partial(answer, row, seed, batch.covariance, progress) for row, seed in rows]
+    if store.current.get() or cluster.current.get() or cluster.in_task.get():
+        return [job() for job in jobs]
+    return side_by_side(jobs)
 
 
 def _job(surrogate: Any, target: Any, seed: int) -> Job:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,8 +13,7 @@ from jax import Array
 from sbi_struct.core.errors import warn
 from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import generator
-from sbi_struct.core.threads import one_blas_thread
-from sbi_struct.estimators.gp.fit import GPFit, Learned
+from sbi_struct.estimators.gp.fit import GPFit, Learned, for_each_dataset
 from sbi_struct.estimators.gp.surrogate import Surrogate, predictions
 from sbi_struct.inference.confidence.calibrating import calibrated_like, uncalibrated
 from sbi_struct.inference.fit import Batch, Fit
@@ -68,13 +68,14 @@ class _GPMoments(CompiledMap):
 class GPPointFit(PointFit):
     """SMM on the GPs' means, after the design points that each dataset calls for."""
 
-    datasets_at_once, costly = 1, True
+    costly = True
 
     def __init__(self, fit: GPFit, weighting: Weighting, starts: int) -> None:
         check_count("starts", starts)
         require_enough_statistics(fit.model, fit.screen)
         super().__init__(fit.estimator, fit.model, fit.screen, weighting)
         self._fit, self._starts, self.robust = fit, starts, fit.robust
+        self.datasets_at_once = fit.datasets_at_once
         self._coordinates = Coordinates(fit.model.space, _Z_LIMIT)
 
     @property
@@ -82,12 +83,11 @@ class GPPointFit(PointFit):
         return f"SMM ({self.weighting_name} weights) on {self._fit.method}"
 
     def answers(self, batch: Batch) -> list[Answer]:
-        rows = zip(batch.observed, batch.seeds, strict=True)
-        return [self._answer(batch._replace(observed=x[None], seeds=[seed])) for x, seed in rows]
+        return for_each_dataset(partial(self._answer, degrees=batch.degrees), batch)
 
-    @one_blas_thread()
-    def _answer(self, one: Batch) -> Answer:
-        (observed,), (seed,), covariance, progress, _ = one
+    def _answer(
+        self, observed: np.ndarray, seed: int, covariance: Any, progress: bool, degrees: float
+    ) -> Answer:
         learned, warp = self._fit.learn_near(observed, seed, covariance, progress), self._fit.warp
         gps = jax.tree.map(lambda array: np.asarray(array)[None], (learned.fitted.surrogate, warp))
         shared = self.model, self.screen, self._coordinates, Unwarped(), "the GPs' own variance"
@@ -96,7 +96,9 @@ class GPPointFit(PointFit):
         sums = design.sums(design.statistics[design.ok][:, self.screen.kept])[worked]
         pilots = self._coordinates.of_z(design.points[worked]), sums / design.counts[worked, None]
         search = Search(moments, self.weighting, self._starts, *pilots, self.robust)
-        answer = answer_of(search.solve(one._replace(progress=False))[0])
+        answer = answer_of(
+            search.solve(Batch(observed[None], [seed], covariance, False, degrees))[0]
+        )
         self._fit.assess(answer, learned)
         return answer
 
