@@ -1,13 +1,19 @@
-"""NPE against sbi's default NPE on the same simulations: held-out log density, and time.
+"""NPE against sbi's and BayesFlow's on the same simulations: held-out log density, and time.
 
-Install the peer with `pip install torch==2.13.0`, then `pip install sbi`.
+Install the peers with `pip install torch==2.13.0`, then `pip install sbi bayesflow`. Each runs in a
+process of its own, after ours has ended. sbi has its defaults. BayesFlow has its default coupling
+flow and 100 epochs on JAX, in batches of 128, which is faster than its default of 32.
 """
 
 import argparse
 import contextlib
+import os
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from multiprocessing import get_context
 
 import jax
 import numpy as np
@@ -17,53 +23,79 @@ import sbi_struct as ss
 import simulators
 
 MODELS = ["stochastic_volatility", "consumer_search"]
-TRAINING, HELD_OUT, DRAWS = 60_000, 2000, 200
+HELD_OUT, DRAWS = 2000, 200
 
 
-def peer(model, runs, held_out):
-    """Log densities, after scaling up for what sbi's flow puts outside the prior, and the time."""
+def sbi(bounds, theta, x, new_theta, new_x):
+    """Log densities at the new rows, draws as [draw, row, parameter], and the time to train."""
     import torch
     from sbi.inference import NPE
     from sbi.utils import BoxUniform
 
-    def tensor(frame):
-        return torch.tensor(np.asarray(frame), dtype=torch.float32)
-
     torch.manual_seed(0)
-    space = model.space
-    # It logs to the working folder, and prints each epoch.
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        began, trainer = time.perf_counter(), NPE(BoxUniform(*tensor(space.bounds)))
-        with contextlib.redirect_stdout(sys.stderr):
-            flow = trainer.append_simulations(
-                tensor(runs.parameters), tensor(runs.statistics)
-            ).train()
-        seconds = time.perf_counter() - began
+    bounds, theta, x, new_theta, new_x = map(torch.tensor, (bounds, theta, x, new_theta, new_x))
+    began = time.perf_counter()
+    flow = NPE(BoxUniform(*bounds)).append_simulations(theta, x).train()
+    seconds = time.perf_counter() - began
     with torch.no_grad():
-        x = tensor(held_out.statistics)
-        density = flow.log_prob(tensor(held_out.parameters)[None], x)[0].numpy()
-        draws = flow.sample((DRAWS,), x).numpy().astype(float)
-    inside = space.contains(draws.reshape(-1, draws.shape[-1])).reshape(DRAWS, -1).mean(0)
-    return density - np.log(inside.clip(1 / DRAWS)), seconds
+        density, draws = flow.log_prob(new_theta[None], new_x)[0], flow.sample((DRAWS,), new_x)
+    return density.numpy(), draws.numpy(), seconds
+
+
+def bayesflow(bounds, theta, x, new_theta, new_x):
+    os.environ["KERAS_BACKEND"] = "jax"
+    jax.config.update("jax_enable_x64", False)  # as its own users have it
+    import bayesflow as bf
+    import keras
+
+    keras.utils.set_random_seed(0)
+    adapter = bf.Adapter().constrain("theta", lower=bounds[0], upper=bounds[1])
+    adapter = adapter.rename("theta", "inference_variables").rename("x", "inference_conditions")
+    began = time.perf_counter()
+    workflow = bf.BasicWorkflow(adapter=adapter, standardize="all")
+    workflow.fit_offline({"theta": theta, "x": x}, batch_size=128, verbose=0)
+    seconds = time.perf_counter() - began
+    density = workflow.log_prob({"theta": new_theta, "x": new_x})
+    draws = workflow.sample(num_samples=DRAWS, conditions={"x": new_x})["theta"]
+    return np.ravel(density), draws.swapaxes(0, 1), seconds
+
+
+def out_of_the_way(peer, *arrays):
+    """The peers print as they train, and log to the working folder."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(sys.stderr),
+    ):
+        return peer(*map(np.float32, arrays))
+
+
+def scored(peer, space, runs, held_out):
+    """Log densities, scaled up for what a flow puts outside the prior, and the time."""
+    tables = (table for one in (runs, held_out) for table in (one.parameters, one.statistics))
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        job = pool.submit(out_of_the_way, peer, space.bounds, *map(np.asarray, tables))
+        density, draws, seconds = job.result()
+    inside = space.contains(draws.reshape(-1, draws.shape[-1]).astype(float)).reshape(DRAWS, -1)
+    return density - np.log(inside.mean(0).clip(1 / DRAWS)), seconds
 
 
 def main():
-    import sbi
-
+    peers = {"sbi": sbi, "bayesflow": bayesflow}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
-    names = parser.parse_args().models
+    parser.add_argument("--peer", choices=peers, default="sbi")
+    parser.add_argument("--simulations", type=int, default=60_000)
+    options = parser.parse_args()
     start()
-    header(
-        "Model", "Our density", f"sbi {sbi.__version__}", "Difference", "Our time", "Its", "Ratio"
-    )
-    for name in names:
-        model = getattr(simulators, name)()
-        runs, held_out = (
-            timed(ss.simulate, model, n, seed)[0] for seed, n in enumerate([TRAINING, HELD_OUT])
-        )
+    title = f"{options.peer} {version(options.peer)}"
+    header("Model", "Our density", title, "Difference", "Our time", "Its", "Ratio")
+    for name in options.models:
+        model, counts = getattr(simulators, name)(), [options.simulations, HELD_OUT]
+        runs, held_out = (timed(ss.simulate, model, n, seed)[0] for seed, n in enumerate(counts))
         fit, seconds = timed(ss.NPE().fit, model, runs)
-        ours, (theirs, its) = fit.log_prob(held_out), peer(model, runs, held_out)
+        ours = fit.log_prob(held_out)
+        theirs, its = scored(peers[options.peer], model.space, runs, held_out)
         gap = ours - theirs
         row(
             name,

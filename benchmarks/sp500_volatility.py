@@ -31,6 +31,7 @@ def main():
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--no-likelihood", action="store_true", help="skip NUTS")
+    parser.add_argument("--no-gp", action="store_true", help="skip the eight GP fits")
     options = parser.parse_args()
     start()
     y, model = sp500_returns().to_numpy(), simulators.stochastic_volatility()
@@ -47,13 +48,13 @@ def main():
         row(result.method, *mean_and_sd(result.summary()))
         check = ss.predictive_check(result, progress=False)
         notes += [f"{result.method}: p = {check.p_value:.3f} {check.unmatched} {result.warnings}"]
-    gps = [ss.GPSurrogate().fit(model, seed=seed, progress=False) for seed in range(8)]
-    tables = [fit.infer(y, progress=False).summary() for fit in gps]
-    row("GPSurrogate, the mean of eight seeds", *mean_and_sd(sum(tables) / len(tables)))
-    sds = np.array([table["sd"] for table in tables])
-    print(
-        f"\nThe GP's sds run from {sds.min(0).round(3)} to {sds.max(0).round(3)}.", *notes, sep="\n"
-    )
+    if not options.no_gp:
+        gps = [ss.GPSurrogate().fit(model, seed=seed, progress=False) for seed in range(8)]
+        tables = [fit.infer(y, progress=False).summary() for fit in gps]
+        row("GPSurrogate, the mean of eight seeds", *mean_and_sd(sum(tables) / len(tables)))
+        sds = np.array([table["sd"] for table in tables])
+        notes += [f"The GP's sds run from {sds.min(0).round(3)} to {sds.max(0).round(3)}."]
+    print("", *notes, sep="\n")
     if options.no_likelihood:
         return
 
