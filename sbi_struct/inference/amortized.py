@@ -156,7 +156,7 @@ class AmortizedEstimator(NeuralEstimator):
         So the validation loss is noisy, and would stop training by chance. These nets get more rows
         to validate on, run to the end of their schedule, and are always several.
         """
-        unpaced = replace(self, steps=_CLASSIFIER_STEPS).usual_schedule(len(z))
+        unpaced = replace(self, steps=_CLASSIFIER_STEPS).usual_schedule(len(z))  # steps end pacing
         steps = self.steps or max(unpaced.steps, _CLASSIFIER_STEPS)
         held_out, patience = max(self.validation, 0.25), self.patience or steps
         patient = replace(self, steps=steps, validation=held_out, patience=patience)

@@ -14,16 +14,17 @@ _EDGE_SDS = 1.6  # a posterior that peaks on a bound has its mean 1 to 1.3 sds f
 _PRESSING_SDS = 1.25  # nearer than this, the likelihood peaks beyond the bound
 _OUTER_SHARE = 0.15
 _FAR_TAIL = 0.002
+_OTHER_HALF = 0.2  # of the draws, past the prior's median: the sd is then that between two modes
 
 
 def prior_warnings(space: ParameterSpace, answer: Answer) -> list[str]:
     """Warn where the estimate owes more to the prior, or to its bounds, than to the data."""
     if answer.z is None:
-        return _at_edge(space, answer, space.whole.z_of_rows(answer.estimate))
+        return _at_edge(space, answer, space.whole.z_of_rows(answer.estimate)[None])
     z = space.widen(answer.z.reshape(-1, space.dimension))
     return [
         *_unidentified(space.whole, z),
-        *_at_edge(space, answer, np.median(z, axis=0)),
+        *_at_edge(space, answer, z),
         *wall_warnings(space, answer),
     ]
 
@@ -57,10 +58,12 @@ def _unidentified(space: ParameterSpace, z: np.ndarray) -> list[str]:
     ]
 
 
-def _at_edge(space: ParameterSpace, answer: Answer, centre: np.ndarray) -> list[str]:
-    """Look for estimates in a far tail of the prior, or near a bound. `centre` is their z."""
-    warnings = []
+def _at_edge(space: ParameterSpace, answer: Answer, z: np.ndarray) -> list[str]:
+    """Look for estimates in a far tail of the prior, or near a bound. z has draws, or one point."""
+    centre, warnings = np.median(z, axis=0), []
     for i, j in zip(*space.elementwise, strict=True):
+        if np.mean(z[:, i] * centre[i] < 0) > _OTHER_HALF:
+            continue
         upper, tail = int(centre[i] > 0), special.ndtr(-abs(centre[i]))
         gap = abs(space.bounds[upper, j] - answer.estimate[j])
         if tail < _FAR_TAIL or (tail < _OUTER_SHARE and gap < _EDGE_SDS * answer.sd[j] < np.inf):

@@ -121,7 +121,7 @@ class Store:
 
     def resumed(self, work: str, run: Callable[..., Rows], inputs: Rows, batch_size: int) -> Rows:
         """`run(inputs, finished=...)`, for only the rows that this `work` has not had before."""
-        names = pd.Series(row_names(inputs))
+        names = row_names(inputs)
 
         def stored() -> Iterator[tuple[np.ndarray, Rows]]:
             for chunk in self._chunks(work):

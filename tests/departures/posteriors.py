@@ -100,6 +100,11 @@ DEPARTURES = {
         "test_npe.py::test_many_statistics_are_also_tried_plainly_scaled",
         {NPE + "with_plain_scaling": lambda usual, *_, **__: usual},
     ),
+    "learned_likelihood": Departure(
+        "NPE",
+        "test_learned_likelihood.py::test_few_simulations_give_a_posterior_with_two_modes",
+        {"estimators.npe.likelihood._LEAST_GAIN": np.inf},
+    ),
     "two_nets": Departure(
         "NeuralMSM",
         "test_training_noise.py::test_two_nets_move_less_with_the_seed_than_one",

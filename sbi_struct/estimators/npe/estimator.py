@@ -34,7 +34,7 @@ class NPE(AmortizedEstimator):
         head: "mixture" of skewed normals, or a spline "flow".
         components: Of the mixture; by default 8, or 4 with more than 32 statistics.
         likelihood: Also learn the statistics' likelihood, and sample its posterior if that does
-            better on held-out simulations. Each dataset then takes about a second. By default only
+            better on held-out simulations. Each dataset then takes seconds. By default only
             `refine` tries this, with up to 18,000 simulations and 32 statistics.
 
     The other options are those of `NNE`, except that `steps` is at least 3,000 unless it is set
