@@ -104,18 +104,14 @@ def cross_covariance(
         raise ValueError(f"The series must have one length; got {x.shape} and {y.shape}.")
     n, chosen = x.shape[-1], _lags(lags, x.shape[-1], first=0)
 
-    def pairs(x: Array, y: Array) -> list[tuple[Array, Array, int]]:
-        ordered = [(x, y, lag) if lag >= 0 else (y, x, -lag) for lag in chosen]
-        return [(late[..., lag:], early[..., : n - lag], lag) for late, early, lag in ordered]
-
     def weighted(w: Array) -> Array:
-        centred = (present(one - weighted_mean(one, w), w) for one in (x, y))
-        return jnp.stack(
-            [
-                weighted_mean(late * early, present(w[..., lag:], w[..., : n - lag]))
-                for late, early, lag in pairs(*centred)
-            ]
-        )
+        dx, dy = (present(one - weighted_mean(one, w), w) for one in (x, y))
+
+        def at(lag: int, late: Array, early: Array) -> Array:
+            products = late[..., lag:] * early[..., : n - lag]
+            return weighted_mean(products, present(w[..., lag:], w[..., : n - lag]))
+
+        return jnp.stack([at(lag, dx, dy) if lag >= 0 else at(-lag, dy, dx) for lag in chosen])
 
     if not selection.plain:
         return selection.apply(weighted, x.shape)
