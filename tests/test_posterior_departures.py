@@ -268,3 +268,17 @@ def test_rounding_the_checks_keeps_them_on_narrow_modes_and_ridges():
     z = np.column_stack([modes, e[:, 1], e[:, 1] + 0.01 * e[:, 2]])
     assert 0 < np.abs(on_lattice(z) - z).max() < 0.02
     assert len(np.unique(on_lattice(e[:, :1]))) < 20
+
+
+def test_a_corrected_emulator_is_the_normal_that_the_checks_came_from():
+    rng = np.random.default_rng(0)
+    z, e = rng.standard_normal((2, 50_000, 2))
+    root, plain = np.array([[1.5, 0], [0.6, 0.7]]), np.array([[2.0, 0], [-1.0, 0.5]])
+    moments = [0.4, -0.8] + 0.3 * z + e @ root.T
+    emulator, at = Gaussian(jnp.zeros(2), jnp.asarray(plain)), jnp.array([1.0, -1.0])
+    corrected = fit_correction(z, moments @ plain.T)(emulator, at)
+    assert np.asarray(corrected.mean) == pytest.approx([0.7, -1.1], abs=0.03)
+    assert np.linalg.inv(corrected.whitener) == pytest.approx(root, abs=0.02)
+    whole = Gaussian(corrected.mean, corrected.whitener)
+    assert np.asarray(corrected.whiten(at)) == pytest.approx(np.asarray(whole.whiten(at)))
+    assert float(corrected.log_precision()) == pytest.approx(float(whole.log_precision()))

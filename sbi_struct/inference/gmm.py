@@ -9,7 +9,7 @@ W is held as a `root` R, with W = R'R. The criterion is then a sum of squares, a
 G'WG, whose condition number is the square of that of RG.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,20 @@ from jax import Array
 from scipy import special
 
 from sbi_struct.networks.heads import Gaussian
+
+
+class Normal(Protocol):
+    """The distribution of the data's moments, as a `Gaussian` gives it."""
+
+    @property
+    def mean(self) -> Array: ...
+
+    @property
+    def whitener(self) -> Array: ...
+
+    def whiten(self, y: Array) -> Array: ...
+
+    def log_precision(self) -> Array: ...
 
 
 class JTest(NamedTuple):
@@ -88,7 +102,7 @@ def discrepancy(mean: Array, covariance: Array, simulations: Array | float = jnp
     return Gaussian(mean, jax.scipy.linalg.solve_triangular(root, jnp.eye(len(mean)), lower=True))
 
 
-def log_criterion(observed: Array, moments: Gaussian, log_determinant: bool) -> Array:
+def log_criterion(observed: Array, moments: Normal, log_determinant: bool) -> Array:
     """-g'S^-1 g / 2, which is Creel's (2021) -H/2. With `log_determinant`, his log L."""
     value = -0.5 * jnp.sum(moments.whiten(observed).astype(float) ** 2)
     return value + moments.log_precision() if log_determinant else value

@@ -222,27 +222,28 @@ def _constant_tolerance(x: np.ndarray) -> np.ndarray:
 
 def _redundant(x: np.ndarray) -> dict[int, list[int]]:
     """Columns that are a monotone or a linear function of earlier ones, with those columns."""
-    ranks = np.stack([np.unique(column, return_inverse=True)[1] for column in x.T], 1)
     centred = x - x[np.argsort(x[:, 0])[len(x) // 2]]  # a row, so that linear relations survive
     size = np.array([np.median(np.abs(c[c != 0])) if c.any() else 1.0 for c in centred.T])
     rows = centred / size
     rows /= np.sqrt(1 + np.mean(rows**2, 1, keepdims=True))  # or one outlier makes all collinear
     kept: list[int] = []
     copies: dict[int, list[int]] = {}
-    for j, column in enumerate(rows.T):
-        mirrored = ranks[:, j].max() - ranks[:, j]
-        twins = [
-            i for i in kept if (ranks[:, i] == ranks[:, j]).all() or (ranks[:, i] == mirrored).all()
-        ]
-        if twins and len(x) >= 100:  # in fewer rows, precise statistics can agree by chance
-            copies[j] = twins[:1]
+    by_ranks: dict[bytes, int] = {}
+    basis = np.zeros(rows.T.shape)  # orthonormal, and spanning the kept columns
+    for j, column in enumerate(np.ascontiguousarray(rows.T)):
+        ranks = np.unique(x[:, j], return_inverse=True)[1]
+        if ranks.tobytes() in by_ranks and len(x) >= 100:  # fewer rows can agree by chance
+            copies[j] = [by_ranks[ranks.tobytes()]]
             continue
-        if kept and column.any() and len(x) > 2 * len(kept):
-            slopes = np.linalg.lstsq(rows[:, kept], column)[0]
-            if np.linalg.norm(column - rows[:, kept] @ slopes) <= _ROUNDING * np.linalg.norm(
-                column
-            ):
-                copies[j] = [i for i, b in zip(kept, slopes, strict=True) if abs(b) > 1e-4]
-                continue
+        left, known = column, basis[: len(kept)]
+        for _ in range(2):  # Gram-Schmidt, and again for what rounding left
+            left = left - known @ left @ known
+        follows = np.linalg.norm(left) <= _ROUNDING * np.linalg.norm(column)
+        if follows and column.any() and len(x) > 2 * len(kept):
+            slopes = np.linalg.lstsq(known @ rows[:, kept], known @ column)[0]
+            copies[j] = [i for i, b in zip(kept, slopes, strict=True) if abs(b) > 1e-4]
+            continue
+        basis[len(kept)] = left / (np.linalg.norm(left) or 1)
+        by_ranks |= {ranks.tobytes(): j, (ranks.max() - ranks).tobytes(): j}
         kept.append(j)
     return copies

@@ -1,5 +1,6 @@
 """Input scaling that copes with heavy tails, any units and nearly collinear statistics."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,9 +46,10 @@ class Scaler(NamedTuple):
         )  # tames what tails remain
 
 
-def _bend(y: Any, knots: np.ndarray, spans: np.ndarray) -> list[Any]:
-    tanh = y.__array_namespace__().tanh
-    return [y, *(tanh((y - k) / s) for k, s in zip(knots.T, spans.T, strict=True))]
+def _bend(y: Any, knots: np.ndarray, spans: np.ndarray) -> Iterator[Any]:
+    yield y
+    for knot, span in zip(knots.T, spans.T, strict=True):
+        yield y.__array_namespace__().tanh((y - knot) / span)
 
 
 def _scores_of_ranks(column: np.ndarray) -> np.ndarray:
@@ -60,18 +62,17 @@ def fit_scaler(x: np.ndarray) -> Scaler:
     from scipy.optimize import nnls  # slow to import
 
     extremes = np.concatenate([x.argmin(0), x.argmax(0)])
-    x = x[np.union1d(np.arange(min(len(x), _ROWS)), extremes)]
+    x = np.asfortranarray(x[np.union1d(np.arange(min(len(x), _ROWS)), extremes)])
     warp = fit_warp(x, lambda warped: warped)
     y = warp(x)
     knots = np.quantile(y, special.ndtr(np.linspace(-2.3, 2.3, _BENDS)), axis=0).T
     spans = np.maximum(np.gradient(knots, axis=1), 0.1)
-    bent = np.stack(_bend(y, knots, spans), axis=-1)
-    slopes = np.zeros((x.shape[1], 1 + _BENDS))
+    slopes, scores = np.zeros((x.shape[1], 1 + _BENDS)), np.zeros_like(y)
     for j, column in enumerate(x.T):
-        basis, target = bent[:, j] - bent[:, j].mean(0), _scores_of_ranks(column)
-        slopes[j] = nnls(basis, target, maxiter=1000)[0]
-    slopes[:, 0] += 0.02  # strictly increasing, also beyond the simulated range
-    scores = (bent * slopes).sum(-1)
+        bent = np.column_stack([*_bend(y[:, j], knots[j], spans[j])])
+        slopes[j] = nnls(bent - bent.mean(0), _scores_of_ranks(column), maxiter=1000)[0]
+        slopes[j, 0] += 0.02  # strictly increasing, also beyond the simulated range
+        scores[:, j] = (bent * slopes[j]).sum(-1)
     variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(scores.T)))
     whitening = axes / np.sqrt(np.maximum(variances, 0) + _LEAST_EIGENVALUE) @ axes.T
     return Scaler(warp, knots, spans, slopes, scores.mean(0), whitening)

@@ -13,12 +13,36 @@ import pandas as pd
 from jax import Array
 
 from sbi_struct.networks.heads import Gaussian
-from sbi_struct.numerics.linear_algebra import solve_lower
 
 _MOST_BIAS = 0.25  # sds of the moments
 _MOST_SD_RATIO = 1.25
 _STANDARD_ERRORS = 2.5
 _FARTHEST = 3.0  # posterior sds, beyond which the correction's slope is not extrapolated
+
+
+class Corrected(NamedTuple):
+    """A normal distribution whose whitened values are shifted and then whitened again.
+
+    The criterion takes these steps in turn. To join them would take the cube of the size.
+    """
+
+    plain: Gaussian
+    shift: Array
+    again: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.plain.draw(self.shift)
+
+    @property
+    def whitener(self) -> Array:
+        return self.again @ self.plain.whitener
+
+    def whiten(self, y: Array) -> Array:
+        return jnp.sum(self.again * (self.plain.whiten(y) - self.shift), -1)
+
+    def log_precision(self) -> Array:
+        return self.plain.log_precision() + jnp.log(jnp.diagonal(self.again)).sum()
 
 
 class Correction(NamedTuple):
@@ -36,11 +60,11 @@ class Correction(NamedTuple):
         zeros = np.zeros(moments), np.zeros((moments, size))
         return cls(np.zeros(size), np.eye(size), *zeros, np.eye(moments))
 
-    def __call__(self, moments: Gaussian, z: Array) -> Gaussian:
+    def __call__(self, moments: Gaussian, z: Array) -> Corrected:
         place = jnp.clip(jnp.sum(self.axes * (z - self.centre), -1), -_FARTHEST, _FARTHEST)
-        shift, old = self.shift + jnp.sum(self.slopes * place, -1), moments.whitener.astype(float)
-        mean = moments.mean + solve_lower(old, shift)
-        return Gaussian(mean, jnp.sum(self.whitener[:, :, None] * old, 1))
+        plain = Gaussian(moments.mean.astype(float), moments.whitener.astype(float))
+        shift = jnp.sum(self.slopes * place, -1) + self.shift
+        return Corrected(plain, shift, jnp.asarray(self.whitener))
 
 
 def on_lattice(z: np.ndarray) -> np.ndarray:

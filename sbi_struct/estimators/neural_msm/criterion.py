@@ -12,9 +12,9 @@ from sbi_struct.core.codec import record
 from sbi_struct.estimators.neural_msm import departures, method
 from sbi_struct.estimators.neural_msm.correction import Correction
 from sbi_struct.estimators.neural_msm.emulator import Emulator
+from sbi_struct.inference.gmm import Normal
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.model import Model
-from sbi_struct.networks.heads import Gaussian
 from sbi_struct.simulation.rows import batch_of, largest_shared
 
 
@@ -42,7 +42,7 @@ class Target(NamedTuple):
 
 
 # Gives the distribution of the moments at z, and the log probability that a simulation works.
-Source = Callable[[Nets, Target, Array], tuple[Gaussian, Array]]
+Source = Callable[[Nets, Target, Array], tuple[Normal, Array]]
 
 
 def log_likelihood(
@@ -54,17 +54,16 @@ def log_likelihood(
     return value + log_chance - (0 if target.fence is None else target.fence.penalty(z))
 
 
-def emulated(nets: Nets, target: Target, z: Array) -> tuple[Gaussian, Array]:
+def emulated(nets: Nets, target: Target, z: Array) -> tuple[Normal, Array]:
     """The `Source` that asks the emulator."""
-    at_theta, feasible = nets.emulator(z), nets.emulator.feasible
-    if target.correction is not None:
-        at_theta = target.correction(at_theta, z)
+    plain, feasible = nets.emulator(z), nets.emulator.feasible
+    at_theta = plain if target.correction is None else target.correction(plain, z)
     return at_theta, jnp.zeros(()) if feasible is None else feasible.log_chance(z)
 
 
 def simulated(
     model: Model, screen: Screen, S: int, nets: Nets, target: Target, z: Array
-) -> tuple[Gaussian, Array]:
+) -> tuple[Normal, Array]:
     """The `Source` that simulates S datasets, whose shocks are common to all parameter values."""
     most = min(2 * batch_of(model, None), largest_shared(model) or S)
     batch = max(size for size in range(1, most + 1) if S % size == 0)

@@ -58,7 +58,7 @@ def sampling_distribution(mean: Array, Sigma: Array, S: Array | float) -> Gaussi
 
 
 def log_criterion(
-    Z_hat: Array, at_theta: Gaussian, fixed_whitener: Array | None, log_determinant: bool
+    Z_hat: Array, at_theta: gmm.Normal, fixed_whitener: Array | None, log_determinant: bool
 ) -> Array:
     """-H/2 (equation 4), or with `log_determinant` log L (equation 3) up to a constant.
 
@@ -66,5 +66,6 @@ def log_criterion(
         at_theta: The `sampling_distribution` at θ.
         fixed_whitener: V^(-1/2) for the two-step estimator; None for CUE.
     """
-    whitener = at_theta.whitener if fixed_whitener is None else fixed_whitener
-    return gmm.log_criterion(Z_hat, Gaussian(at_theta.mean, whitener), log_determinant)
+    if fixed_whitener is not None:
+        at_theta = Gaussian(at_theta.mean, fixed_whitener)
+    return gmm.log_criterion(Z_hat, at_theta, log_determinant)
