@@ -63,7 +63,7 @@ def shrink(patch, cap=True):
     wrap(ss.solvers.GridSolver, "solve", unchanged, made.policies)
     wrap(ss, "simulate", lambda run, model, n, **rest: run(model, min(n, SIMULATIONS), **rest))
     wrap(ss, "importance", lambda run, model: run(model, SIMULATIONS))
-    wrap(ss, "coverage", lambda run, fit, truth: run(fit, truth, REPLICATIONS))
+    wrap(ss, "coverage", lambda run, fit, truth, *_, **rest: run(fit, truth, REPLICATIONS, **rest))
     wrap(ss.Fit, "calibrated", lambda run, fit: run(fit, 2 * SIMULATIONS))
     wrap(ss, "coverage_map", lambda run, fit: run(fit, replications=10 * REPLICATIONS))
     wrap(ss, "calibration", lambda run, fit: run(fit, REPLICATIONS))
