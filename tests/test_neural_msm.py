@@ -26,7 +26,8 @@ CUE = -0.5 * ((1 - A) / (0.25 * A)) ** 2
     ("exact", "log_determinant"), [(False, False), (False, True), (True, False)]
 )
 def test_raw_criteria_against_their_closed_forms(exact, log_determinant):
-    options = {"exact": True, "replicates": 2000} if exact else {}
+    # The default 512 checks leave noise of 0.01 in the mean, and the chains nearly as much.
+    options = {"exact": True, "replicates": 2000} if exact else {"check_simulations": 8000}
     estimator = ss.NeuralMSM(moments="raw", log_determinant=log_determinant, **options)
     table = quietly(quietly(estimator.fit, UNEVEN, 20_000).infer, 1.0).summary()
     mean, sd = grid_moments(CUE - log_determinant * np.log(A), A)
