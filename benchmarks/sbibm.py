@@ -9,6 +9,7 @@ import argparse
 import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from importlib.util import find_spec
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -82,6 +83,8 @@ def main():
     options = parser.parse_args()
     if "SBI_STRUCT_DATA" not in os.environ:
         sys.exit("Skipped: SBI_STRUCT_DATA does not name the folder of reference data.")
+    if not (options.no_classifier or find_spec("sklearn")):
+        sys.exit("Install scikit-learn, or pass --no-classifier.")
     start()
     header(
         "Task", "Fit", "Log density of reference draws", "C2ST", "Mean", "Published NPE", "Method"

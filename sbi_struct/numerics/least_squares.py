@@ -27,6 +27,7 @@ from sbi_struct.numerics.linear_algebra import one_at_a_time
 
 _MOST_STEPS = 80
 _MOST_TRIES = 12
+_LEVEL = 0.2  # a cost that changes by less than this share is not going to zero
 _GRAM_ROWS, _GRAM_BLOCKS = 1500, 8  # not by the cores, or rounding would depend on them
 
 Admits = Callable[[Any], Any] | None  # whether a constraint allows each position
@@ -141,6 +142,25 @@ def minimize(
     return state.position, jnp.where(allowed, state.cost, np.inf), done
 
 
+def _missing_curvature(missing: np.ndarray, state: _State, tried: _State) -> np.ndarray:
+    """What to add to J'J, after a trial. It leaves out the residuals' own second derivatives.
+
+    Those matter where the cost levels off above zero and a direction is weakly identified: steps
+    then overshoot. There the change in the gradient supplies them, by a BFGS update, as in the
+    hybrid of Fletcher and Xu (1987).
+    """
+    better = (tried.cost < state.cost)[:, None, None]
+    level = (np.abs(tried.cost - state.cost) < _LEVEL * state.cost)[:, None, None]
+    plain = np.where(better, tried.curvature, state.curvature)
+    positive = np.linalg.eigvalsh(np.nan_to_num(plain + missing, False, 0, 0, 0))[:, :1, None] >= 0
+    B = plain + positive * missing
+    s = (tried.position - state.position)[..., None]
+    y = (tried.gradient - state.gradient)[..., None]
+    updated = B - (B @ s) @ (B @ s).mT / (s.mT @ B @ s) + y @ y.mT / (s.mT @ y)
+    B = np.where(level & (s.mT @ y > 0), updated, np.where(better, plain, B))
+    return np.nan_to_num(B - plain, posinf=0, neginf=0)
+
+
 def minimize_rows(
     evaluate: Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]],
     start: np.ndarray,
@@ -148,24 +168,32 @@ def minimize_rows(
     high: np.ndarray,
     tolerance: np.ndarray,
     admits: Admits,
+    hybrid: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The same from Python, for a row of each. `evaluate(positions, rows)` sees unfinished ones."""
+    """The same from Python, for a row of each. `evaluate(positions, rows)` sees unfinished ones.
+
+    A `hybrid` search learns the curvature that J'J misses. It suits exact Jacobians near a minimum.
+    """
     start, done = start.clip(low, high), np.zeros(len(start), bool)
     with np.errstate(all="ignore"):
         states = _state_at(start, *evaluate(start, np.arange(len(start))))
         if admits is not None:
             states.cost[~admits(start)] = np.inf
+        missing = np.zeros_like(states.curvature)
         for _ in range(_MOST_STEPS):
             rows = np.flatnonzero(~done & np.isfinite(states.cost))
             if rows.size:
                 state = _State(*(part[rows] for part in states))
+                state = state._replace(curvature=state.curvature + missing[rows])
                 trial, done[rows] = _propose(state, low[rows], high[rows], tolerance[rows], admits)
                 trial, rows = trial[~done[rows]], rows[~done[rows]]
             if not rows.size:
                 break
             state = _State(*(part[rows] for part in states))
-            moved = _update(state, _state_at(trial, *evaluate(trial, rows)))
-            for whole, part in zip(states, moved, strict=True):
+            tried = _state_at(trial, *evaluate(trial, rows))
+            if hybrid:
+                missing[rows] = _missing_curvature(missing[rows], state, tried)
+            for whole, part in zip(states, _update(state, tried), strict=True):
                 whole[rows] = part
     return states.position, states.cost, done
 

@@ -46,13 +46,14 @@ class SimulatedMoments(MomentMap):
     def minimize(self, tasks: Minimizations, stage: Stage) -> Minima:
         linearized = self._updating if stage is Stage.UPDATING else self._weighted
         admits = self.coordinates.admitted if self.coordinates.barred else None
+        hybrid = self.smooth and stage is Stage.ESTIMATING
 
         def search(part: Minimizations, count: int) -> Arrays:
             def evaluate(x: np.ndarray, rows: np.ndarray) -> Arrays:
                 return linearized(part.take(rows), count, x)
 
             limits = part.low, part.high, part.tolerance
-            return least_squares.minimize_rows(evaluate, part.start[:, 0], *limits, admits)
+            return least_squares.minimize_rows(evaluate, part.start[:, 0], *limits, admits, hybrid)
 
         return Minima(*_in_parts(search, tasks, self._datasets(stage)))
 
