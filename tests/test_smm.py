@@ -291,3 +291,21 @@ def test_a_ratio_of_quantiles_has_derivatives_unless_a_share_is_added(n, jumps):
 
     model = ss.Model({"a": dist.Uniform(-1, 1), "b": dist.Uniform(0, 1)}, simulate, summarize)
     assert ("'skew' moves in jumps" in quietly(ss.SMM().fit, model, 200).method) == jumps
+
+
+def test_the_noisy_derivative_of_a_quantile_stays_out_of_the_standard_errors(tmp_path):
+    def simulate(key, p):
+        e = jax.random.normal(key, (2, 2000))
+        return e[0] + p["b"] * e[1]
+
+    model = ss.Model(
+        {"b": dist.Uniform(0.2, 1)}, simulate, lambda y: {"q": ss.stats.quantile(y, 0.9)}
+    )
+    quietly(ss.SMM(starts=2).fit, model, 200).save(tmp_path / "fit")
+    fit, z, density = ss.load(tmp_path / "fit", model), 1.2816, 0.1755  # at a normal's 90% point
+    assert "no derivatives" not in fit.method
+    for seed in range(6):
+        table = quietly(fit.infer, None, seed, statistics={"q": z * 1.25**0.5}).summary()
+        b, sd = table.loc["b", ["estimate", "sd"]]
+        exact = (1.02 * 0.09 / 2000) ** 0.5 / density * (1 + b**2) / (z * b)
+        assert sd == pytest.approx(exact, rel=0.12)  # derivatives would have a noise of 22%

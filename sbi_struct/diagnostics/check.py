@@ -207,7 +207,7 @@ def _derivatives(model: BaseModel, screened: Screen, z: np.ndarray) -> Finding:
     if model.space.levels:
         return "derivatives", "note", "A discrete parameter has none, so use NNE or NPE."
     coordinates = Coordinates(model.space, LIMIT)
-    rough = roughness(model, screened, coordinates, coordinates.of_z(z))
+    rough = roughness(model, screened, coordinates, coordinates.of_z(z)).reason
     faults = [f"SMM will use finite differences, since {rough}."] * bool(rough)
     return _found("derivatives", faults, "SMM can use automatic derivatives.", "note")
 

@@ -43,5 +43,6 @@ def secant_datasets(replicates: int, covariance_simulations: int) -> int:
     """How many datasets the secants behind the standard errors use.
 
     A secant across the few jumps of a few replicates is noisy, and so would the standard errors be.
+    A quantile's derivative is that of one observation, so its standard errors take secants too.
     """
     return max(replicates, covariance_simulations // 2)

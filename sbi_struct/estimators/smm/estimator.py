@@ -1,6 +1,6 @@
 """The options of `SMM`, and its wiring."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -117,7 +117,9 @@ class SMM(BuiltInEstimator):
         pilots = coordinates.of_z(z[ok])
 
         secant = self.derivatives == "secant"
-        rough = None if secant else smoothness.roughness(model, screened, coordinates, pilots)
+        rough, kinked = (
+            (None, False) if secant else smoothness.roughness(model, screened, coordinates, pilots)
+        )
         if rough and self.derivatives == "automatic":
             raise ValueError(f"derivatives='automatic' would mislead: {rough}. Leave it out.")
         smooth, cue = not (secant or rough), weighting_name(self.weighting) == "cue"
@@ -135,6 +137,7 @@ class SMM(BuiltInEstimator):
             "screen": screened,
             "pilots": (pilots, statistics[ok][:, screened.kept]),
             "map": {"replicates": replicates, "fresh": datasets, "smooth": smooth, "noisy": noisy},
+            "kinked": kinked,
             "details": details,
             "bounds": space.bounds,
         }, {}
@@ -146,6 +149,7 @@ class SMM(BuiltInEstimator):
         source = f"the simulation factor 1 + 1/{stored['replicates']}" if stored["noisy"] else ""
         rest = (stored[key] for key in ("replicates", "fresh", "smooth", "noisy"))
         moments = SimulatedMoments(model, parts["screen"], coordinates, Unwarped(), source, *rest)
+        moments = replace(moments, kinked=parts.get("kinked", False))
         pilots, statistics = parts["pilots"]
         search = Search(moments, self.weighting, self.starts, pilots, statistics, self.robust)
         unknown = None if moments.noisy else "The simulator ignores its key"

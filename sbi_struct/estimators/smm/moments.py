@@ -31,11 +31,12 @@ class SimulatedMoments(MomentMap):
     covariance_simulations: int
     smooth: bool  # whether automatic derivatives can be used
     noisy: bool  # whether the simulator uses its key
+    kinked: bool = False  # whether those derivatives are too noisy for standard errors
     known: dict[tuple[int, bytes, bytes], Arrays] | None = None  # m and M, by count, key and place
     can_update = True
 
     def __post_init__(self) -> None:
-        self.precision = 1e-6 if self.smooth else 1e-4
+        self.precision = 1e-6 if self.smooth and not self.kinked else 1e-4
 
     def for_updating(self) -> Self:
         return replace(self, replicates=max(self.replicates, self.covariance_simulations))
@@ -58,11 +59,14 @@ class SimulatedMoments(MomentMap):
         return Minima(*_in_parts(search, tasks, self._datasets(stage)))
 
     def linearize(self, tasks: Minimizations, stage: Stage) -> Arrays:
-        at = partial(_in_parts, lambda part, n: self._moments(part, n, part.start[:, 0]), tasks)
-        m, M = at(self._datasets(stage))
+        def at_starts(moments: Callable[..., Arrays], count: int) -> Arrays:
+            return _in_parts(lambda part, n: moments(part, n, part.start[:, 0]), tasks, count)
+
+        m, M = at_starts(self._moments, self._datasets(stage))
         more = departures.secant_datasets(self.replicates, self.covariance_simulations)
-        if stage is Stage.REPORTING and self.noisy and not self.smooth and more > self.replicates:
-            M = at(more)[1]
+        unsteady = self.kinked or (not self.smooth and more > self.replicates)
+        if stage is Stage.REPORTING and self.noisy and unsteady:
+            M = at_starts(partial(self._secants, _mean), more)[1]
         return m, M
 
     def noise(

@@ -20,10 +20,15 @@ _FINE, _STILL_MISSED = 33, 0.6  # nodes; and of what three nodes miss, if jumps 
 _NEGLIGIBLE = 1e-4  # of a statistic's size or spread: rounding, where the true response is zero
 
 
+class Roughness(NamedTuple):
+    reason: str | None = None  # why derivatives cannot be used, if they cannot
+    kinked: bool = False  # they can, but change at so many kinks that they are noisy
+
+
 def roughness(
     model: BaseModel, screen: Screen, coordinates: Coordinates, positions: np.ndarray
-) -> str | None:
-    """Why derivatives cannot be used, or None if they can.
+) -> Roughness:
+    """Whether the statistics are smooth in the parameters, have many kinks, or jump.
 
     Where a statistic moves in jumps, as a share of discrete choices does, its automatic derivative
     is zero or wrong. Over a short step, the integral of the derivative must give the change. That
@@ -31,13 +36,13 @@ def roughness(
     its change too. More nodes then do better, as they never do for a jump.
     """
     if not isinstance(model, Model):
-        return "the simulator is a black box"
+        return Roughness("the simulator is a black box")
     try:
         run_common(
             model, np.zeros((1, 2), np.uint32), coordinates.values_of(positions[:1]), 1, True
         )
     except (ModelError, TypeError, ValueError, NotImplementedError):
-        return "JAX cannot differentiate the simulator"
+        return Roughness("JAX cannot differentiate the simulator")
 
     step = np.minimum(_STEP, (coordinates.high - coordinates.low) / 20)
     centres = positions[:_POINTS].clip(coordinates.low + 2 * step, coordinates.high - 2 * step)
@@ -45,14 +50,16 @@ def roughness(
     along = partial(_along, model, screen, coordinates, centres, positions[0])
     paths = [along(direction, 3) for direction in np.diag(step)]
     if (broken := np.vstack([path.broken for path in paths]).mean(0) > 0.05).any():
-        return f"the derivatives of {quoted(labels[broken], most=3)} are not finite"
+        return Roughness(f"the derivatives of {quoted(labels[broken], most=3)} are not finite")
     suspects = [path.suspects(screen.spread) for path in paths]
     for path, suspect in zip(paths, suspects, strict=True):
         rough |= suspect & (path.integral == 0).all((0, 1))
     for direction, path, suspect in zip(np.diag(step), paths, suspects, strict=True):
         if suspect.any() and not rough.any():
             rough = suspect & (along(direction, _FINE).missed > _STILL_MISSED * path.missed)
-    return f"{quoted(labels[rough], most=3)} moves in jumps" if rough.any() else None
+    if rough.any():
+        return Roughness(f"{quoted(labels[rough], most=3)} moves in jumps")
+    return Roughness(kinked=bool(np.any(suspects)))
 
 
 class _Paths(NamedTuple):
