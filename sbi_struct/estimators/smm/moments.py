@@ -31,7 +31,7 @@ class SimulatedMoments(MomentMap):
     covariance_simulations: int
     smooth: bool  # whether automatic derivatives can be used
     noisy: bool  # whether the simulator uses its key
-    kinked: bool = False  # whether those derivatives are too noisy for standard errors
+    kinked: bool = False  # whether automatic derivatives are too noisy for standard errors
     known: dict[tuple[int, bytes, bytes], Arrays] | None = None  # m and M, by count, key and place
     can_update = True
 
