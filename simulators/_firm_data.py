@@ -16,7 +16,12 @@ _ORDER = [
 
 
 def firm_moments(
-    frame: pd.DataFrame, *, winsorize: float = 0.01, firm_effects: bool = True, least_years: int = 4
+    frame: pd.DataFrame,
+    *,
+    winsorize: float = 0.01,
+    firm_effects: bool = True,
+    least_years: int = 4,
+    investment_over: str = "assets",
 ) -> Any:
     """The `statistics` of `firm_dynamics`, and their `covariance` clustered by firm.
 
@@ -27,16 +32,22 @@ def firm_moments(
         winsorize: The share of each ratio to pull in from each tail, year by year.
         firm_effects: Remove each firm's mean before the sds and the serial correlation.
         least_years: Keep only the firms that have this many years in a row.
+        investment_over: "assets", as in the paper's data, or "capital", which is assets less cash,
+            as in its model.
     """
+    if investment_over not in ("assets", "capital"):
+        raise ValueError(f"investment_over must be 'assets' or 'capital'; got {investment_over!r}.")
     if isinstance(least_years, bool) or not isinstance(least_years, int) or least_years < 1:
         raise ValueError(f"least_years must be a whole number of at least 1; got {least_years!r}.")
     panel = ss.stats.Panel(frame, cluster="firm", time="year")
     items = {name: panel.column(name) for name in _ITEMS}
     usable = np.isfinite(list(items.values())).all(0) & (items["assets"] > 0)
+    if investment_over == "capital":
+        usable &= items["assets"] > items["cash"]
     if not usable.all():
         warnings.warn(
             f"{(~usable).sum():,} of {len(usable):,} rows have a missing item or no positive "
-            "assets. They were left out, and count as gaps in their firms' years.",
+            f"{investment_over}. They were left out, and count as gaps in their firms' years.",
             ss.InferenceWarning,
             stacklevel=2,
         )
@@ -54,6 +65,8 @@ def firm_moments(
     cash = np.where(kept, items["cash"], np.nan)
     items |= {"saving": cash - panel.lagged(cash), "net_debt": items["debt"] - cash}
     ratios = pd.DataFrame({name: item / assets for name, item in items.items()})
+    if investment_over == "capital":
+        ratios["investment"] = items["investment"] / (assets - cash)
     within = "W." if firm_effects else ""
     found = ss.stats.panel_moments(
         ratios.assign(firm=panel.units, year=panel.periods)[kept],

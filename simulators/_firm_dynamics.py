@@ -1,8 +1,10 @@
 """The model of investment, debt, cash and default of Duarte and Fonseca (2026)."""
 
 import os
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +13,8 @@ from jax import Array
 
 import sbi_struct as ss
 from simulators import _firm_panel, _firm_problem
-from simulators._firm_problem import MOST_CASH, MOST_DEBT, RATE, Named
+from simulators._firm_problem import MOST_CASH, Calibration, Named
+from simulators._firm_refinement import Refinement
 
 _ROUGH = 0.3  # the nets only give the grid a start, so their own error is no cause for a warning
 
@@ -21,13 +24,11 @@ class Size:
     """The grids, panel, nets and budgets of one size of the model."""
 
     grid: tuple[int, int, int]  # productivity, capital, net debt
-    choices: tuple[int, int]  # capital, net debt
     panel: tuple[int, int, int]  # firms, years, burn-in
     nets: dict[str, Any]
     moment_nets: dict[str, Any]
     simulations: tuple[int, ...]  # in each round of an estimate
-    tolerance: float = 3e-5
-    iterations: int = 20
+    choices: tuple[int, int] | None = None  # of capital and net debt, if they are kept to a grid
 
     @property
     def net_solver(self) -> ss.solvers.BellmanSolver:
@@ -35,77 +36,126 @@ class Size:
             conditioning="film", finish_steps=0, tolerance=_ROUGH, **self.nets
         )
 
-    def axes(self, p: Named) -> Named:
-        return {
-            "k": jnp.geomspace(*_firm_problem.capital_range(p), self.grid[1]),
-            "b": jnp.linspace(-MOST_CASH, MOST_DEBT, self.grid[2]),
-        }
 
-    @property
-    def grid_solver(self) -> ss.solvers.GridSolver:
-        return ss.solvers.GridSolver(
-            points={"k": lambda p: self.axes(p)["k"], "b": self.grid[2]},
-            choices={"growth": self.choices[0], "net_debt": self.choices[1]},
-            zoom=0,
-            tolerance=self.tolerance,
-            iterations=self.iterations,
-        )
-
-
+# At the solver's usual rate, the value and the policy chase each other from bound to bound.
+_SMALL_NETS = {"hidden": (32, 32), "steps": 8000, "learning_rate": 2e-3}
+_PAPER_NETS = {"hidden": (128,) * 3, "steps": 25_000, "batch_size": 8192, "learning_rate": 1e-3}
+# A panel's noise is tiny, so the nets' error is most of what there is to weigh.
+_MOMENT_NETS = {"hidden": (64,) * 4, "rough": True, "weight_decay": 0.01, "check_simulations": 0}
 SIZES = {
-    "cpu": Size(
-        grid=(7, 13, 22),
-        choices=(85, 85),
+    ("cpu", "continuous"): Size(
+        grid=(7, 17, 30),
         panel=(1000, 50, 50),
-        # At the solver's usual rate, the value and the policy chase each other from bound to bound.
-        nets={"hidden": (32, 32), "steps": 8000, "learning_rate": 2e-3},
+        nets=_SMALL_NETS | {"steps": 3000},
+        moment_nets=_MOMENT_NETS | {"folds": 3, "steps": 5000, "starts": 12},
+        simulations=(2000, 1000, 1000, 1000),
+    ),
+    ("paper", "continuous"): Size(
+        grid=(11, 33, 59),
+        panel=(5000, 100, 200),
+        nets=_PAPER_NETS,
+        moment_nets=_MOMENT_NETS | {"folds": 10, "steps": 20_000},
+        simulations=(10_000, *[2500] * 7),
+    ),
+    ("cpu", "grid"): Size(
+        grid=(7, 13, 22),
+        panel=(1000, 50, 50),
+        nets=_SMALL_NETS,
         moment_nets={"folds": 5, "steps": 4000, "check_simulations": 60},
         simulations=(3000, 750, 750),
+        choices=(85, 85),
     ),
-    "paper": Size(
+    ("paper", "grid"): Size(
         grid=(11, 15, 35),
-        choices=(81, 91),
         panel=(5000, 100, 200),
-        nets={"hidden": (128,) * 3, "steps": 25_000, "batch_size": 8192, "learning_rate": 1e-3},
+        nets=_PAPER_NETS,
         moment_nets={"folds": 10, "steps": 8000, "check_simulations": 60},
         simulations=(10_000, *[2500] * 7),
+        choices=(81, 91),
     ),
 }
 
 
-def _sized(size: str | Size) -> Size:
-    if isinstance(size, Size):
-        return size
-    if size not in list(SIZES):
+@dataclass(frozen=True)
+class Version:
+    """One version of the model, and how it is solved."""
+
+    size: Size
+    calibration: Calibration = field(default_factory=Calibration)
+    general_equilibrium: bool = False
+
+    @property
+    def problem(self) -> ss.solvers.BellmanProblem:
+        z, continuous = self.size.grid[0], self.size.choices is None
+        return _firm_problem.problem(self.general_equilibrium, z, self.calibration, continuous)
+
+    def points(self, p: Named) -> Named:
+        """The paper's grid of capital and net debt (A.2.1), at whose points firms enter."""
+        ends = _firm_problem.frictionless_range(self.calibration.added_to(p))
+        return {
+            "k": jnp.geomspace(*ends, self.size.grid[1]),
+            "b": jnp.linspace(-MOST_CASH, self.calibration.debt_limit, self.size.grid[2]),
+        }
+
+    @property
+    def solver(self) -> Refinement | ss.solvers.GridSolver:
+        if self.size.choices is None:
+            return Refinement(self.calibration, self.size.grid)
+        return ss.solvers.GridSolver(
+            points={"k": lambda p: self.points(p)["k"], "b": self.size.grid[2]},
+            choices=dict(zip(("growth", "net_debt"), self.size.choices, strict=True)),
+            zoom=0,
+            tolerance=3e-5,
+            iterations=20,
+        )
+
+    def panel(self, key: Array, params: Named, policy: ss.solvers.Policy) -> Named:
+        p, shape = self.calibration.added_to(params), self.size.panel
+        return _firm_panel.panel(key, p, policy, self.points(p), shape, self.size.choices is None)
+
+    def viable(self, params: Named) -> Array:
+        """Whether a frictionless firm covers its fixed cost and depreciation. If not, all exit."""
+        p = self.calibration.added_to(params)
+        income = (p["delta"] + p["r_f"]) / _firm_problem.technology(p).xi
+        return income > p["delta"] + _firm_problem.fixed_cost(p)
+
+    def model(self, nets: ss.solvers.Policy | None) -> ss.Model:
+        """A simulation refines `nets` on a grid, or without them searches it in full."""
+        problem, solver = self.problem, self.solver
+
+        def simulate(key: Array, params: Named) -> Named:
+            return self.panel(key, params, solver.solve_traced(problem, params, start=nets))
+
+        return ss.Model(
+            {name: dist.Uniform(*ends) for name, ends in problem.parameters.items()},
+            simulate,
+            _firm_panel.moments,
+            self.viable,
+            equilibrium=_firm_panel.resource_gap if self.general_equilibrium else None,
+        )
+
+
+def _version(size: Any, choices: Any, calibration: Calibration, general: Any) -> Version:
+    if choices not in ("continuous", "grid"):
+        raise ValueError(f"choices must be 'continuous' or 'grid'; got {choices!r}.")
+    if not isinstance(size, Size) and size not in ("cpu", "paper"):
         raise ValueError(f"size must be 'cpu' or 'paper'; got {size!r}.")
-    return SIZES[size]
-
-
-def _viable(p: Named) -> Array:
-    """Whether a firm without frictions covers its fixed cost and depreciation. If not, all exit."""
-    income = (p["delta"] + RATE) / _firm_problem.technology(p).xi
-    return income > p["delta"] + _firm_problem.fixed_cost(p)
-
-
-def model_from(nets: ss.solvers.Policy | None, general_equilibrium: bool, size: Size) -> ss.Model:
-    """The model. A simulation refines `nets` on a grid, or without them searches it in full."""
-    problem, solver = _firm_problem.problem(general_equilibrium, size.grid[0]), size.grid_solver
-
-    def simulate(key: Array, params: Named) -> Named:
-        policy = solver.solve_traced(problem, params, start=nets)
-        return _firm_panel.panel(key, params, policy, size.axes(params), *size.panel)
-
-    return ss.Model(
-        {name: dist.Uniform(*ends) for name, ends in problem.parameters.items()},
-        simulate,
-        _firm_panel.moments,
-        _viable,
-        equilibrium=_firm_panel.resource_gap if general_equilibrium else None,
+    return Version(
+        size if isinstance(size, Size) else SIZES[size, choices], calibration, bool(general)
     )
 
 
 def firm_dynamics(
-    general_equilibrium: bool = False, *, size: str | Size = "cpu", progress: bool = True
+    general_equilibrium: bool = False,
+    *,
+    size: str | Size = "cpu",
+    choices: str = "continuous",
+    tax: float = 0.2,
+    interest: float = 0.02,
+    fixed_fee: float = 0.007,
+    proportional_fee: float = 0.054,
+    debt_limit: float = 2.0,
+    progress: bool = True,
 ) -> ss.Model:
     """A panel of firms, and the paper's 11 moments. `firm_moments` takes those from real data.
 
@@ -113,12 +163,21 @@ def firm_dynamics(
 
     Args:
         general_equilibrium: Add the wage `w` as a parameter, and the resource gap as a condition.
-        size: "cpu", or "paper" for the paper's nets, grids and panel.
+        size: "cpu", or "paper" for the paper's nets and panel, and finer grids.
+        choices: "continuous", or "grid" to keep capital and debt to the paper's grids of choices,
+            and capital within its range. That is slower, and makes the moments rough.
+        tax: The rate tau. It is the wedge between the interest that lenders and owners ask, and so
+            the reward for debt. With 0, a firm holds the least debt that serves it.
+        interest: The risk-free rate r_f.
+        fixed_fee: For issuing equity, per unit of capital: lambda_0.
+        proportional_fee: Per unit of equity that is issued: lambda_1.
+        debt_limit: The most gross debt per unit of capital.
     """
-    size = _sized(size)
-    problem = _firm_problem.problem(bool(general_equilibrium), size.grid[0])
-    nets = size.net_solver.solve(problem, cache=True, progress=progress)
-    return model_from(nets, bool(general_equilibrium), size)
+    calibration = Calibration(tax, interest, fixed_fee, proportional_fee, debt_limit)
+    version = _version(size, choices, calibration, general_equilibrium)
+    return version.model(
+        version.size.net_solver.solve(version.problem, cache=True, progress=progress)
+    )
 
 
 def estimate_firm_dynamics(
@@ -127,22 +186,45 @@ def estimate_firm_dynamics(
     general_equilibrium: bool = False,
     *,
     size: str | Size = "cpu",
+    choices: str | None = None,
+    tax: float = 0.2,
+    interest: float = 0.02,
+    fixed_fee: float = 0.007,
+    proportional_fee: float = 0.054,
+    debt_limit: float = 2.0,
     weighting: Any = "optimal",
+    robust: bool = False,
     store: str | os.PathLike[str] | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Any:
-    """`ss.solve_and_estimate` on `firm_dynamics`, with the budgets of this `size`."""
-    size, general = _sized(size), bool(general_equilibrium)
+    """`ss.solve_and_estimate` on `firm_dynamics`, with the budgets of this `size`.
+
+    The model's options are those of `firm_dynamics`, and `weighting` and `robust` those of
+    `ss.MomentNetworks`. By default `choices` is "continuous", or what the `store` was begun with.
+    """
+    calibration = Calibration(tax, interest, fixed_fee, proportional_fee, debt_limit)
+    with_choices = partial(_version, size, calibration=calibration, general=general_equilibrium)
+    if choices is None:
+        choices = "grid" if _was_begun(store, with_choices("grid")) else "continuous"
+    version = with_choices(choices)
     return ss.solve_and_estimate(
-        _firm_problem.problem(general, size.grid[0]),
-        partial(model_from, general_equilibrium=general, size=size),
+        version.problem,
+        version.model,
         statistics=statistics,
         covariance=covariance,
-        solver=size.net_solver,
-        estimator=ss.MomentNetworks(weighting=weighting, **size.moment_nets),
-        simulations=size.simulations,
+        solver=version.size.net_solver,
+        estimator=ss.MomentNetworks(weighting=weighting, robust=robust, **version.size.moment_nets),
+        simulations=version.size.simulations,
         store=store,
         seed=seed,
         progress=progress,
     )
+
+
+def _was_begun(store: str | os.PathLike[str] | None, version: Version) -> bool:
+    """Whether the store holds nets for this version."""
+    if store is not None and (nets := Path(store).expanduser() / "policy-0.zip").exists():
+        with suppress(ss.ModelError):
+            return bool(ss.load(nets, version.problem))
+    return False

@@ -16,29 +16,31 @@ def panel(
     key: Array,
     p: Named,
     policy: ss.solvers.Policy,
-    grid: Named,
-    firms: int,
-    years: int,
-    burn_in: int,
+    points: Named,
+    shape: tuple[int, int, int],
+    staggered: bool = True,
 ) -> Named:
     """Simulate the ratios (34) to (39), as arrays [firm, year]. Capital letters are levels.
 
-    A firm that defaults gives way to one at a random point of `grid`.
+    `shape` counts the firms, the years and the burn-in. A firm that defaults gives way to one at
+    one of the `points`. The first firms are `staggered` in size, or those that invest in lumps
+    would do so in the same years long after the burn-in.
     """
-    shocks, *places = jax.random.split(key, 3)
-    shape = firms, burn_in + years + 2
+    (firms, years, burn_in), (shocks, *places) = shape, jax.random.split(key, 3)
+    draws = (jax.random.uniform(one, (firms, burn_in + years + 2), jnp.float32) for one in places)
     entrants = {
-        name: axis[(len(axis) * jax.random.uniform(place, shape, jnp.float32)).astype(int)]
-        for (name, axis), place in zip(grid.items(), places, strict=True)
+        name: axis[(len(axis) * draw).astype(int)]
+        for (name, axis), draw in zip(points.items(), draws, strict=True)
     }
-    initial = {"log_z": 0.0, "k": 1.0, "b": 0.0}
+    sizes = jnp.geomspace(*firm.capital_range(p), firms) if staggered else 1.0
+    initial = {"log_z": 0.0, "k": sizes, "b": 0.0}
     path = policy.simulate(
         shocks, p, years + 2, agents=firms, burn_in=burn_in, initial=initial, entrants=entrants
     )
-    default = policy.prices(path, p)["default"]
-    K, K_next = path["k"], firm.next_capital(path, path, p)
-    c_next, _ = firm.best_cash(path, path, p, default)
-    C_next = c_next * K_next
+    default, plan = policy.prices(path, p, controls=path)["default"], firm.plan_of(path, path, p)
+    K, K_next = plan.k, plan.k_next
+    C_next, _ = firm.best_cash(plan, path["net_debt"], default, p)
+    c_next = C_next / K_next
     C = jnp.roll(C_next, 1, axis=1)
     surplus, investment = firm.surplus(path, p), K_next - (1 - p["delta"]) * K
     income = (surplus - firm.fixed_cost(p)) / (K + C)  # (35)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from firms import TABLE_1, TINY, payout, technology
+from firms import TABLE_1, TINY, TINY_GRID, payout, technology
 from hypothesis import given
 from hypothesis import strategies as st
 from known import quietly
@@ -17,36 +17,51 @@ import sbi_struct as ss
 import simulators
 from sbi_struct.simulation.run import simulate_at
 from simulators import _firm_panel, _firm_problem
-from simulators._firm_dynamics import model_from
+from simulators._firm_dynamics import Version
+from simulators._firm_problem import Calibration
 
 pytestmark = pytest.mark.slow
 
 # The fixed cost leaves little equity, so debt is risky.
 RISKY = TABLE_1 | {"c_f": 0.16, "chi": 0.4, "w": 1.0}
-PROBLEM = _firm_problem.problem(True, TINY.grid[0])
-BEST_CASH = jax.jit(_firm_problem.best_cash)
+OTHER = Calibration(tax=0.35, interest=0.04, fixed_fee=0.02, proportional_fee=0.1, debt_limit=1.2)
+ON_GRID = Version(TINY_GRID, general_equilibrium=True)
 
 
-@given(st.floats(-0.9, 1.9), st.floats(-0.3, 0.3), st.sampled_from([0, 0.02, 0.5]), st.booleans())
-def test_no_amount_of_cash_pays_more_than_the_one_in_closed_form(b, change, insolvent, invests):
-    p, net_debt, growth = RISKY | {"w": 0.8}, np.clip(b + change, -1, 2), 0.1 * invests
+@jax.jit
+def best_cash(s, c, p, insolvent):
+    plan = _firm_problem.plan_of(s, c, p)
+    cash, dividend = _firm_problem.best_cash(plan, c["net_debt"], insolvent, p)
+    return cash / plan.k_next, dividend
+
+
+@given(
+    st.floats(-0.9, 1.9),
+    st.floats(-0.3, 0.3),
+    st.sampled_from([0, 0.02, 0.5]),
+    st.booleans(),
+    st.sampled_from([Calibration(), OTHER]),
+)
+def test_no_amount_of_cash_pays_more_than_the_closed_form(b, change, insolvent, invests, constants):
+    p, limit, growth = RISKY | {"w": 0.8}, constants.debt_limit, 0.1 * invests
+    net_debt = np.clip(b + change, -1, limit)
     s, c = {"log_z": 0.1, "k": 1.3, "b": b}, {"growth": growth, "net_debt": net_debt}
-    cash, dividend = map(float, BEST_CASH(s, c, p, insolvent))
-    unit = technology(p)[2]
+    cash, dividend = map(float, best_cash(s, c, constants.added_to(p), insolvent))
+    unit = technology(p, constants)[2]
     k, k1 = 1.3 * unit, 1.3 * unit * (1 - p["delta"]) * np.exp(growth)
-    tried = np.append(np.linspace(max(-net_debt, 0), min(1, 2 - net_debt), 2001), cash)
-    paid = payout(np.exp(0.1), k, b, k1, net_debt + tried, tried, insolvent, p) / unit
+    tried = np.append(np.linspace(max(-net_debt, 0), min(1, limit - net_debt), 2001), cash)
+    paid = payout(np.exp(0.1), k, b, k1, net_debt + tried, tried, insolvent, p, constants) / unit
     assert paid[-1] == pytest.approx(dividend, abs=1e-9) and paid.max() < dividend + 1e-9
 
 
 @pytest.fixture(scope="module")
 def searched():
-    solver = replace(TINY, tolerance=1e-9, iterations=60).grid_solver
-    return quietly(solver.solve, PROBLEM, RISKY)
+    solver = replace(ON_GRID.solver, tolerance=1e-9, iterations=60)
+    return quietly(solver.solve, ON_GRID.problem, RISKY)
 
 
 def test_the_grid_satisfies_the_bellman_equation_with_three_controls(searched):
-    p, unit, axes = RISKY, technology(RISKY)[2], TINY.axes(RISKY)
+    p, unit, axes = RISKY, technology(RISKY)[2], ON_GRID.points(RISKY)
     log_z, chances = map(np.asarray, ss.solvers.tauchen(p["rho"], p["sigma"], 3, width=2.5))
     k, b = unit * np.asarray(axes["k"]), np.asarray(axes["b"])
     states = {"log_z": log_z[:, None, None], "k": k[:, None] / unit, "b": b}
@@ -55,12 +70,12 @@ def test_the_grid_satisfies_the_bellman_equation_with_three_controls(searched):
     later = RegularGridInterpolator(
         (k, b), np.moveaxis(values, 0, -1), bounds_error=False, fill_value=None
     )
-    net = np.linspace(-1, 2, TINY.choices[1])[:, None]
+    net = np.linspace(-1, 2, TINY_GRID.choices[1])[:, None]
     least, most = np.maximum(-net, 0), np.minimum(1, 2 - net)
     cash = least + (most - least) * np.linspace(0, 1, 201)
     for i, j, n in np.ndindex(values.shape):
         k1 = np.append(
-            np.geomspace(k[0], k[-1], TINY.choices[0]), max((1 - p["delta"]) * k[j], k[0])
+            np.geomspace(k[0], k[-1], TINY_GRID.choices[0]), max((1 - p["delta"]) * k[j], k[0])
         )
         k1 = k1[:, None, None]
         v1 = later(np.stack(np.broadcast_arrays(k1, net), -1))
@@ -69,10 +84,16 @@ def test_the_grid_satisfies_the_bellman_equation_with_three_controls(searched):
         assert -1e-6 < (values[i, j, n] - best) / k[j] < 2e-3  # what the grid of cash loses
 
 
+def test_prices_are_for_the_policys_choice_or_for_any_other(searched):
+    s = {"log_z": 0.0, "k": 1.0, "b": np.array([0.0, 0.3])}
+    own = searched.prices(s, controls=searched(s))["default"]
+    assert_allclose(own, searched.prices(s)["default"])
+    other = searched.prices(s, controls={"growth": 0.0, "net_debt": np.array([[-1.0], [2.0]])})
+    assert_allclose(other["default"], [[0, 0], [1, 1]], atol=1e-12)
+
+
 def test_the_panel_replaces_firms_that_default_and_its_gap_is_in_levels(searched):
-    data = jax.jit(
-        lambda key: _firm_panel.panel(key, RISKY, searched, TINY.axes(RISKY), 200, 20, 20)
-    )(jax.random.key(0))
+    data = jax.jit(lambda key: ON_GRID.panel(key, RISKY, searched))(jax.random.key(0))
     data = jax.device_get(data)
     seen = pd.DataFrame({name: column.ravel() for name, column in data.items()}).query("observed")
     assert 0.5 < len(seen) / 4000 < 1
@@ -94,14 +115,15 @@ def test_the_panel_replaces_firms_that_default_and_its_gap_is_in_levels(searched
     assert _firm_panel.resource_gap(data, RISKY)["resource_gap"] == pytest.approx(gap)
 
 
+def moments(model, truth):
+    found = simulate_at(model, np.array([list(truth.values())]), 0, "test").statistics[0]
+    return pd.Series(found, model.signature.statistics.labels)
+
+
 def test_a_tiny_estimate_refines_its_nets_to_the_full_search(tmp_path):
     truth = TABLE_1 | {"theta": 0.72, "delta": 0.12, "sigma": 0.12, "c_f": 0.05, "chi": 0.5}
-
-    def moments(model, truth=truth):
-        found = simulate_at(model, np.array([list(truth.values())]), 0, "test").statistics[0]
-        return pd.Series(found, model.signature.statistics.labels)
-
-    target = moments(full := model_from(None, False, TINY))
+    full = Version(TINY).model(None)
+    target = moments(full, truth)
     covariance = np.diag((0.1 * target.abs() + 0.01) ** 2)
     estimate = simulators.estimate_firm_dynamics
     rounds = quietly(estimate, target, covariance, size=TINY, store=tmp_path)
@@ -111,4 +133,4 @@ def test_a_tiny_estimate_refines_its_nets_to_the_full_search(tmp_path):
     result = quietly(rounds.fit.infer, statistics=other, covariance=covariance)
     assert result.summary().loc["delta", "estimate"] == pytest.approx(0.08, abs=0.03)
     assert len(target) == 11
-    assert_allclose(moments(rounds.fit.model), target, rtol=0.05, atol=0.01)
+    assert_allclose(moments(rounds.fit.model, truth), target, rtol=0.05, atol=0.01)

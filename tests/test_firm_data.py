@@ -56,6 +56,15 @@ def test_the_moments_and_their_errors_are_those_of_pandas_and_statsmodels():
     assert plain["debt_sd"] == pytest.approx((table()["debt"] / table()["assets"]).std(ddof=0))
 
 
+def test_investment_may_be_taken_over_capital():
+    frame = table().query("cash < assets")
+    found = firm_moments(frame, winsorize=0, least_years=1, investment_over="capital").statistics
+    rates = frame["investment"] / (frame["assets"] - frame["cash"])
+    assert found["investment_mean"] == pytest.approx(rates.mean())
+    with pytest.raises(ValueError, match="'assets' or 'capital'"):
+        firm_moments(frame, investment_over="sales")
+
+
 def test_any_layout_gives_the_same_and_incomplete_rows_are_gaps():
     frame, expected = table(), firm_moments(table()).statistics
     other = frame.assign(firm="gvkey " + frame["firm"].astype(str), note="x").convert_dtypes()

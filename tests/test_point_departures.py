@@ -1,8 +1,10 @@
 """Cases in which a point estimator would give a wrong number without one of its departures."""
 
 import hard_points as hard
+import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from hard_points import noisy
@@ -89,6 +91,36 @@ def test_without_those_simulations_the_folds_widen_the_intervals():
     )
     errors = (table["estimate"] - np.tile(truths, len(fits))) / table["sd"]
     assert 0.5 < np.sqrt(np.mean(errors**2)) < 2
+
+
+def rippled(a):
+    return [a + 0.01 * jnp.sin(900 * a), 2 * a + 0.08 * jnp.cos(700 * a)]
+
+
+def test_ripples_that_no_net_learns_count_as_noise(tmp_path):
+    """Against the smooth moments (a, 2a), they are errors with sds of 0.01 and 0.08 over root 2."""
+    model, truths = noisy(rippled, lambda _: 1e-4), np.linspace(-0.8, 0.8, 40)
+    options = {"hidden": (8,), "steps": 400, "rough": True, "weight_decay": 0}
+    quietly(ss.MomentNetworks(**SMALL_NETS, **options).fit, model, 3000).save(tmp_path / "fit")
+    fit = ss.load(tmp_path / "fit", model)
+    results = quietly(fit.infer_many, list(np.array(rippled(truths)).T))
+    table = pd.concat(result.summary() for result in results)
+    assert_allclose(table["sd"], (2 / 0.01**2 + 8 / 0.08**2) ** -0.5, rtol=0.2)
+    assert 0.75 < np.sqrt(np.mean(((table["estimate"] - truths) / table["sd"]) ** 2)) < 1.25
+    assert all(result.answer.converged for result in results)
+
+
+def test_with_the_nets_error_measured_each_bound_closes_in():
+    prior = {name: dist.Uniform(-1, 1) for name in "abcde"}
+
+    def simulate(key, p):
+        return jnp.array([p[name] for name in "abcdd"]) + 1e-3 * jax.random.normal(key, (5,))
+
+    estimator = ss.MomentNetworks(hidden=(8,), steps=200, rough=True, **SMALL_NETS)
+    fit = quietly(estimator.fit, ss.Model(prior, simulate, lambda y: {"y": y}), 1000)
+    bounds = quietly(fit.refine, [0.0, 0.5, -0.95, 0.2, 0.2], 300).diagnostics["bounds"]
+    expected = [[-0.25, 0.25], [0.25, 0.75], [-1, -0.5], [-0.05, 0.45], [-1, 1]]
+    assert_allclose(bounds[["lower", "upper"]], expected, atol=0.02)
 
 
 def test_nets_give_no_estimate_from_where_they_saw_no_simulation():

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -85,6 +86,36 @@ test_rounds.estimate(sys.argv[1])
             estimate(tmp_path, **change)
     with pytest.raises(ValueError, match="a count for each round"):
         estimate(None, 500)
+
+
+def test_the_simulator_is_compiled_once_and_runs_with_each_rounds_own_solution(caplog):
+    class Rising(ss.solvers.Solver):
+        def solve_within(self, problem, bounds, previous, seed, progress):
+            return jnp.array([0.4]) if previous is None else previous + 0.001
+
+    def build(share):
+        def simulate(key, p):
+            return share[0] * p["beta"] + 1e-5 * jax.random.normal(key)
+
+        return ss.Model({"beta": dist.Uniform(0.6, 0.9)}, simulate, lambda rate: {"rate": rate})
+
+    def run(*simulations):
+        caplog.clear()
+        estimator = ss.MomentNetworks(folds=2, hidden=(8,), steps=200, starts=4)
+        given = {"statistics": {"rate": 0.32}, "covariance": 1e-4, "simulations": simulations}
+        with jax.log_compiles():
+            rounds = quietly(
+                ss.solve_and_estimate, EULER, build, solver=Rising(), estimator=estimator, **given
+            )
+        compiled = [one for one in caplog.messages if "XLA compilation of jit(run)" in one]
+        return rounds, len(compiled)
+
+    (rounds, thrice), (_, once) = run(200, 200, 200), run(200)
+    shares = [
+        (one.statistics["rate"] / one.parameters["beta"]).mean() for one in rounds.simulations
+    ]
+    assert np.allclose(shares, [0.4, 0.401, 0.402], atol=1e-5)
+    assert 0 < thrice <= once + 2  # for two more models' summarize
 
 
 def test_a_stored_run_resumes_without_training_or_simulating(tmp_path):

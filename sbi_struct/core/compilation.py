@@ -123,24 +123,42 @@ def in_blocks(compiled: Function, size: int, *arrays: np.ndarray) -> np.ndarray:
     return np.concatenate([np.asarray(part) for part in parts])[:n]
 
 
-def hoisted(compiler: Callable[[Function], Function], function: Function) -> Function:
+def hoisted(
+    compiler: Callable[[Function], Function],
+    function: Function,
+    shared: dict[Hashable, Function] | None = None,
+) -> Function:
     """`compiler(function)`, with the large arrays that it closes over passed as arguments.
 
     XLA would otherwise copy them into the program, and evaluate whatever depends only on them in
     its slow interpreter. For a model's covariates that can take minutes.
+
+    With `shared`, all its JAX arrays are arguments, and the program is kept there. Functions that
+    differ only in such arrays, as in the weights of a net, are then compiled once.
     """
     programs: dict[Hashable, Function] = {}
 
+    def passed(constant: Any) -> bool:
+        small_too = shared is not None and isinstance(constant, jax.Array)
+        return small_too or constant.size > _LARGEST_CONSTANT
+
     def build(*arguments: Any) -> Function:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        large = {i: c for i, c in enumerate(program.consts) if c.size > _LARGEST_CONSTANT}
+        arrays = jax.device_put({i: c for i, c in enumerate(program.consts) if passed(c)})
+        structure = jax.tree.structure(shapes)
 
         def run(given: dict[int, jax.Array], *arguments: Any) -> Any:
             constants = [given.get(i, constant) for i, constant in enumerate(program.consts)]
             outputs = jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(arguments))
-            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+            return jax.tree.unflatten(structure, outputs)
 
-        return partial(compiler(run), jax.device_put(large))
+        compiled: Any = compiler(run)
+        if (
+            shared is not None and not program.effects
+        ):  # the text does not show what a callback does
+            text = compiled.lower(arrays, *arguments).as_text()
+            compiled = shared.setdefault((compiler, structure, tuple(arrays), text), compiled)
+        return partial(compiled, arrays)
 
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)

@@ -34,6 +34,7 @@ from sbi_struct.solvers.grid.solver import GridSolver
 from sbi_struct.solvers.neural.solver import NeuralSolver
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.second import second_solution
+from sbi_struct.solvers.traced import TracedSolver
 
 # Either takes a 95% interval's coverage down by up to 5 points.
 _MOST_SHIFT, _MOST_RATIO = 0.25, 1.2
@@ -167,7 +168,7 @@ def _second_model(
                     "same model, with only its solution changed."
                 )
         return reference, True
-    if not isinstance(reference, Policy | NeuralSolver | GridSolver | None):
+    if not isinstance(reference, Policy | NeuralSolver | GridSolver | TracedSolver | None):
         raise TypeError(
             f"reference must be a solver, a Policy or a model; got {type(reference).__name__}."
         )

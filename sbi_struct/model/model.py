@@ -1,9 +1,9 @@
 """A model written in JAX: traced once, and run in compiled batches."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -124,6 +124,15 @@ class Model(BaseModel):
         program = jax.make_jaxpr(trial)(np.zeros(2, np.uint32), np.zeros(len(self.space.layout)))
         found = *seen, *batch_sizes(program.jaxpr), key_kind, constants(program)
         return Signature(*found)
+
+    def sharing(self, programs: dict[Hashable, Function]) -> Self:
+        """A copy that takes its programs from these if it can, and otherwise adds them.
+
+        Models that differ only in the JAX arrays that they refer to have the same programs.
+        """
+        batch = hoisted(simulator_jit, over_rows(self.run_one), programs)
+        plain = hoisted(quick_jit, lambda *row: self.run_one(*row)[0], programs)
+        return self.copy_with(compiled=(batch, self.compiled[1]), run_plainly=plain)
 
     @cached_property
     def compiled(self) -> tuple[Function, Function]:

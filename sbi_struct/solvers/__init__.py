@@ -8,6 +8,7 @@ from sbi_struct.solvers.problems.chains import Choice, Discrete, MarkovChain, ta
 from sbi_struct.solvers.problems.region import LogRange
 from sbi_struct.solvers.problems.smoothing import indicator, positive_part
 from sbi_struct.solvers.solver import Solver
+from sbi_struct.solvers.traced import TracedSolver
 
 __all__ = [
     "BellmanProblem",
@@ -21,6 +22,7 @@ __all__ = [
     "MarkovChain",
     "Policy",
     "Solver",
+    "TracedSolver",
     "indicator",
     "positive_part",
     "tauchen",

@@ -98,11 +98,21 @@ class Policy:
             raise ModelError("Euler equations give no value function. Solve a BellmanProblem.")
         return self._apply("value", states, params)
 
-    def prices(self, states: Mapping[str, Any], params: Mapping[str, Any] | None = None) -> Named:
-        """The expected `prices` that a `BellmanProblem`'s reward gets at the policy's choice."""
+    def prices(
+        self,
+        states: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
+        *,
+        controls: Mapping[str, Any] | None = None,
+    ) -> Named:
+        """The expected `prices` that a `BellmanProblem`'s reward gets.
+
+        They are for the policy's own choice, or for `controls`. Those of a simulated path save
+        finding its choices again.
+        """
         if getattr(self.problem, "prices", None) is None:
             raise ModelError("This problem has no prices. State them in a BellmanProblem.")
-        return self._apply("prices", states, params)
+        return self._apply("prices", states, params, controls)
 
     def simulate(
         self,
@@ -204,17 +214,22 @@ class Policy:
         given = (self.fixed_params or {}) if params is None else params
         return select(given, self.problem.parameter_layout, "params")
 
-    def _apply(self, method: str, states: Mapping[str, Any], params: Any) -> Any:
+    def _apply(
+        self, method: str, states: Mapping[str, Any], params: Any, controls: Any = None
+    ) -> Any:
         if (other := self._replacement) is not None:
-            return other._apply(method, states, params)
+            return other._apply(method, states, params, controls)
         problem, parameters = self.problem, self.problem.parameter_layout
         s, p = select(states, problem.state_layout, "states"), self.params_from(params)
-        batch = batch_shape((s, problem.state_layout), (p, parameters))
+        chosen = Layout({}) if controls is None else problem.control_layout
+        c = select({} if controls is None else controls, chosen, "controls")
+        batch = batch_shape((s, problem.state_layout), (c, chosen), (p, parameters))
         shared = not batch_shape((p, parameters))  # so what follows from them is computed once
         s = broadcast(s, problem.state_layout, batch, "states")
         p = broadcast(p, parameters, () if shared else batch)
         self._report(s, p)
-        rows = _rows(s, batch), p if shared else _rows(p, batch)
+        c = broadcast(c, chosen, batch, "controls")
+        rows = _rows(s, batch), _rows(c, batch), p if shared else _rows(p, batch)
         found, left = _at_rows(problem, method, shared, self.solution, *rows)
         self._flag_outside(left, p)
         return jax.tree.map(lambda value: value.reshape(batch + value.shape[1:]), found)
@@ -249,14 +264,16 @@ def _rows(values: Named, batch: tuple[int, ...]) -> Named:
 
 
 @partial(simulator_jit, static=3)
-def _at_rows(problem: Any, method: str, shared: bool, solution: Any, s: Named, p: Named) -> Any:
-    def at(s: Named, p: Named) -> Any:
-        function = partial(prices, solution) if method == "prices" else getattr(solution, method)
+def _at_rows(
+    problem: Any, method: str, shared: bool, solution: Any, s: Named, c: Named, p: Named
+) -> Any:
+    def at(s: Named, c: Named, p: Named) -> Any:
+        function = partial(prices, solution, c) if method == "prices" else getattr(solution, method)
         function, left = partial(function, problem, p=p), panels.outside(problem, s, p)
         if not problem.choice or method not in ("controls", "prices"):
             return function(s), left
         found, feasible = problem.over_options(function, s, p), problem.feasible(s, p)
         return jax.tree.map(lambda x: jnp.where(feasible, x.T, np.nan).T, found), left
 
-    found, left = jax.vmap(at, (0, None if shared else 0))(s, p)
+    found, left = jax.vmap(at, (0, 0, None if shared else 0))(s, c, p)
     return found, jax.tree.map(jnp.any, left)

@@ -9,26 +9,35 @@ from sbi_struct.core.errors import ModelError
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.model.solutions import Visit
 from sbi_struct.solvers.grid.layout import choice_counts, point_counts
-from sbi_struct.solvers.grid.solver import GridSolver, TracedGrid
+from sbi_struct.solvers.grid.solver import GridSolver
 from sbi_struct.solvers.neural.solver import BellmanSolver, EulerSolver, NeuralSolver
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import BellmanProblem, Problem, region
+from sbi_struct.solvers.traced import InSimulation, TracedSolver
 
 _MARGIN = 0.5  # either side of the parameters in use, where a parameter's whole range is 2 wide
 
 
 def second_solution(
     source: Any, seen: list[Visit], solver: Any, seed: int, progress: bool
-) -> Policy | GridSolver:
+) -> Policy | GridSolver | TracedSolver:
     """What to use in place of `source`: from `solver`, or by default from a better one of its kind.
 
     The first of the calls that were `seen` must be at the estimate.
     """
     problem = source.problem
-    if isinstance(source, TracedGrid):
-        if solver is not None and not isinstance(solver, GridSolver):
-            raise ModelError("This model solves a grid in each simulation. Give a GridSolver.")
-        return solver or _finer(source.solver, problem)
+    if isinstance(source, InSimulation):
+        if not isinstance(solver, GridSolver | TracedSolver | None):
+            raise ModelError(
+                "This model is solved in each simulation. Give a GridSolver or a TracedSolver."
+            )
+        own = source.solver
+        return solver or (_finer(own, problem) if isinstance(own, GridSolver) else own.finer())
+    if isinstance(solver, TracedSolver):
+        raise ModelError(
+            "This model is solved once, and a TracedSolver runs in each simulation. Give "
+            "reference=, the model that simulates with it."
+        )
     places = np.vstack([visit.points[:, : problem.n_parameters] for visit in seen])
     if solver is None:
         on_grid = source.fixed_params is not None

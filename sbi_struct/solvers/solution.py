@@ -24,9 +24,9 @@ class Solution(Protocol):
         """How far each equation is from holding, free of units."""
 
 
-def prices(solution: Any, problem: BellmanProblem, s: Named, p: Named) -> Named:
-    """The expected prices at the policy's choice."""
-    rule, c = problem.quadrature(_NODES), solution.controls(problem, s, p)
+def prices(solution: Any, c: Named, problem: BellmanProblem, s: Named, p: Named) -> Named:
+    """The expected prices at the controls `c`, or if that is empty, at the policy's choice."""
+    rule, c = problem.quadrature(_NODES), c or solution.controls(problem, s, p)
     return problem.expected_prices(s, c, p, rule, lambda to: solution.value(problem, to, p))
 
 

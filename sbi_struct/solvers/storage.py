@@ -86,6 +86,11 @@ def save(path: str | os.PathLike[str], problem: Problem, contents: Contents) -> 
         arrays |= {f"axes.{j}": axis for j, axis in enumerate(solution.axes)}
         tables = ("table", "coefficients") if isinstance(solution, EulerGrid) else _BELLMAN_TABLES
         arrays |= {k: getattr(solution, k) for k in tables if getattr(solution, k) is not None}
+    elif not isinstance(solution, ByAge | BellmanNet | EulerNet):
+        raise ModelError(
+            "A policy from your own solver cannot be saved, since a file holds no code. Solve it "
+            "again where you need it."
+        )
     else:
         solution = solution.nets if isinstance(solution, ByAge) else solution
         names = ["hidden", "film", *["centre", "scale"] * isinstance(solution, BellmanNet)]

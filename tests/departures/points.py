@@ -141,6 +141,16 @@ DEPARTURES = {
         f"{OWN}without_those_simulations_the_folds_widen_the_intervals",
         {f"{NETS}.fold_error": lambda predicted: 0.0},
     ),
+    "held_out_error": Departure(
+        "MomentNetworks",
+        f"{OWN}ripples_that_no_net_learns_count_as_noise",
+        {f"{NETS}.held_out_error": lambda *_: 0.0},
+    ),
+    "least_side": Departure(
+        "MomentNetworks",
+        f"{OWN}with_the_nets_error_measured_each_bound_closes_in",
+        {f"{SHARED}.widened": lambda trial, box: trial},
+    ),
     "jacobian_error": Departure(
         "MomentNetworks",
         "test_surrogate_matching.py::"

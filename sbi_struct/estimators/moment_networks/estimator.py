@@ -1,7 +1,7 @@
 """The options of `MomentNetworks`, its wiring, and its fit."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from jax import Array
 from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import jit, simulator_jit
 from sbi_struct.core.errors import DataError
-from sbi_struct.core.options import check_count
+from sbi_struct.core.options import check_between, check_choice, check_count
 from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.moment_networks import departures, method, nets
 from sbi_struct.inference.estimator import Found
@@ -32,11 +32,13 @@ from sbi_struct.model.base import BaseModel
 from sbi_struct.model.data import require_names
 from sbi_struct.model.flags import flag
 from sbi_struct.networks.mlp import MLP
+from sbi_struct.networks.training import Schedule
 from sbi_struct.numerics.warp import Warp
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.simulations import Budget
 
 _Z_LIMIT = 4.5  # of the box that is searched; no simulation lies beyond
+_MOST_HELD_OUT = 50_000
 _OUTSIDE = (
     "The moment networks were called outside the prior that they were trained on, where they may "
     "be wrong. Widen the prior and fit again."
@@ -58,6 +60,12 @@ class MomentNetworks(NeuralEstimator):
         check_simulations: Datasets simulated at the estimate, which correct the nets' level and
             give the statistics' covariance; by default as `SMM`'s `covariance_simulations`. With
             0, `infer` runs no simulation, and needs a `covariance`.
+        rough: The moments have ripples in the parameters that are finer than nets can learn, as
+            when the simulator solves on a grid. The nets' held-out error near the estimate then
+            counts as noise, in the weights, the standard errors and the shrinking of bounds, and
+            their level is not corrected.
+        weight_decay: By default 1,000 over the number of simulations. Lower it if a simulation's
+            noise is tiny beside the moments' spread over the prior.
 
     The options `hidden`, `steps`, `batch_size`, `learning_rate`, `validation` and `patience` are
     those of `NNE`, as are `tolerance` and `untargeted`. `robust` is that of `SMM`.
@@ -73,6 +81,8 @@ class MomentNetworks(NeuralEstimator):
     folds: int = 5
     starts: int = 30
     check_simulations: int | None = None
+    rough: bool = False
+    weight_decay: float | None = None
     batch_size: int = 256
 
     def __post_init__(self) -> None:
@@ -82,10 +92,17 @@ class MomentNetworks(NeuralEstimator):
         check_count("starts", self.starts)
         if self.check_simulations is not None:
             check_count("check_simulations", self.check_simulations, least=0)
+        check_choice("rough", self.rough, (False, True))
+        if self.weight_decay is not None and self.weight_decay != 0:
+            check_between("weight_decay", self.weight_decay, 0, np.inf)
 
     def least_decay(self) -> float:
         """None, since a mean over a whole prior needs all the precision that a net can reach."""
         return 0.0
+
+    def usual_schedule(self, n: int) -> Schedule:
+        usual, given = super().usual_schedule(n), self.weight_decay
+        return usual if given is None else replace(usual, weight_decay=given)
 
     def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
         if simulations is None:  # a mean takes fewer to learn than a posterior
@@ -134,7 +151,8 @@ class MomentNetworks(NeuralEstimator):
         accuracy = pd.DataFrame(columns, screen.labels).rename_axis("statistic")
 
         # These keys are part of format 1.
-        return {
+        errors = held_out[:_MOST_HELD_OUT], (m - held_out)[:_MOST_HELD_OUT]
+        return ({"held_out": errors} if self.rough else {}) | {
             "screen": screen,
             "members": trained,
             "warps": (warp, unwarp),
@@ -157,9 +175,9 @@ class MomentNetworks(NeuralEstimator):
         coordinates = Coordinates(model.space, _Z_LIMIT, feasible, bounds)
         source = f"the nets' level corrected by {checks:,} simulations at the estimate"
         source = source if checks else "the nets' error as the folds show it"
-        moments = nets.NetMoments(
-            model, screen, coordinates, warp, source, nets.surrogate, trained, self.starts, checks
-        )
+        source = "the nets' held-out error near the estimate" if self.rough else source
+        surrogate = nets.surrogate, trained, self.starts, checks, parts.get("held_out")
+        moments = nets.NetMoments(model, screen, coordinates, warp, source, *surrogate)
         pilots, statistics = parts["pilots"]
         search = Search(moments, self.weighting, self.starts, pilots, statistics, self.robust)
         unknown = None if checks else "check_simulations is 0"

@@ -56,15 +56,34 @@ def surrogate(_: Coordinates, net: MomentNet, position: Array) -> Array:
 @dataclass(eq=False)
 class NetMoments(CompiledMap):
     check_simulations: int
+    held_out: tuple[np.ndarray, np.ndarray] | None = (
+        None  # predictions and their errors, if `rough`
+    )
+
+    @property
+    def measures_error(self) -> bool:
+        return self.held_out is not None
 
     def noise(
         self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, stage: Stage
     ) -> list[Noise]:
         (predicted, jacobians), count = self.linearize_at(positions), self.check_simulations
+        if self.held_out is not None:
+            if given is None:
+                runs = simulate_at_estimates(self, positions, seeds, count, stage)
+                own = [(self.screen.sampled(one.covariance), one.warnings) for one in runs]
+            else:
+                own = [(sampling, []) for sampling in given]
+            return [
+                Noise(
+                    sampling, sampling + departures.held_out_error(g[0], *self.held_out), warnings
+                )
+                for (sampling, warnings), g in zip(own, predicted, strict=True)
+            ]
         if not count:
             assert given is not None
             pairs = zip(given, predicted, strict=True)
-            return [Noise(own, own + departures.fold_error(g)) for own, g in pairs]
+            return [Noise(S, S + departures.fold_error(g)) for S, g in pairs]
         noises = []
         for row, found in enumerate(simulate_at_estimates(self, positions, seeds, count, stage)):
             sampling = self.screen.sampled(found.covariance) if given is None else given[row]

@@ -22,6 +22,7 @@ from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.matching.shrinkage import shrink
 from sbi_struct.inference.refine import cut_to
 from sbi_struct.model.base import BaseModel
+from sbi_struct.model.model import Model
 from sbi_struct.model.observed import missing_statistics, observe, observed_covariance
 from sbi_struct.model.standard_normal import LIMIT
 from sbi_struct.results.result import Result
@@ -119,11 +120,13 @@ def solve_and_estimate(
 
     policy = solve(0, dict(problem.parameters), None, seed)
     runs: list[Simulations] = []
+    programs: dict[Any, Any] = {}  # which every round's simulator shares, with its own weights
     box, records = None, []
     for number, count in enumerate(simulations):
         last, stream = number == len(simulations) - 1, child_seed(seed, "round", number)
         model = build(policy)
         check_model(model)
+        model = model.sharing(programs) if isinstance(model, Model) else model
         if not number:
             observed = observe(model, None, statistics)
             missing = missing_statistics(model, observed)

@@ -19,6 +19,7 @@ SETTLED = 0.5  # standard errors that the estimate may lie from where S was meas
 # and again, it cuts into the confidence interval. This rise keeps five standard errors.
 LEAST_RISE = 25.0
 
+_LEAST_SIDE = 0.25  # of its width, that an interval keeps in one round
 _LEAST_SINGULAR_VALUE = 0.01  # a standard error of 100 prior sds
 _FOLD_MARGIN = 3.0  # a slope must be this many times the fold nets' disagreement about it
 
@@ -51,19 +52,22 @@ def inverse_bias(count: int | np.ndarray, size: int) -> np.ndarray:
 
 
 def resolved_directions(
-    jacobians: np.ndarray, root: np.ndarray, noise: Noise
+    jacobians: np.ndarray, root: np.ndarray, noise: Noise, measured: bool = False
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The whitened Jacobian's singular values and axes, and along which axes the moments move.
 
     The sandwich takes G to have full rank. Where it does not, rounding or the nets' error in G
     fills the gap, and would give a finite standard error to a parameter that is not identified.
     So an axis counts only if its singular value exceeds a floor, and the fold nets agree on it.
+
+    They need agree only on its sign if S holds the nets' `measured` error. A slope that is only
+    error then gives a standard error about as wide as the prior.
     """
     white = gmm.optimal_root(root @ (noise.S + noise.downweighting) @ root.T) @ root @ jacobians
     _, sizes, axes = np.linalg.svd(white[0], full_matrices=False)
     error = np.sqrt((((white - white[0]) @ axes.T) ** 2).sum((0, 1)) / max(len(white) - 1, 1))
     floor = max(_LEAST_SINGULAR_VALUE, 1e-7 * sizes[0])
-    return sizes, axes, sizes > np.maximum(_FOLD_MARGIN * error, floor)
+    return sizes, axes, sizes > np.maximum((1.0 if measured else _FOLD_MARGIN) * error, floor)
 
 
 def off_bounds(position: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -72,3 +76,14 @@ def off_bounds(position: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.nd
     One that rests on a bound cannot remove any misfit, so the test keeps its degree of freedom.
     """
     return (low < position) & (position < high)
+
+
+def widened(trial: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """The `trial` bounds, each at least a share of the present `box` wide, and within it.
+
+    The paper keeps 5% of the volume, and shrinks hundreds of times. With eight parameters, a few
+    such steps leave most of each range.
+    """
+    width = np.maximum(trial[1] - trial[0], _LEAST_SIDE * (box[1] - box[0]))
+    low = np.clip(trial.mean(0) - width / 2, box[0], box[1] - width)
+    return np.where(width > trial[1] - trial[0], np.stack([low, low + width]), trial)

@@ -86,6 +86,11 @@ class MomentMap(ABC):
     can_update = False  # whether it has `Stage.UPDATING`
     precision = 1e-4  # the least change in a chi-square that it resolves, as for float32 nets
 
+    @property
+    def measures_error(self) -> bool:
+        """Whether S holds the map's whole error near the estimate, and not only at it."""
+        return False
+
     @abstractmethod
     def minimize(self, tasks: Minimizations, stage: Stage) -> Minima:
         """The minimum for each row and fold."""

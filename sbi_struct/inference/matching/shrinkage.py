@@ -21,19 +21,24 @@ def shrink(criterion: ProfileCriterion, progress: bool) -> tuple[np.ndarray, pd.
     """The new box, as probabilities of the whole prior, and a table of what became of each side.
 
     Each interval is where its curve stays within a common rise of its minimum. The rise is the
-    least that keeps 5% of the volume and every plausible point.
+    least that keeps 5% of the volume and every plausible point. Where the curves allow for the
+    map's whole error, each side has a floor in place of the volume.
     """
     coordinates, weak = criterion.coordinates, standard_errors(criterion.point).weak
     space, (low, high) = coordinates.space, criterion.extent
     curves = criterion.curves(list(range(space.dimension)), _POINTS, progress)
-    sharp = np.array([_sharp(curve) for curve in curves]) & ~weak
-    plausible = _plausible(criterion.point).clip(low, high)
+    measured = criterion.point.search.moments.measures_error
+    sharp = np.array([_sharp(curve) for curve in curves]) & (measured | ~weak)
+    plausible = _plausible(criterion.point, measured).clip(low, high)
     box = np.stack([low, high])
     for rise in departures.LEAST_RISE * 1.1 ** np.arange(400):
         trial = np.array([_interval(curve, rise) for curve in curves]).T
         trial = np.where(sharp, trial, box)
+        if measured:
+            trial = departures.widened(trial, box)
         contained = ((trial[0] <= plausible) & (plausible <= trial[1])).all()
-        if contained and np.prod((trial[1] - trial[0]) / (high - low)) >= _LEAST_VOLUME:
+        volume = np.prod((trial[1] - trial[0]) / (high - low))
+        if contained and (measured or volume >= _LEAST_VOLUME):
             box = trial
             break
 
@@ -77,8 +82,16 @@ def _interval(curve: Curve, rise: float) -> tuple[float, float]:
     return curve.places[reached.min()], curve.places[reached.max()]
 
 
-def _plausible(point: PointEstimate) -> np.ndarray:
-    """The containment guard: the simulations that fit best, and where every search ended."""
+def _plausible(point: PointEstimate, measured: bool) -> np.ndarray:
+    """The containment guard: the simulations that fit best, and where every search ended.
+
+    If the criterion is a true chi-square, because the map's error is `measured`, only the ends
+    that it does not reject.
+    """
+    if measured:
+        ends = point.ends.position[np.isfinite(point.ends.cost[:, 0]), 0]
+        cost = ProfileCriterion(point).minimize(np.vstack([point.position, ends])).cost[:, 0]
+        return np.vstack([point.task.start, ends[cost[1:] <= cost[0] + departures.LEAST_RISE]])
     search, warp = point.search, point.search.moments.warp
     gaps = warp(search.statistics[-_RECENT:]) - warp(point.observed)
     order = np.argsort(gmm.criterion(gaps, gmm.optimal_root(point.noise.for_weights)))

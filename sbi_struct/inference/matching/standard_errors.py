@@ -34,8 +34,10 @@ def standard_errors(point: PointEstimate) -> StandardErrors:
     value. A model that misses the statistics' means is unlikely to have their noise exactly, so
     its own S is then raised by as much as a robust posterior expects before it sees the data.
     """
-    root, S = point.task.root, point.noise.S
-    sizes, axes, resolved = departures.resolved_directions(point.jacobians, root, point.noise)
+    root, S, measured = point.task.root, point.noise.S, point.search.moments.measures_error
+    sizes, axes, resolved = departures.resolved_directions(
+        point.jacobians, root, point.noise, measured
+    )
     basis, G = axes[resolved].T, point.jacobians[0] @ axes[resolved].T
     known, unknown = basis @ gmm.sandwich(G, root, S) @ basis.T, axes[~resolved].T @ axes[~resolved]
     sensitivity, undetermined = basis @ gmm.sensitivity(G, root), np.diag(unknown) > np.diag(known)

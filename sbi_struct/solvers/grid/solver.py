@@ -1,7 +1,7 @@
 """The grid solver's options, and the method that it takes for each kind of problem."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,12 +13,9 @@ from sbi_struct.core.options import check_between, check_count
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.threads import one_blas_thread
-from sbi_struct.model import solutions
 from sbi_struct.model.flags import flag
-from sbi_struct.model.solutions import Accuracy, Visit
-from sbi_struct.solvers import forecasts, visits
-from sbi_struct.solvers.arguments import select
-from sbi_struct.solvers.assessment import assess, error_table, grid_places
+from sbi_struct.solvers import forecasts
+from sbi_struct.solvers.assessment import assess, grid_places
 from sbi_struct.solvers.economies import Economies
 from sbi_struct.solvers.grid import lattice, time_iteration
 from sbi_struct.solvers.grid.backward import induction
@@ -29,7 +26,9 @@ from sbi_struct.solvers.grid.time_iteration import EulerGrid
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import BellmanProblem, EulerProblem, Named, Problem, region
 from sbi_struct.solvers.problems.statement import describe
-from sbi_struct.solvers.storage import Record, solves
+from sbi_struct.solvers.solution import Solution
+from sbi_struct.solvers.storage import Record
+from sbi_struct.solvers.traced import checked_parameters, traced_policy
 
 _CYCLING = "Raise iterations, or if prices make it cycle, points or tolerance."
 _PASSES = {"Bellman": 1, "Euler": 100}  # for each of the `iterations`
@@ -105,7 +104,7 @@ class GridSolver:
         progress: bool = True,
     ) -> Policy:
         """The policy at `params`. From a `start`, the search for each choice is local."""
-        p = _checked(problem, params, start)
+        p = checked_parameters(self, problem, params, start)
         grid = self._blank(problem, p, start)
         region.check_ranges("states", problem.state_ranges(p), describe(p))
         if isinstance(problem, BellmanProblem):
@@ -147,25 +146,26 @@ class GridSolver:
         The policy's `errors` are NaN. The `Model` reports where the iteration did not converge,
         and measures the errors on the states that it visits.
         """
-        p, source = _checked(problem, params, start), TracedGrid(self, problem)
+        return traced_policy(self, problem, params, start)
+
+    def solution_at(self, problem: Problem, p: Named, start: Policy | None) -> Solution:
         if problem.forecast_layout and start is None:
             raise ModelError(
                 "Learning a forecast of the aggregates is too slow for each simulation. Solve once "
                 "with EulerSolver, and use that policy, or give it as start to take its forecast."
             )
-        solver = solutions.current.get().replacements.get(source, self)
-        grid, stuck, residual = solver._compiled(problem, solver._blank(problem, p, start), start)
+        grid, stuck, residual = self._compiled(problem, self._blank(problem, p, start), start)
         if problem.horizon or isinstance(problem, EulerProblem):
             flag(
                 "{} at some of the grid's states. {}".format(*_STUCK[problem.equation]), stuck.any()
             )
         if not problem.horizon:
             flag(
-                f"{_METHODS[problem.equation]} had not converged after {solver.rounds(problem)} "
+                f"{_METHODS[problem.equation]} had not converged after {self.rounds(problem)} "
                 f"rounds. {_CYCLING}",
-                ~(residual <= solver.tolerance),
+                ~(residual <= self.tolerance),
             )
-        return Policy(problem, grid, error_table(), [], solver=source)
+        return grid
 
     def _blank(self, problem: Any, p: Named, start: Policy | None) -> Any:
         """The grid before it is solved."""
@@ -233,25 +233,3 @@ class GridSolver:
                 bar.update()
         grid, last, change = solve(self.tolerance, rounds, grid, y)
         return _Found(grid, last.failed, change)
-
-
-def _checked(problem: Any, params: Any, start: Any) -> Named:
-    """The parameters, once the arguments are known to fit."""
-    if not isinstance(problem, Problem):
-        raise ModelError(
-            f"GridSolver solves a BellmanProblem or an EulerProblem; got {type(problem).__name__}."
-        )
-    if start is not None and not solves(start, problem):
-        raise ModelError("start must be a Policy that was solved for the same problem.")
-    return select({} if params is None else params, problem.parameter_layout, "params")
-
-
-@dataclass(frozen=True)
-class TracedGrid:
-    """A grid solver that runs inside a simulator, as the model knows it."""
-
-    solver: GridSolver = field(compare=False)  # which a simulator may build anew in each call
-    problem: Problem
-
-    def accuracy(self, seen: list[Visit]) -> Accuracy:
-        return visits.accuracy(self.problem, seen, (None, error_table(), [], Record()))
