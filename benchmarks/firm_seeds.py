@@ -3,14 +3,13 @@
 from common import header, row, start, timed
 
 import sbi_struct as ss
-from simulators import _firm_problem
-from simulators._firm_dynamics import SIZES
+from simulators._firm_dynamics import SIZES, Version
 
 
 def main():
     start()
-    size = SIZES["cpu"]
-    problem = _firm_problem.problem(False, size.grid[0])
+    size = SIZES["cpu", "continuous"]
+    problem = Version(size).problem
     header("Seed", "Bellman error on simulated states: mean", "Median", "Warnings")
     for seed in range(10):
         try:

@@ -41,14 +41,14 @@ class Size:
 _SMALL_NETS = {"hidden": (32, 32), "steps": 8000, "learning_rate": 2e-3}
 _PAPER_NETS = {"hidden": (128,) * 3, "steps": 25_000, "batch_size": 8192, "learning_rate": 1e-3}
 # A panel's noise is tiny, so the nets' error is most of what there is to weigh.
-_MOMENT_NETS = {"hidden": (64,) * 4, "rough": True, "weight_decay": 0.01, "check_simulations": 0}
+_MOMENT_NETS = {"hidden": (64,) * 4, "rough": True, "check_simulations": 0}
 SIZES = {
     ("cpu", "continuous"): Size(
         grid=(7, 17, 30),
         panel=(1000, 50, 50),
         nets=_SMALL_NETS | {"steps": 3000},
         moment_nets=_MOMENT_NETS | {"folds": 3, "steps": 5000, "starts": 12},
-        simulations=(2000, 1000, 1000, 1000),
+        simulations=(2000, 1000, 1000, 1500),
     ),
     ("paper", "continuous"): Size(
         grid=(11, 33, 59),

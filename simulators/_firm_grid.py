@@ -38,7 +38,7 @@ class Grid(NamedTuple):
     def due_cell(self, u: Array) -> tuple[Array, Array]:
         below = _cells_below_zero(len(self.due))
         step = jnp.where(u < 0, -self.due[below - 1], self.due[below + 1])
-        return _cell(below + u / step, len(self.due))
+        return cell(below + u / step, len(self.due))
 
 
 def grid_at(p: Named, productivities: int, capitals: int, debts: int) -> Grid:
@@ -80,10 +80,10 @@ def _cubic_weights(k: Array, choices: Array) -> Array:
 
 def log_cell(points: Array, value: Array) -> tuple[Array, Array]:
     """Among points that are evenly spaced in logs."""
-    return _cell(jnp.log(value / points[0]) / jnp.log(points[1] / points[0]), len(points))
+    return cell(jnp.log(value / points[0]) / jnp.log(points[1] / points[0]), len(points))
 
 
-def _cell(place: Array, points: int) -> tuple[Array, Array]:
+def cell(place: Array, points: int) -> tuple[Array, Array]:
     """The point to the left of a place, and the place's share of the way to the next."""
     left = jnp.clip(place, 0, points - 2).astype(np.int32)
     return left, place - left

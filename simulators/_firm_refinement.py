@@ -20,7 +20,7 @@ import sbi_struct as ss
 from simulators import _firm_borrowing as borrowing
 from simulators import _firm_problem as firm
 from simulators._firm_borrowing import Outlook
-from simulators._firm_grid import Grid, entry, grid_at, log_cell
+from simulators._firm_grid import Grid, cell, entry, grid_at, log_cell
 from simulators._firm_problem import Calibration, Named
 
 _STRIDE = 4  # between the choices of capital that a refinement tries in one round
@@ -139,13 +139,19 @@ def _first_guess(grid: Grid, start: Any, p: Named) -> tuple[Array, Array]:
 
 
 def _best_debt(
-    grid: Grid, outlook: Outlook, choice: Array, invests: Any, p: Named
+    grid: Grid, outlook: Outlook, choice: Array, invests: Any, p: Named, share: Array | None = None
 ) -> tuple[Array, Array]:
-    """b' and the right side of (10) at each grid point, for one choice of capital at each."""
+    """b' and the right side of (10) at each grid point, for one choice of capital at each.
+
+    That may lie a `share` of the way to the next choice.
+    """
+    lookup = (
+        borrowing.at_choice(choice) if share is None else borrowing.between_choices(choice, share)
+    )
     forced = grid.idle[:, None, None] < 0  # to invest, or capital would leave its range
-    plan = firm.plan(_states(grid, p), entry(grid.choices, choice), invests | forced, p)
+    plan = firm.plan(_states(grid, p), lookup(grid.choices), invests | forced, p)
     z = np.arange(len(grid.log_z), dtype=np.int32)[:, None]
-    return borrowing.best_debt(grid, outlook, z, borrowing.at_choice(choice), plan, p)
+    return borrowing.best_debt(grid, outlook, z, lookup, plan, p)
 
 
 def _bounds(grid: Grid) -> tuple[Array, Array]:
@@ -171,7 +177,10 @@ def _best_among(grid: Grid, outlook: Outlook, own: Array, tried: Array, p: Named
 
 
 def _peaks(grid: Grid, outlook: Outlook, centres: Array, p: Named) -> tuple[Array, Array]:
-    """The place and the height of the peak of a parabola through each centre and its neighbours."""
+    """The peak of a parabola through each centre and its neighbours, and the value there.
+
+    The parabola's own height would overstate the value beside a cliff, and draw firms to it.
+    """
     centres, (least, most) = jnp.clip(centres, 1, len(grid.choices) - 2), _bounds(grid)
     below, here, above = jax.lax.map(
         lambda step: _best_debt(grid, outlook, centres + step, _INVESTS, p)[1],
@@ -180,8 +189,10 @@ def _peaks(grid: Grid, outlook: Outlook, centres: Array, p: Named) -> tuple[Arra
     slope, curvature = (above - below) / 2, 2 * here - above - below
     move = jnp.clip(slope / jnp.maximum(curvature, 1e-12), -1, 1)
     # The place may pass a bound, so that the policy's kink there can lie between grid points.
-    allowed = jnp.clip(move, least - centres, most - centres)
-    return centres + move, here + allowed * slope - allowed**2 * curvature / 2
+    left, share = cell(jnp.clip(centres + move, least, most), len(grid.choices))
+    peak = _best_debt(grid, outlook, left, _INVESTS, p, share)[1]
+    allowed = (least <= centres) & (centres <= most)
+    return centres + move, jnp.where(allowed, jnp.maximum(here, peak), peak)
 
 
 def _newton_step(
