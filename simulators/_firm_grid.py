@@ -50,10 +50,10 @@ def grid_at(p: Named, productivities: int, capitals: int, debts: int) -> Grid:
     step = (high - low) / count
     shift, rest = jnp.divmod(jnp.log1p(-p["delta"]), step)
     choices = jnp.exp(low + rest + step * np.arange(count))
-    idle = (CHOICES_PER_CELL * np.arange(capitals) + shift).astype(np.int32)
+    idle = (CHOICES_PER_CELL * jnp.arange(capitals) + shift).astype(np.int32)
 
     below = _cells_below_zero(debts)
-    places, to_cliff = np.arange(debts) - below, debts - 2 - 2 * below
+    places, to_cliff = jnp.arange(debts) - below, debts - 2 - 2 * below
     cliff = p["b_max"] * (1 - p["delta"]) / firm.safe_return(p) - _ROUNDING
     due = places * jnp.where(places < 0, firm.MOST_CASH / below, cliff / to_cliff)
     return Grid(log_z, chances, k, due, choices, idle, _cubic_weights(k, choices))

@@ -68,12 +68,14 @@ class Refinement(ss.solvers.TracedSolver):
             outlook = borrowing.outlook_of(grid, last.V, p)
             tried = np.arange(0, len(grid.choices), stride) + last.number % stride
             centres = _best_among(grid, outlook, last.choices, tried, p)
-            places, values = _peaks(grid, outlook, centres, p)
+            places, debts, values = _peaks(grid, outlook, centres, p)
             invests, TV, k = values[1] > values[0], values.max(0), _states(grid, p)["k"]
             solvent = jnp.maximum(TV, last.V) > 0
             residual = jnp.mean(solvent * jnp.abs(TV - last.V) / k)
             choices = jnp.round(places).astype(np.int32).clip(0, len(grid.choices) - 1)
-            step = _newton_step(grid, outlook, choices, invests, TV - last.V, p)
+            both = choices.clip(*_bounds(grid)), debts
+            choice, net_debt = (jnp.where(invests, one[1], one[0]) for one in both)
+            step = _newton_step(grid, outlook, choice, net_debt, TV - last.V, p)
             growth = (places - grid.idle[:, None, None]) * jnp.log(
                 grid.choices[1] / grid.choices[0]
             )
@@ -176,8 +178,8 @@ def _best_among(grid: Grid, outlook: Outlook, own: Array, tried: Array, p: Named
     return jax.lax.scan(better, kept, (values, tried.astype(np.int32)))[0][1]
 
 
-def _peaks(grid: Grid, outlook: Outlook, centres: Array, p: Named) -> tuple[Array, Array]:
-    """The peak of a parabola through each centre and its neighbours, and the value there.
+def _peaks(grid: Grid, outlook: Outlook, centres: Array, p: Named) -> tuple[Array, ...]:
+    """The peak of a parabola through each centre and its neighbours, and b' and the value there.
 
     The parabola's own height would overstate the value beside a cliff, and draw firms to it.
     """
@@ -190,21 +192,22 @@ def _peaks(grid: Grid, outlook: Outlook, centres: Array, p: Named) -> tuple[Arra
     move = jnp.clip(slope / jnp.maximum(curvature, 1e-12), -1, 1)
     # The place may pass a bound, so that the policy's kink there can lie between grid points.
     left, share = cell(jnp.clip(centres + move, least, most), len(grid.choices))
-    peak = _best_debt(grid, outlook, left, _INVESTS, p, share)[1]
+    # A loop, or XLA would work this out anew for each use of it.
+    debts, peak = jax.lax.map(
+        lambda one: _best_debt(grid, outlook, one[0], one[1], p, one[2]), (left, _INVESTS, share)
+    )
     allowed = (least <= centres) & (centres <= most)
-    return centres + move, jnp.where(allowed, jnp.maximum(here, peak), peak)
+    return centres + move, debts, jnp.where(allowed, jnp.maximum(here, peak), peak)
 
 
 def _newton_step(
-    grid: Grid, outlook: Outlook, choices: Array, invests: Array, gap: Array, p: Named
+    grid: Grid, outlook: Outlook, choice: Array, net_debt: Array, gap: Array, p: Named
 ) -> Array:
     """Step 2b: the change in V that removes the `gap` TV - V, if prices and exits stay as they are.
 
     It need only be roughly right, since the next round measures the gap anew.
     """
-    choices = jnp.clip(choices, *_bounds(grid))
-    choice, z = jnp.where(invests, choices[1], choices[0]), np.arange(len(grid.log_z))[:, None]
-    net_debt, k_next = _best_debt(grid, outlook, choice, invests, p)[0], entry(grid.choices, choice)
+    k_next, z = entry(grid.choices, choice), np.arange(len(grid.log_z), dtype=np.int32)[:, None]
     prospect = borrowing.prospect_at(grid, outlook, z, borrowing.at_choice(choice), k_next)
     discount = (1 - prospect.default(net_debt)) / (1 + p["r_f"])
     j, up = grid.due_cell(net_debt + firm.fixed_cost(p) / k_next)

@@ -105,7 +105,7 @@ class TracedSolver(ABC):
         return traced_policy(self, problem, params, start)
 
     def solution_at(self, problem: Problem, p: Named, start: Policy | None) -> Solution:
-        begun = start and jax.tree_util.Partial(_Started(start.problem), start.solution, p)
+        begun: Any = start and jax.tree_util.Partial(_Started(start.problem), start.solution, p)
         found = self.tables(problem, p, begun)
         if not isinstance(found, tuple) or len(found) != 2 or jnp.shape(found[1]) != ():
             raise ModelError(
