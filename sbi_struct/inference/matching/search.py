@@ -179,6 +179,8 @@ class Search:
         pursued = state.pursued & (cost < cost.min(1, keepdims=True) + _HOPELESS).any(2)
         pursued[:, 0] |= ~pursued.any(1)
         settled = (moved <= departures.SETTLED**2) & (stage is Stage.ESTIMATING)
+        if self.moments.measures_error:  # a search that crept along a flat direction may go on
+            settled &= state.ends.converged[np.arange(len(cost)), cost[:, :, 0].argmin(1), 0]
         return state._replace(pursued=pursued, settled=settled)
 
 
