@@ -35,11 +35,12 @@ def figures(values, form=".3f"):
 
 def compiled(version, solver=None, nets=None):
     """From parameters and a seed to the moments, the share of defaults, and V at A.2.1's points."""
+    problem = version.problem  # which cannot be stated within traced code
 
     @jax.jit
     def run(values, seed):
         p = dict(zip(RANGES, values, strict=True))
-        policy = (solver or version.solver).solve_traced(version.problem, p, start=nets)
+        policy = (solver or version.solver).solve_traced(problem, p, start=nets)
         data, points = version.panel(jax.random.key(seed), p, policy), version.points(p)
         V = policy.value({"log_z": 0.0, "k": points["k"][:, None], "b": points["b"]})
         return jax.numpy.array(list(_firm_panel.moments(data).values())), ~data["observed"], V

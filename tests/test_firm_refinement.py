@@ -30,10 +30,11 @@ CASES = {
 @cache
 def compiled(calibration):
     version = Version(SIZE, calibration)
+    problem = version.problem  # which cannot be stated within traced code
 
     @jax.jit
     def run(p):
-        policy = version.solver.solve_traced(version.problem, p)
+        policy = version.solver.solve_traced(problem, p)
         return policy.solution, version.panel(jax.random.key(0), p, policy)
 
     return version, run

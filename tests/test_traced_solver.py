@@ -71,7 +71,7 @@ def test_a_start_is_used_and_is_not_taken_for_the_models_policy():
     nets = ss.load(FOLDER / "policy-1-euler.zip", EULER)
     started = Iterated(0).solve_traced(EULER, {"beta": 0.8}, start=nets)
     s = {"log_y": -1.0, "mood": 0}
-    assert started(s)["kept"] == pytest.approx(nets(s, {"beta": 0.8})["kept"], rel=1e-6)
+    assert_allclose(started(s)["kept"], nets(s, {"beta": 0.8})["kept"], rtol=1e-6)
     (accuracy,) = model_of(Iterated(30), start=nets).accuracy
     assert accuracy.errors.loc["visited", "max"] < 1e-9
 
