@@ -1,6 +1,8 @@
 """The firm model at a tiny size, against its equations in levels."""
 
+import shutil
 from dataclasses import replace
+from unittest import mock
 
 import jax
 import numpy as np
@@ -12,12 +14,13 @@ from hypothesis import strategies as st
 from known import quietly
 from numpy.testing import assert_allclose
 from scipy.interpolate import RegularGridInterpolator
+from stored import FOLDER
 
 import sbi_struct as ss
 import simulators
 from sbi_struct.simulation.run import simulate_at
 from simulators import _firm_panel, _firm_problem
-from simulators._firm_dynamics import Version
+from simulators._firm_dynamics import SIZES, Version
 from simulators._firm_problem import Calibration
 
 pytestmark = pytest.mark.slow
@@ -134,3 +137,18 @@ def test_a_tiny_estimate_refines_its_nets_to_the_full_search(tmp_path):
     assert result.summary().loc["delta", "estimate"] == pytest.approx(0.08, abs=0.03)
     assert len(target) == 11
     assert_allclose(moments(rounds.fit.model, truth), target, rtol=0.05, atol=0.01)
+
+
+def test_a_run_that_was_stored_on_a_grid_of_choices_resumes(tmp_path):
+    folder = shutil.copytree(FOLDER / "firm-rounds-1", tmp_path / "run")
+    files, labels = (
+        sorted(folder.glob("*/rows-*")),
+        Version(TINY).model(None).signature.statistics.labels,
+    )
+    target = pd.Series([0.14, 0.2, 0.25, 0.06, 0.5, 1.4, 0.1, 0.14, 0.09, 0.6, -0.1], labels)
+    sizes = {("cpu", "continuous"): TINY, ("cpu", "grid"): replace(TINY_GRID, simulations=(120,))}
+    with mock.patch.dict(SIZES, sizes):
+        estimate = simulators.estimate_firm_dynamics
+        rounds = quietly(estimate, target, 0.05**2 * np.eye(11), store=folder)
+    assert rounds.simulations[0].statistics["debt_mean"].mean() == pytest.approx(1.21728821)
+    assert sorted(folder.glob("*/rows-*")) == files

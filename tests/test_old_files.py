@@ -67,3 +67,10 @@ def test_nets_that_were_trained_without_a_priors_bounds_keep_their_scale():
     fit = ss.load(FOLDER / "moved-1-MomentNetworks.zip", MOVED)
     assert_allclose(fit.moments({"a": 0.7})["y"], [0.70188, 0.70588], atol=1e-4)  # as it gave then
     assert_close(fit.infer([0.2, 0.4], progress=False), 0.3, 0.1)
+
+
+def test_nets_for_rough_moments_keep_their_held_out_errors():
+    """They are one simulation's noise here, which doubles the variance of 0.01."""
+    fit = ss.load(FOLDER / "rough-1-MomentNetworks.zip")
+    result = fit.infer(statistics={"y": [0.2, 0.4]}, covariance=0.02 * np.eye(2), progress=False)
+    assert_close(result, 0.3, 0.02**0.5)
