@@ -71,6 +71,6 @@ def test_nets_that_were_trained_without_a_priors_bounds_keep_their_scale():
 
 def test_nets_for_rough_moments_keep_their_held_out_errors():
     """They are one simulation's noise here, which doubles the variance of 0.01."""
-    fit = ss.load(FOLDER / "rough-1-MomentNetworks.zip")
+    fit = ss.load(FOLDER / "rough-1-MomentNetworks.zip", MODEL)
     result = fit.infer(statistics={"y": [0.2, 0.4]}, covariance=0.02 * np.eye(2), progress=False)
     assert_close(result, 0.3, 0.02**0.5)
