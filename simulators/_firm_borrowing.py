@@ -11,7 +11,7 @@ target, or lies at a kink between two, where d1 or d2 is zero.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -76,7 +76,7 @@ def outlook_of(grid: Grid, V: Array, p: Named) -> Outlook:
     outlook = Outlook(values, limits, parabolas, jnp.zeros(0))
 
     choices, zs = np.arange(len(k_next))[:, None, None], np.arange(len(grid.log_z))[:, None]
-    prospect = prospect_at(grid, outlook, zs, partial(_at_choice, choices), k_next)
+    prospect = prospect_at(grid, outlook, zs, at_choice(choices), k_next)
     worths = jnp.array([1, firm.safe_return(p), 1 + p["lambda1"]])
     targets = jax.lax.map(lambda worth: _target(prospect, worth, p), worths)
     return outlook._replace(targets=jnp.moveaxis(targets, 0, -1))
@@ -129,12 +129,8 @@ def _reluctance(p: Named) -> Array:
 Lookup = Callable[..., Array]  # lookup(table, *index) is a table's entry at some k'
 
 
-def _at_choice(choice: Any, table: Array, *index: Any) -> Array:
-    return entry(table, choice, *index)
-
-
-def at_choice(choice: Array) -> Lookup:
-    return partial(_at_choice, choice)
+def at_choice(choice: Any) -> Lookup:
+    return lambda table, *index: entry(table, choice, *index)
 
 
 def between_choices(choice: Array, share: Array) -> Lookup:

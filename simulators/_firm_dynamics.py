@@ -90,7 +90,7 @@ class Version:
         return _firm_problem.problem(self.general_equilibrium, z, self.calibration, continuous)
 
     def points(self, p: Named) -> Named:
-        """The paper's grid of capital and net debt (A.2.1), at whose points firms enter."""
+        """Where firms enter: a grid on the paper's ranges of capital and net debt (A.2.1)."""
         ends = _firm_problem.frictionless_range(self.calibration.added_to(p))
         return {
             "k": jnp.geomspace(*ends, self.size.grid[1]),

@@ -212,7 +212,7 @@ def _newton_step(
     discount = (1 - prospect.default(net_debt)) / (1 + p["r_f"])
     j, up = grid.due_cell(net_debt + firm.fixed_cost(p) / k_next)
 
-    # Single precision halves the time.
+    # Single precision suffices for that.
     weights = (grid.to_choices, grid.chances, discount * (1 - up), discount * up, gap)
     to_choices, chances, lower, upper, gap = (one.astype(np.float32) for one in weights)
 

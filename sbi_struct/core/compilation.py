@@ -153,9 +153,8 @@ def hoisted(
             return jax.tree.unflatten(structure, outputs)
 
         compiled: Any = compiler(run)
-        if (
-            shared is not None and not program.effects
-        ):  # the text does not show what a callback does
+        # A program with a callback is not shared, since its text does not show what that does.
+        if shared is not None and not program.effects:
             text = compiled.lower(arrays, *arguments).as_text()
             compiled = shared.setdefault((compiler, structure, tuple(arrays), text), compiled)
         return partial(compiled, arrays)

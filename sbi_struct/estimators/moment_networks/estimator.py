@@ -150,8 +150,8 @@ class MomentNetworks(NeuralEstimator):
         columns = method.accuracy(unwarp.inverse(held_out), sample.statistics, fold)
         accuracy = pd.DataFrame(columns, screen.labels).rename_axis("statistic")
 
-        # These keys are part of format 1.
         errors = held_out[:_MOST_HELD_OUT], (m - held_out)[:_MOST_HELD_OUT]
+        # These keys are part of format 1.
         return ({"held_out": errors} if self.rough else {}) | {
             "screen": screen,
             "members": trained,

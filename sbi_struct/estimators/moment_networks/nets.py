@@ -56,9 +56,8 @@ def surrogate(_: Coordinates, net: MomentNet, position: Array) -> Array:
 @dataclass(eq=False)
 class NetMoments(CompiledMap):
     check_simulations: int
-    held_out: tuple[np.ndarray, np.ndarray] | None = (
-        None  # predictions and their errors, if `rough`
-    )
+    # Predictions and their errors, if the moments are rough.
+    held_out: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def measures_error(self) -> bool:
