@@ -60,6 +60,16 @@ POLICIES = {
     "policy-1-grid.zip": BELLMAN,
 }
 
+
+def saving(policy):
+    """The files named `solved-` were made by release 0.1, with `policy-1-euler.zip`."""
+
+    def simulate(key, p):
+        return policy({"log_y": -1.0, "mood": 0}, p)["kept"] + 0.004 * jax.random.normal(key)
+
+    return ss.Model({"beta": dist.Uniform(0.6, 0.9)}, simulate, lambda rate: {"rate": rate})
+
+
 # jaxlib's faulty fusion gets this sum wrong. The files named `spoiled-` were made with it on.
 X = np.random.default_rng(0).normal(size=(30_000, 3)) * np.linspace(1, 3, 30_000)[:, None]
 

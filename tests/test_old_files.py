@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from known import assert_close, mentions, quietly
 from numpy.testing import assert_allclose
-from stored import EULER, FOLDER, MODEL, MOVED, SQUARES, expected_square
+from stored import EULER, FOLDER, MODEL, MOVED, SQUARES, expected_square, saving
 
 import sbi_struct as ss
 from sbi_struct.core import archive
@@ -47,6 +47,45 @@ def test_an_old_fit_without_its_model_says_that_it_is_unchecked(tmp_path):
     assert "Load this fit once with its model" in printed(FOLDER / "fit-1-NNE.zip")
     ss.load(FOLDER / "fit-1-NNE.zip", MODEL).save(tmp_path / "checked")
     assert "Load this fit" not in printed(tmp_path / "checked")
+
+
+@pytest.fixture(scope="module")
+def solved_again():
+    return saving(
+        quietly(ss.solvers.EulerSolver(hidden=(2,), steps=80, finish_steps=0).solve, EULER)
+    )
+
+
+def solved_otherwise(found):
+    return sum("an earlier release's solution" in message for message in found.warnings)
+
+
+@pytest.mark.filterwarnings("ignore::sbi_struct.InferenceWarning")
+def test_an_old_fit_opens_though_its_policy_cannot_be_trained_again(solved_again, tmp_path):
+    file, same = FOLDER / "solved-1-NNE.zip", saving(ss.load(FOLDER / "policy-1-euler.zip", EULER))
+    before = ss.load(file, same).infer(0.3, progress=False)
+    assert not solved_otherwise(before)
+    with pytest.warns(ss.InferenceWarning, match="earlier release's solution.*'rate'"):
+        ss.load(file, solved_again).save(tmp_path / "copy")
+    after = ss.load(tmp_path / "copy", solved_again).infer(0.3, progress=False)
+    assert solved_otherwise(after) == 1 and after.summary().equals(before.summary())
+    with pytest.raises(ss.ModelError, match="another model"):
+        ss.load(file, saving(lambda s, p: {"kept": 0.5 * p["beta"]}))  # which solves nothing
+
+
+@pytest.mark.filterwarnings("ignore::sbi_struct.InferenceWarning")
+def test_so_does_an_old_store_but_not_a_new_one(solved_again, tmp_path):
+    old = shutil.copytree(FOLDER / "solved-store-1", tmp_path / "old")
+    same = saving(ss.load(FOLDER / "policy-1-euler.zip", EULER))
+    runs = quietly(ss.simulate, solved_again, 300, store=old)
+    assert_allclose(
+        runs.statistics, quietly(ss.simulate, same, 300, store=tmp_path / "new").statistics
+    )
+    assert solved_otherwise(runs) == 1
+    fit = quietly(ss.NNE(hidden=(4,), steps=20, ensemble=1).fit, solved_again, 300, store=old)
+    assert solved_otherwise(fit) == 1
+    with pytest.raises(ss.ModelError, match="another model"):
+        ss.simulate(solved_again, 300, store=tmp_path / "new")
 
 
 def test_an_old_policy_whose_errors_are_understated_gets_the_right_ones(tmp_path):

@@ -48,7 +48,9 @@ def load(path: FilePath, header: dict, arrays: dict, model: BaseModel | None, ki
         layouts: tuple[Layout, Layout] = parts["screen"].layout, saved["observable"]
         model = model.copy_with(signature=Signature(None, *layouts, (), 1))
     model = model.copy_with(space=model.space.whole) if box is None else cut_to(model, box)
-    if spoiled := require_same(path, model, saved["model"]):
+    spoiled, doubts = require_same(path, model, saved["model"])
+    saved["warnings"] += doubts
+    if spoiled:
         saved["warnings"].append(
             f"This fit learned from simulations with a wrong {quoted(spoiled, 3)}: "
             f"{archive.FAULT}. Its estimates should not be quoted. Fit again."

@@ -5,7 +5,7 @@ without being so. A file keeps what the prior and the simulator give at fixed po
 """
 
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,8 +31,21 @@ _UNREPEATABLE = (
     "prior were compared with this model's. Make sure that it is the same, and draw every shock "
     "from the rng."
 )
+_SOLVED_OTHERWISE = (
+    "The stored simulations rest on an earlier release's solution of the model, which gave another "
+    "{} than this one does. Policy nets cannot be trained again exactly, but a change in the model "
+    "itself would look the same. Before you quote a new estimate, simulate and fit again under "
+    "another name."
+)
 
 Identity = dict[str, Any]  # its keys, `_KEYS` and the shocks of `_probe` are part of format 1
+
+
+class Doubts(NamedTuple):
+    """Why the numbers in an earlier release's file may not be those of its model."""
+
+    spoiled: list[str]  # the statistics that the compiler's fault made wrong
+    warnings: list[str]
 
 
 def identity(model: BaseModel) -> Identity:
@@ -71,8 +84,8 @@ def require_names(path: FilePath, model: BaseModel, saved: Identity) -> None:
 
 def require_same(
     path: FilePath, model: BaseModel, saved: Identity, batch_size: int | None = None
-) -> list[str]:
-    """Refuse another model, and name any statistics that the compiler's fault spoiled."""
+) -> Doubts:
+    """Refuse another model. An earlier release's file may pass with doubts."""
     require_names(path, model, saved)
     space, z, then = model.space, saved["scores"], saved["values"]
     now = space.values_of(z) if z.shape[1] == space.dimension else 0
@@ -83,10 +96,10 @@ def require_same(
     if not np.array_equal(space.admitted(z), saved["allowed"]):
         raise _another(path, "the constraint differs")
     if model.simulate is None or "probes" not in saved:
-        return []
+        return Doubts([], [])
     if (probes := saved["probes"]) is None:
         warn([_UNREPEATABLE.format(os.fspath(path))])
-        return []
+        return Doubts([], [])
 
     def changed(model: BaseModel) -> np.ndarray:
         (again,) = _probe(model, probes["values"], _KEYS[:1])
@@ -99,13 +112,15 @@ def require_same(
     differing = changed(model) & sound
     if differing.any() and (twin is None or (changed(twin) & sound).any()):
         names = quoted(np.array(saved["statistics"])[differing], most=3)
+        if SOUND not in saved and model.accuracy:  # its policies were solved under the fault
+            return Doubts(wrong, [_SOLVED_OTHERWISE.format(names)])
         fault = "" if SOUND in saved else f" (or {FAULT}, and got them wrong)"
         raise _another(
             path,
             f"with the same shocks and parameters this one gives another {names}, so its "
             f"simulator, sample size or statistics differ{fault}",
         )
-    return wrong
+    return Doubts(wrong, [])
 
 
 def _slack(model: BaseModel, saved: Identity) -> np.ndarray:

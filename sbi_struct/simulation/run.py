@@ -76,15 +76,15 @@ def simulate_prior(
     rows = rows_of(space.values_of(space.draw(n, seed, "simulate"))[None], [seed], "simulate")
     kept = current.get() if store is None else Store(store, model, seed, batch_size)
     if kept is not None and kept.seed == seed and kept.model.space is space:
-        outputs = kept.run(rows, progress)
+        outputs, doubts = kept.run(rows, progress), kept.warnings
     else:
-        outputs = _outputs(model, rows, progress, batch_size)
+        outputs, doubts = _outputs(model, rows, progress, batch_size), []
     runs = _with_warnings(model, rows[2], *outputs)
     require_survivors(model, rows[2], runs.statistics)
     return Simulations(
         pd.DataFrame(rows[2], columns=space.layout.labels, copy=False),
         pd.DataFrame(runs.statistics, columns=labels, copy=False),
-        [*model.warnings, *runs.warnings],
+        [*model.warnings, *doubts, *runs.warnings],
         runs.causes,
         int(seed),
     )

@@ -18,6 +18,11 @@ class Simulations:
     """Draws from the prior and their statistics, a row each. A failed run has NaN or inf.
 
     Make one with `ss.simulate` or `Simulations.from_frames`.
+
+    Attributes:
+        parameters: A column for each parameter, or for each element of a vector.
+        statistics: The same for the statistics.
+        warnings: What simulating found. A fit on these runs repeats them.
     """
 
     parameters: pd.DataFrame

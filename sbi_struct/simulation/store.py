@@ -74,8 +74,9 @@ class Store:
                     "Pass that seed to resume or extend them, or name another folder."
                 )
             saved = codec.decode(header["model"], arrays)
-        new = self._name == ours
-        self._spoiled = [] if new else require_same(self._folder, model, saved, batch_size)
+        self._spoiled, self.warnings = (
+            ([], []) if self._name == ours else require_same(self._folder, model, saved, batch_size)
+        )
 
     def _create(self, label: Path, seed: int) -> str:
         archive.require_own_folder(self._folder, _LABEL)
