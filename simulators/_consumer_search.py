@@ -28,7 +28,7 @@ def consumer_search(
     options: int | None = None,
     seed: int = 0,
 ) -> ss.Model:
-    """Consumers who search a ranked list of options in turn, and buy at most one.
+    """Consumers who search a ranked list in turn, and buy at most once (Wei and Jiang 2024).
 
     Utility is attributes @ beta + e, against eta + e for no purchase. The first search is free,
     and each further one costs exp(delta0 + delta1 log rank).
@@ -103,6 +103,9 @@ def choices(lists: Lists, params: Named, shocks: Array) -> Named:
     u = v + shocks[:-1]
     u_outside = jnp.float32(params["eta"]) + shocks[-1]
     reservation = v + premium(log_cost).astype(jnp.float32)[which[:, :1] if same else which]
+    # The tests of equality below fail if XLA computes these twice, with other rounding. It never
+    # repeats a division, and cannot simplify this one by 1.
+    u, reservation = (x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype) for x in (u, reservation))
 
     place = np.arange(len(v), dtype=np.float32)[:, None]
 

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 from stored import MODEL, SQUARES, X, expected_square
 
 import sbi_struct as ss
+from sbi_struct.core.compilation import computed_once
 
 # JAX has run before the import, so XLA_FLAGS would come too late.
 LATE = """
@@ -131,3 +132,28 @@ def test_rounding_in_a_chaotic_or_discrete_model_is_no_fault(simulate):
     together, alone = model.run_batch(*row)[0][0], model.run_plainly(*(one[0] for one in row))
     assert not np.allclose(together, alone, atol=0.01)
     assert not ss.simulate(model, 10, progress=False).warnings
+
+
+def test_a_dataset_is_drawn_once_however_many_statistics_read_it():
+    def draws_in_the_program(passes):
+        def summarize(data):
+            assert list(data) == ["y", "x"]
+            scale = 1.0
+            for _ in range(passes):
+                scale = 1 + jnp.nanmean(jnp.tanh(data["y"] / scale) ** 2)
+            return {"scale": scale}
+
+        def simulate(key, p):
+            return {"y": p["a"] + jax.random.normal(key, (300,)), "x": jnp.arange(300)}
+
+        model = ss.Model({"a": dist.Uniform(0, 1)}, simulate, summarize)
+        row = np.zeros(2, np.uint32), np.uint32(0), np.ones(1)
+        return jax.jit(model.run_one).lower(*row).compile().as_text().count(" xor(")
+
+    assert 0 < draws_in_the_program(6) <= draws_in_the_program(1)
+
+
+def test_an_array_that_is_computed_once_keeps_its_values_and_slopes():
+    x = np.array([0.1, -0.0, np.nan, np.inf, -1e300])
+    assert jax.jit(computed_once)(x).tobytes() == jnp.asarray(x).tobytes()
+    assert jax.grad(lambda x: jnp.nansum(computed_once(x)))(x[:3]).tolist() == [1, 1, 0]

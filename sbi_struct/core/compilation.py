@@ -11,12 +11,15 @@ from functools import partial, wraps
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax._src import compiler, xla_bridge
 
+from sbi_struct.core.threads import cores
 from sbi_struct.core.types import Function
 
 FUSION = "xla_cpu_experimental_ynn_fusion_type"
+_PARTS = "xla_cpu_parallel_codegen_split_count"
 _LEFT_ON = "as XLA has it"
 # XLA's older CPU code generator compiles the package's own programs 40% faster, and runs them as
 # fast. It is half as fast at drawing arrays of several axes, so simulators keep the newer one.
@@ -24,7 +27,7 @@ _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 _UNOPTIMIZED = _OLDER_GENERATOR | {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 1,
+    _PARTS: 1,
 }
 KEPT_PROGRAMS = 8  # of each function, for different static arguments
 _LARGEST_CONSTANT = 5000
@@ -37,13 +40,16 @@ def avoid_faulty_fusion() -> None:
     JAX has no public switch that does so. `XLA_FLAGS` is ignored once JAX has run anything, as it
     may have in a notebook or a cluster's worker, and `jax.jit`'s options reach neither a nested
     function nor a `scan` that is called directly. So the option is added where JAX gathers them.
+    A process with one core also gets an option there that shortens its compiling.
     """
     gather = compiler.get_compile_options
 
     @wraps(gather)
     def without_fusion(*arguments: Any, **named: Any) -> Any:
         options = gather(*arguments, **named)
-        given = {FUSION: ""} | dict(options.env_option_overrides)
+        # XLA cuts a program into 32 parts to compile side by side, which on one core only costs.
+        whole = {_PARTS: 1} if cores() == 1 else {}
+        given = {FUSION: ""} | whole | dict(options.env_option_overrides)
         options.env_option_overrides = [pair for pair in given.items() if pair[1] != _LEFT_ON]
         return options
 
@@ -99,6 +105,18 @@ def quick_jit(function: Function) -> Function:
 def faulty_jit(function: Function) -> Function:
     """Compile with the faulty fusion, only to learn whether it spoiled an old file."""
     return _compiled({FUSION: _LEFT_ON}, function)
+
+
+def computed_once(array: Any) -> Any:
+    """The same numbers, which XLA will hold in memory if several operations read them.
+
+    It would otherwise draw a dataset's shocks again for each statistic, since it takes every step
+    of a random generator to be cheap. It ignores `optimization_barrier` there, but it never repeats
+    a division. This one is by 1, in a form that it cannot simplify.
+    """
+    if not isinstance(array, jax.core.Tracer) or not jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    return array / jnp.where(jnp.isnan(array), 2, 1).astype(array.dtype)
 
 
 def over_rows(function: Function) -> Function:

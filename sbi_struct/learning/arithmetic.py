@@ -6,9 +6,10 @@ were trained on these steps, so their constants are part of format 1.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 _NU, _PASSES = 3.0, 5
@@ -40,6 +41,15 @@ def everywhere(value: Any) -> Any:
     return value[..., None, None]
 
 
+def _repeated(step: Callable[[Any, Any], Any], count: int, state: Any, xp: Any) -> Any:
+    """The state after `step(i, state)` for each i. Traced code compiles the step only once."""
+    if xp is not np:
+        return jax.lax.fori_loop(0, count, step, state)
+    for i in range(count):
+        state = step(i, state)
+    return state
+
+
 def standardized(x: Any, seen: Any, floor: Any) -> Standardized:
     """By the location and scale of a Student t, which a few outliers do not move.
 
@@ -47,11 +57,15 @@ def standardized(x: Any, seen: Any, floor: Any) -> Standardized:
     """
     xp, centre = x.__array_namespace__(), mean(x, seen)
     scale = mean(xp.abs(x - everywhere(centre)), seen) + floor
-    for _ in range(_PASSES):
+
+    def improved(_: Any, last: tuple[Any, Any]) -> tuple[Any, Any]:
+        centre, scale = last
         u = (x - everywhere(centre)) / everywhere(scale)
         weights = seen * (_NU + 1) / (_NU + u**2)
-        centre = centre + scale * mean(u, weights)
-        scale = scale * xp.sqrt(mean(weights * u**2, seen) + 1e-12) + floor
+        spread = xp.sqrt(mean(weights * u**2, seen) + 1e-12)
+        return centre + scale * mean(u, weights), scale * spread + floor
+
+    centre, scale = _repeated(improved, _PASSES, (centre, scale), xp)
     return Standardized(seen * (x - everywhere(centre)) / everywhere(scale), centre, scale)
 
 
@@ -83,11 +97,12 @@ def regressed(u: Any, seen: Any, count: int) -> Regression:
 
 def _inverse(matrix: Any) -> Any:
     """Of a positive definite matrix, by Gauss and Jordan. Batched LAPACK calls can hang jaxlib."""
-    xp, identity = matrix.__array_namespace__(), np.eye(len(matrix))
-    both = xp.concatenate([matrix, identity], axis=1)
-    for j, unit in enumerate(identity):
-        both = both - (both[:, j] - unit)[:, None] * both[j] / both[j, j]
-    return both[:, len(matrix) :]
+    xp, size = matrix.__array_namespace__(), len(matrix)
+
+    def eliminated(j: Any, both: Any) -> Any:
+        return both - (both[:, j] - (xp.arange(size) == j))[:, None] * both[j] / both[j, j]
+
+    return _repeated(eliminated, size, xp.concatenate([matrix, np.eye(size)], axis=1), xp)[:, size:]
 
 
 def lagged(x: Any, lag: int = 1) -> Any:

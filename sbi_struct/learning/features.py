@@ -12,10 +12,13 @@ units and all over a wide prior. Two things come of that:
 The order of both is part of format 1.
 """
 
+from collections import OrderedDict
 from collections.abc import Sequence
 from itertools import combinations
+from operator import itemgetter
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from sbi_struct.learning.arithmetic import (
@@ -60,10 +63,10 @@ class Features(NamedTuple):
 
 def features(reading: Reading, x: Any) -> Features:
     """Of values x as [column, period, unit]. Any columns in logs make a second view of them."""
-    found = _view(reading, x, reading.floor)
     if not reading.log_from.any():
-        return found
-    logs = _view(reading, reading.in_logs(x), np.where(reading.log_from, 1e-9, reading.floor))
+        return _view(reading, x, reading.floor)
+    floors = reading.floor, np.where(reading.log_from, 1e-9, reading.floor)
+    found, logs = _views(reading, (x, reading.in_logs(x)), floors)
     joined = x.__array_namespace__().concatenate
     units = None if found.units is None else joined([found.units, logs.units])
     others = [*found.others, *logs.checks.values(), *logs.others]
@@ -77,6 +80,19 @@ def check_names(found: Features, columns: Sequence[str]) -> list[str]:
     return [
         f"{k}({one})" for k in found.checks for one in (pairs if k == "correlation" else columns)
     ]
+
+
+def _views(reading: Reading, values: Sequence[Any], floors: Sequence[Any]) -> list[Features]:
+    """Traced code takes them in a loop, so that it compiles only one."""
+    if (xp := values[0].__array_namespace__()) is np:
+        return [_view(reading, *given) for given in zip(values, floors, strict=True)]
+
+    def view(given: tuple[Any, Any]) -> Features:
+        found = _view(reading, *given)
+        return found._replace(checks=OrderedDict(found.checks))  # JAX would sort a plain dict
+
+    both = jax.lax.map(view, (xp.stack(values), np.stack(floors)))
+    return [jax.tree.map(itemgetter(i), both) for i in range(len(values))]
 
 
 def _view(reading: Reading, x: Any, floor: np.ndarray) -> Features:

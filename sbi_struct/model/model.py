@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.core.compilation import hoisted, over_rows, quick_jit, simulator_jit
+from sbi_struct.core.compilation import computed_once, hoisted, over_rows, quick_jit, simulator_jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.seeds import DEFAULT_KEYS, FAST_KEYS, as_key, key_data
 from sbi_struct.core.types import Dataset, Function, Numbers, Statistics
@@ -70,7 +70,7 @@ class Model(BaseModel):
 
         with collecting() as flags:
             data = dataset(key)
-            statistics = self._summarize(data)
+            statistics = self._summarize(_held(data))
             if self.equilibrium is not None:
                 other = dataset(jax.random.fold_in(key, _SECOND_DATASET))
                 with explained("equilibrium"):
@@ -216,3 +216,10 @@ class Model(BaseModel):
 
     def statistics_of(self, data: Dataset) -> np.ndarray:
         return np.asarray(self.compiled[1](in_order(data)))
+
+
+def _held(data: Dataset) -> Dataset:
+    """The dataset, with each column `computed_once` and in its place."""
+    if isinstance(data, dict):
+        return {name: computed_once(column) for name, column in data.items()}
+    return computed_once(data)

@@ -20,7 +20,7 @@ from sbi_struct.networks.mlp import MLP
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
 
-_BATCH = 32
+_BATCH = 48  # a multiple of a matrix product's tiles, so that no row is rounded otherwise
 _MOST_TRIES = 50  # for each draw that is matched, where the constraint refuses most
 _LEAST_MATCHED = 400  # draws, for a value of the discrete parameters that needs fewer
 _predict, _predict_mean = jit(outputs.predict, static=1), jit(outputs.predict_mean, static=1)
