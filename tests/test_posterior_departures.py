@@ -94,6 +94,24 @@ def test_few_simulations_give_the_density_of_many_bounded_parameters():
 
 
 @pytest.mark.slow
+def test_few_simulations_give_a_sharp_posterior_that_is_far_from_linear():
+    def spiral(a):
+        return jnp.stack([a * jnp.cos(a), a * jnp.sin(a)], -1)
+
+    model = ss.Model(
+        {"a": dist.Uniform(0, 10)},
+        lambda key, p: spiral(p["a"]) + 0.2 * jax.random.normal(key, (2,)),
+        lambda y: {"y": y},
+    )
+    fit = quietly(ss.NPE(ensemble=1, steps=1500).fit, model, 2000)
+    new = quietly(ss.simulate, model, 500, 9)
+    at = np.append(np.linspace(0, 10, 4000), new.parameters["a"])
+    likelihood = scipy.stats.norm.pdf(new.statistics, spiral(at)[:, None], 0.2).prod(-1)
+    exact = np.log(np.diag(likelihood[4000:]) / (10 * likelihood[:4000].mean(0)))
+    assert np.mean(exact - fit.log_prob(new)) < 0.5  # the Kullback-Leibler divergence
+
+
+@pytest.mark.slow
 def test_cue_leans_less_toward_noisy_moments():
     model = ss.Model(
         {"a": dist.Uniform(0, 1)},

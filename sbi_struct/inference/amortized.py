@@ -38,6 +38,8 @@ from sbi_struct.simulation.simulations import Budget
 _ENSEMBLE_ROWS, _LARGEST_ENSEMBLE = 36_000, 4
 FEW = 18_000  # simulations
 _WARM_UP_STEPS, _CLASSIFIER_STEPS = 1500, 3000
+_FAR_FROM_LINEAR = 1.0  # a net's gain in log density over the warm-up, for each parameter
+_LIGHT_DECAY = 0.05  # of the usual weight decay
 LEAST_ADMITTED = 0.005  # of a net's draws, by the constraint
 FORBIDDEN = (
     "The net places these data where the constraint forbids, so there is no estimate. Check the "
@@ -75,6 +77,10 @@ class _Prepared(NamedTuple):
     design: Design
     task: Task
     baseline: Baseline
+
+
+def _lowest_loss(trained: tuple[Any, pd.DataFrame]) -> float:
+    return trained[1]["validation"].min()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -207,7 +213,7 @@ class AmortizedEstimator(NeuralEstimator):
             order = generator(seed, "widths")  # so that all are judged on the same simulations
             starts = zip(designs, rng.spawn(len(designs)), strict=True)
             tried = train([(prepared(design), own, deepcopy(order)) for design, own in starts])
-            losses = np.array([history["validation"].min() for _, history in tried])
+            losses = np.array([_lowest_loss(one) for one in tried])
             best, trained = prepared(designs[losses.argmin()]), [tried[losses.argmin()]]
             choice = {"validation": losses, "chosen": [one is best.design for one in designs]}
             choice["plain"] = [one.scaler is not sample.screen.scaler for one in designs]
@@ -228,13 +234,20 @@ class AmortizedEstimator(NeuralEstimator):
         """A net and its losses. `rng` draws its first weights, and `order` its batches."""
         design, task, baseline = given
         net, label = task.build(design.hidden, rng), f"Training {type(self).__name__}"
-        stages, rest = [], (baseline, task.data)
-        if task.warm_up is not None and len(task.data[0]) <= FEW:
-            brief = replace(self, steps=_WARM_UP_STEPS)
-            stages.append(brief.train(task.warm_up, net, *rest, deepcopy(order), label, progress))
-            net = stages[0][0]
-        stages.append(self.train(task.loss, net, *rest, order, label, progress))
-        return min(stages, key=lambda stage: stage[1]["validation"].min())
+        rest = baseline, task.data
+        if task.warm_up is None or len(task.data[0]) > FEW:
+            return self.train(task.loss, net, *rest, order, label, progress)
+
+        first, last = deepcopy(order), deepcopy(order)  # so that all hold out the same simulations
+        brief = replace(self, steps=_WARM_UP_STEPS)
+        linear = brief.train(task.warm_up, net, *rest, first, label, progress)
+        usual = self.train(task.loss, linear[0], *rest, order, label, progress)
+        stages = [linear, usual]
+        # Weight decay pulls toward the regression, and so blurs a posterior that is far from it.
+        if _lowest_loss(linear) - _lowest_loss(usual) > _FAR_FROM_LINEAR * len(baseline.scale):
+            lightly = partial(self.train, share_of_decay=_LIGHT_DECAY)
+            stages.append(lightly(task.loss, usual[0], *rest, last, label, progress))
+        return min(stages, key=_lowest_loss)
 
     def storable(self) -> tuple[object, list[str]]:
         return replace(self, drop=None), [_RULE_LOST] * (self.drop is not None)

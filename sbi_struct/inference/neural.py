@@ -64,9 +64,11 @@ class NeuralEstimator(BuiltInEstimator):
         label: str,
         progress: bool,
         stacked: bool = False,
+        share_of_decay: float = 1.0,
     ) -> tuple[Any, pd.DataFrame]:
         """Run `networks.training.train` on the usual schedule, or with the user's options."""
         usual = self.usual_schedule(len(data[0]))
+        usual = replace(usual, weight_decay=share_of_decay * usual.weight_decay)
         given = {name: getattr(self, name) for name in ("steps", "batch_size", "patience")}
         schedule = replace(usual, stacked=stacked, **{k: v for k, v in given.items() if v})
         return train(

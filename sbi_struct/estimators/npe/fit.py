@@ -1,5 +1,6 @@
 """Draws and densities from a fitted `NPE`."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 
@@ -11,6 +12,7 @@ from scipy import special
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.seeds import generator
+from sbi_struct.estimators.npe import departures
 from sbi_struct.estimators.npe.method import Density
 from sbi_struct.inference.amortized import FORBIDDEN, LEAST_ADMITTED, AmortizedFit, admitted_draws
 from sbi_struct.inference.discrete import with_levels
@@ -21,7 +23,7 @@ from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.simulations import Simulations
 
 BLOCK = 1024  # rows in each compiled call
-_MUCH_FORBIDDEN = 0.5
+_MUCH_FORBIDDEN, _LITTLE_FORBIDDEN = 0.5, 0.005
 
 
 @jit
@@ -41,8 +43,11 @@ def _draw_each(net: Density, baseline: Baseline, x: Array, normal: Array, unifor
 
 
 class NPEFit(AmortizedFit):
-    """The density is on z, so it has no mass outside the prior's support. What it gives
-    to values that the constraint forbids is cut off, and the rest scaled up."""
+    """The fit of `NPE`, which also gives the posterior's density.
+
+    That has no mass outside the prior's support. What the net gives to values that the constraint
+    forbids is cut off, and the rest scaled up.
+    """
 
     def log_prob(self, simulations: Simulations) -> pd.Series:
         """Each simulation's log posterior density at its own parameters; NaN if it failed.
@@ -66,12 +71,30 @@ class NPEFit(AmortizedFit):
 
     def held_out_density(self, observed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The log density of each row of values, given the same row of statistics."""
-        space, shares = self.reported.space, np.ones(len(observed))
-        if space.constraint is not None:
-            rng = generator(0, "allowed share")
-            shares[:] = [space.admitted(self.candidates(row, rng)).mean() for row in observed]
-        whole = self.in_units(partial(self.log_density_of_z, observed), values)
-        return whole - np.log(shares.clip(LEAST_ADMITTED))
+        space, rng = self.reported.space, generator(0, "allowed share")
+        found = self.in_units(partial(self.log_density_of_z, observed), values)
+        for i, row in enumerate(observed if space.constraint is not None else ()):
+            fit, z = self._for_dataset(row, rng)
+            if fit is not self:
+                found[i] = fit.in_units(partial(fit.log_density_of_z, row), values[[i]])[0]
+            found[i] -= np.log(max(space.admitted(z).mean(), LEAST_ADMITTED))
+        return found
+
+    def _for_dataset(
+        self, observed: np.ndarray, rng: np.random.Generator
+    ) -> tuple["NPEFit", np.ndarray]:
+        """The fit, reweighted if the constraint cuts this posterior, and its first `candidates`."""
+        space, z = self.reported.space, self.candidates(observed, rng)
+        if space.constraint is None or space.discrete or self.estimator.head != "mixture":
+            return self, z
+        if not _LITTLE_FORBIDDEN < 1 - space.admitted(z).mean() < _MUCH_FORBIDDEN:
+            return self, z
+        fit, x = copy.copy(self), self.scaler(observed)
+        normal = rng.standard_normal((BLOCK // 4, space.dimension), np.float32)
+        fit.nets = [
+            departures.with_kept_weights(net, self.baseline, x, space, normal) for net in self.nets
+        ]
+        return fit, fit.candidates(observed, rng)
 
     def log_density_of_z(self, observed: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The log density of z, averaged over the nets."""
@@ -112,12 +135,13 @@ class NPEFit(AmortizedFit):
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
     ) -> Answer:
         space, rng = self.reported.space, generator(seed, "draws")
-        more = partial(self.candidates, observed, rng)
-        z, share = admitted_draws(space, self.estimator.draws, more(), more)
+        fit, first = self._for_dataset(observed, rng)
+        more = partial(fit.candidates, observed, rng)
+        z, share = admitted_draws(space, self.estimator.draws, first, more)
         if z is None:
             return Answer.none(space, FORBIDDEN)
         answer = Answer.from_z(space, z[None])
-        of_z = partial(self.log_density_of_z, observed)
+        of_z = partial(fit.log_density_of_z, observed)
         answer.log_prob = lambda values: self.in_units(of_z, values) - np.log(share)
         stats = answer.sample_stats
         answer.finishing.append(lambda: stats.update(lp=of_z(z)[None]))

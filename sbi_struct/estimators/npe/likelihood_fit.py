@@ -52,6 +52,12 @@ class LikelihoodFit(NPEFit):
     def method(self) -> str:
         return f"NPE (learned likelihood{', robust' * self.robust})"
 
+    def _for_dataset(
+        self, observed: np.ndarray, rng: np.random.Generator
+    ) -> tuple[NPEFit, np.ndarray]:
+        """The likelihood's `gains` are over the nets as they were trained."""
+        return self, self.candidates(observed, rng)
+
     def held_out_density(self, observed: np.ndarray, values: np.ndarray) -> np.ndarray:
         z = np.nan_to_num(self.model.space.z_of_rows(values))
         gain = gains(self, [self._likelihood], observed, z)[0]
