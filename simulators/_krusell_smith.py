@@ -26,7 +26,8 @@ TRANSITIONS = np.array(
     ]
 ).reshape(2, 2, 2, 2)
 TIMES = ss.solvers.MarkovChain([-1, 1], TRANSITIONS[:, 0].sum(-1))
-SOLVER = ss.solvers.EulerSolver(simulated=0.75, finish_steps=400)
+# Mean capital turns on the net's last digits. With the default points it can be 0.6% too high.
+SOLVER = ss.solvers.EulerSolver(simulated=0.75, finish_steps=400, finish_points=9000)
 
 
 def job_chances(s: Named, c: Named, e: Named, p: Named) -> Array:
@@ -96,7 +97,9 @@ def problem() -> ss.solvers.EulerProblem:
 
 
 def krusell_smith(n: int = 200, *, households: int = 500, progress: bool = True) -> ss.Model:
-    """`n` quarters of aggregate output `Y`, consumption `C` and capital `K`.
+    """Krusell and Smith's (1998) economy, whose households save against unemployment.
+
+    The data is `n` quarters of aggregate output `Y`, consumption `C` and capital `K`.
 
     The parameters are `beta` and the rate of depreciation `delta`, which Den Haan sets to 0.99 and
     0.025. The first call trains one policy net, together with the households' forecast of capital,

@@ -14,8 +14,10 @@ from stored import BELLMAN, FOLDER
 
 import sbi_struct as ss
 from sbi_struct.solvers import BellmanProblem, EulerSolver, GridSolver
+from sbi_struct.solvers.neural.departures import finish
 from sbi_struct.solvers.neural.descent import Supply
 from sbi_struct.solvers.neural.euler import squared_expectation
+from sbi_struct.solvers.neural.least_squares import LeastSquares
 
 slow = pytest.mark.slow
 UNFINISHED = replace(on.SMALL_EULER, finish_steps=0)
@@ -40,6 +42,30 @@ def test_a_finish_on_too_few_points_does_no_harm():
     assert worst(solver, on.GROWTH, on.growth_error) <= worst(
         UNFINISHED, on.GROWTH, on.growth_error
     )
+
+
+@pytest.mark.parametrize(("tolerance", "steps"), [(1e3, 31), (1e-12, 50)])
+def test_slow_progress_ends_the_finish_only_for_an_accurate_policy(monkeypatch, tolerance, steps):
+    taken = []
+
+    def on_a_plateau(self, weights, target, damping, *_):
+        taken.append(weights)
+        return weights, damping, 0.999
+
+    monkeypatch.setattr(LeastSquares, "step", on_a_plateau)
+    quietly(replace(on.SMALL_EULER, finish_steps=50, tolerance=tolerance).solve, on.TWO_ROOTS)
+    assert len(taken) == steps
+
+
+def test_one_point_on_its_bound_does_not_hold_up_the_finish():
+    def residuals(weights, target, point):
+        """Raising the first weight to 1 lifts a point off its bound, unless the second follows."""
+        lift = weights[0] - weights[1]
+        return jnp.stack([weights[0] - 1, jnp.where(lift > 0, 2 + lift, 0)])
+
+    start, at = jnp.zeros(2), np.zeros((1, 1))
+    found = finish(LeastSquares(residuals, start), start, at, 30, False, lambda _: False)
+    assert np.abs(residuals(found, None, None)).max() < 1e-6
 
 
 def test_nets_that_train_on_take_shorter_steps():

@@ -210,23 +210,26 @@ def step(
     damping: float,
     residuals: Callable[[np.ndarray], np.ndarray],
     jacobian: Callable[[np.ndarray], np.ndarray],
+    skip_zeros: bool = False,
 ) -> tuple[np.ndarray, float, float]:
     """One step without limits, for a Jacobian too costly to compute at points that may fail.
 
     Returns the position, the damping relative to the mean curvature, and the new cost over the
-    old, which is 1 if all tries failed.
+    old, which is 1 if all tries failed. With `skip_zeros`, the new cost leaves out the residuals
+    that were exactly zero, provided that they stay finite.
     It runs in NumPy, whose symmetric product is nearly three times as fast as XLA's.
     """
     J, r = jacobian(position), residuals(position)
     curvature, gradient, cost = _gram(J), r @ J, r @ r
     unit = np.trace(curvature) / len(position) + 1e-300
+    counts = r != 0 if skip_zeros else True
     for _ in range(_MOST_TRIES if np.isfinite(cost + gradient.sum()) else 0):
         move, reached = np.zeros_like(gradient), cost
         with contextlib.suppress(np.linalg.LinAlgError):
             root = np.linalg.cholesky(curvature + damping * unit * np.eye(len(position)))
             move = linalg.cho_solve((root.T, False), gradient, check_finite=False)
             moved = (position - move).astype(position.dtype)
-            reached = np.sum(residuals(moved) ** 2)
+            reached = np.sum(counts * residuals(moved) ** 2)
         damping = max(_next_damping(damping * unit, curvature, move, reached < cost) / unit, 1e-14)
         if reached < cost:  # false for NaN
             return moved, damping, reached / cost

@@ -62,6 +62,9 @@ DEPARTURES = {
         LIVES + "a_net_learns_a_limit_beyond_which_the_equation_is_vast",
         complementarity=lambda rule, f, mu: f - mu,
     ),
+    "crosses_kinks": unless(
+        EULER, "one_point_on_its_bound_does_not_hold_up_the_finish", crosses_kinks=lambda _: False
+    ),
     "starts_anew": unless(
         EULER,
         LIVES + "an_age_that_is_wholly_unlike_the_next_gets_new_nets",

@@ -70,29 +70,50 @@ def finish(
     at: np.ndarray,
     steps: int,
     progress: bool,
+    accurate: Callable[[Nets], bool],
     revise: Callable[[Nets, float], Nets] | None = None,
 ) -> Nets:
     """Levenberg-Marquardt on the weights, at fixed points.
 
     Stochastic gradients stall at errors that an estimate would notice. Each step's target is the
     nets that it starts from. `revise(nets, share done)` may first set weights that it leaves alone.
+
+    Slow progress may be a plateau, so it ends the finish only if the nets are `accurate` by then.
     """
     start, rebuild = ravel_pytree(nets)
     weights, damping, ratios = np.asarray(start), 1e-3, []
+    may_stall = revise is None
     with one_blas_thread(), progress_bar("Finishing the policy net", steps, progress) as bar:
         for done in range(steps):
             if revise is not None:
                 weights = np.asarray(
                     ravel_pytree(revise(rebuild(jnp.asarray(weights)), done / steps))[0]
                 )
-            weights, damping, ratio = least_squares.step(weights, weights, damping, at)
+            free = crosses_kinks(steps - done)
+            weights, damping, ratio = least_squares.step(weights, weights, damping, at, free)
             bar.update()
             ratios.append(ratio)
-            stalled = len(ratios) > _WINDOW and np.prod(ratios[-_WINDOW:]) > _LITTLE_GAIN
-            if (ratio == 1 or stalled) and revise is None:
+            if ratio == 1 and revise is None:
                 break
+            if may_stall and len(ratios) > _WINDOW and np.prod(ratios[-_WINDOW:]) > _LITTLE_GAIN:
+                if accurate(rebuild(jax.device_put(weights))):
+                    break
+                may_stall = False
             damping = min(damping, 1.0) if ratio == 1 else damping
     return rebuild(jax.device_put(weights))
+
+
+_STRICT_STEPS = 10
+
+
+def crosses_kinks(steps_left: int) -> bool:
+    """Whether a step of the finish may give an error to points at which a bound rightly binds.
+
+    By `complementarity` those have no residual and no slope, so a step cannot foresee that it will
+    lift one off its bound. A single such point can veto every step but the smallest. Once lifted it
+    has a slope, and the next step mends it. The last steps answer for all points.
+    """
+    return steps_left > _STRICT_STEPS
 
 
 def toward_faces(at: np.ndarray) -> np.ndarray:

@@ -32,12 +32,17 @@ class LeastSquares:
         return _over_points(self._errors, weights, target, at)
 
     def step(
-        self, weights: np.ndarray, target: np.ndarray, damping: float, at: np.ndarray
+        self,
+        weights: np.ndarray,
+        target: np.ndarray,
+        damping: float,
+        at: np.ndarray,
+        skip_zeros: bool = False,
     ) -> tuple[np.ndarray, float, float]:
         """The new weights and damping, and the new cost over the old."""
         errors = partial(self.errors, target=target, at=at)
         jacobian = partial(_over_points, self._jacobian, target=target, at=at)
-        return least_squares.step(weights, damping, errors, jacobian)
+        return least_squares.step(weights, damping, errors, jacobian, skip_zeros)
 
 
 def _over_points(

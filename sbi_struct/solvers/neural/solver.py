@@ -246,9 +246,15 @@ class NeuralSolver(Solver):
         at = confined(at, within)
         if n := round(self.simulated * len(at)):
             at[:n] = inside(settled(problem, nets, at[:n], rng)[:, -1])
+
+        def accurate(nets: Nets) -> bool:
+            with smoothing.temperature(0.0):
+                judged = assess(problem, nets, self.nodes, deepcopy(rng), within)
+            return judged.errors[0, 0] < self.tolerance
+
         with smoothing.temperature(self.smoothing):
             return departures.finish(
-                least_squares, nets, rng.permutation(at), steps, progress, revise
+                least_squares, nets, rng.permutation(at), steps, progress, accurate, revise
             )
 
     def _policy(self, problem: Problem, nets: Nets, judged: Assessment, seed: int) -> Policy:
@@ -291,8 +297,9 @@ class EulerSolver(NeuralSolver):
         learning_rate: The highest rate of the cosine schedule.
         finish_steps: The most Levenberg-Marquardt steps on the weights; by default 180, and none
             with Monte Carlo. With ages, the usual limit for each age, by default 12.
-        tolerance: The mean error on simulated states above which `solve` warns.
         finish_points: Points for those steps.
+        tolerance: The mean error on simulated states above which `solve` warns. Above it, slow
+            progress does not end the Levenberg-Marquardt steps.
 
     Example:
         policy = ss.solvers.EulerSolver().solve(problem, cache=True)
