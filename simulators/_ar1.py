@@ -23,8 +23,9 @@ MOMENTS = {
 
 
 def ar1(n: int = 100, *, moments: int = 1) -> ss.Model:
-    """y[i] = beta y[i-1] + e[i], from its stationary distribution. The data is a vector.
+    """The AR(1) of Wei and Jiang (2024).
 
+    The data is a vector with y[i] = beta y[i-1] + e[i], from its stationary distribution.
     `moments` is a row of the paper's Table 2, from 1 to 6, with 1, 2, 3, 10, 3 or 9 statistics.
     """
     if moments not in MOMENTS:

@@ -11,9 +11,10 @@ BURN_IN = 50
 
 
 def arma(n: int = 300) -> ss.Model:
-    """x[t] = alpha x[t-1] + f[t] - beta f[t-1], where f is normal with variance sigma2.
+    """The ARMA(1, 1) of Creel (2021), with 13 statistics.
 
-    The data is a vector of `n` values. There are 13 statistics.
+    The data is a vector of `n` values x[t] = alpha x[t-1] + f[t] - beta f[t-1], where f is normal
+    with variance sigma2.
     """
 
     def simulate(key: Array, params: dict[str, Array]) -> Array:

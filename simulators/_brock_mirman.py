@@ -68,8 +68,9 @@ def bellman_problem(delta: float) -> ss.solvers.BellmanProblem:
 
 
 def brock_mirman(n: int = 200, *, delta: float = 0.1, progress: bool = True) -> ss.Model:
-    """`n` periods of `z k c i y` in levels, where `k` is capital at the start of the period.
+    """Brock and Mirman's stochastic growth model, with depreciation at the rate `delta`.
 
+    The data is `n` periods of `z k c i y` in levels, where `k` is capital at a period's start.
     The first call trains the policy net, which is then kept in the user's cache folder.
     """
     policy = ss.solvers.EulerSolver().solve(problem(delta), cache=True, progress=progress)

@@ -42,7 +42,7 @@ def problem(rises: np.ndarray) -> ss.solvers.BellmanProblem:
 
 
 def bus_replacement(data: pd.DataFrame | None = None) -> ss.Model:
-    """A fleet whose manager decides each month whether to replace each bus's engine.
+    """Rust's (1987) fleet, whose manager decides each month whether to replace each bus's engine.
 
     Every simulation solves the model exactly, by Newton's method on the log-sum. `simulate` returns
     `mileage_bin` and `replaced` as [bus, month], with zeros where a bus is not seen. `infer` takes

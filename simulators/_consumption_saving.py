@@ -67,8 +67,9 @@ SOLVER = ss.solvers.EulerSolver(
 def consumption_saving(
     households: int = 100, periods: int = 10, *, components: int = 1, progress: bool = True
 ) -> ss.Model:
-    """A panel [household, period] of wealth `w`, consumption `c` and income `y`.
+    """Households who save under a borrowing limit (Pascal 2023).
 
+    The data is a panel [household, period] of wealth `w`, consumption `c` and income `y`.
     The model has 3 + `components` states. The first call trains the policy net, which is then
     kept in the user's cache folder.
     """

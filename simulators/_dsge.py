@@ -84,10 +84,12 @@ SOLVER = ss.solvers.EulerSolver(
 
 
 def dsge(n: int = 160, *, progress: bool = True) -> ss.Model:
-    """`n` quarters of `y c n r w` in levels, and 45 statistics.
+    """The real business cycle model of Creel (2021), with 45 statistics.
+
+    The data is `n` quarters of output, consumption, hours, the return and the wage, in levels, as
+    `y c n r w`. Two shocks drive the five, so the statistics obey almost exact relations.
 
     The prior is narrower than the paper's, which has `gamma` from 0 and the shocks' sds up to 0.1.
-    Two shocks drive five series, so `refine` mistakes the solver's own error for information.
     The first call trains the policy net, which is then kept in the user's cache folder.
     """
     return model(SOLVER.solve(problem(), cache=True, progress=progress), n)

@@ -160,8 +160,9 @@ def firm_dynamics(
     debt_limit: float = 2.0,
     progress: bool = True,
 ) -> ss.Model:
-    """A panel of firms, and the paper's 11 moments. `firm_moments` takes those from real data.
+    """Duarte and Fonseca's (2026) firms, which invest, borrow, hold cash and may default.
 
+    A panel of them gives the paper's 11 moments, which `firm_moments` takes from real data.
     The first call trains the nets, which are then kept in the user's cache folder.
 
     Args:

@@ -16,7 +16,9 @@ CLOSED_STEPS = 8  # from one close to the next open, when no price is recorded
 
 
 def jump_diffusion(n: int = 1000, *, closed_hours: bool = False) -> ss.Model:
-    """A log price p, in percent, and a log variance h that run day and night, weekends included:
+    """The jump diffusion for stock returns of Creel (2021).
+
+    A log price p, in percent, and a log variance h run day and night, weekends included::
 
         dp = mu dt + exp(h/2) dW1 ± lambda1 exp(h/2) dN
         dh = kappa (alpha - h) dt + sigma dW2

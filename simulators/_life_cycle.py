@@ -81,7 +81,7 @@ def problem(profile: dict[str, np.ndarray]) -> ss.solvers.EulerProblem:
 
 
 def life_cycle(profile: pd.DataFrame | None = None, *, households: int = 1000) -> ss.Model:
-    """Households with CRRA utility who save against income risk and for retirement.
+    """Carroll's households, with CRRA utility, who save against income risk and for retirement.
 
     Every simulation solves the model by time iteration. `simulate` returns `b`, wealth over
     permanent income, as [household, age] for the ages 26 to 60. The statistic `median` has its

@@ -40,8 +40,9 @@ def problem() -> ss.solvers.EulerProblem:
 
 
 def neogrowth(n: int = 200, *, progress: bool = True) -> ss.Model:
-    """`n` periods of output `y` and consumption `c`.
+    """The stochastic growth model of Pascal (2023), whose policy is known in closed form.
 
+    The data is `n` periods of output `y` and consumption `c`.
     The first call trains the policy net, which is then kept in the user's cache folder.
     """
     return model(ss.solvers.EulerSolver().solve(problem(), cache=True, progress=progress), n)

@@ -10,8 +10,9 @@ import sbi_struct as ss
 
 
 def normal_mixture(n: int = 1000) -> ss.Model:
-    """N(mu1, sigma1²) with probability p, and otherwise N(mu1 - mu2, (sigma1 + sigma2)²).
+    """The mixture of normals of Creel (2021).
 
+    A value is N(mu1, sigma1²) with probability p, and otherwise N(mu1 - mu2, (sigma1 + sigma2)²).
     Positive parameters give the first component the higher mean and the lower sd, which
     identifies the labels. The data is a vector of `n` values. There are 15 statistics.
     """

@@ -11,9 +11,10 @@ BURN_IN = 100
 
 
 def stochastic_volatility(n: int = 500) -> ss.Model:
-    """Returns y[t] = phi exp(h[t] / 2) e[t], where h[t] = rho h[t-1] + sigma u[t].
+    """The stochastic volatility model of Creel (2021), with 11 statistics.
 
-    The data is a vector of `n` returns in percent. There are 11 statistics.
+    The data is a vector of `n` returns in percent, y[t] = phi exp(h[t] / 2) e[t], where
+    h[t] = rho h[t-1] + sigma u[t].
     """
 
     def simulate(key: Array, params: dict[str, Array]) -> Array:

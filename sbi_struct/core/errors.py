@@ -15,7 +15,7 @@ class ModelError(ValueError):
 
 
 class DataError(ValueError):
-    """The observed data or statistics do not fit the model."""
+    """The observed data, the statistics or a file cannot be used as they were given."""
 
 
 class InferenceWarning(UserWarning):

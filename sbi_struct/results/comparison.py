@@ -34,7 +34,7 @@ def table(
 
     Args:
         results: A result, a list of them, or a dict from column titles to results.
-        format: LaTeX needs the booktabs package.
+        format: "text", "markdown" or "latex", which needs the booktabs package.
         level: Also give intervals at this level, such as 0.95.
 
     Example:

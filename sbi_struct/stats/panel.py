@@ -16,6 +16,13 @@ from sbi_struct.stats.panel_table import Panel
 
 
 class PanelMoments(NamedTuple):
+    """A pair to pass to `infer`.
+
+    Attributes:
+        statistics: By name.
+        covariance: Their sampling covariance, with the number of clusters in its `attrs`.
+    """
+
     statistics: pd.Series
     covariance: pd.DataFrame
 

@@ -13,18 +13,35 @@ from sbi_struct.stats.weighting import Groups, Selection, floats, present, vecto
 
 
 class Regression(NamedTuple):
-    """An OLS fit. The constant, if any, comes first. Compiled code skips unused fields."""
+    """An OLS fit. Compiled code skips the fields that it does not use.
+
+    Attributes:
+        coefficients: The constant, if any, comes first.
+        residuals: One for each observation.
+        residual_sd: With divisor n minus the number of coefficients.
+        r_squared: Without a constant, it is measured about zero and not about the mean.
+        robust_covariance: White's, without a small-sample correction.
+    """
 
     coefficients: Array
     residuals: Array
-    residual_sd: Array  # with divisor n minus the number of coefficients
-    r_squared: Array  # about zero, not the mean, when there is no constant
-    robust_covariance: Array  # White's, without a small-sample correction
+    residual_sd: Array
+    r_squared: Array
+    robust_covariance: Array
 
 
 class VectorAutoregression(NamedTuple):
+    """A fitted VAR.
+
+    Attributes:
+        intercept: Of each equation.
+        coefficients: As [lag - 1, equation, variable].
+        residuals: As [period, equation].
+        residual_covariance: Between the equations.
+    """
+
     intercept: Array
-    coefficients: Array  # [lag - 1, equation, variable]
+    coefficients: Array
     residuals: Array
     residual_covariance: Array
 

@@ -52,6 +52,8 @@ class Learned(NamedTuple):
 
 
 class GPFit(PosteriorFit):
+    """The fit of `GPSurrogate`, which can also give point estimates."""
+
     estimator: GPOptions
     markov = costly = True
 

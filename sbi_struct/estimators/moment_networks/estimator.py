@@ -189,6 +189,8 @@ class MomentNetworks(NeuralEstimator):
 
 
 class MomentNetworksFit(MatchingFit):
+    """The fit of `MomentNetworks`, which also gives its map from parameters to moments."""
+
     _map: Callable[[list[Array]], tuple[Array, Array]]
 
     def moments(self, params: Mapping[str, Any]) -> dict[str, Array]:

@@ -53,8 +53,8 @@ class NeuralMSM(NeuralMSMOptions):
         draws: Draws kept from each chain, after automatic thinning.
 
     The options `hidden`, `steps`, `batch_size`, `learning_rate`, `validation` and `patience` are
-    those of `NNE`, with its defaults for many simulations, and apply to both nets. So are
-    `robust`, `tolerance` and `untargeted`.
+    those of `NNE`, with its defaults for many simulations, and apply to both nets. `robust`,
+    `tolerance` and `untargeted` are also those of `NNE`.
 
     Example:
         result = ss.NeuralMSM().fit(model).infer(data)
