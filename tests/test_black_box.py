@@ -28,6 +28,8 @@ def gone(pid):
         return True
 
 
+@pytest.mark.slow
+@pytest.mark.threads
 def test_any_number_of_workers_gives_the_same_simulations():
     runs = [quietly(ss.simulate, replace(MODEL, workers=n), 200).statistics for n in (0, 1, 3)]
     assert runs[0].equals(runs[1]) and runs[0].equals(runs[2])

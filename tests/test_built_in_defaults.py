@@ -1,6 +1,8 @@
 """Every built-in model, built as a user first builds it, gives a value that is known otherwise."""
 
 import inspect
+import os
+import shutil
 
 import classical
 import jax
@@ -22,9 +24,11 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture
 def model(request, monkeypatch, tmp_path):
-    """The one that the test is named for, with an empty cache."""
+    """The one that the test is named for, with an empty cache. Later tests may use its policy."""
+    shared = os.environ["SBI_STRUCT_CACHE"]
     monkeypatch.setenv("SBI_STRUCT_CACHE", str(tmp_path))
-    return getattr(simulators, request.node.name.removeprefix("test_"))()
+    yield getattr(simulators, request.node.name.removeprefix("test_"))()
+    shutil.copytree(tmp_path, shared, dirs_exist_ok=True)
 
 
 def means(model, truth, count=2000):

@@ -225,7 +225,7 @@ def test_near_a_unit_root_the_sets_are_those_of_andrews():
 
 
 @pytest.mark.slow
-def test_a_weak_instrument_is_covered_and_a_far_corner_only_by_the_strict_test():
+def test_a_weak_instrument_is_covered_and_a_far_corner_only_by_the_strict_test(trained_once):
     plain = quietly(ss.NNE().fit, weak.weak_instrument(), 100_000)
     usual, strict = (quietly(plain.calibrated, 100_000, strict=one) for one in (False, True))
     truth = {"beta": 0.0, "pi": 0.0, "rho": 0.8, "sigma": 1.8}

@@ -11,7 +11,7 @@ from stored import FOLDER, MODEL
 
 import sbi_struct as ss
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.threads]
 
 
 @pytest.fixture(scope="module")

@@ -79,7 +79,7 @@ def test_check_recommends_one_that_can():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", AMORTIZED)
-def test_a_number_of_firms_has_its_exact_probabilities(estimator):
+def test_a_number_of_firms_has_its_exact_probabilities(estimator, trained_once):
     fit, k = estimator().fit(FIRMS, progress=False), np.arange(1, 7)
     result = fit.infer(statistics={"mean": 1 / 3})
     assert result.probabilities("k")[3] > 0.99 and "P(k = 3) = 1.000" in repr(result)
@@ -93,7 +93,7 @@ def test_a_number_of_firms_has_its_exact_probabilities(estimator):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", AMORTIZED)
-def test_model_probabilities_are_those_of_a_conjugate_pair(estimator):
+def test_model_probabilities_are_those_of_a_conjugate_pair(estimator, trained_once):
     model, rng = model_choice.model(), np.random.default_rng(0)
     fit = quietly(estimator().fit, model)
     datasets = [rng.poisson(rng.gamma(2, 0.5, 30)) for _ in range(30)]  # between the two models
@@ -110,7 +110,7 @@ def test_model_probabilities_are_those_of_a_conjugate_pair(estimator):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", AMORTIZED)
-def test_a_large_count_an_indicator_and_a_constraint_together(estimator):
+def test_a_large_count_an_indicator_and_a_constraint_together(estimator, trained_once):
     def means(p):
         return [0.1 * p["k"] + p["a"], p["a"] + 0.3 * p["on"], 0.02 * p["k"] - 0.3 * p["on"]]
 

@@ -42,7 +42,7 @@ def compiled(calibration):
 
 def solved(p, calibration):
     version, run = compiled(calibration)
-    solution, data = run(p)
+    solution, data = run({name: float(x) for name, x in p.items()})  # other types compile again
     return ss.solvers.Policy(version.problem, solution, None, []), jax.device_get(data)
 
 

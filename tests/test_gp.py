@@ -82,6 +82,7 @@ def test_a_simulator_without_noise_needs_the_users_covariance():
     assert_close(fit.infer(1.0, covariance=[[0.04]], progress=False), exact.mean(), exact.std())
 
 
+@pytest.mark.threads
 def test_datasets_side_by_side_get_the_answers_that_they_get_alone():
     """Twelve statistics, since threads that factor batches of such matrices would wait for ever."""
     model = ss.Model(

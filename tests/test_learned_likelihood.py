@@ -77,7 +77,7 @@ def test_the_posterior_net_stays_where_the_likelihood_has_two_modes():
         )
 
     model = ss.Model({"a": dist.Uniform(1, 3)}, simulate, lambda y: {"y": y})
-    fit = quietly(ss.NPE(likelihood=True, ensemble=1, steps=1500).fit, model, 3000)
+    fit = quietly(ss.NPE(likelihood=True).fit, model, 3000)
     assert not fit.diagnostics["likelihood"]["chosen"].any()
     assert_close(quietly(fit.infer, -2.0), 2.0, 0.05)
 

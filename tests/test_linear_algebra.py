@@ -26,6 +26,7 @@ for shape, batch_size in [((12, 12), None), ((12, 12), 256), ((8, 12, 12), None)
 
 
 @pytest.mark.slow
+@pytest.mark.threads
 def test_a_simulator_with_heavy_linear_algebra_finishes():
     run = subprocess.run([sys.executable, "-c", HEAVY], capture_output=True, text=True, timeout=600)
     assert run.stdout.split() == ["5000"] * 3, run.stderr

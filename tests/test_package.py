@@ -8,6 +8,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import manual
+import pytest
 
 import sbi_struct as ss
 
@@ -82,6 +83,8 @@ def test_the_built_in_models_use_only_public_names():
                 assert {name.name for name in node.names} <= set(sys.modules[node.module].__all__)
 
 
+@pytest.mark.slow
+@pytest.mark.threads
 def test_a_wheel_runs_the_readme_at_full_size_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for name in ("sbi_struct", "simulators"):

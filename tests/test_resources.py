@@ -38,6 +38,8 @@ def test_fits_on_new_models_keep_no_more_programs_than_the_last_few(name, monkey
     assert counts[-1] <= counts[-2], counts
 
 
+@pytest.mark.slow
+@pytest.mark.threads
 def test_the_finish_leaves_no_blas_threads_spinning(monkeypatch):
     threads, step = set(), least_squares.step
 

@@ -13,7 +13,7 @@ from stored import EULER, FOLDER
 
 import sbi_struct as ss
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.threads]
 
 
 def build(policy):

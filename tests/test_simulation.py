@@ -35,6 +35,7 @@ def test_a_simulation_depends_on_its_seed_and_index_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.threads
 def test_several_devices_share_simulations_and_replications_and_change_neither(tmp_path):
     script = """
 import sys, jax, numpy as np, known, stored, sbi_struct as ss

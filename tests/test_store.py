@@ -71,6 +71,8 @@ def test_a_store_is_read_extended_and_mended(tmp_path):
         assert same(ss.simulate(MODEL, 3000, 5, tmp_path, progress=False), whole)
 
 
+@pytest.mark.slow
+@pytest.mark.threads
 def test_several_writers_leave_one_sound_store(tmp_path):
     def write(job):
         try:

@@ -27,6 +27,8 @@ def test_one_wide_net_gives_the_mean_of_several(hidden):
     assert_allclose(averaged(nets)(x), np.mean([net(x) for net in nets], 0), atol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.threads
 def test_a_fit_does_not_depend_on_the_number_of_cores(monkeypatch):
     found = []
     for count in (1, 3):
@@ -36,6 +38,8 @@ def test_a_fit_does_not_depend_on_the_number_of_cores(monkeypatch):
     assert np.array_equal(*found)
 
 
+@pytest.mark.slow
+@pytest.mark.threads
 def test_an_error_in_one_job_ends_the_other(monkeypatch):
     monkeypatch.setattr(threads, "cores", lambda: 2)
     events = []

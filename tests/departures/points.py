@@ -11,6 +11,7 @@ from departures import Departure
 from sbi_struct.inference.matching import departures as shared
 from sbi_struct.inference.matching.moment_map import Stage
 from sbi_struct.inference.matching.profile import Curve
+from sbi_struct.inference.matching.smoothness import Roughness
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.numerics.warp import fit_warp, off_trend
 
@@ -108,7 +109,7 @@ DEPARTURES = {
     "secants": Departure(
         "SMM",
         "test_smm.py::test_step_moments_take_the_path_without_derivatives[0.1]",
-        {"inference.matching.smoothness.roughness": lambda *_: None},
+        {"inference.matching.smoothness.roughness": lambda *_: Roughness(None)},
     ),
     "secant_datasets": Departure(
         "SMM",
