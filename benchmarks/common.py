@@ -1,4 +1,4 @@
-"""What the benchmarks share. Each prints Markdown, and should run on an otherwise idle machine."""
+"""What the benchmarks share. Each prints Markdown. One that prints times needs an idle machine."""
 
 import os
 import platform
@@ -12,6 +12,7 @@ import jax
 import pandas as pd
 
 import sbi_struct as ss
+from sbi_struct.core.threads import cores
 
 # The reference solutions live with the tests, and the S&P 500 loader with the demo.
 sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "examples")]
@@ -27,7 +28,7 @@ def start():
     warnings.simplefilter("ignore", ss.InferenceWarning)  # the benchmarks print them
     sys.stdout.reconfigure(line_buffering=True)
     print(
-        f"{os.cpu_count()} cores ({platform.machine()}), {jax.default_backend()} backend, "
+        f"Cores: {cores()} ({platform.machine()}), {jax.default_backend()} backend, "
         f"Python {platform.python_version()}, JAX {jax.__version__}\n"
     )
 

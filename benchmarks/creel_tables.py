@@ -70,9 +70,11 @@ def main():
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=TRUTHS, default=list(TRUTHS))
-    parser.add_argument("--methods", nargs="+", choices=ESTIMATORS, default=list(ESTIMATORS))
+    parser.add_argument("--methods", nargs="+", choices=ESTIMATORS, default=list(ESTIMATORS)[1:])
     parser.add_argument("--replications", type=int, default=2000)
-    parser.add_argument("--variant-replications", type=int, help="for two-step and raw CUE")
+    parser.add_argument(
+        "--variant-replications", type=int, default=500, help="for two-step and raw CUE"
+    )
     options = parser.parse_args()
     start()
     print("Bold: coverage outside the paper's band, or RMSE over 5% above its CUE column.")
@@ -88,7 +90,7 @@ def main():
                 fits[method], _ = timed(ESTIMATORS[method].fit, model, runs)
             count = options.replications
             if method in ("two-step", "raw CUE"):
-                count = options.variant_replications or count
+                count = options.variant_replications
             study, _ = timed(ss.coverage, fits[method], TRUTHS[name], count)
             notes += [f"{method}: {warning}" for warning in study.warnings]
             for parameter, ours in study.table.iterrows():

@@ -1,6 +1,7 @@
 """Each departure from a paper turned off in turn, on models with known answers and on its test."""
 
 import argparse
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,9 +14,12 @@ TESTS = Path(__file__).parents[1] / "tests"
 
 
 def its_test(name, departure):
-    command = [sys.executable, "-m", "pytest", "-qx", "--without", name, TESTS / departure.test]
-    code = subprocess.run(command, capture_output=True).returncode
-    return {0: "**passes**", 1: "fails"}.get(code, "**did not run**")
+    """A failure other than an assertion is named, since it may come from a switch that is stale."""
+    command = [sys.executable, "-m", "pytest", "-xvv", "--without", name, TESTS / departure.test]
+    run = subprocess.run(command, capture_output=True, text=True)
+    if cause := re.search(r"^FAILED .*? - ([\w.]+)", run.stdout, re.MULTILINE):
+        return "fails" if cause[1].lower().startswith("assert") else f"fails: {cause[1]}"
+    return "**did not run**" if run.returncode else "**passes**"
 
 
 def trials(family, method, departure=None):

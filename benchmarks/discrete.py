@@ -5,13 +5,13 @@ import argparse
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from common import header, row, start, timed
+from common import header, row, start
 from model_choice import exact_probability, model
 from scipy import special
 
 import sbi_struct as ss
 
-DATASETS = 500
+DATASETS, LARGE = 500, 0.05
 
 
 def choice():
@@ -39,20 +39,24 @@ def firms():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
     parser.add_argument("--estimators", nargs="+", default=["NNE", "NPE"])
     options = parser.parse_args()
     start()
-    header("Model", "Estimator", "Seed", "Mean error", "99%", "Largest", "`fit`")
+    header("Model", "Estimator", "Mean error", "99%", "Largest", f"Over {LARGE}, warned", "Warned")
     for case in (choice, firms):
         own, name, data, exact = case()
         for estimator in options.estimators:
+            results = []
             for seed in options.seeds:
-                fit, seconds = timed(getattr(ss, estimator)().fit, own, None, seed)
-                found = [one.probabilities(name) for one in timed(fit.infer_many, data)[0]]
-                errors = np.abs(np.array(found) - exact).max(1)
-                sizes = (f"{x:.3f}" for x in (errors.mean(), *np.quantile(errors, [0.99, 1])))
-                row(case.__name__, estimator, seed, *sizes, f"{seconds:.0f} s")
+                fit = getattr(ss, estimator)().fit(own, seed=seed, progress=False)
+                results += fit.infer_many(data, progress=False)
+            found = np.array([one.probabilities(name) for one in results])
+            errors = np.abs(found - np.tile(exact, (len(options.seeds), 1))).max(1)
+            warned = np.array([any("nets disagree" in w for w in one.warnings) for one in results])
+            sizes = (f"{x:.3f}" for x in (errors.mean(), *np.quantile(errors, [0.99, 1])))
+            large = f"{np.sum(errors > LARGE)}, {warned[errors > LARGE].sum()}"
+            row(case.__name__, estimator, *sizes, large, f"{warned.mean():.1%}")
 
 
 if __name__ == "__main__":

@@ -47,26 +47,23 @@ def against_collocation(data):
 
 
 def posteriors(fits, data):
-    header(
-        "Posterior mean (sd)", *PAPER.index, "Farthest, in his sds", "From the truth", "Time", "p"
-    )
-    row("Creel", *(f"{one['mean']} ({one['sd']})" for _, one in PAPER.iterrows()), *[""] * 4)
+    header("Posterior mean (sd)", *PAPER.index, "Farthest, in his sds", "From the truth", "p")
+    row("Creel", *(f"{one['mean']} ({one['sd']})" for _, one in PAPER.iterrows()), *[""] * 3)
     notes = []
-    for name, (fit, seconds) in fits.items():
-        result, more = timed(fit.infer, data)
+    for name, fit in fits.items():
+        result = fit.infer(data, progress=False)
         table = result.summary()
         cells = [f"{one.estimate:.4f} ({one.sd:.4f})" for one in table.itertuples()]
         farthest = ((table["estimate"] - PAPER["mean"]) / PAPER["sd"]).abs().max()
         off = ((table["estimate"] - PAPER["truth"]) / table["sd"]).abs().max()
-        time = f"{seconds + more:.0f} s"
-        row(name, *cells, f"{farthest:.2f}", f"{off:.2f}", time, f"{result.p_value:.3f}")
+        row(name, *cells, f"{farthest:.2f}", f"{off:.2f}", f"{result.p_value:.3f}")
         notes += [f"{name}: {warning}" for warning in result.warnings]
     print("", *notes, sep="\n")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["sample", "coverage"])
+    parser.add_argument("--only", choices=["policy", "sample", "coverage"])
     parser.add_argument("--store", help="keep the simulations here, and the policy in the cache")
     options = parser.parse_args()
     start()
@@ -75,19 +72,17 @@ def main():
     print(f"{policy}\nTrained in {seconds:.0f} s.")
     ours = against_collocation(model.simulate(jax.random.key(0), TRUTH))
     print(f"Worst error in consumption against collocation: {ours:.1e}")
+    if options.only == "policy":
+        return
 
-    runs, simulating = timed(ss.simulate, model, default_budget(model), store=options.store)
-    fits = {}
-    for name in ("NNE", "NeuralMSM"):
-        fit, seconds = timed(getattr(ss, name)().fit, model, runs)
-        fits[name] = fit, simulating + seconds
+    runs = ss.simulate(model, default_budget(model), store=options.store, progress=False)
+    fits = {k: getattr(ss, k)().fit(model, runs, progress=False) for k in ("NNE", "NeuralMSM")}
     if "SBI_STRUCT_DATA" in os.environ and options.only != "coverage":
         data = pd.read_csv(Path(os.environ["SBI_STRUCT_DATA"]) / "dsge_sample.csv")
         print(f"The same in the sample: {against_collocation(data):.1e}")
-        others = {"GPSurrogate": timed(ss.GPSurrogate().fit, model)}
-        for name, (fit, first) in fits.items():
-            refined, seconds = timed(fit.refine, data, 100_000)
-            others[f"{name}, refined"] = refined, first + seconds
+        others = {"GPSurrogate": ss.GPSurrogate().fit(model, progress=False)}
+        for name, fit in fits.items():
+            others[f"{name}, refined"] = fit.refine(data, 100_000, progress=False)
         posteriors(fits | others, data)
     else:
         print("Skipping the sample, which needs SBI_STRUCT_DATA.")
@@ -96,7 +91,7 @@ def main():
 
     header("Method", "Parameter", "RMSE", "90%", "95%", "99%", "Paper: RMSE", "90, 95, 99%")
     for name, replications in (("NNE", 2000), ("NeuralMSM", 500)):
-        study, _ = timed(ss.coverage, fits[name][0], TRUTH, replications)
+        study, _ = timed(ss.coverage, fits[name], TRUTH, replications)
         for parameter, ours in study.table.iterrows():
             shares = [(ours[f"coverage_{level}"], *band) for level, band in BANDS.items()]
             cells = [marked(share, 3, low <= share <= high) for share, low, high in shares]

@@ -10,6 +10,7 @@ econ-ark/EstimatingMicroDSOPs prepares them:
 
 import argparse
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -156,7 +157,8 @@ def scf():
     surface = ss.criterion_surface(
         results["MomentNetworks"], "beta", "rho", target="data", points=121
     )
-    ss.plots.criterion_surface(surface).savefig("life_cycle_ridge.png")
+    Path("output").mkdir(exist_ok=True)
+    ss.plots.criterion_surface(surface).savefig("output/life_cycle_ridge.png")
     ridge = surface.iloc[:, ::20]
     header("rho", *(f"{rho:g}" for rho in ridge))
     row("The best beta", *(f"{beta:.3f}" for beta in ridge.idxmin()))

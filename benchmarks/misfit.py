@@ -5,7 +5,6 @@ miss without a warning, and measures the coverage of robust ones.
 """
 
 import argparse
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -31,6 +30,22 @@ CORRECT = TRUTHS | {
     "consumer_search": [0.1, 0, 0.2, -0.2, 0.2, -0.2, 3, -4, 0.1],
     "jump_diffusion": [0.02, 0.13, -0.5, 0.75, -0.8, 0.02, 3.5, 0.01],
 }
+CHEAP = ["ar1", "brock_mirman"]
+# The datasets for each estimator and correct model. The nets share one test, so NNE's rows are
+# the fullest.
+CORRECT_DATASETS = {
+    "NNE": dict.fromkeys(CORRECT, 200),
+    "NPE": dict.fromkeys([*CHEAP, "stochastic_volatility"], 200),
+    "NeuralMSM": dict.fromkeys([*CHEAP, "stochastic_volatility"], 200),
+    "GPSurrogate": dict.fromkeys(["brock_mirman", "arma", "stochastic_volatility"], 50),
+    "SMM": dict.fromkeys(CHEAP, 200),
+    "MomentNetworks": dict.fromkeys(CHEAP, 200)
+    | dict.fromkeys([*TRUTHS, "dsge", "jump_diffusion"], 100),
+}
+CORRECT_BUDGETS = dict.fromkeys(CORRECT, 90_000) | dict.fromkeys(
+    [*CHEAP, "consumer_search"], 20_000
+)
+WRONG_DATASETS = dict.fromkeys(ESTIMATORS, 40) | {"NNE": 100, "SMM": 60}
 
 
 def both_fits(name, model, runs):
@@ -48,7 +63,8 @@ def both_fits(name, model, runs):
 
 def simulations(name, model, options):
     store = options.store and options.store / name
-    return timed(ss.simulate, model, options.simulations or default_budget(model), store=store)[0]
+    count = options.simulations or CORRECT_BUDGETS.get(name) or default_budget(model)
+    return timed(ss.simulate, model, count, store=store)[0]
 
 
 def estimates(fit, statistics, rows):
@@ -66,11 +82,15 @@ def correct(options):
     for name in options.models or CORRECT:
         model = simulators.ar1(moments=4) if name == "ar1" else getattr(simulators, name)()
         truth, runs = pd.Series(CORRECT[name]).to_numpy(), simulations(name, model, options)
-        at_truth = simulate_at(model, np.tile(truth, (options.datasets, 1)), 1, "misfit").statistics
+        truths = np.tile(truth, (options.datasets or CORRECT_DATASETS["NNE"][name], 1))
+        at_truth = simulate_at(model, truths, 1, "misfit").statistics
         from_prior = timed(ss.simulate, model, 1000, 1)[0].statistics.dropna().to_numpy()
         for estimator in options.estimators or ESTIMATORS:
+            count = options.datasets or CORRECT_DATASETS[estimator].get(name)
+            if not count:
+                continue
             plain, robust = both_fits(estimator, model, runs)
-            usual, p = estimates(plain, at_truth, range(options.datasets))
+            usual, p = estimates(plain, at_truth, range(count))
             limits = POSTERIOR_LIMITS if estimator in ESTIMATORS[:4] else J_LIMITS
             # Where the test has no doubts, the robust fit gives the same answer.
             doubted, changed = np.flatnonzero(p < limits[0]), usual.copy()
@@ -102,11 +122,12 @@ def wrong(options):
     cases = {make.__name__: make for make in misfits.CASES}
     cases["faintly_noisy_series"] = lambda: misfits.noisy_series(0.7, 1000)
     columns = "Plain: covers", "Misses unwarned", "Robust: covers", "Misses unwarned", "Width"
-    header("Case", "Estimator", "Datasets", *columns, "With a covariance", "Each")
+    header("Case", "Estimator", "Datasets", *columns, "With a covariance")
     for name in options.models or cases:
         case = cases[name]()
-        runs, datasets = simulations(name, case.model, options), case.datasets(options.datasets, 1)
-        for estimator in options.estimators or ESTIMATORS:
+        runs = simulations(name, case.model, options)
+        for estimator in options.estimators or (["NNE"] if "faintly" in name else ESTIMATORS):
+            datasets = case.datasets(options.datasets or WRONG_DATASETS[estimator], 1)
             plain, robust = both_fits(estimator, case.model, runs)
             truth = target = np.array(list(case.truth.values()))
             if estimator in ESTIMATORS[4:]:  # the pseudo-true value
@@ -114,11 +135,9 @@ def wrong(options):
                     timed(robust.infer, statistics=case.population, seed=s) for s in range(20)
                 ]
                 target = np.mean([one.answer.estimate for one, _ in limits], 0)
-            usual, began = scored(plain, datasets, truth), time.perf_counter()
-            found, seconds = scored(robust, datasets, target), time.perf_counter() - began
+            usual, found = scored(plain, datasets, truth), scored(robust, datasets, target)
             measured = scored(robust, datasets, target, case)[0] if name == "normal_mean" else ""
-            each = f"{seconds / len(datasets):.1f} s"
-            row(name, estimator, len(datasets), *usual[:2], *found, measured, each)
+            row(name, estimator, len(datasets), *usual[:2], *found, measured)
 
 
 def scored(fit, datasets, truth, case=None):
@@ -139,8 +158,8 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=["correct", "wrong"])
     parser.add_argument("--models", nargs="+")
     parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS)
-    parser.add_argument("--datasets", type=int, default=200)
-    parser.add_argument("--simulations", type=int, help="by default, each model's default")
+    parser.add_argument("--datasets", type=int, help="for every row")
+    parser.add_argument("--simulations", type=int, help="for every model")
     parser.add_argument("--store", type=Path, help="a folder that keeps the simulations")
     options = parser.parse_args()
     start()

@@ -17,7 +17,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from common import header, reference_data, row, start, timed
+from common import header, mean_and_sd, reference_data, row, start, timed
 
 import sbi_struct as ss
 import simulators
@@ -76,26 +76,22 @@ def main():
     count = default_budget(model) if whole else options.seeds * each
     runs = timed(ss.simulate, model, count, store=options.store)[0]
 
-    header("Mean (sd)", *runs.parameters, *shown, "p", "Fit", "Infer")
+    header("Mean (sd)", *runs.parameters, *shown, "p")
     if options.study == "jumps":
-        row("Creel", *PUBLISHED.values(), *[""] * 5)
+        row("Creel", *PUBLISHED.values(), *[""] * 3)
     results = {}
     for seed in range(options.seeds):
         rows = slice(None) if whole else slice(seed * each, (seed + 1) * each)
         share = ss.Simulations(runs.parameters[rows], runs.statistics[rows])
         for name in [names[seed % len(names)]] if whole else names:
             budget = None if name in ("GPSurrogate", "SMM") else share
-            fit, fitting = timed(getattr(ss, name)(robust=True).fit, model, budget, seed)
-            result, inferring = timed(fit.infer, data, seed)
+            fit = getattr(ss, name)(robust=True).fit(model, budget, seed, progress=False)
+            result = fit.infer(data, seed, progress=False)
             results[label := f"{name}, {seed}"] = result
-            cells = [f"{one.estimate:.3f} ({one.sd:.3f})" for one in result.summary().itertuples()]
             means = [f"{value:.3f}" for value in predicted(model, result)[shown]]
-            times = f"{fitting:.0f} s", f"{inferring:.0f} s"
-            row(label, *cells, *means, f"{result.p_value:.3f}", *times)
+            row(label, *mean_and_sd(result.summary()), *means, f"{result.p_value:.3f}")
     observed = [f"{value:.3f}" for value in result.statistics[shown]]
-    row(
-        "Prior sd; the data", *(f"({sd:.3f})" for sd in runs.parameters.std()), *observed, *[""] * 3
-    )
+    row("Prior sd, or the data", *(f"({sd:.3f})" for sd in runs.parameters.std()), *observed, "")
 
     gaps = {
         (a, b): abs(x["estimate"] - y["estimate"]) / np.sqrt((x["sd"] ** 2 + y["sd"] ** 2) / 2)
