@@ -13,6 +13,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "markup"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "code"  # as backticks are in Markdown
+smartquotes_action = "D"  # dashes only, so that an option such as "full" can be copied
 
 nb_execution_mode = "force"
 nb_execution_in_temp = nb_execution_raise_on_error = nb_execution_show_tb = True
@@ -21,6 +22,7 @@ nb_merge_streams = True
 nb_output_stderr = "remove"  # progress, and warnings that each result prints again
 
 add_module_names = False
+python_use_unqualified_type_names = True  # the modules behind a name are internal
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = True
 napoleon_use_ivar = True

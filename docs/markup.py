@@ -36,13 +36,19 @@ def problem_signature(app, kind, name, thing, options, signature, returned):
         return f"(*, {', '.join(one.name for one in arguments)})", None
 
 
+def mathml(node, display):
+    """The converter takes log and exp for variables, which would leave no space around them."""
+    operator = r'<mo lspace="0.17em" rspace="0.17em">\1</mo>'
+    return re.sub(r"<mi>(log|exp)</mi>", operator, convert(node.astext(), display=display))
+
+
 def inline_math(translator, node):
-    translator.body.append(convert(node.astext()))
+    translator.body.append(mathml(node, "inline"))
     raise nodes.SkipNode
 
 
 def displayed_math(translator, node):
-    translator.body.append(f'<div class="equation">{convert(node.astext(), display="block")}</div>')
+    translator.body.append(f'<div class="equation">{mathml(node, "block")}</div>')
     raise nodes.SkipNode
 
 
