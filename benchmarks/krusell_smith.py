@@ -5,6 +5,7 @@ The reference is an endogenous grid with a histogram of households, over 4,800 p
 
 import argparse
 import time
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -37,13 +38,24 @@ def law_of_motion(name, policy, seconds):
     print(*policy.warnings, sep="\n", end="")
 
 
+def by_seed(seeds):
+    for points in (ss.solvers.EulerSolver.finish_points, built_in.SOLVER.finish_points):
+        solver = replace(built_in.SOLVER, finish_points=points)
+        for seed in seeds:
+            policy, seconds = timed(solver.solve, built_in.problem(), seed)
+            law_of_motion(f"{points:,} points, seed {seed}", policy, seconds)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, nargs="+", help="only solve, at two numbers of points")
     options = parser.parse_args()
     start()
     columns = "Mean K", "The reference's law", "log K*, z, log K", "Den Haan: mean, largest"
     header("Solver", *columns, "Euler error", "Time")
+    if options.seeds:
+        return by_seed(options.seeds)
     policy, seconds = timed(built_in.SOLVER.solve, built_in.problem(), options.seed)
     law_of_motion("One net", policy, seconds)
 

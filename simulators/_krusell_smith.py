@@ -26,7 +26,7 @@ TRANSITIONS = np.array(
     ]
 ).reshape(2, 2, 2, 2)
 TIMES = ss.solvers.MarkovChain([-1, 1], TRANSITIONS[:, 0].sum(-1))
-# Mean capital turns on the net's last digits. With the default points it can be 0.6% too high.
+# Mean capital turns on the net's last digits, which more points make somewhat more accurate.
 SOLVER = ss.solvers.EulerSolver(simulated=0.75, finish_steps=400, finish_points=9000)
 
 
@@ -103,7 +103,7 @@ def krusell_smith(n: int = 200, *, households: int = 500, progress: bool = True)
 
     The parameters are `beta` and the rate of depreciation `delta`, which Den Haan sets to 0.99 and
     0.025. The first call trains one policy net, together with the households' forecast of capital,
-    and keeps it in the user's cache folder.
+    and keeps it in the user's cache folder. Mean capital is accurate to a few tenths of a percent.
 
     Args:
         households: In each simulated economy. Their own luck adds some noise to the aggregates.
