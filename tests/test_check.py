@@ -78,3 +78,5 @@ def test_no_estimator_accepts_shocks_that_tracing_has_frozen(name):
 def test_slower_simulators_get_smaller_budgets_and_then_a_gp():
     advised = [_advice(BOX, seconds, True)[:2] for seconds in (0.01, 1, 30)]
     assert advised == [("NNE", 10_000), ("NNE", 3600), ("GPSurrogate", 960)]
+    one = ss.BlackBoxModel({"a": MODEL.prior["mu"]}, BOX.simulate, BOX.summarize)
+    assert [_advice(one, seconds, True)[0] for seconds in (1.8, 2)] == ["NNE", "GPSurrogate"]

@@ -63,7 +63,7 @@ def test_a_fit_infers_from_statistics_without_its_model_and_can_be_passed_on(nam
 def test_code_in_a_constraint_or_a_drop_rule_is_asked_for_or_warned_of(tmp_path):
     model = replace(MODEL, constraint=lambda p: p["a"] > -0.5)
     options = ss.NNE(hidden=(4,), steps=40, ensemble=1, drop=lambda table: table["y[0]"] > 1)
-    quietly(options.fit, model, 500).save(tmp_path / "fit")
+    quietly(options.fit, model, 2500).save(tmp_path / "fit")
     with pytest.raises(ss.ModelError, match="constraint that is code"):
         ss.load(tmp_path / "fit")
     with pytest.warns(ss.InferenceWarning, match="drop rule"):

@@ -120,7 +120,7 @@ def test_they_are_saved_alone_and_within_a_fit(learned, tmp_path):
     again = ss.load(tmp_path / "statistics", SAMPLE)
     assert_allclose(again.statistics_of(Y), learned.statistics_of(Y))
     assert again.gain.equals(learned.gain)
-    fit = quietly(ss.NNE(hidden=(8,), steps=100, ensemble=1).fit, learned, 1000)
+    fit = quietly(ss.NNE(hidden=(8,), steps=100, ensemble=1).fit, learned, 2000)
     fit.save(tmp_path / "fit")
     result = quietly(fit.infer, Y)
     for model in (SAMPLE, learned):

@@ -77,3 +77,22 @@ def test_training_on_few_simulations_stops_early_and_stays_honest():
     fit = quietly(ss.NNE().fit, LINEAR, 500)
     assert fit.diagnostics["training"]["step"].iloc[-1] < 1000
     assert quietly(ss.calibration, fit, 300).table["coverage_90"].between(0.8, 0.97).all()
+
+
+@pytest.mark.parametrize("estimator", [ss.NNE, ss.NPE])
+def test_too_few_usable_simulations_are_warned_of(estimator, tmp_path):
+    model = ss.Model(
+        {"a": dist.Uniform(-1, 1)},
+        lambda key, p: p["a"] + 0.1 * jax.random.normal(key),
+        lambda y: {"y": y},
+    )
+    options = {"hidden": (4,), "steps": 20, "ensemble": 1}
+    assert not estimator(**options).fit(model, 2000, progress=False).warnings
+    runs = ss.simulate(model, 2000, progress=False)
+    usable = f"only {(runs.statistics['y'] <= 0.5).sum():,} usable simulations"
+    with pytest.warns(ss.InferenceWarning, match=usable):
+        fit = estimator(**options, drop=lambda s: s["y"] > 0.5).fit(model, runs, progress=False)
+    quietly(estimator(**options).fit, model, 300).save(tmp_path / "fit")
+    assert mentions(quietly(fit.infer, 0.0).warnings, usable)
+    with pytest.warns(ss.InferenceWarning, match="only 300 usable"):
+        assert mentions(ss.load(tmp_path / "fit", model).infer(0.0).warnings, "only 300 usable")

@@ -200,5 +200,5 @@ def test_a_built_in_model_reads_them_too_and_does_not_blame_its_statistics():
     untidy = pl.from_pandas(frame.rename(columns=str.upper).reindex(range(302)))
     other = simulators.consumer_search(untidy, attributes=["price"])
     assert_allclose(observe(other, untidy, None), observe(model, frame, None))
-    fit = ss.NNE(ensemble=1, hidden=(8,), steps=40).fit(model, 500, progress=False)
+    fit = ss.NNE(ensemble=1, hidden=(8,), steps=40).fit(model, 2000, progress=False)
     assert mentions(fit.screen.notes, "Constant or redundant")

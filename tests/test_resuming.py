@@ -70,7 +70,7 @@ def test_fit_shares_a_store_with_simulate_and_takes_other_seeds(tmp_path):
 
 
 def test_a_study_resumes_and_never_takes_the_answers_of_another_fit(tmp_path, monkeypatch):
-    fit, other = (quietly(ESTIMATORS["NNE"].fit, MODEL, 300, seed) for seed in (0, 1))
+    fit, other = (quietly(ESTIMATORS["NNE"].fit, MODEL, 2000, seed) for seed in (0, 1))
     whole, asked, answered = quietly(ss.coverage, fit, {"a": 0.3}, 60), [], type(fit).answered
 
     def interrupted_once(self, batch):

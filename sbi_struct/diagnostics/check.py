@@ -18,7 +18,7 @@ from sbi_struct.inference import noise
 from sbi_struct.inference.matching.coordinates import Coordinates
 from sbi_struct.inference.matching.smoothness import roughness
 from sbi_struct.inference.screening import Screen, failure_warnings, screen
-from sbi_struct.inference.training_set import default_budget
+from sbi_struct.inference.training_set import LEAST_UNWARNED, default_budget
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
 from sbi_struct.model.solutions import accuracy_table, solver_note
@@ -226,7 +226,8 @@ def _advice(model: BaseModel, seconds: float, noisy: bool) -> tuple[str, int, st
     else:
         estimator, budget = "NNE", int(float(f"{min(usual, _PATIENT / seconds):.2g}"))
         why = f"Then refine it on your data.{stored}"
-    if budget < _LEAST_PER_PARAMETER * size and not model.space.levels:
+    least = max(_LEAST_PER_PARAMETER * size, LEAST_UNWARNED if noisy else 0)
+    if budget < least and not model.space.levels:
         estimator, budget = "GPSurrogate", int(np.prod(GPSurrogate().budget(model, None)))
         why = "A net would need too many. Each infer adds more, near the posterior."
     cost = _duration(budget * seconds)

@@ -150,7 +150,7 @@ class AmortizedEstimator(NeuralEstimator):
         sample = training_set(
             name, model, simulations, seed, progress,
             drop=self.drop, unknowns=space.dimension, stated=self.stated(model),
-        )  # fmt: skip
+        ).warned_if_small(name)  # fmt: skip
         z = sample.z[sample.ok][:, columns(model.space.z_layout, space.z_layout)]
         parts: dict[str, Any] = {"screen": sample.screen, "nets": [], "baseline": None}
         tables: dict[str, pd.DataFrame] = {}

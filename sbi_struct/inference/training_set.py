@@ -21,7 +21,7 @@ from sbi_struct.simulation.run import simulate_prior
 from sbi_struct.simulation.simulations import Budget, Simulations
 
 _MOST_BY_DEFAULT = 300_000
-_LEAST_SIMULATIONS = 50
+_LEAST_SIMULATIONS, LEAST_UNWARNED = 50, 2000
 
 DropRule = Callable[[pd.DataFrame], ArrayLike]
 
@@ -37,6 +37,20 @@ class TrainingSet(NamedTuple):
         """The simulations that a mask over all of them marks."""
         statistics = self.statistics[rows[self.ok]]
         return self._replace(z=self.z[rows], ok=self.ok[rows], statistics=statistics)
+
+    def warned_if_small(self, estimator: str) -> "TrainingSet":
+        """With a warning if nets that give a posterior directly would have too few simulations.
+
+        Those have no check of their own: an ensemble's nets share most of their error.
+        """
+        if (count := len(self.statistics)) >= LEAST_UNWARNED:
+            return self
+        message = (
+            f"{estimator} learned from only {count:,} usable simulations. For some datasets its "
+            "estimates can then be several sds off, with intervals that do not show it. Use "
+            f"{LEAST_UNWARNED:,} at the very least, or GPSurrogate if they are costly."
+        )
+        return self._replace(screen=replace(self.screen, warnings=[*self.screen.warnings, message]))
 
 
 def training_set(
