@@ -52,7 +52,9 @@ def against_exact(options):
         for method in options.methods:
             call, before, fits = ss.estimate, 0, (problem.model,)
             if method != "estimate":  # one fit, which each dataset's `infer` verifies
-                fit = timed(getattr(ss, method)().fit, problem.model)[0]
+                # With its determinant, Creel's criterion aims at the Bayesian posterior.
+                given = {"log_determinant": True} if method == "NeuralMSM" else {}
+                fit = timed(getattr(ss, method)(**given).fit, problem.model)[0]
                 call, before, fits = fit.infer, fit.screen.simulations, ()
             budget = {"simulations": options.simulations}
             runs = [timed(call, *fits, y, seed=seed, **budget) for seed, y in enumerate(datasets)]

@@ -21,7 +21,8 @@ from numpy.testing import assert_allclose
 from stored import FOLDER, MODEL
 
 import sbi_struct as ss
-from sbi_struct.inference.local.likelihood import Neighbourhood
+from sbi_struct.inference.local.likelihood import Method, Neighbourhood
+from sbi_struct.inference.local.sample import Sample
 from sbi_struct.inference.warnings import prior_warnings
 from sbi_struct.results.answer import Answer
 
@@ -245,6 +246,37 @@ def test_the_gap_between_two_modes_is_emptied():
     assert (
         np.mean(abs(alone.draws["a"]) < 0.8) > 0.1 and np.mean(abs(verified.draws["a"]) < 0.8) == 0
     )
+
+
+@pytest.mark.slow
+def test_parameters_that_show_only_in_the_noise_get_a_net():
+    def simulate(key, p):
+        u, v = jax.random.normal(key, (2, 4))
+        return p["s"] ** 2 * jnp.stack([u, jnp.tanh(p["r"]) * u + v / jnp.cosh(p["r"])], 1)
+
+    prior = {"s": dist.Uniform(np.full(2, -3.0), 3), "r": dist.Uniform(-3, 3)}
+    model = ss.Model(prior, simulate, lambda y: {"y": y})
+    y = np.asarray(simulate(jax.random.key(0), {"s": np.array([1.0, 1.5]), "r": 1.0}))
+    draws = np.random.default_rng(0).uniform(-3, 3, (1_000_000, 3))
+    (u, mixed), r = y.T[:, None] / draws.T[:2, :, None] ** 2, draws[:, 2:]
+    squares = u**2 + ((mixed - np.tanh(r) * u) * np.cosh(r)) ** 2
+    weights = np.exp(-squares.sum(1) / 2) * (np.cosh(r[:, 0]) / draws[:, :2].prod(1) ** 2) ** 4
+    mean = np.average(draws, 0, weights)
+    fit = quietly(ss.NPE().fit, model, 12_000)
+    alone, verified = (quietly(fit.infer, y, verify=v) for v in (False, True))
+    sd = np.sqrt(np.average((draws - mean) ** 2, 0, weights))
+    before, after = (np.abs(gaps(one, mean, sd)[0]) for one in (alone, verified))
+    assert after.max() < before.max() / 2 and (after < 3 * verified.error).all()
+
+
+def test_the_simulations_show_which_of_two_likelihoods_is_the_better():
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((1000, 1)).repeat(2, 0)
+    y = z + 0.3 * rng.standard_t(1, (2000, 13))  # in which no linear summary is of use
+    space = ss.Model({"a": dist.Normal()}).space
+    near = Neighbourhood(space, Sample(z, y), np.ones(2000, bool), Method(), False)
+    assert near.is_beaten_by(lambda y, z: scipy.stats.cauchy.logpdf(y, z, 0.3).sum(1))
+    assert not near.is_beaten_by(lambda y, z: scipy.stats.cauchy.logpdf(y, z + 1, 0.3).sum(1))
 
 
 def test_a_study_shares_its_simulations_and_agrees_with_infer(over_a_vague_prior, monkeypatch):

@@ -36,14 +36,13 @@ EXACT /= EXACT.sum()
 
 @pytest.fixture(scope="module")
 def refined():
-    first = quietly(ss.NPE(ensemble=1, steps=2000).fit, SIGNS, 500)
-    assert "likelihood" not in first.diagnostics
+    first = quietly(ss.NPE(ensemble=1, steps=2000, likelihood=True).fit, SIGNS, 500)
     return quietly(first.refine, Y, 4000)
 
 
 @pytest.mark.slow
 def test_few_simulations_give_a_posterior_with_two_modes(refined):
-    result = quietly(refined.infer, Y)
+    result = quietly(refined.infer, Y, verify=False)
     mass = np.exp(result.log_prob({"a": A, "b": B})) * 0.005**2
     assert mass.sum() == pytest.approx(1, abs=0.03)
     assert np.abs(mass - EXACT).sum() / 2 < 0.15

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from scipy import special
 
 from sbi_struct.core.options import check_count, check_memory, check_widths
 from sbi_struct.core.seeds import generator
@@ -297,9 +298,28 @@ class AmortizedFit(PosteriorFit):
     def draws_of(self, net: Any, x: Array, normal: Any, uniform: Any) -> Array:
         """Traced draws of z from one net, given one row of its inputs."""
 
+    @abstractmethod
+    def log_density_of_net(self, net: Any, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Of the continuous coordinates z, given the same rows of one net's inputs."""
+
+    def log_density_of_z(self, observed: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The log density of z, averaged over the nets."""
+        discrete = self.discrete.log_density(observed, z)
+        if not self.nets:
+            return discrete
+        x = with_levels(self.scaler(observed), self.reported.space.discrete, z)
+        own = z[:, self.discrete.others].astype(np.float32)
+        each = [self.log_density_of_net(net, x, own) for net in self.nets]
+        return discrete + special.logsumexp(np.array(each, float), 0) - np.log(len(each))
+
+    def log_likelihood(self, observed: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The posterior over the prior."""
+        return self.log_density_of_z(observed, z) + np.sum(z * z, 1) / 2
+
     def posteriors(self, batch: Batch) -> list[Answer]:
         answers = self.net_answers(batch)
         for answer, observed in zip(answers, batch.observed, strict=True):
+            answer.likelihood = None if answer.z is None else self.log_likelihood
             if answer.z is not None and self.reported.space.discrete:
                 answer.warnings += self.discrete.warnings(observed, answer.z[0])
         return answers

@@ -243,8 +243,10 @@ class Fit(ABC):
         observed = np.array([row.statistics for row in rows])[:, self.screen.kept]
         with counting() as tally:
             answers = self.answered(Batch(observed, [seed] * len(rows), verify=verify))
+        in_common = tally.count - sum(answer.simulations for answer in answers)
         for answer, row in zip(answers, rows, strict=True):
-            answer.warnings[:0], answer.simulations = row.warnings, tally.count // len(rows)
+            answer.warnings[:0] = row.warnings
+            answer.simulations += in_common // len(rows)
             answer.complete()
             yield self.result(row.statistics, answer, seed)
 
@@ -407,12 +409,12 @@ class Fit(ABC):
         seed: int,
         progress: bool,
         clusters: int | None = None,
-        **verifying: Any,
+        *,
+        verify: bool = True,
+        budget: int | None = None,
+        rough: bool = False,
     ) -> Answered:
-        """The whole answer for the arguments of `infer`, and what it came from.
-
-        `verifying` holds the last fields of a `Batch`.
-        """
+        """The whole answer for the arguments of `infer`, and what it came from."""
         check_count("seed", seed, least=0)
         row = observe_with_warnings(self.model, data, statistics)
         if covariance is None and clusters is not None:
@@ -428,7 +430,8 @@ class Fit(ABC):
             measured = Measured.of(covariance, clusters, len(kept), fit.spare_moments)
             covariance = fit.screen.select_covariance(matrix * (measured.factor if measured else 1))
         degrees = measured.degrees if measured else np.inf
-        batch = Batch(observed[None, kept], [seed], covariance, progress, degrees, **verifying)
+        verifying = verify, budget, rough
+        batch = Batch(observed[None, kept], [seed], covariance, progress, degrees, *verifying)
         with counting() as tally:
             (answer,) = fit.answered(batch)
         if answer.refused:

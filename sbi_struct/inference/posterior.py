@@ -78,6 +78,7 @@ class PosteriorFit(Fit):
         if not batch.verify:
             for answer in answers:
                 answer.notes.append(_UNVERIFIED)
+                answer.likelihood = None
             return answers
         verifier = self.verifier(batch.budget)
         with one_blas_thread():
@@ -124,11 +125,13 @@ class PosteriorFit(Fit):
             answer = self._taken_as_right(verifier, own, found, rounds, covariance)
         if doubt:
             answer = self._with_errors(verifier, answer, found, rounds, doubt, seed)
+        own.likelihood = None  # or a result would keep the whole fit alive
         if answer.refused:
             return answer
         if own.values is None and not np.isnan(own.estimate).any() and answer is not own:
             own.estimate, own.error = answer.estimate, answer.error  # it gives no interval
             own.notes, own.diagnostics, answer = answer.notes, answer.diagnostics, own
+        answer.simulations = verifier.budget - rounds.budget
         answer.warnings += [] if screen.troubled else warnings
         low, high = found.near.statistics.min(0), found.near.statistics.max(0)
         answer.supported = found.settled and bool(np.all((low <= observed) & (observed <= high)))

@@ -36,6 +36,8 @@ class Answer:
     error: np.ndarray = field(default_factory=lambda: np.array(np.nan))  # numerical, in sds
     simulations: int = 0  # that were made for it
     simulated: Any = None  # a `Sample` of those that verifying may use again
+    # The fit's log likelihood of rows of statistics at rows of z, up to a term in the statistics.
+    likelihood: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     supported: bool = False  # whether later simulations have come near the data
     refused: bool = False  # whether `infer` raises its warnings as an error
     # For point estimates:

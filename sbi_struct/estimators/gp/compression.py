@@ -25,8 +25,8 @@ _LEAST_TRACKED = 0.3
 
 def compressed(
     fitted: Fitted, target: Target, particles: np.ndarray, warp: Warp, screen: Screen
-) -> tuple[Surrogate, Target] | None:
-    """The surrogate and target of the combinations, or None if there is no need or no means.
+) -> tuple[Surrogate, Target, np.ndarray] | None:
+    """The combinations' surrogate, target and weights, or None if there is no need or no means.
 
     A covariance of the user's does not vary with θ, and needs no such care.
     """
@@ -48,7 +48,7 @@ def compressed(
     capacity = len(fitted.surrogate.means.inputs)
     few = fit_surrogate(design, lambda rows: warp(rows) @ A.T, kept, capacity)
     noise = few.correlation(particles), None, A @ target.errors @ A.T
-    return few.surrogate, Target(A @ target.observed, *noise)
+    return few.surrogate, Target(A @ target.observed, *noise), A
 
 
 def log_likelihood(
@@ -57,6 +57,21 @@ def log_likelihood(
     """The geometric mean, for the statistics' surrogate and target and then the combinations'."""
     whole, few = map(surrogate.log_likelihood, surrogates, targets, (z, z))
     return (1 - _WEIGHT) * whole + _WEIGHT * few
+
+
+def log_likelihood_of_rows(
+    whole: tuple[Surrogate, Target],
+    few: tuple[Surrogate, Target, np.ndarray] | None,
+    warp: Warp,
+    statistics: np.ndarray,
+    z: np.ndarray,
+) -> np.ndarray:
+    """What the chains sample, for other datasets than the target's: one for each row of z."""
+    found = surrogate.log_likelihood_of_rows(*whole, y := warp(statistics), z)
+    if few is None:
+        return found
+    combined = surrogate.log_likelihood_of_rows(few[0], few[1], y @ few[2].T, z)
+    return (1 - _WEIGHT) * found + _WEIGHT * combined
 
 
 def _tracked(particles: np.ndarray, combinations: np.ndarray) -> float:

@@ -113,10 +113,15 @@ class GPFit(PosteriorFit):
         fitted, target, tempered = learned[:3]
         job = _job(fitted.surrogate, target, seed)
         given = fitted, target, tempered.particles[0], self.warp, self.screen
-        if tempered.found[0] and (few := compression.compressed(*given)):
+        if few := compression.compressed(*given) if tempered.found[0] else None:
             both = _job((fitted.surrogate, few[0]), (target, few[1]), seed)
-            return self._pooled.sample(both, self._pooled.temper(both, tempered.particles))[0]
-        return self._sampler.sample(job, tempered)[0]
+            answer = self._pooled.sample(both, self._pooled.temper(both, tempered.particles))[0]
+        else:
+            answer = self._sampler.sample(job, tempered)[0]
+        if target.covariance is None:
+            whole = fitted.surrogate, target
+            answer.likelihood = partial(compression.log_likelihood_of_rows, whole, few, self.warp)
+        return answer
 
     def _errors_at(self, observed: np.ndarray) -> np.ndarray:
         """The covariance of the errors that the user allows, on the GPs' scale."""

@@ -79,6 +79,19 @@ def predictions(surrogate: Surrogate, z: np.ndarray) -> tuple[np.ndarray, ...]:
     return map_batches(lambda batch: _predict(surrogate, batch), [z], 128)
 
 
+def log_likelihood_of_rows(
+    surrogate: Surrogate, target: Target, y: np.ndarray, z: np.ndarray
+) -> np.ndarray:
+    """`log_likelihood` with each row of y as the observed statistics."""
+    points, rows = np.unique(z, axis=0, return_inverse=True)
+    mean, variance, noise = predictions(surrogate, points)
+    sampling = target.correlation * np.sqrt(noise[:, None] * noise[:, :, None]) + target.errors
+    roots = np.linalg.cholesky(sampling + variance[:, None] * np.eye(y.shape[1]))
+    white = np.einsum("nij,nj->ni", np.linalg.inv(roots)[rows], y - mean[rows])
+    scales = surrogate.log_success(points) - np.linalg.slogdet(roots)[1]
+    return scales[rows] - np.sum(white * white, 1) / 2
+
+
 def means_at(surrogate: Surrogate, z: np.ndarray) -> np.ndarray:
     """Only the first part of `predictions`, which is much cheaper."""
     return in_blocks(partial(_mean, surrogate.means), 128, z)

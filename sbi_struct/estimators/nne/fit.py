@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from sbi_struct.core.compilation import jit
+from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.core.devices import widened
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.types import Function
@@ -16,6 +16,7 @@ from sbi_struct.inference.amortized import FORBIDDEN, LEAST_ADMITTED, AmortizedF
 from sbi_struct.inference.discrete import with_levels
 from sbi_struct.inference.fit import Batch
 from sbi_struct.model.space import ParameterSpace
+from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
@@ -30,6 +31,11 @@ _NO_SPREAD = (
 )
 
 Draws = tuple[np.ndarray, np.ndarray]  # z, and its log density up to a constant
+
+
+@partial(jit, static=1)
+def _shape_loss(space: ParameterSpace, net: MLP, baseline: Baseline, x: Array, z: Array) -> Array:
+    return outputs.predict(space, net, baseline, x).shape.loss(z)
 
 
 class NNEFit(AmortizedFit):
@@ -55,6 +61,9 @@ class NNEFit(AmortizedFit):
     def draws_of(self, net: MLP, x: Array, normal: Array, uniform: Array) -> Array:
         skew, root = outputs.predict(self.continuous, net, self.baseline, x[None]).shape
         return skew.bend(normal @ root[0].T)
+
+    def log_density_of_net(self, net: MLP, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return -in_blocks(partial(_shape_loss, self.continuous, net, self.baseline), 1024, x, z)
 
     def _outputs(self, predict: Function, x: np.ndarray) -> list[Any]:
         each = [partial(predict, self.continuous, net, self.baseline) for net in self.nets]

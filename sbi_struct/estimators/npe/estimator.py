@@ -10,7 +10,7 @@ from sbi_struct.core.errors import ModelError
 from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.estimators.npe import departures, likelihood, method
 from sbi_struct.estimators.npe.fit import NPEFit
-from sbi_struct.inference.amortized import FEW, AmortizedEstimator, Design, Task
+from sbi_struct.inference.amortized import AmortizedEstimator, Design, Task
 from sbi_struct.inference.estimator import Found
 from sbi_struct.inference.training_set import TrainingSet
 from sbi_struct.model.base import BaseModel
@@ -34,8 +34,8 @@ class NPE(AmortizedEstimator):
         head: "mixture" of skewed normals, or a spline "flow".
         components: Of the mixture; by default 8, or 4 with more than 32 statistics.
         likelihood: Also learn the statistics' likelihood, and sample its posterior if that does
-            better on held-out simulations. Each dataset then takes seconds. By default only
-            `refine` tries this, with up to 18,000 simulations and 32 statistics.
+            better on held-out simulations. Each dataset then takes seconds. Verifying learns
+            one near the data anyway, so this serves where `infer` cannot simulate.
 
     The other options are those of `NNE`, except that `steps` is at least 3,000 unless it is set
     or paced.
@@ -104,20 +104,10 @@ class NPE(AmortizedEstimator):
         warm_up = departures.warm_up_loss if self.head == "mixture" else None
         return Task(build, method.loss, (x, z.astype(np.float32)), warm_up)
 
-    def _tries_likelihood(self, space: ParameterSpace, sample: TrainingSet) -> bool:
-        """A refined fit serves one dataset, so it can afford to sample for each."""
-        if self.likelihood is not None:
-            return self.likelihood
-        n, size = sample.statistics.shape
-        possible = not (self.parameters or self.drop or space.discrete)
-        return (
-            possible and space.box is not None and n <= FEW and size <= departures.MANY_STATISTICS
-        )
-
     def trained_nets(
         self, model: BaseModel, sample: TrainingSet, z: np.ndarray, seed: int, progress: bool
     ) -> Found:
-        if not self._tries_likelihood(model.space, sample):
+        if not self.likelihood:
             return super().trained_nets(model, sample, z, seed, progress)
         sample, held_out = likelihood.split(sample, seed)
         parts, tables = super().trained_nets(model, sample, sample.z[sample.ok], seed, progress)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy import special
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.seeds import generator
@@ -95,18 +94,8 @@ class NPEFit(AmortizedFit):
         ]
         return fit, fit.candidates(observed, rng)
 
-    def log_density_of_z(self, observed: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The log density of z, averaged over the nets."""
-        discrete = self.discrete.log_density(observed, z)
-        if not self.nets:
-            return discrete
-        x = with_levels(self.scaler(observed), self.reported.space.discrete, z)
-        rows = x, z[:, self.discrete.others].astype(np.float32)
-        each = [
-            map_batches(partial(_log_density, net, self.baseline), rows, BLOCK, workers=1)
-            for net in self.nets
-        ]
-        return discrete + special.logsumexp(np.array(each, float), 0) - np.log(len(each))
+    def log_density_of_net(self, net: Density, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return map_batches(partial(_log_density, net, self.baseline), (x, z), BLOCK, workers=1)
 
     def draws_of(self, net: Density, x: Array, normal: Array, uniform: Array) -> Array:
         return net.draw(self.baseline, x, normal, uniform)

@@ -58,6 +58,9 @@ class LikelihoodFit(NPEFit):
         """The likelihood's `gains` are over the nets as they were trained."""
         return self, self.candidates(observed, rng)
 
+    def log_likelihood(self, observed: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return log_joint(self._likelihood, observed, z) + np.sum(z * z, 1) / 2
+
     def held_out_density(self, observed: np.ndarray, values: np.ndarray) -> np.ndarray:
         z = np.nan_to_num(self.model.space.z_of_rows(values))
         gain = gains(self, [self._likelihood], observed, z)[0]

@@ -5,15 +5,15 @@ On a scale h that makes each statistic's noise most nearly normal,
     h(s) = m(z) + noise,
 
 where the mean m, the noise's log variances and its correlations are all regressions on the
-parameters (`numerics/series.py`). The mean gets a trained net if those cannot follow it. What they
-leave of the noise is a mixture of normals, after a map that takes out its skew and tails.
+parameters (`numerics/series.py`). What they leave of the noise is a mixture of normals, after a map
+that takes out its skew and tails. If they cannot follow the mean or the noise, a net goes first.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sbi_struct.inference.local.net import trained_mean
+from sbi_struct.inference.local.net import NormalNet
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.numerics.normal_mixture import NormalMixture
 from sbi_struct.numerics.normal_scores import NormalScores
@@ -91,15 +91,13 @@ class Emulator:
         shaped: Whether to follow correlations that vary, and noise that is not normal.
     """
 
-    def __init__(self, design: Design, y: np.ndarray, shaped: bool, with_net: bool = False) -> None:
+    def __init__(self, design: Design, y: np.ndarray, shaped: bool) -> None:
         n, size = y.shape
         self.shaped = shaped and size <= _MOST_SHAPED
         # In these coordinates, a near-exact relation is fitted as closely as its noise is small.
         whitening = whitener(design.residuals(y))
         self._colouring = np.linalg.inv(whitening)
         white = y @ whitening
-        self._net = trained_mean(design.own.x, design.means(white)) if with_net else None
-        white = white - self._curve(design.own)
         self.series = design.fit(white, whole=2)  # the radius sets the level at the centre
         left = white - design.fitted(self.series)
         residuals = left / np.sqrt(1 - design.leverage(self.series)) @ self._colouring
@@ -117,26 +115,26 @@ class Emulator:
             links = design.fit((e[:, own] * e[:, other]).clip(-_OUTLIER, _OUTLIER))
             self._links = links, Scales.of(design, e - _linked(links(design.own), e), whole=1)
             self.noise = self.standardized(residuals, design.own)[0]
-        self.lack_of_fit = _shared(self.noise, design.own.rows)
+        self.lack_of_fit = _shared_mean(self.noise, design.own.rows)
+        self.noise_missed = _shared_covariance(self.noise, design.own.rows) if self.shaped else 0.0
         self.scores, self._shape = NormalScores.of(e[:, :0]), NormalMixture.standard(size)
         if self.shaped:
             self.scores = NormalScores.of(self.noise)
             self._shape = NormalMixture.fitted(self.scores(self.noise)[0], most=8)
 
-    @classmethod
-    def sufficient(cls, design: Design, y: np.ndarray, shaped: bool) -> "Emulator":
-        """With a net, if the regressions miss much of the mean and there are rows to train one."""
-        plain = cls(design, y, shaped)
-        missed = np.linalg.norm(plain.lack_of_fit, 2)
-        if missed < _MOST_MISSED or len(design.own.x) < _LEAST_FOR_A_NET:
-            return plain
-        return min(plain, cls(design, y, shaped, True), key=lambda one: np.trace(one.lack_of_fit))
+    def or_with_net(self, design: Design, y: np.ndarray) -> "Emulator":
+        """One with a net, if the regressions miss much, and it can be trained to miss less."""
+        if self.missed < _MOST_MISSED or len(design.own.x) < _LEAST_FOR_A_NET:
+            return self
+        return min(self, _AfterNet(design, y, self.shaped), key=lambda one: one.missed)
 
-    def _curve(self, at: Terms) -> np.ndarray | float:
-        return 0.0 if self._net is None else self._net(at.x)[at.rows]
+    @property
+    def missed(self) -> float:
+        """Twice the log density that its errors cost, in the worst direction of the mean."""
+        return float(np.linalg.norm(self.lack_of_fit, 2)) + self.noise_missed / 2
 
     def mean(self, at: Terms) -> np.ndarray:
-        return (self.series(at) + self._curve(at)) @ self._colouring
+        return self.series(at) @ self._colouring
 
     def root(self, at: Terms) -> np.ndarray:
         """R, for which R'R is the noise's covariance at the median of these rows."""
@@ -152,8 +150,11 @@ class Emulator:
             e, log_sds = (e - _linked(links(at), e)) * np.exp(-again), log_sds + again
         return e, log_sds.sum(1) - np.linalg.slogdet(self._inner)[1]
 
+    def _noise_of(self, y: np.ndarray, at: Terms) -> tuple[np.ndarray, np.ndarray]:
+        return self.standardized(y - self.mean(at), at)
+
     def log_density(self, y: np.ndarray, at: Terms, determinant: bool = True) -> np.ndarray:
-        e, log_volume = self.standardized(y - self.mean(at), at)
+        e, log_volume = self._noise_of(y, at)
         scores, log_slope = self.scores(e)
         return self._shape.log_density(scores) + log_slope - determinant * log_volume
 
@@ -166,16 +167,79 @@ class Emulator:
         return self.mean(at) + e @ np.linalg.inv(self._inner) * np.exp(self._scales(at))
 
 
-def _shared(noise: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The covariance of what the emulated mean misses, in units of the noise, beyond chance.
+class _AfterNet(Emulator):
+    """A net takes out the mean and the covariance that it finds, and regressions do the rest."""
 
-    Two datasets are simulated at each point. Their residuals share that error and nothing else.
-    """
+    def __init__(self, design: Design, y: np.ndarray, shaped: bool) -> None:
+        self._whitening = whitener(design.residuals(y))
+        x, rows = (design.x, y) if shaped else (design.own.x, design.means(y))
+        self._net = NormalNet(x, rows @ self._whitening, correlated=shaped)
+        centre, whiten = self._at(design.own)
+        self._rest = Emulator(design, _times(whiten, y - centre), shaped)
+        self.shaped, self.series, self.noise = shaped, self._rest.series, self._rest.noise
+        self.lack_of_fit, self.noise_missed = self._rest.lack_of_fit, 0.0
+        if shaped:  # No formula gives a net's error, so it has all that the pairs cannot rule out.
+            self.noise_missed = _shared_covariance(self.noise, design.own.rows, margin=-_MARGIN)
+        self.scores, self._shape = self._rest.scores, self._rest._shape
+
+    def _at(self, at: Terms) -> tuple[np.ndarray, np.ndarray]:
+        """The net's mean of y, and its whitening of y as [row, ...], which may have one row."""
+        mean, whiten = self._net(at.x)
+        whiten = np.eye(mean.shape[1])[None] if whiten is None else whiten[at.rows]
+        return (mean @ np.linalg.inv(self._whitening))[at.rows], whiten @ self._whitening.T
+
+    def _restored(self, left: np.ndarray, at: Terms) -> np.ndarray:
+        centre, whiten = self._at(at)
+        return centre + _times(np.linalg.inv(whiten), left)
+
+    def mean(self, at: Terms) -> np.ndarray:
+        return self._restored(self._rest.mean(at), at)
+
+    def draw(self, at: Terms, rng: np.random.Generator) -> np.ndarray:
+        return self._restored(self._rest.draw(at, rng), at)
+
+    def root(self, at: Terms) -> np.ndarray:
+        whiten = self._at(at)[1]
+        median = np.argsort(np.linalg.slogdet(whiten)[1])[len(whiten) // 2]
+        return self._rest.root(at) @ np.linalg.inv(whiten[median]).T
+
+    def standardized(self, residuals: np.ndarray, at: Terms) -> tuple[np.ndarray, np.ndarray]:
+        whiten = self._at(at)[1]
+        e, log_volume = self._rest.standardized(_times(whiten, residuals), at)
+        return e, log_volume - np.linalg.slogdet(whiten)[1]
+
+    def _noise_of(self, y: np.ndarray, at: Terms) -> tuple[np.ndarray, np.ndarray]:
+        centre, whiten = self._at(at)
+        e, log_volume = self._rest._noise_of(_times(whiten, y - centre), at)
+        return e, log_volume - np.linalg.slogdet(whiten)[1]
+
+
+def _times(matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return rows @ matrices[0].T if len(matrices) == 1 else (matrices @ rows[..., None])[..., 0]
+
+
+def _pairs(noise: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The noise of two datasets at each point. They share the emulator's error and nothing else."""
     first, e = np.flatnonzero(points[1:] == points[:-1]), noise.clip(-4, 4)
-    shared = e[first].T @ e[first + 1] / max(len(first), 1)
+    return e[first], e[first + 1]
+
+
+def _shared_mean(noise: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The covariance of what the emulated mean misses, in units of the noise, beyond chance."""
+    first, second = _pairs(noise, points)
+    shared = first.T @ second / max(len(first), 1)
     variances, axes = np.linalg.eigh((shared + shared.T) / 2)
     chance = (np.sqrt(2 * len(shared)) + _MARGIN) / np.sqrt(max(len(first), 1))
     return axes * (variances - chance).clip(0, 1) @ axes.T
+
+
+def _shared_covariance(noise: np.ndarray, points: np.ndarray, margin: float = 2 * _MARGIN) -> float:
+    """The sum of the squares of what the emulated covariance misses, in the same sense."""
+    products = [e[:, :, None] * e[:, None] for e in _pairs(noise, points)]
+    if len(products[0]) < 2:
+        return 0.0
+    shared = np.einsum("nij,nij->n", *(one - one.mean(0) for one in products))
+    return max(shared.mean() - margin * shared.std() / np.sqrt(len(shared)), 0.0)
 
 
 def _linked(correlations: np.ndarray, e: np.ndarray) -> np.ndarray:

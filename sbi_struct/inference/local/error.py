@@ -55,7 +55,9 @@ def of_emulator(
         noisier = float(np.linalg.norm(emulator.root(near.middle) @ given @ axes.T, 2) ** 2)
     variance += noisier * _regression_noise(near, emulator, observed, z, given)
     missed = float(np.linalg.norm(emulator.lack_of_fit, 2))
-    return Error(np.sqrt(variance), none + min(noisier, 1) * missed / max(1 - missed, 0.05))
+    misshapen = np.sqrt(emulator.noise_missed / 2 / near.space.dimension) * (root is None)
+    bias = np.hypot(min(noisier, 1) * missed / max(1 - missed, 0.05), misshapen)
+    return Error(np.sqrt(variance), none + bias)
 
 
 def _regression_noise(

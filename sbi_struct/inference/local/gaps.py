@@ -9,7 +9,6 @@ from sbi_struct.results.answer import Answer
 # Beyond these gaps from the simulations' posterior, a fit's own is off.
 _MOST_SHIFT, _MOST_STRETCH = 0.06, 0.04  # in a mean and an sd, in sds
 _MOST_SHARE, _MOST_CORRELATION = 0.05, 0.08  # in a distribution function, and in a correlation
-_ROUGH = 0.1  # sds of error, beyond which the simulations are as likely as a fit to be the worse
 _MOST_LOST = 2.0  # times what the summaries' curvature has gained
 
 
@@ -23,11 +22,11 @@ class Gaps(NamedTuple):
 
     @classmethod
     def of(cls, own: Answer, local: Answer) -> "Gaps":
-        sd = local.sd + 1e-300
+        sd = local.sd + 1e-150
         shift = (own.estimate - local.estimate) / sd
         if own.values is None or local.values is None:
             return cls(shift, np.ones(len(sd)), 0.0)
-        levels, other_sd = np.linspace(0.1, 0.9, 9), own.sd + 1e-300
+        levels, other_sd = np.linspace(0.1, 0.9, 9), own.sd + 1e-150
         cuts = local.quantiles(levels)[:, None, None]
         shares = np.subtract(*(np.mean(one.values <= cuts, (1, 2)) for one in (own, local)))
         links = own.covariance / np.outer(other_sd, other_sd) - local.covariance / np.outer(sd, sd)
@@ -48,8 +47,7 @@ class Gaps(NamedTuple):
             lost = np.minimum(np.sqrt(1 - self.ratio.clip(0, 1) ** 2), _MOST_LOST * curvature)
             error = np.maximum(error, lost)
         shifted = np.abs(self.shift) > np.maximum(_MOST_SHIFT, 2 * error - _MOST_SHIFT)
-        doubt = self.tails * np.maximum(error, 2 * error - _ROUGH)
-        stretched = np.abs(self.ratio - 1) > np.maximum(_MOST_STRETCH, doubt)
+        stretched = np.abs(self.ratio - 1) > np.maximum(_MOST_STRETCH, self.tails * error)
         return bool(np.any(shifted | stretched) or self.shape > max(error.max() / _MOST_SHIFT, 1))
 
     @property

@@ -101,9 +101,9 @@ class Neighbourhood:
     @cached_property
     def whole(self) -> Emulator:
         """Of all the statistics that vary."""
-        only_tests = self._is_reduced and not self.linear and self.scale is None
-        build = Emulator if only_tests else Emulator.sufficient
-        return build(self.design, self.y, not self.method.normal)
+        plain = Emulator(self.design, self.y, not self.method.normal)
+        only_tests = self._is_reduced and not (plain.shaped or self.linear or self.scale)
+        return plain if only_tests else plain.or_with_net(self.design, self.y)
 
     @property
     def _is_reduced(self) -> bool:
@@ -134,17 +134,35 @@ class Neighbourhood:
                 inputs = lambda s: np.hstack([linear(s), remainder(warped(s))])  # noqa: E731
                 summaries = Summaries.of(self.design, y)
         warp = even_noise(self.z, t := summaries(y))
-        emulator = Emulator.sufficient(self.design, warp(t), not self.method.normal)
+        plain = Emulator(self.design, warp(t), not self.method.normal)
+        emulator = plain.or_with_net(self.design, warp(t))
         reduced = lambda statistics: warp(summaries(inputs(statistics))), emulator
         if not self.whole.shaped:
             return reduced
         # A parameter may show only in the size of the noise, which no combination follows.
-        rows = np.random.default_rng(0).integers(len(self.z), size=_CONTRASTS)
-        at, own = self.design.own.repeated(rows.ravel()), rows[:, 0]
-        gains = _scores(self.whole, self.y[own], at) - _scores(emulator, warp(t[own]), at)
+        gains = self._scores_of(*whole) - self._scores_of(*reduced)
         overfit = (self.whole.series.shares.sum() - emulator.series.shares.sum()) / len(self.z)
         doubt = gains.std() / np.sqrt(len(gains)) * (-1 if optional else 1)
         return whole if gains.mean() - doubt > max(overfit, 0) * (not optional) else reduced
+
+    @cached_property
+    def _groups(self) -> np.ndarray:
+        """Rows of simulations. The statistics of the first are to tell its z from the others'."""
+        return np.random.default_rng(0).integers(len(self.z), size=_CONTRASTS)
+
+    def _scores_of(self, summarize: Rows, emulator: Emulator) -> np.ndarray:
+        """For each group, the log probability that this likelihood gives to the right z."""
+        rows = self._groups
+        t = summarize(self.statistics[rows[:, 0]]).repeat(rows.shape[1], 0)
+        found = emulator.log_density(t, self.design.own.repeated(rows.ravel()))
+        return _first_of_each(found + self.log_chance(self.z[rows.ravel()]))
+
+    def is_beaten_by(self, rival: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> bool:
+        """Whether another log likelihood of rows of statistics and z tells z better than ours."""
+        rows = self._groups
+        found = rival(self.statistics[rows[:, 0]].repeat(rows.shape[1], 0), self.z[rows.ravel()])
+        gains = _first_of_each(found) - self._scores_of(*self.summarized)
+        return bool(gains.mean() > 0)
 
     def _inputs(self) -> tuple[Rows, np.ndarray]:
         """What the summaries combine: the statistics as they are, unless more is clearly gained.
@@ -195,7 +213,5 @@ class Neighbourhood:
         return log_likelihood
 
 
-def _scores(emulator: Emulator, y: np.ndarray, at: Terms) -> np.ndarray:
-    """How well each row's likelihood picks its own z from a group, in which that is the first."""
-    densities = emulator.log_density(y.repeat(_CONTRASTS[1], 0), at)
-    return special.log_softmax(densities.reshape(_CONTRASTS), 1)[:, 0]
+def _first_of_each(log_likelihoods: np.ndarray) -> np.ndarray:
+    return special.log_softmax(log_likelihoods.reshape(_CONTRASTS), 1)[:, 0]

@@ -184,11 +184,8 @@ class Verifier:
         table = {"shift": gaps.shift, "sd_ratio": gaps.ratio, "error": local.error}
         labels = pd.Index(self.reported.space.layout.labels, name="parameter")
         own.diagnostics["verification"] = pd.DataFrame(table, labels)
-        off = gaps.are_off(local.error, found.near.lost, self._astray(own, found))
-        if self.model.space.discrete:  # a classifier learns odds better than the emulator does
-            off = off and np.abs(gaps.shift).max() > 2 * _LARGE_ERROR
         trusted = bool(self.budget) or (found.settled and local.error.max() < _LARGE_ERROR)
-        if replace and trusted and off:
+        if replace and trusted and self._is_off(own, gaps, local.error, found):
             local.diagnostics |= own.diagnostics
             local.notes.append(f"From {source}: the fit alone missed {gaps.described}.")
             return local
@@ -215,6 +212,15 @@ class Verifier:
                 "ss.estimate(model, data), or give it more simulations."
             )
         return self.widened(own, found) if trusted and replace else own
+
+    def _is_off(self, own: Answer, gaps: Gaps, error: np.ndarray, found: Round) -> bool:
+        """A gap says that one of the two is off. The simulations' own z then show which."""
+        near = found.near
+        if not gaps.are_off(error, near.lost, self._astray(own, found)):
+            return False
+        if own.likelihood is None or self.reported is not self.model or not near.varying.any():
+            return True
+        return not near.is_beaten_by(own.likelihood)
 
     def _astray(self, own: Answer, found: Round) -> float:
         """The share of the fit's draws that lie where the simulations leave almost no mass."""

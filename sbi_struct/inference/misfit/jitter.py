@@ -32,12 +32,11 @@ def jitter(
     sd = np.quantile(np.abs(noise - np.median(noise, axis=0)), 0.68, axis=0) + 1e-300
     shares = np.where(_SHARE * sd > step, _SHARE, 0)
 
-    # The posterior sds in a linear normal model, without the jitter and with it.
-    G = np.linalg.lstsq(place - place.mean(0), (statistics - statistics.mean(0)) / sd)[0].T
-    C = (noise / sd).T @ (noise / sd) / len(noise) + 1e-10 * np.eye(len(sd))
-    prior = np.linalg.inv(np.atleast_2d(np.cov(place.T)))
+    # What a regression on the statistics leaves of each parameter, without the jitter and with it.
+    x, y = (statistics - statistics.mean(0)) / sd, place - place.mean(0)
+    C, links = x.T @ x / len(x) + 1e-10 * np.eye(len(sd)), x.T @ y / len(x)
     without, within = (
-        np.sqrt(np.diag(np.linalg.inv(G.T @ np.linalg.solve(V, G) + prior)))
+        np.sqrt((y.var(0) - np.sum(links * np.linalg.solve(V, links), 0)).clip(0))
         for V in (C, C + np.diag(shares**2))
     )
     leaning = (within > _MOST_WIDENING * without) & (len(noise) > 10 * len(sd))
