@@ -178,8 +178,8 @@ class _AfterNet(Emulator):
         self._rest = Emulator(design, _times(whiten, y - centre), shaped)
         self.shaped, self.series, self.noise = shaped, self._rest.series, self._rest.noise
         self.lack_of_fit, self.noise_missed = self._rest.lack_of_fit, 0.0
-        if shaped:  # No formula gives a net's error, so it has all that the pairs cannot rule out.
-            self.noise_missed = _shared_covariance(self.noise, design.own.rows, margin=-_MARGIN)
+        if shaped:  # No formula gives a net's error, so none of this is put down to chance.
+            self.noise_missed = _shared_covariance(self.noise, design.own.rows, margin=0)
         self.scores, self._shape = self._rest.scores, self._rest._shape
 
     def _at(self, at: Terms) -> tuple[np.ndarray, np.ndarray]:
