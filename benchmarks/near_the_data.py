@@ -6,6 +6,7 @@ by our compiled simulator, in this process.
 """
 
 import argparse
+import contextlib
 import pickle
 import subprocess
 import sys
@@ -57,14 +58,17 @@ def against_exact(options):
                 fit = timed(getattr(ss, method)(**given).fit, problem.model)[0]
                 call, before, fits = fit.infer, fit.screen.simulations, ()
             budget = {"simulations": options.simulations}
-            runs = [timed(call, *fits, y, seed=seed, **budget) for seed, y in enumerate(datasets)]
-            results, seconds = zip(*runs, strict=True)
-            pairs = zip(results, posteriors, strict=True)
+            runs = []
+            for seed, (y, known) in enumerate(zip(datasets, posteriors, strict=True)):
+                with contextlib.suppress(ss.DataError):
+                    runs.append((*timed(call, *fits, y, seed=seed, **budget), known))
+            results, seconds, answered = zip(*runs, strict=True)
+            pairs, refused = zip(results, answered, strict=True), len(datasets) - len(runs)
             shift, stretch = np.abs([gaps(one, *known) for one, known in pairs]).swapaxes(0, 1)
             stated = np.array([one.error for one in results])
             row(
                 f"`{name}`" + ", held out" * (name in HELD_OUT),
-                method,
+                method + f", {refused} refused" * bool(refused),
                 f"{shift.max():.2f}",
                 f"{stretch.max():.0%}",
                 f"{stated.mean():.3f}",

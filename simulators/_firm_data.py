@@ -18,12 +18,15 @@ _ORDER = [
 def firm_moments(
     frame: pd.DataFrame,
     *,
-    winsorize: float = 0.01,
-    firm_effects: bool = True,
+    winsorize: float = 0,
+    firm_effects: bool = False,
     least_years: int = 4,
-    investment_over: str = "assets",
+    investment_over: str = "capital",
 ) -> Any:
     """The `statistics` of `firm_dynamics`, and their `covariance` clustered by firm.
+
+    By default they are defined as the model's are. The paper's data has `winsorize=0.01`,
+    `firm_effects=True` and `investment_over="assets"`, which its model does not.
 
     Args:
         frame: A row for each firm and year, in any order, with the columns or index levels `firm`,
@@ -44,13 +47,12 @@ def firm_moments(
     usable = np.isfinite(list(items.values())).all(0) & (items["assets"] > 0)
     if investment_over == "capital":
         usable &= items["assets"] > items["cash"]
-    if not usable.all():
-        warnings.warn(
-            f"{(~usable).sum():,} of {len(usable):,} rows have a missing item or no positive "
-            f"{investment_over}. They were left out, and count as gaps in their firms' years.",
-            ss.InferenceWarning,
-            stacklevel=2,
-        )
+    dropped = [
+        f"{(~usable).sum():,} of {len(usable):,} rows have a missing item or no positive "
+        f"{investment_over}. They were left out, and count as gaps in their firms' years."
+    ] * (not usable.all())
+    for message in dropped:
+        warnings.warn(message, ss.InferenceWarning, stacklevel=2)
     run = np.where(usable, 1.0, np.nan)
     for _ in range(least_years - 1):
         run = np.where(usable, panel.lagged(run), np.nan)
@@ -81,7 +83,11 @@ def firm_moments(
         },
     )
     names = {"saving[0]": "saving_on_net_debt", "saving[1]": "saving_on_income"}
+    attrs = found.covariance.attrs  # which `infer` reads
+    attrs |= {"warnings": dropped + attrs.get("warnings", [])} if dropped else {}
+    if "effective" in attrs:
+        attrs["effective"] = {names.get(k, k): count for k, count in attrs["effective"].items()}
     return found._replace(
         statistics=found.statistics.rename(names)[_ORDER],
-        covariance=found.covariance.rename(index=names, columns=names).loc[_ORDER, _ORDER],
+        covariance=found.covariance.rename(index=names, columns=names).reindex(_ORDER)[_ORDER],
     )

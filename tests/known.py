@@ -9,6 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import sbi_struct as ss
+from sbi_struct.model.observed import Observed
 
 
 def normal(n=100):
@@ -125,3 +126,11 @@ SMALL_BUDGETS = {"NNE": 20_000, "NPE": 20_000, "NeuralMSM": 20_000, "GPSurrogate
 POSTERIORS = list(SMALL_BUDGETS)
 BACKENDS = [name for name in POSTERIORS if name != "NPE"]  # which shares most of NNE's code
 ESTIMATORS = [*POSTERIORS, "SMM", "MomentNetworks"]
+
+
+def observe(model, data, statistics=None):
+    return Observed.of(model, data, statistics).statistics
+
+
+def observed_covariance(model, covariance, statistics):
+    return Observed.of(model, None, statistics, covariance).covariance.matrix

@@ -40,10 +40,10 @@ def test_a_subset_has_its_marginal_posterior_in_every_study(fit):
         ss.predictive_check(result)
 
 
-def test_dropping_corners_leaves_other_posteriors_and_warns_in_the_corner(fit):
+def test_dropping_corners_leaves_other_posteriors_and_the_net_alone_refuses_the_corner(fit):
     assert f"{fit.screen.simulations / 20_000:.2f}" == f"{scipy.stats.norm.cdf(1.5 / 1.2**0.5):.2f}"
     assert_close(fit.infer([1.2]), [1.0], [SD])
-    with pytest.warns(ss.InferenceWarning, match="meet the rule in drop"):
+    with pytest.raises(ss.DataError, match="meet the rule in drop"):
         fit.infer([1.51], verify=False)
     assert_close(quietly(fit.infer, [1.8]), [1.5], [SD])
 

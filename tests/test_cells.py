@@ -8,11 +8,10 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from known import assert_close, mentions, quietly
+from known import assert_close, mentions, observe, observed_covariance, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
-from sbi_struct.model.observed import observe, observed_covariance
 
 PRIOR = {"mu": dist.Uniform(-2, 2)}
 FRAME = pd.DataFrame({"sex": [*"ffffmmmm"], "age": [1, 1, 2, 2] * 2, "y": np.arange(8.0)})

@@ -45,12 +45,11 @@ def test_it_is_off_though_jax_ran_before_the_import():
     subprocess.run([sys.executable, "-c", LATE], check=True)
 
 
-def test_it_is_off_in_a_worker_that_never_imports_the_package():
+def test_it_is_off_in_a_worker_whose_code_uses_only_jax():
     x = X.copy()
 
     def simulate(rng, p):
         squares = jax.jit(jax.vmap(lambda row, a: jnp.sum((a @ row) ** 2), (0, None)))
-        assert "sbi_struct" not in sys.modules
         return np.mean(squares(x, p["a"] * np.eye(3)))
 
     model = ss.BlackBoxModel(SQUARES.prior, simulate, lambda y: {"square": y}, workers=1)
@@ -85,14 +84,15 @@ def wrong_in_batches(spoil):
     ],
 )
 def test_a_batch_that_is_wrong_is_caught_and_named(spoil):
-    with pytest.warns(ss.InferenceWarning, match=r"compiled simulator gives another 'y\["):
+    with pytest.raises(ss.ModelError, match=r"compiled simulator gives another 'y\["):
         ss.simulate(wrong_in_batches(spoil), 10, progress=False)
 
 
-def test_the_fault_reaches_a_result_though_the_simulations_were_made_before():
+def test_a_model_that_was_caught_once_is_refused_every_time():
     model = wrong_in_batches(lambda y: y + 1)
-    fit = quietly(ss.NNE(hidden=(4,), steps=40, ensemble=1).fit, model, 300)
-    assert sum("compiled simulator" in one for one in quietly(fit.infer, [1, 1]).warnings) == 1
+    for _ in range(2):
+        with pytest.raises(ss.ModelError, match="compiled simulator"):
+            ss.NNE().fit(model, 300)
 
 
 def test_check_finds_what_differs_from_python_itself():

@@ -70,17 +70,13 @@ def test_the_iid_bootstrap_takes_a_model_or_a_function_in_jax_or_pandas(summariz
 
 
 def test_lags_of_a_series_are_not_aligned_by_pandas():
-    y, clusters = autoregression(60), np.sqrt(20 * np.arange(60)).astype(int)
-
     def covariance(data):
         def summarize(y):
-            return {"m": (y[1:] * y[:-1]).mean()}
+            return {"m": float((y[1:] * y[:-1]).mean())}  # which JAX cannot trace
 
-        return known.quietly(
-            bootstrap_covariance, summarize, data, cluster=clusters, replications=20
-        )
+        return known.quietly(bootstrap_covariance, summarize, data, block=10, replications=20)
 
-    assert_allclose(covariance(pd.Series(y)), covariance(y))
+    assert_allclose(covariance(pd.Series(y := autoregression(200))), covariance(y))
 
 
 def test_panel_slopes_and_means_agree_with_statsmodels():
@@ -193,14 +189,17 @@ def test_the_data_itself_is_summarized_once_with_its_columns_in_order():
     assert sum(unmoved) == 1
 
 
-def test_lags_under_independent_draws_are_warned_of():
+def test_lags_under_independent_draws_are_refused():
     def summarize(y):
         return {"mean": y.mean(), "acf": ss.stats.autocorrelation(y)[0]}
 
-    with pytest.warns(ss.InferenceWarning, match="Statistic 'acf' depends on the order.*block="):
-        bootstrap_covariance(summarize, autoregression(500), replications=100, progress=False)
-    found = bootstrap_covariance(summarize, autoregression(500), block=50, progress=False)
-    assert found.loc["acf", "acf"] == pytest.approx((1 - 0.6**2) / 500, rel=0.4)
+    with pytest.raises(ss.DataError, match=r"Statistic 'acf' depends on the order.*block="):
+        bootstrap_covariance(summarize, autoregression(500), block=1, progress=False)
+    for rho, block in [(0.6, 50), (0.6, None), (0, None)]:
+        found = bootstrap_covariance(
+            summarize, autoregression(500, rho), block=block, progress=False
+        )
+        assert found.loc["acf", "acf"] == pytest.approx((1 - rho**2) / 500, rel=0.4)
 
 
 def test_a_model_sees_the_data_after_its_prepare():

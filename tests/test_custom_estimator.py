@@ -49,7 +49,7 @@ def test_the_manual_shows_the_example():
 def test_rejection_abc_finds_the_posterior_and_can_be_refined(fit):
     assert_close(fit.infer(Y), 0.3, 0.1)
     assert_close(quietly(fit.refine, Y, 30_000).infer(Y), 0.3, 0.1)
-    assert mentions(quietly(fit.infer, [50, 50]).warnings, "outside everything simulated")
+    assert mentions(quietly(fit.infer, [1.7, 1.7]).warnings, "outside everything simulated")
     with pytest.raises(ValueError, match=r"RejectionABC .* cannot use a covariance"):
         fit.infer(Y, covariance=np.eye(2))
 

@@ -10,10 +10,11 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from known import observe, observed_covariance
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
-from sbi_struct.model.observed import observe, observe_with_warnings, observed_covariance
+from sbi_struct.model.observed import Observed
 
 PRIOR = {"a": dist.Uniform(0, 1)}
 SERIES = ss.Model(
@@ -147,19 +148,19 @@ def test_counts_are_read_by_category_wherever_they_enter():
     assert_allclose(observe(table, None, {"table": crossed}), [1, 2, 3, 4])
 
 
-def test_labels_that_the_model_does_not_know_must_be_in_order():
-    for labels in ({0: 1, 1: 2, 2: 3}, {0: "bus", 1: "car", 2: "train"}):
-        with pytest.raises(ss.DataError, match=r"not in order.*sort_index"):
-            observe(SHARES, None, {"share": COUNTED.rename(labels)})
-        in_order = {"share": COUNTED.rename(labels).sort_index()}
-        assert_allclose(observe(SHARES, None, in_order), [0.3, 0.2, 0.5])
-    with pytest.warns(ss.InferenceWarning, match="read by position"):
-        observe(SHARES, None, {"share": pd.Series({"mean": 1, "sd": 2, "kurtosis": 3})})
+def test_labels_that_the_model_does_not_know_must_number_its_elements():
+    assert_allclose(
+        observe(SHARES, None, {"share": COUNTED.rename(lambda k: k + 1)}), [0.3, 0.2, 0.5]
+    )
+    for labels in ({2: 9}, {0: "bus", 1: "car", 2: "train"}):
+        for shares in (COUNTED.rename(labels), COUNTED.rename(labels).sort_index()):
+            with pytest.raises(ss.DataError, match=r"has the labels.*reindex"):
+                observe(SHARES, None, {"share": shares})
     with pytest.raises(ss.DataError, match="order is unclear"):
         observed_covariance(SHARES, np.eye(3), {"share": COUNTED})
 
 
-def test_data_with_other_covariates_than_the_models_gets_a_warning():
+def test_data_with_other_covariates_than_the_models_is_refused():
     x = np.random.default_rng(0).lognormal(size=50)
 
     def simulate(key, p):
@@ -171,6 +172,6 @@ def test_data_with_other_covariates_than_the_models_gets_a_warning():
     )
     own = pd.DataFrame(simulate(jax.random.key(0), {"a": 0.5}))
     for same in (own, own.round(2), own.sample(frac=1, random_state=0)):
-        assert not observe_with_warnings(model, same, None).warnings
-    (message,) = observe_with_warnings(model, own.assign(x=1.1 * x, log_x=0.0), None).warnings
-    assert "same values of 'x', 'log_x', and" in message
+        assert not Observed.of(model, same, None).warnings
+    with pytest.raises(ss.DataError, match="same values of 'x', 'log_x', and"):
+        observe(model, own.assign(x=1.1 * x, log_x=0.0))

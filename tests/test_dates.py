@@ -14,7 +14,7 @@ from known import quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
-from sbi_struct.model.observed import observe_with_warnings
+from sbi_struct.model.observed import Observed
 
 N, RNG = 120, np.random.default_rng(0)
 X = RNG.normal(size=N)
@@ -54,7 +54,7 @@ DATED = {
 
 
 def review(model, data):
-    return observe_with_warnings(model, data, None)
+    return Observed.of(model, data, None)
 
 
 @pytest.mark.parametrize("kind", DATED)
@@ -78,12 +78,12 @@ def test_dicts_and_wide_panels_have_dates_too():
 
 
 @given(st.permutations(range(N)))
-def test_undated_rows_panels_and_cross_sections_raise_no_alarm(order):
+def test_undated_rows_and_cross_sections_raise_no_alarm(order):
     births = pd.Timestamp("1960") + pd.to_timedelta(np.cumsum(1 + np.abs(99 * X).round()), "D")
     panel = FRAME.assign(firm=np.arange(N) // 10, date=DATES[np.arange(N) % 10])
     for model, frame in [
         (LAGGED, FRAME),
-        (LAGGED, panel),
+        (STATIC, panel),
         (STATIC, DATED["column"]),
         (COVARIATE, FRAME.assign(born=births)),
     ]:
@@ -97,20 +97,19 @@ def test_a_prepare_that_sorts_is_enough():
         assert not found.warnings and found.statistics == expected
 
 
-def test_a_result_warns_where_the_model_may_share_the_order():
+def test_dates_are_refused_also_where_the_model_may_share_their_order():
     model = ss.Model(
         PRIOR,
         lambda key, p: p["b"] * np.roll(X, 1) + 0.3 * jax.random.normal(key, (N,)),
         lambda y: slope(y, np.roll(X, 1)),
     )
     fit, y = quietly(ss.SMM().fit, model), pd.Series(Y, DATES)
-    with pytest.warns(ss.InferenceWarning, match="newest first"):
-        assert "newest first" in fit.infer(y[::-1], progress=False).warnings[0]
-    right, wrong = quietly(fit.infer_many, [y, y[::-1]])
-    assert not right.warnings and "newest first" in wrong.warnings[0]
-    assert right.summary().loc["b", "estimate"] == pytest.approx(0.6, abs=0.08)
     box = ss.BlackBoxModel(PRIOR, lambda *_: {"x": X, "y": Y}, LAGGED.summarize, workers=0)
-    assert "newest first" in review(box, DATED["index"].iloc[::-1]).warnings[0]
+    for call in (lambda: fit.infer_many([y, y[::-1]]), lambda: review(box, DATED["index"][::-1])):
+        with pytest.raises(ss.DataError, match="newest first"):
+            call()
+    meant = quietly(fit.infer, y.to_numpy())
+    assert meant.summary().loc["b", "estimate"] == pytest.approx(0.6, abs=0.08)
 
 
 def test_covariances_of_a_series_respect_its_dates():

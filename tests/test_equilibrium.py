@@ -8,11 +8,10 @@ import market
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from known import assert_close, mentions, quietly
+from known import assert_close, mentions, observe, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
-from sbi_struct.model.observed import observe
 
 pytestmark = pytest.mark.slow
 

@@ -134,11 +134,17 @@ def test_a_budget_is_kept_and_what_it_leaves_is_in_the_intervals(budget):
 
 def test_a_large_error_widens_the_intervals_and_says_so():
     problem = exact.logit()
-    result = quietly(ss.estimate, problem.model, y := problem.data(), simulations=600)
+    result = quietly(ss.estimate, problem.model, y := problem.data(), simulations=800)
     mean, _ = problem.posterior(y)
     table = result.summary()
     assert mentions(result.warnings, "numerical error", "Raise simulations")
     assert np.mean((table["lower"] < mean) & (mean < table["upper"])) >= 0.9
+
+
+def test_a_search_that_runs_out_far_from_the_posterior_is_refused():
+    problem = exact.earnings()  # where the emulator of 200 simulations is 25 to 50 sds off
+    with pytest.raises(ss.DataError, match="ran out before"):
+        ss.estimate(problem.model, problem.data(), simulations=200, progress=False)
 
 
 def test_a_black_box_with_five_parameters_needs_2000_calls():
@@ -153,7 +159,7 @@ def test_a_store_repeats_an_estimate_without_simulating(tmp_path):
     calls.clear()
     again = quietly(ss.estimate, model, [3.0, 3.1], simulations=1500, store=tmp_path / "store")
     assert again.summary().equals(first.summary()) and again.simulations == first.simulations
-    assert len(calls) < 20  # which show that it is the same model
+    assert len(calls) < 60  # trials, and 32 rows made again, which show that it is the same model
 
 
 def test_a_point_estimator_just_runs_and_states_its_error():
@@ -324,3 +330,29 @@ def test_messages_about_the_prior_are_true():
         assert mentions(found, "as wide as the prior") == as_wide
     piled = warnings_for(dist.Uniform(0, 1), rng.exponential(0.02, 4000))
     assert mentions(piled, "lower edge of its prior")
+
+
+def test_a_refined_fit_refuses_a_posterior_that_its_region_cuts_off():
+    model = ss.Model(
+        {"a": dist.Uniform(-20, 20)},
+        lambda key, p: p["a"] + jax.random.normal(key),
+        lambda y: {"y": y},
+    )
+    refined = quietly(quietly(ss.NNE(steps=300).fit, model, 2000).refine, 0.0)
+    assert quietly(refined.infer, 1.0).summary().loc["a", "estimate"] == pytest.approx(1, abs=0.15)
+    with pytest.raises(ss.DataError, match="'a' reaches the edge of the region"):
+        quietly(refined.infer, 4.5)
+
+
+def test_a_search_that_stops_short_has_the_step_that_is_left_in_its_interval(monkeypatch):
+    model = ss.BlackBoxModel(
+        {"a": dist.Uniform(-4, 4)},
+        lambda rng, p: p["a"] + p["a"] ** 3 + 1e-6 * rng.normal(),
+        lambda y: {"y": y},
+        workers=0,
+    )
+    monkeypatch.setattr("sbi_struct.numerics.least_squares._MOST_STEPS", 0)
+    result = quietly(quietly(ss.SMM(starts=1).fit, model).infer, 2.0)  # which a = 1 gives
+    row = result.summary().loc["a"]
+    assert abs(row["estimate"] - 1) > 1e-4 and row["lower"] < 1 < row["upper"]
+    assert mentions(result.warnings, "did not converge") and result.error["a"] > 0.9

@@ -66,7 +66,7 @@ def test_cake_eating(run, small):
     assert_allclose(grid.value(cakes), exact, rtol=1e-6)
     assert_allclose(policy.value(cakes, {"beta": 0.9}), exact, rtol=1e-3)
     assert mentions(grid.warnings, "outside the region")
-    with pytest.warns(ss.InferenceWarning, match="'beta' differs from the one value"):
+    with pytest.raises(ss.ModelError, match="'beta' differs from the one value"):
         grid(cakes, {"beta": 0.91})
 
 

@@ -8,6 +8,7 @@ import sbi_struct as ss
 from simulators import firm_moments
 
 ITEMS = ["cash", "debt", "income", "investment"]
+PAPERS = {"winsorize": 0.01, "firm_effects": True, "investment_over": "assets"}
 
 
 def table(firms=150, years=9):
@@ -38,7 +39,7 @@ def by_hand(frame):
 
 
 def test_the_moments_and_their_errors_are_those_of_pandas_and_statsmodels():
-    (statistics, covariance), rows = firm_moments(table()), by_hand(table())
+    (statistics, covariance), rows = firm_moments(table(), **PAPERS), by_hand(table())
     errors = pd.Series(np.sqrt(np.diag(covariance)), statistics.index)
     for item in ITEMS:
         assert statistics[f"{item}_sd"] == pytest.approx(rows[f"{item}_w"].std(ddof=0))
@@ -52,7 +53,7 @@ def test_the_moments_and_their_errors_are_those_of_pandas_and_statsmodels():
         fitted = smf.ols(formula, used).fit(cov_type="cluster", cov_kwds=clusters)
         assert_allclose(statistics[names], fitted.params[-len(names) :])
         assert_allclose(errors[names], fitted.bse[-len(names) :])
-    plain = firm_moments(table(), winsorize=0, firm_effects=False, least_years=1).statistics
+    plain = firm_moments(table(), least_years=1).statistics
     assert plain["debt_sd"] == pytest.approx((table()["debt"] / table()["assets"]).std(ddof=0))
 
 

@@ -101,7 +101,8 @@ def test_repeated_shrinking_closes_in_without_cutting_the_interval():
         assert (bounds["upper"] > table["estimate"] + 4.5 * table["sd"]).all()
     assert volumes[-1] < 0.05 * volumes[0] <= volumes[1] and sorted(volumes)[::-1] == volumes
     assert_allclose(fit.infer(y, progress=False).summary(), table, atol=2e-3)
-    assert mentions(quietly(fit.infer, y + 1).warnings, "'mu' reaches the edge", "refined")
+    with pytest.raises(ss.DataError, match="refine the first fit on these data"):
+        quietly(fit.infer, y + 1)
 
 
 def test_a_parameter_with_a_joint_prior_has_no_curve():

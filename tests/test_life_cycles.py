@@ -249,7 +249,7 @@ def test_equations_without_a_root_are_named():
     [
         ({"ages": [3, 2, 1]}, "ages in order"),
         ({"profiles": {"survival": SURVIVAL[1:]}}, "each of the 5 ages, the last included"),
-        ({"profiles": {"age": AGES[::-1], "survival": SURVIVAL}}, "Sort it"),
+        ({"profiles": {"age": np.add(AGES, 1), "survival": SURVIVAL}}, "one row for each age"),
         ({"profiles": {"log_w": SURVIVAL}}, "both a state and a profile"),
         ({"terminal_controls": None}, "go together"),
         ({"terminal_controls": lambda s, p: {"eat": 1}}, "'eaten' .is it 'eat'"),

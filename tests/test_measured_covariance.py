@@ -43,11 +43,14 @@ def test_the_sd_and_j_test_are_those_of_the_wishart_distribution(fit):
     means, covariance = measured(np.random.default_rng(0))
     with pytest.warns(ss.InferenceWarning, match="30 statistics comes from 50 clusters"):
         result = fit.infer(statistics=means, covariance=covariance, progress=False)
-    weights = np.linalg.inv(covariance * 50 / 49 * (1 + 1 / 50))
-    assert result.covariance.iloc[0, 0] == pytest.approx(49 * 48 / (19 * 18) / weights.sum())
+    simulated = (0.25 + np.eye(MEANS)) / CLUSTERS / 50  # the covariance of the simulated mean
+    factor = 49 * 48 / (19 * 18)
+    weights = np.linalg.inv(factor * covariance * 50 / 49 + simulated)
+    # The simulated part is itself measured, from a finite number of datasets.
+    assert result.covariance.iloc[0, 0] == pytest.approx(1 / weights.sum(), rel=0.002)
     j, degrees, p_value = result.diagnostics["j_test"].iloc[0]
     gaps = np.diff(result.diagnostics["moments"][["model", "observed"]])[:, 0]
-    assert j == pytest.approx(gaps @ weights @ gaps, rel=1e-4) and degrees == 29
+    assert j == pytest.approx(factor * gaps @ weights @ gaps, rel=0.002) and degrees == 29
     assert p_value == pytest.approx(stats.f(29, 21).sf(j * 21 / (49 * 29)))
     plain = quietly(fit.infer, statistics=means, covariance=covariance.to_numpy(), clusters=50)
     assert plain.summary().equals(result.summary()) and plain.warnings == result.warnings

@@ -13,13 +13,13 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from known import assert_close, mentions
+from known import assert_close, mentions, observe
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import sbi_struct as ss
 import simulators
-from sbi_struct.model.observed import observe, observe_with_warnings
+from sbi_struct.model.observed import Observed
 
 PRIOR = {"mu": dist.Uniform(-2, 2)}
 RNG = np.random.default_rng(0)
@@ -43,13 +43,14 @@ def test_wages_of_non_workers_may_be_missing():
     assert covariance.loc["wage", "wage"] == pytest.approx(SURVEY["wage"].var() / 200, rel=0.15)
 
 
-def test_gaps_that_the_model_never_makes_are_refused_and_too_many_get_a_warning():
+def test_gaps_that_the_model_never_makes_are_refused_and_so_are_too_many():
     with pytest.raises(ss.DataError, match=r"'hours' is NaN in row 1 .*gave none in 200"):
         observe(WAGES, SURVEY.assign(hours=SURVEY["wage"]), None)
     with pytest.raises(ss.DataError, match="'wage' is inf in row 1"):
         observe(WAGES, SURVEY.fillna(np.inf), None)
     fewer = SURVEY.assign(wage=SURVEY["wage"][:100])
-    assert mentions(observe_with_warnings(WAGES, fewer, None).warnings, "350 entries", "narrow")
+    with pytest.raises(ss.DataError, match=r"350 entries.*too narrow"):
+        observe(WAGES, fewer)
     # Nor does a NaN count that comes from failed simulations, or one more than a fixed pattern has.
     failing = ss.Model(
         PRIOR, lambda _, p: jnp.sqrt(p["mu"] + jnp.zeros(3)), lambda y: {"m": y.sum()}
@@ -123,7 +124,7 @@ def test_polars_and_arrow_give_what_pandas_gives(make):
     means = frame[["wage", "hours"]].mean()
     assert_allclose(observe(WAGES, make(frame), None), means)
     assert_allclose(observe(WAGES, None, make(pd.DataFrame({"h": [2], "wage": [1]}))), [1, 2])
-    logged = replace(WAGES, prepare=lambda d: d.assign(hours=d["hours"] + 1))
+    logged = replace(WAGES, prepare=lambda d: ss.as_frame(d).eval("hours = hours + 1"))
     assert_allclose(observe(logged, make(frame), None), means + np.arange(2))
     for function in (
         lambda d: ss.stats.panel_moments(d, cluster="firm", time="year", sds={"s": "L.wage"})[1],
@@ -143,6 +144,8 @@ def test_a_prepare_that_is_written_for_polars_gets_polars_and_keeps_its_error():
     assert_allclose(observe(model, pl.from_pandas(SURVEY), None), SURVEY.mean())
     with pytest.raises(ValueError, match="units of their sd"):
         observe(model, pl.from_pandas(40 * SURVEY), None)
+    with pytest.raises(ss.DataError, match=r"prepare failed on this pandas DataFrame.*as_frame"):
+        observe(model, SURVEY)
 
 
 LAGS = ss.Model(
@@ -179,8 +182,9 @@ def test_a_file_with_decimal_commas_is_not_read_as_whole_numbers():
     with pytest.raises(ss.DataError, match=r"sep=';'.*decimal=','"):
         observe(model, pd.read_csv(io.StringIO("t;y\n1;0,5\n2;0,25\n3;0,5\n4;0,75")), None)
     alone = pd.read_csv(io.StringIO("y\n0,5\n0,25\n0,5\n0,75"))
-    assert mentions(observe_with_warnings(model, alone, None).warnings, "decimal commas")
-    assert not observe_with_warnings(model, alone.reset_index(drop=True), None).warnings
+    with pytest.raises(ss.DataError, match="decimal commas"):
+        observe(model, alone)
+    assert not Observed.of(model, alone.reset_index(drop=True), None).warnings
 
 
 def test_names_that_would_collide_are_refused_and_an_exact_one_wins():

@@ -1,6 +1,7 @@
 """A fit, a refinement or a study that is cut short loses none of its finished work."""
 
 import shutil
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -16,24 +17,28 @@ ESTIMATORS = {
     "NNE": ss.NNE(hidden=(8,), steps=40, ensemble=1),
     "GPSurrogate": ss.GPSurrogate(points=12, replicates=8, infer_points=3, rounds=1, draws=50),
 }
+COMPARING = (
+    3 + 12 + 20 + 4
+)  # calls: probes, 5% of the rows of two kinds or 12, and the test of its noise
 
 
 class Counted:
     """A black box that counts its calls, and can be interrupted at one."""
 
     def __init__(self):
-        self.calls, self.stop = 0, None
+        self.calls, self.stop = 0, deque([None], 1)  # whose contents a model does not watch
         prior, summarize = {"a": dist.Uniform(0, 1)}, lambda y: {"y": y}
         self.model = ss.BlackBoxModel(prior, self.simulate, summarize, workers=0)
 
     def simulate(self, rng, p):
         self.calls += 1
-        if self.calls == self.stop:
+        if self.calls in self.stop:
             raise KeyboardInterrupt
         return p["a"] + 0.03 * rng.normal()
 
     def cost(self, function, *arguments, stop=None, **options):
-        self.calls, self.stop = 0, stop
+        self.calls = 0
+        self.stop.append(stop)
         if stop is None:
             return quietly(function, *arguments, **options), self.calls
         with pytest.raises(KeyboardInterrupt):
@@ -50,18 +55,18 @@ def test_fit_and_refine_resume_to_the_same_answer(name, tmp_path):
     step = ESTIMATORS[name].fit, box.model, count
     for _ in ("fit", "refine"):
         whole, calls = box.cost(*step)
-        box.cost(*step, store=tmp_path, stop=80)
+        box.cost(*step, store=tmp_path, stop=calls - 10)
         resumed, rest = box.cost(*step, store=tmp_path)
-        assert rest < calls - 55  # less the calls that compare the model with the store's
+        assert rest < 20 + 2 * COMPARING  # which the interrupted call spent too
         assert answer(resumed).equals(answer(whole))
-        assert box.cost(*step, store=tmp_path)[1] <= 8
+        assert box.cost(*step, store=tmp_path)[1] <= COMPARING
         step = resumed.refine, 0.5, count
 
 
 def test_fit_shares_a_store_with_simulate_and_takes_other_seeds(tmp_path):
     box = Counted()
     quietly(ss.simulate, box.model, 200, store=tmp_path)
-    assert box.cost(ESTIMATORS["NNE"].fit, box.model, 200, store=tmp_path)[1] <= 8
+    assert box.cost(ESTIMATORS["NNE"].fit, box.model, 200, store=tmp_path)[1] <= COMPARING
     other, calls = box.cost(ESTIMATORS["NNE"].fit, box.model, 200, 1, store=tmp_path)
     assert calls >= 200
     assert answer(other).equals(answer(quietly(ESTIMATORS["NNE"].fit, box.model, 200, 1)))

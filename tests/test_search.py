@@ -6,12 +6,12 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from known import observe
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import sbi_struct as ss
 import simulators
-from sbi_struct.model.observed import observe
 from simulators._consumer_search import MOMENTS, choices, premium
 from simulators._search_data import read_lists
 

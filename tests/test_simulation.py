@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import stored
-from known import quietly
+from known import observe, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -128,6 +128,6 @@ def test_a_black_box_gets_plain_numbers_and_its_exceptions_are_counted():
         runs = ss.simulate(model, 400, progress=False)
     assert runs.statistics["median"].isna().equals(runs.parameters["mu"] > 1.5)
     assert np.array_equal(table(quietly(ss.simulate, model, 50)), table(runs)[:50], equal_nan=True)
-    assert model.statistics_of({"y": np.arange(20.0)}) == 9.5
+    assert observe(model, {"y": np.arange(20.0)}) == 9.5
     with pytest.raises(ss.ModelError, match="ZeroDivisionError"):
         ss.simulate(ss.BlackBoxModel(MODEL.prior, lambda rng, p: 1 / 0, jnp.mean), 5)

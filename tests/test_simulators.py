@@ -70,7 +70,8 @@ def test_jump_diffusion(rate, tau):
 
 def test_the_realized_data_is_read_by_name(data_folder):
     frame = pd.read_csv(data_folder / "sp500_realized.csv")
-    result = quietly(quietly(ss.NNE().fit, simulators.jump_diffusion(), 300).infer, frame)
+    fit = quietly(ss.NNE().fit, simulators.jump_diffusion(), 300)
+    result = quietly(fit.infer, frame, verify=False)
     assert result.statistics["rv_level"] == pytest.approx(np.log(frame["rv"]).mean(), rel=1e-5)
 
 

@@ -136,7 +136,9 @@ def test_a_black_box_works_and_is_never_run_outside_its_bounds():
     model = ss.BlackBoxModel({"a": dist.Uniform(-1, 1)}, simulate, lambda y: {"y": y}, workers=0)
     fit = quietly(ss.SMM().fit, model)
     assert_allclose(quietly(fit.infer, 0.3).summary().iloc[0, :2], [0.3, 0.1], atol=0.04)
-    far = quietly(fit.infer, 50.0)
+    with pytest.raises(ss.DataError, match="No parameter value comes near"):
+        fit.infer(50.0, progress=False)
+    far = quietly(fit.infer, 1.45)
     assert_allclose(far.summary().loc["a", ["estimate", "upper"]], 1)
     assert mentions(far.warnings, "outside everything simulated", "'y'")
     assert mentions(far.warnings, "upper edge") and mentions(far.warnings, "J test rejects")
@@ -186,7 +188,7 @@ def test_an_estimate_on_a_single_bound_keeps_its_standard_error():
     assert len(low.warnings) == 1 and mentions(low.warnings, "lower edge")
     assert_allclose(high.summary().iloc[0, :2], [30, 0.1], atol=0.05)
     precise = quietly(fit.infer, 1.0, covariance=1e-4)
-    assert mentions(precise.warnings, "leave out much of the simulation noise")
+    assert precise.summary()["sd"].item() == pytest.approx((1e-4 + 0.01 / 50) ** 0.5, rel=0.05)
 
 
 def test_joint_priors_give_standard_errors_in_the_users_units():
@@ -214,7 +216,8 @@ def test_a_statistic_with_cauchy_tails_is_reported():
     model = located(
         lambda key, p: (
             p["a"] + 0.1 * jnp.append(jax.random.cauchy(key) ** 3, jax.random.normal(key))
-        )
+        ),
+        reuses_key=True,
     )
     assert mentions(estimate(model, [0.3, 0.3]).warnings, "'y[0]' is far from normal")
 

@@ -46,7 +46,7 @@ def model(poor):
 @pytest.fixture(scope="module")
 def result(model, poor):
     rate = poor(STATE, {"beta": 0.8})["kept"]
-    return quietly(quietly(ss.SMM(replicates=500).fit, model).infer, rate)
+    return quietly(quietly(ss.SMM(replicates=500).fit, model).infer, rate, verify=False)
 
 
 def doubts(messages):
@@ -64,7 +64,7 @@ def test_a_poor_policy_is_warned_of_in_every_fit_result_and_file(name, model, po
         loaded = ss.load(tmp_path / "fit", None if name in ("NNE", "NPE") else model)
     assert doubts(str(one.message) for one in caught) == 2
     for one in fit, loaded:
-        result = quietly(one.infer, statistics={"rate": 0.3}, verify=name != "NeuralMSM")
+        result = quietly(one.infer, statistics={"rate": 0.3}, verify=name == "SMM")
         assert doubts(result.warnings) == 1 and mentions(result.warnings, poor.warnings[0])
         assert (
             result.diagnostics["solver"].iloc[1:].to_numpy().tolist() == poor.errors.values.tolist()
@@ -119,6 +119,18 @@ def test_the_shift_and_sd_are_those_of_the_exact_solution(result, tmp_path):
     assert row["shift"] == pytest.approx((row["second_estimate"] - table["estimate"]) / table["sd"])
     ss.report({"SMM": result, "Solver": found}, tmp_path / "report.html")
     assert "Shift in SDs" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", [None, ss.SMM()])
+def test_by_default_the_interval_holds_the_exact_solution_s_estimate(result, model, estimator):
+    exact, alone = result.statistics["rate"] / 0.4, result.summary().loc["beta"]
+    assert abs(alone["estimate"] - exact) > 2 * alone["sd"]
+    found = quietly(ss.estimate, model, result.statistics["rate"], estimator)
+    row = found.summary().loc["beta"]
+    assert abs(row["estimate"] - exact) < 1.2 * row["sd"]
+    assert found.diagnostics["solver_shift"].loc["beta", "shift"] > 2
+    assert mentions(found.warnings, "widened to include it")
 
 
 @pytest.mark.parametrize("reference", [QUICK, pytest.param(None, marks=pytest.mark.slow)])

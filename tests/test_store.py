@@ -107,10 +107,12 @@ def test_the_stored_store_opens_and_refuses_another_seed_or_model(tmp_path):
         ss.simulate(MODEL, 300, store=store)
 
 
-def test_a_simulator_that_cannot_repeat_itself_still_resumes(tmp_path):
+def test_a_simulator_that_cannot_repeat_itself_resumes_only_on_request(tmp_path):
     model = ss.BlackBoxModel(
         MODEL.prior, lambda *_: np.random.default_rng().normal(), MODEL.summarize
     )
     first = ss.simulate(model, 20, store=tmp_path, progress=False)
-    with pytest.warns(ss.InferenceWarning, match="only its names and prior were compared"):
-        assert ss.simulate(model, 30, store=tmp_path).statistics[:20].equals(first.statistics)
+    with pytest.raises(ss.ModelError, match="trust_runs=True"):
+        ss.simulate(model, 30, store=tmp_path)
+    again = ss.simulate(replace(model, trust_runs=True), 30, store=tmp_path, progress=False)
+    assert again.statistics[:20].equals(first.statistics)

@@ -45,8 +45,9 @@ class Iterated(ss.solvers.TracedSolver):
 
 def model_of(solver, problem=EULER, start=None, most=0.88):
     def simulate(key, p):
-        path = solver.solve_traced(problem, p, start=start).simulate(key, p, 20, burn_in=5)
-        return path["kept"].mean() + 0.001 * jax.random.normal(key)
+        shocks, noise = jax.random.split(key)
+        path = solver.solve_traced(problem, p, start=start).simulate(shocks, p, 20, burn_in=5)
+        return path["kept"].mean() + 0.001 * jax.random.normal(noise)
 
     return ss.Model({"beta": dist.Uniform(0.6, most)}, simulate, lambda rate: {"rate": rate})
 
@@ -78,7 +79,9 @@ def test_a_start_is_used_and_is_not_taken_for_the_models_policy():
 
 @pytest.mark.slow
 def test_solver_error_takes_the_finer_solver_or_a_grid():
-    result = quietly(quietly(ss.SMM().fit, model_of(Iterated(2))).infer, statistics={"rate": 0.3})
+    result = quietly(
+        quietly(ss.SMM().fit, model_of(Iterated(2))).infer, statistics={"rate": 0.3}, verify=False
+    )
     assert result.summary().loc["beta", "estimate"] > 0.78
     for reference in (None, Iterated(40), ss.solvers.GridSolver(points=9, tolerance=1e-7)):
         table = quietly(ss.solver_error, result, reference, 4).table

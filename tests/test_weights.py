@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
+from known import observe, observed_covariance
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
@@ -15,7 +16,6 @@ from statsmodels.stats.weightstats import DescrStatsW
 
 import sbi_struct as ss
 import simulators
-from sbi_struct.model.observed import observe, observed_covariance
 
 RNG, FIRMS, YEARS = np.random.default_rng(0), 60, 40
 X = RNG.normal(size=(FIRMS, YEARS)) + RNG.normal(size=(FIRMS, 1)) + RNG.normal(size=YEARS)

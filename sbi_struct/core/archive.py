@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import shutil
 import tempfile
 import zipfile
 import zlib
@@ -51,6 +52,8 @@ def drafting(path: FilePath, replace: bool = True) -> Iterator[Path]:
         yield draft
         with draft.open("r+b") as handle:
             os.fsync(handle.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
         if not replace:
             try:
                 return os.link(draft, path)

@@ -6,7 +6,7 @@ that off for every program in the process, the user's own included.
 """
 
 import threading
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from functools import partial, wraps
 from typing import Any
 
@@ -56,11 +56,6 @@ def avoid_faulty_fusion() -> None:
     compiler.get_compile_options = without_fusion
     if xla_bridge.backends_are_initialized():
         jax.clear_caches()
-
-
-def worker_flags(environment: Mapping[str, str]) -> str:
-    """`XLA_FLAGS` for a new process that may use JAX without importing this package."""
-    return f"{environment.get('XLA_FLAGS', '')} --{FUSION}=".strip()
 
 
 def _compiled(options: dict[str, Any] | None, function: Function, static: int = 0) -> Function:

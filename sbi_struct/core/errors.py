@@ -4,10 +4,14 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_listener: ContextVar[list[str] | None] = ContextVar("listener", default=None)
+_listeners: dict[int, list[str]] = {}  # of all threads
 
 
 class ModelError(ValueError):
@@ -22,8 +26,31 @@ class InferenceWarning(UserWarning):
     """Something to know before quoting a result."""
 
 
+@contextmanager
+def heard() -> Iterator[list[str]]:
+    """Gather the warnings of this block, in place of raising them, for a result to hold."""
+    token = _listener.set(said := list[str]())
+    _listeners[id(said)] = said
+    try:
+        yield said
+    finally:
+        del _listeners[id(said)]
+        _listener.reset(token)
+        said[:] = dict.fromkeys(said)
+
+
+def warn_from_any_thread(message: str) -> None:
+    """`warn` for a callback of compiled code, which does not know whose work it is part of."""
+    for said in (listeners := list(_listeners.values())):
+        said += [message] * (message not in said)
+    warn([message] * (not listeners))
+
+
 def warn(messages: Iterable[str]) -> None:
     """Raise each message as an `InferenceWarning`, attributed to the user's own line."""
+    if (said := _listener.get()) is not None:
+        said += messages
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

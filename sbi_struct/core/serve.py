@@ -1,10 +1,11 @@
 """The program that a black box's worker process runs.
 
-It is started by its path and imports nothing from the package, so a worker loads only what the
-user's functions need, and a script needs no `__main__` guard.
+It is started by its path and imports the package only if the user's code imports JAX. So a worker
+loads only what those functions need, and a script needs no `__main__` guard.
 """
 
 import contextlib
+import copy
 import os
 import pickle
 import queue
@@ -12,6 +13,7 @@ import signal
 import sys
 import threading
 import traceback
+from importlib.machinery import PathFinder
 from typing import Any, BinaryIO
 
 import cloudpickle
@@ -21,19 +23,36 @@ import numpy as np
 def run(functions: tuple[Any, ...], rng: np.random.Generator, params: Any, whole: bool) -> Any:
     """Simulate one dataset with the model's `simulate`, `summarize` and `equilibrium`.
 
-    Returns three things: if `whole`, the dataset and the calls that it made of any solved policy;
-    the statistics; and the equilibrium conditions, if the model has any.
+    Returns four things: if `whole`, the dataset and the calls that it made of any solved policy;
+    the statistics; the equilibrium conditions, if the model has any; and the package's warnings.
     """
     simulate, summarize, equilibrium = functions
     solutions, visits = sys.modules.get("sbi_struct.model.solutions"), dict[Any, Any]()
-    with solutions.watching(visits) if whole and solutions else contextlib.nullcontext():
-        data = simulate(rng, params)
-    if visits:
-        sys.modules["jax"].effects_barrier()
-    statistics = summarize(data)
-    # On a dataset of their own, as in Model.
-    conditions = equilibrium and equilibrium(simulate(rng, params), params)
-    return (data, visits) if whole else None, statistics, conditions
+    errors = sys.modules.get("sbi_struct.core.errors")
+    with errors.heard() if errors else contextlib.nullcontext([]) as said:
+        with solutions.watching(visits) if whole and solutions else contextlib.nullcontext():
+            data = simulate(rng, params)
+        if visits:
+            sys.modules["jax"].effects_barrier()
+        kept = (copy.deepcopy(data), visits) if whole else None  # summarize may change its argument
+        statistics = summarize(data)
+        # On a dataset of their own, as in Model.
+        conditions = equilibrium and equilibrium(simulate(rng, params), params)
+    return kept, statistics, conditions, said
+
+
+class _WithJax:
+    """Imports the package right after JAX, which turns the faulty part of its compiler off.
+
+    `XLA_FLAGS` would do that too, but an outside program inherits it, and an older JAX aborts.
+    """
+
+    def find_spec(self, name: str, *_: object) -> Any:
+        spec: Any = name == "jax" and PathFinder.find_spec(name)
+        if spec:
+            load = spec.loader.exec_module
+            spec.loader.exec_module = lambda module: (load(module), __import__("sbi_struct"))
+        return spec or None
 
 
 def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[Any]") -> None:
@@ -54,6 +73,7 @@ def _main() -> None:
     os.dup2(2, 1)
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
+    sys.meta_path.insert(0, _WithJax())
     sys.path[:], functions = inbox.get(), None
     while True:
         request = inbox.get()

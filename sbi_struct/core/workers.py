@@ -15,12 +15,12 @@ import weakref
 from typing import Any
 
 from sbi_struct.core import serve
-from sbi_struct.core.compilation import worker_flags
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.shipping import shipped
 from sbi_struct.core.types import Function
 
 RAISED, TIMED_OUT, DIED = range(3)  # the kinds of failure, which a store's flags follow
+NO_ANSWER = "no answer within"  # how the cause of a timeout begins
 # Unless the user has set them. One worker runs on each core, and none may claim a whole GPU.
 _ENVIRONMENT = {
     **{f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
@@ -51,7 +51,7 @@ class _Worker:
             [sys.executable, "-P", serve.__file__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=_ENVIRONMENT | os.environ | {"XLA_FLAGS": worker_flags(os.environ)},
+            env=_ENVIRONMENT | os.environ,
             start_new_session=True,  # a group, which holds any program that it starts
         )
         self.killed = False
@@ -69,7 +69,7 @@ class _Worker:
             late = self.killed
             self.close()
             if late:
-                raise CallFailed(TIMED_OUT, f"no answer within {timeout} s") from None
+                raise CallFailed(TIMED_OUT, f"{NO_ANSWER} {timeout} s") from None
             raise CallFailed(DIED, f"exit code {self._process.returncode}") from None
         except BaseException:
             self.close()

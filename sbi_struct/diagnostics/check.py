@@ -24,9 +24,9 @@ from sbi_struct.model.model import Model
 from sbi_struct.model.solutions import accuracy_table, solver_note
 from sbi_struct.model.standard_normal import LIMIT
 from sbi_struct.results.tables import Displayed, Table
-from sbi_struct.simulation.guard import miscompiled
+from sbi_struct.simulation.guard import miscompilation, miscompiled
 from sbi_struct.simulation.rows import batch_of, run_common, run_rows
-from sbi_struct.simulation.run import check_budget, check_model, require_survivors, simulate_at
+from sbi_struct.simulation.run import check_budget, checked_model, require_survivors, simulate_at
 
 _FEWEST, _MOST, _SECONDS = 30, 2000, 15.0
 _IDLE_POINTS, _PLAIN_PLACES = 4, 3
@@ -87,7 +87,7 @@ def check(
         print(found)
         assert found.ok
     """
-    check_model(model)
+    model = checked_model(model)
     check_count("seed", seed, least=0)
     if simulations is not None:
         check_count("simulations", simulations, least=_FEWEST)
@@ -152,7 +152,7 @@ def _time(model: BaseModel, n: int) -> float:
 def _randomness(model: BaseModel, noisy: bool, steady: bool) -> Iterator[Finding]:
     same = "The same key gives the same data."
     yield _found("determinism", [] if steady else [noise.UNSEEDED], same, "error")
-    faults = noise.reused_key(model) if noisy else [noise.IGNORED]
+    faults = [noise.REUSED] * noise.reuses_key(model) if noisy else [noise.IGNORED]
     notes = noise.constant_key(model) if noisy else []
     status = "warning" if faults else "note"
     yield _found("key", faults + notes, "Another key gives other data.", status)
@@ -174,10 +174,10 @@ def _compilation(model: Model, values: np.ndarray) -> Finding:
             return np.asarray(model.run_plainly(*row))
 
     batch = values[np.arange(batch_of(model, None)) % len(values)]
-    model.findings.miscompiled["in Python"] = miscompiled(
+    wrong = miscompiled(
         model, lambda *rows: run_rows(model, rows)[0], in_python, batch, _PLAIN_PLACES
     )
-    faults = model.compiler_warnings
+    faults = [miscompilation(wrong)] if wrong else []
     return _found("compilation", faults, "Compiled batches agree with a plain evaluation.", "error")
 
 

@@ -22,7 +22,7 @@ from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.cluster import using
-from sbi_struct.simulation.run import check_budget, check_model, require_survivors, simulate_at
+from sbi_struct.simulation.run import check_budget, checked_model, require_survivors, simulate_at
 from sbi_struct.simulation.store import keeping, store_for
 
 LEVELS = (90, 95, 99)
@@ -190,7 +190,7 @@ def intervals(answer: Answer, levels: Sequence[float]) -> np.ndarray:
 
 def _generating(fitted: BaseModel, other: BaseModel) -> BaseModel:
     """The model that simulates as `other` does, and summarizes as the fitted one does."""
-    check_model(other)
+    other = checked_model(other)
     if fitted.summarize is None:
         raise ModelError(NO_SIMULATOR)
 

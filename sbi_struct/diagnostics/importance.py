@@ -16,7 +16,7 @@ from sbi_struct.networks.heads import fit_baseline, gaussian_head, gaussian_loss
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.scaling import Scaler
 from sbi_struct.results.tables import Displayed, Table
-from sbi_struct.simulation.run import check_model
+from sbi_struct.simulation.run import checked_model
 from sbi_struct.simulation.simulations import Budget
 
 _HELD_OUT = 5000
@@ -59,7 +59,7 @@ def importance(
     importance near one dataset, pass `fit.refine(data)` in place of the model.
     """
     model = model.model if isinstance(model, Fit) else model
-    check_model(model)
+    model = checked_model(model)
     options, rng = NNE(), generator(seed, "importance")
     sample = training_set("importance", model, simulations, seed, progress)
     z, scaler = sample.z[sample.ok].astype(np.float32), sample.screen.scaler

@@ -12,6 +12,7 @@ from sbi_struct.core.progress import progress_bar
 from sbi_struct.inference.confidence.calibrating import uncalibrated
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.misfit.stated import checked_names, places
+from sbi_struct.model.observed import Observed
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import Displayed, Table, rounded
@@ -88,14 +89,22 @@ def leave_one_out(
     if simulations is None:
         simulations = fit.estimator.shared_budget(fit, progress)
     observed = result.statistics[: len(fit.model.signature.observable)]
-    given = result.origin["covariance"], result.origin["seed"], False
-    clusters = result.answer.measured and result.answer.measured.clusters
+    covariance, seed, measured = (
+        result.origin["covariance"],
+        result.origin["seed"],
+        result.answer.measured,
+    )
+    # A count that differs by statistic came with the covariance, and still does.
+    clusters = (
+        measured.clusters if measured and (measured.effective == measured.clusters).all() else None
+    )
     answers, warnings = [], []
     with progress_bar("Leaving statistics out", len(groups), progress) as bar:
         for name, labels in groups.items():
             try:
                 without = fit.without(labels, simulations, False)
-                answers.append(without.answer_for(None, observed, *given, clusters).answer)
+                row = Observed.of(without.model, None, observed, covariance, clusters)
+                answers.append(without.answer_for(row, seed, False).answer)
             except ModelError as error:
                 answers.append(Answer.none(result.model.space))
                 warnings.append(f"There is no estimate without '{name}'. {error}")

@@ -10,36 +10,30 @@ from the estimate, and the delta method carries over T's covariance V:
 d is measured with the same shocks under both solutions, so a few simulations suffice.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import DataError, ModelError, quoted, warn
+from sbi_struct.core.errors import DataError, quoted, warn
 from sbi_struct.core.options import check_count
-from sbi_struct.core.seeds import key_data
-from sbi_struct.inference.fit import Batch, Fit
-from sbi_struct.model import solutions
+from sbi_struct.inference.second_solution import (
+    DATASETS,
+    MOST_SHIFT,
+    Comparison,
+    compared,
+    second_model,
+)
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
-from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import Displayed, Table, rounded
-from sbi_struct.simulation.rows import run_common
 from sbi_struct.simulation.run import check_budget
-from sbi_struct.solvers.grid.solver import GridSolver
-from sbi_struct.solvers.neural.solver import NeuralSolver
-from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.second import second_solution
-from sbi_struct.solvers.traced import TracedSolver
 
-# Either takes a 95% interval's coverage down by up to 5 points.
-_MOST_SHIFT, _MOST_RATIO = 0.25, 1.2
+_MOST_RATIO = 1.2  # which takes a 95% interval's coverage down by 5 points
 _MOST_HALVINGS, _MOST_STEPS = 8, 5
-_FLAGGED_SHARE = 0.05  # of the simulations, since fewer would hardly move their mean
 _LINEAR = 0.5  # sds, within which one Newton step is enough
 
 
@@ -78,17 +72,10 @@ class SolverError(Displayed):
         return Table(f"Solver error in {self.method}", rows, notes, self.warnings)
 
 
-class _Comparison(NamedTuple):
-    points: np.ndarray  # parameter values: one, and then others around it
-    gaps: np.ndarray  # d at each
-    noise: np.ndarray  # the statistics' sds at the first; NaN where they have none
-    warnings: list[str]
-
-
 def solver_error(
     result: Result,
     reference: Any = None,
-    simulations: int = 50,
+    simulations: int = DATASETS,
     seed: int = 0,
     *,
     progress: bool = True,
@@ -115,9 +102,9 @@ def solver_error(
         raise DataError("This result has no estimate with an sd, so there is nothing to move.")
     points = _around(model, answer.estimate, answer.covariance)
     check_budget(model, simulations * len(points))
-    second, everywhere = _second_model(model, reference, points, seed, progress)
+    second, everywhere = second_model(model, reference, points, seed, progress)
     points = points if everywhere else points[:1]
-    compare = partial(_compared, model, second, simulations, seed)
+    compare = partial(compared, model, second, simulations, seed)
     first = compare(points)
     estimate, sd, doubts = _second_estimate(result, first, compare if everywhere else None)
 
@@ -153,94 +140,16 @@ def _around(model: BaseModel, estimate: np.ndarray, covariance: np.ndarray) -> n
     return np.vstack([estimate, estimate + steps[space.contains(estimate + steps)]])
 
 
-def _second_model(
-    model: BaseModel, reference: Any, points: np.ndarray, seed: int, progress: bool
-) -> tuple[BaseModel, bool]:
-    """The model with the second solution, and whether that holds at all the `points`."""
-    if model.simulate is None:
-        raise ModelError("solver_error needs the simulator. Load the fit with its model.")
-    if isinstance(reference, BaseModel):
-        for part in ("space.layout", "signature.statistics"):
-            ours, theirs = (attrgetter(f"{part}.labels")(one) for one in (model, reference))
-            if ours != theirs:
-                raise ModelError(
-                    f"reference has {quoted(theirs)} where the model has {quoted(ours)}. Give the "
-                    "same model, with only its solution changed."
-                )
-        return reference, True
-    if not isinstance(reference, Policy | NeuralSolver | GridSolver | TracedSolver | None):
-        raise TypeError(
-            f"reference must be a solver, a Policy or a model; got {type(reference).__name__}."
-        )
-    if not isinstance(model, Model) or not (visits := model.visits_at(points)):
-        raise ModelError(
-            "No policy was found to replace, since the model is a black box or calls none. Give "
-            "reference=, the same model with a more accurate solution."
-        )
-    others: dict[Any, Any]
-    if isinstance(reference, Policy):
-        others = {
-            one: reference for one in visits if isinstance(one, Policy) and _alike(one, reference)
-        }
-        if not others or reference in others:
-            raise ModelError(
-                "reference must be another policy than the model's, with the same states and "
-                "controls."
-            )
-    else:
-        others = {
-            one: second_solution(one, seen, reference, seed, progress)
-            for one, seen in visits.items()
-        }
-
-    def replaced(function: Any) -> Any:
-        def call(*arguments: Any) -> Any:
-            with solutions.watching(replacements=others):
-                return function(*arguments)
-
-        return function and call
-
-    second = replace(
-        model, simulate=replaced(model.simulate), equilibrium=replaced(model.equilibrium)
-    )
-    at_one_value = any(
-        isinstance(new, Policy) and new.fixed_params is not None and old.fixed_params is None
-        for old, new in others.items()
-    )
-    return second, not at_one_value
-
-
-def _alike(first: Policy, second: Policy) -> bool:
-    shapes = attrgetter("state_layout.shapes", "control_layout.shapes")
-    return shapes(first.problem) == shapes(second.problem)
-
-
-def _compared(
-    model: BaseModel, second: BaseModel, count: int, seed: int, points: np.ndarray
-) -> _Comparison:
-    keys = np.tile(key_data(seed, "solver error"), (len(points), 1))
-    ours = run_common(model, keys, points, count)[0]
-    theirs, flags = run_common(second, keys, points, count)
-    ok = np.isfinite(ours + theirs).all(2, keepdims=True)
-    if ok.mean(1).min() < 0.5:
-        raise ModelError(
-            "Most simulations near the estimate fail with one of the two solutions, so they cannot "
-            "be compared. Give another reference."
-        )
-    gaps, noise = np.where(ok, theirs - ours, 0).sum(1) / ok.sum(1), ours[0, ok[0, :, 0]].std(0)
-    raised = np.array(second.signature.flags)[flags.mean((0, 1)) > _FLAGGED_SHARE]
-    warnings = [f"With the second solution: {message}" for message in raised]
-    return _Comparison(points, gaps, np.where(noise > 0, noise, np.nan), warnings)
-
-
 def _second_estimate(
-    result: Result, at: _Comparison, compare: Any
+    result: Result, at: Comparison, compare: Any
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The estimate, its sd and any warning, by Newton's method or without `compare` by one step."""
     model, answer, known = result.model, result.answer, set(at.warnings)
     fit = result.origin["rebuild"]()
     for _ in range(_MOST_STEPS):
-        answers = _answers(fit, result, result.statistics.to_numpy() - at.gaps)
+        answers = fit.answers_like(
+            answer, result.origin["seed"], result.statistics.to_numpy() - at.gaps
+        )
         found, moves = np.array([one.estimate for one in answers]), at.points - at.points[0]
         unit = np.where(moves.any(0), np.abs(moves).max(0), 1)
         response = np.linalg.lstsq(moves / unit, (found - found[0]) / unit)[0].T
@@ -259,18 +168,6 @@ def _second_estimate(
     return estimate, np.where(np.isinf(answers[0].sd), np.inf, np.sqrt(variances)), doubts
 
 
-def _answers(fit: Fit, result: Result, statistics: np.ndarray) -> list[Answer]:
-    """T at each row, with the result's own seed and covariance."""
-    seeds = [result.origin["seed"]] * len(statistics)
-    answers = fit.answers(Batch(statistics[:, fit.screen.kept], seeds, result.answer.given))
-    if not all(np.isfinite(one.estimate).all() for one in answers):
-        raise ModelError(
-            "The two solutions differ so much that the estimator gives no estimate for the second. "
-            "Solve the model more accurately, and fit again."
-        )
-    return answers
-
-
 def _mean_error(model: BaseModel, points: np.ndarray) -> float:
     visits = model.visits_at(points) if isinstance(model, Model) else {}
     means = [one.accuracy(seen).errors.loc["visited", "mean"] for one, seen in visits.items()]
@@ -280,14 +177,14 @@ def _mean_error(model: BaseModel, points: np.ndarray) -> float:
 def _verdict(table: pd.DataFrame, errors: pd.Series) -> list[str]:
     moved, ratio = table["shift"].abs(), np.maximum(table["sd_ratio"], 1 / table["sd_ratio"])
     effects = []
-    if (far := moved > _MOST_SHIFT).any():
+    if (far := moved > MOST_SHIFT).any():
         effects.append(f"moves {quoted(table.index[far])} by up to {moved.max():.2f} sds")
     if (off := ratio > _MOST_RATIO).any():
         effects.append(
             f"changes the sd of {quoted(table.index[off])} by a factor of up to {ratio.max():.2f}"
         )
     warnings = [
-        f"A second solution of the model {' and '.join(effects)}, which the intervals leave out. "
+        f"A second solution of the model {' and '.join(effects)}. "
         "Solve the model more accurately, and fit again."
     ] * bool(effects)
     if errors["second"] > errors["first"]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_struct.core.errors import ModelError, warn
+from sbi_struct.core.errors import ModelError, quoted, warn
 from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.core.types import FilePath
@@ -16,15 +16,15 @@ from sbi_struct.inference.fit import Answered, Batch, Fit
 from sbi_struct.inference.local.rounds import search_size
 from sbi_struct.inference.misfit.method import doubt
 from sbi_struct.inference.posterior import PosteriorFit
-from sbi_struct.inference.refine import narrowed
+from sbi_struct.inference.refine import cut_off, narrowed
 from sbi_struct.inference.training_set import default_budget, training_set
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
-from sbi_struct.model.observed import observe
+from sbi_struct.model.observed import Observed
 from sbi_struct.model.sizes import SIZE, ModelOverSizes
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result
 from sbi_struct.simulation.cluster import using
-from sbi_struct.simulation.run import check_budget, check_model, simulate_prior
+from sbi_struct.simulation.run import check_budget, checked_model, simulate_prior
 from sbi_struct.simulation.simulations import Budget, Simulations
 from sbi_struct.simulation.store import keeping, store_for
 from sbi_struct.simulation.tally import Tally, counting
@@ -78,7 +78,7 @@ class _Work:
     """The steps of one estimate, which share a budget."""
 
     model: BaseModel
-    given: tuple[Any, ...]  # the arguments of `Fit.answer_for`
+    row: Observed
     seed: int
     progress: bool
     tally: Tally
@@ -89,10 +89,10 @@ class _Work:
 
     def by_regression(self, options: dict[str, Any], rough: bool = False) -> Answered:
         """With `rough`, only where the posterior lies, for part of the budget."""
-        local = LocalRegression(noisy=self.given[2] is None, **options)
+        local = LocalRegression(noisy=self.row.covariance is None, **options)
         fit = local.fitted(self.model, self._pilot(), self.seed, self.progress)
         budget = self.left and self.left // (3 if rough else 1)
-        return fit.answer_for(*self.given, budget=budget, rough=rough)
+        return fit.answer_for(self.row, self.seed, self.progress, budget=budget, rough=rough)
 
     def needs_a_net(self, answer: Answer) -> bool:
         """Whether the regressions' error is too large, and there are simulations to train on.
@@ -100,16 +100,26 @@ class _Work:
         A net can take no covariance, and knows nothing of data that the model does not fit.
         """
         spare = self.left or default_budget(self.model) - self.tally.count
-        able = self.given[2] is None and not doubt(answer.p_value) and self.left != 0
+        able = self.row.covariance is None and not doubt(answer.p_value) and self.left != 0
         return able and spare > _LEAST_FOR_A_NET and answer.error.max() > _MOST_WITHOUT_A_NET
 
     def trained_near(
         self, estimator: BaseEstimator, first: Answered, count: int | None
     ) -> Answered:
-        """The estimator's verified answer, from the part of the prior that `first` leaves."""
+        """The estimator's verified answer, from the part of the prior that `first` leaves.
+
+        If that part turns out to cut the posterior off, `first` goes on with the whole prior.
+        """
         near = narrowed(first.fit.model, first.answer, first.fit.model)
         fit = estimator.fitted(near, count, child_seed(self.seed, "near the data"), self.progress)
-        return fit.answer_for(*self.given, budget=self.left)
+        found = fit.answer_for(self.row, self.seed, self.progress, budget=self.left)
+        if not (cut := cut_off(found.fit.reported.space, found.answer)):
+            return found
+        first = first.fit.answer_for(self.row, self.seed, self.progress, budget=self.left)
+        first.answer.notes.append(
+            f"{found.fit.method} was set aside, since its region cut off {quoted(cut)}."
+        )
+        return first
 
     def _pilot(self) -> Simulations:
         """Draws from the prior: one round's worth, or more if few of them work."""
@@ -131,7 +141,7 @@ def estimate(
     *,
     statistics: Any = None,
     covariance: Any = None,
-    clusters: int | None = None,
+    clusters: float | None = None,
     simulations: int | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -165,15 +175,14 @@ def estimate(
         print(result, result.error, result.simulations)
     """
     options: dict[str, Any] = {"robust": robust, "tolerance": tolerance, "untargeted": untargeted}
+    model = checked_model(model)
     _check(model, estimator, simulations, seed, options)
+    row = Observed.of(model, data, statistics, covariance, clusters)
     if isinstance(model, ModelOverSizes):
-        place = model.signature.statistics.labels.index(SIZE)
-        model = model.at(observe(model, data, statistics)[place].item())
-    observe(model, data, statistics)  # refuses bad data before anything is simulated
-    given = data, statistics, covariance, seed, progress, clusters
+        model = model.at(row.statistics[model.signature.statistics.labels.index(SIZE)].item())
     most = None if simulations is None else simulations - _TRIALS
     with using(executor), keeping(store_for(store, model, seed)), counting(most) as tally:
-        work = _Work(model, given, seed, progress, tally)
+        work = _Work(model, row, seed, progress, tally)
         if estimator is None:
             found = work.by_regression(options)
             if work.needs_a_net(found.answer):
@@ -187,9 +196,10 @@ def estimate(
             found = work.trained_near(estimator, found, count)
         else:
             count = estimator.pilot_budget(model, most)
-            found = estimator.fitted(model, count, seed, progress).answer_for(*given)
+            found = estimator.fitted(model, count, seed, progress).answer_for(row, seed, progress)
     fit, observed, answer = found
     answer.simulations = tally.count - fit.screen.simulations
+    fit.allow_for_solver(observed, answer, seed, progress)
     result = fit.result(observed, answer, seed, covariance)
     warn(result.warnings)
     return result
@@ -198,7 +208,6 @@ def estimate(
 def _check(
     model: BaseModel, estimator: object, simulations: object, seed: int, options: dict[str, Any]
 ) -> None:
-    check_model(model)
     check_count("seed", seed, least=0)
     if model.simulate is None:
         raise ModelError(NO_SIMULATOR)

@@ -17,8 +17,8 @@ from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.model import Model
 from sbi_struct.model.prior_text import prior_from
-from sbi_struct.simulation.identity import require_names, require_same
-from sbi_struct.simulation.run import check_model
+from sbi_struct.simulation.identity import at_size, require_names, require_same, size_of
+from sbi_struct.simulation.run import checked_model
 
 # Records whose modules are slow to import, and so are known only once a file needs them.
 _SLOW_RECORDS = {"Flow": "networks.flow", "Fitted": "estimators.gp.surrogate"}
@@ -40,10 +40,13 @@ def load(path: FilePath, header: dict, arrays: dict, model: BaseModel | None, ki
         options, parts, box = saved["estimator"], saved["parts"], saved["box"]
     estimator = _estimator(path, options, kind)
     model = _from_file(path, saved) if model is None else model
-    check_model(model)
+    model = checked_model(model)
     if "learned" in saved and model.simulate is not None and model.learned is None:
         model = attached(model, saved["learned"])
     require_names(path, model, saved["model"])
+    for_all = parts["screen"].sizes and "calibrated" not in saved["origin"]
+    size = size_of(saved["model"], parts["screen"].sizes[0] if for_all else None)
+    model = at_size(model, size)
     if header["format"] == 1:
         parts = format_1.migrated(parts, model.space.dimension)
         if not isinstance(options, Described) and options.robust is None:  # then meant False
@@ -52,6 +55,7 @@ def load(path: FilePath, header: dict, arrays: dict, model: BaseModel | None, ki
         estimator.check_without_simulator()
         layouts: tuple[Layout, Layout] = parts["screen"].layout, saved["observable"]
         model = model.copy_with(signature=Signature(None, *layouts, (), 1))
+        model = model.copy_with(size=size)
     model = model.copy_with(space=model.space.whole) if box is None else cut_to(model, box)
     spoiled, doubts = require_same(path, model, saved["model"])
     saved["warnings"] += doubts

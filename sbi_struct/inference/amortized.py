@@ -49,8 +49,8 @@ _RULE_LOST = (
     "rule. Check that the data does not meet it: if it does, the estimates should not be quoted."
 )
 _CORNER = (
-    "These data meet the rule in drop, so the net was trained on nothing like them and the "
-    "estimates should not be quoted. Fit again without the rule."
+    "These data meet the rule in drop, so the net was trained on nothing like them. Leave "
+    "verify on, or fit again without the rule."
 )
 
 
@@ -327,9 +327,9 @@ class AmortizedFit(PosteriorFit):
     def net_answers(self, batch: Batch) -> list[Answer]:
         return super().posteriors(batch)
 
-    def support_warnings(self, observed: np.ndarray, supported: bool) -> list[str]:
-        corner = dropped(self.estimator.drop, self.model, observed[None]).any() and not supported
-        return [_CORNER] if corner else super().support_warnings(observed, supported)
+    def refusal(self, observed: np.ndarray, answer: Answer) -> list[str]:
+        corner = dropped(self.estimator.drop, self.model, observed[None]).any()
+        return [_CORNER] if corner and not answer.supported else super().refusal(observed, answer)
 
 
 def admitted_draws(

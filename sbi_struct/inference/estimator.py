@@ -8,15 +8,17 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import ModelError, quoted, warn
+from sbi_struct.core.errors import ModelError, heard, quoted, warn
 from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.core.types import FilePath
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.misfit.stated import Stated, checked_names, checked_tolerance
+from sbi_struct.inference.noise import require_sound_draws
 from sbi_struct.inference.training_set import default_budget
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.simulation.cluster import using
-from sbi_struct.simulation.run import check_budget, check_model, simulate_prior
+from sbi_struct.simulation.identity import require_own_runs
+from sbi_struct.simulation.run import check_budget, checked_model, simulate_prior
 from sbi_struct.simulation.simulations import Budget, Simulations
 from sbi_struct.simulation.store import current, keeping, store_for
 
@@ -61,7 +63,7 @@ class BaseEstimator(ABC):
         Example:
             fit = ss.NNE().fit(model, simulations=50_000, seed=1)
         """
-        check_model(model)
+        model = checked_model(model)
         check_count("seed", seed, least=0)
         if simulations is not None and not isinstance(simulations, Simulations):
             if isinstance(simulations, Mapping) or np.ndim(simulations):
@@ -75,6 +77,8 @@ class BaseEstimator(ABC):
                 raise ModelError(NO_SIMULATOR)
             self.check_without_simulator()
             model = simulations.described(model)
+        elif isinstance(simulations, Simulations):
+            require_own_runs(model, simulations)
         if batch_size is not None:
             check_count("batch_size", batch_size)
             model = model.copy_with(wanted_batch=batch_size)
@@ -87,12 +91,14 @@ class BaseEstimator(ABC):
     def fitted(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Fit:
         """`fit`, for arguments that have been checked. It raises no warning."""
         self.check_prior(model)
-        parts, diagnostics = self.learn(model, simulations, seed, progress)
+        require_sound_draws(model)
+        with heard() as said:
+            parts, diagnostics = self.learn(model, simulations, seed, progress)
         origin: dict[str, Any] = {"seed": seed, "simulations": simulations}
         if isinstance(simulations, Simulations):
             origin |= {"simulations": "given", "their_seed": simulations.seed}
         origin |= {"left_out": model.left_out} if model.left_out else {}
-        fit = self.restored(model, parts, parts["screen"].warnings, diagnostics, origin)
+        fit = self.restored(model, parts, parts["screen"].warnings + said, diagnostics, origin)
         fit.runs = simulations if isinstance(simulations, Simulations) else None
         fit.inherit_doubts()
         return fit

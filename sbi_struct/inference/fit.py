@@ -9,32 +9,25 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import DataError, quoted, warn
+from sbi_struct.core.errors import DataError, ModelError, heard, quoted, warn
 from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.core.types import FilePath
-from sbi_struct.inference import storage
+from sbi_struct.inference import second_solution, storage
 from sbi_struct.inference.confidence import calibrating
 from sbi_struct.inference.confidence.learned import Inversion
 from sbi_struct.inference.confidence.posterior_moments import QuickDraws
 from sbi_struct.inference.local.sample import Sample
-from sbi_struct.inference.measured import Measured
+from sbi_struct.inference.measured import Measured, describe_uncounted
 from sbi_struct.inference.misfit.reporting import describe_stated
 from sbi_struct.inference.misfit.stated import checked_names, places
 from sbi_struct.inference.missing import suited
-from sbi_struct.inference.refine import OTHER_DATA, narrowed
+from sbi_struct.inference.refine import OTHER_DATA, cut_off, narrowed
 from sbi_struct.inference.screening import Screen
-from sbi_struct.inference.warnings import prior_warnings
+from sbi_struct.inference.warnings import is_driven_out, prior_warnings
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.observed import (
-    Observed,
-    missing_statistics,
-    observe_many,
-    observe_with_warnings,
-    observed_covariance,
-    stuck_statistics,
-)
+from sbi_struct.model.observed import Observed
 from sbi_struct.model.sizes import ModelOverSizes, require_within
 from sbi_struct.model.solutions import accuracy_table, solver_note
 from sbi_struct.results.answer import Answer
@@ -47,6 +40,10 @@ from sbi_struct.simulation.store import current, keeping, store_for
 from sbi_struct.simulation.tally import counting
 
 _LEAST_VERIFYING = 100
+_CHECK_UNITS = (
+    "Check the data's units, and how its file was read. If they are right, widen the prior, or "
+    "name a statistic that the model cannot match in the estimator's option untargeted."
+)
 
 
 class Batch(NamedTuple):
@@ -160,7 +157,7 @@ class Fit(ABC):
         *,
         statistics: Any = None,
         covariance: Any = None,
-        clusters: int | None = None,
+        clusters: float | None = None,
         verify: bool = True,
         simulations: int | None = None,
         progress: bool = True,
@@ -180,8 +177,9 @@ class Fit(ABC):
                 model.
             clusters: The number of clusters, or independent observations, that `covariance` was
                 measured from. Intervals then allow for its noise. One from `ss.stats` knows it.
+                `math.inf` says that it is exact.
             verify: False gives a posterior estimator's own answer, with no simulation, no test of
-                the model and no measured error.
+                the model and no measured error. For any estimator it leaves out the solver's error.
             simulations: The most that verifying may spend; by default as many as the fit did.
             executor: A Dask `Client` to simulate on.
             store: A folder that keeps the simulations, so that the same call can resume.
@@ -193,9 +191,11 @@ class Fit(ABC):
         check_choice("verify", verify, (False, True))
         if simulations is not None:
             check_count("simulations", simulations, least=_LEAST_VERIFYING)
-        given = data, statistics, covariance, seed, progress, clusters
+        row = Observed.of(self.model, data, statistics, covariance, clusters)
         with using(executor), keeping(store_for(store, self.model, seed) or current.get()):
-            found = self.answer_for(*given, verify=verify, budget=simulations)
+            found = self.answer_for(row, seed, progress, verify=verify, budget=simulations)
+        if verify:
+            found.fit.allow_for_solver(found.observed, found.answer, seed, progress)
         result = found.fit.result(found.observed, found.answer, seed, covariance)
         warn(self._news(result))
         return result
@@ -217,11 +217,11 @@ class Fit(ABC):
                 for each dataset.
         """
         check_count("seed", seed, least=0)
-        rows = observe_many(self.model, datasets, statistics)
+        rows = Observed.of_each(self.model, datasets, statistics)
         batches: dict[Fit, list[tuple[Hashable, Observed]]] = {}
         for name, row in rows.items():
             try:
-                fit, row = suited(self, row, [], progress)
+                fit, row = suited(self, row, progress)
             except DataError as error:
                 raise DataError(f"In dataset {name!r}: {error}") from None
             batches.setdefault(fit, []).append((name, row))
@@ -241,18 +241,41 @@ class Fit(ABC):
 
     def _results(self, rows: Sequence[Observed], seed: int, verify: bool) -> Iterator[Result]:
         observed = np.array([row.statistics for row in rows])[:, self.screen.kept]
-        with counting() as tally:
+        with counting() as tally, heard() as said:
             answers = self.answered(Batch(observed, [seed] * len(rows), verify=verify))
         in_common = tally.count - sum(answer.simulations for answer in answers)
         for answer, row in zip(answers, rows, strict=True):
-            answer.warnings[:0] = row.warnings
+            if refusal := self.refusal(row.statistics, answer):  # the other datasets are kept
+                answer = Answer.none(self.reported.space, *refusal)
+            answer.warnings[:0] = row.warnings + said
             answer.simulations += in_common // len(rows)
             answer.complete()
+            if verify:
+                self.allow_for_solver(row.statistics, answer, seed, False)
             yield self.result(row.statistics, answer, seed)
+
+    def allow_for_solver(
+        self, observed: np.ndarray, answer: Answer, seed: int, progress: bool
+    ) -> None:
+        """For real data, which the true solution made. A study's datasets come from this one."""
+        estimates = partial(self.answers_like, answer, seed)
+        second_solution.allow_for_solver(self.model, observed, answer, estimates, progress)
+
+    def answers_like(self, answer: Answer, seed: int, statistics: np.ndarray) -> list[Answer]:
+        """The answers at other rows of statistics, with this one's seed and covariance."""
+        rows = statistics[:, self.screen.kept]
+        answers = self.answers(Batch(rows, [seed] * len(rows), answer.given))
+        if not all(np.isfinite(one.estimate).all() for one in answers):
+            raise ModelError(
+                "Two solutions of the model differ so much that the estimator gives no estimate "
+                "for the second. Solve the model more accurately, and fit again."
+            )
+        return answers
 
     def _news(self, result: Result) -> list[str]:
         """The result's warnings, less those that `fit` has raised already."""
-        return [message for message in result.warnings if message not in self.warnings]
+        raised = list(map(storage.without_cause, self.warnings))
+        return [message for message in result.warnings if message not in raised]
 
     def support_warnings(self, observed: np.ndarray, supported: bool) -> list[str]:
         """Warn if the observed statistics are unlike those that the fit learned from."""
@@ -280,6 +303,7 @@ class Fit(ABC):
             *answer.warnings,
             *prior_warnings(self.reported.space, answer),
         ]
+        answer.warnings = list(map(storage.without_cause, answer.warnings))
         given = "" if covariance is None else ", with a given covariance"
         origin = self.made_by({"infer": f"seed {seed}{given}"})
         # Not the fit itself, whose compiled programs a list of results would keep alive.
@@ -367,8 +391,9 @@ class Fit(ABC):
         """
         if isinstance(simulations, Simulations):
             raise ValueError("refine chooses where to simulate, so simulations must be a count.")
+        row = Observed.of(self.model, data, statistics, covariance, clusters)
         with using(executor), keeping(store_for(store, self.model, self.origin["seed"])):
-            fit, _, answer = self.answer_for(data, statistics, covariance, seed, progress, clusters)
+            fit, _, answer = self.answer_for(row, seed, progress)
             refined = fit.refined(answer, simulations, child_seed(seed, "refine"), progress)
             earlier = {"from": self.origin, "depth": self.origin.get("depth", 0) + 1}
             refined.origin |= {"seed": seed, **earlier}
@@ -403,47 +428,62 @@ class Fit(ABC):
 
     def answer_for(
         self,
-        data: Any,
-        statistics: Any,
-        covariance: Any,
+        row: Observed,
         seed: int,
         progress: bool,
-        clusters: int | None = None,
         *,
         verify: bool = True,
         budget: int | None = None,
         rough: bool = False,
     ) -> Answered:
-        """The whole answer for the arguments of `infer`, and what it came from."""
+        """The whole answer for one dataset, and what it came from."""
         check_count("seed", seed, least=0)
-        row = observe_with_warnings(self.model, data, statistics)
-        if covariance is None and clusters is not None:
-            raise ValueError("clusters describes a covariance that you give. Pass that too.")
-        if covariance is not None:
+        if row.covariance is not None:
             calibrating.check_covariance(self)
-            missing = missing_statistics(self.model, row.statistics)
-            matrix = observed_covariance(self.model, covariance, statistics, missing)
-        stuck = stuck_statistics(self.model, covariance)
-        fit, (observed, warnings) = suited(self, row, stuck, progress)
-        kept, measured = fit.screen.kept, None
-        if covariance is not None:
-            measured = Measured.of(covariance, clusters, len(kept), fit.spare_moments)
-            covariance = fit.screen.select_covariance(matrix * (measured.factor if measured else 1))
+        fit, (observed, warnings, given) = suited(self, row, progress)
+        kept, measured, covariance = fit.screen.kept, None, None
+        if given is not None:
+            measured, covariance = (
+                Measured.of(given, kept, fit.spare_moments),
+                fit.screen.select_covariance(given.matrix),
+            )
+            covariance = measured.widened(covariance) if measured else covariance
         degrees = measured.degrees if measured else np.inf
         verifying = verify, budget, rough
         batch = Batch(observed[None, kept], [seed], covariance, progress, degrees, *verifying)
-        with counting() as tally:
+        with counting() as tally, heard() as said:
             (answer,) = fit.answered(batch)
-        if answer.refused:
-            raise DataError(" ".join(answer.warnings))
+        if refusal := fit.refusal(observed, answer):
+            raise DataError(" ".join(refusal))
         answer.simulations = tally.count
         answer.given, answer.measured = covariance, measured
-        answer.warnings[:0] = warnings
+        answer.warnings[:0] = warnings + said
         answer.complete()
         if measured:
             answer.notes.append(measured.note)
             answer.warnings += measured.warnings
+        elif given is not None and given.clusters is None:
+            describe_uncounted(answer, fit.spare_moments)
         return Answered(fit, observed, answer)
+
+    def refusal(self, observed: np.ndarray, answer: Answer) -> list[str]:
+        """Why there can be no answer, as for data that lies beyond all that the fit can reach.
+
+        Statistics that the model cannot match are only misfit, as long as they are few or the
+        others place the parameters well inside their prior.
+        """
+        far = self.screen.out_of_reach(observed)
+        if answer.refused:
+            return answer.warnings + [f"The data may also be misread: {far}."] * bool(far)
+        if far and not answer.supported:
+            tested = np.isfinite(answer.error).any() and np.isfinite(answer.estimate).all()
+            if not tested or is_driven_out(self.reported.space, answer):
+                remedy = OTHER_DATA if self.model.space.box is not None else _CHECK_UNITS
+                return [f"No parameter value comes near these data: {far}. {remedy}"]
+        if self.origin.get("depth") and (cut := cut_off(self.reported.space, answer)):
+            edge = "reaches the edge of the region that this fit was refined to"
+            return [f"The estimate of {quoted(cut)} {edge}, and is cut off there. {OTHER_DATA}"]
+        return []
 
     @property
     def spare_moments(self) -> int:

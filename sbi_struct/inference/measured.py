@@ -10,38 +10,45 @@ the algebra of the Wishart distribution,
 
 So (estimate - truth) / sqrt(V) has the variance nu (nu - 1) / ((nu - q - 1) (nu - q - 2)). Every
 estimator gets S times that factor, which leaves its weights alone and widens its intervals.
+
+A statistic may rest on fewer clusters in effect, if few have its column or a few are large (Bell
+and McCaffrey 2002). Its variance is then raised further, until a normal 95% interval is Student's.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 from scipy import special
 
 from sbi_struct.core.errors import DataError
-from sbi_struct.core.options import check_count
 from sbi_struct.inference.gmm import JTest
+from sbi_struct.model.observed import Covariance
+from sbi_struct.results.answer import Answer
+from sbi_struct.stats.clusters import student_point
 
 _LEAST_DEGREES = 4  # nu - q. With fewer, the variance above does not exist or hardly does
 _CLUSTERS_PER_STATISTIC = 5  # with fewer, optimal weights widen intervals by over a quarter
+_MANY_SPARE = 10  # moments, whose weights need over a hundred clusters
 
 
 class Measured(NamedTuple):
     """How much data lies behind a covariance, and how hard the estimator leans on it."""
 
-    clusters: int
+    clusters: float
     resamples: float  # of a bootstrap; infinite for a formula
     statistics: int
     spare: int  # q
+    effective: np.ndarray  # the clusters that each statistic rests on in effect
 
     @classmethod
-    def of(
-        cls, covariance: Any, clusters: int | None, statistics: int, spare: int
-    ) -> "Measured | None":
-        """None unless the count is given, or `ss.stats` left it in the table's `attrs`."""
-        counts = getattr(covariance, "attrs", {})
-        if (clusters := counts.get("clusters") if clusters is None else clusters) is None:
+    def of(cls, given: Covariance, kept: np.ndarray, spare: int) -> "Measured | None":
+        """For the statistics that are `kept`; None if the count is unknown or infinite."""
+        if given.clusters is None or given.clusters == np.inf:
             return None
-        check_count("clusters", clusters, least=2)
-        measured = cls(clusters, counts.get("replications", float("inf")), statistics, spare)
+        effective = np.minimum(given.effective[kept], given.clusters)
+        # The weights are as noisy as a typical variance, as far as the algebra above allows.
+        typical = max(round(np.median(effective)), 2 * (spare + _LEAST_DEGREES))
+        measured = cls(min(given.clusters, typical), given.resamples, len(kept), spare, effective)
         if measured.degrees - spare < _LEAST_DEGREES:
             remedy = "SMM(weighting='diagonal'), match fewer statistics, or use " * bool(spare)
             raise DataError(
@@ -70,6 +77,14 @@ class Measured(NamedTuple):
         return self.widening * self.clusters / (self.clusters - 1)
 
     @property
+    def further(self) -> np.ndarray:
+        """For each statistic, the factor on its sd for having fewer clusters than the rest."""
+        return np.maximum(student_point(self.effective) / student_point(np.array(self.clusters)), 1)
+
+    def widened(self, covariance: np.ndarray) -> np.ndarray:
+        return self.factor * covariance * np.outer(self.further, self.further)
+
+    @property
     def widening(self) -> float:
         nu, q = self.degrees, self.spare
         return nu * (nu - 1) / ((nu - q - 1) * (nu - q - 2))
@@ -82,7 +97,11 @@ class Measured(NamedTuple):
 
     @property
     def note(self) -> str:
-        return f"{self.source}. Its noise widens the intervals by {self.factor**0.5 - 1:.0%}."
+        note = f"{self.source}. Its noise widens the intervals by {self.factor**0.5 - 1:.0%}."
+        if (most := self.further.max()) < 1.01:
+            return note
+        least = self.effective.min()
+        return f"{note} A statistic with {least:.1f} clusters in effect has {most - 1:.0%} more sd."
 
     @property
     def warnings(self) -> list[str]:
@@ -94,3 +113,13 @@ class Measured(NamedTuple):
             "normal statistics. Fewer statistics, SMM(weighting='diagonal') or the model's own "
             "covariance may give narrower ones."
         ]
+
+
+def describe_uncounted(answer: Answer, spare: int) -> None:
+    """Say that a covariance without a count was taken as exact. With many moments it matters."""
+    message = (
+        "The covariance was taken as exact, since it does not say how many clusters or "
+        f"independent observations it comes from. With fewer than about {10 * (spare + 3):,}, the "
+        "intervals are too narrow. Pass that count as clusters=, or math.inf if it is exact."
+    )
+    (answer.warnings if spare >= _MANY_SPARE else answer.notes).append(message)

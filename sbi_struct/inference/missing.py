@@ -10,7 +10,7 @@ from sbi_struct.model.observed import Observed
 from sbi_struct.model.sizes import SIZE, require_within
 
 
-def suited(fit: Any, row: Observed, stuck: list[str], progress: bool) -> tuple[Any, Observed]:
+def suited(fit: Any, row: Observed, progress: bool) -> tuple[Any, Observed]:
     """The fit, or if the data lacks statistics that it uses, the same fit without them.
 
     The data comes back with any warning of that.
@@ -21,7 +21,9 @@ def suited(fit: Any, row: Observed, stuck: list[str], progress: bool) -> tuple[A
         if fit.model.size not in (None, n):
             raise DataError(f"This fit is for a {SIZE} of {fit.model.size:,}; got {n:,}.")
         fit = fit.at(n) if fit.model.grid else fit
-    lacking = _Lacking.of(fit.screen, row.statistics, stuck)
+    lacking = _Lacking.of(
+        fit.screen, row.statistics, row.covariance.stuck if row.covariance else []
+    )
     row = row._replace(warnings=row.warnings + lacking.warnings)
     if not lacking.in_use:
         return fit, row

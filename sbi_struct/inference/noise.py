@@ -5,8 +5,8 @@ import numpy as np
 
 from sbi_struct.core.errors import ModelError
 from sbi_struct.model.base import BaseModel
+from sbi_struct.model.keys import draws_without_key
 from sbi_struct.model.model import Model
-from sbi_struct.model.program import draws_without_key
 from sbi_struct.simulation.run import simulate_at
 from sbi_struct.simulation.store import keeping
 
@@ -19,9 +19,10 @@ UNSEEDED = (
     "The simulator does not repeat itself for the same key and parameters. "
     f"{_REMEDY}, not from an unseeded generator. In a Model, JAX would freeze such draws."
 )
-_REUSED = (
-    "The simulator draws from one key twice, which makes those shocks dependent or equal. Unless "
-    "that is meant, give each draw its own key from jax.random.split."
+REUSED = (
+    "The simulator draws from one key twice, which makes those shocks equal or dependent. Give "
+    "each draw, and each step of a loop, its own key from jax.random.split. If it is meant, say "
+    "so with ss.Model(..., reuses_key=True)."
 )
 _CONSTANT = (
     "Some shocks are drawn from a constant key, so they are the same in every dataset and standard "
@@ -56,19 +57,9 @@ def repeatable(model: BaseModel) -> bool:
     return np.allclose(first[both], second[both], rtol=1e-9, atol=0)
 
 
-def reused_key(model: BaseModel) -> list[str]:
-    """A note if one key is drawn from twice. JAX's analysis does not cover every program."""
-    if not isinstance(model, Model):
-        return []
-    params = model.space.layout.split(model.space.values_of(model.space.reference[0]))
-    try:
-        with jax.debug_key_reuse(True):
-            jax.make_jaxpr(lambda key, p: model.simulate(key, p))(jax.random.key(0), params)
-    except jax.errors.KeyReuseError:
-        return [_REUSED]
-    except (NotImplementedError, KeyError, ValueError):
-        pass
-    return []
+def reuses_key(model: BaseModel) -> bool:
+    """Whether it draws from one key twice without having said so."""
+    return isinstance(model, Model) and not model.reuses_key and model.signature.reuses_key
 
 
 def constant_key(model: BaseModel) -> list[str]:
@@ -83,13 +74,16 @@ def constant_key(model: BaseModel) -> list[str]:
 def require_noise(model: BaseModel, estimator: str) -> None:
     if ignores_key(model):
         raise ModelError(f"{IGNORED} {estimator} needs sampling noise.")
-    require_unfrozen(model)
+    require_sound_draws(model)
 
 
-def require_unfrozen(model: BaseModel) -> None:
-    """Refuse unseeded draws, which JAX would freeze, so that every interval were too narrow."""
-    if isinstance(model, Model) and model.simulate is not None and model.freezes_draws:
-        raise ModelError(UNSEEDED)
+def require_sound_draws(model: BaseModel) -> None:
+    """Refuse a key that is used twice, and unseeded draws, which JAX would freeze."""
+    if isinstance(model := model.largest, Model) and model.simulate is not None:
+        if model.freezes_draws:
+            raise ModelError("The simulator ignores its key. " * ignores_key(model) + UNSEEDED)
+        if reuses_key(model):
+            raise ModelError(REUSED)
 
 
 def require_repeatable(model: BaseModel) -> None:

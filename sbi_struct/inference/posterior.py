@@ -1,6 +1,7 @@
 """What the fits of posterior estimators share: verifying an answer, and testing the model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import jax
@@ -28,6 +29,10 @@ _SCOUTED = 16  # of a study's datasets, whose posteriors show where to simulate 
 _RUNS_DISAGREE = (
     "The sampler's runs disagree about which statistics to discount, so the intervals are rough. "
     "Compare other seeds of infer, and settle the matter with tolerance or untargeted."
+)
+_RAN_OUT = (
+    "The simulations ran out before they had found the posterior. Raise simulations, here or in "
+    "the fit, or narrow the prior."
 )
 _UNVERIFIED = "This is the fit's answer alone: it was not verified, and the model was not tested."
 _NOTHING_KEPT = (
@@ -121,6 +126,8 @@ class PosteriorFit(Fit):
             return Answer.none(self.reported.space, *own.warnings, NOT_FOUND, *warnings)
         doubt = method.doubt(found.verdict.p_value) if found.verdict and verifier.robust else 0
         answer = own
+        if verifier.budget and not (batch.rough or rounds.has_reached(found)):
+            return replace(Answer.none(self.reported.space, _RAN_OUT), refused=True)
         if doubt < 1:
             answer = self._taken_as_right(verifier, own, found, rounds, covariance)
         if doubt:

@@ -1,13 +1,13 @@
 """The part of the prior that one dataset leaves plausible.
 
 Cutting the prior to a box leaves the posterior unchanged as long as the box holds all of its
-mass. So the box is generous, and a posterior that comes near its wall is reported.
+mass. So the box is generous, and a posterior that comes near its wall is refused.
 """
 
 import numpy as np
 from scipy import special
 
-from sbi_struct.core.errors import DataError, quoted
+from sbi_struct.core.errors import DataError
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.marginal import columns
 from sbi_struct.model.space import ParameterSpace
@@ -15,8 +15,7 @@ from sbi_struct.results.answer import Answer
 
 _STRETCH = 2.2  # times the distance from the median to the 1% and 99% points: 5.1 sds of a normal
 _NOT_WORTH_CUTTING = 0.1  # a tail with less prior mass than this, relative to the box
-_WALL = 0.02  # of the box's prior mass
-_MOST_AT_WALL = 0.005  # of the posterior
+_LEAST_ROOM = 0.1  # times that distance, beyond those points: a normal that is cut at 2.1 sds
 OTHER_DATA = "A refined fit serves the data it was refined on: refine the first fit on these data."
 
 
@@ -51,16 +50,15 @@ def cut_to(model: BaseModel, box: np.ndarray) -> BaseModel:
     return model.copy_with(space=model.space.narrowed(box))
 
 
-def wall_warnings(space: ParameterSpace, answer: Answer) -> list[str]:
-    """Warn if a refined fit's posterior presses on a wall of its box."""
-    if space.box is None or answer.z is None:
+def cut_off(space: ParameterSpace, answer: Answer) -> list[str]:
+    """The parameters whose posterior, or point estimate, presses on a wall of the prior's box."""
+    if space.box is None or np.isnan(answer.estimate).any():
         return []
-    place = special.ndtr(answer.z.reshape(-1, space.dimension))
-    crowded = np.stack([place < _WALL, place > 1 - _WALL]).mean(1) > _MOST_AT_WALL
-    cut = (crowded & (space.box > 0) & (space.box < 1)).any(0)
-    if not cut.any():
-        return []
-    return [
-        f"The posterior of {quoted(np.array(space.z_layout.labels)[cut])} reaches the edge of "
-        f"the region that this fit was refined to, so it is cut off. {OTHER_DATA}"
-    ]
+    walls = special.ndtri(space.box)
+    if answer.z is None:
+        near = np.abs(space.whole.z_of_rows(answer.estimate) - walls) < 1e-4
+    else:
+        z = space.widen(answer.z.reshape(-1, space.dimension))
+        middle, tails = np.median(z, axis=0), np.quantile(z, [0.01, 0.99], axis=0)
+        near = np.abs(walls - tails) < _LEAST_ROOM * np.abs(tails - middle)
+    return list(np.array(space.z_layout.labels)[near.any(0)])

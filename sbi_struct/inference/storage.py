@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import re
 from typing import Any
 
+import jax
 import numpy as np
 
 from sbi_struct.core import archive, codec
@@ -26,7 +28,13 @@ def save(path: FilePath, model: BaseModel, contents: dict[str, Any]) -> None:
     }
     arrays: dict[str, Any] = {}
     header = {name: codec.encode(value, arrays, name) for name, value in values.items()}
+    header = jax.tree.map(lambda one: without_cause(one) if isinstance(one, str) else one, header)
     archive.write(path, {"kind": "fit", "release": __version__, **header}, arrays)
+
+
+def without_cause(warning: str) -> str:
+    """Without the text of a black box's exception, which may hold command lines and paths."""
+    return re.sub(r"(?s)( The first was at [^:]*: \w+)\(.*", r"\1.", warning)
 
 
 def fingerprint(contents: dict[str, Any]) -> str:

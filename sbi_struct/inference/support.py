@@ -10,7 +10,8 @@ from sbi_struct.networks.scaling import Scaler
 
 _NEIGHBOURS = 4096
 _PROBES = 1024
-_MARGIN = 0.02  # of the simulated range, on the warped scale
+_MARGIN, _FAR = 0.02, 0.2  # of the simulated range, on the warped scale
+_MANY = 0.2  # of the statistics
 _ADVICE = (
     "The estimates are extrapolated and should not be quoted. Check the data's units. If they are "
     "right, the model cannot produce such data under this prior, or too few simulations came near "
@@ -43,6 +44,17 @@ class SupportCheck:
         (low, high), place = self.scaler.warp(self.bounds), self.scaler.warp(observed)
         return np.maximum(low - place, place - high) > margin * (high - low)
 
+    def out_of_reach(self, observed: np.ndarray, labels: list[str]) -> str:
+        """The statistics that lie far outside their simulated range, in words, if they are many."""
+        far = np.flatnonzero(self.beyond(observed, _FAR))
+        if len(far) < _MANY * len(labels):
+            return ""
+        return "; ".join(f"'{labels[j]}' is {self._place(observed, j)}" for j in far[:4])
+
+    def _place(self, observed: np.ndarray, j: int | np.integer) -> str:
+        low, high = self.bounds[:, j]
+        return f"{observed[j]:.4g}, simulated from {low:.4g} to {high:.4g}"
+
     def warnings(
         self, observed: np.ndarray, labels: list[str], outside: dict[str, str]
     ) -> list[str]:
@@ -51,8 +63,7 @@ class SupportCheck:
         `outside` describes statistics that are already known to be out of range.
         """
         outside = outside | {
-            labels[j]: f"{observed[j]:.4g}, simulated from {self.bounds[0, j]:.4g} to "
-            f"{self.bounds[1, j]:.4g}"
+            labels[j]: self._place(observed, j)
             for j in np.flatnonzero(self.beyond(observed, _MARGIN))
         }
         if outside:

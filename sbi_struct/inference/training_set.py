@@ -12,7 +12,7 @@ from sbi_struct.core.errors import quoted
 from sbi_struct.inference.local.sample import Sample
 from sbi_struct.inference.misfit.jitter import jitter
 from sbi_struct.inference.misfit.stated import Stated
-from sbi_struct.inference.noise import ignores_key, require_noise, require_unfrozen
+from sbi_struct.inference.noise import ignores_key, require_noise
 from sbi_struct.inference.screening import Screen, screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.simulation.run import simulate_prior
@@ -75,7 +75,6 @@ def training_set(
         )
     if posterior:
         require_noise(model, estimator)
-    require_unfrozen(model.largest)
     noisy = posterior or not ignores_key(model)
     if not isinstance(simulations, Simulations):
         simulations = simulate_prior(model, simulations, seed, progress)

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import linalg, special
 
 from sbi_struct.core.errors import quoted
-from sbi_struct.inference.refine import wall_warnings
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
 
@@ -23,11 +22,16 @@ def prior_warnings(space: ParameterSpace, answer: Answer) -> list[str]:
     if answer.z is None:
         return _at_edge(space, answer, space.whole.z_of_rows(answer.estimate)[None])
     z = space.widen(answer.z.reshape(-1, space.dimension))
-    return [
-        *_unidentified(space.whole, z),
-        *_at_edge(space, answer, z),
-        *wall_warnings(space, answer),
-    ]
+    return [*_unidentified(space.whole, z), *_at_edge(space, answer, z)]
+
+
+def is_driven_out(space: ParameterSpace, answer: Answer) -> bool:
+    """Whether a model that the data rejects has left some parameter to the prior or its edge."""
+    if answer.z is None:  # a point estimate that fits has come near the data
+        return answer.p_value < _FITS and bool(
+            np.isinf(answer.sd).any() or prior_warnings(space, answer)
+        )
+    return bool(prior_warnings(space, answer))
 
 
 def _unidentified(space: ParameterSpace, z: np.ndarray) -> list[str]:

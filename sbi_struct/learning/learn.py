@@ -28,7 +28,7 @@ from sbi_struct.learning.summary import (
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.model.joined import Joined
 from sbi_struct.simulation.cluster import using
-from sbi_struct.simulation.run import check_budget, check_model, simulate_at
+from sbi_struct.simulation.run import check_budget, checked_model, simulate_at
 
 AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
@@ -72,7 +72,7 @@ def learn_statistics(
         print(learned.gain)
         result = ss.NPE().fit(learned).infer(data)
     """
-    check_model(model)
+    model = checked_model(model)
     check_choice("kind", kind, KINDS)
     check_count("seed", seed, least=0)
     if model.simulate is None:

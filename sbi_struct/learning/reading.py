@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import pandas as pd
 
 from sbi_struct.core.codec import record
 from sbi_struct.core.errors import ModelError, missing_names, quoted
+from sbi_struct.model.dates import timestamps
 from sbi_struct.model.outputs import checked_dataset
 
 KINDS = ("sample", "series", "panel")
@@ -75,7 +77,10 @@ class Reading(NamedTuple):
 
         if self.keys is None:
             return turned
-        unit, period = (pd.factorize(entries[key], sort=True)[0] for key in self.keys)
+        units, time = (entries[key] for key in self.keys)
+        if time.dtype.kind in "OU" and isinstance(time[0], str):  # whose alphabet is not its order
+            time = _periods(tuple(pd.unique(time)), self.keys[1])[pd.factorize(time)[0]]
+        unit, period = (pd.factorize(one, sort=True)[0] for one in (units, time))
         if pd.MultiIndex.from_arrays([unit, period]).has_duplicates or min(*unit, *period) < 0:
             raise ModelError(f"Each row of the panel needs its own pair of {quoted(self.keys)}.")
 
@@ -90,6 +95,16 @@ class Reading(NamedTuple):
         """The skewed positive columns in logs, which are continued through zero."""
         xp, width = x.__array_namespace__(), self.log_from[:, None, None]
         return xp.where(width > 0, xp.asinh(x / np.where(width > 0, width, 1)), x)
+
+
+@lru_cache(16)
+def _periods(labels: tuple[str, ...], name: str) -> np.ndarray:
+    """Text such as '3', 'wave 10' or '19/01/2015', as values that rise with time."""
+    text = pd.Series(labels)
+    stem, number = text.str.extract(r"^(\D*)(\d+)$").to_numpy().T
+    if len(set(stem)) == 1 and isinstance(stem[0], str):
+        return number.astype(int)
+    return timestamps(text, f"Column '{name}'").to_numpy()
 
 
 class Pilot(NamedTuple):

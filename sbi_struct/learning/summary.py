@@ -174,6 +174,7 @@ def load(path: FilePath, header: dict, arrays: dict, model: Any) -> BaseModel:
         )
     with archive.understood(path):
         learned, saved = (codec.decode(header[key], arrays) for key in ("learned", "model"))
+    model = model.today()
     model = model if model.learned else attached(model, learned)
     require_same(path, model, saved)
     return model

@@ -5,7 +5,6 @@ import copy
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from itertools import chain
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -18,9 +17,9 @@ from sbi_struct.core.options import check_choice
 from sbi_struct.core.seeds import DEFAULT_KEYS
 from sbi_struct.core.types import Dataset, FilePath, Function, Numbers, Prior
 from sbi_struct.model.fixing import split_prior
-from sbi_struct.model.frames import as_frame, foreign, in_pandas
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.outputs import describe_dataset
+from sbi_struct.model.references import References
 from sbi_struct.model.solutions import Accuracy, Visits
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.model.variety import Survey, Variety
@@ -33,11 +32,10 @@ _NO_STATISTICS = (
     "This model has no statistics. Give it summarize, or learn them from its data, as in "
     "model = ss.learn_statistics(model, 'sample')."
 )
-_MISCOMPILED = (
-    "The compiled simulator gives another {} than a plain evaluation with the same shocks, by more "
-    "than rounding explains. The simulations are wrong, and no estimate should be quoted. Look for "
-    "code that acts otherwise under jit or vmap. If there is none, the compiler is at fault: write "
-    "that step another way, or use ss.BlackBoxModel."
+_CHANGED = (
+    "The model's code has changed since it was simulated: {}. The data and new simulations would "
+    "no longer go through the code that the fit learned from. Fit again, or put the old value "
+    "back. To keep several fits, build each one's model in a function, from its own arguments."
 )
 
 
@@ -53,6 +51,7 @@ class Signature(NamedTuple):
     largest_bytes: int = 1  # of any array in one simulation
     key_kind: str = DEFAULT_KEYS  # JAX's generator, of those in `seeds`
     constants: bytes = b""  # a digest of those in the traced code
+    reuses_key: bool = False  # whether two of its draws come from one key
     frame: Any = None  # the table that a black box returns, without its rows
     cells: Mapping[str, list[str]] | None = None  # `cells_in` what its summarize returns
 
@@ -66,12 +65,22 @@ class Findings:
         trial_visits: Where a black box's trial simulation called its policies.
         miscompiled: For each compiled program that has been checked, the statistics it got wrong.
         survey: How the datasets vary in form.
+        references: What its code referred to at its first use.
+        covariates: The columns that two trial simulations of a black box had in common.
+        said: The warnings of a black box's calls, until they are passed on.
+        seconds: The model with more accurate solutions, by the parameters that they are for.
+        successor: The same model, built again after that had changed.
     """
 
     accuracy: list[Accuracy] | None = None
     trial_visits: Visits = field(default_factory=dict)
     miscompiled: dict[Hashable, list[str]] = field(default_factory=dict)
     survey: Survey = field(default_factory=Survey)
+    references: References | None = None
+    seconds: dict[Hashable, tuple[Any, bool]] = field(default_factory=dict)
+    successor: Any = None
+    covariates: dict[str, np.ndarray] = field(default_factory=dict)
+    said: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,6 +102,7 @@ class BaseModel:
     traced: ClassVar[bool] = False  # whether JAX runs its code
     grid: ClassVar[tuple[int, ...]] = ()  # the sample sizes that it simulates, if it has several
     size: ClassVar[int | None] = None  # its own, if it is one of those
+    family: ClassVar[Any] = None  # the model for all those sizes
 
     def __post_init__(self) -> None:
         bare = not any((self.simulate, self.summarize, self.equilibrium, self.prepare))
@@ -139,7 +149,7 @@ class BaseModel:
         return self
 
     def suiting(self, data: Any) -> "BaseModel":
-        """The model for the sample size of this data."""
+        """The model for the sample size of this `prepared` data."""
         return self
 
     def changed(self, change: Callable[[Any], Any]) -> Self:
@@ -152,10 +162,40 @@ class BaseModel:
         vars(twin).update(attributes)
         return twin
 
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.init}
+
     def shipping_recipe(self) -> tuple[Function, tuple[object, ...]]:
         """How another process builds this model again, without its compiled programs."""
-        given = {field.name: getattr(self, field.name) for field in fields(self) if field.init}
-        return _rebuilt, (type(self), given, self.space.box, vars(self).get("signature"))
+        return _rebuilt, (type(self), self._arguments, self.space.box, vars(self).get("signature"))
+
+    @property
+    def references(self) -> References:
+        """What its functions refer to, as it was when they first ran."""
+        if self.findings.references is None:
+            code = {name: one for name, one in self._arguments.items() if callable(one)}
+            code.pop("prepare", None)  # which no simulation passes through
+            self.findings.references = References(code)
+        return self.findings.references
+
+    def today(self) -> Self:
+        """The model as its code stands now: itself, unless something that it refers to changed."""
+        if self.findings.references is None or not self.references.changed():
+            return self
+        twin = self.findings.successor
+        if twin is None or twin.references.changed():
+            jax.clear_caches()  # which hold the user's own jits and scans with their old constants
+            self.findings.successor = twin = type(self)(**self._arguments)
+        if self.family is not None:
+            return self.family.today().at(self.size)
+        own = {"left_out": self.left_out, "wanted_batch": self.wanted_batch}
+        box = self.space.box
+        return twin.copy_with(space=twin.space if box is None else twin.space.narrowed(box), **own)
+
+    def require_unchanged(self) -> None:
+        if changed := self.references.changed():
+            raise ModelError(_CHANGED.format(quoted(changed, most=3)))
 
     @cached_property
     def signature(self) -> Signature:
@@ -164,7 +204,8 @@ class BaseModel:
             raise ModelError(NO_SIMULATOR)
         if self.summarize is None:
             raise ModelError(_NO_STATISTICS)
-        return self.trial()
+        with self.references.running():
+            return self.trial()
 
     @property
     def learned(self) -> Any:
@@ -205,15 +246,8 @@ class BaseModel:
 
     @property
     def warnings(self) -> list[str]:
-        """What casts doubt on every simulation of this model: its solution, or its compilation."""
-        found = [message for one in self.accuracy for message in one.warnings]
-        return list(dict.fromkeys(found)) + self.compiler_warnings
-
-    @property
-    def compiler_warnings(self) -> list[str]:
-        """A warning if a compiled program has disagreed with a plain evaluation."""
-        wrong = dict.fromkeys(chain(*self.findings.miscompiled.values()))
-        return [_MISCOMPILED.format(quoted(wrong, most=3))] * bool(wrong)
+        """What casts doubt on the solutions that its simulations rest on."""
+        return list(dict.fromkeys(message for one in self.accuracy for message in one.warnings))
 
     def observed_part(self, data: Dataset) -> Any:
         """A description of the dataset, less the columns that only the conditions need."""
@@ -234,27 +268,6 @@ class BaseModel:
     def same_statistics(self, data: dict[str, Numbers], names: list[str]) -> bool:
         """Whether `summarize` gives for these columns what it gives for all."""
         raise NotImplementedError
-
-    def prepared(self, data: Any) -> Any:
-        """Observed data after the model's `prepare`, if it has one.
-
-        That gets the data as it was given, and if it fails on a table, the table in plain pandas.
-        """
-        if self.prepare is None:
-            return data
-        try:
-            return self.prepare(data)
-        except Exception as failure:
-            if not isinstance(table := in_pandas(data), pd.DataFrame | pd.Series):
-                raise
-            names = self.signature.data if isinstance(self.signature.data, dict) else ()
-            tidy = table if table.ndim == 1 else as_frame(table, names)
-            if foreign(data) is None and tidy.equals(data):
-                raise
-            try:
-                return self.prepare(tidy)
-            except (AttributeError, TypeError):  # it was written for the other library after all
-                raise failure from None
 
     def variety(self, column: str | None) -> Variety:
         """What the model can simulate in one column, or for None in its one array."""

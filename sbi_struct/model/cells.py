@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sbi_struct.model.frames import in_pandas
+
 Path = tuple[Hashable, ...]
 
 
@@ -38,6 +40,51 @@ def is_grouped(value: object) -> bool:
     return value.index.nlevels > 1 or value.index.name is not None
 
 
+def is_count(value: Any) -> bool:
+    """Whether it comes from `value_counts`, whose order is that of the frequencies."""
+    named = isinstance(value, pd.Series) and value.name in ("count", "proportion")
+    return named and value.index.is_unique and (is_grouped(value) or value.is_monotonic_decreasing)
+
+
+def has_cells(value: object) -> bool:
+    """Whether its labels say what each entry is. The numbers of a table's rows do not."""
+    if not isinstance(value, pd.Series | pd.DataFrame) or not all(
+        one.is_unique for one in value.axes
+    ):
+        return False
+    return is_grouped(value) or is_count(value) or value.index.dtype.kind not in "iu"
+
+
+def keyed(summary: Any) -> Any:
+    """Statistics in pandas, with the groups of another library's `group_by` as their index.
+
+    Such a table has its groups in its first columns, and its rows in no order.
+    """
+    if isinstance(summary, dict):
+        return {name: _one_column(keyed(entry), entry) for name, entry in summary.items()}
+    table = in_pandas(summary)
+    for end in range(1, table.shape[1]) if table is not summary and table.ndim == 2 else ():
+        keys = table.iloc[:, :end]
+        if keys.dtypes.iloc[-1].kind == "f" or (
+            len(table) == 1 and keys.dtypes.iloc[0].kind != "O"
+        ):
+            break
+        if not keys.duplicated().any():
+            return table.set_index(list(keys)).sort_index()
+    return table
+
+
+def _one_column(table: Any, given: Any) -> Any:
+    """A table of one value for each group as a Series."""
+    if (
+        isinstance(table, pd.DataFrame)
+        and (named := labelled_rows(table)).shape[1] == 1
+        and (named is not table or table is not given)
+    ):
+        return named.iloc[:, 0] if is_grouped(named) else table
+    return table
+
+
 def leaves(given: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
     """The entries of a Series, of a DataFrame column by column, or of dicts within dicts."""
     if isinstance(given, pd.DataFrame):
@@ -59,6 +106,11 @@ def labelled_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_index(text) if plain and 0 < len(text) < frame.shape[1] else frame
 
 
-def cells_of(value: pd.Series) -> list[str]:
-    """The labels of a vector's elements, as they stand within brackets."""
-    return [",".join(map(label_text, path_of(label))) for label in value.index]
+def stacked(value: pd.Series | pd.DataFrame) -> pd.Series:
+    """A matrix row by row."""
+    return value.stack(future_stack=True) if isinstance(value, pd.DataFrame) else value
+
+
+def cells_of(value: pd.Series | pd.DataFrame) -> list[str]:
+    """The labels of a vector's or a matrix's elements, as they stand within brackets."""
+    return [",".join(map(label_text, path_of(label))) for label in stacked(value).index]

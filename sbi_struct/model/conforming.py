@@ -1,5 +1,7 @@
 """Observed data, checked against what the model can simulate and put in the same form."""
 
+import copy
+import datetime
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,21 +10,48 @@ import pandas as pd
 
 from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.data import first_of, numbers, require_names, without_dates
-from sbi_struct.model.frames import empty_at_end, filled, in_pandas, respelled, spellings
-from sbi_struct.model.labels import counts_by_label
+from sbi_struct.model.cells import is_count
+from sbi_struct.model.data import first_of, numbers, require_names
+from sbi_struct.model.dates import timestamps, without_dates
+from sbi_struct.model.frames import (
+    aligned,
+    empty_at_end,
+    filled,
+    foreign,
+    in_pandas,
+    require_separated,
+    respelled,
+    spellings,
+)
+from sbi_struct.model.labels import by_label
 from sbi_struct.model.variety import SPECIAL, Variety
 
 _BYPASS = "If the model can give this, if rarely, pass the data's statistics as statistics=."
 _ONE_MORE = "The table has one row more than the model. If that holds totals or units, drop it."
 
 
-def tidied(data: Any, model: BaseModel) -> Any:
-    """The data in pandas, with the model's spelling of names and no spare empty rows at its end."""
+def prepared(model: BaseModel, data: Any) -> Any:
+    """The data after any `prepare`: in pandas, with the model's names, and no empty last rows."""
+    if model.prepare is not None:
+        try:
+            data = model.prepare(data if foreign(data) is not None else copy.deepcopy(data))
+        except (KeyError, AttributeError, TypeError) as error:
+            require_separated(data.columns if isinstance(data, pd.DataFrame) else ())
+            raise DataError(
+                f"The model's prepare failed on this {type(data).__module__.partition('.')[0]} "
+                f"{type(data).__name__} ({error!r}). It gets the data as you give it. To take any "
+                "library's table and any spelling, begin it with ss.as_frame(data, columns)."
+            ) from error
     data, simulated = in_pandas(data), model.signature.data
-    columns = simulated if isinstance(simulated, dict) else {None: simulated}
     if isinstance(simulated, dict) and isinstance(data, Mapping | pd.DataFrame):
         data = respelled(data, simulated)
+    return data if model.grid else tidied(data, model)
+
+
+def tidied(data: Any, model: BaseModel) -> Any:
+    """Without spare empty rows at its end, which depends on the model's sample size."""
+    simulated = model.signature.data
+    columns: Any = simulated if isinstance(simulated, dict) else {None: simulated}
 
     def trimmed(table: Any, names: list[Any]) -> Any:
         if not isinstance(table, pd.DataFrame | pd.Series) or not (empty := empty_at_end(table)):
@@ -34,33 +63,33 @@ def tidied(data: Any, model: BaseModel) -> Any:
         return table if by_design else table.iloc[:-empty]
 
     if isinstance(data, Mapping):
-        return {k: trimmed(v, [k] if k in columns else list(columns)) for k, v in data.items()}
+        data = {k: trimmed(v, [k] if k in columns else list(columns)) for k, v in data.items()}
+        return data | aligned({name: data[name] for name in columns if name in data})
     return trimmed(data, list(columns))
 
 
-def conform(data: Any, model: BaseModel, warnings: list[str] | None = None) -> Any:
-    """`data` with the names, shapes and types of a simulated dataset. Doubts join `warnings`."""
-    data, simulated = tidied(data, model), model.signature.data
-    warnings, found = [] if warnings is None else warnings, dict[Any, np.ndarray]()
-    given = given_columns(data, model)
+def conform(table: Any, model: BaseModel) -> Any:
+    """`prepared` data with the names, shapes and types of a simulated dataset."""
+    table, simulated, found = tidied(table, model), model.signature.data, dict[Any, np.ndarray]()
+    given, blank = given_columns(table, model), model.signature.frame
     columns = simulated if isinstance(simulated, dict) else {None: simulated}
     for name, own in columns.items():
         variety, column = model.variety(name), given[name]
         own_name = name if name is not None else getattr(column, "name", None)
         what = "The data" if own_name is None else f"Column '{own_name}'"
-        column = counts_by_label(column, what)
-        if isinstance(column, pd.Series) and own.dtype.kind in "biuf":
-            warnings += _split_at_commas(column, own.dtype, what)
+        if is_count(column) and blank is None:
+            column = by_label(column, "", column.shape, what)
+        elif isinstance(column, pd.Series) and own.dtype.kind == "f":
+            _require_decimals(column, what)
         read = _numbers if own.dtype.kind in "biuf" else _labels
         try:
-            array = read(column, own.dtype, variety, what, warnings)
+            array = read(column, own.dtype, variety, what)
             found[name] = _shaped(array, own.shape, None if model.traced else variety, what)
         except DataError as error:
             if isinstance(column, pd.Series) and (len(column) - 1,) == own.shape:
                 raise DataError(f"{error} {_ONE_MORE}") from None
             raise
-    whole, blank = found.get(None, found), model.signature.frame
-    return whole if blank is None else filled(blank, whole, data)
+    return filled(blank, found.get(None, found), table, model.findings.survey.nulls)
 
 
 def given_columns(data: Any, model: BaseModel) -> Any:
@@ -95,6 +124,8 @@ def _single_array(data: Any, simulated: Any) -> Any:
         return next(iter(data.values()))
     if not isinstance(data, pd.DataFrame):
         return data
+    if data.shape[1] == 1 and "O" in (data.index.dtype.kind, data.dtypes.iloc[0].kind):
+        require_separated(data.columns)
     data, width = without_dates(data), (*simulated.shape, 1, 1)[1]
     if data.shape[1] > width and data.iloc[:, width:].isna().all(axis=None):
         data = data.iloc[:, :width]  # as a separator at the end of each line leaves it
@@ -106,35 +137,24 @@ def _single_array(data: Any, simulated: Any) -> Any:
     return data.iloc[:, 0] if data.shape[1] == 1 else data
 
 
-def _split_at_commas(column: pd.Series, dtype: np.dtype, what: str) -> list[str]:
-    """Catch a file with another separator or with decimal commas, read with pandas's defaults.
-
-    Whatever stands before a line's comma then becomes the index, and the decimals the column.
-    """
+def _require_decimals(column: pd.Series, what: str) -> None:
+    """Catch a file with decimal commas, of which pandas takes the whole parts for the index."""
     index = column.index
-    for mark in ";\t|":
-        first = (f"{index[0]}{column.iloc[0]}" if len(column) else "") * (mark in str(column.name))
-        if mark in first:
-            raise DataError(
-                f"{what} holds several columns in one. Read the file with sep={mark!r}, and with "
-                "decimal=',' if its numbers have commas."
-            )
-    repeats = index.dtype.kind == "i" and index.name is None and index.nunique() < len(index) / 2
-    message = (
-        f"{what} holds only whole numbers, under an index that repeats, as a file with decimal "
-        "commas gives. If so the data is wrong: read it with sep=';' and decimal=','. Otherwise "
-        "call reset_index(drop=True)."
-    )
-    return [message] * (repeats and column.dtype.kind == "i" and dtype.kind == "f")
+    if column.dtype.kind != "i" or index.dtype.kind != "i" or index.name is not None:
+        return
+    if not index.is_unique and np.mean(np.diff(index) == 1) < 0.5:  # unlike tables that were joined
+        raise DataError(
+            f"{what} holds only whole numbers, under an index that repeats, as a file with decimal "
+            "commas gives. Read it with sep=';' and decimal=','. If the numbers are right, call "
+            "reset_index(drop=True)."
+        )
 
 
-def _numbers(
-    column: Any, dtype: np.dtype, variety: Variety, what: str, warnings: list[str]
-) -> np.ndarray:
+def _numbers(column: Any, dtype: np.dtype, variety: Variety, what: str) -> np.ndarray:
     array = numbers(column, what, finite=False)
     finite = np.isfinite(array)
     for kind, test in SPECIAL.items():
-        _require_simulated(kind, test(array), column, variety, what, warnings)
+        _require_simulated(kind, test(array), column, variety, what)
     with np.errstate(all="ignore"):
         cast = array.astype(dtype)
     lost = finite & (cast != array if cast.dtype.kind in "biu" else ~np.isfinite(cast))
@@ -147,7 +167,7 @@ def _numbers(
 
 
 def _require_simulated(
-    kind: str, found: np.ndarray, column: Any, variety: Variety, what: str, warnings: list[str]
+    kind: str, found: np.ndarray, column: Any, variety: Variety, what: str
 ) -> None:
     """Refuse NaN or infinite entries, unless the model gives them by design."""
     if not (count := int(found.sum())):
@@ -157,11 +177,11 @@ def _require_simulated(
         return
     seen = f"{len(variety.survey.forms):,} simulations"
     if low < high:
-        warnings.append(
+        raise DataError(
             f"{what} has {count:,} entries that are {kind}, and {seen} have at most {high:,}. The "
-            "model misses why they are so, and the intervals may be too narrow."
+            "model misses why they are so, and its intervals would be too narrow. Let simulate "
+            "make those gaps, or pass statistics= with a covariance that is measured in the data."
         )
-        return
     if isinstance(column, pd.DataFrame):  # name the column
         j = found.any(0).argmax()
         what, column, found = f"Column '{column.columns[j]}'", column.iloc[:, j], found[:, j]
@@ -172,18 +192,22 @@ def _require_simulated(
     )
 
 
-def _labels(
-    column: Any, dtype: np.dtype, variety: Variety, what: str, warnings: list[str]
-) -> np.ndarray:
+def _labels(column: Any, dtype: np.dtype, variety: Variety, what: str) -> np.ndarray:
     """A column of text, categories or dates, in the model's own spelling."""
     array = np.array(column, object)
     missing = pd.isna(array)
-    _require_simulated("NaN", missing, column, variety, what, warnings)
-    if dtype.kind in "mM":
+    _require_simulated("NaN", missing, column, variety, what)
+    example = None if dtype.kind in "mM" else variety.example()
+    if dtype.kind == "M" or isinstance(example, datetime.date | pd.Period):
+        dates = timestamps(pd.Series(array.ravel()), what)
+        return _dates_like(dates, dtype, example).reshape(array.shape)
+    if dtype.kind == "m":
         try:
             return pd.Series(array.ravel()).astype(dtype).to_numpy().reshape(array.shape)
         except (TypeError, ValueError) as error:
-            raise DataError(f"{what} must hold dates, as the model's does ({error}).") from error
+            raise DataError(
+                f"{what} must hold durations, as the model's does ({error})."
+            ) from error
     given = {str(x) for x in array[~missing]}
     if (known := variety.labels(given)) is None:
         return array
@@ -198,6 +222,15 @@ def _labels(
     own[:] = [known[renamed[str(x)]] for x in array[~missing]]
     array[~missing] = own
     return array if dtype.kind == "O" else array.astype(dtype.kind)
+
+
+def _dates_like(dates: pd.Series, dtype: np.dtype, example: Any) -> np.ndarray:
+    if zone := getattr(example, "tzinfo", None):
+        return (dates.dt.tz_convert(zone) if dates.dt.tz else dates.dt.tz_localize(zone)).to_numpy()
+    dates = dates.dt.tz_localize(None)
+    if isinstance(example, pd.Period):
+        return dates.dt.to_period(example.freq).to_numpy()
+    return (dates.dt.date if type(example) is datetime.date else dates).to_numpy(dtype)
 
 
 def _shaped(

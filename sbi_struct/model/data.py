@@ -9,39 +9,20 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.errors import DataError, missing_names, quoted
-from sbi_struct.model.frames import in_pandas
+from sbi_struct.model.frames import in_pandas, require_separated
 
 
 def require_names(wanted: Collection[str], given: Sequence[object], lacks: str) -> None:
     """Require each wanted name exactly once. `lacks` starts the message for a missing one."""
     if missing := missing_names(wanted, given):
+        require_separated(given)
+        title = any(str(name).startswith("Unnamed: ") for name in given[1:])
+        hint = " If the file has a title above its header, skip that with read_csv's skiprows."
         raise DataError(
-            f"{lacks} {missing}. It has {quoted(given)}; rename or add the rest.{_misread(given)}"
+            f"{lacks} {missing}. It has {quoted(given)}; rename or add the rest.{hint * title}"
         )
     if twice := [name for name in wanted if given.count(name) > 1]:
         raise DataError(f"{quoted(twice)} appears more than once. Keep one of each.")
-
-
-def _misread(names: Sequence[object]) -> str:
-    """A hint if the columns' names show that a file was read with the wrong options."""
-    text = [str(name) for name in names]
-    for mark in ";\t|,":
-        if len(text) < 3 and any(mark in name and "[" not in name for name in text):
-            return f" The file may need another separator, as in read_csv(path, sep={mark!r})."
-    if any(name.startswith("Unnamed: ") for name in text[1:]):
-        return " If the file has a title above its header, skip that with read_csv's skiprows."
-    return ""
-
-
-def without_dates(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.loc[:, [not _holds_dates(column) for _, column in frame.items()]]
-
-
-def _holds_dates(column: pd.Series) -> bool:
-    kind = pd.api.types.infer_dtype(column)
-    if kind == "string":
-        return bool(column.dropna().str.fullmatch(r"\d{4}-\d\d-\d\d([ T].*)?").all())
-    return kind in ("datetime64", "datetime", "date", "period")
 
 
 def first_of(found: np.ndarray, data: Any) -> str:

@@ -1,137 +1,228 @@
 """The dates of a table's rows, and whether they run forward."""
 
 import re
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.types import Labelled
+from sbi_struct.core.errors import DataError
 
-# Whole numbers are dates only under such a name. Those of the second kind also divide a year.
+# Numbers are dates under such a name, or if they are evenly spaced years.
 _CALENDAR = {"date", "year", "period", "time", "t", "quarter", "qtr", "month", "week", "day"}
 _WITHIN_YEAR = ("quarter", "qtr", "month", "week", "day")
-_FORMATS = ["ISO8601", "%m/%d/%Y", "%d/%m/%Y", "%m/%d/%y", "%d/%m/%y", "%d.%m.%Y", "%d-%m-%Y"]
-_FORMATS += ["%Y/%m/%d", "%d%b%Y", "%d-%b-%Y", "%d-%b-%y"]
-_FORMATS += ["%b %Y", "%b-%y", "%b %d, %Y", "%d %b %Y"]
-_YEAR_AND_PART = re.compile(r"^(\d{4})[ :-]?[QqMmWw](\d\d?)$")  # 2020Q1, 2020m11
-_LEAST_DISTINCT = 0.9  # of the dates. With more repeats, the table is a panel or a cross-section
-_LEAST_REGULAR = 0.7  # of the steps between dates; weekends leave trading days a little above it
+_YEARS = 1500, 2200
+_MOST = 0.9  # of a column's entries that must be dates, and of a series' dates that are distinct
+_USUAL = 0.7  # of the steps between dates; weekends leave trading days a little above it
 SORT_IT = (
-    "Sort it, oldest first, with data.sort_index() or data.sort_values(...), along with any "
-    "covariates that the model refers to. If the order is as you mean it, leave the dates out."
+    "Sort it with sort_index or sort_values, oldest first and in a panel unit by unit, along with "
+    "any covariates that the model refers to. If the order is as you mean it, leave the dates out."
 )
 
 
-class Disorder(NamedTuple):
-    """How a table's dates fail to run forward, and the table in date order."""
+def parsed(text: pd.Series) -> list[pd.Series]:
+    """A column of text as dates, with NaT for other entries.
 
-    description: str
-    order: np.ndarray  # the rows, oldest first
-    regular: bool  # the dates fill a calendar
-    backward: bool  # they run newest first
-    sorted_data: Any = None
-
-
-def out_of_order(data: object, skip: Container[str] = ()) -> Disorder | None:
-    """How a table with a row for each date departs from date order; None if it does not.
-
-    A table without dates, or whose dates repeat as a panel's do, has no order to depart from. Where
-    there are several dates, or ways to read them, one that runs forward is enough. The columns in
-    `skip` are outcomes, and never dates.
+    One order of day and month serves the whole column. If no entry shows which, there are two
+    readings, and if the entries contradict each other there is none.
     """
-    if isinstance(data, Mapping):
-        return _of_columns(data, skip)
-    if not isinstance(data, pd.Series | pd.DataFrame):
-        return None
-    if found := _disorder(_row_dates(data, skip)):
-        return found._replace(sorted_data=data.iloc[found.order])
-    if isinstance(data, pd.DataFrame):  # a wide panel, with a column for each date
-        found = _disorder(("the column labels", one) for one in _readings(data.columns.to_series()))
-    return found and found._replace(sorted_data=data.iloc[:, found.order])
+    codes, distinct = pd.factorize(text.astype("string").str.strip(), use_na_sentinel=False)
+    cells = pd.Series(distinct).where(lambda cells: cells.str.contains(r"\d", na=False))
+    cells = cells.str.replace(r"(?i)^(\d{4})[ :-]?([qm])(\d+)$", _first_month, regex=True)
+    cells = cells.str.replace(r"^(\D{3})-(\d\d)$", r"1-\1-\2", regex=True)  # Excel's Jan-20
+    ends = cells.str.extract(r"^(\d\d?)[-/.](\d\d?)[-/.]").astype(float)
+    first_is_day, second_is_day = (ends > 12).any()
+    unclear = not (first_is_day or second_is_day) and (ends[0] - ends[1]).abs().max() > 0
+    orders = [False, True] if unclear else [first_is_day] * (not (first_is_day and second_is_day))
+    found = (
+        pd.to_datetime(cells, format="mixed", dayfirst=bool(order), errors="coerce", utc=True)
+        for order in orders
+    )
+    return [one.dt.tz_localize(None).iloc[codes].set_axis(text.index) for one in found]
 
 
-def is_dated(data: object, skip: Container[str] = ()) -> bool:
-    return isinstance(data, pd.Series | pd.DataFrame) and any(_row_dates(data, skip))
+def _first_month(found: re.Match[str]) -> str:
+    """Of a period such as 2020Q3 or 2020m11."""
+    return f"{found[1]}-{3 * int(found[3]) - 2 if found[2] in 'qQ' else int(found[3]):02}"
 
 
-def _of_columns(data: Mapping[str, Any], skip: Container[str]) -> Disorder | None:
-    """`out_of_order` for a dict, whose Series may each have dates, or one entry date the others."""
-    own = {name: one for name, column in data.items() if (one := out_of_order(column))}
-    if own:
-        in_order = {**data, **{name: one.sorted_data for name, one in own.items()}}
-        return next(iter(own.values()))._replace(sorted_data=in_order)
-    columns = {
-        name: np.asarray(column, object if isinstance(column, list | tuple) else None)
-        for name, column in data.items()
-    }
-    flat = {name: column for name, column in columns.items() if column.ndim == 1}
-    if len(lengths := set(map(len, flat.values()))) != 1:
-        return None
-    if not (found := _disorder(_row_dates(pd.DataFrame(flat), skip))):
-        return None
-    rows = {k: v[found.order] for k, v in columns.items() if v.shape[:1] == tuple(lengths)}
-    return found._replace(sorted_data=columns | rows)
+def timestamps(column: pd.Series, what: str) -> pd.Series:
+    """A column that must hold dates, with one meaning."""
+    kind = pd.api.types.infer_dtype(column := column.astype(object))
+    if kind in ("datetime", "datetime64", "date", "period"):
+        return column.map(lambda x: x.to_timestamp() if isinstance(x, pd.Period) else x).pipe(
+            pd.to_datetime
+        )
+    readings = parsed(column) if kind == "string" else [pd.Series(pd.NaT, column.index)]
+    remedy = "Convert it yourself, as in pd.to_datetime(column, format='%d/%m/%Y')."
+    if len(readings) != 1:
+        fault = (
+            "could have the day or the month first"
+            if readings
+            else "mix day first with month first"
+        )
+        raise DataError(
+            f"{what} has dates that {fault}, such as '{column.dropna().iloc[0]}'. {remedy}"
+        )
+    if (wrong := readings[0].isna() & column.notna()).any():
+        raise DataError(f"{what} must hold dates, and holds '{column[wrong].iloc[0]}'. {remedy}")
+    return readings[0]
 
 
-def _row_dates(data: Labelled, skip: Container[str]) -> Iterator[tuple[str, np.ndarray]]:
-    """Where each set of dates is, and those dates as numbers."""
-    levels = [data.index.get_level_values(i).to_series() for i in range(data.index.nlevels)]
-    places = [("the index", level) for level in levels]
-    if isinstance(data, pd.DataFrame):
-        places += [(f"column '{k}'", column) for k, column in data.items() if k not in skip]
-    named = {}
-    for place, column in places:
-        for dates in _readings(column):
-            named[str(column.name).strip().lower()] = dates
-            yield place, dates
-    for part in _WITHIN_YEAR:
-        if "year" in named and part in named:
-            yield f"year and {part}", named["year"] * named[part].max() + named[part]
-
-
-def _readings(column: pd.Series) -> Iterator[np.ndarray]:
+def readings(column: pd.Series) -> list[np.ndarray]:
     """The column as numbers that rise with time, for each way in which it reads as dates."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).infer_objects()
-    kind = pd.api.types.infer_dtype(column)
-    if len(column) < 3 or column.isna().any():
-        return
-    if kind in ("integer", "floating") and str(column.name).strip().lower() in _CALENDAR:
-        if (column % 0.25 == 0).all():
-            yield column.to_numpy(float)
-    elif kind == "period":
-        yield pd.PeriodIndex(column).asi8.astype(float)
-    elif kind in ("datetime64", "datetime", "date"):
-        yield _seconds(column, None)
-    elif kind == "string" and _YEAR_AND_PART.match(column.iloc[0].strip()):
-        parts = column.str.strip().str.extract(_YEAR_AND_PART)
-        year, part = parts.to_numpy(float, na_value=np.nan).T
-        yield year * part.max() + part
-    elif kind == "string" and re.search(r"\d\W|\W\d|\d[A-Za-z]{3}\d", column.iloc[0]):
-        text = column.str.strip()
-        fitting = (f for f in _FORMATS if np.isfinite(_seconds(text.iloc[:1], f)[0]))
-        yield from (_seconds(text, f) for f in fitting)
+    kind, name = pd.api.types.infer_dtype(column), str(column.name).strip().lower()
+    if kind in ("integer", "floating"):
+        x = column.to_numpy(float, na_value=np.nan)
+        named = (name in _CALENDAR or name.endswith(("year", "date"))) and not (x % 0.25 > 0).any()
+        years = _YEARS[0] <= column.min() <= column.max() <= _YEARS[1]
+        found = [x] * bool(named or (years and (name in _CALENDAR or _is_series(x))))
+    elif kind in ("datetime64", "datetime", "date", "period"):
+        found = [_seconds(column if kind == "datetime64" else timestamps(column, ""))]
+    elif kind == "string" and any(one.notna().any() for one in parsed(column.dropna()[:3])):
+        found = list(
+            map(_seconds, parsed(column) or [timestamps(column, f"Column '{column.name}'")])
+        )
+    else:
+        return []
+    return [x for x in found if np.isfinite(x).sum() >= _MOST * column.notna().sum() > 1]
 
 
-def _seconds(column: pd.Series, format: str | None) -> np.ndarray:
-    dates = pd.to_datetime(column, format=format, errors="coerce", utc=True)
+def holds_dates(column: pd.Series) -> bool:
+    """Whether it is a column of dates, other than numbers."""
+    return not pd.api.types.is_numeric_dtype(column) and bool(readings(column))
+
+
+def without_dates(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.loc[:, [not holds_dates(column) for _, column in frame.items()]]
+
+
+def _seconds(dates: pd.Series) -> np.ndarray:
     return (dates - dates.min()).dt.total_seconds().to_numpy(float)
 
 
-def _disorder(candidates: Iterable[tuple[str, np.ndarray]]) -> Disorder | None:
-    """The disorder of the dates most like a time series'; None if any of them run forward."""
-    found = []
-    for place, dates in candidates:
-        steps, gaps = np.diff(dates), np.diff(np.unique(dates))
-        if not np.isfinite(dates).all() or len(gaps) + 1 < _LEAST_DISTINCT * len(dates):
+def _is_series(dates: np.ndarray) -> bool:
+    """Whether the dates fill a calendar, once each."""
+    return not _repeats(dates) and _is_regular(dates)
+
+
+def _repeats(dates: np.ndarray) -> bool:
+    return len(np.unique(known := dates[np.isfinite(dates)])) < _MOST * len(known)
+
+
+def _is_regular(dates: np.ndarray) -> bool:
+    gaps = np.diff(np.unique(dates[np.isfinite(dates)]))
+    return len(gaps) > 0 and np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.15) >= _USUAL
+
+
+class Calendar(NamedTuple):
+    """How a table's rows lie in time."""
+
+    place: str  # where its dates are
+    order: np.ndarray  # the rows oldest first, and in a panel unit by unit
+    regular: bool  # whether the dates are evenly spaced
+    backward: bool  # whether they run newest first
+    repeated: bool = False  # whether many rows share a date
+    units: np.ndarray | None = None  # each row's, in a panel
+    axis: int = 0  # 1 for a wide panel, with a column for each date
+
+    @property
+    def forward(self) -> bool:
+        return bool((np.diff(self.order) > 0).all())
+
+    @property
+    def description(self) -> str:
+        row = np.argmax(self.order != np.arange(len(self.order)))
+        how = "run newest first" if self.backward else f"are out of order, first at row {row}"
+        return f"The data's dates, in {self.place}, {how}"
+
+
+def calendar_of(data: object, skip: Container[str] = ()) -> Calendar | None:
+    """Of the dates most like a time series', or None without any.
+
+    Where there are several dates, or ways to read them, one that runs forward is enough. The
+    columns in `skip` are never taken for dates.
+    """
+    if isinstance(data, Mapping):
+        data = _as_table(data)
+    if not isinstance(data, pd.Series | pd.DataFrame) or len(data) < 2:
+        return None
+    levels = [data.index.get_level_values(i).to_series() for i in range(data.index.nlevels)]
+    columns = [("the index", level) for level in levels]
+    if isinstance(data, pd.DataFrame):
+        columns += [(f"column '{name}'", column) for name, column in data.items()]
+    dated = list(_dates([one for one in columns if one[1].name not in skip]))
+    others = [column for place, column in columns if place not in dict(dated)] + levels
+    found = [_calendar(place, dates, others) for place, dates in dated if np.nanstd(dates)]
+    if not found and isinstance(data, pd.DataFrame):
+        labels = readings(data.columns.to_series())
+        found = [_calendar("the column labels", one, [])._replace(axis=1) for one in labels]
+    return max(found, key=lambda one: (one.forward, one.regular, one.backward), default=None)
+
+
+def _as_table(data: Mapping[str, Any]) -> pd.DataFrame | None:
+    """The columns of the most common length, under the index of the first Series among them."""
+    flat = {k: v for k, v in data.items() if isinstance(v, list | tuple) or np.ndim(v) == 1}
+    if not flat:
+        return next((one for one in data.values() if isinstance(one, pd.DataFrame)), None)
+    n = pd.Series(map(len, flat.values())).mode().max()
+    flat = {name: column for name, column in flat.items() if len(column) == n}
+    indexes = (v.index for v in flat.values() if isinstance(v, pd.Series))
+    index = max(indexes, key=lambda one: not isinstance(one, pd.RangeIndex), default=None)
+    columns = {
+        k: list(v) if isinstance(v, list | tuple) else np.asarray(v) for k, v in flat.items()
+    }
+    return pd.DataFrame(columns, index)
+
+
+def _dates(columns: list[tuple[str, pd.Series]]) -> Iterator[tuple[str, np.ndarray]]:
+    """Where each set of dates is, and those dates. Numbers count only if there are no others."""
+    found = [(place, column, one) for place, column in columns for one in readings(column)]
+    proper = [(place, x) for place, column, x in found if not pd.api.types.is_numeric_dtype(column)]
+    named = {str(column.name).strip().lower(): x for _, column, x in found}
+    parts = [part for part in _WITHIN_YEAR if part in named and "year" in named]
+    if proper or not parts:
+        yield from proper or [(place, x) for place, _, x in found]
+        return
+    dates = named["year"]
+    for part in parts:
+        dates = dates * np.nanmax(named[part]) + named[part]
+    yield f"year and {parts[0]}", dates
+
+
+def _calendar(place: str, dates: np.ndarray, others: list[pd.Series]) -> Calendar:
+    """A row without a date stays where it is."""
+    order, known = np.arange(len(dates)), np.flatnonzero(np.isfinite(dates))
+    repeated, regular = _repeats(dates), _is_regular(dates)
+    units = _units(dates, others) if repeated else None
+    own = np.zeros(len(known), int) if units is None else units[known]
+    by_unit = np.argsort(own, kind="stable")
+    steps = np.diff(dates[known][by_unit])[np.diff(own[by_unit]) == 0]
+    backward = bool(np.sum(steps < 0) > (_USUAL if repeated else _MOST) * np.sum(steps != 0))
+    if repeated and units is None:  # a cross-section, or a panel that does not name its units
+        order = order[::-1] if backward else order
+    elif units is None or (steps < 0).any() or own.max() >= 12:  # or they may be a year's months
+        order[known] = known[np.lexsort([dates[known], own])]
+    # A panel that runs period by period is in order too, unless a model reads it as a series.
+    regular &= bool((steps < 0).any()) or not repeated
+    return Calendar(place, order, regular, backward, repeated, units)
+
+
+def _units(dates: np.ndarray, columns: list[pd.Series]) -> np.ndarray | None:
+    """The coarsest column under which no date comes twice, as numbers in order of appearance."""
+    known, found = np.isfinite(dates), []
+    for column in columns:
+        if pd.api.types.infer_dtype(column) == "mixed" or (
+            column.dtype.kind == "f" and (column % 1 > 0).any()
+        ):
             continue
-        if (steps >= 0).all():
-            return None
-        regular = bool(np.mean(np.abs(gaps / np.median(gaps) - 1) < 0.15) >= _LEAST_REGULAR)
-        backward, row = bool((steps <= 0).all()), np.argmax(steps < 0) + 1
-        how = "run newest first" if backward else f"are out of order, first at row {row}"
-        order = np.argsort(dates, kind="stable")
-        found.append(Disorder(f"The data's dates, in {place}, {how}", order, regular, backward))
-    return max(found, key=lambda one: (one.regular, one.backward), default=None)
+        codes = pd.factorize(column)[0]
+        if (
+            codes.max() < len(codes) / 2
+            and pd.MultiIndex.from_arrays([codes[known], dates[known]]).is_unique
+        ):
+            found.append(codes)
+    return min(found, key=np.max, default=None)

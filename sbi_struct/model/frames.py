@@ -1,7 +1,7 @@
 """Tables from any library, and as spreadsheets leave them, turned into plain pandas ones."""
 
 import unicodedata
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Container, Hashable, Iterable, Mapping
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -10,6 +10,7 @@ import pandas as pd
 
 from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.core.types import Labelled
+from sbi_struct.model.dates import timestamps
 
 
 def as_frame(table: Any, columns: Iterable[str] = ()) -> pd.DataFrame:
@@ -29,8 +30,65 @@ def as_frame(table: Any, columns: Iterable[str] = ()) -> pd.DataFrame:
         raise DataError(
             f"Expected a DataFrame, from pandas, polars or Arrow; got {type(table).__name__}."
         )
-    frame = frame.iloc[: len(frame) - empty_at_end(frame)]
-    return respelled(frame, [columns] if isinstance(columns, str) else list(columns))
+    columns = [columns] if isinstance(columns, str) else list(columns)
+    frame = respelled(frame.iloc[: len(frame) - empty_at_end(frame)], columns)
+    if set(columns) - {*frame.columns, *frame.index.names}:
+        require_separated(frame.columns)
+    return frame
+
+
+def require_separated(names: Iterable[object]) -> None:
+    """Refuse a table, which is of no use as it is, if its names show that it was misread."""
+    text = [str(name) for name in names]
+    for mark in ";\t|,":
+        joined = [
+            one
+            for one in text
+            if one.count(mark) >= len(text) - 1 and mark in one and "[" not in one
+        ]
+        if joined:
+            raise DataError(
+                f"The table was read with the wrong separator: {joined[0]!r} holds several columns "
+                f"in one. Read it with sep={mark!r}, and with decimal=',' if its numbers have "
+                "commas."
+            )
+
+
+def taken(data: Any, order: np.ndarray, axis: int = 0) -> Any:
+    """A table of any library, with its rows or columns in another order."""
+    if isinstance(data, Mapping):
+        return {name: taken(column, order, axis) for name, column in data.items()}
+    other: Any = foreign(data)
+    if other is not None:
+        return (other[:, order.tolist()] if axis else other[order.tolist()]).to_native()
+    if np.shape(data)[axis : axis + 1] != order.shape:
+        return data
+    if not isinstance(data, pd.Series | pd.DataFrame):
+        return np.take(np.asarray(data), order, axis)
+    counted = not axis and data.index.equals(pd.RangeIndex(len(data)))
+    return data.take(order, axis).set_axis(data.index) if counted else data.take(order, axis)
+
+
+def aligned(columns: Mapping[str, Any]) -> dict[str, Any]:
+    """A dict whose Series stand row by row, where they have one length and one kind of label."""
+    found, first = dict(columns), dict[Hashable, tuple[str, pd.Index]]()
+    for name, column in columns.items():
+        if not isinstance(column, pd.Series):
+            continue
+        other, index = first.setdefault(
+            (len(column), column.index.inferred_type), (name, column.index)
+        )
+        apart = index.name and column.index.name and index.name != column.index.name
+        if index.equals(column.index) or apart:
+            continue
+        if not (index.is_unique and index.isin(column.index).all()):
+            raise DataError(
+                f"'{other}' and '{name}' have different dates or labels, so their rows do not "
+                "belong together. Align them, as pd.DataFrame(data).dropna() does, or if they are "
+                "meant to be paired as they stand, pass arrays."
+            )
+        found[name] = column.reindex(index)
+    return found
 
 
 def foreign(data: Any) -> nw.DataFrame | nw.Series | None:
@@ -115,38 +173,64 @@ def respelled(table: Any, wanted: Collection[str]) -> Any:
 
 def blank_like(data: object) -> Any:
     """A table or column without its rows, which shows its library and types; otherwise None."""
+    if isinstance(data, Mapping):
+        blanks = {name: blank_like(column) for name, column in data.items()}
+        return blanks if any(one is not None for one in blanks.values()) else None
     if (found := foreign(data)) is not None:
         return found.head(0).to_native()
     return data.iloc[:0] if isinstance(data, pd.DataFrame | pd.Series) else None
 
 
-def filled(blank: Any, data: Any, source: object = None) -> Any:
+def with_nulls(data: object) -> set[str | None]:
+    """The columns that hold nulls, which polars and Arrow tell from NaN. None is a lone one."""
+    if isinstance(data, Mapping):
+        return {name for name, column in data.items() if with_nulls(column)}
+    if isinstance(found := foreign(data), nw.DataFrame):
+        return {name for name in found.columns if found[name].null_count()}
+    return {None} if found is not None and found.null_count() else set()
+
+
+def filled(blank: Any, data: Any, source: Any = None, nulls: Container[str | None] = ()) -> Any:
     """An array or a dict of columns as a table like `blank`.
 
-    If the blank's rows are labelled, as by firm or date, the labels come from `source`.
+    If the blank's rows are labelled, as by firm or date, the labels come from `source`. Gaps in the
+    columns that are named in `nulls` become nulls.
     """
+    if isinstance(blank, dict):
+        own = {k: source.get(k) if source is not None else None for k in data}
+        return {k: filled(blank[k], v, own[k], [None] * (k in nulls)) for k, v in data.items()}
+    if blank is None:
+        return data
     if (other := foreign(blank)) is not None:
-        backend = other.implementation
         if isinstance(other, nw.Series):
-            return nw.new_series(other.name, _plain(data), backend=backend).to_native()
-        table = nw.from_dict({k: _plain(v) for k, v in data.items()}, backend=backend)
-        labelled = {k: v for k, v in other.schema.items() if k in data and not v.is_numeric()}
-        return table.with_columns(nw.col(k).cast(v) for k, v in labelled.items()).to_native()
+            return _column_like(other, data, None in nulls).to_native()
+        return nw.from_dict(
+            {k: _column_like(other[k], v, k in nulls) for k, v in data.items()}
+        ).to_native()
     if isinstance(blank, pd.Series):
         table = _typed(pd.Series(data, name=blank.name), blank.dtype)
     else:
         table = pd.DataFrame({k: _typed(pd.Series(v), blank[k].dtype) for k, v in data.items()})
+    names, dated = blank.index.names, isinstance(blank.index, pd.DatetimeIndex)
     if isinstance(source, pd.DataFrame | pd.Series) and len(source) == len(table):
-        names, dated = blank.index.names, pd.DatetimeIndex | pd.PeriodIndex
         if isinstance(source, pd.DataFrame) and set(names) <= set(source.columns):
             table.index = source.set_index(names).index
-        elif isinstance(blank.index, dated) or (None not in names and source.ndim + len(names) > 2):
+        elif None not in names or blank.index.dtype.kind != "i":
             table.index = source.index
+        if dated and table.index.inferred_type in ("string", "date"):
+            table.index = pd.Index(timestamps(table.index.to_series(), "The index"))
     return table
 
 
-def _plain(column: np.ndarray) -> Any:
-    return [None if pd.isna(x) else x for x in column] if column.dtype == object else column
+def _column_like(blank: nw.Series, values: np.ndarray, nulls: bool) -> nw.Series:
+    dtype, gaps, given = blank.dtype, pd.isna(values), values
+    if values.dtype == object or (
+        values.dtype.kind == "f" and gaps.any() and (nulls or not dtype.is_float())
+    ):
+        given = np.where(gaps, None, values).tolist()  # type: ignore[call-overload]
+    column = nw.new_series(blank.name, given, backend=blank.implementation)
+    cut = not dtype.is_float() and values.dtype.kind == "f" and (values % 1 > 0).any()
+    return column if cut or dtype == nw.Unknown else column.cast(dtype)
 
 
 def _typed(column: pd.Series, dtype: Any) -> pd.Series:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
 from typing import Any, Self
@@ -18,6 +19,7 @@ from sbi_struct.core.types import Dataset, Function, Numbers, Statistics
 from sbi_struct.model import outputs, solutions
 from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.flags import collecting
+from sbi_struct.model.keys import draws_twice
 from sbi_struct.model.outputs import flattened, in_order, layout_of
 from sbi_struct.model.program import batch_sizes, constant_outputs, constants, exchangeable
 from sbi_struct.model.solutions import Visits
@@ -30,6 +32,7 @@ _SECOND_DATASET = 2**31
 _VISITING_DRAWS, _FEW_DRAWS, _MOST_CALLS = 32, 4, 4000
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Model(BaseModel):
     """A model written in JAX: a prior, a simulator, and the statistics that summarize a dataset.
 
@@ -45,6 +48,8 @@ class Model(BaseModel):
         prepare: `prepare(data)` turns observed data into what `simulate` returns, in plain Python.
         redundant: Some statistics are known to be constant or to follow from others. A fit then
             sets them aside with a note, and not with a warning.
+        reuses_key: `simulate` is meant to draw from one key twice, as for common shocks. Otherwise
+            a fit refuses that, since the draws are equal or dependent.
 
     With a prior and at most a constraint, it is a model for simulations that were made elsewhere.
 
@@ -55,6 +60,8 @@ class Model(BaseModel):
             summarize=lambda y: {"mean": y.mean(), "sd": y.std()},
         )
     """
+
+    reuses_key: bool = field(default=False, kw_only=True)
 
     traced = True
     guarded = True  # whether each new compilation is compared with a plain evaluation
@@ -141,7 +148,7 @@ class Model(BaseModel):
 
         program = jax.make_jaxpr(trial)(np.zeros(2, np.uint32), np.zeros(len(self.space.layout)))
         found = *seen, *batch_sizes(program.jaxpr), key_kind, constants(program)
-        return Signature(*found)
+        return Signature(*found)._replace(reuses_key=draws_twice(program.jaxpr))
 
     def sharing(self, programs: dict[Hashable, Function]) -> Self:
         """A copy that takes its programs from these if it can, and otherwise adds them.

@@ -2,16 +2,27 @@
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sbi_struct.core.errors import DataError, quoted
-from sbi_struct.model.cells import head_of, is_grouped, labelled_rows, leaves, name_of, path_of
+from sbi_struct.model.cells import (
+    has_cells,
+    head_of,
+    is_grouped,
+    keyed,
+    labelled_rows,
+    leaves,
+    name_of,
+    path_of,
+    stacked,
+)
 from sbi_struct.model.data import numbers, require_names
 from sbi_struct.model.frames import in_pandas, spellings
-from sbi_struct.model.labels import by_label, positions
+from sbi_struct.model.labels import by_label, numbered, positions
 from sbi_struct.model.layout import Layout
 
 Cells = Mapping[str, Sequence[str]]  # a vector's name → the labels that summarize gave its elements
@@ -64,7 +75,7 @@ def named_elements(
 
     `cells` is given for statistics. A cell that a table by group lacks is then added, as NaN.
     """
-    given = _as_entries(in_pandas(given), layout, argument)
+    given = _as_entries(keyed(given), layout, argument)
     pairs: list[tuple[str, Any]] = []
     grouped = {head_of(label) for label in layout.labels} if is_grouped(given) else set()
     for path, value in leaves(given):
@@ -108,12 +119,13 @@ def _taken_apart(
     """The elements of one entry. Their labels are the layout's, or else the entry's own."""
     what, shape = f"'{name}' in {argument}", layout.shapes.get(name, ())
     if isinstance(value, pd.Series | pd.DataFrame) and name not in layout.labels:
-        stacked = value.stack(future_stack=True) if isinstance(value, pd.DataFrame) else value
-        own = [(name_of(path), entry) for path, entry in leaves(stacked, (name,))]
+        own = [(name_of(path), entry) for path, entry in leaves(stacked(value), (name,))]
         known = _by_cell(name, layout, cells)
-        if all(label in known for label, _ in own):
+        if not (unknown := [label for label, _ in own if label not in known]):
             yield from ((_Placed(known[label]), entry) for label, entry in own)
             return
+        if known and has_cells(value) and set(value.index) != set(known.values()):
+            raise DataError(unknown_groups(argument, unknown, known))
         fits = _squeezed(value.shape) == _squeezed(shape)
         if not shape or (not fits and is_grouped(value) and value.size <= math.prod(shape)):
             yield from own
@@ -139,6 +151,13 @@ class _Placed(str):
     """A label that is known to be the layout's own."""
 
 
+def unknown_groups(what: str, unknown: Iterable[str], known: Iterable[str]) -> str:
+    return (
+        f"{what} has {quoted(sorted(unknown))}, and the model gives only {quoted(known)}. Use the "
+        "model's labels for the groups, or leave the others out."
+    )
+
+
 def _by_cell(name: str, layout: Layout, cells: Cells) -> dict[str, str]:
     """For each element of a vector, its label as `summarize` gave it → the layout's."""
     own = layout.labels[layout.slices[name]] if name in cells else []
@@ -155,7 +174,7 @@ def in_models_names(
     """The labels of statistics as the layout has them. Unknown ones stay as they are.
 
     Case and outer spaces do not matter. The elements of a vector that came `grouped` may have the
-    labels that `summarize` gave them, or if all are there any numbers, such as the groups 1 to 7.
+    labels that `summarize` gave them, or if it gave none, be numbered from another start.
     """
     names = list(labels)
     renamed: dict[Any, str] = spellings(names, layout.labels)
@@ -166,12 +185,12 @@ def in_models_names(
             continue
         if set(given) <= set(known):
             renamed |= known
-        elif len(set(given)) == len(own):
-            try:
-                in_order = sorted(set(given), key=lambda k: _indices(k[len(name) :]))
-            except ValueError:
-                continue
-            renamed |= zip(in_order, own, strict=True)
+        elif not known and len(set(given)) == len(own):
+            with suppress(ValueError, TypeError):  # they are no such numbers, and stay unknown
+                axes = np.array([_indices(k[len(name) :]) for k in given]).T
+                places: Any = [numbered(labels) for labels in axes]
+                flat = places[0] + 0 if len(places) == 1 else np.ravel_multi_index(places, shape)
+                renamed |= {label: own[place] for label, place in zip(given, flat, strict=True)}
     return [str(k) if isinstance(k, _Placed) else renamed.get(k, k) for k in names]
 
 

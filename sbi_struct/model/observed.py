@@ -1,134 +1,118 @@
-"""Observed statistics and their covariance, from data or from the user's own moments."""
+"""The one door for a user's data: it is checked and labelled here, and goes on as `Observed`."""
 
+import re
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import DataError, quoted
+from sbi_struct.core.errors import DataError, heard, quoted
+from sbi_struct.core.options import check_count
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.cells import head_of, name_of, path_of
-from sbi_struct.model.conforming import conform, tidied
+from sbi_struct.model.cells import head_of, labelled_rows, name_of, path_of
+from sbi_struct.model.conforming import conform, prepared
 from sbi_struct.model.data import numbers
 from sbi_struct.model.frames import in_pandas
 from sbi_struct.model.naming import in_models_names, named_elements, named_matrix, named_vector
-from sbi_struct.model.order import order_warnings
+from sbi_struct.model.rows import require_covariates, require_date_order
 
-_ROUNDED = 0.02  # of a covariate's sd, by which a file with few digits may change it
+
+class Covariance(NamedTuple):
+    """The user's covariance of the statistics, in the model's order."""
+
+    matrix: np.ndarray
+    given: Any  # as the user gave it
+    stuck: list[str]  # the statistics whose noise could not be measured
+    clusters: float | None  # that it was measured from, if that is known
+    effective: np.ndarray  # for each statistic, the count that those are worth
+    resamples: float  # of a bootstrap; infinite for a formula
 
 
 class Observed(NamedTuple):
-    statistics: np.ndarray
-    warnings: list[str]  # about the data that they came from
+    """One dataset, as every estimator gets it."""
+
+    statistics: np.ndarray  # in the model's order; NaN if the data lacks one, 0 for a condition
+    warnings: list[str]
+    covariance: Covariance | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: BaseModel,
+        data: Any = None,
+        statistics: Any = None,
+        covariance: Any = None,
+        clusters: float | None = None,
+    ) -> "Observed":
+        """From the arguments of `infer`."""
+        if (data is None) == (statistics is None):
+            raise DataError("Pass either the data or statistics=..., and not both.")
+        if covariance is None and clusters is not None:
+            raise ValueError("clusters describes a covariance that you give. Pass that too.")
+        signature = model.signature
+        model.require_unchanged()
+        with heard() as warnings:
+            if data is None:
+                found = named_vector(
+                    statistics, signature.observable, "statistics", signature.cells or {}
+                )
+            else:
+                found = _summarized(model, data)
+        for table in statistics, covariance:  # as `ss.stats` left them
+            warnings += [one for one in _attrs(table).get("warnings", ()) if one not in warnings]
+        found = _with_zeros(model, found)
+        if covariance is None:
+            return cls(found, warnings)
+        missing = missing_statistics(model, found)
+        return cls(found, warnings, _covariance(model, covariance, statistics, missing, clusters))
+
+    @classmethod
+    def of_each(
+        cls, model: BaseModel, datasets: Any, statistics: Any
+    ) -> dict[Hashable, "Observed"]:
+        """From the arguments of `infer_many`, by each entry's name or position."""
+        if (datasets is None) == (statistics is None):
+            raise DataError("Pass either the datasets or statistics=..., and not both.")
+        given = statistics if datasets is None else datasets
+        table = given if isinstance(given, Mapping) else in_pandas(given)
+        if isinstance(table, pd.DataFrame) and datasets is None:
+            given = table = [row for _, row in table.iterrows()]
+        if isinstance(table, pd.DataFrame | pd.Series | str) or not isinstance(table, Iterable):
+            raise DataError(
+                f"infer_many takes a list or dict of datasets; got a {type(given).__name__}. For "
+                "one dataset use infer, and for the groups of a DataFrame, "
+                "dict(list(frame.groupby(name)))."
+            )
+        rows = {}
+        for name, entry in given.items() if isinstance(given, Mapping) else enumerate(given):
+            try:
+                rows[name] = cls.of(model, *((None, entry) if datasets is None else (entry,)))
+            except DataError as error:
+                raise DataError(f"In dataset {name!r}: {error}") from None
+        if not rows:
+            raise DataError("infer_many got no datasets. Pass a list or dict of them.")
+        return rows
 
 
-def observe(model: BaseModel, data: object, statistics: object) -> np.ndarray:
-    """The vector of observed statistics, in the model's order, with zeros for the conditions.
-
-    One that the data cannot give, as for an empty cell, is NaN.
-    """
-    return observe_with_warnings(model, data, statistics).statistics
-
-
-def observe_with_warnings(model: BaseModel, data: object, statistics: object) -> Observed:
-    """The observed statistics as in `observe`, with any warnings about the data."""
-    if (data is None) == (statistics is None):
-        raise DataError("Pass either the data or statistics=..., and not both.")
+def _summarized(model: BaseModel, data: Any) -> np.ndarray:
     layout = model.signature.observable
-    if data is None:
-        given = named_vector(statistics, layout, "statistics", model.signature.cells or {})
-        return Observed(_with_zeros(model, given), [])
     if model.summarize is None:
         raise DataError(
             "This fit has no model code with which to summarize data. Pass statistics=..., with "
             f"the names {quoted(layout.shapes)}."
         )
-    model = model.suiting(data)
-    prepared, warnings = tidied(model.prepared(data), model), list[str]()
-    conformed = conform(prepared, model, warnings)
-    observed = model.statistics_of(conformed)
+    model = model.suiting(table := prepared(model, data))
+    observed = model.statistics_of(conformed := conform(table, model))
     if (bad := np.isinf(observed) | np.isnan(observed).all()).any():
         raise DataError(
             f"Statistic {quoted(np.array(layout.labels)[bad])} of the data is NaN or infinite. "
             "Look for a constant series or the logarithm of a value that is not positive, or "
             "change the statistic."
         )
-    warnings += order_warnings(model, data, prepared, observed)
-    warnings += _other_covariates(model, conformed)
-    return Observed(_with_zeros(model, observed), warnings)
-
-
-def _other_covariates(model: BaseModel, data: Any) -> list[str]:
-    """A warning if the data lacks the values of a covariate that the model holds fixed."""
-
-    def differs(own: np.ndarray, given: np.ndarray) -> bool:
-        own, given = (np.sort(np.asarray(one, float), None) for one in (own, given))
-        slack = _ROUNDED * np.std(finite) if len(finite := own[np.isfinite(own)]) else 0
-        return not np.allclose(given, own, rtol=1e-6, atol=slack, equal_nan=True)
-
-    others = [name for name, own in model.covariates.items() if differs(own, data[name])]
-    message = (
-        f"Every simulation has the same values of {quoted(others)}, and the data has others. The "
-        "fit holds only for the model's own covariates, so the estimates may be far off. Build the "
-        "model on the data's and fit again, or let simulate draw them."
-    )
-    return [message] * bool(others)
-
-
-def observe_many(
-    model: BaseModel, datasets: object, statistics: object
-) -> dict[Hashable, Observed]:
-    """`observe_with_warnings` for each entry, by its name or position."""
-    if (datasets is None) == (statistics is None):
-        raise DataError("Pass either the datasets or statistics=..., and not both.")
-    given = in_pandas(statistics if datasets is None else datasets)
-    if isinstance(given, pd.DataFrame) and datasets is None:
-        given = [row for _, row in given.iterrows()]
-    if isinstance(given, pd.DataFrame | pd.Series | str) or not isinstance(given, Iterable):
-        raise DataError(
-            f"infer_many takes a list or dict of datasets; got a {type(given).__name__}. For one "
-            "dataset use infer, and for the groups of a DataFrame, dict(list(frame.groupby(name)))."
-        )
-    rows = {}
-    for name, entry in given.items() if isinstance(given, Mapping) else enumerate(given):
-        try:
-            data, named = (None, entry) if datasets is None else (entry, None)
-            rows[name] = observe_with_warnings(model, data, named)
-        except DataError as error:
-            raise DataError(f"In dataset {name!r}: {error}") from None
-    if not rows:
-        raise DataError("infer_many got no datasets. Pass a list or dict of them.")
-    return rows
-
-
-def observed_covariance(
-    model: BaseModel, covariance: Any, statistics: object, missing: Collection[str] = ()
-) -> np.ndarray:
-    """The user's covariance of the statistics, in the model's order.
-
-    It need have nothing for the `missing` ones, whose rows are zero.
-    """
-    layout, cells = model.signature.observable, model.signature.cells or {}
-    covariance = _labelled(model, covariance)
-    if _is_ours(covariance):
-        missing = [*missing, *covariance.index[covariance.isna().all(axis=1)]]
-    used = np.array([label not in missing for label in layout.labels])
-    if not isinstance(covariance, pd.DataFrame):
-        pairs = (
-            [] if statistics is None else named_elements(statistics, layout, "statistics", cells)
-        )
-        order = [label for label, _ in pairs if label not in missing]
-        if pairs and order != [label for label in layout.labels if label not in missing]:
-            raise DataError(
-                "covariance has no labels and the statistics are not in the model's order "
-                f"({quoted(layout.labels)}), so its own order is unclear. Pass it as a DataFrame."
-            )
-        whole = numbers(covariance, "covariance", finite=False)
-        covariance = whole[np.ix_(used, used)] if whole.shape == 2 * used.shape else whole
-    matrix, labels = np.zeros(2 * used.shape), np.array(layout.labels)[used].tolist()
-    matrix[np.ix_(used, used)] = named_matrix(covariance, labels, "covariance")
-    return _with_zeros(model, matrix)
+    require_date_order(model, data, table, observed)
+    require_covariates(model, conformed, observed)
+    return observed
 
 
 def missing_statistics(model: BaseModel, observed: np.ndarray) -> list[str]:
@@ -136,17 +120,53 @@ def missing_statistics(model: BaseModel, observed: np.ndarray) -> list[str]:
     return np.array(model.signature.statistics.labels)[np.isnan(observed)].tolist()
 
 
-def stuck_statistics(model: BaseModel, covariance: Any) -> list[str]:
-    """The statistics whose noise `ss.stats` could not measure when it made this covariance."""
-    if not _is_ours(covariance):
-        return []
-    marked = covariance.index.isin(covariance.attrs.get("stuck", ()))
-    table = _labelled(model, covariance)
-    return list(table.index[marked | ~(table.abs() > 0).any(axis=1).to_numpy()])
+def _attrs(table: object) -> dict[str, Any]:
+    return table.attrs if isinstance(table, pd.Series | pd.DataFrame) else {}
 
 
-def _is_ours(covariance: object) -> bool:
-    return isinstance(covariance, pd.DataFrame) and "clusters" in covariance.attrs
+def _covariance(
+    model: BaseModel, given: Any, statistics: Any, missing: list[str], clusters: float | None
+) -> Covariance:
+    """It need have nothing for the `missing` statistics, whose rows are zero."""
+    table, attrs, labels = _labelled(model, given), _attrs(given), model.signature.statistics.labels
+    stuck, effective = list[str](), np.full(len(labels), np.inf)
+    if clusters is not None:
+        check_count("clusters", 2 if clusters == np.inf else clusters, least=2)
+    # `ss.stats` writes its counts in the table's corner too, where they outlast a CSV file.
+    corner = str(table.index.name) if isinstance(table, pd.DataFrame) else ""
+    if (counts := re.findall(r"([\d.]+) (?:clusters|in effect)", corner)) or "clusters" in attrs:
+        marked = given.index.isin(attrs.get("stuck", ())) if attrs else False
+        stuck = list(table.index[marked | ~(table.abs() > 0).any(axis=1).to_numpy()])
+        missing = [*missing, *table.index[table.isna().all(axis=1)]]
+        if clusters is None:
+            clusters = attrs.get("clusters") or int(counts[0])
+            each = given.index.map(attrs.get("effective", {})) if attrs else np.nan
+            each = pd.Series(each, table.index, float).fillna(
+                float(counts[-1]) if counts else np.inf
+            )
+            effective = each[~each.index.duplicated()].reindex(labels, fill_value=np.inf).to_numpy()
+    matrix = _matrix(model, table, statistics, missing)
+    return Covariance(matrix, given, stuck, clusters, effective, attrs.get("replications", np.inf))
+
+
+def _matrix(model: BaseModel, table: Any, statistics: Any, missing: Collection[str]) -> np.ndarray:
+    layout, cells = model.signature.observable, model.signature.cells or {}
+    used = np.array([label not in missing for label in layout.labels])
+    labels = np.array(layout.labels)[used].tolist()
+    if not isinstance(table, pd.DataFrame):
+        pairs = (
+            [] if statistics is None else named_elements(statistics, layout, "statistics", cells)
+        )
+        if pairs and [label for label, _ in pairs if label not in missing] != labels:
+            raise DataError(
+                "covariance has no labels and the statistics are not in the model's order "
+                f"({quoted(layout.labels)}), so its own order is unclear. Pass it as a DataFrame."
+            )
+        whole = numbers(table, "covariance", finite=False)
+        table = whole[np.ix_(used, used)] if whole.shape == 2 * used.shape else whole
+    matrix = np.zeros(2 * used.shape)
+    matrix[np.ix_(used, used)] = named_matrix(table, labels, "covariance")
+    return _with_zeros(model, matrix)
 
 
 def _labelled(model: BaseModel, covariance: Any) -> Any:
@@ -154,17 +174,21 @@ def _labelled(model: BaseModel, covariance: Any) -> Any:
     table = in_pandas(covariance)
     if not isinstance(table, pd.DataFrame):
         return table
-    if table is not covariance and len(table) == table.shape[1]:  # other libraries have no index
-        table = table.set_axis(table.columns)
+    table = labelled_rows(table)
+    if (
+        table is not covariance
+        and isinstance(table.index, pd.RangeIndex)
+        and len(table) == table.shape[1]
+    ):
+        table = table.set_axis(table.columns)  # other libraries have no index
     layout, cells = model.signature.observable, model.signature.cells or {}
     heads = set(map(head_of, layout.labels))
     for axis, labels in enumerate(table.axes):
         paths = list(map(path_of, labels))
         if len(heads) == 1 and not heads & {head_of(name_of(path)) for path in paths}:
             paths = [(*heads, *path) if None not in labels.names else path for path in paths]
-        table = table.set_axis(
-            in_models_names(map(name_of, paths), layout, cells, heads), axis=axis
-        )
+        names = in_models_names(map(name_of, paths), layout, cells, heads)
+        table = table.set_axis(pd.Index(names, name=labels.name), axis=axis)
     return table
 
 

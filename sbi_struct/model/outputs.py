@@ -13,9 +13,17 @@ import pandas as pd
 
 from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.types import Dataset, Function, Statistics
-from sbi_struct.model.cells import cells_of, is_grouped, leaves, name_of
+from sbi_struct.model.cells import (
+    cells_of,
+    has_cells,
+    is_count,
+    is_grouped,
+    keyed,
+    leaves,
+    name_of,
+    stacked,
+)
 from sbi_struct.model.frames import in_pandas
-from sbi_struct.model.labels import in_label_order
 from sbi_struct.model.layout import Layout
 
 
@@ -43,7 +51,7 @@ def _plain(column: Any) -> Any:
 
 def by_name(statistics: Any, function: str = "summarize") -> Any:
     """What `summarize` returned, with one name for each entry of any table or nested dict."""
-    statistics = in_pandas(statistics)
+    statistics = keyed(statistics)
     if not isinstance(statistics, Mapping | pd.Series | pd.DataFrame):
         return statistics
     if isinstance(statistics, pd.DataFrame) and len(statistics) == 1 and not is_grouped(statistics):
@@ -53,7 +61,7 @@ def by_name(statistics: Any, function: str = "summarize") -> Any:
         name = name_of(path) if len(path) > 1 or is_grouped(statistics) else path[0]
         if name in named:
             raise ModelError(f"{function} returns '{name}' more than once. Rename one.")
-        named[name] = value
+        named[name] = value.sort_index() if is_count(value) else value
     return named
 
 
@@ -70,7 +78,7 @@ def checked_statistics(
     checked = {}
     for name, value in statistics.items():
         try:
-            checked[name] = asarray(np.nan if value is pd.NA else _plain(in_label_order(value)))
+            checked[name] = asarray(np.nan if value is pd.NA else _plain(value))
         except (TypeError, ValueError):
             checked[name] = np.array(None)
         kind = checked[name].dtype
@@ -83,31 +91,50 @@ def checked_statistics(
     return checked
 
 
+def is_by_group(summary: Any) -> bool:
+    """Whether another dataset may give these statistics fewer groups, or more."""
+    if isinstance(summary := keyed(summary), Mapping):
+        return any(
+            isinstance(one, Mapping) or is_grouped(one) or is_count(one) for one in summary.values()
+        )
+    return is_grouped(summary) or is_count(summary) or isinstance(summary, pd.DataFrame)
+
+
 def cells_in(summary: Any) -> dict[str, list[str]] | None:
-    """The labels of each vector that is a Series by group; None if nothing comes by group."""
-    summary = in_pandas(summary)
-    if isinstance(summary, Mapping):
-        grouped = any(is_grouped(one) or isinstance(one, Mapping) for one in summary.values())
-    else:
-        grouped = is_grouped(summary) or isinstance(summary, pd.DataFrame)
-    vectors = {k: in_label_order(v) for k, v in by_name(summary).items()} if grouped else {}
-    cells = {k: cells_of(v) for k, v in vectors.items() if is_grouped(v) and v.ndim == 1}
-    return cells if grouped else None
+    """The labels of each vector that has any; None if no statistic has, or comes by group."""
+    named = by_name(summary)
+    vectors = named.items() if isinstance(named, Mapping) else ()
+    cells = {name: cells_of(value) for name, value in vectors if has_cells(value)}
+    return cells if cells or is_by_group(summary) else None
+
+
+def groups_in(summary: Any) -> set[str]:
+    """The names of the statistics, with those of each element that has a label."""
+    cells = cells_in(summary) or {}
+    elements = {f"{name}[{cell}]" for name, labels in cells.items() for cell in labels}
+    return elements | set(by_name(summary))
 
 
 def vector_of(summary: Any, layout: Layout, cells: Mapping[str, list[str]] | None) -> np.ndarray:
     """What `summarize` returned outside JAX, in the layout's order.
 
-    With `cells`, which are those of a dataset that has them all, an empty one is NaN.
+    With `cells`, which are those of a dataset that has them all, elements are matched by their
+    labels. An empty cell is NaN, or 0 if it is a count.
     """
     named = by_name(summary)
     for name, labels in (cells or {}).items():
-        if isinstance(found := named.get(name), pd.Series) and set(cells_of(found)) < set(labels):
-            named[name] = found.set_axis(cells_of(found)).reindex(labels)
-            named[name] = named[name].to_numpy(float, na_value=np.nan)
+        if isinstance(found := named.get(name), pd.Series | pd.DataFrame):
+            own = stacked(found).set_axis(cells_of(found))
+            own = (
+                own.reindex(labels, fill_value=0)
+                if own.name in ("count", "proportion")
+                else own.reindex(labels)
+            )
+            named[name] = own.to_numpy(float, na_value=np.nan).reshape(layout.shapes[name])
     statistics = checked_statistics(named, np.asarray)
     if cells is not None:
-        statistics = {k: statistics.get(k, np.full(s, np.nan)) for k, s in layout.shapes.items()}
+        absent = 0.0 if is_count(summary) else np.nan
+        statistics = {k: statistics.get(k, np.full(s, absent)) for k, s in layout.shapes.items()}
     if (shapes := {name: one.shape for name, one in statistics.items()}) != layout.shapes:
         raise ModelError(
             f"summarize returned the shapes {shapes} after {layout.shapes}. It must return the "

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -24,7 +24,6 @@ _SPLITTING_COST = 50_000
 _COSTS = dict.fromkeys(("cholesky", "lu", "triangular_solve", "tridiagonal_solve"), 1)
 _COSTS |= dict.fromkeys(("qr", "geqrf", "geqp3", "householder_product", "ormqr"), 2)
 _COSTS |= dict.fromkeys(("eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"), 16)
-_DRAWS = ("random_bits", "random_gamma")
 
 
 def batch_sizes(program: Jaxpr) -> tuple[int, int, int]:
@@ -83,23 +82,6 @@ def constant_outputs(program: Jaxpr) -> list[bool]:
         if any(not isinstance(given, Literal) and given in reached for given in step.invars):
             reached.update(step.outvars)
     return [isinstance(one, Literal) or one not in reached for one in program.outvars]
-
-
-def draws_without_key(program: Jaxpr, keyed: Sequence[bool]) -> bool:
-    """Whether some random draw owes nothing to the inputs that are marked in `keyed`."""
-    known = {variable for variable, marked in zip(program.invars, keyed, strict=True) if marked}
-    for step in program.eqns:
-        marks = [not isinstance(given, Literal) and given in known for given in step.invars]
-        if step.primitive.name in _DRAWS and not any(marks):
-            return True
-        for inner in jaxprs_in_params(step.params):
-            # A branch or a loop's body takes the last of its caller's inputs.
-            size = len(inner.invars)
-            passed = marks[len(marks) - size :] if size <= len(marks) else [any(marks)] * size
-            if draws_without_key(inner, passed):
-                return True
-        known.update(step.outvars if any(marks) else ())
-    return False
 
 
 def _steps(program: Jaxpr, batched_only: bool = False) -> Iterator[Any]:

@@ -51,7 +51,7 @@ def over_sizes(build: Callable[[int], BaseModel], least: int, most: int) -> "Mod
     summarize = largest.summarize and Joined(largest.summarize, partial(_size, int(most)))
     return ModelOverSizes(
         largest.prior, largest.simulate, summarize, largest.constraint,
-        equilibrium=largest.equilibrium, redundant=largest.redundant,
+        equilibrium=largest.equilibrium, prepare=largest.prepare, redundant=largest.redundant,
         build=build, sizes=(int(least), int(most)),
     )  # fmt: skip
 
@@ -123,7 +123,7 @@ class ModelOverSizes(BaseModel):
                 "the same ones, with the same number of lags or quantiles."
             )
         own = {"left_out": self.left_out, "wanted_batch": self.wanted_batch}
-        return model.copy_with(**own) if any(own.values()) else model
+        return model.copy_with(family=self, **own)
 
     @property
     def largest(self) -> BaseModel:
@@ -135,7 +135,7 @@ class ModelOverSizes(BaseModel):
 
     def suiting(self, data: Any) -> BaseModel:
         largest, (name, axis, step, first) = self.largest, self._counted
-        shape = np.shape(given_columns(tidied(largest.prepared(data), largest), largest)[name])
+        shape = np.shape(given_columns(tidied(data, largest), largest)[name])
         if len(shape) <= axis or (shape[axis] - first) % step:
             what = "The data" if name is None else f"Column '{name}'"
             raise DataError(
@@ -171,10 +171,6 @@ class ModelOverSizes(BaseModel):
     @property
     def accuracy(self) -> list[Accuracy]:
         return self.largest.accuracy
-
-    @property
-    def compiler_warnings(self) -> list[str]:
-        return list(dict.fromkeys(one for n in self.grid for one in self.at(n).compiler_warnings))
 
 
 def _with_size(build: Callable[[int], BaseModel], space: Any, n: int) -> BaseModel:

@@ -8,6 +8,7 @@ import jax
 from sbi_struct.core.errors import ModelError
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+_WITHOUT_SHOCKS = ("reward", "residual", "controls", "discount", "prices", "terminal_value")
 
 
 @contextmanager
@@ -30,6 +31,12 @@ def explained(function: str) -> Iterator[None]:
                 f"JAX cannot trace {function}: it applies NumPy, or a Python if, and, or or loop, "
                 f"to a traced value ({cause}). Write it with jax.numpy, jnp.where, &, | and "
                 f"jax.lax.scan{other_way}."
+            ) from error
+        if isinstance(error, KeyError) and function in _WITHOUT_SHOCKS:
+            raise ModelError(
+                f"{function} looks up {error}, which is not among the states, controls or "
+                "parameters that it gets. Check the spelling. A shock reaches only transition, so "
+                "to use one here, let transition return it as a state."
             ) from error
         raise ModelError(
             f"{function} failed when JAX traced it ({cause}). Correct it{other_way}."

@@ -43,6 +43,8 @@ class Survey:
     def __init__(self) -> None:
         self.forms: list[dict[str | None, Form]] = []  # of those whose statistics are finite
         self.tried, self.seconds = 0, 0.0
+        self.nulls: set[str | None] = set()  # the columns of a black box whose gaps are nulls
+        self.groups: set[str] = set()  # all that its statistics have had
 
 
 class Variety(NamedTuple):
@@ -63,6 +65,22 @@ class Variety(NamedTuple):
                 columns: Any = data if isinstance(data, dict) else {None: data}
                 survey.forms.append({name: Form.of(one) for name, one in columns.items()})
                 yield from [survey.forms[-1][self.name]] if self.name in columns else []
+
+    def dataset(self, first: int = 0) -> Any:
+        """One that the model simulates, from this number on; None if a few in a row fail."""
+        return next(
+            filter(lambda one: one is not None, map(self.simulate, range(first, first + _LEAST))),
+            None,
+        )
+
+    def example(self) -> Any:
+        """A value of a column that does not hold numbers."""
+        return next((one for form in self._forms() for one in form.labels.values()), None)
+
+    def unknown_groups(self, given: set[str]) -> set[str]:
+        """Those among the data's statistics by group that no simulation has."""
+        any(given <= self.survey.groups for _ in self._forms())  # which simulates until they are
+        return given - self.survey.groups
 
     def _range(self, count: Callable[[Form], Any], wanted: Any) -> tuple[Any, Any]:
         """The least and the most of a count, simulating only until they hold the wanted one."""

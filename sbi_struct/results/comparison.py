@@ -1,6 +1,7 @@
 """One result or several side by side, as text, Markdown or LaTeX."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
@@ -91,9 +92,22 @@ def _markdown(rows: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
     return "\n\n".join(["\n".join([lines[0], rule, *lines[1:]]), *map(plain, notes)])
 
 
+def _in_latex(character: str) -> str:
+    """A character as pdfLaTeX can set it. One that it has no sign for is given by its number."""
+    if character.isascii():
+        return _LATEX.get(character, character)
+    kind = unicodedata.decomposition(character).partition(" ")[0]
+    if kind in ("<sub>", "<super>"):
+        inner = "".join(map(_in_latex, unicodedata.normalize("NFKC", character)))
+        return rf"\text{kind[1:-1]}script{{{inner}}}"
+    from pylatexenc.latexencode import unicode_to_latex  # slow to import
+
+    return unicode_to_latex(character, unknown_char_policy="unihex", unknown_char_warning=False)
+
+
 def _latex(rows: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
     def plain(text: str) -> str:
-        return "".join(_LATEX.get(character, character) for character in text)
+        return "".join(map(_in_latex, unicodedata.normalize("NFC", text)))
 
     def number(text: str) -> str:
         return re.sub(r"(?<!e)-(?=\d)", "$-$", text)

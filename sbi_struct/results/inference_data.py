@@ -1,6 +1,8 @@
 """What differs in ArviZ from 1.0: `DataTree` for `InferenceData`, and new plotting functions."""
 
+import io
 import warnings
+from collections.abc import Container
 from types import ModuleType
 from typing import Any
 
@@ -65,7 +67,7 @@ def container(groups: Groups, labels: list[str], attributes: dict[str, str]) -> 
     import xarray
 
     groups = {
-        group: {_allowed(name): values for name, values in variables.items()}
+        group: {_allowed(name, variables): values for name, values in variables.items()}
         for group, variables in groups.items()
         if variables
     }
@@ -84,6 +86,16 @@ def container(groups: Groups, labels: list[str], attributes: dict[str, str]) -> 
     return built
 
 
-def _allowed(name: str) -> str:
+def as_netcdf(groups: Any) -> bytes:
+    """Made in memory, since h5py crashes on a full disk."""
+    tree, buffer = groups.to_datatree() if _old() else groups, io.BytesIO()
+    tree.to_netcdf(buffer, engine="h5netcdf")
+    return buffer.getvalue()
+
+
+def _allowed(name: str, others: Container[str]) -> str:
     """A name that can be stored: netCDF takes a slash for a path, and ArviZ has chain and draw."""
-    return name + "_" if name in ("chain", "draw") else name.replace("/", "\N{DIVISION SLASH}")
+    stored = name.replace("/", "\N{DIVISION SLASH}")
+    while stored in ("chain", "draw") or (stored != name and stored in others):
+        stored += "_"
+    return stored

@@ -16,7 +16,7 @@ from sbi_struct.model.naming import named_rows
 from sbi_struct.results import hypotheses
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import convergence, convergence_warnings
-from sbi_struct.results.inference_data import Groups, container
+from sbi_struct.results.inference_data import Groups, as_netcdf, container
 from sbi_struct.results.sets import ConfidenceSets
 from sbi_struct.results.tables import Displayed, Table, by_name, estimate_rows
 
@@ -191,8 +191,9 @@ class Result(Displayed):
 
     def to_netcdf(self, path: FilePath) -> None:
         """Write `to_arviz()` as a file that `arviz.from_netcdf` opens, atomically."""
+        contents = as_netcdf(self.to_arviz())
         with drafting(path) as draft:
-            self.to_arviz().to_netcdf(str(draft), engine="h5netcdf")
+            draft.write_bytes(contents)
 
     def arviz_groups(self, draws: slice | np.ndarray, predicted: np.ndarray | None) -> Any:
         """`to_arviz` for these `draws` of each chain, with any statistics `predicted` at them."""

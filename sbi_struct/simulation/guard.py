@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sbi_struct.core.errors import quoted
 from sbi_struct.model.base import BaseModel
 
 # batch(keys, indices, values) gives rows of statistics, and plain(key, index, value) one row.
@@ -38,6 +39,15 @@ def miscompiled(
             wrong = _leaning(model, batch, plain, indices, place)
             return [model.signature.statistics.labels[j] for j in np.flatnonzero(wrong)]
     return []
+
+
+def miscompilation(wrong: list[str]) -> str:
+    return (
+        f"The compiled simulator gives another {quoted(wrong, most=3)} than a plain evaluation "
+        "with the same shocks, by more than rounding explains, so its simulations would be wrong. "
+        "Look for code that acts otherwise under jit or vmap. If there is none, the compiler is "
+        "at fault: write that step another way, or use ss.BlackBoxModel."
+    )
 
 
 def _keys(number: int, size: int) -> np.ndarray:

@@ -1,26 +1,34 @@
-"""Telling whether a stored file was made with a given model.
+"""Telling whether simulations were made by a given model.
 
-Code cannot be compared, since an outside program or another release of JAX looks different
-without being so. A file keeps what the prior and the simulator give at fixed points instead.
+Within a process, `model/references.py` says that nothing has changed. Beyond it code cannot be
+compared, since an outside program or another release of JAX looks different without being so. There
+a model is known by what it does: its prior at fixed points, and simulations that are made again
+from the same shocks. A store or a table of runs has its own rows for that, and a fit keeps some.
 """
 
 import os
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from sbi_struct.core.archive import FAULT, SOUND
 from sbi_struct.core.errors import ModelError, quoted, warn
 from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
+from sbi_struct.model.sizes import SIZE
 from sbi_struct.model.support import elementwise_transform, unwrapped
+from sbi_struct.numerics.spacing import far_apart
 from sbi_struct.simulation.faulty import as_it_was, spoiled
-from sbi_struct.simulation.rows import run_common
+from sbi_struct.simulation.rows import Rows, rows_of, run_common, run_rows
+from sbi_struct.simulation.simulations import Simulations
 
 _PRIOR_POINTS = 256
-_PROBES, _FEW_PROBES = 32, 3
-_KEYS = np.array([[1, 1], [2, 2], [1, 1]], np.uint32)  # a run, another, and the first again
+_PROBES, _FEW_PROBES, _LEAST_PROBES = 32, 12, 3
+_REPLAYED, _REPLAYED_SHARE = (12, 32), 0.05  # the least and the most rows, and their usual share
+_CANDIDATES = 4096  # among which those are chosen
+_KEYS = np.array([[1, 1], [2, 2]], np.uint32)  # a run, and another
 # Of a statistic's noise, on average. Another machine's rounding, or a policy net that was trained
 # again, stays below this.
 _MOST_CHANGE = 0.02
@@ -48,8 +56,13 @@ class Doubts(NamedTuple):
     warnings: list[str]
 
 
-def identity(model: BaseModel) -> Identity:
-    """What a file keeps of a model: its names, and its prior and statistics at fixed points."""
+def identity(model: BaseModel, own_rows: bool = False) -> Identity:
+    """What a file keeps of a model: its names, and its prior and statistics at fixed points.
+
+    A file that has its `own_rows` to replay needs fewer of those.
+    """
+    if not model.traced:  # a compiled program is still the one that made the simulations
+        model.require_unchanged()
     space, signature = model.space, model.signature
     z = np.random.default_rng(0).standard_normal((_PRIOR_POINTS, space.dimension))
     found: Identity = {
@@ -62,13 +75,82 @@ def identity(model: BaseModel) -> Identity:
     }
     if model.simulate is not None:
         slow = not model.traced or signature.batch_size == 1
-        at = space.values_of(space.reference[: _FEW_PROBES if slow else _PROBES])
-        first, other, again = _probe(model, at, _KEYS)
-        noise = _noise(first, other)
-        repeatable = not _changed(model, first, again, noise).any()
+        at = space.values_of(space.reference[:_PRIOR_POINTS])
+        at = at[_spanning(at, (_LEAST_PROBES if own_rows else _FEW_PROBES) if slow else _PROBES)]
+        first, other = _probe(model, at, _KEYS)
+        noise, some = _noise(first, other), slice(None if model.traced else _LEAST_PROBES)
+        (again,) = _probe(model, at[some], _KEYS[:1])
+        repeatable = not _changed(model, first[some], again, noise[some]).any()
         probes = {"values": at, "statistics": first, "noise": noise}
         found["probes"] = probes if repeatable else None
+        found |= {"size": model.size} if model.size or model.grid else {}
     return found
+
+
+def size_of(saved: Identity, least: int | None) -> int | None:
+    """The one sample size that a file is for, if its model was one of `ss.over_sizes`.
+
+    A file of format 1 shows it only in its probes, which for all sizes are at the `least`.
+    """
+    if "size" in saved or saved["statistics"][-1] != SIZE or not saved.get("probes"):
+        return saved.get("size")
+    probes = saved["probes"]["statistics"][:, -1]
+    sizes = np.unique(probes[np.isfinite(probes)])
+    return int(sizes[0]) if len(sizes) == 1 and sizes[0] != least else None
+
+
+def at_size(model: BaseModel, size: int | None) -> BaseModel:
+    """For a model of many sample sizes or one of its members: that for this size, or for all."""
+    family: Any = model.family or model
+    if not family.grid or size == model.size:
+        return model
+    return family if size is None else family.at(size)
+
+
+def require_replayed(source: str, model: BaseModel, rows: Rows, statistics: np.ndarray) -> None:
+    """Make some of these simulations again, from all over their parameters, and compare."""
+    count = int(np.clip(_REPLAYED_SHARE * len(statistics), *_REPLAYED))
+    pool = np.arange(len(statistics))[:: -(-len(statistics) // _CANDIDATES)]
+    at = pool[_spanning(rows[2][pool], count)]
+    keys, indices, values = (part[at] for part in rows)
+    now, flags = run_rows(model, (keys, indices, values))[:2]
+    then = np.where(flags.any(1, keepdims=True) & (not model.traced), now, statistics[at])
+    then, now = (np.where(np.isfinite(one), one, np.nan) for one in (then, now))
+    same = np.isclose(now, then, rtol=1e-9, atol=0, equal_nan=True).all(1)
+    if same.all():
+        return
+    other = run_rows(model, (keys + np.uint32(1), indices, values))[0]
+    change = _change(then, now, _noise(now, other), np.isnan(then) != np.isnan(now))
+    if (differing := change.mean(0) > _MOST_CHANGE).any():
+        names = quoted(np.array(model.signature.statistics.labels)[differing], most=3)
+        where = model.space.layout.describe(values[change.max(1).argmax()])
+        raise ModelError(
+            f"{source} made with another model: with the same shocks, this one gives another "
+            f"{names}, as at {where}. So its code has changed, or it does not repeat itself. "
+            "Simulate again, and give a store another name."
+        )
+
+
+def require_own_runs(model: BaseModel, runs: Simulations) -> None:
+    """Refuse runs of `ss.simulate` that other code than this model's has made."""
+    if runs.seed is None or runs.references is model.references or is_trusted(model):
+        return
+    labels = model.space.layout.labels
+    if list(runs.parameters) == labels and runs.parameters.index.equals(pd.RangeIndex(len(runs))):
+        rows = rows_of(runs.parameters.to_numpy(float)[None], [runs.seed], "simulate")
+        worked = ~np.isin(rows[1], list(runs.causes))
+        own = tuple(part[worked] for part in rows), runs.statistics_for(model)[worked]
+        require_replayed("These runs were", model, *own)
+
+
+def is_trusted(model: BaseModel) -> bool:
+    """Whether the user has taken it upon themselves that stored simulations are this model's."""
+    return getattr(model.largest, "trust_runs", False)
+
+
+def _spanning(values: np.ndarray, count: int) -> np.ndarray:
+    """Rows that lie far apart by their ranks, and so reach the ends of each parameter."""
+    return np.unique(far_apart(values.argsort(0).argsort(0) * 1.0, min(count, len(values))))
 
 
 def require_names(path: FilePath, model: BaseModel, saved: Identity) -> None:
@@ -153,8 +235,12 @@ def _noise(first: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 def _changed(model: BaseModel, then: np.ndarray, now: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """For each statistic, whether it has moved by more than rounding would move it."""
-    change = np.minimum(np.abs(now - then), _FULL_CHANGE * noise) / noise
     broken = np.isnan(then) != np.isnan(now)
     if not model.traced and not np.isnan(now).all():
         broken[:] = False  # a timeout depends on the machine
-    return np.where(broken, _FULL_CHANGE, np.nan_to_num(change)).mean(0) > _MOST_CHANGE
+    return _change(then, now, noise, broken).mean(0) > _MOST_CHANGE
+
+
+def _change(then: np.ndarray, now: np.ndarray, noise: np.ndarray, broken: np.ndarray) -> np.ndarray:
+    change = np.minimum(np.abs(now - then), _FULL_CHANGE * noise) / noise
+    return np.where(broken, _FULL_CHANGE, np.nan_to_num(change))

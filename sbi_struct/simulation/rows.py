@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core import devices
-from sbi_struct.core.errors import ModelError
+from sbi_struct.core.errors import ModelError, warn
 from sbi_struct.core.seeds import key_data
 from sbi_struct.core.threads import cores
 from sbi_struct.core.types import Function
@@ -21,7 +21,7 @@ from sbi_struct.model.model import Model
 from sbi_struct.model.sizes import ModelOverSizes
 from sbi_struct.simulation import cluster
 from sbi_struct.simulation.batching import map_batches
-from sbi_struct.simulation.guard import miscompiled
+from sbi_struct.simulation.guard import miscompilation, miscompiled
 from sbi_struct.simulation.tally import spend
 
 Rows = tuple[np.ndarray, ...]  # arrays with a row for each simulation
@@ -93,7 +93,12 @@ def run_rows(
     run: Function = partial(map_batches, function, batch_size=size, remote=True, **options)
     if isinstance(model, Model) and model.guarded and not cluster.in_task.get():
         _guard(model, run, (size, jacobian), rows[2][np.arange(size) % len(rows[2])])
-    return run(rows, label="Simulating", progress=progress, finished=finished)
+    # Only a black box in this process can change what it refers to at every call.
+    here = isinstance(model, BlackBoxModel) and not shared
+    with model.references.running() if here else nullcontext():
+        outputs = run(rows, label="Simulating", progress=progress, finished=finished)
+    warn(model.findings.said.pop() for _ in range(len(model.findings.said)))
+    return outputs
 
 
 def _by_size(
@@ -119,9 +124,11 @@ def _by_size(
 
 
 def _guard(model: Model, run: Function, program: tuple[int, bool], values: np.ndarray) -> None:
-    """Check each compiled program once, on its first batch. A fault joins the model's warnings."""
+    """Check each compiled program once, on its first batch."""
     if program not in (checked := model.findings.miscompiled):
         checked[program] = miscompiled(model, lambda *rows: run(rows)[0], model.run_plainly, values)
+    if checked[program] and not model.freezes_draws:  # which every fit refuses by name
+        raise ModelError(miscompilation(checked[program]))
 
 
 def _run(model: BaseModel, method: str, shared: bool, *rows: np.ndarray) -> Rows:
@@ -130,7 +137,12 @@ def _run(model: BaseModel, method: str, shared: bool, *rows: np.ndarray) -> Rows
 
 
 def run_common(
-    model: BaseModel, keys: np.ndarray, values: np.ndarray, count: int, jacobian: bool = False
+    model: BaseModel,
+    keys: np.ndarray,
+    values: np.ndarray,
+    count: int,
+    jacobian: bool = False,
+    progress: bool = False,
 ) -> list[np.ndarray]:
     """Simulate `count` datasets at each row of `values`, with common random numbers.
 
@@ -142,5 +154,5 @@ def run_common(
     spend(len(indices))
     # A Jacobian takes several times the cache.
     size = max(batch_of(model, None) // max(values.shape[1] // 4, 4), 1) if jacobian else None
-    outputs = run_rows(model, rows, size, jacobian=jacobian)[:2]
+    outputs = run_rows(model, rows, size, progress, jacobian=jacobian)[:2]
     return [output.reshape(len(keys), count, *output.shape[1:]) for output in outputs]

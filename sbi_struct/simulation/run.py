@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import ModelError, quoted, warn
+from sbi_struct.core.errors import ModelError, heard, quoted, warn
 from sbi_struct.core.options import check_count, check_memory
 from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
+from sbi_struct.model.black_box_faults import require_finished
+from sbi_struct.model.flags import Fault, require_no_fault
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.rows import Rows, batch_of, rows_of, run_rows
 from sbi_struct.simulation.simulations import Simulations
@@ -18,6 +21,9 @@ from sbi_struct.simulation.store import Store, current
 from sbi_struct.simulation.tally import spend
 
 _FLAGGED_SHARE = 0.001  # rarer flags, such as a 5-sd excursion of a state, move no estimate
+_FAULTY_SHARE = 0.02
+
+AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
 
 class Runs(NamedTuple):
@@ -54,7 +60,7 @@ def simulate(
         fit = ss.NNE().fit(model, runs)
     """
     with using(executor):
-        simulations = simulate_prior(model, n, seed, progress, batch_size, store)
+        simulations = simulate_prior(checked_model(model), n, seed, progress, batch_size, store)
     warn(simulations.warnings)
     return simulations
 
@@ -68,19 +74,21 @@ def simulate_prior(
     store: FilePath | None = None,
 ) -> Simulations:
     """`simulate` on the current cluster, if any. It returns its warnings and raises none."""
-    check_model(model)
+    model.require_unchanged()
     check_budget(model, n)
     if batch_size is not None:
         check_count("batch_size", batch_size)
     space, labels = model.space, model.signature.statistics.labels
     rows = rows_of(space.values_of(space.draw(n, seed, "simulate"))[None], [seed], "simulate")
     kept = current.get() if store is None else Store(store, model, seed, batch_size)
-    if kept is not None and kept.seed == seed and kept.model.space is space:
-        spend(n)
-        outputs, doubts = kept.run(rows, progress), kept.warnings
-    else:
-        outputs, doubts = _outputs(model, rows, progress, batch_size), []
-    runs = _with_warnings(model, rows[2], *outputs)
+    with heard() as said:
+        if kept is not None and kept.holds_prior_of(model, seed):
+            spend(n)
+            outputs, doubts = kept.run(rows, progress), kept.warnings
+        else:
+            outputs, doubts = _outputs(model, rows, progress, batch_size), []
+        jax.effects_barrier()
+    runs = _with_warnings(model, said, rows[2], *outputs)
     require_survivors(model, rows[2], runs.statistics)
     return Simulations(
         pd.DataFrame(rows[2], columns=space.layout.labels, copy=False),
@@ -88,6 +96,7 @@ def simulate_prior(
         [*model.warnings, *doubts, *runs.warnings],
         runs.causes,
         int(seed),
+        model.references,
     )
 
 
@@ -102,9 +111,14 @@ def simulate_each(
     model: BaseModel, values: np.ndarray, seeds: Sequence[int], stream: str, progress: bool = False
 ) -> list[Runs]:
     """`simulate_at` for several seeds in one pass, with `values` as [seed, row, parameter]."""
-    outputs = _outputs(model, rows_of(values, seeds, stream), progress)
+    model.require_unchanged()
+    with heard() as said:
+        outputs = _outputs(model, rows_of(values, seeds, stream), progress)
+        jax.effects_barrier()
     parts = (np.split(output, len(seeds)) for output in outputs)
-    return list(map(partial(_with_warnings, model), values, *parts))
+    found = list(map(partial(_with_warnings, model, said), values, *parts))
+    require_finished([cause for one in found for cause in one.causes.values()], len(outputs[0]))
+    return found
 
 
 def _outputs(model: BaseModel, rows: Rows, progress: bool, batch_size: int | None = None) -> Rows:
@@ -113,24 +127,27 @@ def _outputs(model: BaseModel, rows: Rows, progress: bool, batch_size: int | Non
     run = partial(run_rows, model, batch_size=batch_size, progress=progress)
     if (store := current.get()) is None:
         return run(rows)
-    work = f"runs.{len(model.signature.flags)}"  # a model may come to report other things
-    return store.resumed(work, run, rows, batch_of(model, batch_size))
+    return store.resumed(store.runs_of(model), run, rows, batch_of(model, batch_size), model)
 
 
 def _with_warnings(
     model: BaseModel,
+    said: list[str],
     values: np.ndarray,
     statistics: np.ndarray,
     flags: np.ndarray,
     texts: np.ndarray | None = None,
 ) -> Runs:
     """Turn the flags that simulations raised into warnings that say how many, and where."""
-    causes, warnings, statistics = {}, [], model.excused(statistics)
+    require_no_fault(said)
+    causes, warnings, statistics = {}, list(said), model.excused(statistics)
     if texts is not None:
         causes = {int(i): texts[i].decode(errors="ignore") for i in np.flatnonzero(flags.any(1))}
     for message, hit in zip(model.signature.flags, flags.T, strict=True):
         if hit.mean() > (0 if causes else _FLAGGED_SHARE):
             where = f"In {hit.sum():,} of {len(hit):,} simulations{region(model, values, hit)}"
+            if isinstance(message, Fault) and hit.mean() > _FAULTY_SHARE and hit.sum() > 1:
+                raise ModelError(f"{where}: {message}")
             if causes:
                 first = model.space.layout.describe(values[hit.argmax()])
                 message += f" The first was at {first}: {causes[int(hit.argmax())]}."
@@ -138,10 +155,12 @@ def _with_warnings(
     return Runs(statistics, warnings, causes)
 
 
-def check_model(model: object) -> None:
+def checked_model(model: AnyModel) -> AnyModel:
+    """The model that a user gave, as its code stands now."""
     if not isinstance(model, BaseModel):
         call = " Call it first, as in simulators.brock_mirman()." if callable(model) else ""
         raise ModelError(f"Expected an ss.Model; got {type(model).__name__}.{call}")
+    return model.today()
 
 
 def check_budget(model: BaseModel, n: int) -> None:

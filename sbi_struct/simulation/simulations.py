@@ -1,6 +1,7 @@
 """A table of simulations: the parameters of each and the statistics it gave."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,13 @@ import pandas as pd
 from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.core.seeds import generator
 from sbi_struct.model.base import BaseModel, Signature
+from sbi_struct.model.black_box_faults import require_few_errors, require_finished
 from sbi_struct.model.data import numbers, require_names
 from sbi_struct.model.frames import in_pandas
 from sbi_struct.model.layout import Layout
+from sbi_struct.model.references import References
+
+_MOST_ROWS, _MOST_T = 20_000, 5.5  # that are compared with the prior; a t ratio
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +35,7 @@ class Simulations:
     warnings: list[str] = field(default_factory=list)
     causes: dict[int, str] = field(default_factory=dict)  # of a black box's failures, by row
     seed: int | None = None  # unknown for runs made elsewhere
+    references: References | None = None  # of the code that made them
 
     @classmethod
     def from_frames(cls, parameters: pd.DataFrame, statistics: pd.DataFrame) -> "Simulations":
@@ -61,6 +67,16 @@ class Simulations:
         table.insert(table.shape[1], "cause", causes, allow_duplicates=True)
         return table
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle leaves out the references, which hold the model's code."""
+        return Simulations, (
+            self.parameters,
+            self.statistics,
+            self.warnings,
+            self.causes,
+            self.seed,
+        )
+
     def __len__(self) -> int:
         return len(self.parameters)
 
@@ -80,6 +96,8 @@ class Simulations:
     def arrays(self, model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
         """The z and the statistics of each run, in the model's order, checked against its prior."""
         space = model.space
+        for require in (require_finished, require_few_errors):
+            require(list(self.causes.values()), len(self))
         require_names(space.layout.labels, list(self.parameters), "parameters has no column")
         statistics = self.statistics_for(model)
         values = _floats(self.parameters[space.layout.labels])
@@ -118,9 +136,15 @@ def _check_drawn_from_prior(z: np.ndarray, prior: np.ndarray, labels: list[str])
     distinct = len(np.unique(z[:, 0]))
     # A Kolmogorov-Smirnov distance that true draws exceed about once in 30 million.
     off = np.abs(shares - levels[:, None]).max(0) > 3 * np.sqrt(1 / distinct + 1 / len(prior))
+    z, prior = z[:_MOST_ROWS].clip(-3, 3), prior.clip(-3, 3)
+    distinct = min(distinct, len(np.unique(z[:, 0])))
+    for j in range(z.shape[1]):  # spreads and correlations
+        ours, theirs = z[:, [j]] * z, prior[:, [j]] * prior
+        noise = theirs.std(0) * np.sqrt(1 / distinct + 1 / len(prior))
+        off[j] |= np.any(np.abs(ours.mean(0) - theirs.mean(0)) > _MOST_T * noise)
     if off.any():
         raise DataError(
             f"The simulations' values of {quoted(np.array(labels)[off])} do not follow the "
-            "model's prior. Use the prior that they were drawn from, and keep failed runs as "
-            "rows of NaN statistics."
+            "model's prior, in their level, spread or correlation. Use the prior that they were "
+            "drawn from, and keep failed runs as rows of NaN statistics."
         )

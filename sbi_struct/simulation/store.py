@@ -17,16 +17,28 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core import archive, codec
-from sbi_struct.core.errors import DataError, ModelError, quoted, warn
+from sbi_struct.core.errors import DataError, ModelError, heard, quoted, warn
 from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
-from sbi_struct.simulation.identity import identity, require_same
-from sbi_struct.simulation.rows import Rows, batch_of, row_names, run_rows
+from sbi_struct.simulation.identity import (
+    at_size,
+    identity,
+    is_trusted,
+    require_replayed,
+    require_same,
+    size_of,
+)
+from sbi_struct.simulation.rows import Rows, batch_of, row_names, rows_of, run_rows
 from sbi_struct.simulation.saving import saving
 
 # The names of the files, their arrays and their headers' keys are part of format 1.
 _LABEL = "store.zip"
 _OUTPUTS = ("statistics", "flags", "causes")
+_UNREPEATABLE = (
+    "The simulator that began '{}' gave different results for the same rng, so nothing can show "
+    "that those simulations are this model's. Draw every shock from the rng and name another "
+    "folder, or if the code is the same, pass trust_runs=True to the BlackBoxModel."
+)
 
 current: "ContextVar[Store | None]" = ContextVar("store", default=None)
 
@@ -52,7 +64,11 @@ def store_for(folder: FilePath | None, model: BaseModel, seed: int) -> "Store | 
 
 
 class Store:
-    """Opens or creates the folder, and refuses one from another model or seed."""
+    """Opens or creates the folder, and refuses one from another model or seed.
+
+    Attributes:
+        model: The one that the folder was made with, if that is for another sample size.
+    """
 
     def __init__(
         self,
@@ -74,9 +90,49 @@ class Store:
                     "Pass that seed to resume or extend them, or name another folder."
                 )
             saved = codec.decode(header["model"], arrays)
-        self._spoiled, self.warnings = (
-            ([], []) if self._name == ours else require_same(self._folder, model, saved, batch_size)
-        )
+        self._spoiled, self.warnings = list[str](), list[str]()
+        if self._name != ours:
+            self.model = at_size(
+                model, size_of(saved, min((model.family or model).grid, default=None))
+            )
+            self._verify(saved, model, batch_size)
+
+    def _verify(self, saved: dict[str, Any], model: BaseModel, batch_size: int | None) -> None:
+        if saved.get("probes", ()) is None:
+            if not is_trusted(model):
+                raise ModelError(_UNREPEATABLE.format(self._folder))
+            saved = {name: part for name, part in saved.items() if name != "probes"}
+        self._spoiled, self.warnings = require_same(self._folder, self.model, saved, batch_size)
+        if self._spoiled or self.warnings or is_trusted(model):
+            return
+        with heard():  # damaged files are reported when they are needed
+            found = [(self.model, list(self._prior_rows())), (model, list(self._runs(model)))]
+        for own, chunks in found:
+            if chunks:
+                *rows, statistics, flags = map(np.concatenate, zip(*chunks, strict=True))
+                worked = ~_failed(own, flags)
+                if worked.any():
+                    given = tuple(part[worked] for part in rows), statistics[worked]
+                    require_replayed(f"'{self._folder}' was", own, *given)
+
+    def _prior_rows(self) -> Iterator[Rows]:
+        for chunk in self._chunks("rows"):
+            keys = rows_of(chunk["values"][None], [self.seed], "simulate")[0]
+            flags = chunk["flags"].max(1, keepdims=True, initial=False)
+            yield keys, chunk["rows"].astype(np.uint32), chunk["values"], chunk["statistics"], flags
+
+    def _runs(self, model: BaseModel) -> Iterator[Rows]:
+        for chunk in self._chunks(self.runs_of(model)):
+            yield tuple(chunk[f"column.{j}"] for j in range(5))
+
+    def holds_prior_of(self, model: BaseModel, seed: int) -> bool:
+        same = self.model.space is model.space and self.model.size == model.size
+        return same and self.seed == seed
+
+    def runs_of(self, model: BaseModel) -> str:
+        """The name of its other simulations. A model may come to report other flags."""
+        size = "" if model.size == self.model.size else f".{model.size or 'all'}"
+        return f"runs.{len(model.signature.flags)}{size}"
 
     def _create(self, label: Path, seed: int) -> str:
         archive.require_own_folder(self._folder, _LABEL)
@@ -86,7 +142,7 @@ class Store:
             "store": uuid.uuid4().hex,
             "seed": int(seed),
             "flags": self.model.signature.flags,
-            "model": codec.encode(identity(self.model), arrays, "model"),
+            "model": codec.encode(identity(self.model, own_rows=True), arrays, "model"),
         }
         self._folder.mkdir(parents=True, exist_ok=True)
         with suppress(FileExistsError):  # another writer was first
@@ -118,10 +174,20 @@ class Store:
             self._write("rows", f"rows-{at.min():010d}", chunk)
 
         run = partial(run_rows, self.model, batch_size=self._batch_size, progress=progress)
-        return _resumed(run, rows, self._batch_size, stored(), write)
+        return _resumed(run, rows, self._batch_size, stored(), write, self.model)
 
-    def resumed(self, work: str, run: Callable[..., Rows], inputs: Rows, batch_size: int) -> Rows:
-        """`run(inputs, finished=...)`, for only the rows that this `work` has not had before."""
+    def resumed(
+        self,
+        work: str,
+        run: Callable[..., Rows],
+        inputs: Rows,
+        batch_size: int,
+        model: BaseModel | None = None,
+    ) -> Rows:
+        """`run(inputs, finished=...)`, for only the rows that this `work` has not had before.
+
+        `model` is given if they are its simulations.
+        """
         names = row_names(inputs)
 
         def stored() -> Iterator[tuple[np.ndarray, Rows]]:
@@ -136,7 +202,7 @@ class Store:
             parts = *(part[at] for part in inputs), *outputs
             self._write("work", work, {f"column.{j}": part for j, part in enumerate(parts)})
 
-        return _resumed(run, inputs, batch_size, stored(), write)
+        return _resumed(run, inputs, batch_size, stored(), write, model)
 
     def _write(self, kind: str, name: str, chunk: dict[str, np.ndarray]) -> None:
         header = {"kind": kind, "store": self._name, archive.SOUND: True}
@@ -175,10 +241,14 @@ def _resumed(
     batch_size: int,
     stored: Iterator[tuple[np.ndarray, Rows]],
     write: Callable[[np.ndarray, Rows], None],
+    model: BaseModel | None,
 ) -> Rows:
-    """The outputs for all the inputs: those that are `stored`, and the rest from `run`."""
+    """The outputs for all the inputs: those that are `stored`, and the rest from `run`.
+
+    A call of the `model` that failed is tried again, since its cause may have been mended.
+    """
     n = len(inputs[0])
-    known = np.zeros(n, bool)
+    known, seen = np.zeros((2, n), bool)
     outputs: list[np.ndarray] = []
 
     def fill(at: np.ndarray, parts: Rows) -> None:
@@ -187,13 +257,23 @@ def _resumed(
         new = ~known[at]
         for whole, part in zip(outputs, parts, strict=False):
             whole[at[new]] = part[new]
-        known[at] = True
+        known[at], seen[at] = known[at] | ~_failed(model, parts[1]), True
+
+    def write_news(at: np.ndarray, parts: Rows) -> None:
+        if (new := ~(seen[at] & _failed(model, parts[1]))).any():
+            write(at[new], tuple(part[new] for part in parts))
 
     for at, parts in stored:
         fill(at, parts)
     # Whole batches, so that a row has the place in its batch that it has in any run.
     left = np.flatnonzero(np.isin(np.arange(n) // batch_size, np.flatnonzero(~known) // batch_size))
     if len(left):
-        with saving(lambda at, parts: write(left[at], parts)) as finished:
-            fill(left, run(tuple(part[left] for part in inputs), finished=finished))
+        with saving(lambda at, parts: write_news(left[at], parts)) as finished:
+            found = run(tuple(part[left] for part in inputs), finished=finished)
+        fill(left, found)
     return tuple(outputs)
+
+
+def _failed(model: BaseModel | None, flags: np.ndarray) -> np.ndarray:
+    """Which rows are a black box's calls that raised, timed out or crashed."""
+    return flags.max(1) if model and not model.traced else np.zeros(len(flags), bool)

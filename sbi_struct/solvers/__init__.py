@@ -4,7 +4,7 @@ from sbi_struct.solvers.grid.solver import GridSolver
 from sbi_struct.solvers.neural.solver import BellmanSolver, EulerSolver
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import BellmanProblem, EulerProblem
-from sbi_struct.solvers.problems.chains import Choice, Discrete, MarkovChain, tauchen
+from sbi_struct.solvers.problems.chains import Choice, Discrete, MarkovChain, rouwenhorst, tauchen
 from sbi_struct.solvers.problems.region import LogRange
 from sbi_struct.solvers.problems.smoothing import indicator, positive_part
 from sbi_struct.solvers.solver import Solver
@@ -25,5 +25,6 @@ __all__ = [
     "TracedSolver",
     "indicator",
     "positive_part",
+    "rouwenhorst",
     "tauchen",
 ]

@@ -10,9 +10,12 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.core.errors import ModelError, missing_names, quoted
+from sbi_struct.model.flags import Fault, flag
 from sbi_struct.model.layout import Layout
 from sbi_struct.solvers.panels import Agents, normals
 from sbi_struct.solvers.problems import Named, Problem
+
+_NO_START = "The initial state '{}' is NaN for some agents. Give each a value, or leave them out."
 
 
 def select(given: Mapping[str, Any], layout: Layout, argument: str) -> Named:
@@ -108,6 +111,10 @@ def agents_for(
             "initial, or draw it in the problem's initial(key, p)."
         )
     start = _shared_or_each(start, states, batch, "initial")
+
+    for name in problem.finite_sizes if initial is not None or problem.initial is not None else ():
+        if name != "age" or start[name].ndim:
+            flag(Fault(_NO_START.format(name)), jnp.isnan(start[name]).any())
 
     noise = normals(key, (*shape, problem.noise_size))
     if entrants is not None:

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from jax import Array
+from scipy import special
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError, quoted
@@ -21,6 +22,11 @@ from sbi_struct.solvers.solution import Solution
 _MOST_POINTS, _LEAST_POINTS = 4096, 256
 _EVALUATIONS = 2**21
 POOR_ERROR = 1e-3
+_PATHS, _PERIODS = 8, 1500  # on which a value is seen to be infinite
+DIVISION = (
+    "Look for a division by zero, as CRRA utility has at a risk aversion of 1, where it is the "
+    "logarithm."
+)
 _ROWS = ("simulated", "region")
 _MOST_OUTSIDE = 0.001
 _REGION_ALLOWANCE = 10  # times the tolerance, since the region's corners are seldom visited
@@ -147,6 +153,43 @@ def assess(
     return Assessment(errors, float(np.mean(~inside)), collapsed, forecast)
 
 
+def require_finite_value(problem: Problem, p: Named) -> None:
+    """Refuse a problem in which some rule of thumb earns discounted rewards that never shrink.
+
+    Each rule keeps the controls at one share of their ranges, and goes on beyond the region.
+    """
+    if problem.equation != "Bellman" or problem.horizon or problem.choice or problem.prices:  # type: ignore[attr-defined]
+        return
+    noise = np.random.default_rng(0).standard_normal((_PATHS, _PERIODS, problem.noise_size))
+    flows = np.asarray(_discounted_rewards(problem, p, noise))
+    growing = (flows[..., _PERIODS // 2] > 0) & (flows[..., _PERIODS // 2] < flows[..., -1])
+    if (growing & (flows[..., -1] > np.abs(flows[..., 0]))).all(1).any():
+        raise ModelError(
+            f"The value is infinite{describe(p)}: the agent can make the reward grow faster than "
+            "it is discounted, as by saving nearly everything. No policy is best. Lower the "
+            "discount factor or the return, or give the reward more curvature."
+        )
+
+
+@partial(jit, static=1)
+def _discounted_rewards(problem: Any, p: Named, noise: Array) -> Array:
+    """[rule, path, period]."""
+
+    def path(outputs: Array, shocks: Array) -> Array:
+        def advance(carry: Any, shock: Array) -> Any:
+            s, weight = carry
+            c = problem.controls_from(outputs, s, p)
+            onward = problem.advance(s, c, shock, p)[0], weight * problem.discount_at(s, p)
+            return onward, weight * problem.reward_at(s, c, p, {})
+
+        return jax.lax.scan(advance, (problem.central_states(p), np.float64(1)), shocks)[1]
+
+    rules = np.outer(
+        special.logit([0.002, 0.02, 0.98, 0.998]), np.ones(len(problem.control_layout))
+    )
+    return jax.vmap(jax.vmap(path, (None, 0)), (0, None))(rules.clip(*problem.output_limits), noise)
+
+
 def grid_places(problem: Problem, params: Named) -> np.ndarray:
     """A grid's one parameter value, as the `within` of `assess`."""
     return np.stack([problem.parameter_places(params)] * 2)
@@ -157,7 +200,8 @@ def require_finite(problem: Problem, what: str, at: np.ndarray, values: np.ndarr
     if (failed := ~np.isfinite(values.reshape(len(at), -1)).all(1)).any():
         s, p = problem.unpack(at[failed.argmax()])
         raise ModelError(
-            f"The {what} is NaN or infinite at {failed.mean():.1%} of the region, as"
-            f"{describe(s | p)}, with each control mid-range. Choose controls that are feasible at "
-            "any value in their range, such as a share of resources, or narrow the region."
+            f"The {what} is NaN or infinite at {failed.mean():.1%} of the region, "
+            f"as{describe(s | p)}, with each control mid-range. Choose controls that are feasible "
+            "at any value in their range, such as a share of resources, or narrow the region. "
+            f"{DIVISION}"
         )

@@ -15,6 +15,7 @@ from sbi_struct.solvers.problems import Named, Problem, region
 from sbi_struct.solvers.solution import Solution, path
 
 _AGENT = "agent"
+_CHANCE, _MOST_LEFT = 4.0, 0.02  # standard errors; sds of a state over the agents
 
 
 class Agents(NamedTuple):
@@ -76,24 +77,48 @@ def own_path(problem: Problem, solution: Solution, one: Agents) -> tuple[Named, 
 @partial(simulator_jit, static=3)
 def simulate(
     problem: Problem, burn_in: int, shocks: bool, solution: Solution, agents: Agents
-) -> tuple[Named, Named]:
-    """The series of one agent or many, and whether each state left its region."""
+) -> tuple[Named, Named, Named]:
+    """The series of one agent or many, and whether each state left its region.
+
+    Last come the states at the start, the middle and the end of the burn-in.
+    """
     many = agents.noise.ndim == 3
 
-    def series_of(one: Agents) -> tuple[Named, Named]:
+    def series_of(one: Agents) -> tuple[Named, Named, Named]:
         alone = partial(path, problem, solution, one.start, one.p, one.noise, one.entrants)
         series, e = own_path(problem, solution, one) if many else alone()
         series |= {name: e[name] for name in e if shocks and name not in problem.chain_sizes}
+        early = {
+            k: series[k][np.array([0, burn_in // 2, burn_in])] for k in problem.state_layout.shapes
+        }
         series = jax.tree.map(lambda x: x[burn_in:], series)
         if problem.horizon or one.lengths is not None:
             series = _while_observed(problem, series, one, burn_in)
-        return series, outside(problem, series, one.p)
+        return series, outside(problem, series, one.p), early
 
     if not many:
         return series_of(agents)
     agents = agents._replace(noise=with_common_noise(problem, agents.noise, agents.noise[0]))
-    series, left = over_agents(problem, series_of, agents)
-    return series, jax.tree.map(jnp.any, left)
+    series, left, early = over_agents(problem, series_of, agents)
+    return series, jax.tree.map(jnp.any, left), early
+
+
+@simulator_jit
+def unsettled(early: Array) -> Array:
+    """Whether a state's distribution over the agents still had some way to go after the burn-in.
+
+    That is so if its mean or its variance moved beyond chance in the second half, and going on at
+    the same rate of decay would move it by a share of its spread. `early` is [agent, time, ...].
+    """
+    x = early.reshape(*early.shape[:2], -1)
+    x = (x - x[:, 2].mean(0)) / (x[:, 2].std(0) + 1e-100)
+    x = jnp.concatenate([x, (x - x.mean(0)).clip(-4, 4) ** 2 / 2], 2)
+    first, second = x[:, 1] - x[:, 0], x[:, 2] - x[:, 1]
+    drift, centred = jnp.abs(second.mean(0)), x - x.mean(0)
+    memory = (centred[:, 1] * centred[:, 2]).mean(0) / (x[:, 2].var(0) + 1e-100)
+    decay = jnp.maximum(drift / (jnp.abs(first.mean(0)) + 1e-100), memory).clip(0, 0.95)
+    beyond_chance = drift > _CHANCE * second.std(0) / len(x) ** 0.5
+    return jnp.any(beyond_chance & (drift * decay / (1 - decay) > _MOST_LEFT))
 
 
 def _while_observed(problem: Problem, series: Named, one: Agents, burn_in: int) -> Named:

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.core import Tracer
 
 from sbi_struct.core.compilation import simulator_jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.options import check_count
 from sbi_struct.model import solutions
-from sbi_struct.model.flags import flag
+from sbi_struct.model.flags import Fault, flag
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.solutions import Accuracy, Source, Visit
 from sbi_struct.solvers import forecasts, panels, storage, visits
@@ -31,6 +32,13 @@ from sbi_struct.solvers.assessment import collapse_note, forecast_note
 from sbi_struct.solvers.problems import Named, Problem, region
 from sbi_struct.solvers.solution import Solution, prices
 from sbi_struct.solvers.storage import Record
+
+_BURN_INS, _LEAST_AGENTS = (100, 400, 1600), 30  # the last for a test of them
+_UNSETTLED = (
+    "The distribution of '{}' over the agents is still moving after {} periods of burn-in, so this "
+    "is not the stationary panel. Pass a longer one, such as burn_in={}, or if the agents need not "
+    "have settled, burn_in={}."
+)
 
 
 class Policy:
@@ -135,7 +143,8 @@ class Policy:
             params: For a net, each may have a value for each agent.
             agents: For a panel [agent, period]. Each has shocks of its own, but for those that the
                 problem lists as `common`, and any `aggregates` are those of the panel.
-            burn_in: By default 100, or 0 with `ages`.
+            burn_in: By default 100, or 0 with `ages`. A panel that has not settled by then gets
+                more, or in compiled code is refused.
             initial: The first states, for all agents or for each. Those that it leaves out come
                 from the problem's `initial`. If neither gives any, the centre of the region.
             entrants: The states at which an agent who exits is replaced, broadcast to
@@ -150,16 +159,26 @@ class Policy:
             options |= {"agents": agents, "lengths": lengths, "shocks": shocks}
             return other.simulate(key, params, n, **options)
         problem = self.problem
-        burn_in = (0 if problem.horizon else 100) if burn_in is None else burn_in
         check_count("n", n)
-        check_count("burn_in", burn_in, least=0)
+        check_count("burn_in", 0 if burn_in is None else burn_in, least=0)
         check_count("agents", 1 if agents is None else agents)
-        shape = (burn_in + n,) if agents is None else (agents, burn_in + n)
-        given = agents_for(problem, key, self.params_from(params), shape, initial, entrants)
-        given = given._replace(lengths=checked_lengths(problem, lengths, shape[:-1], n))
         if shocks and (twice := shocks_named_twice(problem)):
             raise ModelError(f"The shock {twice} has the name of a series. Rename it.")
-        series, left = panels.simulate(problem, burn_in, shocks, self.solution, given)
+        usual = (0,) if problem.horizon else _BURN_INS
+        tried: tuple[int, ...] = usual if burn_in is None else (burn_in,)
+        checked = len(tried) > 1 and not problem.common and (agents or 0) >= _LEAST_AGENTS
+        for skipped in tried:
+            shape = (skipped + n,) if agents is None else (agents, skipped + n)
+            given = agents_for(problem, key, self.params_from(params), shape, initial, entrants)
+            given = given._replace(lengths=checked_lengths(problem, lengths, shape[:-1], n))
+            series, left, early = panels.simulate(problem, skipped, shocks, self.solution, given)
+            moving = {name: panels.unsettled(one) for name, one in early.items() if checked}
+            # Compiled code has one length, and entrants are given for one.
+            fixed = entrants is not None or any(isinstance(one, Tracer) for one in moving.values())
+            if fixed or not any(moving.values()):
+                break
+        for name, condition in moving.items():
+            flag(Fault(_UNSETTLED.format(name, skipped, 10 * skipped, skipped)), condition)
         self._flag_outside(left, given.p)
         ranks = problem.parameter_layout.shapes
         self._report(
@@ -244,8 +263,10 @@ class Policy:
                 flag(f"Parameter '{name}' {advice}", region.outside(p[name], ends))
             else:
                 flag(
-                    f"Parameter '{name}' differs from the one value that the grid was solved for, "
-                    "so the policy is wrong. Solve the grid again, or use a policy net.",
+                    Fault(
+                        f"Parameter '{name}' differs from the one value that the grid was solved "
+                        "for. Solve the grid again, or use solve_traced or a policy net."
+                    ),
                     ~jnp.allclose(p[name], self.fixed_params[name], rtol=1e-6, atol=0),
                 )
         for name in self.problem.state_layout.shapes:

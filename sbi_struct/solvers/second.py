@@ -15,7 +15,7 @@ from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import BellmanProblem, Problem, region
 from sbi_struct.solvers.traced import InSimulation, TracedSolver
 
-_MARGIN = 0.5  # either side of the parameters in use, where a parameter's whole range is 2 wide
+_STEP = 0.5  # where a parameter's whole range is 2 wide
 
 
 def second_solution(
@@ -38,18 +38,24 @@ def second_solution(
             "This model is solved once, and a TracedSolver runs in each simulation. Give "
             "reference=, the model that simulates with it."
         )
-    places = np.vstack([visit.points[:, : problem.n_parameters] for visit in seen])
     if solver is None:
         on_grid = source.fixed_params is not None
         solver = _finer_than(problem, source.solution) if on_grid else _better_net(source)
     if isinstance(solver, GridSolver):
-        return solver.solve(problem, problem.parameters_at(places[0]), progress=progress)
+        place = seen[0].points[0, : problem.n_parameters]
+        return solver.solve(problem, problem.parameters_at(place), progress=progress)
     # One net for a small part of the parameters has less to learn than one for all.
-    ends = np.nanmin(places, 0) - _MARGIN, np.nanmax(places, 0) + _MARGIN
-    low, high = (problem.parameters_at(end.clip(-1, 1)) for end in ends)
+    low, high = map(problem.parameters_at, part_around(problem, seen))
     near = {name: (np.asarray(low[name]), np.asarray(high[name])) for name in low}
     near_problem = replace(problem, parameters=near)
     return solver.train(near_problem, child_seed(seed, "second", source.record.seed), progress)
+
+
+def part_around(problem: Problem, seen: list[Visit]) -> np.ndarray:
+    """The ends of about half of each parameter's range, which nearby estimates have in common."""
+    places = np.vstack([visit.points[:, : problem.n_parameters] for visit in seen]) / _STEP
+    ends = np.floor(np.nanmin(places, 0) - 0.5), np.ceil(np.nanmax(places, 0) + 0.5)
+    return (_STEP * np.array(ends)).clip(-1, 1) + 0.0
 
 
 def _better_net(policy: Policy) -> NeuralSolver:

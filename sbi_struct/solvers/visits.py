@@ -85,8 +85,7 @@ def accuracy(problem: Problem, visits: list[Visit], contents: Contents) -> Accur
     if visited[0] >= tolerance and not already:
         found.append(
             f"The model's solution: The mean {problem.equation} error on the states that its "
-            f"simulations visit is {visited[0]:.1e}, so the policy is not accurate there, and the "
-            "standard errors leave that out. ss.solver_error(result) shows how far it moves the "
-            "estimate."
+            f"simulations visit is {visited[0]:.1e}, so the policy is not accurate there. Solve it "
+            "more accurately, and fit again."
         )
     return Accuracy(problem.equation, table, found)

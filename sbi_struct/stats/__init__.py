@@ -4,12 +4,12 @@
 to measure the statistics and their covariance in observed data.
 """
 
+from sbi_struct.stats.bootstrap import bootstrap_covariance
 from sbi_struct.stats.long_run import newey_west
 from sbi_struct.stats.panel import panel_moments
 from sbi_struct.stats.panel_table import Panel
 from sbi_struct.stats.quantiles import quantile
 from sbi_struct.stats.regression import ols, vector_autoregression
-from sbi_struct.stats.resampling import bootstrap_covariance
 from sbi_struct.stats.series import (
     autocorrelation,
     cross_covariance,

@@ -10,7 +10,6 @@ from sbi_struct.core.compilation import simulator_jit
 from sbi_struct.core.errors import DataError, ModelError, quoted
 from sbi_struct.core.types import Function
 from sbi_struct.model.data import numbers
-from sbi_struct.model.frames import filled
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.outputs import (
     cells_in,
@@ -24,22 +23,22 @@ from sbi_struct.stats import rows
 
 
 def adapted(
-    summarize: Function, data: Any, balanced: bool, blank: Any, checked: bool
+    summarize: Function, data: Any, balanced: bool, native: Function | None, checked: bool
 ) -> tuple[Function, Layout, np.ndarray]:
     """Find the first way of calling `summarize` that works: compiled, on arrays, or on a table.
 
-    Tables come last, because pandas would align the lags of a function that is meant for arrays.
+    A pandas table comes last, since it would align the lags of a function that is meant for arrays.
     Returns a function from a sample to a vector of statistics, their layout, and the data's own.
 
     Args:
         balanced: Whether all samples have one size, so that compiling pays.
-        blank: A table of the data's own library, if that is not pandas.
+        native: Turns a sample into a table of the data's own library, if that is not pandas.
         checked: Whether any NaN in the data is by design. A statistic may then be NaN, as it may
             be for data without any.
     """
     failures: list[Exception] = []
     partly = None
-    for convert, compiled in _ways(balanced, blank):
+    for convert, compiled in _ways(balanced, native):
         try:
             call, layout, whole = _caller(summarize, convert, compiled, data)
         except Exception as error:
@@ -71,15 +70,10 @@ def adapted(
     ) from cause
 
 
-def _ways(balanced: bool, blank: Any) -> list[tuple[Function, bool]]:
+def _ways(balanced: bool, native: Function | None) -> list[tuple[Function, bool]]:
     """How to hand a sample over, and whether to compile."""
-
-    def native(sample: pd.DataFrame | pd.Series) -> Any:
-        columns = {k: v.to_numpy() for k, v in sample.items()} if sample.ndim == 2 else None
-        return filled(blank, columns or sample.to_numpy())
-
-    plain: list[Function] = [rows.arrays, *[native] * (blank is not None), lambda sample: sample]
-    return [(rows.arrays, True)] * balanced + [(convert, False) for convert in plain]
+    own = [] if native is None else [(native, False)]  # first, since only it has the data's nulls
+    return [*own, *[(rows.arrays, True)] * balanced, (rows.arrays, False), (lambda x: x, False)]
 
 
 def _caller(

@@ -18,6 +18,7 @@ class Estimate(NamedTuple):
     value: np.ndarray
     influence: np.ndarray  # [row, element]
     stuck: bool = False
+    loadings: np.ndarray | None = None  # of each row's residual in that, if they are not all 1
 
 
 def mean(rows: np.ndarray, w: np.ndarray) -> Estimate:
@@ -39,7 +40,12 @@ def slopes(name: str, rows: np.ndarray, w: np.ndarray) -> Estimate:
         raise DataError(f"The regressors of '{name}' are constant or collinear. Drop one.")
     projection = np.linalg.pinv(root * x).T / root  # each row of x times (x'Wx)⁻¹
     coefficients = (w * y) @ projection
-    return Estimate(coefficients / scale, projection * (y - x @ coefficients)[:, None] / scale)
+    return Estimate(
+        coefficients / scale,
+        projection * (y - x @ coefficients)[:, None] / scale,
+        False,
+        projection,
+    )
 
 
 def quantile(tau: float, rows: np.ndarray, w: np.ndarray) -> Estimate:

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_count
-from sbi_struct.model.data import numbers, without_dates
-from sbi_struct.model.dates import out_of_order
+from sbi_struct.model.data import numbers
+from sbi_struct.model.dates import calendar_of, without_dates
 from sbi_struct.model.frames import as_frame, in_pandas
+from sbi_struct.stats.clusters import counted
 
 
 def newey_west(
@@ -42,9 +43,7 @@ def newey_west(
     for lag in range(1, lags + 1):
         cross = x[lag:].T @ x[:-lag]
         total += (1 - lag / (lags + 1)) * (cross + cross.T)
-    table = pd.DataFrame(total / n**2, frame.columns, frame.columns)
-    table.attrs["clusters"] = independent_stretches(n, lags)
-    return table
+    return counted(total / n**2, frame.columns, independent_stretches(n, lags))
 
 
 def independent_stretches(n: int, lags: int) -> int:
@@ -57,7 +56,9 @@ def bandwidth(x: np.ndarray) -> int:
     """Andrews's (1991) AR(1) rule for the Bartlett kernel, for the most persistent column."""
     x = x - x.mean(0)
     rho = ((x[1:] * x[:-1]).sum(0) / np.maximum((x**2).sum(0), 1e-300)).clip(-0.97, 0.97)
-    return int(np.ceil(1.1447 * (len(x) * np.max((2 * rho / (1 - rho**2)) ** 2)) ** (1 / 3)))
+    return int(
+        np.ceil(1.1447 * (len(x) * np.max((2 * rho / (1 - rho**2)) ** 2, initial=0)) ** (1 / 3))
+    )
 
 
 def _frame(contributions: ArrayLike | Mapping[str, ArrayLike]) -> pd.DataFrame:
@@ -68,8 +69,8 @@ def _frame(contributions: ArrayLike | Mapping[str, ArrayLike]) -> pd.DataFrame:
             f"contributions must be columns of one length, a row for each period ({error})."
         ) from error
     # Each row is whole in itself, so sorting is safe.
-    disorder = out_of_order(frame, skip=frame.select_dtypes("number").columns)
-    frame = without_dates(frame if disorder is None else disorder.sorted_data)
+    calendar = calendar_of(frame, skip=frame.select_dtypes("number").columns)
+    frame = without_dates(frame if not calendar or calendar.axis else frame.iloc[calendar.order])
     if frame.empty:
         raise DataError("contributions is empty. Give a row for each period.")
     return frame

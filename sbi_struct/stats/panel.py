@@ -7,11 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import DataError, quoted, warn
+from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.core.options import check_between
 from sbi_struct.model.cells import name_of
 from sbi_struct.stats import influence
-from sbi_struct.stats.clusters import FEW_CLUSTERS, few_clusters, multiway
+from sbi_struct.stats.clusters import (
+    FEW_CLUSTERS,
+    counted,
+    effective_count,
+    few_clusters,
+    multiway,
+    within_correlation,
+)
 from sbi_struct.stats.panel_table import Panel
 
 
@@ -59,8 +66,8 @@ def panel_moments(
         cluster: The column or index level that names the unit. "W.x" is x less its unit's mean,
             plus the mean of all. With a list, such as ["firm", "year"], the first is the unit, and
             the covariance allows for each. Without it, the rows are independent.
-        time: The one that numbers the periods. With it, "L.x" is the unit's x one period
-            earlier, and is missing after a gap.
+        time: The one that numbers the periods, as 2001, 2002 or as 2001.25, 2001.5. With it,
+            "L.x" is the unit's x one period earlier, and is missing after a gap.
         means: Statistic's name → column.
         sds: Statistic's name → column.
         slopes: Statistic's name → (y, x), for a regression with a constant. With a list of x, the
@@ -82,7 +89,11 @@ def panel_moments(
     if not (requests := list(_requests(**asked, quantiles=quantiles))):
         raise ValueError("Name at least one statistic in means, sds, slopes, medians or quantiles.")
     groups, values, counts = panel.groups(by), dict[str, float](), dict[str, int]()
-    shares, stuck = [], []  # for each statistic, its rows and their parts of its error
+    shares, stuck, effective = (
+        [],
+        [],
+        [],
+    )  # a share has a statistic's rows, and their parts of its error
     for name, columns, estimator, elements in requests:
         rows = np.stack([panel.column(one) for one in columns], 1)
         for group, members in groups.items():
@@ -105,6 +116,8 @@ def panel_moments(
             values |= zip(labels, found.value, strict=True)
             stuck += labels * found.stuck
             shares += [(used, part) for part in w * found.influence.T]
+            for j in range(len(labels)):
+                effective += [min(_effective(codes[used], w, found, j) for codes in panel.clusters)]
 
     def one_way(codes: np.ndarray) -> np.ndarray:
         size = codes.max() + 1
@@ -114,12 +127,21 @@ def panel_moments(
     matrix, warnings = multiway(panel.clusters, one_way)
     statistics = pd.Series(values, dtype=float).rename_axis(None if by is None else "statistic")
     matrix[statistics.isna()] = matrix[:, statistics.isna()] = np.nan
-    covariance = pd.DataFrame(matrix, list(values), list(values))
     used = np.concatenate([rows for rows, _ in shares])
     count = min(len(np.unique(codes[used])) for codes in panel.clusters)
-    covariance.attrs = {"clusters": count} | ({"stuck": stuck} if stuck else {})
-    warn(warnings + (few_clusters(count) or _small_groups(counts) * (by is not None)))
+    warnings += few_clusters(count) or _small_groups(counts) * (by is not None)
+    covariance = counted(matrix, list(values), count, effective, stuck=stuck, warnings=warnings)
     return PanelMoments(statistics, covariance)
+
+
+def _effective(codes: np.ndarray, w: np.ndarray, found: influence.Estimate, j: int) -> float:
+    """The clusters that one element rests on in effect; infinite if it was not measured."""
+    if not found.influence[:, j].any():
+        return np.inf
+    a = np.ones(len(w)) if found.loadings is None else found.loadings[:, j]
+    rho = within_correlation(codes, found.influence[:, j] / np.where(a == 0, 1, a))
+    variances = rho * np.bincount(codes, w * a) ** 2 + (1 - rho) * np.bincount(codes, (w * a) ** 2)
+    return effective_count(variances, np.bincount(codes, w * a * a))
 
 
 def _small_groups(counts: dict[str, int]) -> list[str]:

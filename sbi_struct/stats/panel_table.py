@@ -13,6 +13,8 @@ from sbi_struct.model.data import first_of, numbers, require_names
 from sbi_struct.model.frames import as_frame, spellings, trimmed_labels, trimmed_text
 from sbi_struct.stats.clusters import cluster_codes
 
+_PARTS_OF_A_YEAR, _ROUNDED = (1, 2, 3, 4, 6, 12), 0.0075  # the last in years
+
 
 class Panel:
     """The checked columns of an unbalanced panel, for building ratios, lags and differences.
@@ -139,7 +141,16 @@ def _ticks(time: pd.Series) -> tuple[np.ndarray, int]:
             f"Column '{time.name}' holds dates, whose step is unclear. Turn them into periods, as "
             "in .dt.to_period('Y'), or into whole numbers."
         )
-    return numbers(time, f"Column '{time.name}'"), step
+    ticks = numbers(time, f"Column '{time.name}'")
+    if not (since := ticks - ticks.min(initial=np.inf)).size or not (since % 1).any():
+        return ticks, step
+    for parts in _PARTS_OF_A_YEAR:
+        if np.abs(parts * since - np.round(parts * since)).max() < parts * _ROUNDED:
+            return np.round(parts * since), step
+    raise DataError(
+        f"Column '{time.name}' holds {ticks[since % 1 > 0][0]:g}, so the length of a period is "
+        "unclear. Number the periods in steps of 1, or as fractions of a year such as 2000.25."
+    )
 
 
 def _earlier_rows(

@@ -8,14 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError
-from sbi_struct.model.data import numbers, require_names, without_dates
-from sbi_struct.model.frames import spellings
+from sbi_struct.model.data import numbers, require_names
+from sbi_struct.model.frames import aligned, spellings
 
 
 def checked(data: Any) -> tuple[Any, int]:
     """The data in a form that `take` accepts, and its number of rows. It may have gaps."""
     if isinstance(data, Mapping):
-        data = {name: np.asarray(column) for name, column in data.items()}
+        data = {name: np.asarray(column) for name, column in aligned(data).items()}
         lengths = {name: len(np.atleast_1d(column)) for name, column in data.items()}
         if len(set(lengths.values())) != 1:
             raise DataError(f"The columns must have one length to be resampled; got {lengths}.")
@@ -77,24 +77,39 @@ def reordered(data: Any, rows: np.ndarray) -> Any:
     return data.iloc[rows] if isinstance(data, pd.Series | pd.DataFrame) else np.asarray(data)[rows]
 
 
-def take(data: Any, rows: np.ndarray, cluster: str | None, numbering: np.ndarray | None) -> Any:
-    """These rows as a sample of their own, with `numbering` in place of the labels of `cluster`."""
-    taken = reordered(data, rows)
-    renumbered = {} if cluster is None else {cluster: numbering}
-    if cluster in _levels(taken):
-        index = taken.index.to_frame(index=False).assign(**renumbered)
+def take(data: Any, rows: np.ndarray, renumbered: Mapping[str, np.ndarray]) -> Any:
+    """These rows as a sample of their own, with other labels in some columns or levels."""
+    taken, levels = reordered(data, rows), _levels(data)
+    if set(renumbered) & set(levels):
+        index = taken.index.to_frame(index=False)
+        index = index.assign(**{k: v for k, v in renumbered.items() if k in levels})
         taken.index = index.set_index(list(index)).index.set_names(taken.index.names)
     elif isinstance(taken, pd.Series | pd.DataFrame):
         taken = taken.reset_index(drop=True)
-    if cluster in _columns(taken):
-        return taken | renumbered if isinstance(taken, dict) else taken.assign(**renumbered)
-    return taken
+    own = {name: labels for name, labels in renumbered.items() if name in _columns(taken)}
+    return (taken | own if isinstance(taken, dict) else taken.assign(**own)) if own else taken
+
+
+def nested(data: Any, clusters: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns and levels of labels whose every value lies in one cluster, as numbers from 0."""
+    found = {}
+    for name in dict.fromkeys([*_columns(data), *_levels(data)]):
+        column = np.asarray(labels(data, name))
+        if (
+            column.ndim == 1
+            and isinstance(name, str)
+            and not (column.dtype.kind == "f" and (column % 1 > 0).any())
+        ):
+            codes = pd.factorize(column)[0]
+            if codes.min() == 0 and pd.Series(clusters).groupby(codes).nunique().max() == 1:
+                found[name] = codes
+    return found
 
 
 def arrays(data: Any) -> Any:
     """The numeric part, as a JAX function expects it."""
     if isinstance(data, pd.DataFrame):
-        numeric = without_dates(data).select_dtypes(["number", "bool"])
+        numeric = data.select_dtypes(["number", "bool"])
         return {name: column.to_numpy(float, na_value=np.nan) for name, column in numeric.items()}
     if isinstance(data, dict):
         return {name: column for name, column in data.items() if column.dtype.kind in "biuf"}

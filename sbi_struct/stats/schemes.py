@@ -8,13 +8,14 @@ from numpy.typing import ArrayLike
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_count
 from sbi_struct.stats.clusters import cluster_codes
+from sbi_struct.stats.dependence import columns_of, is_sorted
 from sbi_struct.stats.long_run import bandwidth, independent_stretches
-from sbi_struct.stats.rows import arrays
 
 
 class Draw(NamedTuple):
     rows: np.ndarray
     numbering: np.ndarray | None = None  # each row's cluster, counted in the order drawn
+    chosen: np.ndarray | None = None  # those clusters
 
 
 class Clusters:
@@ -48,18 +49,18 @@ class Clusters:
     def _joined(self, chosen: np.ndarray) -> Draw:
         numbering = np.repeat(np.arange(len(chosen)), self.sizes[chosen])
         shift = self.sizes.cumsum()[chosen] - self.sizes[chosen].cumsum()
-        return Draw(self.order[np.arange(len(numbering)) + shift[numbering]], numbering)
+        return Draw(self.order[np.arange(len(numbering)) + shift[numbering]], numbering, chosen)
 
 
 class Blocks:
     """Moving blocks, with the attributes of `Clusters`. Independent rows are blocks of length 1."""
 
-    def __init__(self, data: object, n: int, block: int | str | None) -> None:
+    def __init__(self, data: object, n: int, block: int | str | None, least: int = 1) -> None:
         if isinstance(block, str) and block == "auto":
-            columns = arrays(data)
-            parts = columns.values() if isinstance(columns, dict) else [columns]
-            x = np.nan_to_num(np.hstack([part.reshape(n, -1) for part in parts]).astype(float))
-            block = int(np.clip(bandwidth(np.hstack([x, (x - x.mean(0)) ** 2])), 1, max(n // 4, 1)))
+            x = columns_of(data, n)
+            x = x if is_sorted(x).all() else x[:, ~is_sorted(x)]  # such as a column of years
+            block = max(bandwidth(np.hstack([x, (x - x.mean(0)) ** 2])), least)
+            block = int(np.clip(block, 1, max(n // 4, 1)))
         if block is not None:
             check_count("block, unless 'auto',", block)
         self.n, self.length = n, int(block or 1)

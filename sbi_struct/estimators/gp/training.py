@@ -12,7 +12,6 @@ from sbi_struct.estimators.gp.design import Design, latin_hypercube
 from sbi_struct.estimators.gp.options import LEAST_POINTS, REPLICATES, GPOptions
 from sbi_struct.estimators.gp.surrogate import Fitted, fit_surrogate
 from sbi_struct.inference.estimator import Found
-from sbi_struct.inference.noise import require_unfrozen
 from sbi_struct.inference.screening import Screen, screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.numerics.warp import Warp
@@ -30,7 +29,6 @@ def train_surrogate(
     options: GPOptions, model: BaseModel, simulations: Budget, seed: int, progress: bool
 ) -> Found:
     """Fit the processes to the given runs, or to a design that is simulated for them."""
-    require_unfrozen(model)
     options.stated(model)  # refuses unknown names before anything is simulated
     if isinstance(simulations, Simulations):
         replicates = options.replicates or REPLICATES

@@ -24,11 +24,11 @@ from sbi_struct.inference.matching.shrinkage import shrink
 from sbi_struct.inference.refine import cut_to
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
-from sbi_struct.model.observed import missing_statistics, observe, observed_covariance
+from sbi_struct.model.observed import Observed
 from sbi_struct.model.standard_normal import LIMIT
 from sbi_struct.results.result import Result
 from sbi_struct.simulation.batching import on_devices
-from sbi_struct.simulation.run import check_model, simulate_prior
+from sbi_struct.simulation.run import checked_model, simulate_prior
 from sbi_struct.simulation.simulations import Simulations
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import region
@@ -111,7 +111,7 @@ def solve_and_estimate(
 
     def estimate(options: MomentNetworks, model: BaseModel, seed: int) -> tuple[Any, ...]:
         fit = options.fitted(model, pooled := _pooled(model, runs), seed, progress)
-        fit, observed, answer = fit.answer_for(None, statistics, covariance, seed, progress)
+        fit, observed, answer = fit.answer_for(row, seed, progress)
         return fit, observed, answer, {"simulations": len(pooled), "estimate": answer.estimate}
 
     def shrunk(model: BaseModel, seed: int) -> dict[str, Any]:
@@ -130,14 +130,13 @@ def solve_and_estimate(
     for number, count in enumerate(simulations):
         last, stream = number == len(simulations) - 1, child_seed(seed, "round", number)
         model = build(policy)
-        check_model(model)
+        model = checked_model(model)
         model = model.sharing(programs) if isinstance(model, Model) else model
         if not number:
-            observed = observe(model, None, statistics)
-            missing = missing_statistics(model, observed)
-            matrix = observed_covariance(model, covariance, statistics, missing)
-            journal.require_same("statistics", np.nan_to_num(observed))
-            journal.require_same("covariance", matrix)
+            row = Observed.of(model, None, statistics, covariance)
+            assert row.covariance is not None
+            journal.require_same("statistics", np.nan_to_num(row.statistics))
+            journal.require_same("covariance", row.covariance.matrix)
         model = model if box is None else cut_to(model, box)
         bounds, folder = _bounds(model), journal.path(f"simulations-{number}")
         simulate = partial(simulate_prior, model, count, stream, progress, None, folder)

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from sbi_struct.inference import gmm
+
 
 def survivors(statistics: np.ndarray) -> np.ndarray:
     """The datasets to average: those that did not fail, or none if most did.
@@ -11,6 +13,18 @@ def survivors(statistics: np.ndarray) -> np.ndarray:
     """
     worked = np.isfinite(statistics).all(-1, keepdims=True)
     return worked & (worked.mean(-2, keepdims=True) >= 0.5)
+
+
+def is_alike(measured: np.ndarray, given: np.ndarray, datasets: int) -> bool:
+    """Whether a covariance from that many datasets differs from the given one only by chance.
+
+    The given one then serves for the simulations too, and adds no noise to the weights.
+    """
+    root = gmm.optimal_root(given)
+    if not np.isfinite(white := root @ measured @ root.T).all():
+        return False
+    sds = np.sqrt(np.linalg.eigvalsh(white).clip(0))
+    return bool(np.abs(sds - 1).max() < (len(given) ** 0.5 + 2) / datasets**0.5)
 
 
 def secant_datasets(replicates: int, covariance_simulations: int) -> int:

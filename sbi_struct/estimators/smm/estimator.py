@@ -121,7 +121,9 @@ class SMM(BuiltInEstimator):
 
         secant = self.derivatives == "secant"
         rough, kinked = (
-            (None, False) if secant else smoothness.roughness(model, screened, coordinates, pilots)
+            (None, False)
+            if secant
+            else smoothness.roughness(model, screened, coordinates, pilots, progress)
         )
         if rough and self.derivatives == "automatic":
             raise ValueError(f"derivatives='automatic' would mislead: {rough}. Leave it out.")

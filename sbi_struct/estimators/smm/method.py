@@ -40,6 +40,11 @@ def discrepancy_covariance(Sigma: np.ndarray, S: np.ndarray | float) -> np.ndarr
     return gmm.simulation_factor(S) * Sigma
 
 
+def given_discrepancy_covariance(given: np.ndarray, Sigma: np.ndarray, S: float) -> np.ndarray:
+    """Omega, where the data's statistics have another covariance than a simulated dataset's."""
+    return given + Sigma / S
+
+
 def residuals(m: np.ndarray, m_hat: np.ndarray, root: np.ndarray) -> np.ndarray:
     """The vector whose squares sum to g'Wg, for W = root' root."""
     g = m - m_hat

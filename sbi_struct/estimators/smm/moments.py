@@ -7,11 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from sbi_struct.core.errors import quoted
 from sbi_struct.estimators.smm import departures, method
 from sbi_struct.inference import gmm
 from sbi_struct.inference.matching import departures as shared
-from sbi_struct.inference.matching.at_estimate import AtEstimate, simulate_at_estimates
+from sbi_struct.inference.matching.at_estimate import simulate_at_estimates
 from sbi_struct.inference.matching.moment_map import Minima, Minimizations, MomentMap, Noise, Stage
 from sbi_struct.numerics import least_squares
 from sbi_struct.simulation.rows import run_common
@@ -72,38 +71,26 @@ class SimulatedMoments(MomentMap):
     def noise(
         self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, stage: Stage
     ) -> list[Noise]:
-        conditions, noises = self.screen.conditions, []
-        # With the user's covariance, these simulations only look for failures and flags.
-        needed = given is None or (self.noisy and conditions.any())
-        count = self.covariance_simulations if needed else max(self.replicates, 2)
+        noises, S = [], self.replicates if self.noisy else np.inf
+        # Without noise, these simulations only look for failures and flags.
+        count = self.covariance_simulations if self.noisy else 2
         for row, found in enumerate(simulate_at_estimates(self, positions, seeds, count, stage)):
-            Sigma, warnings = found.covariance, found.warnings
-            if given is not None:
-                Sigma = given[row] + np.where(np.outer(conditions, conditions), Sigma, 0)
-                warnings = warnings + self._noisier(found, given[row])
-            measured_from = found.worked if given is None else np.inf
-            Omega = self._omega(Sigma, self.replicates if self.noisy else np.inf)
-            noises.append(
-                Noise(self.screen.sampled(Sigma), Omega, warnings, measured_from=measured_from)
+            sampling, Omega = (
+                self.screen.sampled(found.covariance),
+                self._omega(found.covariance, S),
             )
+            if given is not None:  # the simulated datasets need not be as large as the data
+                own = found.covariance / shared.inverse_bias(found.worked, len(Omega))
+                own = given[row] if departures.is_alike(own, given[row], found.worked) else own
+                sampling = self.screen.sampled(given[row])
+                Omega = method.given_discrepancy_covariance(given[row], own, S)
+            measured_from = found.worked if given is None else np.inf
+            noises.append(Noise(sampling, Omega, found.warnings, measured_from=measured_from))
         return noises
 
     def _omega(self, Sigma: np.ndarray, S: np.ndarray | float) -> np.ndarray:
         """An equilibrium condition's target is exact, so it has only the simulations' noise."""
         return method.discrepancy_covariance(Sigma, S) - (Sigma - self.screen.sampled(Sigma))
-
-    def _noisier(self, found: AtEstimate, given: np.ndarray) -> list[str]:
-        """A warning if a simulated dataset is far less precise than the data, as 1 + 1/S denies."""
-        ratio = np.diag(self.screen.sampled(found.covariance)) / np.diag(given)
-        ratio /= shared.inverse_bias(found.worked, len(given))
-        if found.worked < 10 or not (understated := ratio > 3 + self.replicates / 5).any():
-            return []
-        return [
-            f"A simulated {quoted(np.array(self.screen.labels)[understated])} has up to "
-            f"{ratio.max():.0f} times the variance that covariance gives it, so the standard "
-            "errors leave out much of the simulation noise. Raise replicates, or simulate datasets "
-            "as large as the data."
-        ]
 
     def _datasets(self, stage: Stage) -> int:
         least = 2 if self.smooth else 16  # a secant across few jumps is noise

@@ -108,6 +108,14 @@ class Rounds:
             if wanted is None or (self.budget < 2 and (found.settled or number)):
                 return
 
+    def has_reached(self, found: Round) -> bool:
+        """Whether enough simulations lie at the posterior to fit an emulator there.
+
+        With fewer, its error at the posterior's own scale cannot be measured.
+        """
+        there = Region.around(found.particles.mixture).share_of(found.near.z) * len(found.near.z)
+        return found.settled or there >= self._least / 2
+
     def _needed(self, found: Round) -> int | None:
         """How many simulations the region needs in all, or None if more would not help."""
         if self._discounts(found.verdict):

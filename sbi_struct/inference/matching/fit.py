@@ -8,7 +8,7 @@ from sbi_struct.inference.fit import Batch, Fit
 from sbi_struct.inference.matching.profile import ProfileCriterion
 from sbi_struct.inference.matching.search import PointEstimate, Search
 from sbi_struct.inference.matching.shrinkage import shrink
-from sbi_struct.inference.matching.standard_errors import j_test, standard_errors
+from sbi_struct.inference.matching.standard_errors import StandardErrors, j_test, standard_errors
 from sbi_struct.inference.matching.stock_wright import SSets
 from sbi_struct.inference.matching.tables import describe
 from sbi_struct.inference.matching.warnings import J_REJECTED, point_warnings
@@ -40,7 +40,10 @@ def answer_of(point: PointEstimate) -> Answer:
     if not point.found:
         return Answer.none(coordinates.space, _NO_ESTIMATE, *point.noise.warnings)
     errors, units = standard_errors(point), coordinates.jacobian(point.position)
-    test, covariance = j_test(point, errors), units @ errors.covariance @ units.T
+    converged = bool(point.settled & point.ends.converged[point.ends.cost[:, 0].argmin(), 0])
+    left = 0 * point.position if converged else _step_left(point, errors)
+    test = j_test(point, errors)
+    covariance = units @ (errors.covariance + np.outer(left, left)) @ units.T
     loose = np.abs(units) @ errors.undetermined > 0
     covariance[loose], covariance[:, loose] = np.nan, np.nan
     covariance[loose, loose] = np.inf
@@ -54,22 +57,29 @@ def answer_of(point: PointEstimate) -> Answer:
     answer = Answer(
         coordinates.values_of(point.position),
         covariance,
-        error=_numerical_error(point, units @ errors.sensitivity, covariance),
+        error=_numerical_error(point, units @ errors.sensitivity, units @ left, covariance),
         limits=coordinates.space.bounds,
         p_value=test.p_value,
-        converged=bool(point.settled & point.ends.converged[point.ends.cost[:, 0].argmin(), 0]),
+        converged=converged,
         finishing=[complete],
         criterion=ProfileCriterion(point),
     )
     return answer
 
 
+def _step_left(point: PointEstimate, errors: StandardErrors) -> np.ndarray:
+    """The Gauss-Newton step from where a search stopped short, which counts as its error."""
+    gap = point.search.moments.warp(point.observed) - point.fitted
+    end = point.position + errors.sensitivity @ gap
+    return end.clip(point.task.low, point.task.high) - point.position
+
+
 def _numerical_error(
-    point: PointEstimate, sensitivity: np.ndarray, covariance: np.ndarray
+    point: PointEstimate, sensitivity: np.ndarray, left: np.ndarray, covariance: np.ndarray
 ) -> np.ndarray:
-    """The part of each standard error that is the moment map's own error, as a share of it."""
+    """The share of each standard error that is the moment map's or the search's own error."""
     own = np.einsum("ij,jk,ik->i", sensitivity, point.noise.own_error, sensitivity)
-    return np.sqrt(own.clip(0) / np.diag(covariance))
+    return np.sqrt((own.clip(0) + left**2) / np.diag(covariance))
 
 
 class PointFit(Fit):

@@ -26,7 +26,11 @@ class Roughness(NamedTuple):
 
 
 def roughness(
-    model: BaseModel, screen: Screen, coordinates: Coordinates, positions: np.ndarray
+    model: BaseModel,
+    screen: Screen,
+    coordinates: Coordinates,
+    positions: np.ndarray,
+    progress: bool = False,
 ) -> Roughness:
     """Whether the statistics are smooth in the parameters, have many kinks, or jump.
 
@@ -47,7 +51,9 @@ def roughness(
     step = np.minimum(_STEP, (coordinates.high - coordinates.low) / 20)
     centres = positions[:_POINTS].clip(coordinates.low + 2 * step, coordinates.high - 2 * step)
     labels, rough = np.array(screen.labels), np.zeros(len(screen.kept), bool)
-    along = partial(_along, model, screen, coordinates, centres, positions[0])
+    # Large simulations have so many small jumps or kinks that one dataset at each point shows them.
+    datasets = _DATASETS if model.signature.batch_size > 1 else 1
+    along = partial(_along, model, screen, coordinates, centres, positions[0], datasets, progress)
     paths = [along(direction, 3) for direction in np.diag(step)]
     if (broken := np.vstack([path.broken for path in paths]).mean(0) > 0.05).any():
         return Roughness(f"the derivatives of {quoted(labels[broken], most=3)} are not finite")
@@ -90,6 +96,8 @@ def _along(
     coordinates: Coordinates,
     centres: np.ndarray,
     allowed: np.ndarray,
+    datasets: int,
+    progress: bool,
     direction: np.ndarray,
     nodes: int,
 ) -> _Paths:
@@ -98,11 +106,11 @@ def _along(
     admitted = np.reshape(coordinates.admitted(points).all(1), (-1, 1, 1))
     flat = np.where(admitted, points, allowed).reshape(-1, len(direction))
     keys = np.repeat([key_data(0, "smoothness", i) for i in range(len(centres))], nodes, 0)
-    outputs = run_common(model, keys, coordinates.values_of(flat), _DATASETS, True)
+    outputs = run_common(model, keys, coordinates.values_of(flat), datasets, True, progress)
     statistics, jacobians = (output[:, :, screen.kept] for output in outputs)
     slopes = np.einsum("nsmv,nv->nsm", jacobians, coordinates.jacobian(flat) @ direction)
     statistics, slopes = (
-        a.reshape(len(centres), nodes, _DATASETS, -1) for a in (statistics, slopes)
+        a.reshape(len(centres), nodes, datasets, -1) for a in (statistics, slopes)
     )
     usable = admitted & np.isfinite(statistics).all((1, 3))[..., None]
     simpson = np.r_[1, np.resize([4, 2], nodes - 2), 1] * 2 / (3 * (nodes - 1))

@@ -59,7 +59,8 @@ def point_warnings(point: PointEstimate, errors: StandardErrors, answer: Answer)
         root, units = fixed_root(point.search.weighting, moments.screen), moments.warp.slope
         ratio = 0 if root is None else lopsided.ratio(root / units(point.observed), point.noise.S)
         yield (
-            "The search did not converge, so the estimate may not be the minimum. Look at "
+            "The search did not converge, so the standard errors include the step that was left. "
+            "Look at "
             "ss.identification(result); more replicates or simulations make a smoother criterion."
         ) + bool(ratio) * (
             f" The likely cause is the weights: in these units, one moment counts {ratio:.0e} "

@@ -15,7 +15,7 @@ from sbi_struct.core.seeds import generator
 from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.model.flags import flag
 from sbi_struct.solvers import forecasts
-from sbi_struct.solvers.assessment import assess, grid_places
+from sbi_struct.solvers.assessment import DIVISION, assess, grid_places, require_finite_value
 from sbi_struct.solvers.economies import Economies
 from sbi_struct.solvers.grid import lattice, time_iteration
 from sbi_struct.solvers.grid.backward import induction
@@ -115,6 +115,11 @@ class GridSolver:
             grid, stuck, residual = self._equilibrium(problem, grid, progress)
         else:
             grid, stuck, residual = self._compiled(problem, grid, start)
+        if np.all(stuck) and isinstance(problem, BellmanProblem):
+            raise ModelError(
+                f"The reward is NaN or infinite for every state and choice{describe(p)}. "
+                + DIVISION
+            )
         if np.any(stuck):  # the last rows are the first to be solved, and the cause of the others
             s, (fault, remedy) = (
                 lattice.states_at(
@@ -134,6 +139,8 @@ class GridSolver:
                 f"{_METHODS[problem.equation]} had not converged after {self.rounds(problem)} "
                 f"rounds: the {problem.equation} residual on the grid is {residual:.1e}. {_CYCLING}"
             )
+        if warnings:
+            require_finite_value(problem, p)
         warn(warnings)
         record = Record(collapsed=judged.collapsed, forecast_error=judged.forecast_error)
         return Policy(problem, grid, judged.table, warnings, record)

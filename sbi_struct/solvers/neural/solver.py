@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from copy import deepcopy
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Literal
 
@@ -15,7 +15,13 @@ from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError, warn
 from sbi_struct.core.seeds import generator
 from sbi_struct.networks.training import Schedule, train_on_fresh_data
-from sbi_struct.solvers.assessment import POOR_ERROR, Assessment, assess, require_finite
+from sbi_struct.solvers.assessment import (
+    POOR_ERROR,
+    Assessment,
+    assess,
+    require_finite,
+    require_finite_value,
+)
 from sbi_struct.solvers.cache import cached
 from sbi_struct.solvers.neural import ages, departures, descent
 from sbi_struct.solvers.neural.beliefs import Beliefs
@@ -34,6 +40,7 @@ _MONTE_CARLO_EVALUATIONS = 64  # for each point of batch_size
 _MONTE_CARLO_STEPS = 9000, 0
 _LAST_AGE_STEPS = 1000
 _HOPELESS_ERROR = 0.3
+_MOST_COURSES, _PROGRESS = 3, 0.7  # of training; the share of its error that one may leave
 _LABEL = "Training the policy net"
 
 
@@ -103,14 +110,34 @@ class NeuralSolver(Solver):
     def train(
         self, problem: Problem, seed: int, progress: bool, nets: Any = None, within: Within = None
     ) -> Policy:
-        """Train new nets, or these `nets` and `within` a part of the parameters."""
+        """Train new nets, or these `nets` and `within` a part of the parameters.
+
+        Nets that miss the tolerance train on while that pays, unless the user has set their steps.
+        """
         rng, rule = generator(seed, "policy"), self.rule(problem)
         nets = self.new_nets(problem, rng) if nets is None else nets
-        course = self._induct if problem.horizon else self._descend
-        tried = course(problem, rule, nets, within, rng, progress)
-        judged = [assess(problem, one, self.nodes, deepcopy(rng), within) for one in tried]
-        chosen = departures.best_held_out(judged, self.simulated)
-        return self._policy(problem, tried[chosen], judged[chosen], seed)
+        tried, judged, solver = list[Any](), list[Assessment](), self
+        for _ in range(_MOST_COURSES):
+            course = solver._induct if problem.horizon else solver._descend
+            tried += (
+                new := course(
+                    problem, rule, deepcopy(nets) if tried else nets, within, rng, progress
+                )
+            )
+            before = min((one.errors[0, 0] for one in judged), default=np.inf)
+            judged += [assess(problem, one, self.nodes, deepcopy(rng), within) for one in new]
+            chosen = departures.best_held_out(judged, self.simulated)
+            nets, error = tried[chosen], judged[chosen].errors[0, 0]
+            if error < self.tolerance:
+                break
+            for side in (-1.0, 1.0) if len(tried) == len(new) else ():
+                require_finite_value(
+                    problem, problem.parameters_at(np.full(problem.n_parameters, side))
+                )
+            if self.steps or self.finish_steps is not None or not error < _PROGRESS * before:
+                break
+            solver = replace(solver, learning_rate=solver.learning_rate / 3)
+        return self._policy(problem, nets, judged[chosen], seed)
 
     def rule(self, problem: Problem) -> Rule:
         """How expectations are taken in this problem, which must be of the solver's kind."""
@@ -298,8 +325,9 @@ class EulerSolver(NeuralSolver):
         finish_steps: The most Levenberg-Marquardt steps on the weights; by default 180, and none
             with Monte Carlo. With ages, the usual limit for each age, by default 12.
         finish_points: Points for those steps.
-        tolerance: The mean error on simulated states above which `solve` warns. Above it, slow
-            progress does not end the Levenberg-Marquardt steps.
+        tolerance: The mean error on simulated states to reach. Above it, slow progress does not
+            end the Levenberg-Marquardt steps, and nets whose steps are not set train up to twice
+            more. If they still miss it, `solve` warns.
 
     Example:
         policy = ss.solvers.EulerSolver().solve(problem, cache=True)

@@ -13,6 +13,8 @@ from sbi_struct.core.errors import ModelError
 from sbi_struct.core.options import check_count
 
 FEW = 16  # XLA works through that many terms one by one faster than it reduces a short axis
+ROUNDING = 0.011  # by which a row of chances may miss 1, as in a printed table
+_PERSISTENT = 0.95
 
 
 class MarkovChain(NamedTuple):
@@ -69,14 +71,45 @@ class Choice(NamedTuple):
 Finite = MarkovChain | Discrete
 
 
-def tauchen(rho: Any, sigma: Any, n: int = 11, *, width: float = 3.0) -> MarkovChain:
-    """Tauchen's chain for x' = rho x + sigma e, on `width` unconditional sds either side of 0."""
+def tauchen(
+    rho: Any, sigma: Any, n: int = 11, *, width: float = 3.0, strict: bool = True
+) -> MarkovChain:
+    """Tauchen's chain for x' = rho x + sigma e, on `width` unconditional sds either side of 0.
+
+    With a persistence above 0.95 it is refused if its values lie over two shocks apart, unless
+    `strict` is false. It would then move too seldom and too far. `rouwenhorst` suits any.
+    """
     check_count("n", n, least=2)
     values = np.linspace(-width, width, n) * sigma / jnp.sqrt(1 - rho**2)
+    limit = max(_PERSISTENT**2, 1 - (width / (n - 1)) ** 2)
+    # A problem calls this with plain numbers at the ends of its parameters' ranges.
+    if strict and not isinstance(rho, jax.core.Tracer) and np.max(rho**2) > limit + 1e-12:
+        message = (
+            f"Tauchen's chain on {n} values has neither the persistence nor the variance that was "
+            f"asked for, once rho is above {limit**0.5:.3f}. Use ss.solvers.rouwenhorst, or raise "
+            "n."
+        )
+        raise ModelError(message)
     below = ndtr(((values[:-1] + values[1:]) / 2 - rho * values[:, None]) / sigma)
     # Differences as a product, or XLA would compute the table anew wherever a row is looked up.
     differences = np.eye(n - 1, n) - np.eye(n - 1, n, 1)
     return MarkovChain(values, below @ differences + np.eye(n)[-1])
+
+
+def rouwenhorst(rho: Any, sigma: Any, n: int = 11) -> MarkovChain:
+    """A chain with exactly the persistence and the variance of x' = rho x + sigma e.
+
+    It counts how many of n - 1 switches are on, each of which stays as it is with the chance
+    (1 + rho) / 2 (Kopecky and Suen 2010).
+    """
+    check_count("n", n, least=2)
+    stay, chances = (1 + rho) / 2, jnp.ones((1, 1))
+    for size in range(2, n + 1):
+        off, on = jnp.pad(chances, ((0, 0), (0, 1))), jnp.pad(chances, ((0, 0), (1, 0)))
+        chances = jnp.vstack(
+            [stay * off + (1 - stay) * on, ((1 - stay) * off + stay * on)[size - 2 :]]
+        )
+    return MarkovChain(np.linspace(-1, 1, n) * sigma * jnp.sqrt((n - 1) / (1 - rho**2)), chances)
 
 
 def position(chain: Finite, value: Array) -> Array:
@@ -141,7 +174,7 @@ def check_chain(name: str, chain: MarkovChain) -> None:
             f"The Markov chain '{name}' has {len(values)} values and probabilities of shape "
             f"{chances.shape}. Give a row and a column for each value."
         )
-    if not (chances >= 0).all() or not np.allclose(chances.sum(-1), 1, atol=1e-6, rtol=0):
+    if not (chances >= 0).all() or not np.allclose(chances.sum(-1), 1, atol=ROUNDING, rtol=0):
         raise ModelError(
             f"The rows of probabilities in the Markov chain '{name}' sum to {chances.sum(-1)}, and "
             f"the least entry is {chances.min():g}. Row i must hold the chances of moving from "

@@ -1,14 +1,17 @@
 """A finite horizon: the state `age`, and profiles that vary with it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
-from sbi_struct.core.errors import ModelError
+from sbi_struct.core.errors import ModelError, quoted
+from sbi_struct.model.frames import in_pandas
 from sbi_struct.solvers.problems.chains import Discrete, position
 from sbi_struct.solvers.problems.region import Named
 
@@ -21,6 +24,7 @@ class Horizon:
     @classmethod
     def of(cls, ages: Any, profiles: Any) -> "Horizon | None":
         """From a problem's `ages` and `profiles`; None if it has no end."""
+        profiles = in_pandas(profiles)
         if profiles is not None and not hasattr(profiles, "keys"):
             raise ModelError(f"profiles must be a dict or a DataFrame; got {profiles!r}.")
         if ages is None:
@@ -33,12 +37,7 @@ class Horizon:
                 "ages must be a count of periods, or the ages in order, such as range(25, 91), "
                 f"with at least two; got {ages!r}."
             )
-        given = {} if profiles is None else {name: _numbers(profiles[name]) for name in profiles}
-        if "age" in given and not np.array_equal(given.pop("age"), listed):
-            raise ModelError(
-                f"The column 'age' of profiles must run as ages does, from {listed[0]:g} to "
-                f"{listed[-1]:g}. Sort it, and give a row for each age."
-            )
+        given = {} if profiles is None else _by_age(profiles, listed)
         for name, profile in given.items():
             if profile.shape[:1] != listed.shape or not np.isfinite(profile).all():
                 raise ModelError(
@@ -63,6 +62,34 @@ class Horizon:
 
     def profiles_at(self, s: Named) -> Named:
         return {name: jnp.asarray(rows)[self.index(s)] for name, rows in self.profiles.items()}
+
+
+def _by_age(profiles: Any, ages: np.ndarray) -> dict[str, np.ndarray]:
+    """Each profile in the order of the ages, by its index or else by the column 'age'."""
+    found = {}
+    for name in (name for name in profiles if name != "age"):
+        rows = pd.Series(profiles[name]) if isinstance(profiles[name], Mapping) else profiles[name]
+        labels = rows.index if isinstance(rows, pd.Series | pd.DataFrame) else None
+        counted = labels is None or (
+            labels.name is None and labels.equals(pd.RangeIndex(len(rows)))
+        )
+        if "age" in profiles and (counted or isinstance(profiles, pd.DataFrame)):
+            labels, counted = profiles["age"], False
+        found[name] = _numbers(rows)
+        if not counted:
+            labels = pd.Index(_numbers(labels).reshape(-1))
+            if not (
+                labels.is_unique
+                and np.isin(ages, labels).all()
+                and found[name].shape[:1] == labels.shape
+            ):
+                raise ModelError(
+                    f"The profile '{name}' is labelled {quoted(labels, 3)}, and needs one row for "
+                    f"each age from {ages[0]:g} to {ages[-1]:g}. Label it by age, or pass an array "
+                    "in that order."
+                )
+            found[name] = found[name][labels.get_indexer(ages)]
+    return found
 
 
 def _numbers(given: Any) -> np.ndarray:

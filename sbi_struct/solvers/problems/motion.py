@@ -51,13 +51,15 @@ def _row(problem: Statement, name: str, s: Named, c: Named, p: Named, e: Named) 
 
 
 def _sum_to_one(row: Array) -> Array:
-    return (jnp.abs(row.sum() - 1) <= 1e-5) & (row.min() >= 0)
+    return (jnp.abs(row.sum() - 1) <= chains.ROUNDING) & (row.min() >= 0)
 
 
 def _checked_row(problem: Statement, name: str, *given: Named) -> Array:
     """NaN if they are no chances, which stops a solver."""
     row = _row(problem, name, *given)
-    if not callable(draws_of(problem, given[2])[name].probabilities):
+    if isinstance(entry := draws_of(problem, given[2])[name], chains.MarkovChain) and not callable(
+        entry.probabilities
+    ):
         return row
     return jnp.where(_sum_to_one(row), row / row.sum(), np.nan)
 
@@ -80,6 +82,24 @@ def check_draws(problem: Statement, s: Named, c: Named, p: Named) -> None:
                     f"for each of its {len(entry.values)} values, and make them sum to 1."
                 )
         e[name] = jnp.asarray(entry.values[0], float)
+
+
+def has_wrong_sum(problem: Statement, s: Named, c: Named, p: Named) -> Array:
+    """Whether some chances here fail to sum to 1, whatever the draws before them."""
+    moves = np.array(list(product(*map(range, problem.draw_sizes.values()))), int)
+    values = {
+        name: jnp.asarray(entry.values, float)[move]
+        for (name, entry), move in zip(draws_of(problem, p).items(), moves.T, strict=True)
+    }
+
+    def wrong(e: Named) -> Array:
+        names = list(problem.draw_sizes)
+        rows = [
+            _row(problem, k, s, c, p, {j: e[j] for j in names[:i]}) for i, k in enumerate(names)
+        ]
+        return jnp.stack([jnp.abs(row.sum() - 1) > chains.ROUNDING for row in rows]).any()
+
+    return jax.vmap(wrong)(values).any()
 
 
 def stated_states(problem: Statement, s: Named, c: Named, e: Named, p: Named) -> Any:

@@ -1,5 +1,6 @@
 """A dynamic model: its statement, with the motion and the aggregates that follow from it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sbi_struct.core.compilation import quick_jit
 from sbi_struct.core.errors import ModelError, missing_names, quoted
 from sbi_struct.model import solutions
 from sbi_struct.model.layout import Layout
@@ -16,7 +18,9 @@ from sbi_struct.model.tracing import explained
 from sbi_struct.solvers.problems import motion
 from sbi_struct.solvers.problems.expectations import Quadrature, gauss_hermite
 from sbi_struct.solvers.problems.region import Named
-from sbi_struct.solvers.problems.statement import SIDES, Statement
+from sbi_struct.solvers.problems.statement import SIDES, Statement, describe
+
+_MOST_CHECKED = 400_000  # rows of chances
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,10 +40,40 @@ class Problem(Statement):
             s, p = self.unpack(np.full(self.point_size, side))
             for taken in self.with_each_option(s):
                 motion.check_draws(self, taken, self.mid_controls(taken, p), p)
+        if any(
+            callable(one.probabilities)
+            for one in motion.draws_of(self, self.unpack(np.zeros(self.point_size))[1]).values()
+        ):
+            self._check_all_chances()
         if self.initial is not None:
             self.initial_states(jax.random.key(0), self.unpack(np.zeros(self.point_size))[1])
         if self.aggregates is not None:
             self._find_forecasts()
+
+    def _check_all_chances(self) -> None:
+        """A solver would take one wrong row of a table for an option that is not feasible."""
+
+        def wrong(point: Array) -> Array:
+            s, p = self.unpack(point)
+            each = [
+                motion.has_wrong_sum(self, one, self.mid_controls(one, p), p)
+                for one in self.with_each_option(s)
+            ]
+            return jnp.stack(each) & (self.feasible(s, p) if self.choice else True)
+
+        count = int(
+            np.clip(
+                20 * math.prod(self.finite_sizes.values()), 256, _MOST_CHECKED // self.joint_draws
+            )
+        )
+        points = np.random.default_rng(0).uniform(-1, 1, (count, self.point_size))
+        with jax.core.eval_context():
+            found = np.argwhere(quick_jit(jax.vmap(wrong))(points))
+        if len(found):
+            s, p = self.unpack(points[found[0, 0]])
+            taken = self.with_each_option(s)[found[0, 1]]
+            motion.check_draws(self, taken, self.mid_controls(taken, p), p)
+            raise ModelError(f"Some probabilities do not sum to 1{describe(taken | p)}. Mend them.")
 
     def _find_forecasts(self) -> None:
         """The aggregates that `transition` leaves out are for the solver to forecast."""

@@ -58,6 +58,9 @@ def _as_arrays(entry: Any) -> Any:
     if isinstance(entry, Discrete):
         return Discrete(np.asarray(entry.values, float))
     parts = [x if x is None or callable(x) else jnp.asarray(x, float) for x in entry]
+    if isinstance(entry, MarkovChain) and not callable(entry.probabilities):
+        total = parts[1].sum(-1, keepdims=True)  # which rounding may have left off 1
+        parts[1] = parts[1] / jnp.where(jnp.abs(total - 1) > 1e-6, total, 1)
     if isinstance(entry, LogRange) and entry.unit is None:
         low, high = parts[:2]
         return LogRange(low, high, jnp.where(low > 0, low, (high - low) / 100))
