@@ -51,8 +51,8 @@ def fit(request, fits):
 def test_twins_of_the_data_give_one_right_answer_whatever_came_between(fit):
     result = fit.infer(DATA, progress=False)
     assert_close(result, 3, 1)
-    far = quietly(fit.infer, {"y": DATA["y"] + 500})
-    assert mentions(far.warnings, "outside everything simulated", "'k/y'")
+    with pytest.raises(ss.DataError, match=r"'k/y' is 502.5, simulated from"):
+        quietly(fit.infer, {"y": DATA["y"] + 500})
     assert mentions(quietly(fit.infer, {"y": DATA["y"] + 8}).warnings, "upper edge")
     frame = pd.DataFrame({"date": pd.date_range("2020", periods=4), "y": [1, 4, 2, 5]})
     for twin in ({"data": frame.convert_dtypes()}, {"statistics": {"last": 3.5, "k/y": 2.5}}):

@@ -5,7 +5,7 @@ import known
 import numpy as np
 import pandas as pd
 import pytest
-from known import BACKENDS, assert_close, mentions, quietly
+from known import BACKENDS, assert_close, mentions
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -83,19 +83,18 @@ def test_the_users_covariance_sets_the_spread(fit, result):
     assert_allclose(halved.summary()["sd"], known.normal_posterior(Y)[1] / 2, rtol=0.2)
 
 
-@pytest.mark.parametrize("y", [Y + 50, Y * 1e6])
-def test_data_far_outside_is_answered_with_warnings_raised_once(fit, y):
-    with pytest.warns(ss.InferenceWarning) as caught:
-        result = fit.infer(y, progress=False)
-    assert [str(warning.message) for warning in caught] == result.warnings
-    assert caught[0].filename == __file__
-    assert mentions(result.warnings, "outside everything simulated", "'mean'")
-    assert "Warning: The data lies outside" in str(result)
+@pytest.mark.parametrize("y", [Y + 50, Y * 1e6, Y * 100, Y / 100])
+def test_data_far_outside_is_refused(fit, y):
+    with pytest.raises(ss.DataError, match=r"near these data: '(mean|sd)' is .*units"):
+        fit.infer(y, progress=False)
 
 
 def test_an_estimate_at_the_edge_is_reported(fit):
     y = Y - Y.mean() + 2.02
-    result = quietly(fit.infer, y)
+    with pytest.warns(ss.InferenceWarning) as caught:
+        result = fit.infer(y, progress=False)
+    assert [str(warning.message) for warning in caught] == result.warnings
+    assert caught[0].filename == __file__ and "Warning: The estimate of 'mu'" in str(result)
     assert mentions(result.warnings, "'mu'", "upper edge")
     assert result.draws["mu"].max() <= 2
     mean, sd = known.normal_posterior(y)

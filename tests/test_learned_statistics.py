@@ -64,7 +64,8 @@ def test_a_panel_learns_from_a_fixed_covariate_and_notices_if_that_changes():
     assert np.median(np.abs(shifts), 0).max() < 0.67 and np.median(stretches, 0).max() < 2**0.5 - 1
 
     moved = datasets[0] | {"x": 2 * datasets[0]["x"]}
-    assert mentions(quietly(fit.infer, moved).warnings, "'scale(x)' is", "always simulated as")
+    with pytest.raises(ss.DataError, match="same values of 'x', and the data has others"):
+        quietly(fit.infer, moved)
     rounded = quietly(fit.infer, datasets[0] | {"x": datasets[0]["x"].round(3)})
     assert not mentions(rounded.warnings, "always simulated as")
 

@@ -292,7 +292,7 @@ Y = RNG.normal(size=100)
 @pytest.mark.parametrize("estimator", [None, ss.SMM(starts=2)])
 @pytest.mark.parametrize("y", [Y + 50, 100 * Y, Y / 100])
 def test_data_that_no_parameter_value_comes_near_is_refused(estimator, y):
-    with pytest.raises(ss.DataError, match=r"No parameter value comes near.*units"):
+    with pytest.raises(ss.DataError, match=r"near these data.*units"):
         ss.estimate(SAMPLE, y, estimator, progress=False)
 
 

@@ -23,9 +23,10 @@ from sbi_struct.inference.measured import Measured, describe_uncounted
 from sbi_struct.inference.misfit.reporting import describe_stated
 from sbi_struct.inference.misfit.stated import checked_names, places
 from sbi_struct.inference.missing import suited
+from sbi_struct.inference.reach import out_of_reach
 from sbi_struct.inference.refine import OTHER_DATA, cut_off, narrowed
 from sbi_struct.inference.screening import Screen
-from sbi_struct.inference.warnings import is_driven_out, prior_warnings
+from sbi_struct.inference.warnings import prior_warnings
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.observed import Observed
 from sbi_struct.model.sizes import ModelOverSizes, require_within
@@ -40,10 +41,6 @@ from sbi_struct.simulation.store import current, keeping, store_for
 from sbi_struct.simulation.tally import counting
 
 _LEAST_VERIFYING = 100
-_CHECK_UNITS = (
-    "Check the data's units, and how its file was read. If they are right, widen the prior, or "
-    "name a statistic that the model cannot match in the estimator's option untargeted."
-)
 
 
 class Batch(NamedTuple):
@@ -467,19 +464,10 @@ class Fit(ABC):
         return Answered(fit, observed, answer)
 
     def refusal(self, observed: np.ndarray, answer: Answer) -> list[str]:
-        """Why there can be no answer, as for data that lies beyond all that the fit can reach.
-
-        Statistics that the model cannot match are only misfit, as long as they are few or the
-        others place the parameters well inside their prior.
-        """
-        far = self.screen.out_of_reach(observed)
-        if answer.refused:
-            return answer.warnings + [f"The data may also be misread: {far}."] * bool(far)
-        if far and not answer.supported:
-            tested = np.isfinite(answer.error).any() and np.isfinite(answer.estimate).all()
-            if not tested or is_driven_out(self.reported.space, answer):
-                remedy = OTHER_DATA if self.model.space.box is not None else _CHECK_UNITS
-                return [f"No parameter value comes near these data: {far}. {remedy}"]
+        """Why there can be no answer for these statistics, if there cannot."""
+        beyond = out_of_reach(self.reported.space, self.screen, observed, answer)
+        if beyond or answer.refused:
+            return beyond + answer.warnings * answer.refused
         if self.origin.get("depth") and (cut := cut_off(self.reported.space, answer)):
             edge = "reaches the edge of the region that this fit was refined to"
             return [f"The estimate of {quoted(cut)} {edge}, and is cut off there. {OTHER_DATA}"]

@@ -30,6 +30,7 @@ _RUNS_DISAGREE = (
     "The sampler's runs disagree about which statistics to discount, so the intervals are rough. "
     "Compare other seeds of infer, and settle the matter with tolerance or untargeted."
 )
+_LOST = 5.0  # sds of error, which no widening of the intervals can be trusted to cover
 _RAN_OUT = (
     "The simulations ran out before they had found the posterior. Raise simulations, here or in "
     "the fit, or narrow the prior."
@@ -126,7 +127,8 @@ class PosteriorFit(Fit):
             return Answer.none(self.reported.space, *own.warnings, NOT_FOUND, *warnings)
         doubt = method.doubt(found.verdict.p_value) if found.verdict and verifier.robust else 0
         answer = own
-        if verifier.budget and not (batch.rough or rounds.has_reached(found)):
+        lost = doubt < 1 and found.error.total.max() > _LOST
+        if verifier.budget and not batch.rough and (lost or not rounds.has_reached(found)):
             return replace(Answer.none(self.reported.space, _RAN_OUT), refused=True)
         if doubt < 1:
             answer = self._taken_as_right(verifier, own, found, rounds, covariance)

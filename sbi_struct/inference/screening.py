@@ -127,9 +127,6 @@ class Screen:
             and not np.isnan(observed[j])
         }
 
-    def out_of_reach(self, observed: np.ndarray) -> str:
-        return self.support.out_of_reach(observed[self.kept], self.labels)
-
     def support_warnings(self, observed: np.ndarray, robust: bool, supported: bool) -> list[str]:
         """Warnings if the observed statistics are unlike every simulation.
 

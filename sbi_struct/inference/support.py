@@ -11,7 +11,6 @@ from sbi_struct.networks.scaling import Scaler
 _NEIGHBOURS = 4096
 _PROBES = 1024
 _MARGIN, _FAR = 0.02, 0.2  # of the simulated range, on the warped scale
-_MANY = 0.2  # of the statistics
 _ADVICE = (
     "The estimates are extrapolated and should not be quoted. Check the data's units. If they are "
     "right, the model cannot produce such data under this prior, or too few simulations came near "
@@ -44,12 +43,17 @@ class SupportCheck:
         (low, high), place = self.scaler.warp(self.bounds), self.scaler.warp(observed)
         return np.maximum(low - place, place - high) > margin * (high - low)
 
-    def out_of_reach(self, observed: np.ndarray, labels: list[str]) -> str:
-        """The statistics that lie far outside their simulated range, in words, if they are many."""
-        far = np.flatnonzero(self.beyond(observed, _FAR))
-        if len(far) < _MANY * len(labels):
-            return ""
-        return "; ".join(f"'{labels[j]}' is {self._place(observed, j)}" for j in far[:4])
+    def share_far(self, observed: np.ndarray) -> float:
+        """Of the statistics, that miss their simulated range by much of it or by a factor of 2."""
+        nearest = np.abs(observed.clip(*self.bounds))
+        scaled = (2 * np.abs(observed) < nearest) | (np.abs(observed) > 2 * nearest)
+        scaled &= self.beyond(observed, _MARGIN) & (self.bounds.prod(0) > 0)
+        return float(np.mean(self.beyond(observed, _FAR) | scaled))
+
+    def outside(self, observed: np.ndarray, labels: list[str]) -> str:
+        """The statistics that lie outside their simulated range, in words."""
+        found = np.flatnonzero(self.beyond(observed, _MARGIN))
+        return "; ".join(f"'{labels[j]}' is {self._place(observed, j)}" for j in found[:4])
 
     def _place(self, observed: np.ndarray, j: int | np.integer) -> str:
         low, high = self.bounds[:, j]

@@ -13,7 +13,7 @@ _PRESSING_SDS = 1.25  # nearer than this, the likelihood peaks beyond the bound
 _OUTER_SHARE = 0.15
 _FAR_TAIL, _THIN = 0.002, 0.1  # of the prior's mass, and of its density at the median
 _ON_BOUND = 1e-5  # of the prior's range
-_FITS = 0.01  # the J test's p-value
+FITS = 0.01  # the test's p-value
 _OTHER_HALF = 0.2  # of the draws, past the prior's median: the sd is then that between two modes
 
 
@@ -22,19 +22,10 @@ def prior_warnings(space: ParameterSpace, answer: Answer) -> list[str]:
     if answer.z is None:
         return _at_edge(space, answer, space.whole.z_of_rows(answer.estimate)[None])
     z = space.widen(answer.z.reshape(-1, space.dimension))
-    return [*_unidentified(space.whole, z), *_at_edge(space, answer, z)]
+    return [*unidentified(space.whole, z), *_at_edge(space, answer, z)]
 
 
-def is_driven_out(space: ParameterSpace, answer: Answer) -> bool:
-    """Whether a model that the data rejects has left some parameter to the prior or its edge."""
-    if answer.z is None:  # a point estimate that fits has come near the data
-        return answer.p_value < _FITS and bool(
-            np.isinf(answer.sd).any() or prior_warnings(space, answer)
-        )
-    return bool(prior_warnings(space, answer))
-
-
-def _unidentified(space: ParameterSpace, z: np.ndarray) -> list[str]:
+def unidentified(space: ParameterSpace, z: np.ndarray) -> list[str]:
     """Look for directions in which the draws z vary about as much as the prior does."""
     # A discrete parameter's probabilities show for themselves how little was learned.
     kept = np.delete(np.arange(space.dimension), list(space.discrete))
@@ -67,7 +58,7 @@ def _at_edge(space: ParameterSpace, answer: Answer, z: np.ndarray) -> list[str]:
     centre, warnings = np.median(z, axis=0), []
     for i, j in zip(*space.elementwise, strict=True):
         # In a model that fits, an undetermined estimate says nothing by resting on a bound.
-        idle = np.isinf(answer.sd[j]) and answer.p_value > _FITS
+        idle = np.isinf(answer.sd[j]) and answer.p_value > FITS
         if idle or np.mean(z[:, i] * centre[i] < 0) > _OTHER_HALF:
             continue
         upper, tail = int(centre[i] > 0), special.ndtr(-abs(centre[i]))

@@ -94,5 +94,5 @@ def solver_note(errors: pd.DataFrame) -> str:
     visited = errors.loc[errors.index.str.endswith("visited"), "mean"].max()
     return (
         f"The model's solution has a mean error of {visited:.1e} on the states that it visits; "
-        "ss.solver_error shows what that does to the estimate."
+        "ss.solver_error compares another solution."
     )
