@@ -1,6 +1,8 @@
 import ast
+import io
 import json
 import os
+import tokenize
 import zipfile
 from dataclasses import replace
 from pathlib import Path
@@ -105,11 +107,21 @@ def test_the_cache_covers_all_code_that_the_solvers_import():
     assert reached <= set(cache.training_code())
 
 
+def test_the_cache_key_leaves_out_nothing_but_prose():
+    def words(source):
+        tokens = tokenize.tokenize(io.BytesIO(source).readline)
+        code = (one for one in tokens if one.string.strip() and one.type != tokenize.COMMENT)
+        return [one.string for one in code if not one.line.lstrip().startswith('"""')]
+
+    for file in cache.training_code():
+        assert words(cache.without_prose(file.read_bytes())) == words(file.read_bytes()), file
+
+
 def test_a_change_in_that_code_retrains(tmp_path, monkeypatch):
     monkeypatch.setenv("SBI_STRUCT_CACHE", str(tmp_path))
     monkeypatch.setattr(cache, "training_code", lambda: [tmp_path / "code.py"])
     policy, trained = ss.load(FILE, EULER), []
-    for code in ("a = 1", "a = 1", "a = 2"):
+    for code in ("a = 1", '"""Prose."""\n\n# More.\na = 1  # and more', "a = 2"):
         (tmp_path / "code.py").write_text(code)
         cache.cached("options", EULER, lambda code=code: trained.append(code) or policy)
     assert trained == ["a = 1", "a = 2"]

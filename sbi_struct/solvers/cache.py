@@ -18,12 +18,18 @@ from sbi_struct.solvers.problems import Problem, smoothing
 
 _PACKAGE = Path(__file__).parents[1]
 _TRAINING_FOLDERS = ("core", "numerics", "model", "stats", "networks", "solvers")
+_PROSE = re.compile(rb'^ *"""(?s:.*?)"""$|(^ *|  )# .*$', re.MULTILINE)
 
 
 def training_code() -> list[Path]:
     """Every file that training can run. The package's `__init__` sets up JAX and the compiler."""
     files = (file for name in _TRAINING_FOLDERS for file in (_PACKAGE / name).rglob("*.py"))
     return [_PACKAGE / "__init__.py", *sorted(files)]
+
+
+def without_prose(source: bytes) -> bytes:
+    """Code less its docstrings, comments and empty lines, whose edits change no training."""
+    return re.sub(rb"\n\s*\n", b"\n", _PROSE.sub(b"", source)).strip()
 
 
 def _file(options: object, problem: Problem) -> Path:
@@ -43,7 +49,7 @@ def _file(options: object, problem: Problem) -> Path:
     for constant in program.consts:
         digest.update(np.asarray(constant).tobytes())
     for source in training_code():
-        digest.update(source.read_bytes())
+        digest.update(without_prose(source.read_bytes()))
     home = os.environ.get("SBI_STRUCT_CACHE") or platformdirs.user_cache_dir("sbi_struct")
     return Path(home) / f"policy-{digest.hexdigest()[:24]}.zip"
 
