@@ -47,6 +47,12 @@ def scanned(step, first):
         lambda k: scanned(lambda x, _: (x, random.normal(k)), 0.0),
         lambda k: scanned(lambda key, _: (key, random.normal(random.split(key)[0])), k),
         lambda k: sum(jax.lax.map(f, random.split(k, 4)) for f in (random.normal, random.uniform)),
+        lambda k: random.normal(random.fold_in(k, 1)) + sum(map(random.normal, random.split(k))),
+        lambda k: (
+            random.normal(random.split(k)[0])
+            + jax.lax.map(lambda t: random.normal(random.fold_in(k, t)), np.arange(4))
+        ),
+        lambda k: random.normal(random.fold_in(k, 3)) + jax.vmap(random.normal)(random.split(k, 4)),
     ],
 )
 def test_a_key_that_is_used_twice_is_refused_unless_that_is_meant(draw):
@@ -62,6 +68,8 @@ def test_a_key_that_is_used_twice_is_refused_unless_that_is_meant(draw):
     [
         lambda k: random.normal(k) + random.normal(random.fold_in(k, 1)),
         lambda k: sum(map(random.normal, random.split(k, 3))),
+        lambda k: random.normal(random.fold_in(k, 1)) + random.normal(random.split(k)[0]),
+        lambda k: random.normal(random.fold_in(k, 4)) + jax.vmap(random.normal)(random.split(k, 4)),
         lambda k: random.poisson(k, 3.0) + random.binomial(random.fold_in(k, 1), 5, 0.5),
         lambda k: dist.Binomial(50, 0.3).sample(k, (3,)) * 1.0,
         lambda k: random.t(k, 3.0) + random.normal(random.key(0)) + random.normal(random.key(0)),

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.stats
-from known import BACKENDS, assert_close, mentions, quietly
+from known import BACKENDS, assert_close, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -83,7 +83,9 @@ def test_calibration_passes_a_right_posterior(fit):
 
 @pytest.mark.parametrize(("noise", "verdict"), [(0.2, "overconfident"), (0.45, "underconfident")])
 def test_each_calibration_check_flags_a_wrong_spread(noise, verdict):
-    wrong = quietly(ss.NNE().fit, located(0.3), quietly(ss.simulate, located(noise), 40_000))
+    runs = quietly(ss.simulate, located(noise), 40_000)
+    runs = ss.Simulations.from_frames(runs.parameters, runs.statistics)  # which cannot be replayed
+    wrong = quietly(ss.NNE().fit, located(0.3), runs)
     study = ss.calibration(wrong, 500, progress=False, verify=False)
     assert (study.table["rank_p"] < 0.001).all()
     assert (study.table["z_p"] < 0.001).all()
@@ -154,4 +156,5 @@ def test_refining_keeps_the_prior_and_serves_only_its_own_data(name):
     assert np.ptp(quietly(ss.simulate, fit.model, 100).parameters["a"]) < 0.1
     assert np.ptp(quietly(ss.simulate, first.model, 100).parameters["a"]) > 2
     assert float(result.to_arviz()["prior"]["a"].std()) == pytest.approx(1, rel=0.05)
-    assert mentions(quietly(fit.infer, [1.2, 2.0]).warnings, "refine the first fit")
+    with pytest.raises(ss.DataError, match="refine the first fit"):
+        quietly(fit.infer, [1.2, 2.0])

@@ -198,7 +198,10 @@ def test_newest_first_is_refused_under_years_or_with_a_missing_date(traced):
     kind, ones = (ss.Model, jnp.ones(30)) if traced else (lambda _, *f: box(*f), np.ones(30))
     model = kind(PRIOR, lambda *_: ones, lambda y: {"rise": y[-1] - y[0]})
     years, y = np.arange(1990, 2020), np.arange(30.0)
-    for table in (pd.Series(y, years), pd.DataFrame({"when": WEEKS.where(y != 7), "y": y})):
+    months = pd.date_range("2015", periods=30, freq="MS").strftime("%Y%m").astype(int)
+    indexes = years, months, WEEKS.strftime("%Y%m%d").astype(int)
+    gapped = pd.DataFrame({"when": WEEKS.where(y != 7), "y": y})
+    for table in (*(pd.Series(y, index) for index in indexes), gapped):
         assert observe(model, table) == 29
         with pytest.raises(ss.DataError, match="newest first"):
             observe(model, table[::-1])

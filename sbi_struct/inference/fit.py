@@ -261,7 +261,8 @@ class Fit(ABC):
     def answers_like(self, answer: Answer, seed: int, statistics: np.ndarray) -> list[Answer]:
         """The answers at other rows of statistics, with this one's seed and covariance."""
         rows = statistics[:, self.screen.kept]
-        answers = self.answers(Batch(rows, [seed] * len(rows), answer.given))
+        budget = max(answer.simulations, self.screen.simulations)
+        answers = self.answers(Batch(rows, [seed] * len(rows), answer.given, budget=budget))
         if not all(np.isfinite(one.estimate).all() for one in answers):
             raise ModelError(
                 "Two solutions of the model differ so much that the estimator gives no estimate "

@@ -15,9 +15,9 @@ def suited(fit: Any, row: Observed, progress: bool) -> tuple[Any, Observed]:
 
     The data comes back with any warning of that.
     """
-    if fit.screen.sizes is not None:
+    if fit.screen.sizes is not None or fit.model.size is not None:
         n = float(row.statistics[fit.screen.layout.labels.index(SIZE)])
-        n = require_within(n, fit.screen.sizes)
+        n = require_within(n, fit.screen.sizes) if fit.screen.sizes else round(n)
         if fit.model.size not in (None, n):
             raise DataError(f"This fit is for a {SIZE} of {fit.model.size:,}; got {n:,}.")
         fit = fit.at(n) if fit.model.grid else fit

@@ -24,7 +24,8 @@ def out_of_reach(
         return []
     far = screen.support.share_far(observed[screen.kept])
     if answer.refused:
-        return [f"No simulation came near these data: {outside}. Check their units."]
+        remedy = "Check their units." if space.box is None else OTHER_DATA
+        return [f"No simulation came near these data: {outside}. {remedy}"]
     if not _is_driven_out(space, answer, far):
         return []
     remedy = _CHECK_UNITS if space.box is None else OTHER_DATA

@@ -80,6 +80,7 @@ def readings(column: pd.Series) -> list[np.ndarray]:
         named = (name in _CALENDAR or name.endswith(("year", "date"))) and not (x % 0.25 > 0).any()
         years = _YEARS[0] <= column.min() <= column.max() <= _YEARS[1]
         found = [x] * bool(named or (years and (name in _CALENDAR or _is_series(x))))
+        found = _from_digits(column) or found
     elif kind in ("datetime64", "datetime", "date", "period"):
         found = [_seconds(column if kind == "datetime64" else timestamps(column, ""))]
     elif kind == "string" and any(one.notna().any() for one in parsed(column.dropna()[:3])):
@@ -89,6 +90,17 @@ def readings(column: pd.Series) -> list[np.ndarray]:
     else:
         return []
     return [x for x in found if np.isfinite(x).sum() >= _MOST * column.notna().sum() > 1]
+
+
+def _from_digits(column: pd.Series) -> list[np.ndarray]:
+    """The dates that whole numbers such as 202003 or 20200331 spell, if all do and are regular."""
+    known = column.dropna()
+    for form, unit in ("%Y%m", 100), ("%Y%m%d", 10_000):
+        if (known // unit).between(*_YEARS).all() and not (known % 1).any():
+            dates = pd.to_datetime(column.astype("Int64").astype(str), format=form, errors="coerce")
+            if dates.count() == len(known) and _is_regular(x := _seconds(dates)):
+                return [x]
+    return []
 
 
 def holds_dates(column: pd.Series) -> bool:

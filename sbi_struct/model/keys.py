@@ -3,13 +3,14 @@
 import os
 from collections.abc import Hashable, Sequence
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 _DRAWS = ("random_bits", "random_gamma")
 _PLAIN = int, str, tuple, type(None)
+_ANY = range(2**32)  # a number that only the run will show, such as a period's
 
 
 def draws_twice(program: Jaxpr) -> bool:
@@ -21,15 +22,31 @@ def draws_twice(program: Jaxpr) -> bool:
     return walk.repeated
 
 
+class _Children(NamedTuple):
+    """Keys that were made from one `parent`, by splitting it or by folding these numbers in."""
+
+    parent: int
+    way: str
+    numbers: range
+
+    def overlaps(self, other: "_Children") -> bool:
+        ours, theirs = self.numbers, other.numbers
+        common = max(ours.start, theirs.start) < min(ours.stop, theirs.stop)
+        return self.parent == other.parent and self.way != other.way and common
+
+
 class _Origins:
     """Numbers each key by how it was made, so that keys with one number are equal.
 
-    A loop is followed for two steps, which shows whether its key moves on.
+    A loop is followed for two steps, which shows whether its key moves on. `fold_in(key, i)` is
+    the key `split(key)[i]`, so the children that each has given to draws are compared too.
     """
 
     def __init__(self) -> None:
         self.repeated, self.keyed, self._drawn = False, set[int](), set[int]()
         self._numbers, self._known = count(), dict[Hashable, int]()
+        self._children, self._drawn_children = dict[int, _Children](), set[_Children]()
+        self._constants = dict[int, int]()
 
     def fresh(self) -> int:
         return next(self._numbers)
@@ -43,23 +60,52 @@ class _Origins:
         origins |= zip(program.invars, inputs, strict=True)
 
         def origin(one: Any) -> int:
-            return self._number(str(one.val)) if isinstance(one, Literal) else origins[one]
+            if not isinstance(one, Literal):
+                return origins[one]
+            if one.aval.dtype.kind in "iu" and not one.aval.shape:
+                self._constants[self._number(str(one.val))] = int(one.val)
+            return self._number(str(one.val))
 
         for step in program.eqns:
             given = list(map(origin, step.invars))
             made = self._step(step, given) or [self.fresh() for _ in step.outvars]
             origins |= zip(step.outvars, made, strict=True)
+            self._follow(step, given, made)
             self.keyed.update(made if self.keyed.intersection(given) else ())
         return list(map(origin, program.outvars))
+
+    def _follow(self, step: Any, given: list[int], made: list[int]) -> None:
+        """Note which children of a key an operation's outputs are."""
+        name, own = step.primitive.name, self._children.get(given[0]) if given else None
+        if name == "random_split":
+            self._children[made[0]] = _Children(given[0], name, range(step.params["shape"][0]))
+        elif name == "random_fold_in":
+            i = self._constants.get(given[1])
+            self._children[made[0]] = _Children(
+                given[0], name, _ANY if i is None else range(i, i + 1)
+            )
+        elif name == "convert_element_type" and given[0] in self._constants:
+            self._constants[made[0]] = self._constants[given[0]]
+        elif own and name in ("slice", "unstack", "squeeze", "reshape", "broadcast_in_dim"):
+            for i, one in enumerate(made):
+                part = slice(i, i + 1) if name == "unstack" else slice(None)
+                if name == "slice":
+                    part = slice(step.params["start_indices"][0], step.params["limit_indices"][0])
+                self._children[one] = own._replace(numbers=own.numbers[part])
+
+    def _draw(self, keys: set[int]) -> None:
+        self.repeated |= bool(keys & self._drawn & self.keyed)
+        self._drawn |= keys
+        for own in filter(None, map(self._children.get, keys & self.keyed)):
+            self.repeated |= any(map(own.overlaps, self._drawn_children))
+            self._drawn_children.add(own)
 
     def _step(self, step: Any, inputs: list[int]) -> list[int] | None:
         """The origins of an operation's outputs, or None if they are like no others."""
         name, options = step.primitive.name, step.params
         inner = list(jaxprs_in_params(options))
         if name in _DRAWS or (name == "jit" and _is_sampler(inner[0])):
-            keys = {at for at, one in zip(inputs, step.invars, strict=True) if _is_key(one)}
-            self.repeated |= bool(keys & self._drawn & self.keyed)
-            self._drawn |= keys
+            self._draw({at for at, one in zip(inputs, step.invars, strict=True) if _is_key(one)})
         elif inner:
             if any(map(_has_draws, inner)) or any(map(_is_key, step.outvars)):
                 return self._call(name, options, inner, inputs)
@@ -94,9 +140,9 @@ class _Origins:
     ) -> None:
         for step in range(steps):
             rows = [self._number("row", step, one) for one in scanned]
-            self.keyed.update(
-                row for row, one in zip(rows, scanned, strict=True) if one in self.keyed
-            )
+            for row, one in zip(rows, scanned, strict=True):
+                self.keyed.update([row] if one in self.keyed else [])
+                self._children |= {row: self._children[one]} if one in self._children else {}
             carried = self.outputs(body, fixed + carried + rows)[: len(carried)]
 
 
