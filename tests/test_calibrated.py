@@ -88,6 +88,7 @@ def test_a_mean_with_an_unknown_sd_has_students_interval(small_sample):
         assert_allclose(own, exact, atol=0.15 * np.ptp(exact))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", [(0.0, 1.0), (1.95, 2.9), (-2.0, 0.25)])
 def test_each_set_and_the_joint_region_cover(small_sample, truth):
     truth = dict(zip(["mu", "sigma"], truth, strict=True))

@@ -93,6 +93,7 @@ def test_what_a_file_cannot_hold_is_named_and_the_earlier_file_stays(tmp_path):
     assert file.read_text() == "earlier"
 
 
+@pytest.mark.slow
 def test_a_point_estimator_has_normal_intervals_that_cover(tmp_path):
     variance = pd.DataFrame(0.01, ["a"], ["a"])
     fit = returning(lambda observed: (pd.Series({"a": observed.mean()}), variance))

@@ -32,7 +32,7 @@ from sbi_struct.solvers.traced import TracedSolver
 MOST_SHIFT = 0.25  # sds
 DATASETS = 50  # under each solution
 _FLAGGED_SHARE = 0.05  # of the simulations, since fewer would hardly move their mean
-_ACCUMULATION = 20  # of an Euler error over the periods, as 1 / (1 - 0.95)
+_ACCUMULATION = 100  # of an Euler error over the periods, as 1 / (1 - 0.99)
 _NEGLIGIBLE = 0.02  # a gap, in a statistic's sampling sds
 
 Estimates = Callable[[np.ndarray], list[Answer]]  # T, at rows of statistics
