@@ -88,6 +88,17 @@ def test_solver_error_takes_the_finer_solver_or_a_grid():
         assert table.loc["beta", "second_estimate"] == pytest.approx(0.3 / 0.4, abs=0.002)
 
 
+@pytest.mark.slow
+def test_infer_includes_its_error_or_says_that_it_cannot(monkeypatch):
+    def inferred():
+        return quietly(quietly(ss.SMM().fit, model_of(Iterated(2))).infer, statistics={"rate": 0.3})
+
+    row = inferred().summary().loc["beta"]
+    assert row["estimate"] > 0.78 and row["lower"] < 0.3 / 0.4
+    monkeypatch.delattr(Iterated, "finer")
+    assert mentions(inferred().warnings, "intervals leave it out", "does not define finer")
+
+
 def test_what_is_missing_or_misshapen_is_named(tmp_path):
     class Bare(ss.solvers.TracedSolver):
         def __init__(self, found):

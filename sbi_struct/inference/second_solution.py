@@ -34,6 +34,7 @@ DATASETS = 50  # under each solution
 _FLAGGED_SHARE = 0.05  # of the simulations, since fewer would hardly move their mean
 _ACCUMULATION = 100  # of an Euler error over the periods, as 1 / (1 - 0.99)
 _NEGLIGIBLE = 0.02  # a gap, in a statistic's sampling sds
+_UNMEASURED = "The solver's error may matter at this precision, and the intervals leave it out."
 
 Estimates = Callable[[np.ndarray], list[Answer]]  # T, at rows of statistics
 
@@ -51,12 +52,13 @@ def allow_for_solver(
     """Where the solver's error could matter, measure the shift, and put it in the intervals."""
     if not _could_matter(model, answer):
         return
-    try:
-        second, _ = second_model(model, None, answer.estimate[None], 0, progress)
-    except ModelError:  # a solver of the user's that has no finer one
-        return
     with counting() as tally:
-        found = compared(model, second, DATASETS, 0, answer.estimate[None])
+        try:
+            second, _ = second_model(model, None, answer.estimate[None], 0, progress)
+            found = compared(model, second, DATASETS, 0, answer.estimate[None])
+        except ModelError as error:
+            answer.warnings.append(f"{_UNMEASURED} ss.solver_error(result) says: {error}")
+            return
         noise = np.nan_to_num(found.noise) if answer.given is None else 0
         moves = (np.abs(found.gaps) > _NEGLIGIBLE * noise).any()
         other = estimates(observed - found.gaps)[0] if moves else answer

@@ -6,6 +6,7 @@ from itertools import count
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 _DRAWS = ("random_bits", "random_gamma")
@@ -62,7 +63,7 @@ class _Origins:
         def origin(one: Any) -> int:
             if not isinstance(one, Literal):
                 return origins[one]
-            if one.aval.dtype.kind in "iu" and not one.aval.shape:
+            if np.ndim(one.val) == 0 and np.asarray(one.val).dtype.kind in "iu":
                 self._constants[self._number(str(one.val))] = int(one.val)
             return self._number(str(one.val))
 
