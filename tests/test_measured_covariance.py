@@ -1,6 +1,7 @@
 """Intervals allow for the noise in a covariance that was measured from few clusters."""
 
 import warnings
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -54,6 +55,19 @@ def test_the_sd_and_j_test_are_those_of_the_wishart_distribution(fit):
     assert p_value == pytest.approx(stats.f(29, 21).sf(j * 21 / (49 * 29)))
     plain = quietly(fit.infer, statistics=means, covariance=covariance.to_numpy(), clusters=50)
     assert plain.summary().equals(result.summary()) and plain.warnings == result.warnings
+
+
+def test_without_simulation_noise_the_wishart_formulas_hold_exactly():
+    model = replace(MODEL, simulate=lambda key, p: p["mu"] + np.zeros(MEANS), redundant=True)
+    means, covariance = measured(np.random.default_rng(0))
+    result = quietly(
+        ss.estimate, model, None, ss.SMM(starts=1), statistics=means, covariance=covariance
+    )
+    weights = np.linalg.inv(covariance * 50 / 49)
+    assert result.covariance.iloc[0, 0] == pytest.approx(49 * 48 / (19 * 18) / weights.sum())
+    j, degrees, _ = result.diagnostics["j_test"].iloc[0]
+    gaps = np.diff(result.diagnostics["moments"][["model", "observed"]])[:, 0]
+    assert j == pytest.approx(gaps @ weights @ gaps, rel=1e-4) and degrees == 29
 
 
 @pytest.mark.slow

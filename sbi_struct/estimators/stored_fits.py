@@ -54,8 +54,7 @@ def load(path: FilePath, header: dict, arrays: dict, model: BaseModel | None, ki
     if model.simulate is None:
         estimator.check_without_simulator()
         layouts: tuple[Layout, Layout] = parts["screen"].layout, saved["observable"]
-        model = model.copy_with(signature=Signature(None, *layouts, (), 1))
-        model = model.copy_with(size=size)
+        model = model.copy_with(signature=Signature(None, *layouts, (), 1), size=size)
     model = model.copy_with(space=model.space.whole) if box is None else cut_to(model, box)
     spoiled, doubts = require_same(path, model, saved["model"])
     saved["warnings"] += doubts

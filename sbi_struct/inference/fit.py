@@ -441,10 +441,8 @@ class Fit(ABC):
         fit, (observed, warnings, given) = suited(self, row, progress)
         kept, measured, covariance = fit.screen.kept, None, None
         if given is not None:
-            measured, covariance = (
-                Measured.of(given, kept, fit.spare_moments),
-                fit.screen.select_covariance(given.matrix),
-            )
+            measured = Measured.of(given, kept, fit.spare_moments)
+            covariance = fit.screen.select_covariance(given.matrix)
             covariance = measured.widened(covariance) if measured else covariance
         degrees = measured.degrees if measured else np.inf
         verifying = verify, budget, rough

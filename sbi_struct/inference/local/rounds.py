@@ -113,8 +113,10 @@ class Rounds:
 
         With fewer, its error at the posterior's own scale cannot be measured.
         """
+        if found.settled:
+            return True
         there = Region.around(found.particles.mixture).share_of(found.near.z) * len(found.near.z)
-        return found.settled or there >= self._least / 2
+        return there >= self._least / 2
 
     def _needed(self, found: Round) -> int | None:
         """How many simulations the region needs in all, or None if more would not help."""

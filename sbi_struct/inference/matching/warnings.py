@@ -60,8 +60,8 @@ def point_warnings(point: PointEstimate, errors: StandardErrors, answer: Answer)
         ratio = 0 if root is None else lopsided.ratio(root / units(point.observed), point.noise.S)
         yield (
             "The search did not converge, so the standard errors include the step that was left. "
-            "Look at "
-            "ss.identification(result); more replicates or simulations make a smoother criterion."
+            "Look at ss.identification(result); more replicates or simulations make a smoother "
+            "criterion."
         ) + bool(ratio) * (
             f" The likely cause is the weights: in these units, one moment counts {ratio:.0e} "
             "times as much as another. Use weighting='diagonal'."
