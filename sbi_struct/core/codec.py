@@ -9,6 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.errors import Notice
+
 Kind = TypeVar("Kind", bound=type)
 
 # The only classes that a file can name, and for each its stored name and its renamed fields.
@@ -40,6 +42,8 @@ def encode(value: Any, arrays: dict[str, Any], path: str) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": str(value)}
+    if isinstance(value, Notice):
+        return {"warning": [value.code, str(value)]}
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
@@ -90,6 +94,7 @@ def decode(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
     ((tag, content),) = tree.items()
     builders: dict[str, Callable[[Any], Any]] = {
         "float": float,
+        "warning": lambda parts: Notice(*parts),
         "array": arrays.__getitem__,
         "device_array": lambda name: jax.device_put(arrays[name]),
         "index": lambda parts: pd.Index(parts[0], dtype=parts[1], name=parts[2]),

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _listener: ContextVar[list[str] | None] = ContextVar("listener", default=None)
@@ -22,8 +23,36 @@ class DataError(ValueError):
     """The observed data, the statistics or a file cannot be used as they were given."""
 
 
+class Notice(str):
+    """The text of a warning, with the `code` under which the manual explains it."""
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> "Notice":
+        notice = super().__new__(cls, text)
+        notice.code = code
+        return notice
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.code, str(self)
+
+
+def code_of(message: str) -> str:
+    """A warning's code. Plain text comes from a user's own estimator or solver."""
+    return message.code if isinstance(message, Notice) else "other"
+
+
 class InferenceWarning(UserWarning):
-    """Something to know before quoting a result."""
+    """Something to know before quoting a result.
+
+    Attributes:
+        code: A short name for the kind of warning, which stays when its wording changes. Each text
+            in a list of `warnings` has this attribute too.
+    """
+
+    @property
+    def code(self) -> str:
+        return code_of(self.args[0])
 
 
 @contextmanager
@@ -42,8 +71,10 @@ def heard() -> Iterator[list[str]]:
 def warn_from_any_thread(message: str) -> None:
     """`warn` for a callback of compiled code, which does not know whose work it is part of."""
     for said in (listeners := list(_listeners.values())):
-        said += [message] * (message not in said)
-    warn([message] * (not listeners))
+        if message not in said:
+            said.append(message)
+    if not listeners:
+        warn([message])
 
 
 def warn(messages: Iterable[str]) -> None:
@@ -56,7 +87,7 @@ def warn(messages: Iterable[str]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     for message in messages:
-        warnings.warn(message, InferenceWarning, stacklevel=level)
+        warnings.warn(InferenceWarning(message), stacklevel=level)
 
 
 def quoted(names: Iterable[object], most: int = 8) -> str:
