@@ -22,7 +22,7 @@ from stored import FOLDER, MODEL
 
 import sbi_struct as ss
 from sbi_struct.core import codec
-from sbi_struct.model import prior_text
+from sbi_struct.model import priors
 
 FILE, Y = FOLDER / "fit-1-NNE.zip", [0.2, 0.4]
 # The estimate, sd and interval that each file has always given for Y.
@@ -201,7 +201,7 @@ def test_tables_and_priors_come_back():
         "joint": dist.MultivariateNormal(np.ones(2), np.array([[2, 1], [1, 1.0]])),
         "shares": dist.Dirichlet(np.array([1.0, 2, 3])),
     }
-    again = prior_text.prior_from(through_json(prior_text.spelled_out(prior)))
+    again = priors.prior_from(through_json(priors.spelled_out(prior)))
 
     def densities(prior):
         return jax.jit(lambda: [e.log_prob(jnp.full(e.shape(), 1 / 3)) for e in prior.values()])()
@@ -209,4 +209,4 @@ def test_tables_and_priors_come_back():
     for ours, theirs in zip(densities(again), densities(prior), strict=True):
         assert_allclose(ours, theirs, strict=True)
     odd = dist.TransformedDistribution(dist.Normal(), dist.transforms.SoftplusTransform())
-    assert prior_text.spelled_out({"odd": odd}) is None
+    assert priors.spelled_out({"odd": odd}) is None

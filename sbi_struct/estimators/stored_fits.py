@@ -16,7 +16,7 @@ from sbi_struct.learning.summary import attached
 from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.model import Model
-from sbi_struct.model.prior_text import prior_from
+from sbi_struct.model.priors import prior_from
 from sbi_struct.simulation.identity import at_size, require_names, require_same, size_of
 from sbi_struct.simulation.run import checked_model
 

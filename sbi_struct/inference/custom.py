@@ -16,7 +16,7 @@ from sbi_struct.inference.posterior import PosteriorFit
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import training_set
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.data import numbers, require_names
+from sbi_struct.model.frames import numbers, require_names
 from sbi_struct.model.naming import named_matrix, named_vector
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.simulations import Budget, Simulations

@@ -5,8 +5,8 @@ import numpy as np
 
 from sbi_struct.core.errors import ModelError
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.keys import draws_without_key
 from sbi_struct.model.model import Model
+from sbi_struct.model.program import draws_without_key
 from sbi_struct.simulation.run import simulate_at
 from sbi_struct.simulation.store import keeping
 

@@ -12,7 +12,7 @@ from sbi_struct.core import archive, codec
 from sbi_struct.core.types import FilePath
 from sbi_struct.core.version import __version__
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.prior_text import spelled_out
+from sbi_struct.model.priors import spelled_out
 
 
 def save(path: FilePath, model: BaseModel, contents: dict[str, Any]) -> None:

@@ -26,7 +26,7 @@ from sbi_struct.learning.summary import (
     without_rounding,
 )
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
-from sbi_struct.model.joined import Joined
+from sbi_struct.model.outputs import Joined
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, checked_model, simulate_at
 

@@ -17,7 +17,7 @@ from sbi_struct.learning.features import features
 from sbi_struct.learning.pooling import PoolingNet
 from sbi_struct.learning.reading import Reading
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.joined import Joined
+from sbi_struct.model.outputs import Joined
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.scaling import Scaler, fit_scaler

@@ -16,9 +16,9 @@ from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.options import check_choice
 from sbi_struct.core.seeds import DEFAULT_KEYS
 from sbi_struct.core.types import Dataset, FilePath, Function, Numbers, Prior
-from sbi_struct.model.fixing import split_prior
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.outputs import describe_dataset
+from sbi_struct.model.priors import split_prior
 from sbi_struct.model.references import References
 from sbi_struct.model.solutions import Accuracy, Visits
 from sbi_struct.model.space import ParameterSpace

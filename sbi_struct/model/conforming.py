@@ -10,20 +10,21 @@ import pandas as pd
 
 from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.cells import is_count
-from sbi_struct.model.data import first_of, numbers, require_names
 from sbi_struct.model.dates import timestamps, without_dates
 from sbi_struct.model.frames import (
     aligned,
     empty_at_end,
     filled,
+    first_of,
     foreign,
     in_pandas,
+    numbers,
+    require_names,
     require_separated,
     respelled,
     spellings,
 )
-from sbi_struct.model.labels import by_label
+from sbi_struct.model.naming import by_label, is_count
 from sbi_struct.model.variety import SPECIAL, Variety
 
 _BYPASS = "If the model can give this, if rarely, pass the data's statistics as statistics=."

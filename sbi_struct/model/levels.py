@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from scipy import special
 
 from sbi_struct.core.errors import ModelError
-from sbi_struct.model.support import declared_bounds, elementwise_transform, unwrapped
+from sbi_struct.model.priors import declared_bounds, elementwise_transform, unwrapped
 
 MOST_LEVELS = 4096
 _SEARCHED = 100_000  # whole numbers, from the lowest that the prior allows

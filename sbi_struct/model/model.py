@@ -19,9 +19,14 @@ from sbi_struct.core.types import Dataset, Function, Numbers, Statistics
 from sbi_struct.model import outputs, solutions
 from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.flags import collecting
-from sbi_struct.model.keys import draws_twice
 from sbi_struct.model.outputs import flattened, in_order, layout_of
-from sbi_struct.model.program import batch_sizes, constant_outputs, constants, exchangeable
+from sbi_struct.model.program import (
+    batch_sizes,
+    constant_outputs,
+    constants,
+    draws_twice,
+    exchangeable,
+)
 from sbi_struct.model.solutions import Visits
 from sbi_struct.model.tracing import explained
 

@@ -10,11 +10,18 @@ import pandas as pd
 from sbi_struct.core.errors import DataError, heard, quoted
 from sbi_struct.core.options import check_count
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.cells import head_of, labelled_rows, name_of, path_of
 from sbi_struct.model.conforming import conform, prepared
-from sbi_struct.model.data import numbers
-from sbi_struct.model.frames import in_pandas
-from sbi_struct.model.naming import in_models_names, named_elements, named_matrix, named_vector
+from sbi_struct.model.frames import in_pandas, numbers
+from sbi_struct.model.naming import (
+    head_of,
+    in_models_names,
+    labelled_rows,
+    name_of,
+    named_elements,
+    named_matrix,
+    named_vector,
+    path_of,
+)
 from sbi_struct.model.rows import require_covariates, require_date_order
 
 

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,9 @@ import pandas as pd
 
 from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.types import Dataset, Function, Statistics
-from sbi_struct.model.cells import (
+from sbi_struct.model.frames import in_pandas
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.naming import (
     cells_of,
     has_cells,
     is_count,
@@ -23,8 +25,6 @@ from sbi_struct.model.cells import (
     name_of,
     stacked,
 )
-from sbi_struct.model.frames import in_pandas
-from sbi_struct.model.layout import Layout
 
 
 def checked_dataset(data: Any, asarray: Function) -> Dataset:
@@ -185,3 +185,23 @@ class _Labels:
 
     shape: tuple[int, ...]
     dtype: Any
+
+
+class Joined(NamedTuple):
+    """It gives the user's `own` statistics, if there are any, and then some `more`."""
+
+    own: Function | None
+    more: Function
+
+    @property
+    def learned(self) -> Any:
+        """What `ss.learn_statistics` has added to either part, or None."""
+        return getattr(self.own, "learned", None) or getattr(self.more, "learned", None)
+
+    def __call__(self, data: Any) -> Any:
+        own, more = {} if self.own is None else self.own(data), self.more(data)
+        if not isinstance(own := own if isinstance(own, Mapping) else by_name(own), Mapping):
+            return own  # to be refused, as it would be alone
+        if twice := [name for name in more if name in own]:
+            raise ModelError(f"summarize may not name a statistic {quoted(twice)} here. Rename it.")
+        return {**own, **more}

@@ -1,9 +1,11 @@
-"""What a traced simulator shows: how to batch it, and what is built into it."""
+"""What a traced simulator shows: how to batch it, what is built into it, and how it uses keys."""
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+import os
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import count
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -90,3 +92,175 @@ def _steps(program: Jaxpr, batched_only: bool = False) -> Iterator[Any]:
         if not (batched_only and NEVER_BATCHED in str(step.source_info.name_stack)):
             for inner in jaxprs_in_params(step.params):
                 yield from _steps(inner, batched_only)
+
+
+_DRAWS = ("random_bits", "random_gamma")
+_PLAIN = int, str, tuple, type(None)
+_ANY = range(2**32)  # a number that only the run will show, such as a period's
+
+
+def draws_twice(program: Jaxpr) -> bool:
+    """Whether two draws come from one key, of those that are made from the first input."""
+    walk = _Origins()
+    inputs = [walk.fresh() for _ in program.invars]
+    walk.keyed.add(inputs[0])
+    walk.outputs(program, inputs)
+    return walk.repeated
+
+
+class _Children(NamedTuple):
+    """Keys that were made from one `parent`, by splitting it or by folding these numbers in."""
+
+    parent: int
+    way: str
+    numbers: range
+
+    def overlaps(self, other: "_Children") -> bool:
+        ours, theirs = self.numbers, other.numbers
+        common = max(ours.start, theirs.start) < min(ours.stop, theirs.stop)
+        return self.parent == other.parent and self.way != other.way and common
+
+
+class _Origins:
+    """Numbers each key by how it was made, so that keys with one number are equal.
+
+    A loop is followed for two steps, which shows whether its key moves on. `fold_in(key, i)` is
+    the key `split(key)[i]`, so the children that each has given to draws are compared too.
+    """
+
+    def __init__(self) -> None:
+        self.repeated, self.keyed, self._drawn = False, set[int](), set[int]()
+        self._numbers, self._known = count(), dict[Hashable, int]()
+        self._children, self._drawn_children = dict[int, _Children](), set[_Children]()
+        self._constants = dict[int, int]()
+
+    def fresh(self) -> int:
+        return next(self._numbers)
+
+    def _number(self, *recipe: Hashable) -> int:
+        return self._known.setdefault(recipe, self.fresh())
+
+    def outputs(self, program: Any, inputs: Sequence[int]) -> list[int]:
+        program = getattr(program, "jaxpr", program)
+        origins = {one: self._number("constant", one) for one in program.constvars}
+        origins |= zip(program.invars, inputs, strict=True)
+
+        def origin(one: Any) -> int:
+            if not isinstance(one, Literal):
+                return origins[one]
+            if np.ndim(one.val) == 0 and np.asarray(one.val).dtype.kind in "iu":
+                self._constants[self._number(str(one.val))] = int(one.val)
+            return self._number(str(one.val))
+
+        for step in program.eqns:
+            given = list(map(origin, step.invars))
+            made = self._step(step, given) or [self.fresh() for _ in step.outvars]
+            origins |= zip(step.outvars, made, strict=True)
+            self._follow(step, given, made)
+            self.keyed.update(made if self.keyed.intersection(given) else ())
+        return list(map(origin, program.outvars))
+
+    def _follow(self, step: Any, given: list[int], made: list[int]) -> None:
+        """Note which children of a key an operation's outputs are."""
+        name, own = step.primitive.name, self._children.get(given[0]) if given else None
+        if name == "random_split":
+            self._children[made[0]] = _Children(given[0], name, range(step.params["shape"][0]))
+        elif name == "random_fold_in":
+            i = self._constants.get(given[1])
+            self._children[made[0]] = _Children(
+                given[0], name, _ANY if i is None else range(i, i + 1)
+            )
+        elif name == "convert_element_type" and given[0] in self._constants:
+            self._constants[made[0]] = self._constants[given[0]]
+        elif own and name in ("slice", "unstack", "squeeze", "reshape", "broadcast_in_dim"):
+            for i, one in enumerate(made):
+                part = slice(i, i + 1) if name == "unstack" else slice(None)
+                if name == "slice":
+                    part = slice(step.params["start_indices"][0], step.params["limit_indices"][0])
+                self._children[one] = own._replace(numbers=own.numbers[part])
+
+    def _draw(self, keys: set[int]) -> None:
+        self.repeated |= bool(keys & self._drawn & self.keyed)
+        self._drawn |= keys
+        for own in filter(None, map(self._children.get, keys & self.keyed)):
+            self.repeated |= any(map(own.overlaps, self._drawn_children))
+            self._drawn_children.add(own)
+
+    def _step(self, step: Any, inputs: list[int]) -> list[int] | None:
+        """The origins of an operation's outputs, or None if they are like no others."""
+        name, options = step.primitive.name, step.params
+        inner = list(jaxprs_in_params(options))
+        if name in _DRAWS or (name == "jit" and _is_sampler(inner[0])):
+            self._draw({at for at, one in zip(inputs, step.invars, strict=True) if _is_key(one)})
+        elif inner:
+            if any(map(_has_draws, inner)) or any(map(_is_key, step.outvars)):
+                return self._call(name, options, inner, inputs)
+        elif all(_is_key(one) or one.aval.dtype.kind in "iu" for one in step.outvars):
+            # The first keys of a split are the same, however many are asked for.
+            plain = {k: v for k, v in options.items() if isinstance(v, _PLAIN) and k != "shape"}
+            return [self._number(name, repr(plain), i, *inputs) for i in range(len(step.outvars))]
+        return None
+
+    def _call(self, name: str, options: Any, inner: list[Any], inputs: list[int]) -> Any:
+        if name == "cond":  # only one branch runs
+            before, after = self._drawn, set[int]()
+            for branch in inner:
+                self._drawn = set(before)
+                self.outputs(branch, inputs[1:])
+                after |= self._drawn
+            self._drawn = after
+        elif name == "scan":
+            fixed, end = options["num_consts"], options["num_consts"] + options["num_carry"]
+            parts = inputs[:fixed], inputs[fixed:end], inputs[end:]
+            self._loop(inner[0], *parts, min(options["length"], 2))
+        elif name == "while":
+            given = inputs[options["cond_nconsts"] :]
+            fixed = options["body_nconsts"]
+            self._loop(options["body_jaxpr"].jaxpr, given[:fixed], given[fixed:], [], 2)
+        elif len(inner) == 1 and len(inner[0].invars) == len(inputs):
+            return self.outputs(inner[0], inputs)
+        return None
+
+    def _loop(
+        self, body: Jaxpr, fixed: list[int], carried: list[int], scanned: list[int], steps: int
+    ) -> None:
+        for step in range(steps):
+            rows = [self._number("row", step, one) for one in scanned]
+            for row, one in zip(rows, scanned, strict=True):
+                self.keyed.update([row] if one in self.keyed else [])
+                self._children |= {row: self._children[one]} if one in self._children else {}
+            carried = self.outputs(body, fixed + carried + rows)[: len(carried)]
+
+
+def _is_sampler(program: Jaxpr) -> bool:
+    """A library's sampler counts as one draw. It may try two methods on one key, and keep one."""
+    source = (program.debug_info.func_filename or "").replace(os.sep, "/")
+    return ("/jax/_src/random" in source or "/numpyro/" in source) and _has_draws(program)
+
+
+def _is_key(variable: Any) -> bool:
+    return jax.dtypes.issubdtype(variable.aval.dtype, jax.dtypes.prng_key)
+
+
+def _has_draws(program: Jaxpr) -> bool:
+    return any(
+        step.primitive.name in _DRAWS or any(map(_has_draws, jaxprs_in_params(step.params)))
+        for step in program.eqns
+    )
+
+
+def draws_without_key(program: Jaxpr, keyed: Sequence[bool]) -> bool:
+    """Whether some random draw owes nothing to the inputs that are marked in `keyed`."""
+    known = {variable for variable, marked in zip(program.invars, keyed, strict=True) if marked}
+    for step in program.eqns:
+        marks = [not isinstance(given, Literal) and given in known for given in step.invars]
+        if step.primitive.name in _DRAWS and not any(marks):
+            return True
+        for inner in jaxprs_in_params(step.params):
+            # A branch or a loop's body takes the last of its caller's inputs.
+            size = len(inner.invars)
+            passed = marks[len(marks) - size :] if size <= len(marks) else [any(marks)] * size
+            if draws_without_key(inner, passed):
+                return True
+        known.update(step.outvars if any(marks) else ())
+    return False

@@ -18,7 +18,7 @@ from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import generator
 from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.conforming import given_columns, tidied
-from sbi_struct.model.joined import Joined
+from sbi_struct.model.outputs import Joined
 from sbi_struct.model.solutions import Accuracy
 
 SIZE = "sample_size"  # the statistic's name, which is part of format 1

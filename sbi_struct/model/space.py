@@ -20,7 +20,7 @@ from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.types import Function, Prior
-from sbi_struct.model import support
+from sbi_struct.model import priors
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.levels import Levels
 from sbi_struct.model.standard_normal import LIMIT, ZMap, z_map
@@ -48,7 +48,7 @@ def _everywhere(rows: np.ndarray) -> np.ndarray:
 
 def _layouts(prior: Prior, maps: dict[str, ZMap]) -> tuple[Layout, Layout]:
     """Those of the values, and of z."""
-    matrices = {name: free for name, entry in prior.items() if (free := support.triangle(entry))}
+    matrices = {name: free for name, entry in prior.items() if (free := priors.triangle(entry))}
     discrete = {k: np.hstack([e.values for e in m.levels]) for k, m in maps.items() if m.levels}
     integers = [name for name, values in discrete.items() if not (values % 1).any()]
     z_matrices = {name: entry.triangle for name, entry in maps.items() if entry.triangle}
@@ -92,7 +92,7 @@ class ParameterSpace:
             self.levels |= zip(own, entry.levels, strict=False)
         self.bounds, self.declared_bounds = (  # [lower or upper, value]
             np.hstack([self.layout.packed(name, ends(entry)) for name, entry in prior.items()])
-            for ends in (support.bounds, support.declared_bounds)
+            for ends in (priors.bounds, priors.declared_bounds)
         )
         for label, levels in self.levels.items():
             self.bounds[:, self.layout.labels.index(label)] = levels.values[[0, -1]]

@@ -23,9 +23,9 @@ from scipy import special
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.model import matrix_priors
+from sbi_struct.model.layout import Triangle
 from sbi_struct.model.levels import Levels, is_discrete, levels_of
-from sbi_struct.model.support import declared_bounds, elementwise_transform, triangle, unwrapped
-from sbi_struct.model.triangle import Triangle
+from sbi_struct.model.priors import declared_bounds, elementwise_transform, triangle, unwrapped
 
 LIMIT = 7.0  # beyond this z, a probability is too near 1 for a float to resolve
 _KNOTS = np.linspace(-LIMIT, LIMIT, 4097)

@@ -22,7 +22,7 @@ from sbi_struct.diagnostics.identification import Identification
 from sbi_struct.diagnostics.leave_one_out import LeaveOneOut
 from sbi_struct.diagnostics.predictive import PredictiveCheck
 from sbi_struct.diagnostics.solver_error import SolverError
-from sbi_struct.model.prior_text import prior_in_words
+from sbi_struct.model.priors import prior_in_words
 from sbi_struct.reporting import plots
 from sbi_struct.reporting.plots.canvas import Figure, styled
 from sbi_struct.results.comparison import side_by_side

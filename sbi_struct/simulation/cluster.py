@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
 
-from sbi_struct.core.shipping import shipped
+from sbi_struct.core.workers import shipped
 
 _TASK_SECONDS = 1.0  # long enough to hide the scheduler's cost, and little to lose
 _LEAST_QUEUED = 8  # so that a cluster that grows with its queue does grow

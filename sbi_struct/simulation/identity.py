@@ -17,8 +17,8 @@ from sbi_struct.core.errors import ModelError, quoted, warn
 from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
+from sbi_struct.model.priors import elementwise_transform, unwrapped
 from sbi_struct.model.sizes import SIZE
-from sbi_struct.model.support import elementwise_transform, unwrapped
 from sbi_struct.numerics.spacing import far_apart
 from sbi_struct.simulation.faulty import as_it_was, spoiled
 from sbi_struct.simulation.rows import Rows, rows_of, run_common, run_rows

@@ -12,7 +12,7 @@ from sbi_struct.core.errors import ModelError, heard, quoted, warn
 from sbi_struct.core.options import check_count, check_memory
 from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.black_box_faults import require_finished
+from sbi_struct.model.black_box import require_finished
 from sbi_struct.model.flags import Fault, require_no_fault
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.rows import Rows, batch_of, rows_of, run_rows

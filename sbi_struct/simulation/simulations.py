@@ -9,9 +9,8 @@ import pandas as pd
 from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.core.seeds import generator
 from sbi_struct.model.base import BaseModel, Signature
-from sbi_struct.model.black_box_faults import require_few_errors, require_finished
-from sbi_struct.model.data import numbers, require_names
-from sbi_struct.model.frames import in_pandas
+from sbi_struct.model.black_box import require_few_errors, require_finished
+from sbi_struct.model.frames import in_pandas, numbers, require_names
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.references import References
 

@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_count
-from sbi_struct.model.data import numbers
 from sbi_struct.model.dates import calendar_of, without_dates
-from sbi_struct.model.frames import as_frame, in_pandas
+from sbi_struct.model.frames import as_frame, in_pandas, numbers
 from sbi_struct.stats.clusters import counted
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.core.options import check_between
-from sbi_struct.model.cells import name_of
+from sbi_struct.model.naming import name_of
 from sbi_struct.stats import influence
 from sbi_struct.stats.clusters import (
     FEW_CLUSTERS,

@@ -8,9 +8,16 @@ import pandas as pd
 
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_between
-from sbi_struct.model.cells import Path
-from sbi_struct.model.data import first_of, numbers, require_names
-from sbi_struct.model.frames import as_frame, spellings, trimmed_labels, trimmed_text
+from sbi_struct.model.frames import (
+    as_frame,
+    first_of,
+    numbers,
+    require_names,
+    spellings,
+    trimmed_labels,
+    trimmed_text,
+)
+from sbi_struct.model.naming import Path
 from sbi_struct.stats.clusters import cluster_codes
 
 _PARTS_OF_A_YEAR, _ROUNDED = (1, 2, 3, 4, 6, 12), 0.0075  # the last in years

@@ -2,26 +2,36 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import DataError, quoted
+from sbi_struct.core.compilation import simulator_jit
+from sbi_struct.core.errors import DataError, ModelError, quoted
 from sbi_struct.core.options import check_memory
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.types import Function
-from sbi_struct.model.outputs import same_but_for_rounding
+from sbi_struct.model.frames import numbers
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.outputs import (
+    cells_in,
+    checked_statistics,
+    flattened,
+    in_order,
+    layout_of,
+    same_but_for_rounding,
+    vector_of,
+)
 from sbi_struct.stats import rows
-from sbi_struct.stats.calling import adapted
 from sbi_struct.stats.clusters import (
     FEW_CLUSTERS,
     effective_count,
     multiway,
     within_correlation,
 )
-from sbi_struct.stats.dependence import columns_of, is_serial, is_sorted
 from sbi_struct.stats.influence import STUCK
-from sbi_struct.stats.schemes import Blocks, Clusters, Draw
+from sbi_struct.stats.schemes import Blocks, Clusters, Draw, columns_of, is_serial, is_sorted
 
 _ROTATIONS = (0.21, 0.37, 0.5, 0.68, 0.83)  # of the sample
 # Of a statistic's bootstrap sd. Parting rows from their covariates moves it by 1.4 or more, and the
@@ -216,3 +226,85 @@ def _require_lagless(ordered: np.ndarray) -> None:
             "draws destroy. Pass block= for a time series, or cluster= with one name for a panel, "
             "and make any covariates columns of the data."
         )
+
+
+def adapted(
+    summarize: Function, data: Any, balanced: bool, native: Function | None, checked: bool
+) -> tuple[Function, Layout, np.ndarray]:
+    """Find the first way of calling `summarize` that works: compiled, on arrays, or on a table.
+
+    A pandas table comes last, since it would align the lags of a function that is meant for arrays.
+    Returns a function from a sample to a vector of statistics, their layout, and the data's own.
+
+    Args:
+        balanced: Whether all samples have one size, so that compiling pays.
+        native: Turns a sample into a table of the data's own library, if that is not pandas.
+        checked: Whether any NaN in the data is by design. A statistic may then be NaN, as it may
+            be for data without any.
+    """
+    failures: list[Exception] = []
+    partly = None
+    for convert, compiled in _ways(balanced, native):
+        try:
+            call, layout, whole = _caller(summarize, convert, compiled, data)
+        except Exception as error:
+            failures.append(error)
+            continue
+        if np.isfinite(whole).all():
+            return call, layout, whole
+        if np.isfinite(whole).any() and not np.isinf(whole).any():
+            partly = partly or (call, layout, whole)
+        names = quoted(np.array(layout.labels)[~np.isfinite(whole)])
+        failures.append(
+            DataError(
+                f"Statistic {names} of the data is NaN or infinite. Remove or fill in missing "
+                "values, or change the statistic."
+            )
+        )
+        if isinstance(data, pd.Series):  # pandas would skip a NaN, but also align any lags
+            break
+    if partly and (checked or not _has_gaps(data)):
+        return partly
+    if isinstance(data, pd.Series | np.ndarray) and isinstance(failures[-1], DataError):
+        numbers(data, "The data")  # points at any gap
+    for failure in failures:
+        if isinstance(failure, DataError | ModelError):
+            raise failure
+    cause = failures[-1]
+    raise ModelError(
+        f"summarize failed on the data ({type(cause).__name__}: {cause}). Correct it, or the data."
+    ) from cause
+
+
+def _ways(balanced: bool, native: Function | None) -> list[tuple[Function, bool]]:
+    """How to hand a sample over, and whether to compile."""
+    own = [] if native is None else [(native, False)]  # first, since only it has the data's nulls
+    return [*own, *[(rows.arrays, True)] * balanced, (rows.arrays, False), (lambda x: x, False)]
+
+
+def _caller(
+    summarize: Function, convert: Function, compiled: bool, data: Any
+) -> tuple[Function, Layout, np.ndarray]:
+    """Statistics by group are matched to the data's by their labels."""
+    if not compiled:
+        summary = summarize(convert(data))
+        layout, cells = layout_of(checked_statistics(summary, np.asarray)), cells_in(summary)
+        whole = vector_of(summary, layout, cells)
+        return lambda sample: vector_of(summarize(convert(sample)), layout, cells), layout, whole
+    layouts = []
+
+    @simulator_jit
+    def traced(sample: Any) -> Any:
+        named = checked_statistics(summarize(sample), jax.numpy.asarray)
+        layouts.append(layout_of(named))
+        return flattened(named)
+
+    def call(sample: Any) -> np.ndarray:
+        return np.asarray(traced(in_order(convert(sample))))
+
+    whole = call(data)
+    return call, layouts[0], whole
+
+
+def _has_gaps(data: Any) -> bool:
+    return any(np.isnan(column).any() for column in jax.tree.leaves(rows.arrays(data)))

@@ -8,8 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError
-from sbi_struct.model.data import numbers, require_names
-from sbi_struct.model.frames import aligned, spellings
+from sbi_struct.model.frames import aligned, numbers, require_names, spellings
 
 
 def checked(data: Any) -> tuple[Any, int]:

@@ -29,8 +29,8 @@ from sbi_struct.inference.neural import NeuralEstimator
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import default_budget, training_set
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.data import require_names
 from sbi_struct.model.flags import flag
+from sbi_struct.model.frames import require_names
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.training import Schedule
 from sbi_struct.numerics.warp import Warp

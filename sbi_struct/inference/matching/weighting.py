@@ -12,8 +12,7 @@ from sbi_struct.inference import gmm
 from sbi_struct.inference.matching import lopsided
 from sbi_struct.inference.matching.moment_map import MomentMap
 from sbi_struct.inference.screening import Screen
-from sbi_struct.model.cells import leaves, name_of
-from sbi_struct.model.naming import named_matrix, named_vector
+from sbi_struct.model.naming import leaves, name_of, named_matrix, named_vector
 
 Weighting: TypeAlias = str | Mapping[str, Any] | pd.Series | pd.DataFrame | np.ndarray
 NAMED = ("optimal", "diagonal", "identity")

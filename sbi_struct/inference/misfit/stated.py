@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.errors import ModelError, missing_names, quoted
-from sbi_struct.model.cells import head_of, leaves, name_of
-from sbi_struct.model.data import numbers
-from sbi_struct.model.labels import by_label
+from sbi_struct.model.frames import numbers
 from sbi_struct.model.layout import Layout
+from sbi_struct.model.naming import by_label, head_of, leaves, name_of
 
 
 class Stated(NamedTuple):
