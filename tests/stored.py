@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import sbi_struct as ss
+from sbi_struct.networks.mlp import weights_of, with_weights
 
 FOLDER = Path(__file__).with_name("files")
 # Given y, the posterior is normal with the mean of y and an sd of 0.1.
@@ -62,12 +63,23 @@ POLICIES = {
 
 
 def saving(policy):
-    """The files named `solved-` were made by release 0.1, with `policy-1-euler.zip`."""
+    """The files named `solved-` were made with `policy-1-euler.zip`, and do not hold its weights.
+
+    Those numbered 1 are from before the compiler's fault was avoided, and 1b from after.
+    """
 
     def simulate(key, p):
         return policy({"log_y": -1.0, "mood": 0}, p)["kept"] + 0.004 * jax.random.normal(key)
 
     return ss.Model({"beta": dist.Uniform(0.6, 0.9)}, simulate, lambda rate: {"rate": rate})
+
+
+def shifted(by, problem=EULER):
+    """The stored Euler net, as if it had been trained again and come out otherwise."""
+    policy = ss.load(FOLDER / "policy-1-euler.zip", EULER)
+    weights, bias = weights_of(policy.solution), "policy.trunk.output.bias"
+    nets = with_weights(policy.solution, weights | {bias: weights[bias] + np.float32(by)})
+    return ss.solvers.Policy(problem, nets, policy.errors, [], policy.record)
 
 
 # jaxlib's faulty fusion gets this sum wrong. The files named `spoiled-` were made with it on.

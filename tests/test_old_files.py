@@ -1,21 +1,29 @@
-"""Files from before the compiler's fault was avoided open, and say so if it spoiled them."""
+"""The files of earlier releases open, and say so if their numbers may not be the model's."""
 
 import shutil
 
 import numpy as np
 import pytest
-from known import assert_close, mentions, quietly
+from codes import warning, warns
+from known import assert_close, quietly
 from numpy.testing import assert_allclose
-from stored import EULER, FOLDER, MODEL, MOVED, SQUARES, expected_square, saving
+from stored import EULER, FOLDER, MODEL, MOVED, SQUARES, expected_square, saving, shifted
 
 import sbi_struct as ss
 from sbi_struct.core import archive
-from sbi_struct.simulation.faulty import as_it_was, spoiled
+from sbi_struct.simulation.migration import as_it_was, spoiled_statistics
+
+UNSOLVED = saving(lambda s, p: {"kept": 0.5 * p["beta"]})
+EARLIER = "an earlier release's solution"
+
+
+def saying(found, words):
+    return sum(words in message for message in found.warnings)
 
 
 @pytest.fixture(scope="module")
 def faulty_processor():
-    if not spoiled(as_it_was(SQUARES), None):
+    if not spoiled_statistics(as_it_was(SQUARES), None):
         pytest.skip("jaxlib's fault does not show on this processor, so it cannot be reproduced")
 
 
@@ -23,7 +31,7 @@ def test_a_spoiled_store_is_simulated_again_and_keeps_its_files(tmp_path, faulty
     store = shutil.copytree(FOLDER / "spoiled-store-1", tmp_path / "store")
     before = {file: file.read_bytes() for file in store.iterdir()}
     for _ in range(2):
-        with pytest.warns(ss.InferenceWarning, match="hold a wrong 'square'.*made again"):
+        with warns("compiler-fault", "'square'"):
             runs = ss.simulate(SQUARES, 300, store=store, progress=False)
         errors = runs.statistics["square"] - expected_square(runs.parameters["a"])
         assert abs(errors.mean()) < 0.002  # the file's are 0.06 too low
@@ -31,13 +39,13 @@ def test_a_spoiled_store_is_simulated_again_and_keeps_its_files(tmp_path, faulty
 
 
 def test_a_spoiled_fit_opens_with_a_warning_that_stays(tmp_path, faulty_processor):
-    with pytest.warns(ss.InferenceWarning, match="wrong 'square'.*Fit again"):
+    with warns("compiler-fault", "'square'"):
         ss.load(FOLDER / "spoiled-fit-1.zip", SQUARES).save(tmp_path / "fit")
     for model in (None, SQUARES):
-        with pytest.warns(ss.InferenceWarning, match="wrong 'square'"):
+        with warns("compiler-fault"):
             fit = ss.load(tmp_path / "fit", model)
-        warnings = quietly(fit.infer, statistics={"square": 30}).warnings
-        assert sum("wrong 'square'" in message for message in warnings) == 1
+        result = quietly(fit.infer, statistics={"square": 30}, verify=False)
+        assert saying(result, "wrong 'square'") == 1
 
 
 def test_an_old_fit_without_its_model_says_that_it_is_unchecked(tmp_path):
@@ -50,56 +58,53 @@ def test_an_old_fit_without_its_model_says_that_it_is_unchecked(tmp_path):
 
 
 @pytest.fixture(scope="module")
+def same():
+    return saving(ss.load(FOLDER / "policy-1-euler.zip", EULER))
+
+
+@pytest.fixture(scope="module")
 def solved_again():
-    return saving(
-        quietly(ss.solvers.EulerSolver(hidden=(2,), steps=80, finish_steps=0).solve, EULER)
-    )
-
-
-def solved_otherwise(found):
-    return sum("an earlier release's solution" in message for message in found.warnings)
+    return saving(shifted(0.02))
 
 
 @pytest.mark.filterwarnings("ignore::sbi_struct.InferenceWarning")
-def test_an_old_fit_opens_though_its_policy_cannot_be_trained_again(solved_again, tmp_path):
-    file, same = FOLDER / "solved-1-NNE.zip", saving(ss.load(FOLDER / "policy-1-euler.zip", EULER))
-    before = ss.load(file, same).infer(0.3, verify=False)
-    assert not solved_otherwise(before)
-    with pytest.warns(ss.InferenceWarning, match="earlier release's solution.*'rate'"):
-        ss.load(file, solved_again).save(tmp_path / "copy")
+@pytest.mark.parametrize("name", ["solved-1-NNE.zip", "solved-1b-NNE.zip"])
+def test_an_old_fit_opens_though_its_policy_cannot_be_trained_again(
+    name, same, solved_again, tmp_path
+):
+    before = ss.load(FOLDER / name, same).infer(0.3, verify=False)
+    assert not saying(before, EARLIER)
+    with warns("earlier-solution", "'rate'"):
+        ss.load(FOLDER / name, solved_again).save(tmp_path / "copy")
     after = ss.load(tmp_path / "copy", solved_again).infer(0.3, verify=False)
-    assert solved_otherwise(after) == 1 and after.summary().equals(before.summary())
+    assert saying(after, EARLIER) == 1 and after.summary().equals(before.summary())
     with pytest.raises(ss.ModelError, match="another model"):
-        ss.load(file, saving(lambda s, p: {"kept": 0.5 * p["beta"]}))  # which solves nothing
+        ss.load(FOLDER / name, UNSOLVED)
 
 
-@pytest.mark.filterwarnings("ignore::sbi_struct.InferenceWarning")
-def test_so_does_an_old_store_but_not_a_new_one(solved_again, tmp_path):
-    old = shutil.copytree(FOLDER / "solved-store-1", tmp_path / "old")
-    same = saving(ss.load(FOLDER / "policy-1-euler.zip", EULER))
-    runs = quietly(ss.simulate, solved_again, 300, store=old)
-    assert_allclose(
-        runs.statistics, quietly(ss.simulate, same, 300, store=tmp_path / "new").statistics
-    )
-    assert solved_otherwise(runs) == 1
-    fit = quietly(ss.NNE(hidden=(4,), steps=20, ensemble=1).fit, solved_again, 300, store=old)
-    assert solved_otherwise(fit) == 1
+@pytest.mark.parametrize("name", ["solved-store-1", "solved-store-1b"])
+def test_so_does_an_old_store(name, same, solved_again, tmp_path):
+    store = shutil.copytree(FOLDER / name, tmp_path / "old")
+    runs = quietly(ss.simulate, solved_again, 300, store=store)
+    assert_allclose(runs.statistics, quietly(ss.simulate, same, 300).statistics)
+    assert saying(runs, EARLIER) == 1
+    assert not quietly(ss.simulate, same, 300, store=store).warnings
     with pytest.raises(ss.ModelError, match="another model"):
-        ss.simulate(solved_again, 300, store=tmp_path / "new")
+        ss.simulate(UNSOLVED, 300, store=store)
 
 
 def test_an_old_policy_whose_errors_are_understated_gets_the_right_ones(tmp_path):
     header, arrays = archive.read(FOLDER / "policy-1-euler.zip")
     bias = "policy.trunk.output.bias"
     archive.write(tmp_path / "policy", header, arrays | {bias: arrays[bias] + 0.1})
-    with pytest.warns(ss.InferenceWarning, match="its file says.*Solve it again"):
+    with warns("compiler-fault"):
         policy = ss.load(tmp_path / "policy", EULER)
     # With a constant savings rate k, the residual is 1 - 0.4 beta / k.
     beta = np.linspace(0.6, 0.9, 31)
     kept = policy({"log_y": -1.0, "mood": 0}, {"beta": beta})["kept"]
     exact = float(np.mean(1 - 0.4 * beta / kept))
     assert policy.errors.loc["simulated", "mean"] == pytest.approx(exact, rel=0.05)
-    assert mentions(policy.warnings, "compiler")
+    assert "its file says" in warning(policy, "compiler-fault")
 
 
 def test_nets_that_were_trained_without_a_priors_bounds_keep_their_scale():

@@ -26,7 +26,7 @@ from sbi_struct.results.result import Result
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, checked_model, simulate_prior
 from sbi_struct.simulation.simulations import Budget, Simulations
-from sbi_struct.simulation.store import keeping, store_for
+from sbi_struct.simulation.store import keeping, store_for, with_stored_policies
 from sbi_struct.simulation.tally import Tally, counting
 
 _LEAST_BUDGET = 200
@@ -175,7 +175,7 @@ def estimate(
         print(result, result.error, result.simulations)
     """
     options: dict[str, Any] = {"robust": robust, "tolerance": tolerance, "untargeted": untargeted}
-    model = checked_model(model)
+    model = with_stored_policies(store, checked_model(model))
     _check(model, estimator, simulations, seed, options)
     row = Observed.of(model, data, statistics, covariance, clusters)
     if isinstance(model, ModelOverSizes):

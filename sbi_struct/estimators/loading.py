@@ -8,8 +8,7 @@ from sbi_struct.core.errors import DataError, warn
 from sbi_struct.estimators import stored_fits
 from sbi_struct.inference.custom import Estimator
 from sbi_struct.learning import summary
-from sbi_struct.solvers import storage as policies
-from sbi_struct.solvers.policy import Policy
+from sbi_struct.simulation import migration
 
 _STORE = (
     "is part of a store of simulations. Pass its folder to ss.simulate(model, n, seed, store=)."
@@ -44,6 +43,6 @@ def load(
         raise DataError(
             f"'{os.fspath(path)}' is part of a run of ss.solve_and_estimate. Rerun that."
         )
-    policy = Policy(model, *policies.load(path, model))
+    policy = migration.load_policy(path, model)
     warn(policy.warnings)
     return policy

@@ -17,16 +17,12 @@ from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.model import Model
 from sbi_struct.model.priors import prior_from
-from sbi_struct.simulation.identity import at_size, require_names, require_same, size_of
+from sbi_struct.simulation import migration
+from sbi_struct.simulation.identity import at_size, require_names, with_policies
 from sbi_struct.simulation.run import checked_model
 
 # Records whose modules are slow to import, and so are known only once a file needs them.
 _SLOW_RECORDS = {"Flow": "networks.flow", "Fitted": "estimators.gp.surrogate"}
-_CHECKED = "checked_for_fault"
-_UNCHECKED = (
-    f"Load this fit once with its model: {archive.FAULT} that spoiled a few simulators, and only "
-    "the simulator can show whether this is one."
-)
 
 
 def load(path: FilePath, header: dict, arrays: dict, model: BaseModel | None, kind: Any) -> Fit:
@@ -45,7 +41,7 @@ def load(path: FilePath, header: dict, arrays: dict, model: BaseModel | None, ki
         model = attached(model, saved["learned"])
     require_names(path, model, saved["model"])
     for_all = parts["screen"].sizes and "calibrated" not in saved["origin"]
-    size = size_of(saved["model"], parts["screen"].sizes[0] if for_all else None)
+    size = migration.size_of(saved["model"], parts["screen"].sizes[0] if for_all else None)
     model = at_size(model, size)
     if header["format"] == 1:
         parts = format_1.migrated(parts, model.space.dimension)
@@ -56,19 +52,12 @@ def load(path: FilePath, header: dict, arrays: dict, model: BaseModel | None, ki
         layouts: tuple[Layout, Layout] = parts["screen"].layout, saved["observable"]
         model = model.copy_with(signature=Signature(None, *layouts, (), 1), size=size)
     model = model.copy_with(space=model.space.whole) if box is None else cut_to(model, box)
-    spoiled, doubts = require_same(path, model, saved["model"])
+    model = with_policies(path, model, migration.policies_in(saved["model"]))
+    doubts, notes = migration.check_fit(path, model, saved["model"])
     saved["warnings"] += doubts
-    if spoiled:
-        saved["warnings"].append(
-            f"This fit learned from simulations with a wrong {quoted(spoiled, 3)}: "
-            f"{archive.FAULT}. Its estimates should not be quoted. Fit again."
-        )
     fit = estimator.restored(model, parts, saved["warnings"], saved["diagnostics"], saved["origin"])
     fit.identity, fit.stored_parts = saved["model"], saved["parts"]
-    if model.simulate is not None:
-        fit.identity |= {_CHECKED: True}  # so that a copy saved from here says what was found
-    elif fit.identity.get("probes") and not {archive.SOUND, _CHECKED} & set(fit.identity):
-        fit.notes = (_UNCHECKED,)
+    fit.notes += tuple(notes)
     fit.inherit_doubts()
     warn(fit.warnings)
     return fit

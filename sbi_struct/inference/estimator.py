@@ -17,10 +17,10 @@ from sbi_struct.inference.noise import require_sound_draws
 from sbi_struct.inference.training_set import default_budget
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.simulation.cluster import using
-from sbi_struct.simulation.identity import require_own_runs
+from sbi_struct.simulation.identity import model_behind
 from sbi_struct.simulation.run import check_budget, checked_model, simulate_prior
 from sbi_struct.simulation.simulations import Budget, Simulations
-from sbi_struct.simulation.store import current, keeping, store_for
+from sbi_struct.simulation.store import current, keeping, store_for, with_stored_policies
 
 _LOCAL_EACH = 6000  # simulations for each parameter
 
@@ -63,7 +63,7 @@ class BaseEstimator(ABC):
         Example:
             fit = ss.NNE().fit(model, simulations=50_000, seed=1)
         """
-        model = checked_model(model)
+        model = with_stored_policies(store, checked_model(model))
         check_count("seed", seed, least=0)
         if simulations is not None and not isinstance(simulations, Simulations):
             if isinstance(simulations, Mapping) or np.ndim(simulations):
@@ -78,7 +78,7 @@ class BaseEstimator(ABC):
             self.check_without_simulator()
             model = simulations.described(model)
         elif isinstance(simulations, Simulations):
-            require_own_runs(model, simulations)
+            model = model_behind(simulations, model)
         if batch_size is not None:
             check_count("batch_size", batch_size)
             model = model.copy_with(wanted_batch=batch_size)

@@ -15,9 +15,9 @@ import pandas as pd
 
 from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.seeds import generator, key_data
-from sbi_struct.model import solutions
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
+from sbi_struct.model.solutions import replacing
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.numerics.normal_mixture import NormalMixture
 from sbi_struct.results.answer import Answer
@@ -166,15 +166,11 @@ def second_model(
             for one, seen in visits.items()
         }
 
-    def replaced(function: Any) -> Any:
-        def call(*arguments: Any) -> Any:
-            with solutions.watching(replacements=others):
-                return function(*arguments)
-
-        return function and call
-
+    replacements = {one.fingerprint: other for one, other in others.items()}
     second = replace(
-        model, simulate=replaced(model.simulate), equilibrium=replaced(model.equilibrium)
+        model,
+        simulate=replacing(replacements, model.simulate),
+        equilibrium=model.equilibrium and replacing(replacements, model.equilibrium),
     )
     at_one_value = any(
         isinstance(new, Policy) and new.fixed_params is not None and old.fixed_params is None

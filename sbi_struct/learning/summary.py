@@ -21,7 +21,8 @@ from sbi_struct.model.outputs import Joined
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.scaling import Scaler, fit_scaler
-from sbi_struct.simulation.identity import identity, require_same
+from sbi_struct.simulation.identity import identity, with_policies
+from sbi_struct.simulation.migration import policies_in, require_same
 
 _ROUNDING = 1e-5  # of a description's size, within which it counts as constant
 _NUDGE = 1e-12  # of each value in a dataset
@@ -176,5 +177,5 @@ def load(path: FilePath, header: dict, arrays: dict, model: Any) -> BaseModel:
         learned, saved = (codec.decode(header[key], arrays) for key in ("learned", "model"))
     model = model.today()
     model = model if model.learned else attached(model, learned)
-    require_same(path, model, saved)
+    require_same(path, with_policies(path, model, policies_in(saved)), saved)
     return model

@@ -69,6 +69,7 @@ class Findings:
         covariates: The columns that two trial simulations of a black box had in common.
         said: The warnings of a black box's calls, until they are passed on.
         seconds: The model with more accurate solutions, by the parameters that they are for.
+        twins: The model with a file's policies in place of its own, by their fingerprints.
         successor: The same model, built again after that had changed.
     """
 
@@ -78,6 +79,7 @@ class Findings:
     survey: Survey = field(default_factory=Survey)
     references: References | None = None
     seconds: dict[Hashable, tuple[Any, bool]] = field(default_factory=dict)
+    twins: dict[Hashable, Any] = field(default_factory=dict)
     successor: Any = None
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
     said: set[str] = field(default_factory=set)

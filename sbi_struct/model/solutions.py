@@ -5,9 +5,10 @@ open, each policy reports its calls to it, and gives way to any replacement that
 """
 
 import itertools
+import uuid
 import weakref
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, Protocol
@@ -30,6 +31,9 @@ class Accuracy(NamedTuple):
     equation: str  # "Euler" or "Bellman"
     errors: pd.DataFrame  # `Policy.errors`, below a row for the states that were "visited"
     warnings: list[str]
+    policy: "Source | None" = (
+        None  # itself, or for a solver in the simulator the one it starts from
+    )
 
 
 class Source(Protocol):
@@ -37,6 +41,10 @@ class Source(Protocol):
 
     @property
     def problem(self) -> Any: ...
+
+    @property
+    def fingerprint(self) -> Hashable:
+        """Its name among replacements, which is the same in every process."""
 
     def accuracy(self, visits: list[Visit]) -> Accuracy: ...
 
@@ -48,37 +56,57 @@ class Watch(NamedTuple):
     """What policies are asked to do while the code that calls them is traced."""
 
     visits: Visits | None  # None if calls are not being recorded
-    replacements: Mapping[Source, Any]
+    replacements: Mapping[Hashable, Any]  # by fingerprint
 
 
 # The dynamic problems that have been stated. While there are none, no model is searched.
 problems: "weakref.WeakSet[Any]" = weakref.WeakSet()
 current: ContextVar[Watch] = ContextVar("watch", default=Watch(None, {}))  # noqa: B039
 # Part of the key of JAX's caches, so that a function under the user's own jit is traced again.
-_watch_number = jax.make_user_context(default_value=0)
+_watch_name = jax.make_user_context(default_value=())
 # One under which no policy was called can serve again, which keeps those caches from growing.
 _new_numbers, _unused_numbers = itertools.count(1), SimpleQueue[int]()
 
 
 @contextmanager
-def watching(
-    visits: Visits | None = None, replacements: Mapping[Source, Any] | None = None
-) -> Iterator[None]:
-    """Record the policies' calls in `visits`, or replace policies, in the code traced within."""
-    outer = current.get()
-    watch = Watch(outer.visits if visits is None else visits, replacements or outer.replacements)
+def _under(watch: Watch, name: Hashable) -> Iterator[None]:
+    token = current.set(watch)
+    try:
+        with _watch_name((*_watch_name.value, name)):
+            yield
+    finally:
+        current.reset(token)
+
+
+@contextmanager
+def watching(visits: Visits) -> Iterator[None]:
+    """Record the policies' calls in `visits`, in the code that is traced within."""
     try:
         number = _unused_numbers.get_nowait()
     except Empty:
         number = next(_new_numbers)
-    token = current.set(watch)
-    try:
-        with _watch_number(number):
-            yield
-        if not watch.visits and not watch.replacements:
-            _unused_numbers.put(number)
-    finally:
-        current.reset(token)
+    with _under(current.get()._replace(visits=visits), number):
+        yield
+    if not visits:
+        _unused_numbers.put(number)
+
+
+def replacing(replacements: Mapping[Hashable, Any], function: Callable) -> Callable:
+    """The function, with other policies or solvers in place of those with these fingerprints."""
+    name = uuid.uuid4().hex
+
+    def call(*arguments: Any) -> Any:
+        with _replaced(replacements, name):
+            return function(*arguments)
+
+    return call
+
+
+def _replaced(replacements: Mapping[Hashable, Any], name: str) -> AbstractContextManager[None]:
+    """A replacement gives way in its turn to any that an outer function names for it."""
+    visits, outer = current.get()
+    own = {k: outer.get(getattr(v, "fingerprint", None), v) for k, v in replacements.items()}
+    return _under(Watch(visits, {**outer, **own}), name)
 
 
 def accuracy_table(found: list[Accuracy]) -> pd.DataFrame:

@@ -4,60 +4,45 @@ Within a process, `model/references.py` says that nothing has changed. Beyond it
 compared, since an outside program or another release of JAX looks different without being so. There
 a model is known by what it does: its prior at fixed points, and simulations that are made again
 from the same shocks. A store or a table of runs has its own rows for that, and a fit keeps some.
+
+A policy that is trained again comes out a little different. So a file holds the policies that its
+simulations rest on, and a model that solves the same problems is run with those.
 """
 
 import os
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.archive import FAULT, SOUND
-from sbi_struct.core.errors import ModelError, quoted, warn
+from sbi_struct.core.errors import ModelError, Notice, quoted, warn
 from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.model import Model
-from sbi_struct.model.priors import elementwise_transform, unwrapped
-from sbi_struct.model.sizes import SIZE
+from sbi_struct.model.solutions import replacing
 from sbi_struct.numerics.spacing import far_apart
-from sbi_struct.simulation.faulty import as_it_was, spoiled
 from sbi_struct.simulation.rows import Rows, rows_of, run_common, run_rows
 from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.solvers import storage
+from sbi_struct.solvers.policy import Policy
 
 _PRIOR_POINTS = 256
 _PROBES, _FEW_PROBES, _LEAST_PROBES = 32, 12, 3
 _REPLAYED, _REPLAYED_SHARE = (12, 32), 0.05  # the least and the most rows, and their usual share
 _CANDIDATES = 4096  # among which those are chosen
 _KEYS = np.array([[1, 1], [2, 2]], np.uint32)  # a run, and another
-# Of a statistic's noise, on average. Another machine's rounding, or a policy net that was trained
-# again, stays below this.
-_MOST_CHANGE = 0.02
+_MOST_CHANGE = 0.02  # of a statistic's noise, on average; another machine's rounding is below it
 _FULL_CHANGE = 5.0
-_REMEDY = "Give the model that it was made with, or start anew under another name."
-_UNREPEATABLE = (
-    "The simulator behind '{}' gave different results for the same rng, so only its names and "
-    "prior were compared with this model's. Make sure that it is the same, and draw every shock "
-    "from the rng."
-)
-_SOLVED_OTHERWISE = (
-    "The stored simulations rest on an earlier release's solution of the model, which gave another "
-    "{} than this one does. Policy nets cannot be trained again exactly, but a change in the model "
-    "itself would look the same. Before you quote a new estimate, simulate and fit again under "
-    "another name."
-)
 
-Identity = dict[str, Any]  # its keys, `_KEYS` and the shocks of `_probe` are part of format 1
-
-
-class Doubts(NamedTuple):
-    """Why the numbers in an earlier release's file may not be those of its model."""
-
-    spoiled: list[str]  # the statistics that the compiler's fault made wrong
-    warnings: list[str]
+Identity = dict[
+    str, Any
+]  # its keys, `_KEYS` and the shocks of `_probe` are part of the file format
 
 
 def identity(model: BaseModel, own_rows: bool = False) -> Identity:
-    """What a file keeps of a model: its names, and its prior and statistics at fixed points.
+    """What a file keeps of a model: its names and policies, and its outputs at fixed points.
 
     A file that has its `own_rows` to replay needs fewer of those.
     """
@@ -71,7 +56,7 @@ def identity(model: BaseModel, own_rows: bool = False) -> Identity:
         "scores": z,
         "values": space.values_of(z),
         "allowed": space.admitted(z),
-        SOUND: True,
+        "policies": [one.packed() for one in _policies(model)],
     }
     if model.simulate is not None:
         slow = not model.traced or signature.batch_size == 1
@@ -87,16 +72,46 @@ def identity(model: BaseModel, own_rows: bool = False) -> Identity:
     return found
 
 
-def size_of(saved: Identity, least: int | None) -> int | None:
-    """The one sample size that a file is for, if its model was one of `ss.over_sizes`.
+def _policies(model: BaseModel) -> list[Any]:
+    return [one.policy for one in model.accuracy if one.policy is not None]
 
-    A file of format 1 shows it only in its probes, which for all sizes are at the `least`.
+
+def with_policies(path: FilePath, model: BaseModel, stored: list[storage.Packed]) -> BaseModel:
+    """The model with a file's policies in place of its own, where they solve the same problems.
+
+    It is the model itself if there is nothing to replace.
     """
-    if "size" in saved or saved["statistics"][-1] != SIZE or not saved.get("probes"):
-        return saved.get("size")
-    probes = saved["probes"]["statistics"][:, -1]
-    sizes = np.unique(probes[np.isfinite(probes)])
-    return int(sizes[0]) if len(sizes) == 1 and sizes[0] != least else None
+    replacements = {}
+    for own, packed in zip(_policies(model) if stored else [], stored, strict=False):
+        with suppress(ModelError):  # for another problem; the simulations will show if that matters
+            other = Policy(own.problem, *storage.unpacked(path, own.problem, packed))
+            if other.fingerprint != own.fingerprint and _same_parameters(own, other):
+                replacements[own.fingerprint] = other
+    if not replacements:
+        return model
+
+    def replaced(one: BaseModel) -> BaseModel:
+        equilibrium = one.equilibrium and replacing(replacements, one.equilibrium)
+        return replace(one, simulate=replacing(replacements, one.simulate), equilibrium=equilibrium)
+
+    twins, name = model.findings.twins, tuple(one.fingerprint for one in replacements.values())
+    if name not in twins:
+        twins[name] = at_size((model.family or model).changed(replaced), model.size)
+    return _like(model, twins[name])
+
+
+def _same_parameters(first: Policy, second: Policy) -> bool:
+    """Whether both are nets, or both are grids for the same parameter value."""
+    if first.fixed_params is None or second.fixed_params is None:
+        return first.fixed_params is second.fixed_params
+    return all(
+        np.allclose(v, second.fixed_params[k], 1e-9, 0) for k, v in first.fixed_params.items()
+    )
+
+
+def _like(model: BaseModel, twin: BaseModel) -> BaseModel:
+    own = {"left_out": model.left_out, "wanted_batch": model.wanted_batch}
+    return twin.copy_with(space=model.space, **own)
 
 
 def at_size(model: BaseModel, size: int | None) -> BaseModel:
@@ -131,16 +146,20 @@ def require_replayed(source: str, model: BaseModel, rows: Rows, statistics: np.n
         )
 
 
-def require_own_runs(model: BaseModel, runs: Simulations) -> None:
-    """Refuse runs of `ss.simulate` that other code than this model's has made."""
+def model_behind(runs: Simulations, model: BaseModel) -> BaseModel:
+    """The model, with a store's policies if those made the runs. Other code's runs are refused."""
+    for twin in model.findings.twins.values():
+        if runs.references is twin.references:
+            return _like(model, twin)
     if runs.seed is None or runs.references is model.references or is_trusted(model):
-        return
+        return model
     labels = model.space.layout.labels
     if list(runs.parameters) == labels and runs.parameters.index.equals(pd.RangeIndex(len(runs))):
         rows = rows_of(runs.parameters.to_numpy(float)[None], [runs.seed], "simulate")
         worked = ~np.isin(rows[1], list(runs.causes))
         own = tuple(part[worked] for part in rows), runs.statistics_for(model)[worked]
         require_replayed("These runs were", model, *own)
+    return model
 
 
 def is_trusted(model: BaseModel) -> bool:
@@ -164,60 +183,60 @@ def require_names(path: FilePath, model: BaseModel, saved: Identity) -> None:
             raise _another(path, how)
 
 
-def require_same(
-    path: FilePath, model: BaseModel, saved: Identity, batch_size: int | None = None
-) -> Doubts:
-    """Refuse another model. An earlier release's file may pass with doubts."""
+def require_same(path: FilePath, model: BaseModel, saved: Identity) -> None:
+    """Refuse another model than the file's."""
+    require_prior(path, model, saved)
+    if differing := changed_statistics(path, model, saved):
+        solved = " (or it rests on another solution)" if saved["policies"] else ""
+        raise other_simulator(path, differing, solved)
+
+
+def require_prior(
+    path: FilePath, model: BaseModel, saved: Identity, slack: np.ndarray | float = 0
+) -> None:
+    """Refuse other names, quantiles or constraints. `slack` is a share of a parameter's spread."""
     require_names(path, model, saved)
     space, z, then = model.space, saved["scores"], saved["values"]
     now = space.values_of(z) if z.shape[1] == space.dimension else 0
-    close = np.isclose(now, then, rtol=1e-6, atol=_slack(model, saved) * then.std(0)).all(0)
+    close = np.isclose(now, then, rtol=1e-6, atol=(1e-6 + slack) * then.std(0)).all(0)
     if not close.all():
         names = quoted(np.array(saved["parameters"])[~close])
         raise _another(path, f"the prior of {names} differs")
     if not np.array_equal(space.admitted(z), saved["allowed"]):
         raise _another(path, "the constraint differs")
+
+
+def changed_statistics(path: FilePath, model: BaseModel, saved: Identity) -> list[str]:
+    """Those that come out otherwise than the file has them, with the same shocks."""
     if model.simulate is None or "probes" not in saved:
-        return Doubts([], [])
+        return []
     if (probes := saved["probes"]) is None:
-        warn([_UNREPEATABLE.format(os.fspath(path))])
-        return Doubts([], [])
-
-    def changed(model: BaseModel) -> np.ndarray:
-        (again,) = _probe(model, probes["values"], _KEYS[:1])
-        return _changed(model, probes["statistics"], again, probes["noise"])
-
-    twin = as_it_was(model) if isinstance(model, Model) and SOUND not in saved else None
-    wrong = [] if twin is None else spoiled(twin, batch_size)
-    # How far off the fault puts a statistic depends on the processor, so those are not compared.
-    sound = ~np.isin(saved["statistics"], wrong)
-    differing = changed(model) & sound
-    if differing.any() and (twin is None or (changed(twin) & sound).any()):
-        names = quoted(np.array(saved["statistics"])[differing], most=3)
-        if SOUND not in saved and model.accuracy:  # its policies were solved under the fault
-            return Doubts(wrong, [_SOLVED_OTHERWISE.format(names)])
-        fault = "" if SOUND in saved else f" (or {FAULT}, and got them wrong)"
-        raise _another(
-            path,
-            f"with the same shocks and parameters this one gives another {names}, so its "
-            f"simulator, sample size or statistics differ{fault}",
+        unrepeatable = Notice(
+            "not-repeatable",
+            f"The simulator behind '{os.fspath(path)}' gave different results for the same rng, so "
+            "only its names and prior were compared with this model's. Make sure that it is the "
+            "same, and draw every shock from the rng.",
         )
-    return Doubts(wrong, [])
+        warn([unrepeatable])
+        return []
+    (again,) = _probe(model, probes["values"], _KEYS[:1])
+    changed = _changed(model, probes["statistics"], again, probes["noise"])
+    return list(compress(saved["statistics"], changed))
 
 
-def _slack(model: BaseModel, saved: Identity) -> np.ndarray:
-    """How far each parameter's quantiles may be from a file's, as a share of their spread.
-
-    Older files hold those of a transformed prior only roughly.
-    """
-    layout, rough = model.space.layout, np.zeros(len(model.space.layout), bool)
-    for name, prior in model.prior.items():
-        rough[layout.slices[name]] = elementwise_transform(unwrapped(prior)) is not None
-    return np.where(rough & (SOUND not in saved), 0.02, 1e-6)
+def other_simulator(path: FilePath, differing: list[str], other_cause: str) -> ModelError:
+    return _another(
+        path,
+        f"with the same shocks and parameters this one gives another {quoted(differing, most=3)}, "
+        f"so its simulator, sample size or statistics differ{other_cause}",
+    )
 
 
 def _another(path: FilePath, how: str) -> ModelError:
-    return ModelError(f"'{os.fspath(path)}' was made with another model: {how}. {_REMEDY}")
+    return ModelError(
+        f"'{os.fspath(path)}' was made with another model: {how}. Give the model that it was made "
+        "with, or start anew under another name."
+    )
 
 
 def _probe(model: BaseModel, values: np.ndarray, keys: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from sbi_struct.model.flags import Fault, require_no_fault
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.rows import Rows, batch_of, rows_of, run_rows
 from sbi_struct.simulation.simulations import Simulations
-from sbi_struct.simulation.store import Store, current
+from sbi_struct.simulation.store import Store, current, with_stored_policies
 from sbi_struct.simulation.tally import spend
 
 _FLAGGED_SHARE = 0.001  # rarer flags, such as a 5-sd excursion of a state, move no estimate
@@ -59,8 +59,9 @@ def simulate(
         runs.statistics.describe()
         fit = ss.NNE().fit(model, runs)
     """
+    model = with_stored_policies(store, checked_model(model))
     with using(executor):
-        simulations = simulate_prior(checked_model(model), n, seed, progress, batch_size, store)
+        simulations = simulate_prior(model, n, seed, progress, batch_size, store)
     warn(simulations.warnings)
     return simulations
 

@@ -17,21 +17,21 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core import archive, codec
-from sbi_struct.core.errors import DataError, ModelError, heard, quoted, warn
+from sbi_struct.core.errors import DataError, ModelError, Notice, heard, warn
 from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
+from sbi_struct.simulation import migration
 from sbi_struct.simulation.identity import (
     at_size,
     identity,
     is_trusted,
     require_replayed,
-    require_same,
-    size_of,
+    with_policies,
 )
 from sbi_struct.simulation.rows import Rows, batch_of, row_names, rows_of, run_rows
 from sbi_struct.simulation.saving import saving
 
-# The names of the files, their arrays and their headers' keys are part of format 1.
+# The names of the files, their arrays and their headers' keys are part of the file format.
 _LABEL = "store.zip"
 _OUTPUTS = ("statistics", "flags", "causes")
 _UNREPEATABLE = (
@@ -51,6 +51,24 @@ def keeping(store: "Store | None") -> Iterator[None]:
         yield
     finally:
         current.reset(token)
+
+
+def with_stored_policies(folder: FilePath | None, model: BaseModel) -> BaseModel:
+    """The model with the policies that a store's simulations rest on, if it has been begun."""
+    if folder is None or not (label := Path(folder).expanduser() / _LABEL).is_file():
+        return model
+    header, arrays = archive.read(label)
+    with archive.understood(label):
+        stored = migration.policies_in(codec.decode(header["model"], arrays))
+    resumed = with_policies(label, model, stored)
+    if resumed is not model:
+        replaced = Notice(
+            "stored-policy",
+            f"'{folder}' was begun with another solution of the same problem, which is used in "
+            "place of this model's. To use the new solution, name another folder.",
+        )
+        warn([replaced])
+    return resumed
 
 
 def store_for(folder: FilePath | None, model: BaseModel, seed: int) -> "Store | None":
@@ -92,9 +110,8 @@ class Store:
             saved = codec.decode(header["model"], arrays)
         self._spoiled, self.warnings = list[str](), list[str]()
         if self._name != ours:
-            self.model = at_size(
-                model, size_of(saved, min((model.family or model).grid, default=None))
-            )
+            least = min((model.family or model).grid, default=None)
+            self.model = at_size(model, migration.size_of(saved, least))
             self._verify(saved, model, batch_size)
 
     def _verify(self, saved: dict[str, Any], model: BaseModel, batch_size: int | None) -> None:
@@ -102,7 +119,9 @@ class Store:
             if not is_trusted(model):
                 raise ModelError(_UNREPEATABLE.format(self._folder))
             saved = {name: part for name, part in saved.items() if name != "probes"}
-        self._spoiled, self.warnings = require_same(self._folder, self.model, saved, batch_size)
+        self._spoiled, self.warnings = migration.require_same(
+            self._folder, self.model, saved, batch_size
+        )
         if self._spoiled or self.warnings or is_trusted(model):
             return
         with heard():  # damaged files are reported when they are needed
@@ -205,7 +224,7 @@ class Store:
         return _resumed(run, inputs, batch_size, stored(), write, model)
 
     def _write(self, kind: str, name: str, chunk: dict[str, np.ndarray]) -> None:
-        header = {"kind": kind, "store": self._name, archive.SOUND: True}
+        header = {"kind": kind, "store": self._name}
         archive.write(self._folder / f"{name}-{uuid.uuid4().hex[:8]}.zip", header, chunk)
 
     def _chunks(self, name: str) -> Iterator[dict[str, np.ndarray]]:
@@ -219,20 +238,19 @@ class Store:
                 continue
             if header.get("store") != self._name:
                 raise DataError(f"'{path}' belongs to another store. Move it out of the folder.")
-            if self._spoiled and archive.SOUND not in header:
+            if self._spoiled and not migration.is_sound(header):
                 wrong.append(path.name)
                 continue
             yield chunk
         if wrong:
-            message = (
-                f"{len(wrong)} file(s) in '{self._folder}', as {wrong[0]}, hold a wrong "
-                f"{quoted(self._spoiled, 3)}: {archive.FAULT}. Their simulations are made "
-                "again. Delete the files, and redo any estimate that used them."
-            )
-            warn([message])
+            warn([migration.spoiled_chunks(self._folder, wrong, self._spoiled)])
         if lost:
-            files = f"{len(lost)} file(s) in '{self._folder}' are damaged, as {lost[0]}."
-            warn([f"{files} Any simulations that they held are made again; delete the files."])
+            damaged = Notice(
+                "damaged-store",
+                f"{len(lost)} file(s) in '{self._folder}' are damaged, as {lost[0]}. Any "
+                "simulations that they held are made again; delete the files.",
+            )
+            warn([damaged])
 
 
 def _resumed(

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import platformdirs
 
+from sbi_struct.core import archive
 from sbi_struct.solvers import storage
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import Problem, smoothing
@@ -61,7 +62,7 @@ def cached(options: object, problem: Problem, solve: Callable[[], Policy]) -> Po
     """
     file = _file(options, problem)
     with suppress(OSError, ValueError):
-        return Policy(problem, *storage.load(file, problem))
+        return Policy(problem, *storage.unpacked(file, problem, archive.read(file)))
     policy = solve()
     with suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)

@@ -1,8 +1,9 @@
 """A solved policy."""
 
+import hashlib
 import os
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import pandas as pd
 from jax import Array
 from jax.core import Tracer
 
+from sbi_struct.core import archive
 from sbi_struct.core.compilation import simulator_jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.options import check_count
@@ -154,10 +156,7 @@ class Policy:
                 age, every series is NaN and a further one, `observed`, is false.
             shocks: Whether to add the shocks that `transition` got at the end of each period.
         """
-        if (other := self._replacement) is not None:
-            options: Any = {"burn_in": burn_in, "initial": initial, "entrants": entrants}
-            options |= {"agents": agents, "lengths": lengths, "shocks": shocks}
-            return other.simulate(key, params, n, **options)
+        self = self.in_use
         problem = self.problem
         check_count("n", n)
         check_count("burn_in", 0 if burn_in is None else burn_in, least=0)
@@ -194,7 +193,8 @@ class Policy:
 
         Their gap from the panel's own is the error of Den Haan (2010).
         """
-        problem, coefficients = self.problem, getattr(self.solution, "coefficients", None)
+        solved = self.in_use
+        problem, coefficients = solved.problem, getattr(solved.solution, "coefficients", None)
         if coefficients is None:
             raise ModelError("This policy has learned no forecast. Give the problem aggregates.")
         shared = Layout(
@@ -205,11 +205,28 @@ class Policy:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `ss.load(path, problem)` opens."""
-        storage.save(path, self.problem, self._contents())
+        archive.write(path, *self.packed())
+
+    def packed(self) -> storage.Packed:
+        return storage.packed(self.problem, self._contents())
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A name that only a copy of this policy shares."""
+        arrays = *jax.tree.leaves(self.solution), self.errors
+        return hashlib.sha256(b"".join(np.asarray(one).tobytes() for one in arrays)).hexdigest()
 
     @property
-    def _replacement(self) -> "Policy | None":
-        return solutions.current.get().replacements.get(self)
+    def is_traced(self) -> bool:
+        return self._solver is not None
+
+    @property
+    def in_use(self) -> "Policy":
+        """This policy, or the one that a file or `ss.solver_error` has put in its place."""
+        replacements = solutions.current.get().replacements
+        if self.is_traced or not replacements:
+            return self
+        return replacements.get(self.fingerprint, self)
 
     def _report(self, s: Named, p: Named) -> None:
         """Tell any model that is watching of a call at these states."""
@@ -223,7 +240,7 @@ class Policy:
 
     def accuracy(self, seen: list[Visit]) -> Accuracy:
         """The errors and warnings for a model that was `seen` to call this policy."""
-        return visits.accuracy(self.problem, seen, self._contents())
+        return visits.accuracy(self.problem, seen, self._contents())._replace(policy=self)
 
     def _contents(self) -> storage.Contents:
         return self.solution, self.errors, self.warnings, self.record
@@ -236,8 +253,7 @@ class Policy:
     def _apply(
         self, method: str, states: Mapping[str, Any], params: Any, controls: Any = None
     ) -> Any:
-        if (other := self._replacement) is not None:
-            return other._apply(method, states, params, controls)
+        self = self.in_use
         problem, parameters = self.problem, self.problem.parameter_layout
         s, p = select(states, problem.state_layout, "states"), self.params_from(params)
         chosen = Layout({}) if controls is None else problem.control_layout

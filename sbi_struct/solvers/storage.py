@@ -12,17 +12,15 @@ from sbi_struct.core import archive, codec
 from sbi_struct.core.compilation import quick_jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.networks.mlp import require_room, weights_of, with_weights
-from sbi_struct.solvers.assessment import POOR_ERROR, assess, error_table, grid_places
+from sbi_struct.solvers.assessment import POOR_ERROR, error_table
 from sbi_struct.solvers.grid.solution import GridSolution
 from sbi_struct.solvers.grid.time_iteration import EulerGrid
 from sbi_struct.solvers.neural.ages import ByAge
 from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet
 from sbi_struct.solvers.problems import Problem
-from sbi_struct.solvers.solution import Solution
 
 _PROBES = 32
 _BELLMAN_TABLES = "shares", "values", "scale"
-_MISJUDGED = 3.0  # times the error that a file states, which other points alone would not explain
 
 
 class Record(NamedTuple):
@@ -36,6 +34,7 @@ class Record(NamedTuple):
 
 
 Contents = tuple[Any, pd.DataFrame, list[str], Record]  # a `Policy`'s solution, errors and so on
+Packed = tuple[dict[str, Any], dict[str, np.ndarray]]  # the header and the arrays of its file
 
 
 def outline(problem: Problem) -> dict[str, Any]:
@@ -75,10 +74,11 @@ def _probed(problem: Problem, inputs: np.ndarray) -> np.ndarray:
     return np.asarray(quick_jit(jax.vmap(problem.probe))(inputs))
 
 
-def save(path: str | os.PathLike[str], problem: Problem, contents: Contents) -> None:
+def packed(problem: Problem, contents: Contents) -> Packed:
     solution, errors, warnings, record = contents
-    header: dict[str, Any] = {"kind": "policy", "problem": outline(problem), "warnings": warnings}
-    header |= {archive.SOUND: True, "record": codec.encode(record._asdict(), {}, "record")}
+    header: dict[str, Any] = {"kind": "policy", "problem": outline(problem)}
+    header["warnings"] = codec.encode(warnings, {}, "warnings")
+    header["record"] = codec.encode(record._asdict(), {}, "record")
     inputs = probe_inputs(problem)
     arrays = {"errors": errors, "probe.inputs": inputs, "probe.outputs": _probed(problem, inputs)}
     if isinstance(solution, GridSolution | EulerGrid):
@@ -96,12 +96,12 @@ def save(path: str | os.PathLike[str], problem: Problem, contents: Contents) -> 
         names = ["hidden", "film", *["centre", "scale"] * isinstance(solution, BellmanNet)]
         header["nets"] = {name: getattr(solution, name) for name in names}
         arrays |= weights_of(solution)
-    archive.write(path, header, arrays)
+    return header, {name: np.asarray(array) for name, array in arrays.items()}
 
 
-def load(path: str | os.PathLike[str], problem: Problem, within: Any = None) -> Contents:
-    """Read a policy. `within` is the part of the parameters that it was trained on."""
-    header, arrays = archive.read(path)
+def unpacked(path: str | os.PathLike[str], problem: Problem, policy: Packed) -> Contents:
+    """What the file at `path` holds, if it is a policy for this problem."""
+    header, arrays = policy
     if not isinstance(problem, Problem):
         raise ModelError(
             f"'{path}' holds a policy. Give the EulerProblem or BellmanProblem that it solves; "
@@ -110,31 +110,8 @@ def load(path: str | os.PathLike[str], problem: Problem, within: Any = None) -> 
     with archive.understood(path):
         _require_same(path, problem, header["problem"], arrays)
         solution, errors = _solution(problem, header, arrays), error_table(arrays["errors"])
-        found = solution, errors, header["warnings"]
-        if archive.SOUND in header:
-            return *found, Record(**codec.decode(header["record"], {}))
-    return _judged_again(problem, *found, within)
-
-
-def _judged_again(
-    problem: Problem, solution: Solution, errors: pd.DataFrame, warnings: list[str], within: Any
-) -> Contents:
-    """The compiler's fault may have spoiled an older file's training, and its errors too."""
-    if isinstance(solution, GridSolution):
-        within = grid_places(problem, solution.params)
-    judged = assess(problem, solution, 5, np.random.default_rng(0), within)
-    stated = errors.iloc[0, 0]
-    # Such a file does not give its tolerance, but shows it by what it did not warn of.
-    tolerance = POOR_ERROR if warnings or stated < POOR_ERROR else _MISJUDGED * stated
-    warnings = warnings + judged.unseen(problem, "Solve it again.", tolerance, spread=False)
-    if judged.errors[0, 0] > max(_MISJUDGED * stated, POOR_ERROR):
-        errors = judged.table
-        warnings.append(
-            f"This policy's mean {problem.equation} error on simulated states is "
-            f"{judged.errors[0, 0]:.1e}, and its file says {stated:.1e}: {archive.FAULT}. "
-            "Solve it again."
-        )
-    return solution, errors, warnings, Record(tolerance, judged.collapsed)
+        warnings, record = (codec.decode(header[key], {}) for key in ("warnings", "record"))
+        return solution, errors, warnings, Record(**record)
 
 
 def _require_same(path: Any, problem: Problem, saved: Any, arrays: dict[str, np.ndarray]) -> None:

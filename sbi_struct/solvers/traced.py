@@ -43,7 +43,8 @@ def checked_parameters(solver: Any, problem: Any, params: Any, start: Any) -> Na
 
 def traced_policy(solver: Any, problem: Problem, params: Any, start: Policy | None) -> Policy:
     """The policy from `solver`, or from the one that `ss.solver_error` has put in its place."""
-    p, source = checked_parameters(solver, problem, params, start), InSimulation(solver, problem)
+    p, start = checked_parameters(solver, problem, params, start), start and start.in_use
+    source = InSimulation(solver, problem, None if start is None or start.is_traced else start)
     solver = solutions.current.get().replacements.get(source, solver)
     return Policy(problem, solver.solution_at(problem, p, start), error_table(), [], solver=source)
 
@@ -54,9 +55,15 @@ class InSimulation:
 
     solver: Any = field(compare=False)  # which a simulator may build anew in each call
     problem: Problem
+    start: Policy | None = field(compare=False)
+
+    @property
+    def fingerprint(self) -> "InSimulation":
+        return self
 
     def accuracy(self, seen: list[Visit]) -> Accuracy:
-        return visits.accuracy(self.problem, seen, (None, error_table(), [], Record()))
+        found = visits.accuracy(self.problem, seen, (None, error_table(), [], Record()))
+        return found._replace(policy=self.start)
 
 
 class TracedSolver(ABC):

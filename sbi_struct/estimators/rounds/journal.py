@@ -10,9 +10,8 @@ import numpy as np
 
 from sbi_struct.core import archive, codec
 from sbi_struct.core.errors import DataError
-from sbi_struct.solvers import storage
+from sbi_struct.simulation.migration import load_policy
 from sbi_struct.solvers.neural.solver import NeuralSolver
-from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import Ranges
 from sbi_struct.solvers.solver import Solver
 
@@ -69,4 +68,4 @@ class Journal:
             policy = solve()
             with suppress(FileExistsError), archive.drafting(path, replace=False) as draft:
                 policy.save(draft)
-        return Policy(problem, *storage.load(path, problem, problem.within(bounds)))
+        return load_policy(path, problem, problem.within(bounds))
