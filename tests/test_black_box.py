@@ -67,7 +67,7 @@ def test_calls_that_raise_hang_or_crash_are_recorded_and_the_rest_kept(tmp_path)
     }
     for cause, hit in kinds.items():
         assert runs.failures.query("cause == @cause")["a"].equals(a[hit]) and hit.any()
-        assert mentions(runs.warnings, f"In {hit.sum()} of 100", cause)
+        assert mentions(runs.warnings, f"In {hit.sum()} of 100", cause.partition("(")[0])
     assert_frame_equal(runs.statistics.dropna(), whole.statistics.drop(runs.failures.index))
     assert all(gone(int(file.name)) for file in tmp_path.iterdir())
 

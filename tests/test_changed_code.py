@@ -12,6 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from codes import warning
 from jax import random
 from known import assert_close, mentions, quietly
 from numpy.testing import assert_allclose
@@ -173,9 +174,13 @@ def test_calls_that_failed_are_tried_again(tmp_path):
         TINY.fit(box(partial(simulate, 0.5)), 300, store=tmp_path / "store")
     fit = quietly(TINY.fit, box(partial(simulate, 0.9)), 300, store=tmp_path / "store")
     fit.save(tmp_path / "fit")
-    assert mentions(fit.warnings, "hunter2") and b"hunter2" not in (tmp_path / "fit").read_bytes()
-    warnings = quietly(fit.infer, 0.5).warnings
-    assert mentions(warnings, "RuntimeError") and not mentions(warnings, "hunter2")
+    assert mentions(fit.warnings, "RuntimeError")
+    assert (
+        not mentions(fit.warnings, "hunter2") and b"hunter2" not in (tmp_path / "fit").read_bytes()
+    )
+    runs = quietly(ss.simulate, box(partial(simulate, 0.9)), 50)
+    assert "hunter2" in runs.failures["cause"].iloc[0]
+    assert "hunter2" not in warning(runs, "failed-calls")
     mended = box(partial(simulate, 1))
     runs = ss.simulate(mended, 300, store=tmp_path / "store", progress=False)
     assert runs.statistics.equals(quietly(ss.simulate, mended, 300).statistics)

@@ -41,6 +41,11 @@ def run(functions: tuple[Any, ...], rng: np.random.Generator, params: Any, whole
     return kept, statistics, conditions, said
 
 
+def cause_of(error: BaseException) -> str:
+    """An exception's class, and then in brackets its text, which may hold paths and commands."""
+    return f"{type(error).__name__}({str(error)!r})"
+
+
 class _WithJax:
     """Imports the package right after JAX, which turns the faulty part of its compiler off.
 
@@ -84,7 +89,7 @@ def _main() -> None:
                 reply = cloudpickle.dumps(run(functions, *request))
             failure = None
         except (Exception, SystemExit) as error:
-            reply, failure = None, (repr(error), traceback.format_exc())
+            reply, failure = None, (cause_of(error), traceback.format_exc())
         sys.stdout.flush()
         pickle.dump((reply, failure), replies)
         replies.flush()

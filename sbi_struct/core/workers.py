@@ -47,7 +47,6 @@ def shipped(value: object, remedy: str) -> bytes:
 
 
 RAISED, TIMED_OUT, DIED = range(3)  # the kinds of failure, which a store's flags follow
-NO_ANSWER = "no answer within"  # how the cause of a timeout begins
 # Unless the user has set them. One worker runs on each core, and none may claim a whole GPU.
 _ENVIRONMENT = {
     **{f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
@@ -96,7 +95,7 @@ class _Worker:
             late = self.killed
             self.close()
             if late:
-                raise CallFailed(TIMED_OUT, f"{NO_ANSWER} {timeout} s") from None
+                raise CallFailed(TIMED_OUT, f"no answer within {timeout} s") from None
             raise CallFailed(DIED, f"exit code {self._process.returncode}") from None
         except BaseException:
             self.close()

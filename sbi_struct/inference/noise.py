@@ -1,12 +1,10 @@
 """How a simulator uses its key."""
 
-import jax
 import numpy as np
 
 from sbi_struct.core.errors import ModelError
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
-from sbi_struct.model.program import draws_without_key
 from sbi_struct.simulation.run import simulate_at
 from sbi_struct.simulation.store import keeping
 
@@ -64,11 +62,7 @@ def reuses_key(model: BaseModel) -> bool:
 
 def constant_key(model: BaseModel) -> list[str]:
     """A note if some of the shocks are drawn from a key that is the same in every dataset."""
-    if not isinstance(model, Model):
-        return []
-    key, value = np.zeros(2, np.uint32), np.zeros(len(model.space.layout))
-    program = jax.make_jaxpr(model.run_one)(key, np.uint32(0), value).jaxpr
-    return [_CONSTANT] * draws_without_key(program, keyed=[True, True, False])
+    return [_CONSTANT] if model.signature.constant_key else []
 
 
 def require_noise(model: BaseModel, estimator: str) -> None:

@@ -140,6 +140,11 @@ class LearnedStatistics:
         return xp.concatenate([means, stretch + np.log(self.baseline.scale), raw], axis=-1)
 
     @property
+    def spreads(self) -> tuple[str, ...]:
+        """The names of the statistics that are posterior sds."""
+        return tuple(name for name, j in self.places.items() if j < 2 * len(self.parameters))
+
+    @property
     def learned(self) -> "LearnedStatistics":
         """By this a model finds them within its `summarize`."""
         return self

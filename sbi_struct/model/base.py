@@ -5,7 +5,7 @@ import copy
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -52,8 +52,11 @@ class Signature(NamedTuple):
     key_kind: str = DEFAULT_KEYS  # JAX's generator, of those in `seeds`
     constants: bytes = b""  # a digest of those in the traced code
     reuses_key: bool = False  # whether two of its draws come from one key
+    constant_key: bool = False  # whether some draw is the same in every dataset
     frame: Any = None  # the table that a black box returns, without its rows
     cells: Mapping[str, list[str]] | None = None  # `cells_in` what its summarize returns
+    size_column: int | None = None  # where the sample size stands among the statistics, if it does
+    spreads: tuple[str, ...] = ()  # the statistics that are learned posterior sds
 
 
 @dataclass
@@ -98,13 +101,14 @@ class BaseModel:
     redundant: bool = field(default=False, kw_only=True)
     space: ParameterSpace = field(init=False)
     findings: Findings = field(init=False, default_factory=Findings)
-    nuisances: ClassVar[tuple[str, ...]] = ()  # the parameters that `marginal` has left out
-    left_out: ClassVar[tuple[str, ...]] = ()  # the statistics that no fit of this copy may use
-    wanted_batch: ClassVar[int | None] = None  # the `batch_size` that `fit` was given
-    traced: ClassVar[bool] = False  # whether JAX runs its code
-    grid: ClassVar[tuple[int, ...]] = ()  # the sample sizes that it simulates, if it has several
-    size: ClassVar[int | None] = None  # its own, if it is one of those
-    family: ClassVar[Any] = None  # the model for all those sizes
+    # What sets a copy apart from the model that the user made:
+    nuisances: tuple[str, ...] = field(init=False, default=())  # parameters that `marginal` drops
+    left_out: tuple[str, ...] = field(init=False, default=())  # statistics that no fit may use
+    wanted_batch: int | None = field(init=False, default=None)  # the `batch_size` of `fit`
+    # With `ss.over_sizes`: all the sample sizes, or this one and the model for them all.
+    grid: tuple[int, ...] = field(init=False, default=())
+    size: int | None = field(init=False, default=None)
+    family: "BaseModel | None" = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         bare = not any((self.simulate, self.summarize, self.equilibrium, self.prepare))
@@ -146,9 +150,18 @@ class BaseModel:
         self.learned.save(path, self)
 
     @property
+    def traced(self) -> bool:
+        """Whether JAX runs its code."""
+        return False
+
+    @property
     def largest(self) -> "BaseModel":
         """Of the models for each of its sample sizes. Most have one size."""
         return self
+
+    def at(self, n: int) -> "BaseModel":
+        """The model for one of its sample sizes."""
+        raise ModelError("This model has one sample size. ss.over_sizes makes one for a range.")
 
     def suiting(self, data: Any) -> "BaseModel":
         """The model for the sample size of this `prepared` data."""
@@ -189,7 +202,7 @@ class BaseModel:
         if twin is None or twin.references.changed():
             jax.clear_caches()  # which hold the user's own jits and scans with their old constants
             self.findings.successor = twin = type(self)(**self._arguments)
-        if self.family is not None:
+        if self.family is not None and self.size is not None:
             return self.family.today().at(self.size)
         own = {"left_out": self.left_out, "wanted_batch": self.wanted_batch}
         box = self.space.box
@@ -207,7 +220,11 @@ class BaseModel:
         if self.summarize is None:
             raise ModelError(_NO_STATISTICS)
         with self.references.running():
-            return self.trial()
+            found = self.trial()
+        return found._replace(
+            size_column=len(found.observable) - 1 if self.grid or self.size else None,
+            spreads=self.learned.spreads if self.learned else (),
+        )
 
     @property
     def learned(self) -> Any:

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core import serve
-from sbi_struct.core.errors import DataError, ModelError
+from sbi_struct.core.errors import DataError, ModelError, Notice
 from sbi_struct.core.options import check_between, check_count
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.types import Dataset, Function, Numbers, Statistics
-from sbi_struct.core.workers import NO_ANSWER, RAISED, TIMED_OUT, CallFailed, Pool
+from sbi_struct.core.workers import RAISED, TIMED_OUT, CallFailed, Pool
 from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.frames import blank_like, in_pandas, taken, with_nulls
 from sbi_struct.model.naming import has_cells, unknown_groups
@@ -34,11 +34,15 @@ from sbi_struct.model.solutions import Visits
 
 _TRIALS, _TRIALS_WITH_TIMEOUTS, _TRIALS_BY_GROUP = 20, 5, 8
 _CAUSE = "S240"  # the bytes kept of a failure's cause
-_FLAGS = (  # in the order of the kinds of failure
-    "The simulator or summarize raised an exception. Call them at those values to see it.",
-    "The call ran past its timeout and was stopped. Raise timeout, or narrow the prior.",
-    "The call ended its worker process, twice. Look for a crash or a lack of memory there.",
+_FLAGS = tuple(  # in the order of the kinds of failure
+    Notice("failed-calls", text)
+    for text in (
+        "The simulator or summarize raised an exception. Call them at those values to see it.",
+        "The call ran past its timeout and was stopped. Raise timeout, or narrow the prior.",
+        "The call ended its worker process, twice. Look for a crash or a lack of memory there.",
+    )
 )
+_SHUFFLES = 6
 
 
 def _rng(key: Numbers, index: Numbers) -> np.random.Generator:
@@ -109,7 +113,7 @@ class BlackBoxModel(BaseModel):
             try:
                 data, found, conditions, said = serve.run(functions, rng, params, whole)
             except Exception as error:
-                raise CallFailed(RAISED, repr(error)) from error
+                raise CallFailed(RAISED, serve.cause_of(error)) from error
         self.findings.said.update(said)
         return data, found, conditions
 
@@ -248,10 +252,15 @@ class BlackBoxModel(BaseModel):
         for row, (key, index, value) in enumerate(zip(keys, indices, values, strict=True)):
             try:
                 rows[row] = self._vector(*self._patiently(partial(_rng, key, index), value)[1:])
-            # A ModelError too: one odd dataset, such as an empty one, must not end the run.
-            except (CallFailed, ModelError) as failure:
-                flags[row, getattr(failure, "kind", RAISED)] = True
-                causes[row] = str(failure).encode(errors="replace")
+            except CallFailed as failure:
+                flags[row, failure.kind], causes[row] = True, str(failure).encode(errors="replace")
+            except (
+                ModelError
+            ) as error:  # one odd dataset, such as an empty one, must not end the run
+                flags[row, RAISED], causes[row] = (
+                    True,
+                    serve.cause_of(error).encode(errors="replace"),
+                )
         return rows, flags, causes
 
     def statistics_of(self, data: Dataset) -> np.ndarray:
@@ -266,30 +275,6 @@ class BlackBoxModel(BaseModel):
                     unknown_groups("The data", unknown, sorted(self.findings.survey.groups))
                 )
         return self._vector(summary)
-
-
-_SHUFFLES = 6
-_MOST_TIMEOUTS, _MOST_ERRORS, _FEW = 0.02, 0.25, 2  # shares of the calls; calls that never count
-
-
-def require_finished(causes: list[str], calls: int) -> None:
-    """Refuse to go on without many calls that timed out. They are not a fact about the model."""
-    late = sum(cause.startswith(NO_ANSWER) for cause in causes)
-    if late > max(_MOST_TIMEOUTS * calls, _FEW):
-        raise ModelError(
-            f"{late:,} of {calls:,} calls ran past their timeout twice. Leaving them out would "
-            "take the slow parameter values out of the prior. Raise timeout, or narrow the prior. "
-            "A store keeps the finished calls, and tries only the others again."
-        )
-
-
-def require_few_errors(causes: list[str], calls: int) -> None:
-    if len(causes) > max(_MOST_ERRORS * calls, _FEW):
-        raise ModelError(
-            f"{len(causes):,} of {calls:,} calls raised an exception or crashed, the first with "
-            f"{causes[0]}. Leaving them out would change the prior. Mend the simulator, or where "
-            "the model has no solution, return NaN. A store tries only those calls again."
-        )
 
 
 def require_labelled(summarize: Function, data: Any, summary: Any) -> None:

@@ -24,8 +24,8 @@ from sbi_struct.model.program import (
     batch_sizes,
     constant_outputs,
     constants,
-    draws_twice,
     exchangeable,
+    key_use,
 )
 from sbi_struct.model.solutions import Visits
 from sbi_struct.model.tracing import explained
@@ -68,8 +68,11 @@ class Model(BaseModel):
 
     reuses_key: bool = field(default=False, kw_only=True)
 
-    traced = True
     guarded = True  # whether each new compilation is compared with a plain evaluation
+
+    @property
+    def traced(self) -> bool:
+        return True
 
     def _trace(self, key: Array, value: Array) -> tuple[Dataset, Statistics, dict[str, Array]]:
         """One dataset, its statistics with any conditions, and the flags that it raised."""
@@ -153,7 +156,7 @@ class Model(BaseModel):
 
         program = jax.make_jaxpr(trial)(np.zeros(2, np.uint32), np.zeros(len(self.space.layout)))
         found = *seen, *batch_sizes(program.jaxpr), key_kind, constants(program)
-        return Signature(*found)._replace(reuses_key=draws_twice(program.jaxpr))
+        return Signature(*found, *key_use(program.jaxpr))
 
     def sharing(self, programs: dict[Hashable, Function]) -> Self:
         """A copy that takes its programs from these if it can, and otherwise adds them.

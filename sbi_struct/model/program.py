@@ -99,13 +99,19 @@ _PLAIN = int, str, tuple, type(None)
 _ANY = range(2**32)  # a number that only the run will show, such as a period's
 
 
-def draws_twice(program: Jaxpr) -> bool:
-    """Whether two draws come from one key, of those that are made from the first input."""
+class KeyUse(NamedTuple):
+    """How a program's random draws come from its first input."""
+
+    repeated: bool  # two of them come from one key
+    constant: bool  # one of them owes nothing to that input
+
+
+def key_use(program: Jaxpr) -> KeyUse:
     walk = _Origins()
     inputs = [walk.fresh() for _ in program.invars]
     walk.keyed.add(inputs[0])
     walk.outputs(program, inputs)
-    return walk.repeated
+    return KeyUse(walk.repeated, walk.constant)
 
 
 class _Children(NamedTuple):
@@ -129,7 +135,8 @@ class _Origins:
     """
 
     def __init__(self) -> None:
-        self.repeated, self.keyed, self._drawn = False, set[int](), set[int]()
+        self.repeated = self.constant = False
+        self.keyed, self._drawn = set[int](), set[int]()
         self._numbers, self._known = count(), dict[Hashable, int]()
         self._children, self._drawn_children = dict[int, _Children](), set[_Children]()
         self._constants = dict[int, int]()
@@ -181,6 +188,7 @@ class _Origins:
 
     def _draw(self, keys: set[int]) -> None:
         self.repeated |= bool(keys & self._drawn & self.keyed)
+        self.constant |= bool(keys) and not keys & self.keyed
         self._drawn |= keys
         for own in filter(None, map(self._children.get, keys & self.keyed)):
             self.repeated |= any(map(own.overlaps, self._drawn_children))
@@ -247,20 +255,3 @@ def _has_draws(program: Jaxpr) -> bool:
         step.primitive.name in _DRAWS or any(map(_has_draws, jaxprs_in_params(step.params)))
         for step in program.eqns
     )
-
-
-def draws_without_key(program: Jaxpr, keyed: Sequence[bool]) -> bool:
-    """Whether some random draw owes nothing to the inputs that are marked in `keyed`."""
-    known = {variable for variable, marked in zip(program.invars, keyed, strict=True) if marked}
-    for step in program.eqns:
-        marks = [not isinstance(given, Literal) and given in known for given in step.invars]
-        if step.primitive.name in _DRAWS and not any(marks):
-            return True
-        for inner in jaxprs_in_params(step.params):
-            # A branch or a loop's body takes the last of its caller's inputs.
-            size = len(inner.invars)
-            passed = marks[len(marks) - size :] if size <= len(marks) else [any(marks)] * size
-            if draws_without_key(inner, passed):
-                return True
-        known.update(step.outvars if any(marks) else ())
-    return False

@@ -102,16 +102,14 @@ class ModelOverSizes(BaseModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        least, most = self.sizes
+        count = max(int(np.ceil(np.log(most / least) / np.log(_WIDEST_STEP))) + 1, _LEAST_SIZES)
+        grid = np.unique(np.geomspace(least, most, count).round().astype(int))
+        vars(self)["grid"] = tuple(grid.tolist())
         vars(self)["_models"] = lru_cache(_KEPT)(partial(_with_size, self.build, self.space))
 
     def __repr__(self) -> str:
         return f"Model(parameters={list(self.prior)}, sizes {self.sizes[0]} to {self.sizes[1]})"
-
-    @cached_property
-    def grid(self) -> tuple[int, ...]:  # type: ignore[override]
-        least, most = self.sizes
-        count = max(int(np.ceil(np.log(most / least) / np.log(_WIDEST_STEP))) + 1, _LEAST_SIZES)
-        return tuple(np.unique(np.geomspace(least, most, count).round().astype(int)).tolist())
 
     def at(self, n: int) -> BaseModel:
         """The model of one size. Its statistics end with that size, as this one's do."""
@@ -130,7 +128,7 @@ class ModelOverSizes(BaseModel):
         return self.at(self.sizes[1])
 
     @property
-    def traced(self) -> bool:  # type: ignore[override]
+    def traced(self) -> bool:
         return self.largest.traced
 
     def suiting(self, data: Any) -> BaseModel:

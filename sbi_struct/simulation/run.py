@@ -8,15 +8,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import ModelError, heard, quoted, warn
+from sbi_struct.core.errors import ModelError, Notice, code_of, heard, quoted, warn
 from sbi_struct.core.options import check_count, check_memory
 from sbi_struct.core.types import FilePath
+from sbi_struct.core.workers import TIMED_OUT
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.black_box import require_finished
 from sbi_struct.model.flags import Fault, require_no_fault
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.rows import Rows, batch_of, rows_of, run_rows
-from sbi_struct.simulation.simulations import Simulations
+from sbi_struct.simulation.simulations import Simulations, require_finished
 from sbi_struct.simulation.store import Store, current, with_stored_policies
 from sbi_struct.simulation.tally import spend
 
@@ -32,6 +32,7 @@ class Runs(NamedTuple):
     statistics: np.ndarray
     warnings: list[str]
     causes: dict[int, str]  # of a black box's failed calls, by row
+    timeouts: int
 
 
 def simulate(
@@ -96,6 +97,7 @@ def simulate_prior(
         pd.DataFrame(runs.statistics, columns=labels, copy=False),
         [*model.warnings, *doubts, *runs.warnings],
         runs.causes,
+        runs.timeouts,
         int(seed),
         model.references,
     )
@@ -118,7 +120,7 @@ def simulate_each(
         jax.effects_barrier()
     parts = (np.split(output, len(seeds)) for output in outputs)
     found = list(map(partial(_with_warnings, model, said), values, *parts))
-    require_finished([cause for one in found for cause in one.causes.values()], len(outputs[0]))
+    require_finished(sum(one.timeouts for one in found), len(outputs[0]))
     return found
 
 
@@ -141,19 +143,30 @@ def _with_warnings(
 ) -> Runs:
     """Turn the flags that simulations raised into warnings that say how many, and where."""
     require_no_fault(said)
-    causes, warnings, statistics = {}, list(said), model.excused(statistics)
+    causes, timeouts, warnings = {}, 0, list(said)
     if texts is not None:
         causes = {int(i): texts[i].decode(errors="ignore") for i in np.flatnonzero(flags.any(1))}
+        timeouts = int(flags[:, TIMED_OUT].sum())
     for message, hit in zip(model.signature.flags, flags.T, strict=True):
-        if hit.mean() > (0 if causes else _FLAGGED_SHARE):
-            where = f"In {hit.sum():,} of {len(hit):,} simulations{region(model, values, hit)}"
-            if isinstance(message, Fault) and hit.mean() > _FAULTY_SHARE and hit.sum() > 1:
-                raise ModelError(f"{where}: {message}")
-            if causes:
-                first = model.space.layout.describe(values[hit.argmax()])
-                message += f" The first was at {first}: {causes[int(hit.argmax())]}."
-            warnings.append(f"{where}: {message}")
-    return Runs(statistics, warnings, causes)
+        if hit.mean() <= (0 if causes else _FLAGGED_SHARE):
+            continue
+        text = (
+            f"In {hit.sum():,} of {len(hit):,} simulations{region(model, values, hit)}: {message}"
+        )
+        if causes:  # An exception's own text stays out, since warnings go into files and reports.
+            first = int(hit.argmax())
+            text += (
+                f" The first was at {model.space.layout.describe(values[first])}: "
+                f"{causes[first].partition('(')[0]}. The failures of ss.simulate give each cause "
+                "in full."
+            )
+        if not isinstance(message, Fault):
+            warnings.append(Notice(code_of(message), text))
+        elif hit.mean() > _FAULTY_SHARE and hit.sum() > 1:
+            raise ModelError(text)
+        else:
+            warnings.append(Notice("rare-fault", text))
+    return Runs(model.excused(statistics), warnings, causes, timeouts)
 
 
 def checked_model(model: AnyModel) -> AnyModel:

@@ -1,20 +1,19 @@
 """A table of simulations: the parameters of each and the statistics it gave."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import DataError, quoted
+from sbi_struct.core.errors import DataError, ModelError, quoted
 from sbi_struct.core.seeds import generator
 from sbi_struct.model.base import BaseModel, Signature
-from sbi_struct.model.black_box import require_few_errors, require_finished
 from sbi_struct.model.frames import in_pandas, numbers, require_names
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.references import References
 
 _MOST_ROWS, _MOST_T = 20_000, 5.5  # that are compared with the prior; a t ratio
+_MOST_TIMEOUTS, _MOST_ERRORS, _FEW = 0.02, 0.25, 2  # shares of the calls; calls that never count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +32,7 @@ class Simulations:
     statistics: pd.DataFrame
     warnings: list[str] = field(default_factory=list)
     causes: dict[int, str] = field(default_factory=dict)  # of a black box's failures, by row
+    timeouts: int = 0  # how many of those ran past their time
     seed: int | None = None  # unknown for runs made elsewhere
     references: References | None = None  # of the code that made them
 
@@ -66,15 +66,9 @@ class Simulations:
         table.insert(table.shape[1], "cause", causes, allow_duplicates=True)
         return table
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> dict[str, object]:
         """A pickle leaves out the references, which hold the model's code."""
-        return Simulations, (
-            self.parameters,
-            self.statistics,
-            self.warnings,
-            self.causes,
-            self.seed,
-        )
+        return vars(self) | {"references": None}
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -95,8 +89,8 @@ class Simulations:
     def arrays(self, model: BaseModel) -> tuple[np.ndarray, np.ndarray]:
         """The z and the statistics of each run, in the model's order, checked against its prior."""
         space = model.space
-        for require in (require_finished, require_few_errors):
-            require(list(self.causes.values()), len(self))
+        require_finished(self.timeouts, len(self))
+        _require_few_errors(list(self.causes.values()), len(self))
         require_names(space.layout.labels, list(self.parameters), "parameters has no column")
         statistics = self.statistics_for(model)
         values = _floats(self.parameters[space.layout.labels])
@@ -119,6 +113,25 @@ class Simulations:
 
 
 Budget = int | Simulations | None  # a count to simulate, finished runs, or the default count
+
+
+def require_finished(timeouts: int, calls: int) -> None:
+    """Refuse to go on without many calls that timed out. They are not a fact about the model."""
+    if timeouts > max(_MOST_TIMEOUTS * calls, _FEW):
+        raise ModelError(
+            f"{timeouts:,} of {calls:,} calls ran past their timeout twice. Leaving them out would "
+            "take the slow parameter values out of the prior. Raise timeout, or narrow the prior. "
+            "A store keeps the finished calls, and tries only the others again."
+        )
+
+
+def _require_few_errors(causes: list[str], calls: int) -> None:
+    if len(causes) > max(_MOST_ERRORS * calls, _FEW):
+        raise ModelError(
+            f"{len(causes):,} of {calls:,} calls raised an exception or crashed, the first with "
+            f"{causes[0]}. Leaving them out would change the prior. Mend the simulator, or where "
+            "the model has no solution, return NaN. A store tries only those calls again."
+        )
 
 
 def _floats(frame: pd.DataFrame) -> np.ndarray:

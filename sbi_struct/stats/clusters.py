@@ -9,16 +9,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from sbi_struct.core.errors import DataError, warn
+from sbi_struct.core.errors import DataError, Notice, warn
 from sbi_struct.core.seeds import generator
 from sbi_struct.model.frames import trimmed_labels
 
 FEW_CLUSTERS, _MANY = 30, 200
 _DRAWN, _RATIOS = 50, 10_000  # clusters, and draws of them
-_NOT_POSITIVE = (
+_NOT_POSITIVE = Notice(
+    "multiway-covariance",
     "The covariance with clusters in several ways is not positive definite, as happens when one "
     "way has few clusters. The sum of the one-way covariances is used, which errs on the large "
-    "side."
+    "side.",
 )
 
 
@@ -38,10 +39,11 @@ def few_clusters(count: int, within: str = "") -> list[str]:
     """A warning if there are too few clusters to measure a covariance."""
     if count >= FEW_CLUSTERS:
         return []
-    return [
+    text = (
         f"There are only {count} clusters{within}, so the covariance is noisy, and infer widens "
         "its intervals for that. The covariance that the model implies may give narrower ones."
-    ]
+    )
+    return [Notice("few-clusters", text)]
 
 
 def effective_count(variances: np.ndarray, leverages: np.ndarray) -> float:

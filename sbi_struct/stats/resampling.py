@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.compilation import simulator_jit
-from sbi_struct.core.errors import DataError, ModelError, quoted
+from sbi_struct.core.errors import DataError, ModelError, Notice, quoted
 from sbi_struct.core.options import check_memory
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import generator
@@ -203,7 +203,7 @@ def _failures(labels: np.ndarray, found: np.ndarray) -> list[str]:
             f"{message}, and the others would understate its variance. Check the data for missing "
             "values, or leave out the statistics of very small cells."
         )
-    return [f"{message}. Those few were left out."]
+    return [Notice("failed-resamples", f"{message}. Those few were left out.")]
 
 
 def _require_untied(tied: np.ndarray) -> None:
