@@ -103,7 +103,7 @@ def trained_once(monkeypatch):
         found, rng.bit_generator.state = TRAINED[key]
         return found
 
-    for module in ("neural", "confidence.learning"):
+    for module in ("net_options", "confidence.learning"):
         monkeypatch.setattr(f"sbi_struct.inference.{module}.train", train)
 
 

@@ -103,10 +103,15 @@ def quietly(function, *args, **options):
         return function(*args, progress=False, **options)
 
 
-def same_nets(fit, **options):
-    """The NeuralMSM fit that other sampling options would give, without training it again."""
+def same_nets(fit, model=None, **options):
+    """The fit that other options, or another model, would give with the same training."""
     estimator = replace(fit.estimator, **options)
-    return estimator.restored(fit.model, fit.parts, fit.warnings, fit.diagnostics, fit.origin)
+    return estimator.restored(model or fit.model, fit.contents._replace(warnings=[]))
+
+
+def with_trained(fit, **parts):
+    trained = fit.backend.trained._replace(**parts)
+    return fit.estimator.restored(fit.model, fit.contents._replace(trained=trained))
 
 
 def mentions(messages, *words):

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.stats
-from known import assert_close, grid_moments, quietly
+from known import assert_close, grid_moments, quietly, same_nets, with_trained
 from numpy.testing import assert_allclose
 from stored import COUNTED, FOLDER
 
@@ -167,12 +167,11 @@ def test_a_count_shows_in_files_arviz_plots_and_studies(name, tmp_path):
 
 def test_nets_that_disagree_about_a_probability_give_a_warning():
     one = ss.load(FOLDER / "discrete-1-NNE.zip", COUNTED)
-    (classifier,) = one.parts["classifiers"]
+    (classifier,) = one.backend.trained.classifiers
     untrained = MLP(classifier.nets[0].sizes, np.random.default_rng(0))
 
     def with_net(net):
-        parts = one.parts | {"classifiers": [classifier._replace(nets=[*classifier.nets, net])]}
-        return one.estimator.restored(COUNTED, parts, [], {}, one.origin)
+        return with_trained(one, classifiers=[classifier._replace(nets=[*classifier.nets, net])])
 
     assert not with_net(classifier.nets[0]).infer([1.4, 0.2], verify=False).warnings
     with pytest.warns(ss.InferenceWarning, match=r"nets disagree about P\(k = "):
@@ -188,6 +187,6 @@ def test_calibration_sees_probabilities_that_are_too_sure():
             jnp.stack([p["k"], p["a"]]) + jnp.array([0.5, 0.1]) * jax.random.normal(key, (2,))
         ),
     )
-    wrong = fit.estimator.restored(noisier, fit.parts, [], {}, fit.origin)
+    wrong = same_nets(fit, noisier)
     verdicts = ss.calibration(wrong, 300, progress=False, verify=False).table["verdict"]
     assert "overconfident" in verdicts["k"] and verdicts["a"] == "ok"

@@ -8,7 +8,7 @@ from scipy import special
 from stored import FAILING, FOLDER
 
 import sbi_struct as ss
-from sbi_struct.inference.failures import feasible_region
+from sbi_struct.numerics.feasible import feasible_region
 
 CHANCES = {
     "a bound": lambda u: u[:, 0] < 0.7,

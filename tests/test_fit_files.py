@@ -104,7 +104,7 @@ def test_damaged_newer_and_foreign_files_are_refused(tmp_path):
     with pytest.raises(ss.DataError, match="cut short"):
         ss.load(file, MODEL)
     for change, message in [
-        ({"format": 3}, "Upgrade"),
+        ({"format": 4}, "Upgrade"),
         ({"estimator": {"record": "Popen", "fields": {}}}, "damaged"),
     ]:
         with zipfile.ZipFile(FILE) as old, zipfile.ZipFile(file, "w") as new:

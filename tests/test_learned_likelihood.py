@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.stats
-from known import assert_close, mentions, quietly
+from known import assert_close, mentions, quietly, with_trained
 from stored import COUNTED, FOLDER, MODEL
 
 import sbi_struct as ss
@@ -55,8 +55,7 @@ def test_few_simulations_give_a_posterior_with_two_modes(refined):
 
 @pytest.mark.slow
 def test_the_gain_holds_on_new_simulations_and_after_loading(refined, tmp_path):
-    parts = {name: part for name, part in refined.parts.items() if name != "likelihood"}
-    nets = refined.estimator.assemble(refined.model, **parts)
+    nets = with_trained(refined, likelihood=None)
     runs = quietly(ss.simulate, refined.model, 300, 5)
     gain = (refined.log_prob(runs) - nets.log_prob(runs)).dropna()
     (row,) = refined.diagnostics["likelihood"].query("chosen").itertuples()

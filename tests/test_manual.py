@@ -182,7 +182,7 @@ def test_case_9_reads_patience_from_the_growth_of_consumption(small):
     exact = np.log(0.96) + drift + 0.1 * panel["return"][:, :-1]
     assert_allclose(np.diff(np.log(panel["c"])), exact, atol=1e-4)
     # The mean shock of SMM's own simulations cancels between two estimates.
-    other = result.origin["rebuild"]().infer(statistics=result.statistics - 0.02)
+    other = result.origin.rebuild().infer(statistics=result.statistics - 0.02)
     assert_allclose(other.summary()["estimate"], result.summary()["estimate"] / np.exp(0.02), 1e-5)
     assert_allclose(result.summary()["sd"], 0.96 * 0.1 * np.sqrt(1.02 / (200 * 14)), rtol=0.15)
     assert near(result, p)

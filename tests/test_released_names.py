@@ -10,9 +10,9 @@ from manual import ROOT
 
 import sbi_struct as ss
 import simulators
-from sbi_struct.estimators.gp.fit import GPFit
-from sbi_struct.estimators.moment_networks.estimator import MomentNetworksFit
-from sbi_struct.estimators.npe.fit import NPEFit
+from sbi_struct.estimators.gp.estimator import GPFit
+from sbi_struct.estimators.moment_networks.backend import MomentNetworksFit
+from sbi_struct.estimators.npe.backend import NPEFit
 from sbi_struct.model.sizes import ModelOverSizes
 
 RETURNED = {one.__name__: one for one in (GPFit, MomentNetworksFit, NPEFit, ModelOverSizes)}

@@ -9,7 +9,7 @@ import misfits
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from known import mentions, quietly
+from known import mentions, quietly, same_nets
 from scipy import special
 from stored import FOLDER, MODEL
 
@@ -87,7 +87,7 @@ def test_one_faulty_statistic_leaves_a_precise_one_its_weight():
 
 
 def test_doubt_grows_as_the_p_value_falls():
-    weights = [method.doubt(p) for p in (np.nan, 1, 0.02, 0.015, 0.008, 0.005, 0)]
+    weights = [method.weight_on_errors(p) for p in (np.nan, 1, 0.02, 0.015, 0.008, 0.005, 0)]
     assert weights[:3] == [0, 0, 0] and 0 < weights[3] < weights[4] < 1 and weights[5:] == [1, 1]
 
 
@@ -112,9 +112,7 @@ SPOILED = FITS + 1.5 * np.eye(6)[1]
 
 
 def test_where_the_model_fits_the_answer_is_the_plain_one(linear_fit):
-    plain = replace(linear_fit.estimator, robust=False).restored(
-        linear(), linear_fit.parts, [], {}, {}
-    )
+    plain = same_nets(linear_fit, robust=False)
     result = linear_fit.infer(FITS)
     assert result.summary().equals(plain.infer(FITS).summary())
     assert (result.diagnostics["discounts"]["weight"] == 1).all() and "robust" in result.method
@@ -146,7 +144,7 @@ def test_the_posterior_with_errors_follows_the_simulator_and_not_the_net(linear_
     """The simulator is moved from under the net, by 0.12 in a, which is about two sds."""
     model = linear()
     moved = replace(model, simulate=lambda key, p: model.simulate(key, p | {"a": p["a"] + 0.12}))
-    fit = linear_fit.estimator.restored(moved, linear_fit.parts, [], {}, {})
+    fit = same_nets(linear_fit, moved)
     estimates = quietly(fit.infer, SPOILED).summary()["estimate"]
     np.testing.assert_allclose(estimates, [0.486 - 0.12, -0.314], atol=0.03)
 
@@ -165,10 +163,10 @@ def test_slight_doubt_mixes_the_two_posteriors(linear_fit, monkeypatch):
 
     datasets = FITS + np.outer(np.r_[0.2:0.5:0.02], np.eye(6)[1])
     mixed, p_values = estimates(datasets)
-    doubts, ends = np.array([method.doubt(p) for p in p_values]), []
+    doubts, ends = np.array([method.weight_on_errors(p) for p in p_values]), []
     slight = (doubts > 0) & (doubts < 1)
     for doubt in (0.0, 1.0):
-        monkeypatch.setattr(method, "doubt", lambda p_value, doubt=doubt: doubt)
+        monkeypatch.setattr(method, "weight_on_errors", lambda p_value, doubt=doubt: doubt)
         ends.append(estimates(datasets[slight])[0])
     assert slight.any() and np.abs(ends[1] - ends[0]).min() > 0.02  # twice what is allowed below
     expected = ends[0] + doubts[slight] * (ends[1] - ends[0])

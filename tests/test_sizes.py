@@ -67,8 +67,7 @@ def test_studies_simulate_the_size_that_they_are_about(fit):
     assert simulated["skew"].std() == pytest.approx((6 / 431) ** 0.5, rel=0.1)
     with pytest.raises(ValueError, match=r"fit\.at\(n\)\.calibrated"):
         fit.calibrated()
-    parts = {name: part for name, part in fit.parts.items() if name != "errors"}
-    fit = ss.NNE().restored(MODEL, parts, [], {}, fit.origin)  # the same nets, not robust
+    fit = known.same_nets(fit, robust=None)
     table = quietly(quietly(fit.at(431).calibrated, 20_000).infer, sample(431)).summary()
     width = (table["upper"] - table["lower"])["mu"]
     assert width == pytest.approx(2 * 1.96 * 1.2 / 431**0.5, rel=0.25)

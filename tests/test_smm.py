@@ -306,7 +306,7 @@ def test_the_noisy_derivative_of_a_quantile_stays_out_of_the_standard_errors(tmp
     )
     quietly(ss.SMM(starts=2).fit, model, 200).save(tmp_path / "fit")
     fit, z, density = ss.load(tmp_path / "fit", model), 1.2816, 0.1755  # at a normal's 90% point
-    assert "no derivatives" not in fit.method
+    assert "no derivatives" not in fit.title
     for seed in range(6):
         table = quietly(fit.infer, None, seed, statistics={"q": z * 1.25**0.5}).summary()
         b, sd = table.loc["b", ["estimate", "sd"]]

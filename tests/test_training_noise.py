@@ -69,7 +69,7 @@ def test_two_nets_move_less_with_the_seed_than_one(monkeypatch):
     def variance():
         fits = (quietly(estimator.fit, model, runs, seed) for seed in range(5))
         W = runs.statistics.to_numpy()[:500]
-        return np.var([fit.parts["context"].moments(W) for fit in fits], 0).mean()
+        return np.var([fit.backend.trained.moments(W) for fit in fits], 0).mean()
 
     usual = variance()
     monkeypatch.setattr(departures, "two_nets", lambda first, second: first)

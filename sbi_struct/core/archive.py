@@ -17,7 +17,7 @@ import numpy as np
 from sbi_struct.core.errors import DataError, ModelError
 from sbi_struct.core.types import FilePath
 
-FORMAT = 2  # the value of _HEADER is part of it
+FORMAT = 3  # the value of _HEADER is part of it
 _HEADER = "sbi_struct.json"
 _DEEPEST = 64  # levels of the JSON
 # What a broken zip raises, and what a broken header or array within it does.

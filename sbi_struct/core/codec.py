@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,21 +13,27 @@ from sbi_struct.core.errors import Notice
 
 Kind = TypeVar("Kind", bound=type)
 
-# The only classes that a file can name, and for each its stored name and its renamed fields.
+# The only classes that a file can name, and the stored name of each.
 _CLASSES: dict[str, Any] = {}
-_STORED: dict[type, tuple[str, dict[str, str]]] = {}
+_NAMES: dict[type, str] = {}
 
 
-def record(name: str, /, **stored_as: str) -> Callable[[Kind], Kind]:
+class Stored(NamedTuple):
+    """A record as a file has it, which a migration can change without its class."""
+
+    name: str
+    fields: dict[str, Any]
+
+
+def record(name: str) -> Callable[[Kind], Kind]:
     """Let files hold a dataclass, or a class with `_asdict`, under this name.
 
-    The name and the fields' names are part of the file format. A field that is renamed in the code
-    keeps its name in files through `stored_as`, as in `record("Screen", support="reach")`. A class
-    with `from_fields` is built by that, which may also bring an older file's fields up to date.
+    The name and the fields' names are part of the file format. A class with `from_fields` is built
+    by that.
     """
 
     def register(kind: Kind) -> Kind:
-        _CLASSES[name], _STORED[kind] = kind, (name, stored_as)
+        _CLASSES[name], _NAMES[kind] = kind, name
         return kind
 
     return register
@@ -56,11 +62,10 @@ def encode(value: Any, arrays: dict[str, Any], path: str) -> Any:
     if isinstance(value, pd.DataFrame):
         columns = [[column.tolist(), str(column.dtype)] for _, column in value.items()]
         return {"frame": each([columns, value.index, value.columns])}
-    if type(value) in _STORED:
-        name, stored_as = _STORED[type(value)]
-        named = {stored_as.get(key, key): item for key, item in fields_of(value).items()}
-        fields = {key: encode(item, arrays, f"{path}.{key}") for key, item in named.items()}
-        return {"record": name, "fields": fields}
+    value = Stored(_NAMES[type(value)], fields_of(value)) if type(value) in _NAMES else value
+    if isinstance(value, Stored):
+        fields = {key: encode(item, arrays, f"{path}.{key}") for key, item in value.fields.items()}
+        return {"record": value.name, "fields": fields}
     if isinstance(value, dict):
         return {"dict": each(map(list, value.items()))}
     if type(value) is tuple:
@@ -80,17 +85,22 @@ def fields_of(value: Any) -> dict[str, Any]:
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
 
-def decode(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """The value that `encode` was given. The modules that define its records must be imported."""
+def built(name: str, fields: dict[str, Any]) -> Any:
+    """A record of its own class, whose module must have been imported."""
+    return getattr(_CLASSES[name], "from_fields", _CLASSES[name])(**fields)
+
+
+def decode(
+    tree: Any, arrays: dict[str, np.ndarray], build: Callable[[str, dict[str, Any]], Any] = built
+) -> Any:
+    """The value that `encode` was given, with each record made by `build`."""
     if isinstance(tree, list):
-        return [decode(item, arrays) for item in tree]
+        return [decode(item, arrays, build) for item in tree]
     if not isinstance(tree, dict):
         return tree
     if "record" in tree:
-        kind = _CLASSES[tree["record"]]
-        names = {stored: name for name, stored in _STORED[kind][1].items()}
-        fields = {names.get(k, k): decode(item, arrays) for k, item in tree["fields"].items()}
-        return getattr(kind, "from_fields", kind)(**fields)
+        fields = {name: decode(item, arrays, build) for name, item in tree["fields"].items()}
+        return build(tree["record"], fields)
     ((tag, content),) = tree.items()
     builders: dict[str, Callable[[Any], Any]] = {
         "float": float,
@@ -103,7 +113,7 @@ def decode(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
         "dict": dict,
         "tuple": tuple,
     }
-    return builders[tag](decode(content, arrays))
+    return builders[tag](decode(content, arrays, build))
 
 
 def _frame(columns: list[Any], index: pd.Index, names: pd.Index) -> pd.DataFrame:

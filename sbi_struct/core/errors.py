@@ -42,6 +42,11 @@ def code_of(message: str) -> str:
     return message.code if isinstance(message, Notice) else "other"
 
 
+def prefixed(lead: str, messages: Iterable[str]) -> list[str]:
+    """The warnings, each after the same opening words."""
+    return [Notice(code_of(message), lead + message) for message in messages]
+
+
 class InferenceWarning(UserWarning):
     """Something to know before quoting a result.
 

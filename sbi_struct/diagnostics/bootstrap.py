@@ -11,7 +11,7 @@ from sbi_struct.core.options import check_choice, check_count, check_memory
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed, generator
 from sbi_struct.diagnostics.identification import criterion_of
-from sbi_struct.inference.fit import Batch
+from sbi_struct.inference.backend import Batch
 from sbi_struct.inference.matching.search import PointEstimate
 from sbi_struct.inference.matching.standard_errors import standard_errors
 from sbi_struct.results.result import Result
@@ -89,8 +89,7 @@ def bootstrap(
         warnings=original.warnings + warnings,
         diagnostics=original.diagnostics | {"bootstrap": table},
     )
-    steps = result.origin["steps"] | {"bootstrap": f"seed {seed}, {replications:,} replications"}
-    origin = result.origin | {"steps": steps}
+    origin = result.origin.then("bootstrap", f"seed {seed}, {replications:,} replications")
     method = result.method.removesuffix(", calibrated")
     return Result(method, result.model, result.statistics.to_numpy(), answer, origin)
 

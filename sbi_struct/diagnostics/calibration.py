@@ -15,6 +15,7 @@ from sbi_struct.inference.fit import Fit
 from sbi_struct.model.marginal import columns
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
+from sbi_struct.results.provenance import Provenance
 from sbi_struct.results.tables import Displayed, Table
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, require_survivors, simulate_at
@@ -50,7 +51,7 @@ class Calibration(Displayed):
     replications: int
     failed: int
     warnings: list[str]
-    origin: dict[str, Any]
+    origin: Provenance
 
     def as_table(self) -> Table:
         rows = [["", "Ranks p", "90% coverage", "R²", "Error / SD", "Its p", "Verdict"]]
@@ -105,10 +106,10 @@ def calibration(
     with using(executor):
         runs = simulate_at(fit.model, values, seed, "calibration", progress=progress)
     require_survivors(fit.model, values, runs.statistics)
-    whole, space = space, fit.reported.space
+    whole, space = space, fit.backend.reported.space
     z = z[:, columns(whole.z_layout, space.z_layout)]
     values = values[:, columns(whole.layout, space.layout)]
-    method, ties = fit.method, rng.uniform(size=(replications, len(space.layout) + 1))
+    method, ties = fit.backend.title, rng.uniform(size=(replications, len(space.layout) + 1))
 
     def measure(row: int, answer: Answer) -> np.ndarray:
         """The estimates, their sds, the rank of each true value, and that of all together."""
@@ -142,7 +143,7 @@ def calibration(
     warnings = fit.model.warnings + runs.warnings + study.warnings
     warn(warnings)
     return Calibration(
-        method=fit.method,
+        method=fit.backend.title,
         table=_table(truth, estimate, sd, ranks, space),
         ranks=pd.DataFrame(ranks, index, labels),
         joint=pd.Series(covered, name="coverage").rename_axis("level"),
@@ -152,7 +153,7 @@ def calibration(
         replications=replications,
         failed=int((~study.answered).sum()),
         warnings=warnings,
-        origin=fit.made_by({"calibration": f"seed {seed}, {replications:,} replications"}),
+        origin=fit.provenance("calibration", f"seed {seed}, {replications:,} replications", seed),
     )
 
 

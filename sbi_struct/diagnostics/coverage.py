@@ -20,6 +20,7 @@ from sbi_struct.model.layout import Layout
 from sbi_struct.model.naming import named_elements, named_vector
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
+from sbi_struct.results.provenance import Provenance
 from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, checked_model, require_survivors, simulate_at
@@ -55,7 +56,7 @@ class Coverage(Displayed):
     replications: int
     failed: int
     warnings: list[str]
-    origin: dict[str, Any]
+    origin: Provenance
 
     def as_table(self) -> Table:
         levels = [f"{level}%" for level in LEVELS]
@@ -129,12 +130,12 @@ def coverage(
     if not points:
         raise DataError("truth is empty. Give the true value of each parameter by name.")
     check_budget(source, replications * len(points))
-    layout = fit.reported.space.layout
+    layout = fit.backend.reported.space.layout
     values = np.stack([named_vector(point, source.space.layout, "truth") for point in points])
     truths = np.stack([_true_values(point, layout, source.space.layout) for point in points])
 
     values = np.repeat(values, replications, axis=0)
-    kept = store_for(store, source, fit.origin["seed"])
+    kept = store_for(store, source, fit.origin.seed)
     with using(executor), keeping(kept):
         runs = simulate_at(source, values, seed, "coverage", progress=progress)
     require_survivors(source, values, runs.statistics)
@@ -149,7 +150,7 @@ def coverage(
     found[study.answered] = study.measures
     p_values, measures = found[:, 0], found[:, 1:].reshape(len(values), -1, len(layout))
 
-    tables = partial(_tables, fit.reported.space, fit.is_calibrated)
+    tables = partial(_tables, fit.backend.reported.space, fit.sets is not None)
     at_points = list(map(tables, np.split(measures, len(points)), truths))
     table, bands = (
         pd.concat(parts, keys=range(len(points)), names=["point"]) if grid else parts[0]
@@ -172,7 +173,7 @@ def coverage(
         replications=len(values),
         failed=int((~study.answered).sum()),
         warnings=warnings,
-        origin=fit.made_by({"coverage": f"seed {seed}, {replications:,} replications"}),
+        origin=fit.provenance("coverage", f"seed {seed}, {replications:,} replications", seed),
     )
 
 
@@ -290,7 +291,7 @@ def _verdict(row: pd.Series, band: pd.Series) -> str:
 
 def _prior_warnings(fit: Fit, truths: np.ndarray) -> list[str]:
     """Warn if the fit's prior leaves out a true value, or was narrowed on one dataset."""
-    space, known = fit.reported.space, truths[np.isfinite(truths).all(1)]
+    space, known = fit.backend.reported.space, truths[np.isfinite(truths).all(1)]
     warnings = []
     if len(known) and not (inside := space.contains(known)).all():
         warnings.append(

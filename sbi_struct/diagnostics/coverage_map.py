@@ -23,6 +23,7 @@ from sbi_struct.inference.confidence.method import TOLERATED_MISSES
 from sbi_struct.inference.fit import Fit
 from sbi_struct.model.marginal import columns
 from sbi_struct.results.answer import Answer
+from sbi_struct.results.provenance import Provenance
 from sbi_struct.results.tables import Displayed, Table
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, require_survivors, simulate_at
@@ -54,7 +55,7 @@ class CoverageMap(Displayed):
     truths: pd.DataFrame
     covered: pd.DataFrame
     warnings: list[str]
-    origin: dict[str, Any]
+    origin: Provenance
 
     def as_table(self) -> Table:
         rows = [["", "Overall", "Worst region", "Of the prior", "There", "Verdict"]]
@@ -131,17 +132,15 @@ def coverage_map(
     check_between("level", level, 0, 1)
     check_count("replications", replications, least=_LEAST)
     check_budget(fit.model, replications)
-    space, labels = fit.model.space, fit.reported.space.layout.labels
+    space, labels = fit.model.space, fit.backend.reported.space.layout.labels
     pool = space.values_of(space.draw(replications + _POOL, seed, "coverage map"))
     truths, pool = pool[:replications], pool[replications:]
-    study = partial(
-        _study, fit, level, progress, verify and not fit.is_calibrated
-    )  # sets need none
+    study = partial(_study, fit, level, progress, verify and fit.sets is None)  # sets need none
     with using(executor):
         covered, warnings = study(truths, seed)
         if unscored := [k for k, own in zip(labels, covered.T, strict=True) if np.isnan(own).all()]:
             raise ValueError(
-                f"{fit.method} gave no interval for {quoted(unscored)}. {' '.join(warnings)}"
+                f"{fit.backend.title} gave no interval for {quoted(unscored)}. {' '.join(warnings)}"
             )
         boxes = [_worst_box(truths, own, level) for own in covered.T]
         inside = [pool[box.holds(pool)] for box in boxes]
@@ -175,7 +174,7 @@ def coverage_map(
         truths=pd.DataFrame(truths, columns=space.layout.labels).rename_axis("replication"),
         covered=pd.DataFrame(covered, columns=labels).rename_axis("replication"),
         warnings=warnings,
-        origin=fit.made_by({"coverage map": f"seed {seed}, {replications:,} replications"}),
+        origin=fit.provenance("coverage map", f"seed {seed}, {replications:,} replications", seed),
     )
 
 
@@ -186,7 +185,7 @@ def _study(
     model = fit.model
     runs = simulate_at(model, truths, seed, "coverage map", progress=progress)
     require_survivors(model, truths, runs.statistics)
-    own = truths[:, columns(model.space.layout, fit.reported.space.layout)]
+    own = truths[:, columns(model.space.layout, fit.backend.reported.space.layout)]
     study = replicate(
         fit, runs.statistics, seed, partial(_covers, level, own), own.shape[1], progress, verify
     )

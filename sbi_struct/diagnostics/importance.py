@@ -10,6 +10,7 @@ from sbi_struct.core.errors import warn
 from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.nne.estimator import NNE
 from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.noise import require_sound_draws
 from sbi_struct.inference.training_set import training_set
 from sbi_struct.model.base import BaseModel
 from sbi_struct.networks.heads import fit_baseline, gaussian_head, gaussian_loss, gaussian_outputs
@@ -60,6 +61,7 @@ def importance(
     """
     model = model.model if isinstance(model, Fit) else model
     model = checked_model(model)
+    require_sound_draws(model)
     options, rng = NNE(), generator(seed, "importance")
     sample = training_set("importance", model, simulations, seed, progress)
     z, scaler = sample.z[sample.ok].astype(np.float32), sample.screen.scaler

@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sbi_struct.core.errors import ModelError, warn
 from sbi_struct.core.progress import progress_bar
-from sbi_struct.inference.confidence.calibrating import uncalibrated
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.misfit.stated import checked_names, places
 from sbi_struct.model.observed import Observed
 from sbi_struct.results.answer import Answer
+from sbi_struct.results.provenance import Provenance
 from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.simulations import Budget
@@ -39,7 +38,7 @@ class LeaveOneOut(Displayed):
     p_values: pd.Series
     original: pd.DataFrame
     warnings: list[str]
-    origin: dict[str, Any]
+    origin: Provenance
     _result: Result
 
     def as_table(self) -> Table:
@@ -84,14 +83,14 @@ def leave_one_out(
         print(ss.leave_one_out(result).shifts)
     """
     check_result(result)
-    fit: Fit = uncalibrated(result.origin["rebuild"]())
+    fit: Fit = result.origin.rebuild().with_calibration(None)
     groups = _groups(fit, statistics)
     if simulations is None:
         simulations = fit.estimator.shared_budget(fit, progress)
     observed = result.statistics[: len(fit.model.signature.observable)]
     covariance, seed, measured = (
-        result.origin["covariance"],
-        result.origin["seed"],
+        result.origin.covariance,
+        result.origin.seed,
         result.answer.measured,
     )
     # A count that differs by statistic came with the covariance, and still does.

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sbi_struct.core.seeds import child_seed
-from sbi_struct.inference.fit import Batch, Fit
+from sbi_struct.inference.backend import Batch
+from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.storage import fingerprint
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import unmixed
@@ -50,10 +51,14 @@ def replicate(
     finite = np.flatnonzero(np.isfinite(statistics).all(1))
     inputs = finite, statistics[finite][:, fit.screen.kept], np.array(seeds)[finite]
     remote, kept = cluster.current.get() is not None, store is not None
-    batch = min(fit.datasets_at_once, _SMALL_BATCH) if remote or kept else fit.datasets_at_once
+    batch = (
+        min(fit.backend.datasets_at_once, _SMALL_BATCH)
+        if remote or kept
+        else fit.backend.datasets_at_once
+    )
 
     def run(rows: Rows, finished: Any = None) -> Rows:
-        shared = fit.shared_simulations(inputs[1], inputs[2].tolist()) if verify else None
+        shared = fit.answering.shared_simulations(inputs[1], inputs[2].tolist()) if verify else None
         options = Batch(
             rows[1][:0], [], None, progress and not remote, verify=verify, shared=shared
         )
@@ -97,16 +102,12 @@ def replicate(
 
 def _work(fit: Fit, store: Store, verify: bool) -> str:
     """The name of this fit's answers in a store, which has checked only the data's model."""
-    options = fit.estimator.storable()[0], fit.origin["seed"], fit.origin.get("calibrated")
     own = None if store.model.simulate is fit.model.simulate else identity(fit.model)
-    parts = fit.stored_parts or fit.parts
-    contents: dict[str, Any] = {
-        "options": options,
-        "parts": parts,
-        "box": fit.model.space.box,
-        "model": own,
-    }
-    return f"answers.{fingerprint(contents | {'verify': True} if verify else contents)}"
+    if fit.origin.study_name and own is None and not verify:
+        return f"answers.{fit.origin.study_name}"
+    options, learned = fit.estimator.storable()[0], (fit.screen, fit.backend.trained)
+    tests = fit.calibration and fit.calibration[:3]
+    return f"answers.{fingerprint((options, learned, tests, fit.model.space.box, own, verify))}"
 
 
 def _infer(
@@ -116,7 +117,7 @@ def _infer(
     rows, observed, seeds = batch
     measures, outcomes = np.full((len(rows), size), np.nan), np.zeros((len(rows), 3), bool)
     for i, answer in enumerate(
-        fit.answered(options._replace(observed=observed, seeds=seeds.tolist()))
+        fit.answering.answers(options._replace(observed=observed, seeds=seeds.tolist()))
     ):
         if np.isfinite(answer.estimate).all():
             measures[i] = measure(rows[i], answer)

@@ -28,6 +28,7 @@ from sbi_struct.inference.second_solution import (
 )
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
+from sbi_struct.results.provenance import Provenance
 from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.run import check_budget
@@ -56,7 +57,7 @@ class SolverError(Displayed):
     statistics: pd.DataFrame
     errors: pd.Series
     warnings: list[str]
-    origin: dict[str, Any]
+    origin: Provenance
 
     def as_table(self) -> Table:
         rows = [["", "Estimate", "SD", "Second solution", "Its SD", "Shift in SDs"]]
@@ -116,14 +117,14 @@ def solver_error(
     warnings = first.warnings + _verdict(table, errors) + doubts
     warn(warnings)
     columns = {"gap": first.gaps[0], "gap_in_sds": first.gaps[0] / first.noise}
-    steps = result.origin["steps"] | {"solver_error": f"seed {seed}, {simulations:,} simulations"}
+    origin = result.origin.then("solver_error", f"seed {seed}, {simulations:,} simulations")
     return SolverError(
         result.method,
         table,
         pd.DataFrame(columns, result.statistics.index).rename_axis("statistic"),
         errors,
         warnings,
-        result.origin | {"steps": steps},
+        origin,
     )
 
 
@@ -145,10 +146,10 @@ def _second_estimate(
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The estimate, its sd and any warning, by Newton's method or without `compare` by one step."""
     model, answer, known = result.model, result.answer, set(at.warnings)
-    fit = result.origin["rebuild"]()
+    fit = result.origin.rebuild()
     for _ in range(_MOST_STEPS):
         answers = fit.answers_like(
-            answer, result.origin["seed"], result.statistics.to_numpy() - at.gaps
+            answer, result.origin.seed, result.statistics.to_numpy() - at.gaps
         )
         found, moves = np.array([one.estimate for one in answers]), at.points - at.points[0]
         unit = np.where(moves.any(0), np.abs(moves).max(0), 1)

@@ -11,12 +11,15 @@ from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.core.types import FilePath
 from sbi_struct.estimators.npe.estimator import NPE
-from sbi_struct.inference.estimator import BaseEstimator, BuiltInEstimator, Found
-from sbi_struct.inference.fit import Answered, Batch, Fit
+from sbi_struct.inference.backend import Backend, Batch
+from sbi_struct.inference.estimator import BaseEstimator, Learned, MisfitOptions
+from sbi_struct.inference.fit import Answered
 from sbi_struct.inference.local.rounds import search_size
-from sbi_struct.inference.misfit.method import doubt
-from sbi_struct.inference.posterior import PosteriorFit
+from sbi_struct.inference.local.sample import Sample
+from sbi_struct.inference.misfit.method import weight_on_errors
+from sbi_struct.inference.posterior import PosteriorBackend
 from sbi_struct.inference.refine import cut_off, narrowed
+from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import default_budget, training_set
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.model.observed import Observed
@@ -37,39 +40,38 @@ _LEAST_WORKING = 50  # simulations in the pilot
 
 
 @dataclass(frozen=True, kw_only=True)
-class LocalRegression(BuiltInEstimator):
+class LocalRegression(MisfitOptions, BaseEstimator[Sample]):
     """The default of `estimate`. It learns nothing in advance: a pilot of the prior starts it."""
 
     noisy: bool = True  # whether the sampling noise comes from the model
 
-    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
+    def learn(
+        self, model: BaseModel, simulations: Budget, seed: int, progress: bool
+    ) -> Learned[Sample]:
         given = "ss.estimate", model, simulations, seed, progress, self.noisy
         sample = training_set(*given, stated=self.stated(model))
-        return {"screen": sample.screen, "pilot": sample.with_failures()}, {}
+        return Learned(sample.screen, sample.with_failures(), {})
 
-    def assemble(self, model: BaseModel, **parts: Any) -> Fit:
-        return _LocalFit(self, model, **parts)
+    def make_backend(self, model: BaseModel, screen: Screen, trained: Sample) -> Backend:
+        return _FromPilot(model, screen, trained)
 
     def takes_discrete(self) -> bool:
         return True
 
 
-class _LocalFit(PosteriorFit):
-    estimator: LocalRegression
-    datasets_at_once = 16
-    method = "Local regression"
+class _FromPilot(PosteriorBackend):
+    """It has no answer of its own, so verifying does all the work."""
 
-    def __init__(self, estimator: LocalRegression, model: BaseModel, screen: Any, pilot: Any):
-        super().__init__(estimator, model, screen)
-        self._pilot = pilot
+    datasets_at_once = 16
+    title = "Local regression"
 
     def verifying_budget(self, asked: int | None) -> int:
         return default_budget(self.model) if asked is None else asked
 
-    def posteriors(self, batch: Batch) -> list[Answer]:
+    def answers(self, batch: Batch) -> list[Answer]:
         answers = [Answer.none(self.model.space) for _ in batch.seeds]
         for answer in answers:
-            answer.simulated = self._pilot
+            answer.simulated = self.trained
         return answers
 
 
@@ -100,7 +102,8 @@ class _Work:
         A net can take no covariance, and knows nothing of data that the model does not fit.
         """
         spare = self.left or default_budget(self.model) - self.tally.count
-        able = self.row.covariance is None and not doubt(answer.p_value) and self.left != 0
+        misfit = weight_on_errors(answer.p_value) > 0
+        able = self.row.covariance is None and not misfit and self.left != 0
         return able and spare > _LEAST_FOR_A_NET and answer.error.max() > _MOST_WITHOUT_A_NET
 
     def trained_near(
@@ -113,11 +116,11 @@ class _Work:
         near = narrowed(first.fit.model, first.answer, first.fit.model)
         fit = estimator.fitted(near, count, child_seed(self.seed, "near the data"), self.progress)
         found = fit.answer_for(self.row, self.seed, self.progress, budget=self.left)
-        if not (cut := cut_off(found.fit.reported.space, found.answer)):
+        if not (cut := cut_off(found.fit.backend.reported.space, found.answer)):
             return found
         first = first.fit.answer_for(self.row, self.seed, self.progress, budget=self.left)
         first.answer.notes.append(
-            f"{found.fit.method} was set aside, since its region cut off {quoted(cut)}."
+            f"{found.fit.title} was set aside, since its region cut off {quoted(cut)}."
         )
         return first
 
@@ -190,7 +193,8 @@ def estimate(
                 found = work.trained_near(NPE(**options), found, int(_TRAINING_SHARE * spare))
         elif estimator.gives_posterior:
             estimator.check_prior(model)
-            options = {name: getattr(estimator, name, None) for name in options}
+            if isinstance(estimator, MisfitOptions):
+                options = {name: getattr(estimator, name) for name in options}
             found = work.by_regression(options, rough=True)
             count = estimator.local_budget(model, work.left and int(_TRAINING_SHARE * work.left))
             found = work.trained_near(estimator, found, count)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,20 +13,25 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
+from sbi_struct.core.codec import record
+from sbi_struct.core.errors import Notice
 from sbi_struct.core.options import check_count, check_memory, check_widths
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.threads import side_by_side
-from sbi_struct.inference.between_sizes import between_sizes
+from sbi_struct.inference.backend import Backend, Batch, Tables, titled
 from sbi_struct.inference.confidence.posterior_moments import QuickDraws
 from sbi_struct.inference.discrete import Classifier, DiscretePart, continuous_part, with_levels
-from sbi_struct.inference.estimator import Found
-from sbi_struct.inference.fit import Batch, Fit
-from sbi_struct.inference.neural import NeuralEstimator
-from sbi_struct.inference.posterior import RUNS, PosteriorFit
+from sbi_struct.inference.estimator import BaseEstimator, Learned
+from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.local.verify import RUNS, Verification
+from sbi_struct.inference.net_options import NetOptions
+from sbi_struct.inference.posterior import PosteriorBackend
 from sbi_struct.inference.screening import Screen
+from sbi_struct.inference.sizes import between_sizes
 from sbi_struct.inference.training_set import DropRule, TrainingSet, dropped, training_set
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.marginal import columns, marginal
+from sbi_struct.model.sizes import ModelOverSizes
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline, fit_baseline
 from sbi_struct.networks.scaling import Scaler
@@ -40,18 +45,31 @@ _WARM_UP_STEPS, _CLASSIFIER_STEPS = 1500, 3000
 _FAR_FROM_LINEAR = 1.0  # a net's gain in log density over the warm-up, for each parameter
 _LIGHT_DECAY = 0.05  # of the usual weight decay
 LEAST_ADMITTED = 0.005  # of a net's draws, by the constraint
-FORBIDDEN = (
+FORBIDDEN = Notice(
+    "forbidden",
     "The net places these data where the constraint forbids, so there is no estimate. Check the "
-    "data against the model and its constraint."
+    "data against the model and its constraint.",
 )
-_RULE_LOST = (
+_RULE_LOST = Notice(
+    "drop-rule",
     "This fit was trained without the datasets that met its drop rule, and a file cannot hold the "
-    "rule. Check that the data does not meet it: if it does, the estimates should not be quoted."
+    "rule. Check that the data does not meet it: if it does, the estimates should not be quoted.",
 )
 _CORNER = (
     "These data meet the rule in drop, so the net was trained on nothing like them. Leave "
     "verify on, or fit again without the rule."
 )
+
+
+@record("Nets")
+class Nets(NamedTuple):
+    """Nets for the continuous parameters given any discrete ones, and classifiers for those."""
+
+    nets: list[Any]
+    baseline: Any  # the regression that the nets correct; None if there are none
+    scaler: Scaler  # of their inputs
+    classifiers: Sequence[Classifier] = ()
+    likelihood: Any = None  # `NPE`'s second net, if it does better
 
 
 class Task(NamedTuple):
@@ -83,7 +101,7 @@ def _lowest_loss(trained: tuple[Any, pd.DataFrame]) -> float:
 
 
 @dataclass(frozen=True, kw_only=True)
-class AmortizedEstimator(NeuralEstimator):
+class AmortizedEstimator(NetOptions, BaseEstimator[Nets]):
     """The options of `NNE` and `NPE`, and the training of their nets."""
 
     draws: int = 4000
@@ -125,7 +143,8 @@ class AmortizedEstimator(NeuralEstimator):
 
     def fitted(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Fit:
         fit = super().fitted(model, simulations, seed, progress)
-        fit.warnings += between_sizes(fit, seed) if model.grid else []
+        if isinstance(model, ModelOverSizes):
+            fit.own_warnings.extend(between_sizes(fit.backend, model, seed))
         return fit
 
     def least_ensemble(self) -> int:
@@ -143,7 +162,9 @@ class AmortizedEstimator(NeuralEstimator):
         shapes = [(width,) * len(self.hidden) for width in self.widths or ()] or [self.hidden]
         return [Design(hidden, sample.screen.scaler) for hidden in shapes]
 
-    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
+    def learn(
+        self, model: BaseModel, simulations: Budget, seed: int, progress: bool
+    ) -> Learned[Nets]:
         space, name = marginal(model, self.parameters).space, type(self).__name__
         self.check(space)
         sample = training_set(
@@ -151,16 +172,13 @@ class AmortizedEstimator(NeuralEstimator):
             drop=self.drop, unknowns=space.dimension, stated=self.stated(model),
         )  # fmt: skip
         z = sample.z[sample.ok][:, columns(model.space.z_layout, space.z_layout)]
-        parts: dict[str, Any] = {"screen": sample.screen, "nets": [], "baseline": None}
-        tables: dict[str, pd.DataFrame] = {}
+        nets, tables = Nets([], None, sample.screen.scaler), dict[str, pd.DataFrame]()
         if len(space.discrete) < space.dimension:
             nets, tables = self.trained_nets(model, sample, z, seed, progress)
-            parts |= nets
         if space.discrete:
-            parts["classifiers"], tables["discrete_training"] = self._classifiers(
-                space, sample, z, seed, progress
-            )
-        return parts, tables
+            found, tables["discrete_training"] = self._classifiers(space, sample, z, seed, progress)
+            nets = nets._replace(classifiers=found)
+        return Learned(sample.screen, nets, tables)
 
     def _classifiers(
         self, space: ParameterSpace, sample: TrainingSet, z: np.ndarray, seed: int, progress: bool
@@ -186,7 +204,7 @@ class AmortizedEstimator(NeuralEstimator):
         z: np.ndarray,
         seed: int,
         progress: bool,
-    ) -> Found:
+    ) -> tuple[Nets, Tables]:
         """The nets for the continuous parameters, given the statistics and any discrete ones."""
         reported = marginal(model, self.parameters)
         rng = generator(seed, type(self).__name__.lower())
@@ -224,7 +242,7 @@ class AmortizedEstimator(NeuralEstimator):
         tables["training"] = pd.concat(
             [history.assign(net=i) for i, history in enumerate(histories)], ignore_index=True
         )
-        return {"nets": list(nets), "baseline": best.baseline, "scaler": best.design.scaler}, tables
+        return Nets(list(nets), best.baseline, best.design.scaler), tables
 
     def _train_net(
         self, given: _Prepared, rng: np.random.Generator, order: np.random.Generator, progress: bool
@@ -248,40 +266,39 @@ class AmortizedEstimator(NeuralEstimator):
         return min(stages, key=_lowest_loss)
 
     def storable(self) -> tuple[object, list[str]]:
-        return replace(self, drop=None), [_RULE_LOST] * (self.drop is not None)
+        return replace(self, drop=None), [] if self.drop is None else [_RULE_LOST]
 
 
-class AmortizedFit(PosteriorFit):
-    """Trained nets, the regression that they correct, and the scaling of their inputs.
+class AmortizedBackend(PosteriorBackend):
+    """The nets are for the `continuous` parameters, given any `discrete` ones."""
 
-    The nets are for the `continuous` parameters, given any `discrete` ones.
-    """
-
-    estimator: AmortizedEstimator
-    can_use_covariance = refits_unasked = False
+    amortized = True
 
     def __init__(
-        self,
-        estimator: AmortizedEstimator,
-        model: BaseModel,
-        screen: Screen,
-        nets: list[Any],
-        baseline: Baseline,
-        scaler: Scaler | None = None,
-        classifiers: Sequence[Classifier] = (),
+        self, estimator: AmortizedEstimator, model: BaseModel, screen: Screen, trained: Nets
     ) -> None:
-        super().__init__(estimator, model, screen)
-        self.shape = RUNS, -(-estimator.draws // RUNS)
-        self.reported = marginal(model, estimator.parameters)
-        self.nets, self.baseline, self.scaler = nets, baseline, scaler or screen.scaler
-        self.discrete = DiscretePart(self.reported.space, classifiers, screen.scaler)
-        self.continuous = continuous_part(self.reported) if nets else self.reported.space
+        super().__init__(model, screen, trained)
+        self.estimator, self.reported = estimator, marginal(model, estimator.parameters)
+        self.nets, self.baseline, self.scaler = trained[:3]
+        self.discrete = DiscretePart(self.reported.space, trained.classifiers, screen.scaler)
+        self.continuous = continuous_part(self.reported) if self.nets else self.reported.space
 
     @property
-    def method(self) -> str:
-        several = f", {len(self.nets)} nets" * (len(self.nets) > 1)
-        robust = ", robust" * self.robust
-        return f"{type(self.estimator).__name__} ({self.estimator.head} head{several}{robust})"
+    def title(self) -> str:
+        options, several = self.estimator, f"{len(self.nets)} nets" if len(self.nets) > 1 else ""
+        name = type(options).__name__
+        return titled(name, f"{options.head} head", several, robust=options.robust)
+
+    @property
+    def verification(self) -> Verification:
+        shape = RUNS, -(-self.estimator.draws // RUNS)
+        return super().verification._replace(shape=shape, takes_covariance=False)
+
+    def at(self, model: BaseModel) -> Backend:
+        other = copy(self)
+        other.model, other.reported = model, marginal(model, self.estimator.parameters)
+        other.net_means = self.net_means  # compiled once for all sizes
+        return other
 
     @property
     def quick_draws(self) -> QuickDraws | None:
@@ -316,7 +333,7 @@ class AmortizedFit(PosteriorFit):
         """The posterior over the prior."""
         return self.log_density_of_z(observed, z) + np.sum(z * z, 1) / 2
 
-    def posteriors(self, batch: Batch) -> list[Answer]:
+    def answers(self, batch: Batch) -> list[Answer]:
         answers = self.net_answers(batch)
         for answer, observed in zip(answers, batch.observed, strict=True):
             answer.likelihood = None if answer.z is None else self.log_likelihood
@@ -324,12 +341,13 @@ class AmortizedFit(PosteriorFit):
                 answer.warnings += self.discrete.warnings(observed, answer.z[0])
         return answers
 
+    @abstractmethod
     def net_answers(self, batch: Batch) -> list[Answer]:
-        return super().posteriors(batch)
+        """The draws for each dataset."""
 
     def refusal(self, observed: np.ndarray, answer: Answer) -> list[str]:
         corner = dropped(self.estimator.drop, self.model, observed[None]).any()
-        return [_CORNER] if corner and not answer.supported else super().refusal(observed, answer)
+        return [_CORNER] if corner and not answer.supported else []
 
 
 def admitted_draws(

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.codec import fields_of, record
-from sbi_struct.core.errors import DataError, quoted
+from sbi_struct.core.errors import DataError, Notice, quoted
 from sbi_struct.core.seeds import generator
-from sbi_struct.inference.estimator import BaseEstimator, Found
-from sbi_struct.inference.fit import Fit
-from sbi_struct.inference.posterior import PosteriorFit
+from sbi_struct.inference.backend import Backend, Batch
+from sbi_struct.inference.estimator import BaseEstimator, Learned
+from sbi_struct.inference.local.likelihood import Method
+from sbi_struct.inference.local.verify import Verification
+from sbi_struct.inference.posterior import PosteriorBackend
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import training_set
 from sbi_struct.model.base import BaseModel
@@ -31,7 +33,7 @@ class Described(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimator(BaseEstimator):
+class Estimator(BaseEstimator[Any]):
     """Subclass this to add an estimator of your own.
 
     Make the subclass a frozen dataclass whose fields are its options, and write `train` and
@@ -69,7 +71,9 @@ class Estimator(BaseEstimator):
         DataFrame. Return None if these data have no estimate.
         """
 
-    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
+    def learn(
+        self, model: BaseModel, simulations: Budget, seed: int, progress: bool
+    ) -> Learned[Any]:
         name = type(self).__name__
         if loose := set(vars(self)) - {field.name for field in fields(self)}:
             raise TypeError(
@@ -84,10 +88,10 @@ class Estimator(BaseEstimator):
             pd.DataFrame(sample.statistics, columns=sample.screen.labels),
         )
         trained = self.train(model, usable, generator(seed, "train"))
-        return {"screen": sample.screen, "trained": trained}, {}
+        return Learned(sample.screen, trained, {})
 
-    def assemble(self, model: BaseModel, **parts: Any) -> Fit:
-        return _CustomFit(self, model, **parts)
+    def make_backend(self, model: BaseModel, screen: Screen, trained: Any) -> Backend:
+        return _CustomBackend(self, model, screen, trained)
 
     def takes_discrete(self) -> bool:
         return True
@@ -96,33 +100,35 @@ class Estimator(BaseEstimator):
         return Described(type(self).__name__, fields_of(self)), []
 
 
-class _CustomFit(PosteriorFit):
-    estimator: Estimator
-    can_use_covariance = replaceable = False
+class _CustomBackend(PosteriorBackend):
     datasets_at_once = 16
-    remedy = "Change the model, or use ss.estimate, which discounts what it cannot match."
 
     def __init__(
         self, estimator: Estimator, model: BaseModel, screen: Screen, trained: Any
     ) -> None:
-        super().__init__(estimator, model, screen)
-        self._trained = trained
+        super().__init__(model, screen, trained)
+        self._estimator = estimator
 
     @property
-    def method(self) -> str:
-        return type(self.estimator).__name__
+    def title(self) -> str:
+        return type(self._estimator).__name__
 
-    def answer(
-        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
-    ) -> Answer:
-        space, source = self.model.space, f"The result of {self.method}.estimate"
-        statistics, rng = (
-            pd.Series(observed, self.screen.labels, copy=True),
-            generator(seed, "draws"),
-        )
-        found = self.estimator.estimate(self.model, self._trained, statistics, rng)
+    @property
+    def verification(self) -> Verification:
+        remedy = "Change the model, or use ss.estimate, which discounts what it cannot match."
+        return Verification(Method(), takes_covariance=False, replaces=False, remedy=remedy)
+
+    def answers(self, batch: Batch) -> list[Answer]:
+        return list(map(self._answer, batch.observed, batch.seeds))
+
+    def _answer(self, observed: np.ndarray, seed: int) -> Answer:
+        space, source = self.model.space, f"The result of {self.title}.estimate"
+        statistics = pd.Series(observed, self.screen.labels, copy=True)
+        rng = generator(seed, "draws")
+        found = self._estimator.estimate(self.model, self.trained, statistics, rng)
         if found is None:
-            return Answer.none(space, f"{self.method} gave no estimate for these data.")
+            none = Notice("no-estimate", f"{self.title} gave no estimate for these data.")
+            return Answer.none(space, none)
         if isinstance(found, tuple) and len(found) == 2:
             estimate = named_vector(found[0], space.layout, source)
             covariance = named_matrix(found[1], space.layout.labels, f"{source}: its covariance")
@@ -141,8 +147,9 @@ class _CustomFit(PosteriorFit):
         z = space.scattered(np.nan_to_num(space.z_of_rows(values)), rng)
         answer = Answer.from_z(space, z[None], values=values[None])
         if (outside := ~space.contains(values)).any():
-            answer.warnings.append(
-                f"{outside.mean():.1%} of the draws of {self.method} lie outside the prior or "
+            message = (
+                f"{outside.mean():.1%} of the draws of {self.title} lie outside the prior or "
                 "break the constraint, so they are not a posterior. Drop such draws in estimate."
             )
+            answer.warnings.append(Notice("draws-outside-prior", message))
         return answer

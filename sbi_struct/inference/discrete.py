@@ -28,6 +28,7 @@ from scipy import special
 
 from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import in_blocks, jit
+from sbi_struct.core.errors import Notice
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.levels import Levels
 from sbi_struct.model.space import ParameterSpace
@@ -163,17 +164,18 @@ class DiscretePart:
 
     def warnings(self, observed: np.ndarray, z: np.ndarray) -> list[str]:
         """Warn where the nets disagree about a probability, given some posterior draws z."""
-        found = []
+        found: list[str] = []
         for i, (label, levels) in enumerate(self._space.levels.items()):
             x = with_levels(self._scaler(observed), _first(self._space, i), z[:_BLOCK])
             chances = np.exp(self._classifiers[i].by_net(levels, x)).mean(1)
             if (gaps := np.ptp(chances, axis=0)).max() > _MOST_DISAGREEMENT:
                 own, value = chances[:, gaps.argmax()], levels.values[gaps.argmax()]
-                found.append(
+                message = (
                     f"The nets disagree about P({label} = {value:g}), from {own.min():.2f} to "
                     f"{own.max():.2f}, so few simulations are like these data and the probability "
                     "may be off by as much. Fit with more simulations, or use refine."
                 )
+                found.append(Notice("rough-probability", message))
         return found
 
     def draw(self, observed: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

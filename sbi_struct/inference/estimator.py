@@ -2,18 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from sbi_struct.core.errors import ModelError, heard, quoted, warn
 from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.core.types import FilePath
+from sbi_struct.inference.backend import Backend, Tables
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.misfit.stated import Stated, checked_names, checked_tolerance
 from sbi_struct.inference.noise import require_sound_draws
+from sbi_struct.inference.origin import Origin, Spent
+from sbi_struct.inference.screening import Screen
+from sbi_struct.inference.storage import Contents
 from sbi_struct.inference.training_set import default_budget
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.simulation.cluster import using
@@ -24,19 +27,25 @@ from sbi_struct.simulation.store import current, keeping, store_for, with_stored
 
 _LOCAL_EACH = 6000  # simulations for each parameter
 
-# A fit's parts, with its "screen", and its tables.
-Found = tuple[dict[str, Any], dict[str, pd.DataFrame]]
+Trained = TypeVar("Trained")  # an estimator's own record, whose fields are part of the file format
+
+
+class Learned(NamedTuple, Generic[Trained]):
+    screen: Screen
+    trained: Trained
+    diagnostics: Tables
 
 
 @dataclass(frozen=True, kw_only=True)
-class BaseEstimator(ABC):
+class BaseEstimator(ABC, Generic[Trained]):
     """An immutable set of options, from which `fit` makes a `Fit`.
 
-    A subclass writes `learn`, which returns plain parts, and `assemble`, which builds the fit from
-    them. So a new fit, a loaded one and one on a cluster are made the same way.
+    A subclass writes `learn`, which returns plain data, and `make_backend`, which answers from
+    those. So a new fit, a loaded one and one on a cluster are made the same way.
     """
 
     gives_posterior: ClassVar[bool] = True
+    fit_class: ClassVar[type[Fit]] = Fit
 
     def fit(
         self,
@@ -93,39 +102,33 @@ class BaseEstimator(ABC):
         self.check_prior(model)
         require_sound_draws(model)
         with heard() as said:
-            parts, diagnostics = self.learn(model, simulations, seed, progress)
-        origin: dict[str, Any] = {"seed": seed, "simulations": simulations}
-        if isinstance(simulations, Simulations):
-            origin |= {"simulations": "given", "their_seed": simulations.seed}
-        origin |= {"left_out": model.left_out} if model.left_out else {}
-        fit = self.restored(model, parts, parts["screen"].warnings + said, diagnostics, origin)
-        fit.runs = simulations if isinstance(simulations, Simulations) else None
-        fit.inherit_doubts()
-        return fit
+            screen, trained, diagnostics = self.learn(model, simulations, seed, progress)
+        origin = Origin(Spent.of(seed, simulations), model.left_out)
+        contents = Contents(screen, trained, origin, screen.warnings + said, diagnostics)
+        runs = simulations if isinstance(simulations, Simulations) else None
+        return replace(self.restored(model, contents), runs=runs).with_solver_errors()
 
     @abstractmethod
-    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
+    def learn(
+        self, model: BaseModel, simulations: Budget, seed: int, progress: bool
+    ) -> Learned[Trained]:
         """All that was learned, as values that a file can hold, and the tables about it."""
 
     @abstractmethod
-    def assemble(self, model: BaseModel, **parts: Any) -> Fit:
-        """Build the fit from its parts. Their names are part of the file format."""
+    def make_backend(self, model: BaseModel, screen: Screen, trained: Trained) -> Backend:
+        """What answers from that."""
 
-    def restored(
-        self,
-        model: BaseModel,
-        parts: dict[str, Any],
-        warnings: list[str],
-        diagnostics: dict[str, pd.DataFrame],
-        origin: dict[str, Any],
-    ) -> Fit:
-        """`assemble`, with what the first fit found and how it was made."""
-        if (left_out := origin.get("left_out", ())) != model.left_out:
-            model = model.copy_with(left_out=left_out)
-        fit = self.assemble(model, **{k: v for k, v in parts.items() if k != "tests"})
-        fit.parts, fit.origin = parts, origin
-        fit.warnings, fit.diagnostics = list(warnings), dict(diagnostics)
-        return fit
+    def restored(self, model: BaseModel, contents: Contents) -> Fit:
+        screen, trained, origin, warnings, diagnostics, calibration = contents
+        if origin.left_out != model.left_out:
+            model = model.copy_with(left_out=origin.left_out)
+        backend = self.make_backend(model, screen, trained)
+        fit = self.fit_class(self, backend, origin, list(warnings), dict(diagnostics))
+        return fit.with_calibration(calibration)
+
+    def allows_errors(self) -> bool | None:
+        """The option `robust`, where there is one."""
+        return False
 
     def check_prior(self, model: BaseModel) -> None:
         """Refuse a discrete parameter or a range of sample sizes, unless this estimator can."""
@@ -155,7 +158,7 @@ class BaseEstimator(ABC):
         """The budget with which to make several more fits like this one: its simulations again."""
         if fit.model.simulate is None:
             raise ModelError(f"{NO_SIMULATOR} Pass those runs as simulations=.")
-        return simulate_prior(fit.model, fit.screen.simulations, fit.origin["seed"], progress)
+        return simulate_prior(fit.model, fit.screen.simulations, fit.origin.seed, progress)
 
     def local_budget(self, model: BaseModel, most: int | None) -> int | None:
         """What `estimate` trains on, for a prior that it has narrowed; None for the default."""
@@ -179,7 +182,7 @@ class BaseEstimator(ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BuiltInEstimator(BaseEstimator):
+class MisfitOptions:
     """The options on misfit that all six estimators take. A user's class keeps these names free."""
 
     robust: bool | None = None
@@ -192,6 +195,9 @@ class BuiltInEstimator(BaseEstimator):
             object.__setattr__(self, "tolerance", checked_tolerance(self.tolerance))
         if self.untargeted is not None:
             object.__setattr__(self, "untargeted", checked_names("untargeted", self.untargeted))
+
+    def allows_errors(self) -> bool | None:
+        return self.robust
 
     def stated(self, model: BaseModel) -> Stated:
         return Stated.of(model.signature.statistics, self.tolerance, self.untargeted)

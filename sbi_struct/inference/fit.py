@@ -1,64 +1,48 @@
 """What every fit can do: infer, calibrate, refine and save."""
 
 import copy
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import pandas as pd
 
-from sbi_struct.core.errors import DataError, ModelError, heard, quoted, warn
+from sbi_struct.core.errors import DataError, Notice, quoted, warn
 from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.core.types import FilePath
-from sbi_struct.inference import second_solution, storage
-from sbi_struct.inference.confidence import calibrating
-from sbi_struct.inference.confidence.learned import Inversion
-from sbi_struct.inference.confidence.posterior_moments import QuickDraws
-from sbi_struct.inference.local.sample import Sample
-from sbi_struct.inference.measured import Measured, describe_uncounted
-from sbi_struct.inference.misfit.reporting import describe_stated
+from sbi_struct.inference import answering, second_solution, storage
+from sbi_struct.inference.backend import Answering, Backend, Batch, Tables
+from sbi_struct.inference.confidence.calibrated import Calibrated, Calibration, calibrate
+from sbi_struct.inference.misfit.robust import Robust
 from sbi_struct.inference.misfit.stated import checked_names, places
-from sbi_struct.inference.missing import suited
-from sbi_struct.inference.reach import out_of_reach
-from sbi_struct.inference.refine import OTHER_DATA, cut_off, narrowed
+from sbi_struct.inference.missing import Lacking
+from sbi_struct.inference.origin import Origin, Spent
+from sbi_struct.inference.posterior import PosteriorBackend, Verified
 from sbi_struct.inference.screening import Screen
-from sbi_struct.inference.warnings import prior_warnings
+from sbi_struct.inference.sizes import OverSizes, checked_size
+from sbi_struct.inference.storage import Contents
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.observed import Observed
 from sbi_struct.model.sizes import ModelOverSizes, require_within
 from sbi_struct.model.solutions import accuracy_table, solver_note
 from sbi_struct.results.answer import Answer
+from sbi_struct.results.provenance import Provenance
 from sbi_struct.results.result import Result
-from sbi_struct.results.sets import ConfidenceSets
 from sbi_struct.simulation.cluster import using
-from sbi_struct.simulation.identity import identity
+from sbi_struct.simulation.identity import Identity, identity
+from sbi_struct.simulation.run import check_budget
 from sbi_struct.simulation.simulations import Budget, Simulations
 from sbi_struct.simulation.store import current, keeping, store_for
-from sbi_struct.simulation.tally import counting
 
 _LEAST_VERIFYING = 100
-
-
-class Batch(NamedTuple):
-    """Datasets to estimate from."""
-
-    observed: np.ndarray  # a row of the statistics in use for each
-    seeds: Sequence[int]
-    covariance: np.ndarray | None = None  # the user's
-    progress: bool = False
-    degrees: float = np.inf  # of freedom behind that covariance
-    verify: bool = True
-    budget: int | None = None  # of simulations for each dataset; by default the fit's own count
-    rough: bool = False  # whether it is enough to find where each posterior lies
-    shared: Sample | None = None  # simulations that a study has made for all its datasets
+_SIZES_KEPT = 16  # fits for single sample sizes
 
 
 class Answered(NamedTuple):
-    fit: "Fit"  # the one that was asked, or the same without statistics that the data lacks
+    fit: "Fit"  # the one that was asked, or the same for the data's size and statistics
     observed: np.ndarray
     answer: Answer
 
@@ -66,21 +50,19 @@ class Answered(NamedTuple):
 class Options(Protocol):
     """What a fit needs of the estimator that made it."""
 
-    def fit(
-        self, model: BaseModel, simulations: Budget = ..., seed: int = ..., progress: bool = ...
-    ) -> "Fit": ...
-
     def fitted(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> "Fit": ...
+
+    def restored(self, model: BaseModel, contents: Contents) -> "Fit": ...
 
     def shared_budget(self, fit: "Fit", progress: bool) -> Budget: ...
 
-    @property
-    def restored(self) -> Callable[..., "Fit"]: ...
+    def allows_errors(self) -> bool | None: ...
 
     def storable(self) -> tuple[object, list[str]]: ...
 
 
-class Fit(ABC):
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
     """An estimator made ready for one model. `infer` never changes it.
 
     Attributes:
@@ -90,62 +72,59 @@ class Fit(ABC):
         diagnostics: Tables on the quality of the fit, by name.
     """
 
-    refits_unasked = True  # for data that lacks a statistic
-    datasets_at_once = 256  # that a study passes to `answers`; 1 where each is slow
-    costly = False  # whether it is meant for simulators that can be run only a few times
-    has_s_test = False  # whether it writes `s_sets`
-
-    parts: dict[str, Any]  # all that was learned, as `BaseEstimator.learn` returned it
-    origin: dict[str, Any]  # the arguments of `fit`
-    identity: dict[str, Any] | None = None  # of the model, as a file holds it
-    stored_parts: dict[str, Any] | None = None  # as an older file had them, which name its studies
+    estimator: Options
+    backend: Backend
+    origin: Origin
+    own_warnings: list[str]  # without those of calibrating
+    own_diagnostics: Tables
+    sets: Calibrated | None = None
     runs: Simulations | None = None  # that it was given
-    calibration_runs: Simulations | None = None  # that `calibrated` was given
-    notes: tuple[str, ...] = ()  # printed under every result
-
-    def __init__(self, estimator: Options, model: BaseModel, screen: Screen) -> None:
-        self.estimator, self.model = estimator, model
-        self.robust = bool(getattr(estimator, "robust", False))  # whether the user asked for that
-        self.warnings: list[str] = []
-        self.diagnostics: dict[str, pd.DataFrame] = {}
-        self.screen = screen
-        self.reported = model  # with only the parameters that results hold
-        self.refits: dict[tuple[str, ...], Fit] = {}  # by the statistics that they leave out
+    identity: Identity | None = None  # of the model, if a file held it
+    notes: Sequence[str] = ()  # to print under every result
+    _refits: dict[tuple[str, ...], "Fit"] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:
         return f"Fit({self.title}; {self.screen.simulations:,} simulations of {self.model!r})"
 
-    def save(self, path: FilePath) -> None:
-        """Write one file, which `ss.load(path, model)` opens. It holds no code and no dataset."""
-        self.identity = self.identity or identity(self.model)
-        options, lost = self.estimator.storable()
-        told = {"origin": self.origin, "warnings": self.warnings + lost, "model": self.identity}
-        learned = {"estimator": options, "parts": self.parts, "diagnostics": self.diagnostics}
-        learned |= {"learned": self.model.learned} if self.model.learned else {}
-        storage.save(path, self.model, told | learned)
+    @property
+    def model(self) -> BaseModel:
+        return self.backend.model
 
-    def at(self, n: int) -> "Fit":
-        """For a fit on a model from `ss.over_sizes`, the same fit for samples of size `n` alone.
+    @property
+    def screen(self) -> Screen:
+        return self.backend.screen
 
-        Nothing is trained. Studies such as `ss.coverage` then simulate that size, and so does
-        `calibrated`.
-        """
-        if self.screen.sizes is None or not isinstance(self.model, ModelOverSizes):
-            raise ValueError("This fit is for one sample size. Fit a model from ss.over_sizes.")
-        model = self.model.at(require_within(n, self.screen.sizes))
-        return self.estimator.restored(
-            model, self.parts, self.warnings, self.diagnostics, self.origin
-        )
+    @property
+    def calibration(self) -> Calibration | None:
+        return None if self.sets is None else self.sets.calibration
 
-    def inherit_doubts(self) -> None:
-        """Take over the model's warnings, and the errors of any policy that it rests on."""
-        self.warnings = list(dict.fromkeys([*self.warnings, *self.model.warnings]))
-        if accuracy := self.model.accuracy:
-            self.diagnostics["solver"] = accuracy_table(accuracy)
+    @property
+    def warnings(self) -> list[str]:
+        return self.own_warnings + (self.calibration.warnings if self.calibration else [])
 
-    def shipping_recipe(self) -> tuple[Any, ...]:
-        """How another process builds this fit again, without its compiled programs."""
-        return self.estimator.restored, (self.model, self.parts, self.warnings, {}, self.origin)
+    @property
+    def diagnostics(self) -> Tables:
+        return self.own_diagnostics | (self.calibration.diagnostics if self.calibration else {})
+
+    @property
+    def title(self) -> str:
+        return self.backend.title if self.sets is None else f"{self.backend.title}, calibrated"
+
+    @cached_property
+    def answering(self) -> Answering:
+        """The backend, within the features that wrap it."""
+        if self.model.grid:
+            return OverSizes(self.screen, lambda n: self.at(n).answering)
+        if self.sets is not None:
+            return self.sets
+        plain, robust = self._taken_as_right(), self.estimator.allows_errors()
+        if isinstance(plain, Verified) and robust is not False:
+            return Robust(plain, always_reports=bool(robust))
+        return plain
+
+    def _taken_as_right(self) -> Answering:
+        backend = self.backend
+        return Verified(backend) if isinstance(backend, PosteriorBackend) else backend
 
     def infer(
         self,
@@ -190,10 +169,12 @@ class Fit(ABC):
             check_count("simulations", simulations, least=_LEAST_VERIFYING)
         row = Observed.of(self.model, data, statistics, covariance, clusters)
         with using(executor), keeping(store_for(store, self.model, seed) or current.get()):
-            found = self.answer_for(row, seed, progress, verify=verify, budget=simulations)
+            fit, observed, answer = self.answer_for(
+                row, seed, progress, verify=verify, budget=simulations
+            )
         if verify:
-            found.fit.allow_for_solver(found.observed, found.answer, seed, progress)
-        result = found.fit.result(found.observed, found.answer, seed, covariance)
+            fit.allow_for_solver(observed, answer, seed, progress)
+        result = fit.result(observed, answer, seed, covariance)
         warn(self._news(result))
         return result
 
@@ -215,114 +196,47 @@ class Fit(ABC):
         """
         check_count("seed", seed, least=0)
         rows = Observed.of_each(self.model, datasets, statistics)
-        batches: dict[Fit, list[tuple[Hashable, Observed]]] = {}
+        groups: dict[Fit, list[Hashable]] = {}
         for name, row in rows.items():
             try:
-                fit, row = suited(self, row, progress)
+                fit, rows[name] = self._for_data(row, progress)
             except DataError as error:
                 raise DataError(f"In dataset {name!r}: {error}") from None
-            batches.setdefault(fit, []).append((name, row))
-        by_name: dict[Hashable, Any] = dict.fromkeys(rows)
+            groups.setdefault(fit, []).append(name)
+        results: dict[Hashable, Any] = dict.fromkeys(rows)
         with progress_bar("Inferring", len(rows), progress) as bar:
-            for fit, own in batches.items():
-                for start in range(0, len(own), fit.datasets_at_once):
-                    names, batch = zip(*own[start : start + fit.datasets_at_once], strict=True)
-                    by_name |= zip(names, fit._results(batch, seed, verify), strict=True)
-                    bar.update(len(batch))
-        if warned := [name for name, result in by_name.items() if self._news(result)]:
-            first = self._news(by_name[warned[0]])[0]
-            count = f"{len(warned):,} of {len(rows):,} results have warnings"
-            warn([f"{count}: {quoted(warned)}. Read each one's; the first is: {first}"])
-        named = isinstance(statistics if datasets is None else datasets, Mapping)
-        return by_name if named else list(by_name.values())
-
-    def _results(self, rows: Sequence[Observed], seed: int, verify: bool) -> Iterator[Result]:
-        observed = np.array([row.statistics for row in rows])[:, self.screen.kept]
-        with counting() as tally, heard() as said:
-            answers = self.answered(Batch(observed, [seed] * len(rows), verify=verify))
-        in_common = tally.count - sum(answer.simulations for answer in answers)
-        for answer, row in zip(answers, rows, strict=True):
-            if refusal := self.refusal(row.statistics, answer):  # the other datasets are kept
-                answer = Answer.none(self.reported.space, *refusal)
-            answer.warnings[:0] = row.warnings + said
-            answer.simulations += in_common // len(rows)
-            answer.complete()
-            if verify:
-                self.allow_for_solver(row.statistics, answer, seed, False)
-            yield self.result(row.statistics, answer, seed)
-
-    def allow_for_solver(
-        self, observed: np.ndarray, answer: Answer, seed: int, progress: bool
-    ) -> None:
-        """For real data, which the true solution made. A study's datasets come from this one."""
-        estimates = partial(self.answers_like, answer, seed)
-        second_solution.allow_for_solver(self.model, observed, answer, estimates, progress)
-
-    def answers_like(self, answer: Answer, seed: int, statistics: np.ndarray) -> list[Answer]:
-        """The answers at other rows of statistics, with this one's seed and covariance."""
-        rows = statistics[:, self.screen.kept]
-        budget = max(answer.simulations, self.screen.simulations)
-        answers = self.answers(Batch(rows, [seed] * len(rows), answer.given, budget=budget))
-        if not all(np.isfinite(one.estimate).all() for one in answers):
-            raise ModelError(
-                "Two solutions of the model differ so much that the estimator gives no estimate "
-                "for the second. Solve the model more accurately, and fit again."
+            for fit, own in groups.items():
+                for start in range(0, len(own), size := fit.backend.datasets_at_once):
+                    names = own[start : start + size]
+                    batch = [rows[name] for name in names]
+                    results |= zip(names, fit._results(batch, seed, verify), strict=True)
+                    bar.update(len(names))
+        if warned := [name for name, result in results.items() if self._news(result)]:
+            message = (
+                f"{len(warned):,} of {len(rows):,} results have warnings: {quoted(warned)}. Read "
+                f"each one's; the first is: {self._news(results[warned[0]])[0]}"
             )
-        return answers
+            warn([Notice("several-results", message)])
+        named = isinstance(statistics if datasets is None else datasets, Mapping)
+        return results if named else list(results.values())
 
-    def _news(self, result: Result) -> list[str]:
-        """The result's warnings, less those that `fit` has raised already."""
-        raised = list(map(storage.without_cause, self.warnings))
-        return [message for message in result.warnings if message not in raised]
+    def at(self, n: int) -> "Fit":
+        """For a fit on a model from `ss.over_sizes`, the same fit for samples of size `n` alone.
 
-    def support_warnings(self, observed: np.ndarray, supported: bool) -> list[str]:
-        """Warn if the observed statistics are unlike those that the fit learned from."""
-        outside = self.screen.support_warnings(observed, self.allows_errors, supported)
-        return outside if self.model.space.box is None else [f"{m} {OTHER_DATA}" for m in outside]
+        Nothing is trained. Studies such as `ss.coverage` then simulate that size, and so does
+        `calibrated`.
+        """
+        if self.screen.sizes is None or not isinstance(self.model, ModelOverSizes):
+            raise ValueError("This fit is for one sample size. Fit a model from ss.over_sizes.")
+        return self._at(self.model, require_within(n, self.screen.sizes))
 
-    def result(
-        self, observed: np.ndarray, answer: Answer, seed: int, covariance: Any = None
-    ) -> Result:
-        """Label an answer, and add the warnings and notes that every estimator shares."""
-        if (errors := self.diagnostics.get("solver")) is not None:
-            answer.diagnostics["solver"] = errors
-            answer.notes.append(solver_note(errors))
-        describe_stated(answer, self.reported, self.screen, observed, seed)
-        answer.notes += [*self.screen.notes, *self.notes]
-        answer.simulations += self.screen.simulations
-        explained = observed.copy()
-        if answer.explained is not None:  # what a robust fit has discounted is not extrapolated
-            explained[self.screen.kept] = answer.explained
-        answer.warnings = [
-            *self.warnings,
-            # A program that only `infer` compiles is checked only then.
-            *(message for message in self.model.warnings if message not in self.warnings),
-            *self.support_warnings(explained, answer.supported),
-            *answer.warnings,
-            *prior_warnings(self.reported.space, answer),
-        ]
-        answer.warnings = list(map(storage.without_cause, answer.warnings))
-        given = "" if covariance is None else ", with a given covariance"
-        origin = self.made_by({"infer": f"seed {seed}{given}"})
-        # Not the fit itself, whose compiled programs a list of results would keep alive.
-        rebuild, arguments = self.shipping_recipe()
-        origin |= {"rebuild": partial(rebuild, *arguments), "seed": seed}
-        origin |= {"covariance": copy.deepcopy(covariance)}
-        return Result(self.title, self.reported, observed, answer, origin)
+    @cached_property
+    def _at(self) -> Any:
+        @lru_cache(_SIZES_KEPT)
+        def at(model: ModelOverSizes, n: int) -> Fit:
+            return replace(self, backend=self.backend.at(model.at(n)), runs=None, identity=None)
 
-    def made_by(self, later: dict[str, str]) -> dict[str, Any]:
-        """What a report needs in order to say how something was made from this fit."""
-        origin, steps = self.origin, {}
-        while origin:  # back through each refine
-            name = f"refine {origin['depth']}" if origin.get("depth") else "fit"
-            steps[name] = f"seed {origin['seed']}, {_budget_in_words(origin)}"
-            origin = origin.get("from", {})
-        steps = {**dict(reversed(steps.items())), "Simulations": f"{self.screen.simulations:,}"}
-        if options := self.origin.get("calibrated"):
-            learned = f"seed {options['seed']}, {_budget_in_words(options)}"
-            steps["calibrated"] = "the S test" if options["test"] == "S" else learned
-            steps["calibrated"] += ", strict" * options["strict"]
-        return {"estimator": self.estimator, "model": self.model, "steps": steps | later}
+        return at
 
     def calibrated(
         self,
@@ -361,10 +275,28 @@ class Fit(ABC):
         """
         if self.model.grid:
             raise ValueError("Critical values are for one sample size. Use fit.at(n).calibrated().")
-        with using(executor), keeping(store_for(store, self.model, self.origin["seed"])):
-            fit = calibrating.calibrated(self, simulations, seed, test, strict, progress)
-        warn(fit.origin["calibrated"]["warnings"])
-        return fit
+        if self.estimator.allows_errors():
+            raise ValueError(
+                "Calibrated sets cover the true value of a model that is right, and robust=True "
+                "allows that there is none. Fit without it, and state the errors that you allow "
+                "with the options tolerance or untargeted."
+            )
+        if self.backend.quick_draws is not None and self._was_trained_on(simulations):
+            raise ValueError(
+                "The fit's net was trained on these simulations, so they would flatter it. Make "
+                "others, with another seed of ss.simulate."
+            )
+        with using(executor), keeping(store_for(store, self.model, self.origin.seed)):
+            given = simulations, seed, test, strict, progress
+            sets = calibrate(self._taken_as_right(), self.backend, *given)
+        warn(sets.calibration.warnings)
+        return replace(self, sets=sets, origin=replace(self.origin, study_name=None))
+
+    def _was_trained_on(self, runs: Budget) -> bool:
+        spent = self.origin.spent
+        seed = spent.their_seed if spent.given else spent.seed
+        seeded_alike = isinstance(runs, Simulations) and seed is not None and runs.seed == seed
+        return seeded_alike or (runs is not None and runs is self.runs)
 
     def refine(
         self,
@@ -389,20 +321,17 @@ class Fit(ABC):
         """
         if isinstance(simulations, Simulations):
             raise ValueError("refine chooses where to simulate, so simulations must be a count.")
+        if simulations is not None:
+            check_budget(self.model, simulations)
         row = Observed.of(self.model, data, statistics, covariance, clusters)
-        with using(executor), keeping(store_for(store, self.model, self.origin["seed"])):
+        with using(executor), keeping(store_for(store, self.model, self.origin.seed)):
             fit, _, answer = self.answer_for(row, seed, progress)
-            refined = fit.refined(answer, simulations, child_seed(seed, "refine"), progress)
-            earlier = {"from": self.origin, "depth": self.origin.get("depth", 0) + 1}
-            refined.origin |= {"seed": seed, **earlier}
-            again = calibrating.calibrated_like(self, refined, progress)
-        warn([message for message in again.warnings if message not in refined.warnings])
-        return again
-
-    def refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> "Fit":
-        """Fit again on the part of the prior that this answer leaves plausible."""
-        model = narrowed(self.model, answer, self.reported)
-        return self.estimator.fit(model, simulations, seed, progress)
+            model, tables, warnings = fit.backend.narrowed(answer, progress)
+            new = self._again(model, simulations, child_seed(seed, "refine"), progress)
+        earlier = *self.origin.refined_from, self.origin.spent
+        origin = replace(new.origin, spent=Spent.of(seed, simulations), refined_from=earlier)
+        warn(new.warnings + warnings)
+        return replace(new, origin=origin, own_diagnostics=new.own_diagnostics | tables)
 
     def without(
         self, statistics: str | Sequence[str], simulations: Budget = None, progress: bool = True
@@ -418,11 +347,57 @@ class Fit(ABC):
         layout = self.screen.layout
         gone = places(layout, checked_names("statistics", statistics), "without")
         left_out = dict.fromkeys([*self.model.left_out, *(layout.labels[j] for j in gone)])
-        model = self.model.copy_with(left_out=tuple(left_out))
         if simulations is None and (simulations := self.runs) is None:
             simulations = self.estimator.shared_budget(self, progress)
-        fit = self.estimator.fitted(model, simulations, self.origin["seed"], progress)
-        return calibrating.calibrated_like(self, fit, progress)
+        model = self.model.copy_with(left_out=tuple(left_out))
+        new = self._again(model, simulations, self.origin.seed, progress)
+        return replace(new, origin=replace(new.origin, refined_from=self.origin.refined_from))
+
+    def _again(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> "Fit":
+        """A fit of another model that is made, and calibrated, as this one was."""
+        new = self.estimator.fitted(model, simulations, seed, progress)
+        new = replace(new, backend=self.backend.with_own_options(new.backend))
+        if self.sets is None:
+            return new
+        spent, strict, tests = self.sets.calibration[:3]
+        budget = self.sets.runs if spent.given and model.space.box is None else spent.count
+        given = budget, spent.seed, "S" if tests is None else "learned", strict, progress
+        return replace(new, sets=calibrate(new._taken_as_right(), new.backend, *given))
+
+    def save(self, path: FilePath) -> None:
+        """Write one file, which `ss.load(path, model)` opens. It holds no code and no dataset."""
+        options, lost = self.estimator.storable()
+        contents = self.contents._replace(warnings=self.own_warnings + lost)
+        storage.save(path, self.model, self.identity or identity(self.model), options, contents)
+
+    @property
+    def contents(self) -> Contents:
+        own = self.origin, self.own_warnings, self.own_diagnostics, self.calibration
+        return Contents(self.screen, self.backend.trained, *own)
+
+    def with_calibration(self, calibration: Calibration | None) -> "Fit":
+        """The fit with tests that were learned before, or with none."""
+        sets = calibration and Calibrated(self._taken_as_right(), self.backend, calibration)
+        return replace(self, sets=sets or None)
+
+    def with_solver_errors(self) -> "Fit":
+        """The fit with its model's warnings, and the errors of any policy that it rests on."""
+        warnings = list(dict.fromkeys([*self.own_warnings, *self.model.warnings]))
+        tables = {"solver": accuracy_table(errors)} if (errors := self.model.accuracy) else {}
+        return replace(self, own_warnings=warnings, own_diagnostics=self.own_diagnostics | tables)
+
+    def shipping_recipe(self) -> tuple[Any, ...]:
+        """How another process builds this fit again, without its compiled programs."""
+        return self.estimator.restored, (self.model, self.contents._replace(diagnostics={}))
+
+    def provenance(self, step: str, words: str, seed: int, covariance: Any = None) -> Provenance:
+        """Of something that this further step has made from the fit."""
+        steps = self.origin.steps() | {"Simulations": f"{self.screen.simulations:,}"}
+        if self.calibration is not None:
+            steps["calibrated"] = str(self.calibration)
+        restore, arguments = self.shipping_recipe()
+        rest = partial(restore, *arguments), seed, copy.deepcopy(covariance)
+        return Provenance(self.estimator, self.model, steps | {step: words}, *rest)
 
     def answer_for(
         self,
@@ -434,110 +409,69 @@ class Fit(ABC):
         budget: int | None = None,
         rough: bool = False,
     ) -> Answered:
-        """The whole answer for one dataset, and what it came from."""
+        """The whole answer for one dataset, and what it came from. A refusal is raised."""
         check_count("seed", seed, least=0)
-        if row.covariance is not None:
-            calibrating.check_covariance(self)
-        fit, (observed, warnings, given) = suited(self, row, progress)
-        kept, measured, covariance = fit.screen.kept, None, None
-        if given is not None:
-            measured = Measured.of(given, kept, fit.spare_moments)
-            covariance = fit.screen.select_covariance(given.matrix)
-            covariance = measured.widened(covariance) if measured else covariance
-        degrees = measured.degrees if measured else np.inf
-        verifying = verify, budget, rough
-        batch = Batch(observed[None, kept], [seed], covariance, progress, degrees, *verifying)
-        with counting() as tally, heard() as said:
-            (answer,) = fit.answered(batch)
-        if refusal := fit.refusal(observed, answer):
-            raise DataError(" ".join(refusal))
-        answer.simulations = tally.count
-        answer.given, answer.measured = covariance, measured
-        answer.warnings[:0] = warnings + said
-        answer.complete()
-        if measured:
-            answer.notes.append(measured.note)
-            answer.warnings += measured.warnings
-        elif given is not None and given.clusters is None:
-            describe_uncounted(answer, fit.spare_moments)
-        return Answered(fit, observed, answer)
+        fit, row = self._for_data(row, progress)
+        options = Batch(np.empty(0), [seed], None, progress, np.inf, verify, budget, rough)
+        (answer,) = answering.answers_for(fit.answering, fit.backend, fit.origin, [row], options)
+        if answer.refused:
+            raise DataError(" ".join(answer.warnings))
+        return Answered(fit, row.statistics, answer)
 
-    def refusal(self, observed: np.ndarray, answer: Answer) -> list[str]:
-        """Why there can be no answer for these statistics, if there cannot."""
-        beyond = out_of_reach(self.reported.space, self.screen, observed, answer)
-        if beyond or answer.refused:
-            return beyond + answer.warnings * answer.refused
-        if self.origin.get("depth") and (cut := cut_off(self.reported.space, answer)):
-            edge = "reaches the edge of the region that this fit was refined to"
-            return [f"The estimate of {quoted(cut)} {edge}, and is cut off there. {OTHER_DATA}"]
-        return []
+    def _for_data(self, row: Observed, progress: bool) -> tuple["Fit", Observed]:
+        """The fit for the data's sample size, made again without any statistic that it lacks."""
+        n = checked_size(self.model, self.screen, row.statistics)
+        fit, lacking = self.at(n) if n and self.model.grid else self, Lacking.of(self.screen, row)
+        row = row._replace(warnings=[*row.warnings, *lacking.warnings])
+        if not lacking.in_use:
+            return fit, row
+        lacking.require_enough(fit.screen, fit.backend.reported.space.dimension)
+        able = fit.model.simulate is not None or fit.runs is not None
+        if not able or (lacking.missing and fit.backend.amortized):
+            raise lacking.refusal(type(fit.estimator).__name__, able)
+        if lacking.names not in fit._refits:
+            fit._refits[lacking.names] = fit.without(lacking.names, None, progress)
+        return fit._refits[lacking.names], row
 
-    @property
-    def spare_moments(self) -> int:
-        """How many more statistics than parameters are weighted by a given covariance's inverse."""
-        return max(len(self.screen.kept) - self.model.space.dimension, 0)
+    def _results(self, rows: Sequence[Observed], seed: int, verify: bool) -> list[Result]:
+        """A dataset that is refused gets a result without an estimate, so the others are kept."""
+        options, results = Batch(np.empty(0), [seed] * len(rows), verify=verify), []
+        answers = answering.answers_for(self.answering, self.backend, self.origin, rows, options)
+        for row, answer in zip(rows, answers, strict=True):
+            if verify:
+                self.allow_for_solver(row.statistics, answer, seed, False)
+            results.append(self.result(row.statistics, answer, seed))
+        return results
 
-    @property
-    @abstractmethod
-    def method(self) -> str:
-        """The estimator and its main options, in words."""
+    def allow_for_solver(
+        self, observed: np.ndarray, answer: Answer, seed: int, progress: bool
+    ) -> None:
+        """For real data, which the true solution made. A study's datasets come from this one."""
+        estimates = partial(self.answers_like, answer, seed)
+        second_solution.allow_for_solver(self.model, observed, answer, estimates, progress)
 
-    @property
-    def allows_errors(self) -> bool:
-        """Whether it discounts statistics that the model cannot match."""
-        return self.robust
+    def answers_like(self, answer: Answer, seed: int, statistics: np.ndarray) -> list[Answer]:
+        """The answers at other rows of statistics, with this one's seed and covariance."""
+        inner = self.answering if self.sets is None else self.sets.inner
+        budget = max(answer.simulations, self.screen.simulations)
+        return answering.answers_like(inner, statistics[:, self.screen.kept], answer, seed, budget)
 
-    @property
-    def is_calibrated(self) -> bool:
-        return "calibrated" in self.origin
+    def result(
+        self, observed: np.ndarray, answer: Answer, seed: int, covariance: Any = None
+    ) -> Result:
+        """Label an answer, and add the fit's own warnings and notes."""
+        if (errors := self.own_diagnostics.get("solver")) is not None:
+            answer.diagnostics["solver"] = errors
+            answer.notes.append(solver_note(errors))
+        discounts = isinstance(self.answering, Robust) or bool(self.estimator.allows_errors())
+        answering.describe(answer, self.backend, observed, seed, discounts)
+        answer.notes += self.notes
+        # A program that only `infer` compiles is checked only then, so the model's are read again.
+        answer.warnings[:0] = dict.fromkeys([*self.warnings, *self.model.warnings])
+        words = f"seed {seed}" if covariance is None else f"seed {seed}, with a given covariance"
+        made = self.provenance("infer", words, seed, covariance)
+        return Result(self.title, self.backend.reported, observed, answer, made)
 
-    @property
-    def title(self) -> str:
-        return self.method + ", calibrated" * self.is_calibrated
-
-    @property
-    def quick_draws(self) -> QuickDraws | None:
-        """Rough posterior draws of all the parameters from one pass of a net, if it has one."""
-        return None
-
-    @cached_property
-    def inversion(self) -> Inversion:
-        return calibrating.inversion_of(self)
-
-    def s_sets(self, answer: Answer, strict: bool) -> ConfidenceSets:
-        raise NotImplementedError
-
-    def shared_simulations(self, observed: np.ndarray, seeds: Sequence[int]) -> Sample | None:
-        """What a study of these datasets should simulate once, for all of them."""
-        return None
-
-    def answered(self, batch: Batch) -> list[Answer]:
-        """The `answers`, with their confidence sets if the fit is calibrated."""
-        answers = self.answers(batch)
-        if self.is_calibrated:
-            calibrating.add_sets(self, answers, batch.observed, batch.covariance is not None)
-        return answers
-
-    def answers(self, batch: Batch) -> list[Answer]:
-        """Estimate from each dataset of the batch.
-
-        An answer depends on its own row and seed alone. Both `infer` and the studies call this,
-        which is why they agree. A fit writes either this, to work in batches, or `answer`.
-        """
-        rows = zip(batch.observed, batch.seeds, strict=True)
-        return [self.answer(*row, batch.covariance, batch.progress) for row in rows]
-
-    def answer(
-        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
-    ) -> Answer:
-        """Estimate from one dataset's statistics."""
-        raise NotImplementedError
-
-
-def _budget_in_words(origin: dict[str, Any]) -> str:
-    if origin["simulations"] is None:
-        return "the default budget"
-    if origin["simulations"] != "given":
-        return f"{origin['simulations']:,} simulations"
-    seed = origin.get("their_seed")
-    return "given simulations" if seed is None else f"runs from ss.simulate with seed {seed}"
+    def _news(self, result: Result) -> list[str]:
+        """The result's warnings, less those that `fit` has raised already."""
+        return [message for message in result.warnings if message not in self.warnings]

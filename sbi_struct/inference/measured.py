@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from sbi_struct.core.errors import DataError
+from sbi_struct.core.errors import DataError, Notice
 from sbi_struct.inference.gmm import JTest
 from sbi_struct.model.observed import Covariance
 from sbi_struct.results.answer import Answer
@@ -50,7 +50,7 @@ class Measured(NamedTuple):
         typical = max(round(np.median(effective)), 2 * (spare + _LEAST_DEGREES))
         measured = cls(min(given.clusters, typical), given.resamples, len(kept), spare, effective)
         if measured.degrees - spare < _LEAST_DEGREES:
-            remedy = "SMM(weighting='diagonal'), match fewer statistics, or use " * bool(spare)
+            remedy = "SMM(weighting='diagonal'), match fewer statistics, or use " if spare else ""
             raise DataError(
                 f"{measured.source}, too few to estimate with: it needs about "
                 f"{spare + _LEAST_DEGREES + 1}. Use {remedy}the covariance that the model implies, "
@@ -65,7 +65,9 @@ class Measured(NamedTuple):
 
     @property
     def source(self) -> str:
-        resamples = f" and {self.resamples:,} resamples" * (self.resamples < 10 * self.clusters)
+        resamples = (
+            f" and {self.resamples:,} resamples" if self.resamples < 10 * self.clusters else ""
+        )
         return (
             f"The covariance of {self.statistics} statistics comes from {self.clusters:,} clusters "
             f"or independent observations{resamples}"
@@ -107,12 +109,13 @@ class Measured(NamedTuple):
     def warnings(self) -> list[str]:
         if not self.spare or self.degrees + 1 >= _CLUSTERS_PER_STATISTIC * self.statistics:
             return []
-        return [
+        message = (
             f"{self.source}, so weights from it are noisy. The intervals were made "
             f"{self.factor**0.5:.1f} times as wide to allow for that, which is exact only for "
             "normal statistics. Fewer statistics, SMM(weighting='diagonal') or the model's own "
             "covariance may give narrower ones."
-        ]
+        )
+        return [Notice("few-clusters", message)]
 
 
 def describe_uncounted(answer: Answer, spare: int) -> None:
@@ -122,4 +125,7 @@ def describe_uncounted(answer: Answer, spare: int) -> None:
         f"independent observations it comes from. With fewer than about {10 * (spare + 3):,}, the "
         "intervals are too narrow. Pass that count as clusters=, or math.inf if it is exact."
     )
-    (answer.warnings if spare >= _MANY_SPARE else answer.notes).append(message)
+    if spare >= _MANY_SPARE:
+        answer.warnings.append(Notice("uncounted-covariance", message))
+    else:
+        answer.notes.append(message)

@@ -2,30 +2,33 @@
 
 import numpy as np
 
-from sbi_struct.core.errors import ModelError
+from sbi_struct.core.errors import ModelError, Notice
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
 from sbi_struct.simulation.run import simulate_at
 from sbi_struct.simulation.store import keeping
 
 _REMEDY = "Draw every shock from the key (or rng) that simulate is given"
-IGNORED = (
+IGNORED = Notice(
+    "no-noise",
     "The simulator ignores its key: it gave the same statistics with different keys. "
-    f"{_REMEDY}, not from np.random or a fixed seed."
+    f"{_REMEDY}, not from np.random or a fixed seed.",
 )
-UNSEEDED = (
+UNSEEDED = Notice(
+    "unrepeatable",
     "The simulator does not repeat itself for the same key and parameters. "
-    f"{_REMEDY}, not from an unseeded generator. In a Model, JAX would freeze such draws."
+    f"{_REMEDY}, not from an unseeded generator. In a Model, JAX would freeze such draws.",
 )
 REUSED = (
     "The simulator draws from one key twice, which makes those shocks equal or dependent. Give "
     "each draw, and each step of a loop, its own key from jax.random.split. If it is meant, say "
     "so with ss.Model(..., reuses_key=True)."
 )
-_CONSTANT = (
+_CONSTANT = Notice(
+    "constant-key",
     "Some shocks are drawn from a constant key, so they are the same in every dataset and standard "
     "errors leave out their noise. That is right for covariates that are observed. Otherwise draw "
-    "them from jax.random.split of the key that simulate is given."
+    "them from jax.random.split of the key that simulate is given.",
 )
 
 
@@ -68,14 +71,14 @@ def constant_key(model: BaseModel) -> list[str]:
 def require_noise(model: BaseModel, estimator: str) -> None:
     if ignores_key(model):
         raise ModelError(f"{IGNORED} {estimator} needs sampling noise.")
-    require_sound_draws(model)
 
 
 def require_sound_draws(model: BaseModel) -> None:
     """Refuse a key that is used twice, and unseeded draws, which JAX would freeze."""
     if isinstance(model := model.largest, Model) and model.simulate is not None:
         if model.freezes_draws:
-            raise ModelError("The simulator ignores its key. " * ignores_key(model) + UNSEEDED)
+            ignores = "The simulator ignores its key. " if ignores_key(model) else ""
+            raise ModelError(ignores + UNSEEDED)
         if reuses_key(model):
             raise ModelError(REUSED)
 

@@ -1,8 +1,9 @@
-"""What the fits of posterior estimators share: verifying an answer, and testing the model."""
+"""Posteriors, and verifying each by simulations at its own data."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,26 +11,17 @@ import numpy as np
 from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.threads import one_blas_thread
-from sbi_struct.core.types import Function
-from sbi_struct.inference.fit import Batch, Fit
-from sbi_struct.inference.local.likelihood import Method
+from sbi_struct.inference.backend import Answering, Backend, Batch
+from sbi_struct.inference.local.likelihood import Method, Rows
 from sbi_struct.inference.local.rounds import Round, Rounds
 from sbi_struct.inference.local.sample import Sample
-from sbi_struct.inference.local.verify import NOT_FOUND, Verifier
-from sbi_struct.inference.misfit import method, reporting
-from sbi_struct.inference.misfit.robust import with_errors
+from sbi_struct.inference.local.verify import NOT_FOUND, Verification, Verifier
+from sbi_struct.inference.misfit import reporting
 from sbi_struct.inference.misfit.specification import Verdict, is_rejection, verdict_by_indices
 from sbi_struct.model.standard_normal import LIMIT
 from sbi_struct.results.answer import Answer
-from sbi_struct.results.convergence import unmixed
 
-RUNS = 4
-_MOST_R_HAT = 1.1
 _SCOUTED = 16  # of a study's datasets, whose posteriors show where to simulate for all
-_RUNS_DISAGREE = (
-    "The sampler's runs disagree about which statistics to discount, so the intervals are rough. "
-    "Compare other seeds of infer, and settle the matter with tolerance or untargeted."
-)
 _LOST = 5.0  # sds of error, which no widening of the intervals can be trusted to cover
 _RAN_OUT = (
     "The simulations ran out before they had found the posterior. Raise simulations, here or in "
@@ -41,199 +33,170 @@ _NOTHING_KEPT = (
     "model, or fit again."
 )
 
+Rejection = Callable[[Answer, np.ndarray, Verdict], str]  # the warning if the model does not fit
 
-class PosteriorFit(Fit):
-    """A fit that writes `posteriors` or `answer`, for a model that is taken to be right.
 
-    Those answers were learned over the whole prior. Simulations at each one then show whether it
-    holds for its dataset, and take over if it does not. They also test the model. Where that casts
-    doubt on it, the posterior with errors takes over, since a net has seen nothing like data that
-    the model cannot produce.
-    """
-
-    remedy = reporting.LEAVE_ROBUST_ON  # for a model that does not fit
-    markov = False  # whether its results show ESS and R-hat
-    can_use_covariance = True  # in `posteriors`
-    replaceable = True  # whether the simulations' posterior may stand in for its own
-    shape = (RUNS, 1000)  # the chains or runs of particles, and the draws of each
+class PosteriorBackend(Backend):
+    """Its `answers` are posteriors that were learned over the whole prior, for a right model."""
 
     @property
-    def allows_errors(self) -> bool:
-        """Calibrated sets are those of a model that is right."""
-        return getattr(self.estimator, "robust", False) is not False and not self.is_calibrated
-
-    @property
-    def local_method(self) -> Method:
-        """The posterior that this estimator aims at."""
-        return Method(learned=None if self.quick_draws is None else self._net_moments)
+    def verification(self) -> Verification:
+        return Verification(Method(learned=self.net_means))
 
     def verifying_budget(self, asked: int | None) -> int:
-        if self.model.simulate is None:
-            return 0
+        """The most simulations that verifying one dataset may make."""
         return self.screen.simulations if asked is None else asked
 
+    @cached_property
+    def net_means(self) -> Rows | None:
+        """The posterior means of z by the fit's net, which may know what no regression does."""
+        if (draws := self.quick_draws) is None:
+            return None
+        rng = generator(0, "net moments")
+        normal = rng.standard_normal((8, self.model.space.dimension), np.float32)
+        nodes = np.stack([normal, -normal], 1).reshape(16, -1), rng.permutation(16) / 16 + 1 / 32
+        means = jit(jax.vmap(lambda row: draws(row, *nodes).mean(0).clip(-LIMIT, LIMIT)))
+        return lambda statistics: in_blocks(means, 1024, np.nan_to_num(statistics)).astype(float)
+
+
+class Search(NamedTuple):
+    """The simulations near one dataset's posterior, and what they showed."""
+
+    own: Answer  # the backend's
+    verifier: Verifier
+    rounds: Rounds
+    found: Round
+    warnings: list[str]  # of the last simulations
+    seed: int
+
+
+@dataclass(frozen=True)
+class Verified(Answering):
+    """Simulations at each posterior show whether it holds for its dataset, and take over if not.
+
+    They also test the model.
+    """
+
+    backend: PosteriorBackend
+
+    @one_blas_thread()
     def answers(self, batch: Batch) -> list[Answer]:
-        usable = batch.covariance is None or self.can_use_covariance
-        if not (usable or (batch.verify and self.replaceable)):
-            raise ValueError(
-                f"{type(self.estimator).__name__} learns the spread of the statistics from the "
-                "model, so its own answer cannot use a covariance. Leave that out, or use "
-                "ss.estimate(model, data, covariance=...)."
-            )
-        answers = self.posteriors(batch if usable else batch._replace(covariance=None))
-        if not batch.verify:
-            for answer in answers:
-                answer.notes.append(_UNVERIFIED)
-                answer.likelihood = None
-            return answers
-        verifier = self.verifier(batch.budget)
-        with one_blas_thread():
-            if batch.shared is not None:
-                verifier.share(batch.shared)
-            rows = zip(answers, batch.observed, batch.seeds, strict=True)
-            return [self._verified(verifier, *row, batch) for row in rows]
+        return [
+            one
+            if isinstance(one, Answer)
+            else self.finished(one, self.posterior(one, batch), self._rejection)
+            for one in self.searches(batch, None)
+        ]
 
-    def posteriors(self, batch: Batch) -> list[Answer]:
-        """The fit's own answers."""
-        return super().answers(batch)
-
-    def verifier(self, budget: int | None) -> Verifier:
-        given = self.local_method, self.allows_errors, self.verifying_budget(budget)
-        return Verifier(self.model, self.reported, self.screen, *given, self.shape, self.markov)
+    def _rejection(self, _: Answer, observed: np.ndarray, verdict: Verdict) -> str:
+        remedy = self.backend.verification.remedy
+        return reporting.rejection(self.backend.screen, observed, verdict, remedy)
 
     def shared_simulations(self, observed: np.ndarray, seeds: Sequence[int]) -> Sample | None:
-        if len(seeds) < _SCOUTED or not self.verifying_budget(None) or self.model.grid:
-            return None
-        answers = self.answers(Batch(observed[:_SCOUTED], seeds[:_SCOUTED], rough=True))
-        return self.verifier(None).sample_around(answers, seeds[0])
+        return self.simulations_around(self, observed, seeds)
 
-    def _verified(
+    def simulations_around(
+        self, answering: Answering, observed: np.ndarray, seeds: Sequence[int]
+    ) -> Sample | None:
+        """Simulations that cover the posteriors of a study's first few datasets."""
+        if len(seeds) < _SCOUTED or not (verifier := self._verifier(None, None)).budget:
+            return None
+        answers = answering.answers(Batch(observed[:_SCOUTED], seeds[:_SCOUTED], rough=True))
+        return verifier.sample_around(answers, seeds[0])
+
+    def _verifier(self, asked: int | None, may_err: np.ndarray | None) -> Verifier:
+        backend = self.backend
+        budget = 0 if backend.model.simulate is None else backend.verifying_budget(asked)
+        given = backend.model, backend.reported, backend.screen, backend.verification
+        return Verifier(*given, may_err, budget)
+
+    def searches(self, batch: Batch, may_err: np.ndarray | None) -> Iterator[Search | Answer]:
+        """For each dataset in turn, its search, or its final answer if there can be none.
+
+        Args:
+            may_err: The statistics that the search discounts if the test rejects the model.
+        """
+        backend, how = self.backend, self.backend.verification
+        usable = batch.covariance is None or how.takes_covariance
+        if not (usable or (batch.verify and how.replaces)):
+            raise ValueError(
+                f"{backend.title} learns the spread of the statistics from the model, so its own "
+                "answer cannot use a covariance. Leave that out, or use "
+                "ss.estimate(model, data, covariance=...)."
+            )
+        answers = backend.answers(batch if usable else batch._replace(covariance=None))
+        verifier = self._verifier(batch.budget, may_err)
+        if batch.verify and batch.shared is not None:
+            verifier.share(batch.shared)
+        for own, observed, seed in zip(answers, batch.observed, batch.seeds, strict=True):
+            if batch.verify:
+                yield self._search(verifier, own, observed, seed, batch)
+            else:
+                own.notes.append(_UNVERIFIED)
+                yield own
+            own.likelihood = None  # or a result would keep the whole fit alive
+
+    def _search(
         self, verifier: Verifier, own: Answer, observed: np.ndarray, seed: int, batch: Batch
-    ) -> Answer:
-        if self.model.grid:  # a study over many sample sizes
-            fit = self.at(self.screen.size_of(observed))
-            assert isinstance(fit, PosteriorFit)
-            return fit._verified(fit.verifier(batch.budget), own, observed, seed, batch)
-        screen, covariance, warnings = self.screen, batch.covariance, list[str]()
+    ) -> Search | Answer:
+        screen, space, warnings = self.backend.screen, self.backend.reported.space, list[str]()
         if not verifier.budget and screen.simulated is None and own.simulated is None:
-            own.notes.append(_NOTHING_KEPT)
-            if screen.by_indices is not None:
-                verdict = verdict_by_indices(self.model.space, observed, *screen.by_indices)
-                self._describe(own, observed, covariance, verdict, False)
-            return own
+            return self._tested_alone(own, observed)
         progress = batch.progress and len(batch.seeds) == 1
-        rounds = verifier.rounds(observed, seed, covariance, warnings, progress)
+        rounds = verifier.rounds(observed, seed, batch.covariance, warnings, progress)
         if (found := verifier.search(rounds, own, batch.rough, progress)) is None:
-            return Answer.none(self.reported.space, *own.warnings, NOT_FOUND, *warnings)
-        doubt = method.doubt(found.verdict.p_value) if found.verdict and verifier.robust else 0
-        answer = own
-        lost = doubt < 1 and found.error.total.max() > _LOST
-        if verifier.budget and not batch.rough and (lost or not rounds.has_reached(found)):
-            return replace(Answer.none(self.reported.space, _RAN_OUT), refused=True)
-        if doubt < 1:
-            answer = self._taken_as_right(verifier, own, found, rounds, covariance)
-        if doubt:
-            answer = self._with_errors(verifier, answer, found, rounds, doubt, seed)
-        own.likelihood = None  # or a result would keep the whole fit alive
+            return Answer.none(space, *own.warnings, NOT_FOUND, *warnings)
+        if verifier.budget and not batch.rough and not rounds.has_reached(found):
+            return Answer.refusal(space, _RAN_OUT)
+        return Search(own, verifier, rounds, found, warnings, seed)
+
+    def _tested_alone(self, own: Answer, observed: np.ndarray) -> Answer:
+        """Statistics that were kept without their parameters can test, and cannot verify."""
+        screen = self.backend.screen
+        own.notes.append(_NOTHING_KEPT)
+        if screen.indexed is not None:
+            verdict = verdict_by_indices(self.backend.model.space, observed, *screen.indexed)
+            self._add_test(own, observed, verdict, self._rejection)
+        return own
+
+    def posterior(self, search: Search, batch: Batch) -> Answer:
+        """The backend's own answer if the simulations bear it out, and otherwise theirs."""
+        own, verifier, rounds, found = search[:4]
+        if verifier.budget and not batch.rough and found.error.total.max() > _LOST:
+            return Answer.refusal(self.backend.reported.space, _RAN_OUT)
+        local = verifier.posterior(found, rounds.rng)
+        if local.z is None:
+            return local
+        comparable = batch.covariance is None or verifier.how.takes_covariance
+        answer = verifier.chosen(own, local, found) if comparable else local
+        return verifier.widened(local, found) if answer is local else answer
+
+    def finished(self, search: Search, answer: Answer, rejection: Rejection) -> Answer:
+        """The answer with what its search spent and found."""
+        own, verifier, rounds, found, warnings, _ = search
         if answer.refused:
             return answer
         if own.values is None and not np.isnan(own.estimate).any() and answer is not own:
             own.estimate, own.error = answer.estimate, answer.error  # it gives no interval
             own.notes, own.diagnostics, answer = answer.notes, answer.diagnostics, own
         answer.simulations = verifier.budget - rounds.budget
-        answer.warnings += [] if screen.troubled else warnings
+        answer.warnings += [] if self.backend.screen.troubled else warnings
         low, high = found.near.statistics.min(0), found.near.statistics.max(0)
-        answer.supported = found.settled and bool(np.all((low <= observed) & (observed <= high)))
-        self._describe(answer, observed, covariance, found.verdict, verifier.robust)
+        within = np.all((low <= rounds.observed) & (rounds.observed <= high))
+        answer.supported = found.settled and bool(within)
+        self._add_test(answer, rounds.observed, found.verdict, rejection)
         return answer
 
-    def _taken_as_right(
-        self,
-        verifier: Verifier,
-        own: Answer,
-        found: Round,
-        rounds: Rounds,
-        covariance: np.ndarray | None,
-    ) -> Answer:
-        local = verifier.posterior(found, rounds.rng)
-        if local.z is None:
-            return local
-        comparable = covariance is None or self.can_use_covariance
-        answer = verifier.chosen(own, local, found, self.replaceable) if comparable else local
-        return verifier.widened(local, found) if answer is local else answer
-
-    def _with_errors(
-        self,
-        verifier: Verifier,
-        exact: Answer,
-        found: Round,
-        rounds: Rounds,
-        doubt: float,
-        seed: int,
-    ) -> Answer:
-        """The posterior with errors, mixed with the `exact` one by the weight `doubt`."""
-        space = self.reported.space
-        drawn = with_errors(rounds, found, self.screen, self.shape, seed)
-        z = drawn.z[..., verifier.reported_columns]
-        means, disagree = space.values_of(z).mean(1), unmixed(z, _MOST_R_HAT)
-        stats = {"lp": drawn.log_density} if self.markov else {}
-        z = z if self.markov else z.swapaxes(0, 1).reshape(1, -1, space.dimension)
-        if doubt < 1 and exact.z is not None:
-            count, stats = exact.z.shape[1], {}
-            replaced = np.diff(np.floor(doubt * np.arange(count + 1)))[:, None] > 0  # evenly spaced
-            z = np.where(replaced, z[:, :count], exact.z)
-        else:
-            doubt = 1.0
-        answer = Answer.from_z(space, z, sample_stats=stats, markov=self.markov)
-        between = means.var(0) / max(len(means) - 1, 1) / (answer.sd**2 + 1e-300)
-        answer.error = np.sqrt(between + drawn.noise**2)
-        answer.diagnostics |= exact.diagnostics
-        answer.warnings += [_RUNS_DISAGREE] if disagree and not self.markov else []
-        answer.explained, observed = drawn.typical, rounds.observed
-        cleaned = observed + doubt * (drawn.cleaned - observed)
-        sizes, weights = doubt * drawn.error_sds, 1 - doubt * (1 - drawn.weights)
-        reporting.describe_discounts(answer, self.screen, observed, cleaned, sizes, weights)
-        return answer
-
-    def _describe(
-        self,
-        answer: Answer,
-        observed: np.ndarray,
-        covariance: np.ndarray | None,
-        verdict: Verdict | None,
-        robust: bool,
+    def _add_test(
+        self, answer: Answer, observed: np.ndarray, verdict: Verdict | None, rejection: Rejection
     ) -> None:
-        """Add the test's findings. Their tables wait, since a study needs only the p-value."""
-        screen = self.screen
+        """The test's table and warning wait, since a study needs only the p-value."""
         answer.p_value = np.nan if verdict is None else verdict.p_value
-        if not is_rejection(verdict):
-            answer.explained = None  # without a warning of misfit, the support check must speak
-
-        def finish() -> None:
-            reporting.describe_test(answer, screen, observed, verdict)
-            if self.robust and "discounts" not in answer.diagnostics:
-                none = np.zeros(len(observed))
-                reporting.describe_discounts(answer, screen, observed, observed, none, 1 + none)
-            if verdict is None or not is_rejection(verdict):
-                return
-            answer.warnings.append(
-                reporting.robust_rejection(
-                    answer, screen, observed, verdict, covariance is not None
-                )
-                if robust
-                else reporting.rejection(screen, observed, verdict, self.remedy)
+        describe = partial(reporting.describe_test, answer, self.backend.screen, observed, verdict)
+        answer.finishing.append(describe)
+        if verdict is not None and is_rejection(verdict):
+            answer.finishing.append(
+                lambda: answer.warnings.append(rejection(answer, observed, verdict))
             )
-
-        answer.finishing.append(finish)
-
-    def _net_moments(self, statistics: np.ndarray) -> np.ndarray:
-        """The posterior means of z by the fit's net, which may know what no regression does."""
-        return in_blocks(self._quick_moments, 1024, np.nan_to_num(statistics)).astype(float)
-
-    @cached_property
-    def _quick_moments(self) -> Function:
-        rng, draws = generator(0, "net moments"), self.quick_draws
-        assert draws is not None
-        normal = rng.standard_normal((8, self.model.space.dimension), np.float32)
-        nodes = np.stack([normal, -normal], 1).reshape(16, -1), rng.permutation(16) / 16 + 1 / 32
-        return jit(jax.vmap(lambda row: draws(row, *nodes).mean(0).clip(-LIMIT, LIMIT)))
+        else:
+            answer.explained = None  # without a warning of misfit, the support check must speak

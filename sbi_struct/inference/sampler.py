@@ -14,6 +14,7 @@ from jax import Array
 
 from sbi_struct.core.compilation import jit, simulator_jit
 from sbi_struct.core.devices import widened
+from sbi_struct.core.errors import Notice
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import as_key, key_data
 from sbi_struct.model.space import ParameterSpace
@@ -142,7 +143,7 @@ class Sampler:
                 "The sampler found no posterior, so there is no estimate: the criterion is not "
                 "finite, or too steep, wherever it looked. Check the data against the model."
             )
-            return Answer.none(self._space, message)
+            return Answer.none(self._space, Notice("no-estimate", message))
         stats = {"lp": density, "acceptance_rate": acceptance}
         return Answer.from_z(self._space, z, sample_stats=stats, markov=True)
 

@@ -1,12 +1,12 @@
 """Sorting out simulations before any estimator uses them: failures and useless statistics."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from sbi_struct.core.codec import record
-from sbi_struct.core.errors import DataError, ModelError, quoted
+from sbi_struct.core.errors import DataError, ModelError, Notice, quoted
 from sbi_struct.core.seeds import generator
 from sbi_struct.inference.local.sample import Sample
 from sbi_struct.inference.misfit.stated import Stated, places
@@ -15,7 +15,7 @@ from sbi_struct.model.base import BaseModel
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.sizes import SIZE, dithered
 from sbi_struct.networks.scaling import Scaler, fit_scaler
-from sbi_struct.numerics.warp import spread_and_step
+from sbi_struct.numerics.warp import Warp, spread_and_step
 from sbi_struct.simulation.run import region, require_survivors
 
 _ROUNDING = 2e-6  # float32 leaves this much relative noise in quantities that are equal
@@ -24,7 +24,16 @@ _ROWS = 4096
 _LEAST_SURVIVORS = 10
 
 
-@record("Screen", support="reach", step="grain", by_indices="test")
+@record("Indexed")
+class Indexed(NamedTuple):
+    """Simulated statistics without their parameters, for which indices of them stand in."""
+
+    statistics: np.ndarray
+    warp: Warp
+    axes: np.ndarray  # from the warped statistics to one index for each parameter
+
+
+@record("Screen")
 @dataclass(frozen=True)
 class Screen:
     """Which statistics an estimator uses, and what the simulations showed of them."""
@@ -40,20 +49,14 @@ class Screen:
     conditions: np.ndarray  # whether it is an equilibrium condition
     spread: np.ndarray  # over the prior
     step: np.ndarray  # the usual step between its values
-    # Older files lack the rest.
     tolerance: np.ndarray | None = None  # the sd of the error that the user allows it, if any
     jitter: np.ndarray | None = None  # that of the error which a refined fit allows it
     untargeted: tuple[int, ...] = ()  # positions of the statistics that the user has held out
-    by_indices: Any = None  # simulated statistics without their parameters, from `format_1.py`
     set_aside: tuple[int, ...] = ()  # positions of constant or redundant ones that got no warning
     sizes: tuple[int, int] | None = None  # the least and the largest sample, if they differ
     simulated: Sample | None = None  # some of the simulations, for a fit without its simulator
+    indexed: Indexed | None = None  # in place of those, if their parameters were not kept
     troubled: bool = False  # whether `warnings` tell of simulations that failed or raised flags
-
-    def _asdict(self) -> dict[str, Any]:
-        """For a file. A store knows a fit by these, so later fields are left out where unused."""
-        named, later = vars(self).items(), ("sizes", "simulated", "troubled")
-        return {name: value for name, value in named if name not in later or value}
 
     def simulated_like(self, observed: np.ndarray) -> Sample:
         """The kept simulations, or of those at several sample sizes the nearest to the data's."""
@@ -73,7 +76,7 @@ class Screen:
     @property
     def notes(self) -> list[str]:
         names = quoted(self.layout.labels[j] for j in self.set_aside)
-        return [f"Constant or redundant, and so not used: {names}."] * bool(self.set_aside)
+        return [f"Constant or redundant, and so not used: {names}."] if names else []
 
     @property
     def labels(self) -> list[str]:
@@ -127,7 +130,7 @@ class Screen:
             and not np.isnan(observed[j])
         }
 
-    def support_warnings(self, observed: np.ndarray, robust: bool, supported: bool) -> list[str]:
+    def support_warnings(self, observed: np.ndarray, robust: bool, supported: bool) -> list[Notice]:
         """Warnings if the observed statistics are unlike every simulation.
 
         They are `supported` if later simulations have come near those in use.
@@ -138,11 +141,12 @@ class Screen:
         if not (robust and changed):
             return self.support.warnings(observed[self.kept], self.labels, changed)
         listed = "; ".join(f"'{label}' is {where}" for label, where in changed.items())
-        return [
+        message = (
             f"The model cannot match a statistic that it holds constant: {listed}. The robust "
-            "estimate gives it no weight; report that with the estimate.",
-            *([] if supported else self.support.warnings(observed[self.kept], self.labels, {})),
-        ]
+            "estimate gives it no weight; report that with the estimate."
+        )
+        others = [] if supported else self.support.warnings(observed[self.kept], self.labels, {})
+        return [Notice("constant-differs", message), *others]
 
 
 def screen(
@@ -189,28 +193,30 @@ def screen(
             "that simulate uses its parameters and that summarize uses the data."
         )
     if constant.any() and not model.redundant:
-        warnings.append(
+        message = (
             f"Statistic {quoted(labels[constant])} is constant across the simulations. It says "
             "nothing about the parameters and is ignored; remove it from summarize."
         )
+        warnings.append(Notice("idle-statistic", message))
     constants = {int(j): float(finite[0, j]) for j in np.flatnonzero(constant & (tolerance == 0))}
     varying, finite = np.flatnonzero(targeted & ~constant), _blurred(finite, tolerance, 0)
     copies = _redundant(finite[:_ROWS, varying]) if noisy else {}
-    warnings += [
-        f"Statistic '{labels[varying[j]]}' is redundant: it follows from "
-        f"{quoted(labels[varying[sources]])}. It is ignored; remove it from summarize."
-        for j, sources in copies.items()
-        if not model.redundant
-    ]
+    for j, sources in () if model.redundant else copies.items():
+        message = (
+            f"Statistic '{labels[varying[j]]}' is redundant: it follows from "
+            f"{quoted(labels[varying[sources]])}. It is ignored; remove it from summarize."
+        )
+        warnings.append(Notice("idle-statistic", message))
     idle = np.union1d(np.flatnonzero(constant), varying[list(copies)])
     kept = np.delete(varying, list(copies))
     unknowns = unknowns or space.dimension
     if posterior and len(kept) < unknowns:
-        warnings.append(
+        message = (
             f"There are fewer usable statistics ({len(kept)}) than parameters ({unknowns}),"
             " so the parameters are not all identified: in some direction the posterior is the "
             "prior. Add statistics or fix parameters."
         )
+        warnings.append(Notice("few-statistics", message))
     sized = bool(model.grid) and SIZE in labels[kept]
     scaler = fit_scaler(dithered(finite[:, kept], list(labels[kept]), model.grid))
     support = SupportCheck.of(scaler, z[ok], finite[:, kept])
@@ -221,7 +227,7 @@ def screen(
         layout, len(ok), kept, constants, scaler, support, warnings, conditions, *scales,
         tolerance=tolerance[kept] if tolerance[kept].any() else None,
         untargeted=tuple(np.flatnonzero(untargeted).tolist()),
-        set_aside=tuple(map(int, idle)) * model.redundant,
+        set_aside=tuple(map(int, idle)) if model.redundant else (),
         sizes=(model.grid[0], model.grid[-1]) if sized else None,
         troubled=troubled,
     )  # fmt: skip
@@ -240,11 +246,12 @@ def failure_warnings(model: BaseModel, values: np.ndarray, statistics: np.ndarra
     if not failed.any():
         return []
     names = quoted(np.array(model.signature.statistics.labels)[bad.any(0)], most=3)
-    return [
+    message = (
         f"Statistic {names} is NaN or infinite in {failed.sum():,} of {len(failed):,} simulations"
         f"{region(model, values, failed)}. They were left out, which lowers the prior's weight "
         "where simulations fail. Narrow the prior or add a constraint."
-    ]
+    )
+    return [Notice("failed-simulations", message)]
 
 
 def _constant_tolerance(x: np.ndarray) -> np.ndarray:

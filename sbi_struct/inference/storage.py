@@ -1,43 +1,53 @@
-"""Writing a fit to a file. `estimators/stored_fits.py` opens it."""
+"""Writing a fit to a file. `estimators/loading.py` opens it."""
 
 import hashlib
 import json
-import re
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from sbi_struct.core import archive, codec
 from sbi_struct.core.types import FilePath
 from sbi_struct.core.version import __version__
+from sbi_struct.inference.backend import Tables
+from sbi_struct.inference.confidence.calibrated import Calibration
+from sbi_struct.inference.origin import Origin
+from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.priors import spelled_out
+from sbi_struct.simulation.identity import Identity
 
 
-def save(path: FilePath, model: BaseModel, contents: dict[str, Any]) -> None:
-    """Write a fit's contents, with as much of its model as is not code.
+class Contents(NamedTuple):
+    """All of a fit that is neither code nor options. The names are part of the file format."""
 
-    The keys, there and here, are part of the file format.
-    """
-    values = contents | {
+    screen: Screen
+    trained: Any  # the estimator's own record
+    origin: Origin
+    warnings: list[str]
+    diagnostics: Tables
+    calibration: Calibration | None = None
+
+
+def save(
+    path: FilePath, model: BaseModel, identity: Identity, options: object, contents: Contents
+) -> None:
+    """Write a fit, with as much of its model as is not code. The keys are part of the format."""
+    values = contents._asdict() | {
+        "estimator": options,
+        "model": identity,
         "prior": spelled_out(model.prior),
         "constrained": model.constraint is not None,
         "box": model.space.box,
         "observable": model.signature.observable,
+        "learned": model.learned,
     }
     arrays: dict[str, Any] = {}
     header = {name: codec.encode(value, arrays, name) for name, value in values.items()}
-    header = jax.tree.map(lambda one: without_cause(one) if isinstance(one, str) else one, header)
     archive.write(path, {"kind": "fit", "release": __version__, **header}, arrays)
 
 
-def without_cause(warning: str) -> str:
-    """Without the text of a black box's exception, which may hold command lines and paths."""
-    return re.sub(r"(?s)( The first was at [^:]*: \w+)\(.*", r"\1.", warning)
-
-
-def fingerprint(contents: dict[str, Any]) -> str:
+def fingerprint(contents: object) -> str:
     """A short name that any change in these contents of a fit would change."""
     arrays: dict[str, Any] = {}
     digest = hashlib.sha256(json.dumps(codec.encode(contents, arrays, "fit")).encode())

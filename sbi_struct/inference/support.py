@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbi_struct.core.codec import record
-from sbi_struct.core.errors import quoted
+from sbi_struct.core.errors import Notice, quoted
 from sbi_struct.networks.scaling import Scaler
 
 _NEIGHBOURS = 4096
@@ -61,7 +61,7 @@ class SupportCheck:
 
     def warnings(
         self, observed: np.ndarray, labels: list[str], outside: dict[str, str]
-    ) -> list[str]:
+    ) -> list[Notice]:
         """Warn if a statistic is out of range, or if no simulation is near all of them together.
 
         `outside` describes statistics that are already known to be out of range.
@@ -72,13 +72,19 @@ class SupportCheck:
         }
         if outside:
             listed = "; ".join(f"'{label}' is {where}" for label, where in outside.items())
-            return [f"The data lies outside everything simulated: {listed}. {_ADVICE}"]
+            return [_outside(listed)]
         gaps = (self.inputs - self.scaler(observed)) ** 2
         nearest = gaps[gaps.sum(1).argmin()]
         if np.sqrt(nearest.sum()) > max(1.5 * self.farthest, 1.0):
             worst = np.array(labels)[nearest >= nearest.max() / 4]
-            return [
-                "The data lies outside everything simulated: each statistic is in range, but no "
-                f"simulation comes near this combination, above all in {quoted(worst)}. {_ADVICE}"
-            ]
+            reason = (
+                "each statistic is in range, but no simulation comes near this combination, above "
+                f"all in {quoted(worst)}"
+            )
+            return [_outside(reason)]
         return []
+
+
+def _outside(reason: str) -> Notice:
+    message = f"The data lies outside everything simulated: {reason}. {_ADVICE}"
+    return Notice("outside-simulations", message)

@@ -1,9 +1,11 @@
-"""Warnings that follow from comparing a posterior with its prior."""
+"""What follows from setting an answer beside the prior: warnings, and data out of its reach."""
 
 import numpy as np
 from scipy import linalg, special
 
-from sbi_struct.core.errors import quoted
+from sbi_struct.core.errors import Notice, quoted
+from sbi_struct.inference.refine import OTHER_DATA
+from sbi_struct.inference.screening import Screen
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
 
@@ -15,6 +17,11 @@ _FAR_TAIL, _THIN = 0.002, 0.1  # of the prior's mass, and of its density at the 
 _ON_BOUND = 1e-5  # of the prior's range
 FITS = 0.01  # the test's p-value
 _OTHER_HALF = 0.2  # of the draws, past the prior's median: the sd is then that between two modes
+_MANY, _HALF = 0.2, 0.5  # of the statistics
+_CHECK_UNITS = (
+    "Check the data's units, and how its file was read. If they are right, widen the prior, or "
+    "name a statistic that the model cannot match in the estimator's option untargeted."
+)
 
 
 def prior_warnings(space: ParameterSpace, answer: Answer) -> list[str]:
@@ -46,16 +53,17 @@ def unidentified(space: ParameterSpace, z: np.ndarray) -> list[str]:
     what = quoted(labels[involved])
     if involved.sum() > 1 and not alone[involved].all():
         what = f"a combination of {what}"
-    return [
+    message = (
         f"These statistics leave {what} not identified, or with several modes: in that direction "
         "the posterior is as wide as the prior, and the estimate reflects the prior. Add "
         "statistics that respond to it, or fix a parameter."
-    ]
+    )
+    return [Notice("not-identified", message)]
 
 
 def _at_edge(space: ParameterSpace, answer: Answer, z: np.ndarray) -> list[str]:
     """Look for estimates in a far tail of the prior, or near a bound. z has draws, or one point."""
-    centre, warnings = np.median(z, axis=0), []
+    centre, warnings = np.median(z, axis=0), list[str]()
     for i, j in zip(*space.elementwise, strict=True):
         # In a model that fits, an undetermined estimate says nothing by resting on a bound.
         idle = np.isinf(answer.sd[j]) and answer.p_value > FITS
@@ -71,15 +79,17 @@ def _at_edge(space: ParameterSpace, answer: Answer, z: np.ndarray) -> list[str]:
                 if gap > _PRESSING_SDS * sd
                 else "the range probably misses the true value"
             )
-            warnings.append(
+            message = (
                 f"{what} is at the {side} edge of its prior, which shapes the interval; {verdict}. "
                 "Widen the prior if the model allows."
             )
+            warnings.append(Notice("prior-edge", message))
         elif tail < _FAR_TAIL and _is_thin(space, centre, i, j):
-            warnings.append(
+            message = (
                 f"{what} lies far in the {side} tail of its prior, so the data and the prior "
                 "disagree. Check the data's units, and move the prior if the model allows."
             )
+            warnings.append(Notice("prior-tail", message))
     return warnings
 
 
@@ -94,3 +104,41 @@ def _is_thin(space: ParameterSpace, z: np.ndarray, i: int, j: int) -> bool:
     points[:, i] = z[i] - 0.05, z[i] + 0.05, -0.05, 0.05
     there, middle = np.abs(np.diff(space.whole.values_of(points)[:, j])[::2])
     return bool(np.exp(-(z[i] ** 2) / 2) * middle < _THIN * there)
+
+
+def out_of_reach(
+    space: ParameterSpace, screen: Screen, observed: np.ndarray, answer: Answer
+) -> list[str]:
+    """The refusal of data that no parameter value comes near, such as a misread file.
+
+    An answer that is refused already gets its likely cause.
+    """
+    outside = screen.support.outside(observed[screen.kept], screen.labels)
+    if not outside or answer.supported:
+        return []
+    far = screen.support.share_far(observed[screen.kept])
+    if answer.refused:
+        remedy = "Check their units." if space.box is None else OTHER_DATA
+        return [f"No simulation came near these data: {outside}. {remedy}"]
+    if not _is_driven_out(space, answer, far):
+        return []
+    remedy = _CHECK_UNITS if space.box is None else OTHER_DATA
+    return [f"No parameter value comes near these data: {outside}. {remedy}"]
+
+
+def _is_driven_out(space: ParameterSpace, answer: Answer, far: float) -> bool:
+    """Whether statistics beyond the simulations have left a parameter to the prior or its edge.
+
+    Those that are discounted do not pull at it, as long as they are a minority. Where no
+    statistic is left over for a test, none can be discounted.
+    """
+    if not (np.isfinite(answer.error).any() and np.isfinite(answer.estimate).all()):
+        return far >= _MANY  # and nothing else is known
+    discounted = answer.explained is not None
+    if answer.z is None:  # a point estimate that fits has come near the data
+        at_edge = bool(np.isinf(answer.sd).any() or prior_warnings(space, answer))
+        return answer.p_value < FITS and at_edge and (far >= _MANY if discounted else far > 0)
+    if discounted and far < _HALF:
+        z = space.widen(answer.z.reshape(-1, space.dimension))
+        return far >= _MANY and bool(unidentified(space.whole, z))
+    return far > 0 and (np.isnan(answer.p_value) or bool(prior_warnings(space, answer)))

@@ -26,6 +26,7 @@ from sbi_struct.model.priors import prior_in_words
 from sbi_struct.reporting import plots
 from sbi_struct.reporting.plots.canvas import Figure, styled
 from sbi_struct.results.comparison import side_by_side
+from sbi_struct.results.provenance import Provenance
 from sbi_struct.results.result import Result
 from sbi_struct.results.tables import Displayed, Table, by_name
 
@@ -158,15 +159,15 @@ def _pairs(title: str, values: dict[str, str]) -> dict[str, object]:
     return {"title": title, "entries": list(values.items())}
 
 
-def _reproduction(origin: dict[str, Any]) -> dict[str, str]:
+def _reproduction(origin: Provenance) -> dict[str, str]:
     """The options, prior, seeds and budgets behind an item, in words."""
-    estimator, model = origin["estimator"], origin["model"]
+    estimator, model = origin.estimator, origin.model
     options = ", ".join(f"{f.name}={_shown(getattr(estimator, f.name))}" for f in fields(estimator))
     found = {"Estimator": f"{type(estimator).__name__}({options})", "Model": repr(model)}
     found |= {f"Prior of {name}": words for name, words in prior_in_words(model.prior).items()}
     if model.constraint is not None:
         found["Constraint"] = "The model has one."
-    return found | origin["steps"]
+    return found | origin.steps
 
 
 def _shown(value: object) -> str:

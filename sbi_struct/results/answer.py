@@ -1,13 +1,14 @@
 """What an estimator says about one dataset, as plain arrays."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from sbi_struct.core.errors import Notice
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.sets import ConfidenceSets
 
@@ -59,6 +60,11 @@ class Answer:
         """No estimate, and why."""
         size = len(space.layout)
         return cls(np.full(size, np.nan), np.full((size, size), np.nan), warnings=list(warnings))
+
+    @classmethod
+    def refusal(cls, space: ParameterSpace, reason: str) -> "Answer":
+        """No estimate, for a reason that `infer` raises as an error."""
+        return replace(cls.none(space, Notice("refused", reason)), refused=True)
 
     def complete(self) -> None:
         """Add the tables and warnings that studies skip."""

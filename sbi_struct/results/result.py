@@ -17,6 +17,7 @@ from sbi_struct.results import hypotheses
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import convergence, convergence_warnings
 from sbi_struct.results.inference_data import Groups, as_netcdf, container
+from sbi_struct.results.provenance import Provenance
 from sbi_struct.results.sets import ConfidenceSets
 from sbi_struct.results.tables import Displayed, Table, by_name, estimate_rows
 
@@ -44,7 +45,7 @@ class Result(Displayed):
         model: BaseModel,
         observed: np.ndarray,
         answer: Answer,
-        origin: dict[str, Any],
+        origin: Provenance,
     ) -> None:
         labels = model.space.layout.labels
         self.model, self.answer, self.origin = model, answer, origin

@@ -178,7 +178,7 @@ DEPARTURES = {
     "doubt": Departure(
         "NNE",
         ROBUST + "where_the_model_fits_the_answer_is_the_plain_one",
-        {"inference.misfit.method.doubt": lambda p_value: 1.0},
+        {"inference.misfit.method.weight_on_errors": lambda p_value: 1.0},
     ),
     "even_noise": Departure(
         "GPSurrogate",

@@ -1,19 +1,39 @@
 """The `GPSurrogate` estimator. `method.py` has the equations that it follows."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 from sbi_struct.core.codec import record
-from sbi_struct.estimators.gp.options import GPOptions
-from sbi_struct.inference.estimator import Found
+from sbi_struct.estimators.gp.options import GPOptions, PointOptions, Surrogates
+from sbi_struct.inference.backend import Backend
+from sbi_struct.inference.estimator import BaseEstimator, Learned
 from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.matching.weighting import Weighting, checked_weighting
+from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.simulation.simulations import Budget
 
 
+class GPFit(Fit):
+    """The fit of `GPSurrogate`, which can also give point estimates."""
+
+    estimator: "GPSurrogate"
+
+    def to_smm(self, *, weighting: Weighting = "optimal", starts: int = 8) -> Fit:
+        """A fit that minimizes the SMM criterion on these GPs, for point estimates.
+
+        Its `infer` adds the same design points, and its bootstrap runs on the GPs alone. The
+        options are those of `SMM`, without "cue".
+        """
+        point = PointOptions(checked_weighting(weighting), starts)
+        trained = self.backend.trained._replace(point=point)
+        backend = self.estimator.make_backend(self.model, self.screen, trained)
+        origin = replace(self.origin, study_name=None)
+        return replace(self, backend=backend, origin=origin).with_calibration(self.calibration)
+
+
 @record("GPSurrogate")
 @dataclass(frozen=True, kw_only=True)
-class GPSurrogate(GPOptions):
+class GPSurrogate(GPOptions, BaseEstimator[Surrogates]):
     """Estimate with a Gaussian process for each statistic, where simulations are costly.
 
     The processes learn the statistics' mean m(θ) and noise Σ(θ) from a few hundred chosen points,
@@ -38,15 +58,24 @@ class GPSurrogate(GPOptions):
         result = ss.GPSurrogate().fit(model, simulations=600).infer(data)
     """
 
-    def assemble(self, model: BaseModel, point: Any = None, **parts: Any) -> Fit:
-        """`point` holds the options of `to_smm`, for a fit that it made."""
-        from sbi_struct.estimators.gp.fit import GPFit  # imports GPJax
-        from sbi_struct.estimators.gp.point import GPPointFit
+    fit_class = GPFit
 
-        fit = GPFit(self, model, **parts)
-        return fit if point is None else GPPointFit(fit, **point)
+    def make_backend(self, model: BaseModel, screen: Screen, trained: Surrogates) -> Backend:
+        from sbi_struct.estimators.gp.backend import GPBackend  # imports GPJax
+        from sbi_struct.estimators.gp.point import GPPointBackend
 
-    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
+        gps = GPBackend(self, model, screen, trained)
+        return gps if trained.point is None else GPPointBackend(gps, trained.point)
+
+    def shared_budget(self, fit: Fit, progress: bool) -> Budget:
+        """A design is chosen for the statistics in use, so each fit has its own."""
+        if fit.model.simulate is None:
+            return super().shared_budget(fit, progress)
+        return fit.screen.simulations if fit.origin.spent.given else fit.origin.spent.count
+
+    def learn(
+        self, model: BaseModel, simulations: Budget, seed: int, progress: bool
+    ) -> Learned[Surrogates]:
         from sbi_struct.estimators.gp.training import train_surrogate  # imports GPJax
 
         return train_surrogate(self, model, simulations, seed, progress)

@@ -1,21 +1,39 @@
-"""The options of `GPSurrogate`, which its docstring describes, and the budgets that they imply."""
+"""The options of `GPSurrogate`, which its docstring describes, and the record that it learns."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sbi_struct.core.codec import record
 from sbi_struct.core.options import check_chains, check_count
-from sbi_struct.inference.estimator import BuiltInEstimator
-from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.estimator import MisfitOptions
+from sbi_struct.inference.matching.weighting import Weighting
 from sbi_struct.model.base import BaseModel
-from sbi_struct.simulation.simulations import Budget
+from sbi_struct.numerics.warp import Warp
 
 MOST_POINTS = 1000  # a GP's cost grows with the cube of its points
 LEAST_POINTS, REPLICATES = 10, 16
 
 
+@record("PointOptions")
+class PointOptions(NamedTuple):
+    """Those of `to_smm`."""
+
+    weighting: Weighting
+    starts: int
+
+
+@record("Surrogates")
+class Surrogates(NamedTuple):
+    warp: Warp
+    fitted: Any  # the `Fitted` processes, whose module is slow to import
+    replicates: int
+    point: PointOptions | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
-class GPOptions(BuiltInEstimator):
+class GPOptions(MisfitOptions):
     points: int | None = None
     replicates: int | None = None
     infer_points: int | None = None
@@ -52,13 +70,6 @@ class GPOptions(BuiltInEstimator):
                 f"{replicates} replicates each. Allow at least {points * replicates}."
             )
         return points, replicates
-
-    def shared_budget(self, fit: Fit, progress: bool) -> Budget:
-        """A design is chosen for the statistics in use, so each fit has its own."""
-        if fit.model.simulate is None:
-            return super().shared_budget(fit, progress)
-        count = fit.origin["simulations"]
-        return fit.screen.simulations if count == "given" else count
 
     def local_budget(self, model: BaseModel, most: int | None) -> int | None:
         return None if most is None else min(int(np.prod(self.budget(model, None))), most // 2)

@@ -10,22 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.core.errors import warn
 from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import generator
-from sbi_struct.estimators.gp.fit import GPFit, Learned, for_each_dataset
+from sbi_struct.estimators.gp.backend import GPBackend, Refitted, for_each_dataset
+from sbi_struct.estimators.gp.options import PointOptions
 from sbi_struct.estimators.gp.surrogate import Surrogate, predictions
-from sbi_struct.inference.confidence.calibrating import calibrated_like, uncalibrated
-from sbi_struct.inference.fit import Batch, Fit
+from sbi_struct.inference.backend import Backend, Batch, Narrowed
+from sbi_struct.inference.matching.backend import PointBackend, answer_of, require_enough_statistics
 from sbi_struct.inference.matching.compiled import CompiledMap
 from sbi_struct.inference.matching.coordinates import Coordinates
-from sbi_struct.inference.matching.fit import PointFit, answer_of, require_enough_statistics
 from sbi_struct.inference.matching.moment_map import Noise, Stage
 from sbi_struct.inference.matching.search import Search
-from sbi_struct.inference.matching.weighting import Weighting
+from sbi_struct.inference.refine import narrowed
 from sbi_struct.numerics.warp import Unwarped, Warp
 from sbi_struct.results.answer import Answer
-from sbi_struct.simulation.simulations import Budget
 
 _Z_LIMIT = 3.0  # of the box that is searched; the GPs have no data beyond
 
@@ -40,7 +38,7 @@ def _surrogate(coordinates: Coordinates, gps: tuple[Surrogate, Warp], position: 
 
 @dataclass(eq=False)
 class _GPMoments(CompiledMap):
-    learned: Learned
+    learned: Refitted
     gp_warp: Warp
 
     def _at(self, positions: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -65,22 +63,23 @@ class _GPMoments(CompiledMap):
         return self.gp_warp.inverse(rng.multivariate_normal(mean, total, count))
 
 
-class GPPointFit(PointFit):
+class GPPointBackend(PointBackend):
     """SMM on the GPs' means, after the design points that each dataset calls for."""
 
     costly = True
 
-    def __init__(self, fit: GPFit, weighting: Weighting, starts: int) -> None:
-        check_count("starts", starts)
-        require_enough_statistics(fit.model, fit.screen)
-        super().__init__(fit.estimator, fit.model, fit.screen, weighting)
-        self._fit, self._starts = fit, starts
-        self.datasets_at_once = fit.datasets_at_once
-        self._coordinates = Coordinates(fit.model.space, _Z_LIMIT)
+    def __init__(self, gps: GPBackend, options: PointOptions) -> None:
+        check_count("starts", options.starts)
+        require_enough_statistics(gps.model, gps.screen)
+        trained = gps.trained._replace(point=options)
+        super().__init__(gps.model, gps.screen, trained, options.weighting)
+        self._gps, self._starts = gps, options.starts
+        self.datasets_at_once = gps.datasets_at_once
+        self._coordinates = Coordinates(gps.model.space, _Z_LIMIT)
 
     @property
-    def method(self) -> str:
-        return f"SMM ({self.weighting_name} weights) on {self._fit.method}"
+    def title(self) -> str:
+        return f"SMM ({self.weighting_name} weights) on {self._gps.title}"
 
     def answers(self, batch: Batch) -> list[Answer]:
         return for_each_dataset(partial(self._answer, degrees=batch.degrees), batch)
@@ -88,34 +87,27 @@ class GPPointFit(PointFit):
     def _answer(
         self, observed: np.ndarray, seed: int, covariance: Any, progress: bool, degrees: float
     ) -> Answer:
-        learned, warp = self._fit.learn_near(observed, seed, covariance, progress), self._fit.warp
+        learned, warp = self._gps.learn_near(observed, seed, covariance, progress), self._gps.warp
         gps = jax.tree.map(lambda array: np.asarray(array)[None], (learned.fitted.surrogate, warp))
         shared = self.model, self.screen, self._coordinates, Unwarped(), "the GPs' own variance"
         moments = _GPMoments(*shared, _surrogate, jax.device_put(gps), self._starts, learned, warp)
         design, worked = learned.fitted.design, learned.fitted.design.counts > 0
         sums = design.sums(design.statistics[design.ok][:, self.screen.kept])[worked]
         pilots = self._coordinates.of_z(design.points[worked]), sums / design.counts[worked, None]
-        search = Search(moments, self.weighting, self._starts, *pilots, self._fit.estimator.robust)
+        search = Search(moments, self.weighting, self._starts, *pilots, self._gps.estimator.robust)
         answer = answer_of(
             search.solve(Batch(observed[None], [seed], covariance, False, degrees))[0]
         )
-        self._fit.assess(answer, learned)
+        self._gps.assess(answer, learned)
         return answer
 
-    def without(
-        self, statistics: str | Sequence[str], simulations: Budget = None, progress: bool = True
-    ) -> Fit:
-        fit: Any = PointFit.without(uncalibrated(self), statistics, simulations, progress)
-        return self._like_this(fit, progress)
+    def narrowed(self, answer: Answer, progress: bool) -> Narrowed:
+        """To the GPs' own posterior, which the choice of design points has found."""
+        if answer.criterion is not None:
+            particles = answer.criterion.point.search.moments.learned.tempered.particles
+            answer = Answer.from_z(self.model.space, particles)
+        return Narrowed(narrowed(self.model, answer, self.model), {}, [])
 
-    def refine(self, *data: Any, **options: Any) -> Fit:
-        """The same on a GP that has been refined."""
-        self._fit.origin, self._fit.runs = uncalibrated(self).origin, self.runs
-        fit = self._like_this(self._fit.refine(*data, **options), options.get("progress", True))
-        warn(fit.origin["calibrated"]["warnings"] if fit.is_calibrated else [])
-        return fit
-
-    def _like_this(self, fit: Any, progress: bool) -> Fit:
-        """Another fit of the GPs, with this one's options and calibration."""
-        point = fit.to_smm(weighting=self.weighting, starts=self._starts)
-        return calibrated_like(self, point, progress)
+    def with_own_options(self, refitted: Backend) -> Backend:
+        assert isinstance(refitted, GPBackend)
+        return GPPointBackend(refitted, self.trained.point)

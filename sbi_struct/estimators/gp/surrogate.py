@@ -14,7 +14,7 @@ from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.core.types import Function
 from sbi_struct.estimators.gp import departures, method
 from sbi_struct.estimators.gp.design import Design
-from sbi_struct.inference.failures import FeasibleRegion, Rows, feasible_region
+from sbi_struct.numerics.feasible import FeasibleRegion, Rows, feasible_region
 from sbi_struct.numerics.gaussian_process import Processes, fit_processes
 from sbi_struct.numerics.warp import Warp
 from sbi_struct.simulation.batching import map_batches
@@ -27,15 +27,6 @@ class Surrogate(NamedTuple):
     means: Processes
     log_variances: Processes  # of one dataset's noise
     feasible: FeasibleRegion | None
-
-    @classmethod
-    def from_fields(cls, points: Any = None, success: Any = None, **fields: Any) -> "Surrogate":
-        """Some files hold, in place of `feasible`, the share of successes at each design point."""
-        if success is not None:
-            points, first = np.unique(points, axis=0, return_index=True)
-            worked = 16 * np.asarray(success)[first]  # the default number of replicates
-            fields["feasible"] = feasible_region(points, worked, 16 - worked)
-        return cls(**{"feasible": None} | fields)
 
     def predict(self, z: Array) -> tuple[Array, Array, Array]:
         """The statistics' mean, the variance of that estimate, and one dataset's variance."""

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from sbi_struct.core.errors import ModelError
+from sbi_struct.core.errors import ModelError, Notice
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed, generator
 from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.estimators.gp import departures
 from sbi_struct.estimators.gp.acquisition import CANDIDATES, explore, round_sizes
 from sbi_struct.estimators.gp.design import Design, latin_hypercube
-from sbi_struct.estimators.gp.options import LEAST_POINTS, REPLICATES, GPOptions
+from sbi_struct.estimators.gp.options import LEAST_POINTS, REPLICATES, GPOptions, Surrogates
 from sbi_struct.estimators.gp.surrogate import Fitted, fit_surrogate
-from sbi_struct.inference.estimator import Found
+from sbi_struct.inference.estimator import Learned
 from sbi_struct.inference.screening import Screen, screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.numerics.warp import Warp
@@ -27,7 +27,7 @@ _Started = tuple[Screen, Warp, Fitted, Design]  # a fit to all but the holdout, 
 @one_blas_thread()  # small factorizations from several threads, which BLAS's own would hinder
 def train_surrogate(
     options: GPOptions, model: BaseModel, simulations: Budget, seed: int, progress: bool
-) -> Found:
+) -> Learned[Surrogates]:
     """Fit the processes to the given runs, or to a design that is simulated for them."""
     options.stated(model)  # refuses unknown names before anything is simulated
     if isinstance(simulations, Simulations):
@@ -41,9 +41,11 @@ def train_surrogate(
     holdout, design = fitted.holdout(held_out, warp, screened.kept), fitted.design + held_out
     capacity = len(design.points) + options.added_points(model)
     fitted = fit_surrogate(design, warp, screened.kept, capacity, fitted.surrogate)
-    parts = {"screen": screened, "warp": warp, "fitted": fitted, "replicates": replicates}
-    errors = fitted.errors(screened.labels, holdout)
-    return parts, {"errors": errors, "design": design.table(model.space)}
+    tables = {
+        "errors": fitted.errors(screened.labels, holdout),
+        "design": design.table(model.space),
+    }
+    return Learned(screened, Surrogates(warp, fitted, replicates), tables)
 
 
 def _screen(options: GPOptions, model: BaseModel, design: Design) -> Screen:
@@ -100,11 +102,12 @@ def _from_simulations(options: GPOptions, model: BaseModel, simulations: Simulat
         )
     warnings = list(simulations.warnings)
     if len(design.owner) < len(z):
-        warnings.append(
+        message = (
             f"GPSurrogate used the first {len(design.points):,} parameter values of the "
             f"{len(z):,} simulations, since a GP's cost grows with their cube. Raise points, "
             "or use NNE or NeuralMSM, which use them all."
         )
+        warnings.append(Notice("gp-subset", message))
     screened = screen(
         model, z, statistics, warnings, not design.noiseless, stated=options.stated(model)
     )

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.inference import gmm
-from sbi_struct.inference.failures import FeasibleRegion, feasible_region
 from sbi_struct.inference.matching.departures import inverse_bias
 from sbi_struct.networks.heads import Baseline, fit_baseline
+from sbi_struct.numerics.feasible import FeasibleRegion, feasible_region
 from sbi_struct.numerics.warp import Warp, fit_warp, off_trend
 
 _WARP_ROWS = 4096

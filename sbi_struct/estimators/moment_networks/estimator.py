@@ -1,53 +1,42 @@
 """The options of `MomentNetworks`, its wiring, and its fit."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from sbi_struct.core.codec import record
-from sbi_struct.core.compilation import jit, simulator_jit
-from sbi_struct.core.errors import DataError
+from sbi_struct.core.compilation import jit
 from sbi_struct.core.options import check_between, check_choice, check_count
 from sbi_struct.core.seeds import generator
-from sbi_struct.estimators.moment_networks import departures, method, nets, polishing
-from sbi_struct.inference.estimator import Found
-from sbi_struct.inference.failures import FeasibleRegion
-from sbi_struct.inference.fit import Fit
+from sbi_struct.estimators.moment_networks import departures, method, nets
+from sbi_struct.estimators.moment_networks.backend import (
+    MomentNetworksBackend,
+    MomentNetworksFit,
+    Trained,
+)
+from sbi_struct.inference.estimator import BaseEstimator, Learned
 from sbi_struct.inference.matching.at_estimate import check_enough, default_count
 from sbi_struct.inference.matching.coordinates import Coordinates
-from sbi_struct.inference.matching.fit import MatchingFit
-from sbi_struct.inference.matching.search import MOST_PILOTS, PointEstimate, Search
+from sbi_struct.inference.matching.search import MOST_PILOTS, Search
 from sbi_struct.inference.matching.weighting import Weighting, checked_weighting, fixed_root
-from sbi_struct.inference.neural import NeuralEstimator
+from sbi_struct.inference.net_options import NetOptions
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import default_budget, training_set
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.flags import flag
-from sbi_struct.model.frames import require_names
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.training import Schedule
-from sbi_struct.numerics.warp import Warp
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.simulations import Budget
 
 _Z_LIMIT = 4.5  # of the box that is searched; no simulation lies beyond
 _MOST_HELD_OUT = 50_000
-_OUTSIDE = (
-    "The moment networks were called outside the prior that they were trained on, where they may "
-    "be wrong. Widen the prior and fit again."
-)
 
 
 @record("MomentNetworks")
 @dataclass(frozen=True, kw_only=True)
-class MomentNetworks(NeuralEstimator):
+class MomentNetworks(NetOptions, BaseEstimator[Trained]):
     """Moment matching on nets from parameters to moments (Duarte and Fonseca 2026).
 
     `fit` trains nets g to predict the statistics from the parameters. `infer` minimizes
@@ -78,6 +67,7 @@ class MomentNetworks(NeuralEstimator):
     """
 
     gives_posterior = False
+    fit_class = MomentNetworksFit
 
     weighting: Weighting = "optimal"
     folds: int = 5
@@ -106,7 +96,9 @@ class MomentNetworks(NeuralEstimator):
         usual, given = super().usual_schedule(n), self.weight_decay
         return usual if given is None else replace(usual, weight_decay=given)
 
-    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
+    def learn(
+        self, model: BaseModel, simulations: Budget, seed: int, progress: bool
+    ) -> Learned[Trained]:
         if simulations is None:  # a mean takes fewer to learn than a posterior
             simulations = default_budget(model) // 3
         sample = training_set(
@@ -153,81 +145,33 @@ class MomentNetworks(NeuralEstimator):
         accuracy = pd.DataFrame(columns, screen.labels).rename_axis("statistic")
 
         errors = held_out[:_MOST_HELD_OUT], (m - held_out)[:_MOST_HELD_OUT]
-        # These keys are part of format 1.
-        return ({"held_out": errors} if self.rough else {}) | {
-            "screen": screen,
-            "members": trained,
-            "warps": (warp, unwarp),
-            "pilots": (positions[:MOST_PILOTS], sample.statistics[:MOST_PILOTS]),
-            "fresh": checks if noisy else 2 * (checks > 0),
-            "noisy": noisy,
-            "bounds": model.space.bounds,
-            "workable": departures.searched_region(coordinates.of_z(sample.z), sample.ok),
-        }, {"accuracy": accuracy, "training": history}
+        found = Trained(
+            nets=trained,
+            warp=warp,
+            unwarp=unwarp,
+            positions=positions[:MOST_PILOTS],
+            statistics=sample.statistics[:MOST_PILOTS],
+            bounds=model.space.bounds,
+            feasible=departures.searched_region(coordinates.of_z(sample.z), sample.ok),
+            check_simulations=checks if noisy else min(checks, 2),  # which only look for failures
+            noisy=noisy,
+            held_out=errors if self.rough else None,
+        )
+        return Learned(screen, found, {"accuracy": accuracy, "training": history})
 
     def simulates_later(self) -> str | None:
         return None if self.check_simulations == 0 else "check_simulations=0"
 
-    def assemble(self, model: BaseModel, **parts: Any) -> Fit:
-        screen, trained, checks = parts["screen"], parts["members"], parts["fresh"]
-        # A file without bounds was made with those that NumPyro declares.
-        (warp, unwarp), bounds = parts["warps"], parts.get("bounds", model.space.declared_bounds)
-        if isinstance(feasible := parts.get("workable"), np.ndarray):  # one cause, in older files
-            feasible = FeasibleRegion(feasible[None])
-        coordinates = Coordinates(model.space, _Z_LIMIT, feasible, bounds)
+    def make_backend(
+        self, model: BaseModel, screen: Screen, trained: Trained
+    ) -> MomentNetworksBackend:
+        coordinates = Coordinates(model.space, _Z_LIMIT, trained.feasible, trained.bounds)
+        checks = trained.check_simulations
         source = f"the nets' level corrected by {checks:,} simulations at the estimate"
         source = source if checks else "the nets' error as the folds show it"
         source = "the nets' held-out error near the estimate" if self.rough else source
-        surrogate = nets.surrogate, trained, self.starts, checks, parts.get("held_out")
-        moments = nets.NetMoments(model, screen, coordinates, warp, source, *surrogate)
-        pilots, statistics = parts["pilots"]
-        search = Search(moments, self.weighting, self.starts, pilots, statistics, self.robust)
-        unknown = None if checks else "check_simulations is 0"
-        unknown = unknown if parts["noisy"] else "The simulator ignores its key"
-        fit = MomentNetworksFit(self, search, f"{self.folds} folds", unknown)
-        whole = jax.tree.map(lambda array: np.asarray(array)[0], trained)
-        fit._map = simulator_jit(partial(_expected, screen, coordinates, whole, unwarp))
-        return fit
-
-
-class MomentNetworksFit(MatchingFit):
-    """The fit of `MomentNetworks`, which also gives its map from parameters to moments."""
-
-    _map: Callable[[list[Array]], tuple[Array, Array]]
-
-    def verified(self, point: PointEstimate) -> PointEstimate:
-        """Other nets than rough ones have been corrected at the estimate, in the search."""
-        moments = point.search.moments
-        assert isinstance(moments, nets.NetMoments)
-        if not (moments.measures_error and moments.check_simulations and point.found):
-            return point
-        return polishing.verified(point, moments.check_simulations)
-
-    def moments(self, params: Mapping[str, Any]) -> dict[str, Array]:
-        """The expected statistics at one parameter value, named as `summarize` names them.
-
-        JAX can compile, batch and differentiate this function. A statistic that was dropped as
-        redundant is NaN.
-        """
-        shapes = self.model.space.layout.shapes
-        require_names(shapes, list(params.keys()), "params has no entry")
-        parts = [jnp.asarray(params[name], float) for name in shapes]
-        for (name, shape), part in zip(shapes.items(), parts, strict=True):
-            if part.shape != shape:
-                raise DataError(
-                    f"'{name}' has shape {part.shape}; give {shape}. For many parameter values at "
-                    "once, use jax.vmap(fit.moments)."
-                )
-        statistics, outside = self._map(list(map(self.model.space.layout.packed, shapes, parts)))
-        flag(_OUTSIDE, outside)
-        return self.screen.layout.split(statistics)
-
-
-def _expected(
-    screen: Screen, coordinates: Coordinates, net: nets.MomentNet, unwarp: Warp, parts: list[Array]
-) -> tuple[Array, Array]:
-    position = coordinates.position_of(jnp.concatenate(parts))
-    margin = 1e-3 * (coordinates.high - coordinates.low)
-    inside = (position >= coordinates.low - margin) & (position <= coordinates.high + margin)
-    others = jnp.array([screen.constants.get(j, np.nan) for j in range(len(screen.layout))])
-    return others.at[screen.kept].set(unwarp.inverse(net(position).astype(float))), ~inside.all()
+        surrogate = nets.surrogate, trained.nets, self.starts, checks, trained.held_out
+        moments = nets.NetMoments(model, screen, coordinates, trained.warp, source, *surrogate)
+        pilots = trained.positions, trained.statistics
+        search = Search(moments, self.weighting, self.starts, *pilots, self.robust)
+        return MomentNetworksBackend(search, trained)

@@ -22,7 +22,7 @@ _ADDED_NOISE = 0.05  # posterior sds
 _FENCE = 8.0  # posterior sds
 
 
-@record("PlainMoments", rounding_sd="grain")
+@record("PlainMoments")
 class PlainMoments(NamedTuple):
     """The statistics themselves as the moments, standardized.
 

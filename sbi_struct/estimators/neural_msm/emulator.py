@@ -5,18 +5,17 @@ simulations that trained the moments, so that S is in effect infinite and a step
 simulation.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
 from sbi_struct.core.codec import record
-from sbi_struct.inference.failures import FeasibleRegion, feasible_region
 from sbi_struct.networks.heads import Baseline, Gaussian, gaussian_head, gaussian_outputs
 from sbi_struct.networks.mlp import MLP
+from sbi_struct.numerics.feasible import FeasibleRegion
 
 # These give the stored slopes of the bend their meaning, so they are part of the file format.
 _KNOTS = np.linspace(-2.5, 2.5, 11, dtype=np.float32)
@@ -44,16 +43,6 @@ class Emulator(NamedTuple):
     weights: Weights
     baseline: Baseline
     feasible: FeasibleRegion | None = None  # in z; None if simulations fail nowhere in particular
-
-    @classmethod
-    def from_fields(cls, failure_rate: float | None = None, **fields: Any) -> "Emulator":
-        """With a stored `failure_rate`, the last output is a tenth of the log odds of working."""
-        if failure_rate is None:
-            return cls(**fields)
-        net = fields["weights"].net
-        z = np.random.default_rng(0).standard_normal((20_000, net.sizes[0]))
-        chance = special.expit(10 * np.asarray(net(z)[:, -1], float))
-        return cls(**fields, feasible=feasible_region(z, chance, 1 - chance))
 
     def __call__(self, z: Array) -> Gaussian:
         """The distribution of the bent moments at the standard-normal coordinates z."""

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,21 +17,22 @@ from sbi_struct.estimators.neural_msm.criterion import Nets
 from sbi_struct.estimators.neural_msm.departures import Moments, PlainMoments
 from sbi_struct.estimators.neural_msm.method import NeuralMoments
 from sbi_struct.estimators.neural_msm.options import NeuralMSMOptions
-from sbi_struct.inference.estimator import Found
-from sbi_struct.inference.failures import feasible_region
-from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.backend import Backend
+from sbi_struct.inference.estimator import BaseEstimator, Learned
+from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import TrainingSet, training_set
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
 from sbi_struct.networks.heads import fit_baseline, gaussian_loss, gaussian_outputs
 from sbi_struct.networks.mlp import MLP
+from sbi_struct.numerics.feasible import feasible_region
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.simulations import Budget
 
 
 @record("NeuralMSM")
 @dataclass(frozen=True, kw_only=True)
-class NeuralMSM(NeuralMSMOptions):
+class NeuralMSM(NeuralMSMOptions, BaseEstimator[Nets]):
     """Estimate by MCMC on a moment criterion, with the statistics reduced by a net.
 
     This is Creel's (2021) method of simulated neural moments. A net turns the statistics into one
@@ -68,13 +68,15 @@ class NeuralMSM(NeuralMSMOptions):
                 "Leave it out, or write the model in JAX."
             )
 
-    def assemble(self, model: BaseModel, **parts: Any) -> Fit:
-        from sbi_struct.estimators.neural_msm.fit import NeuralMSMFit  # imports BlackJAX
+    def make_backend(self, model: BaseModel, screen: Screen, trained: Nets) -> Backend:
+        from sbi_struct.estimators.neural_msm.backend import NeuralMSMBackend  # imports BlackJAX
 
         self._check_exact(model)
-        return NeuralMSMFit(self, model, **parts)
+        return NeuralMSMBackend(self, model, screen, trained)
 
-    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
+    def learn(
+        self, model: BaseModel, simulations: Budget, seed: int, progress: bool
+    ) -> Learned[Nets]:
         self._check_exact(model)
         sample = training_set(
             "NeuralMSM", model, simulations, seed, progress, stated=self.stated(model)
@@ -91,7 +93,7 @@ class NeuralMSM(NeuralMSMOptions):
         emulated, histories["emulator_training"] = self._train_emulator(
             sample, moments, rng, progress
         )
-        return {"screen": sample.screen, "context": Nets(moments, emulated)}, histories
+        return Learned(sample.screen, Nets(moments, emulated), histories)
 
     def _train_moments(
         self, sample: TrainingSet, rng: np.random.Generator, progress: bool

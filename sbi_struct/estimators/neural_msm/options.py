@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from sbi_struct.core.options import check_chains, check_choice, check_count
-from sbi_struct.inference.neural import NeuralEstimator
+from sbi_struct.inference.net_options import NetOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class NeuralMSMOptions(NeuralEstimator):
+class NeuralMSMOptions(NetOptions):
     moments: Literal["neural", "raw"] = "neural"
     weighting: Literal["cue", "two_step"] = "cue"
     log_determinant: bool = False

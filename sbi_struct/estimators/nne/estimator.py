@@ -1,7 +1,7 @@
 """The options of `NNE`, and what it trains. `method.py` has the paper's equations."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from sbi_struct.core.codec import record
 from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.options import check_choice
 from sbi_struct.estimators.nne import outputs
-from sbi_struct.estimators.nne.fit import NNEFit
-from sbi_struct.inference.amortized import AmortizedEstimator, Task
-from sbi_struct.inference.fit import Fit
+from sbi_struct.estimators.nne.backend import NNEBackend
+from sbi_struct.inference.amortized import AmortizedEstimator, Nets, Task
+from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.mlp import MLP
@@ -94,5 +94,5 @@ class NNE(AmortizedEstimator):
         data = x, z.astype(np.float32), values
         return Task(build, PartialLoss(outputs.posterior_loss, (space,)), data)
 
-    def assemble(self, model: BaseModel, **parts: Any) -> Fit:
-        return NNEFit(self, model, **parts)
+    def make_backend(self, model: BaseModel, screen: Screen, trained: Nets) -> NNEBackend:
+        return NNEBackend(self, model, screen, trained)

@@ -1,7 +1,7 @@
 """The options of `NPE`, and what it trains. `method.py` has the paper's equation."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from sbi_struct.core.codec import record
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.estimators.npe import departures, likelihood, method
-from sbi_struct.estimators.npe.fit import NPEFit
-from sbi_struct.inference.amortized import AmortizedEstimator, Design, Task
-from sbi_struct.inference.estimator import Found
+from sbi_struct.estimators.npe.backend import NPEBackend, NPEFit
+from sbi_struct.inference.amortized import AmortizedEstimator, Design, Nets, Task
+from sbi_struct.inference.backend import Tables
+from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import TrainingSet
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.space import ParameterSpace
@@ -44,6 +45,8 @@ class NPE(AmortizedEstimator):
         result = ss.NPE().fit(model).infer(data)
         result.log_prob({"mu": 0.5, "sigma": 1.0})
     """
+
+    fit_class = NPEFit
 
     head: Literal["mixture", "flow"] = "mixture"
     components: int | None = None
@@ -106,19 +109,19 @@ class NPE(AmortizedEstimator):
 
     def trained_nets(
         self, model: BaseModel, sample: TrainingSet, z: np.ndarray, seed: int, progress: bool
-    ) -> Found:
+    ) -> tuple[Nets, Tables]:
         if not self.likelihood:
             return super().trained_nets(model, sample, z, seed, progress)
         sample, held_out = likelihood.split(sample, seed)
-        parts, tables = super().trained_nets(model, sample, sample.z[sample.ok], seed, progress)
+        nets, tables = super().trained_nets(model, sample, sample.z[sample.ok], seed, progress)
         rivals = likelihood.trained_likelihoods(sample, self.hidden, self.train, seed, progress)
-        nets = NPEFit(self, model, sample.screen, **parts)
-        best, tables["likelihood"] = likelihood.chosen(nets, rivals, held_out)
-        return parts if best is None else parts | {"likelihood": best}, tables
+        alone = NPEBackend(self, model, sample.screen, nets)
+        best, tables["likelihood"] = likelihood.chosen(alone, rivals, held_out)
+        return nets._replace(likelihood=best), tables
 
-    def assemble(self, model: BaseModel, **parts: Any) -> NPEFit:
-        if "likelihood" not in parts:
-            return NPEFit(self, model, **parts)
-        from sbi_struct.estimators.npe.likelihood_fit import LikelihoodFit  # imports BlackJAX
+    def make_backend(self, model: BaseModel, screen: Screen, trained: Nets) -> NPEBackend:
+        if trained.likelihood is None:
+            return NPEBackend(self, model, screen, trained)
+        from sbi_struct.estimators.npe.likelihood_backend import LikelihoodBackend
 
-        return LikelihoodFit(self, model, **parts)
+        return LikelihoodBackend(self, model, screen, trained)

@@ -23,12 +23,12 @@ from sbi_struct.core.compilation import jit
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.threads import side_by_side
 from sbi_struct.estimators.npe import method
-from sbi_struct.estimators.npe.fit import BLOCK, NPEFit
-from sbi_struct.inference.failures import FeasibleRegion, feasible_region
+from sbi_struct.estimators.npe.backend import BLOCK, NPEBackend
 from sbi_struct.inference.training_set import TrainingSet
 from sbi_struct.networks.heads import Baseline, fit_baseline
 from sbi_struct.networks.mixture import Mixture, log_normal
 from sbi_struct.networks.scaling import Scaler, plain_scaler
+from sbi_struct.numerics.feasible import FeasibleRegion, feasible_region
 from sbi_struct.simulation.batching import map_batches
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.05, 400
@@ -95,7 +95,7 @@ def trained_likelihoods(
 
 
 def gains(
-    fit: NPEFit, likelihoods: list[LearnedLikelihood], observed: np.ndarray, z: np.ndarray
+    fit: NPEBackend, likelihoods: list[LearnedLikelihood], observed: np.ndarray, z: np.ndarray
 ) -> np.ndarray:
     """[likelihood, simulation]: the log posterior density at the simulation's own z, less φ's.
 
@@ -114,7 +114,7 @@ def gains(
 
 
 def chosen(
-    fit: NPEFit, likelihoods: dict[str, LearnedLikelihood], held_out: TrainingSet
+    fit: NPEBackend, likelihoods: dict[str, LearnedLikelihood], held_out: TrainingSet
 ) -> tuple[LearnedLikelihood | None, pd.DataFrame]:
     """The likelihood whose posterior is clearly better than φ, if any, and the comparison."""
     each = gains(fit, list(likelihoods.values()), held_out.statistics, held_out.z)

@@ -158,10 +158,11 @@ def solve_and_estimate(
     doubts = policy.warnings if isinstance(policy, Policy) else _unsolved(problem.parameters, runs)
     answer.warnings += [one for one in doubts if not any(one in own for own in fit.warnings)]
     result = fit.result(observed, answer, stream, covariance)
-    result.origin["steps"] = {
+    steps = {
         "solve_and_estimate": f"seed {seed}, simulations {tuple(simulations)}",
         "Solver": repr(solver),
     }
+    result.origin = replace(result.origin, steps=steps)
     warn(result.warnings)
     table = pd.DataFrame(records).rename_axis("round")
     history = table[["seconds", "simulations", "volume"]]

@@ -1,19 +1,19 @@
 """The options of `SMM`, and its wiring."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sbi_struct.core.codec import record
+from sbi_struct.core.errors import Notice
 from sbi_struct.core.options import check_choice, check_count, check_memory
 from sbi_struct.estimators.smm.moments import SimulatedMoments
-from sbi_struct.inference.estimator import BuiltInEstimator, Found
-from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.estimator import BaseEstimator, Learned, MisfitOptions
 from sbi_struct.inference.matching import smoothness
 from sbi_struct.inference.matching.at_estimate import check_enough, default_count
+from sbi_struct.inference.matching.backend import MatchingBackend, require_enough_statistics
 from sbi_struct.inference.matching.coordinates import Coordinates
-from sbi_struct.inference.matching.fit import MatchingFit, require_enough_statistics
 from sbi_struct.inference.matching.search import MOST_PILOTS, Search
 from sbi_struct.inference.matching.weighting import (
     NAMED,
@@ -22,7 +22,7 @@ from sbi_struct.inference.matching.weighting import (
     weighting_name,
 )
 from sbi_struct.inference.noise import ignores_key, require_repeatable
-from sbi_struct.inference.screening import screen
+from sbi_struct.inference.screening import Screen, screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
 from sbi_struct.model.standard_normal import LIMIT
@@ -31,15 +31,31 @@ from sbi_struct.simulation.run import simulate_prior
 from sbi_struct.simulation.simulations import Budget, Simulations
 
 _LEAST_PILOTS, _REPLICATES = 200, 50
-_EXACT = (
+_EXACT = Notice(
+    "no-noise",
     "The simulator ignores its key, so its statistics are taken as the model's exact moments. If "
-    "it has shocks, draw them from the key (or rng), or the standard errors leave out their noise."
+    "it has shocks, draw them from the key (or rng), or the standard errors leave out their noise.",
 )
+
+
+@record("Pilots")
+class Pilots(NamedTuple):
+    """The pilot simulations, and what they showed of the simulator."""
+
+    positions: np.ndarray
+    statistics: np.ndarray
+    bounds: np.ndarray  # that the positions were measured from
+    replicates: int
+    covariance_simulations: int
+    smooth: bool  # as in `SimulatedMoments`, like the next two
+    noisy: bool
+    kinked: bool
+    details: str  # for the title
 
 
 @record("SMM")
 @dataclass(frozen=True, kw_only=True)
-class SMM(BuiltInEstimator):
+class SMM(MisfitOptions, BaseEstimator[Pilots]):
     """The simulated method of moments: point estimates, standard errors and a J test.
 
     It minimizes g'Wg, where g is the mean of the statistics over simulated datasets less their
@@ -96,19 +112,22 @@ class SMM(BuiltInEstimator):
         check_count("starts", self.starts)
         check_choice("derivatives", self.derivatives, (None, "automatic", "secant"))
 
-    def learn(self, model: BaseModel, simulations: Budget, seed: int, progress: bool) -> Found:
+    def learn(
+        self, model: BaseModel, simulations: Budget, seed: int, progress: bool
+    ) -> Learned[Pilots]:
         require_repeatable(model)
         space, noisy, stated = model.space, not ignores_key(model), self.stated(model)
-        warnings = [] if noisy else [_EXACT]
+        warnings: list[str] = [] if noisy else [_EXACT]
         if simulations is None:
             simulations = MOST_PILOTS if isinstance(model, Model) else 200 * space.dimension
         if not isinstance(simulations, Simulations):
             if simulations < _LEAST_PILOTS:
-                warnings.append(
+                message = (
                     f"simulations={simulations} was raised to {_LEAST_PILOTS}. For SMM it counts "
                     "only the pilot runs that give starting points; SMM(replicates=...) sets the "
                     "datasets at each parameter value."
                 )
+                warnings.append(Notice("pilots-raised", message))
             count = max(simulations, _LEAST_PILOTS)
             simulations = simulate_prior(model, count, seed, progress)
         z, statistics = simulations.arrays(model)
@@ -138,27 +157,20 @@ class SMM(BuiltInEstimator):
 
         details = f"{replicates} replicates" if noisy else "exact moments"
         details += "" if smooth else f", no derivatives{f': {rough}' if rough else ''}"
-        return {  # These keys, and those of "map", are part of format 1.
-            "screen": screened,
-            "pilots": (pilots, statistics[ok][:, screened.kept]),
-            "map": {"replicates": replicates, "fresh": datasets, "smooth": smooth, "noisy": noisy},
-            "kinked": kinked,
-            "details": details,
-            "bounds": space.bounds,
-        }, {}
+        found = pilots, statistics[ok][:, screened.kept], space.bounds, replicates, datasets
+        return Learned(screened, Pilots(*found, smooth, noisy, kinked, details), {})
 
-    def assemble(self, model: BaseModel, **parts: Any) -> Fit:
-        # A file without bounds was made with those that NumPyro declares.
-        bounds = parts.get("bounds", model.space.declared_bounds)
-        coordinates, stored = Coordinates(model.space, LIMIT, bounds=bounds), parts["map"]
-        source = f"the simulation factor 1 + 1/{stored['replicates']}" if stored["noisy"] else ""
-        rest = (stored[key] for key in ("replicates", "fresh", "smooth", "noisy"))
-        moments = SimulatedMoments(model, parts["screen"], coordinates, Unwarped(), source, *rest)
-        moments = replace(moments, kinked=parts.get("kinked", False))
-        pilots, statistics = parts["pilots"]
-        search = Search(moments, self.weighting, self.starts, pilots, statistics, self.robust)
-        unknown = None if moments.noisy else "The simulator ignores its key"
-        return MatchingFit(self, search, parts["details"], unknown)
+    def make_backend(self, model: BaseModel, screen: Screen, trained: Pilots) -> MatchingBackend:
+        coordinates = Coordinates(model.space, LIMIT, bounds=trained.bounds)
+        source = f"the simulation factor 1 + 1/{trained.replicates}" if trained.noisy else ""
+        moments = SimulatedMoments(
+            model, screen, coordinates, Unwarped(), source, trained.replicates,
+            trained.covariance_simulations, trained.smooth, trained.noisy, trained.kinked,
+        )  # fmt: skip
+        pilots = trained.positions, trained.statistics
+        search = Search(moments, self.weighting, self.starts, *pilots, self.robust)
+        unknown = None if trained.noisy else "The simulator ignores its key"
+        return MatchingBackend(search, trained, "SMM", trained.details, unknown)
 
     def pilot_budget(self, model: BaseModel, most: int | None) -> int | None:
         return None if most is None else int(np.clip(most // 10, _LEAST_PILOTS, MOST_PILOTS))

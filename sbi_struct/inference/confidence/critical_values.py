@@ -29,7 +29,7 @@ def pairs_of(size: int) -> tuple[np.ndarray, ...]:
 
 @record("Marginals")
 class Marginals(NamedTuple):
-    """The quantiles of each `tamed` τ_j given θ_j alone, which turn it into T_j."""
+    """The quantiles of each τ_j (after `shortened_tails`) given θ_j alone, which give T_j."""
 
     table: np.ndarray  # [parameter, step, knot], at positions that crowd toward both ends
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sbi_struct.core.errors import prefixed
 from sbi_struct.core.seeds import generator
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
@@ -35,7 +36,7 @@ class Design(NamedTuple):
         values = model.space.values_of(z)
         runs = simulate_at(model, values, seed, "calibrated", progress=progress)
         require_survivors(model, values, runs.statistics)
-        warnings = [f"Calibrating reaches into the prior's tails. {one}" for one in runs.warnings]
+        warnings = prefixed("Calibrating reaches into the prior's tails. ", runs.warnings)
         return cls(z, values, _in_use(screen, runs.statistics, seed), warnings)
 
     @property

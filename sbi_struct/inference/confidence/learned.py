@@ -12,6 +12,7 @@ from jax import Array
 from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.core.devices import widened
+from sbi_struct.core.errors import Notice
 from sbi_struct.inference.confidence import method
 from sbi_struct.inference.confidence.axes import Axes
 from sbi_struct.inference.confidence.critical_values import (
@@ -28,8 +29,8 @@ from sbi_struct.inference.confidence.posterior_moments import (
     QuickDraws,
     posterior_moments,
 )
-from sbi_struct.inference.failures import FeasibleRegion
 from sbi_struct.model.space import ParameterSpace
+from sbi_struct.numerics.feasible import FeasibleRegion
 from sbi_struct.results.sets import ConfidenceSets, grid_around
 from sbi_struct.simulation.batching import map_batches
 
@@ -105,7 +106,10 @@ def _p_value(
     """The largest p-value over the trials u, as [trial, parameter]."""
     sd, x, nets = jnp.sqrt(jnp.diag(covariance)), features(u), tests.critical_values
     tau, free = ((mean - u) / sd).astype(jnp.float32), jnp.ones(len(mean), bool).at[held].set(False)
-    T, q = tests.marginals(u.astype(jnp.float32), method.tamed(tau)), quantiles(nets.singles, x)
+    T, q = (
+        tests.marginals(u.astype(jnp.float32), method.shortened_tails(tau)),
+        quantiles(nets.singles, x),
+    )
     if pair is None or nets.pairs is None:  # several are tested by Bonferroni's inequality
         own = len(held) * method.own_p_value(q[:, held], T[:, held]).min(-1)
     else:
@@ -135,7 +139,7 @@ class LearnedSets(ConfidenceSets):
         super().__init__(self._axes.ends, inversion.space.bounds[:, reported])
         self._inversion, self._reported, self._posterior = inversion, reported, posterior
         self._strict = strict
-        self.source = f"a {'strict ' * strict}test with learned critical values"
+        self.source = f"a {'strict ' if strict else ''}test with learned critical values"
 
     def corner_warnings(self, labels: Sequence[str]) -> list[str]:
         """Say where the strict test's 95% set reaches much farther."""
@@ -147,11 +151,12 @@ class LearnedSets(ConfidenceSets):
         if not (far := np.flatnonzero(strict > _MUCH_WIDER * usual).tolist()):
             return []
         listed = "; ".join(f"'{labels[j]}' to [{wider[0, j]:.4g}, {wider[1, j]:.4g}]" for j in far)
-        return [
+        message = (
             "If the other parameters lie in a far corner of their prior, these intervals are too "
             f"narrow: allowing for that widens the 95% one of {listed}. For such sets use "
             "calibrated(strict=True), or narrow the prior if its corners are absurd."
-        ]
+        )
+        return [Notice("far-corner", message)]
 
     def grid(self, j: int) -> np.ndarray:
         (mean, covariance), at = self._posterior, self._reported[j]

@@ -11,7 +11,7 @@ from jax import Array
 from scipy import special
 
 from sbi_struct.core.compilation import jit
-from sbi_struct.core.errors import ModelError, quoted
+from sbi_struct.core.errors import ModelError, Notice, quoted
 from sbi_struct.core.seeds import child_seed, generator
 from sbi_struct.core.threads import side_by_side
 from sbi_struct.inference.confidence import critical_values, design, method
@@ -25,13 +25,13 @@ from sbi_struct.inference.confidence.critical_values import (
 from sbi_struct.inference.confidence.design import Design
 from sbi_struct.inference.confidence.learned import Inversion, LearnedTests, Moments
 from sbi_struct.inference.confidence.posterior_moments import Nodes, NormalPosterior, QuickDraws
-from sbi_struct.inference.failures import feasible_region
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.networks.heads import fit_baseline, gaussian_loss, gaussian_outputs
 from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.scaling import fit_scaler
 from sbi_struct.networks.training import Schedule, train
+from sbi_struct.numerics.feasible import feasible_region
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.simulations import Simulations
 
@@ -67,7 +67,7 @@ def learn_tests(
         first, later = Design.given(model, screen, simulations, seed), 0
     else:
         # With one parameter T is standard normal by construction, so any surprise is chance.
-        later = int(_LATER * simulations / (1 + (draws is None))) * (space.dimension > 1)
+        later = int(_LATER * simulations / (1 + (draws is None))) if space.dimension > 1 else 0
         z = design.widened_prior(space, simulations - later, seed)
         first = Design.simulated(model, screen, z, seed, progress)
     _require_enough(first.ok)
@@ -152,7 +152,7 @@ def _normal_posterior(runs: Design, rng: np.random.Generator, progress: bool) ->
 def _statistics(
     moments: Moments, axes: Axes, runs: Design, rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
-    """Each simulation's u, `tamed` τ and pairs' statistics, with a little noise added.
+    """Each simulation's u, τ and pairs' statistics, with a little noise added.
 
     Where the data says nothing, or moves in steps, τ is almost fixed given θ. Without the noise,
     which the observed τ does not get, the nets' least error would then decide the test.
@@ -170,7 +170,7 @@ def _with_noise(u: Array, mean: Array, covariance: Array, noise: Array) -> tuple
     sd, (a, b) = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2)), pairs_of(u.shape[1])
     tau = (mean - u) / sd + _NOISE * noise
     pairs = method.pair_statistic(tau[:, a], tau[:, b], covariance[:, a, b] / (sd[:, a] * sd[:, b]))
-    return tuple(part.astype(jnp.float32) for part in (u, method.tamed(tau), pairs))
+    return tuple(part.astype(jnp.float32) for part in (u, method.shortened_tails(tau), pairs))
 
 
 def _offsets(size: int, rng: np.random.Generator) -> np.ndarray:
@@ -195,18 +195,20 @@ def _coverage(inversion: Inversion, runs: Design) -> pd.DataFrame:
 
 
 def _warnings(table: pd.DataFrame, checked: int, count: int) -> list[str]:
-    warnings, levels = [], 1 - method.TOLERATED_MISSES * (1 - np.array(_LEVELS) / 100)
+    warnings, levels = list[str](), 1 - method.TOLERATED_MISSES * (1 - np.array(_LEVELS) / 100)
     low = special.bdtr(np.round(table.to_numpy() * checked), checked, levels) < 0.001 / table.size
     if low.any():
-        warnings.append(
+        message = (
             f"The calibrated sets of {quoted(table.index[low.any(1)])} cover too rarely in "
             f"{checked:,} fresh simulations: see diagnostics['calibrated_coverage']. Do not quote "
             "them. Calibrate with more simulations."
         )
+        warnings.append(Notice("calibration-short", message))
     if count < (enough := _ENOUGH * len(table)):
-        warnings.append(
+        message = (
             f"The critical values rest on {count:,} simulations, where {len(table)} parameters "
             f"call for {enough:,}. The sets may cover too rarely in parts of the prior. Calibrate "
             "with more simulations, or look for such parts with ss.coverage_map."
         )
+        warnings.append(Notice("calibration-short", message))
     return warnings

@@ -42,7 +42,7 @@ _OWN_SHARE = 0.9
 TOLERATED_MISSES = 1.15  # times the nominal ones: at 90%, a coverage of 0.885 is not called low
 
 
-def tamed(tau: Array) -> Array:
+def shortened_tails(tau: Array) -> Array:
     """τ with its far tails drawn in. The order is kept, and so is the test."""
     return 3 * jnp.arcsinh(tau / 3)
 
@@ -51,7 +51,7 @@ def pair_statistic(first: Array, second: Array, correlation: Array) -> Array:
     """The root of WALDO for two parameters, from their τ, on a scale where it is near N(0, 1)."""
     r = correlation / (1 + _RIDGE)
     form = first**2 + (second - r * first) ** 2 / (1 - r**2)
-    return tamed(1.5 * (jnp.sqrt(form) - 1.2))
+    return shortened_tails(1.5 * (jnp.sqrt(form) - 1.2))
 
 
 def normal_score(quantiles: Array, t: Array) -> Array:

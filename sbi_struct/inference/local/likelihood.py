@@ -142,8 +142,8 @@ class Neighbourhood:
         # A parameter may show only in the size of the noise, which no combination follows.
         gains = self._scores_of(*whole) - self._scores_of(*reduced)
         overfit = (self.whole.series.shares.sum() - emulator.series.shares.sum()) / len(self.z)
-        doubt = gains.std() / np.sqrt(len(gains)) * (-1 if optional else 1)
-        return whole if gains.mean() - doubt > max(overfit, 0) * (not optional) else reduced
+        margin = gains.std() / np.sqrt(len(gains)) * (-1 if optional else 1)
+        return whole if gains.mean() - margin > max(overfit, 0) * (not optional) else reduced
 
     @cached_property
     def _groups(self) -> np.ndarray:

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from sbi_struct.core.errors import quoted
+from sbi_struct.core.errors import Notice, prefixed, quoted
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed, generator
 from sbi_struct.inference.local.gaps import Gaps
@@ -16,6 +17,7 @@ from sbi_struct.inference.local.likelihood import Method, Neighbourhood, Rows
 from sbi_struct.inference.local.region import Region
 from sbi_struct.inference.local.rounds import TOLERANCE, Round, Rounds
 from sbi_struct.inference.local.sample import Sample
+from sbi_struct.inference.misfit.reporting import LEAVE_ROBUST_ON
 from sbi_struct.inference.misfit.specification import is_rejection
 from sbi_struct.inference.screening import Screen, failure_warnings
 from sbi_struct.model.base import BaseModel
@@ -31,10 +33,23 @@ _FIRST_ROUND = 5000  # simulations at most
 _SOLVER_NOISE = 0.05  # of a statistic's sampling sd
 _MANY_FAILURES = 0.01
 _DENSITY_DRAWS = 20_000
-NOT_FOUND = (
+RUNS = 4  # of particles, where there are no chains
+NOT_FOUND = Notice(
+    "no-estimate",
     "There is no estimate: too few simulations work near these data. Raise simulations, mend the "
-    "simulator, or check the data against the model."
+    "simulator, or check the data against the model.",
 )
+
+
+class Verification(NamedTuple):
+    """What an estimator asks of the simulations near the data."""
+
+    method: Method  # the posterior that it aims at
+    shape: tuple[int, int] = (RUNS, 1000)  # the chains or runs of particles, and the draws of each
+    markov: bool = False  # whether its results show ESS and R-hat
+    takes_covariance: bool = True  # in its own answer
+    replaces: bool = True  # whether the simulations' posterior may stand in for its own
+    remedy: str = LEAVE_ROBUST_ON  # for a model that does not fit
 
 
 @dataclass(frozen=True)
@@ -43,18 +58,16 @@ class Verifier:
 
     Args:
         reported: The model with only the parameters that results hold.
+        may_err: As for `Rounds`.
         budget: The most simulations for one dataset. With 0, those that the fit kept serve.
-        shape: The chains, and the draws of each.
     """
 
     model: BaseModel
     reported: BaseModel
     screen: Screen
-    method: Method
-    robust: bool
+    how: Verification
+    may_err: np.ndarray | None
     budget: int
-    shape: tuple[int, int]
-    markov: bool
     shared: list[tuple[Region, Neighbourhood]] = field(default_factory=list)
 
     @property
@@ -64,7 +77,7 @@ class Verifier:
     def share(self, sample: Sample) -> None:
         """Start every search from these simulations, which a study has made for all of them."""
         worked = np.isfinite(sample.statistics).all(1)
-        near = Neighbourhood(self.model.space, sample, worked, self.method, False)
+        near = Neighbourhood(self.model.space, sample, worked, self.how.method, False)
         self.shared.append((Region.of(NormalMixture.fitted(sample.z, most=1)), near))
 
     def sample_around(self, answers: Sequence[Answer], seed: int) -> Sample:
@@ -95,7 +108,7 @@ class Verifier:
             )
             failed = np.mean(~np.isfinite(runs.statistics).all(1)) > _MANY_FAILURES
             found = failure_warnings(model, values, runs.statistics) if failed else []
-            warnings[:] = [f"Near the posterior: {one}" for one in runs.warnings + found]
+            warnings[:] = prefixed("Near the posterior: ", runs.warnings + found)
             worked = np.isfinite(runs.statistics).all(1, keepdims=True)
             statistics = np.where(worked, runs.statistics[:, screen.kept], np.nan)
             if covariance is not None:
@@ -109,10 +122,8 @@ class Verifier:
         if covariance is not None:  # an equilibrium condition keeps the model's noise
             both = np.outer(screen.conditions, screen.conditions)
             given = np.where(both, np.nan, screen.with_errors(covariance))
-        may_err = ~screen.conditions if self.robust else None
-        return Rounds(
-            space, observed, given, self.method, may_err, simulate, self.budget, sample, rng
-        )
+        method, spending = self.how.method, (simulate, self.budget, sample, rng)
+        return Rounds(space, observed, given, method, self.may_err, *spending)
 
     def _with_solver_noise(self, statistics: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """As `misfit/jitter.py`, for a model that is solved numerically. The rows are in pairs."""
@@ -127,7 +138,7 @@ class Verifier:
         if own.simulated is not None:
             rounds.sample = rounds.sample.joined(own.simulated)
         start = Region.around(NormalMixture.fitted(self._draws(own, rounds.rng)))
-        first = min(_FIRST_ROUND, self.budget // 2) * (own.z is not None and not rough)
+        first = 0 if own.z is None or rough else min(_FIRST_ROUND, self.budget // 2)
         with progress_bar("Simulating near the data", self.budget, progress) as bar:
             for found in rounds.run(start, first, *self.shared):
                 bar.update(self.budget - rounds.budget - bar.n)
@@ -150,19 +161,20 @@ class Verifier:
     def posterior(self, found: Round, rng: np.random.Generator) -> Answer:
         """The draws of a search's last round, with their error."""
         space, region = self.reported.space, Region.around(found.particles.mixture)
-        particles = bridge(found.log_posterior, region.mixture, int(np.prod(self.shape)), rng)
+        particles = bridge(found.log_posterior, region.mixture, int(np.prod(self.how.shape)), rng)
         if particles is None:
             return Answer.none(space, NOT_FOUND)
-        shape = self.shape if self.markov else (1, -1)
+        shape = self.how.shape if self.how.markov else (1, -1)
         # Chains keep relatives together. Otherwise any stretch of the draws stands for all.
-        order = np.arange(len(particles.x)) if self.markov else rng.permutation(len(particles.x))
+        order = (
+            np.arange(len(particles.x)) if self.how.markov else rng.permutation(len(particles.x))
+        )
         lp = particles.log_density[order].reshape(shape)
         z = particles.x[order][:, self.reported_columns].reshape(*lp.shape, -1)
-        stats = {
-            "lp": lp,
-            **({"acceptance_rate": 0 * lp + particles.acceptance} if self.markov else {}),
-        }
-        answer = Answer.from_z(space, z, sample_stats=stats, markov=self.markov)
+        stats = {"lp": lp}
+        if self.how.markov:
+            stats["acceptance_rate"] = np.full_like(lp, particles.acceptance)
+        answer = Answer.from_z(space, z, sample_stats=stats, markov=self.how.markov)
         own = columns(self.model.space.layout, space.layout)
         # The summaries are taken to lose as much again as their curvature has gained.
         lost = found.near.lost**2 + 1.5 / lp.size  # and the draws have a noise of their own
@@ -174,8 +186,9 @@ class Verifier:
         answer.log_prob = lambda values: space.log_density(of_z, values)
         return answer
 
-    def chosen(self, own: Answer, local: Answer, found: Round, replace: bool) -> Answer:
+    def chosen(self, own: Answer, local: Answer, found: Round) -> Answer:
         """The fit's own answer if the simulations bear it out, and otherwise theirs."""
+        replace = self.how.replaces
         if np.isnan(own.estimate).any():
             local.diagnostics |= own.diagnostics
             return local if replace else own
@@ -192,25 +205,20 @@ class Verifier:
         own.error = np.hypot(gaps.shift, local.error) / gaps.ratio
         unsupported = max(own.error.max(), gaps.ratio.max() - 1) > _UNSUPPORTED
         if not trusted and unsupported and not is_rejection(found.verdict):
-            refusal = Answer.none(
+            return Answer.refusal(
                 self.reported.space,
                 f"This fit cannot support an answer for these data. It differs from its {source} "
                 f"in {gaps.described}, and makes no fresh ones to settle that. Use it with its "
                 "simulator, or fit it to simulations from a narrower prior.",
             )
-            refusal.refused = True
-            return refusal
         own.notes.append(f"Checked by {source}, from which it differs in {gaps.described}.")
-        if (
-            trusted
-            and not replace
-            and np.abs([gaps.shift, gaps.ratio - 1]).max()
-            > 2 * max(_LARGE_ERROR, local.error.max())
-        ):
-            own.warnings.append(
+        largest = np.abs([gaps.shift, gaps.ratio - 1]).max()
+        if trusted and not replace and largest > 2 * max(_LARGE_ERROR, local.error.max()):
+            message = (
                 f"This estimator is off: it differs from {source} in {gaps.described}. Use "
                 "ss.estimate(model, data), or give it more simulations."
             )
+            own.warnings.append(Notice("estimator-off", message))
         return self.widened(own, found) if trusted and replace else own
 
     def _is_off(self, own: Answer, gaps: Gaps, error: np.ndarray, found: Round) -> bool:
@@ -249,11 +257,12 @@ class Verifier:
         answer.estimate, answer.covariance = wide.estimate, wide.covariance
         if worst > _LARGE_ERROR:
             names = quoted(np.array(space.layout.labels)[error > _LARGE_ERROR])
-            answer.warnings.append(
+            message = (
                 f"The simulations left a numerical error of up to {worst:.2f} sds in {names}, and "
                 "the intervals were widened to include it. Raise simulations, or use statistics "
                 "that are nearer to normal."
             )
+            answer.warnings.append(Notice("numerical-error", message))
         return answer
 
 

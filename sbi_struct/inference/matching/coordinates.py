@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sbi_struct.inference.failures import FeasibleRegion
 from sbi_struct.model.space import ParameterSpace
+from sbi_struct.numerics.feasible import FeasibleRegion
 
 _STEP = 1e-5
 

@@ -10,7 +10,7 @@ import numpy as np
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import key_data
 from sbi_struct.inference import gmm
-from sbi_struct.inference.fit import Batch
+from sbi_struct.inference.backend import Batch
 from sbi_struct.inference.matching import departures
 from sbi_struct.inference.matching.discounting import error_variances
 from sbi_struct.inference.matching.moment_map import Minima, Minimizations, MomentMap, Noise, Stage

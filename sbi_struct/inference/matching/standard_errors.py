@@ -7,7 +7,7 @@ import numpy as np
 from sbi_struct.inference import gmm
 from sbi_struct.inference.matching import departures, pseudo_true
 from sbi_struct.inference.matching.search import PointEstimate
-from sbi_struct.inference.misfit.method import COMMON_VARIANCE, J_LIMITS, doubt
+from sbi_struct.inference.misfit.method import COMMON_VARIANCE, J_LIMITS, weight_on_errors
 
 
 class StandardErrors(NamedTuple):
@@ -45,10 +45,10 @@ def standard_errors(point: PointEstimate) -> StandardErrors:
     if not (point.search.pseudo_true and resolved.any()):
         return usual
     test = j_test(point, usual)
-    if not (doubted := doubt(test.p_value, J_LIMITS)):
+    if not (weight := weight_on_errors(test.p_value, J_LIMITS)):
         return usual
     Lambda, noise = pseudo_true.influence(point, basis, np.sqrt(test.statistic / test.degrees))
-    margin = 1 + COMMON_VARIANCE * doubted * (point.given is None)
+    margin = 1 + COMMON_VARIANCE * weight * (point.given is None)
     known = basis @ (margin * Lambda @ S @ Lambda.T + noise) @ basis.T
     return usual._replace(sensitivity=basis @ Lambda, covariance=known + unknown, margin=margin)
 

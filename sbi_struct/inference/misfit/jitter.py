@@ -9,7 +9,7 @@ that can be seen: it adds a quarter of a percent to the variance of each.
 import numpy as np
 from scipy import special
 
-from sbi_struct.core.errors import quoted
+from sbi_struct.core.errors import Notice, quoted
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.numerics.warp import off_trend
 
@@ -47,4 +47,4 @@ def jitter(
         "error in the model's solution or in the data makes its intervals too narrow, and the "
         "specification test may miss it. See ss.solver_error, or state a tolerance."
     )
-    return shares * sd, [message] * bool(leaning.any())
+    return shares * sd, [Notice("exact-relations", message)] if leaning.any() else []

@@ -30,15 +30,15 @@ _SLAB_SCALE = 3.0  # of a κ that is not zero
 POSTERIOR_LIMITS, J_LIMITS = (0.02, 0.005), (0.1, 0.02)
 
 
-def doubt(p_value: float, limits: tuple[float, float] = POSTERIOR_LIMITS) -> float:
+def weight_on_errors(p_value: float, limits: tuple[float, float] = POSTERIOR_LIMITS) -> float:
     """The weight on the model with errors: none where the exact one fits, or cannot be tested.
 
     Errors that the data gives no sign of would only widen a correct model's intervals.
     """
-    doubted, disbelieved = limits
-    if not p_value < doubted:
+    questioned, rejected = limits
+    if not p_value < questioned:
         return 0.0
-    return float(np.log(doubted / max(p_value, disbelieved)) / np.log(doubted / disbelieved))
+    return float(np.log(questioned / max(p_value, rejected)) / np.log(questioned / rejected))
 
 
 def least_variance(sd: np.ndarray, common: np.ndarray, faulty: np.ndarray) -> float:

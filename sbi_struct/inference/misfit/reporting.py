@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import quoted
+from sbi_struct.core.errors import Notice, quoted
 from sbi_struct.inference.misfit.specification import Verdict
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
@@ -48,9 +48,10 @@ def rejection(screen: Screen, observed: np.ndarray, verdict: Verdict, remedy: st
     )
     if np.isnan(verdict.expected[first]):
         evidence = ""
-    return (
+    return Notice(
+        "misfit",
         f"The model does not fit these data ({_p(verdict)}), above all in {quoted(names, 5)}"
-        f"{evidence}. The estimates assume that it fits, and may be far off. {remedy}"
+        f"{evidence}. The estimates assume that it fits, and may be far off. {remedy}",
     )
 
 
@@ -59,17 +60,17 @@ def robust_rejection(
 ) -> str:
     """The warning of a robust posterior, whose answer has its table of discounts."""
     far = screen.support.beyond(observed, _FAR_OUTSIDE)
-    outside = (
-        f" The data's {quoted(np.array(screen.labels)[far], 5)} lies outside everything simulated: "
-        "check its units, and that the prior allows it."
-    )
-    return (
+    message = (
         f"The model does not fit these data ({_p(verdict)}), so the robust posterior discounts "
         f"{quoted(discounted(answer.diagnostics['discounts']).index, 5)}. It describes the "
         "parameters that match the rest; quote it with diagnostics['discounts']."
-        + outside * bool(far.any())
-        + MODEL_NOISE * (not given)
     )
+    if far.any():
+        message += (
+            f" The data's {quoted(np.array(screen.labels)[far], 5)} lies outside everything "
+            "simulated: check its units, and that the prior allows it."
+        )
+    return Notice("misfit", message if given else message + MODEL_NOISE)
 
 
 def describe_discounts(
@@ -89,7 +90,7 @@ def describe_discounts(
         return
     sizes = discounted(table)["error_sds"]
     listed = ", ".join(f"{name} {size:+.1f}" for name, size in sizes[:_MOST_LISTED].items())
-    more = f" and {len(sizes) - _MOST_LISTED} more" * (len(sizes) > _MOST_LISTED)
+    more = f" and {len(sizes) - _MOST_LISTED} more" if len(sizes) > _MOST_LISTED else ""
     answer.notes.append(
         f"Robust: the largest errors, in sampling sds, are {listed}{more}. The median statistic "
         f"keeps {np.median(weights):.0%} of its weight."

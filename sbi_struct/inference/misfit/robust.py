@@ -1,17 +1,28 @@
 """The posterior that allows errors, from simulations that follow it wherever it goes."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from sbi_struct.core.errors import Notice
+from sbi_struct.core.threads import one_blas_thread
+from sbi_struct.inference.backend import Answering, Batch
 from sbi_struct.inference.local.likelihood import Neighbourhood
 from sbi_struct.inference.local.region import Region
 from sbi_struct.inference.local.rounds import Round, Rounds
+from sbi_struct.inference.local.sample import Sample
+from sbi_struct.inference.misfit import method, reporting
 from sbi_struct.inference.misfit.sampling import NormalModel, WithErrors, sample_with_errors
+from sbi_struct.inference.misfit.specification import Verdict
+from sbi_struct.inference.posterior import Search, Verified
 from sbi_struct.inference.screening import Screen
 from sbi_struct.numerics.normal_mixture import NormalMixture
 from sbi_struct.numerics.warp import Warp, fit_warp, off_trend
+from sbi_struct.results.answer import Answer
+from sbi_struct.results.convergence import unmixed
 
 _SCOUTING = 2, 400  # runs, and the draws of each
 _MOST_MOVES, _COVERED = 4, 0.85
@@ -20,6 +31,78 @@ _SIMULATIONS, _MOST_SIMULATIONS = 4000, 60_000  # in a region
 # one up. So its region is four times as wide as their posterior, or as wide as the prior.
 _POWER = 1 / 16
 _NOISE = 0.027  # posterior sds
+_MOST_R_HAT = 1.1
+_RUNS_DISAGREE = Notice(
+    "several-accounts",
+    "The sampler's runs disagree about which statistics to discount, so the intervals are rough. "
+    "Compare other seeds of infer, and settle the matter with tolerance or untargeted.",
+)
+
+
+@dataclass(frozen=True)
+class Robust(Answering):
+    """Where the test casts doubt on the model, the posterior with errors takes over.
+
+    A net has seen nothing like data that the model cannot produce, so only simulations serve.
+
+    Args:
+        always_reports: Give a table of discounts even if there are none.
+    """
+
+    inner: Verified
+    always_reports: bool
+
+    @one_blas_thread()
+    def answers(self, batch: Batch) -> list[Answer]:
+        searches = self.inner.searches(batch, ~self.inner.backend.screen.conditions)
+        return [one if isinstance(one, Answer) else self._answer(one, batch) for one in searches]
+
+    def shared_simulations(self, observed: np.ndarray, seeds: Sequence[int]) -> Sample | None:
+        return self.inner.simulations_around(self, observed, seeds)
+
+    def _answer(self, search: Search, batch: Batch) -> Answer:
+        screen, verdict = self.inner.backend.screen, search.found.verdict
+        weight = 0.0 if verdict is None else method.weight_on_errors(verdict.p_value)
+        answer = self.inner.posterior(search, batch) if weight < 1 else search.own
+        if weight and not answer.refused:
+            answer = self._mixed(search, answer, weight)
+
+        def rejection(answer: Answer, observed: np.ndarray, verdict: Verdict) -> str:
+            given = batch.covariance is not None
+            return reporting.robust_rejection(answer, screen, observed, verdict, given)
+
+        answer = self.inner.finished(search, answer, rejection)
+        if self.always_reports and not weight:
+            observed = search.rounds.observed
+            none = answer, screen, observed, observed, 0 * observed, np.ones(len(observed))
+            answer.finishing.append(partial(reporting.describe_discounts, *none))
+        return answer
+
+    def _mixed(self, search: Search, exact: Answer, weight: float) -> Answer:
+        """The posterior with errors, with this weight, and otherwise that of a right model."""
+        verifier, observed = search.verifier, search.rounds.observed
+        space, screen, how = verifier.reported.space, verifier.screen, verifier.how
+        drawn = with_errors(search.rounds, search.found, screen, how.shape, search.seed)
+        z = drawn.z[..., verifier.reported_columns]
+        means, disagree = space.values_of(z).mean(1), unmixed(z, _MOST_R_HAT)
+        stats = {"lp": drawn.log_density} if how.markov else {}
+        z = z if how.markov else z.swapaxes(0, 1).reshape(1, -1, space.dimension)
+        if weight < 1 and exact.z is not None:
+            count, stats = exact.z.shape[1], {}
+            evenly = np.diff(np.floor(weight * np.arange(count + 1)))[:, None] > 0
+            z = np.where(evenly, z[:, :count], exact.z)
+        else:
+            weight = 1.0
+        answer = Answer.from_z(space, z, sample_stats=stats, markov=how.markov)
+        between = means.var(0) / max(len(means) - 1, 1) / (answer.sd**2 + 1e-300)
+        answer.error = np.sqrt(between + drawn.noise**2)
+        answer.diagnostics |= exact.diagnostics
+        if disagree and not how.markov:
+            answer.warnings.append(_RUNS_DISAGREE)
+        answer.explained, cleaned = drawn.typical, observed + weight * (drawn.cleaned - observed)
+        sizes, weights = weight * drawn.error_sds, 1 - weight * (1 - drawn.weights)
+        reporting.describe_discounts(answer, screen, observed, cleaned, sizes, weights)
+        return answer
 
 
 class Discounted(NamedTuple):

@@ -99,7 +99,7 @@ def _priors(results: Iterable[Result]) -> dict[str, tuple[np.ndarray, np.ndarray
 
 
 def _marks(truth: Mapping[str, ArrayLike], results: list[Result]) -> dict[str, float]:
-    layouts = [result.origin["model"].space.layout for result in results]
+    layouts = [result.origin.model.space.layout for result in results]
     labels = [label for layout in layouts for label in layout.labels]
     shapes = {name: shape for layout in layouts for name, shape in layout.shapes.items()}
     triangles = {name: free for layout in layouts for name, free in layout.triangles.items()}

@@ -1,15 +1,15 @@
-"""What the fits of all point estimators share."""
+"""What the backends of all point estimators share."""
+
+from typing import Any
 
 import numpy as np
 
-from sbi_struct.core.errors import DataError, ModelError, quoted, warn
-from sbi_struct.inference.estimator import BaseEstimator
-from sbi_struct.inference.fit import Batch, Fit
+from sbi_struct.core.errors import DataError, ModelError, Notice, quoted
+from sbi_struct.inference.backend import Backend, Batch, Narrowed, titled
 from sbi_struct.inference.matching.profile import ProfileCriterion
 from sbi_struct.inference.matching.search import PointEstimate, Search
 from sbi_struct.inference.matching.shrinkage import shrink
 from sbi_struct.inference.matching.standard_errors import StandardErrors, j_test, standard_errors
-from sbi_struct.inference.matching.stock_wright import SSets
 from sbi_struct.inference.matching.tables import describe
 from sbi_struct.inference.matching.warnings import J_REJECTED, point_warnings
 from sbi_struct.inference.matching.weighting import Weighting, fixed_root, weighting_name
@@ -18,9 +18,15 @@ from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.results.answer import Answer
 
-_NO_ESTIMATE = (
+_NOT_SHRUNK = Notice(
+    "not-shrunk",
+    "refine left the bounds as they were: the minimum-loss curves are flat, or plausible parameter "
+    "values lie all over the prior. See diagnostics['bounds'].",
+)
+_NO_ESTIMATE = Notice(
+    "no-estimate",
     "There is no estimate: most simulations fail wherever the search went. Mend the simulator, or "
-    "narrow the prior to where it works."
+    "narrow the prior to where it works.",
 )
 
 
@@ -82,44 +88,39 @@ def _numerical_error(
     return np.sqrt((own.clip(0) + left**2) / np.diag(covariance))
 
 
-class PointFit(Fit):
-    """A fit that minimizes g'Wg."""
-
-    has_s_test = True
+class PointBackend(Backend):
+    """It minimizes g'Wg."""
 
     def __init__(
-        self, estimator: BaseEstimator, model: BaseModel, screen: Screen, weighting: Weighting
+        self, model: BaseModel, screen: Screen, trained: Any, weighting: Weighting
     ) -> None:
-        super().__init__(estimator, model, screen)
+        super().__init__(model, screen, trained)
         fixed_root(weighting, screen)  # refuses bad weights
         self.weighting, self.weighting_name = weighting, weighting_name(weighting)
 
     @property
     def spare_moments(self) -> int:
-        return super().spare_moments * (self.weighting_name == "optimal")
-
-    def s_sets(self, answer: Answer, strict: bool) -> SSets:
-        return SSets(answer, strict)
+        return super().spare_moments if self.weighting_name == "optimal" else 0
 
 
-class MatchingFit(PointFit):
-    """A fit with one search for all datasets.
+class MatchingBackend(PointBackend):
+    """It has one search for all datasets.
 
     Args:
-        details: For the result's title.
+        name: The estimator's, which with the `details` makes the title.
         unknown_noise: Why `infer` needs the user's covariance, if it does.
     """
 
     def __init__(
-        self, estimator: BaseEstimator, search: Search, details: str, unknown_noise: str | None
+        self, search: Search, trained: Any, name: str, details: str, unknown_noise: str | None
     ) -> None:
-        super().__init__(estimator, search.moments.model, search.moments.screen, search.weighting)
-        self._search, self._details, self._unknown_noise = search, details, unknown_noise
+        super().__init__(search.moments.model, search.moments.screen, trained, search.weighting)
+        self._search, self._unknown_noise = search, unknown_noise
+        self._title = titled(name, f"{self.weighting_name} weights", details, robust=search.robust)
 
     @property
-    def method(self) -> str:
-        details = self._details + ", robust" * self.robust
-        return f"{type(self.estimator).__name__} ({self.weighting_name} weights, {details})"
+    def title(self) -> str:
+        return self._title
 
     def answers(self, batch: Batch) -> list[Answer]:
         require_enough_statistics(self.model, self.screen)
@@ -139,17 +140,9 @@ class MatchingFit(PointFit):
         """The estimate once the simulator has borne it out, if the search has not seen to that."""
         return point
 
-    def refined(self, answer: Answer, simulations: int | None, seed: int, progress: bool) -> Fit:
+    def narrowed(self, answer: Answer, progress: bool) -> Narrowed:
         if not isinstance(answer.criterion, ProfileCriterion):
             raise DataError(f"refine needs an estimate to shrink toward. {answer.warnings[0]}")
         box, table = shrink(answer.criterion, progress)
-        refined = self.estimator.fit(cut_to(self.model, box), simulations, seed, progress)
-        refined.diagnostics["bounds"] = table
-        if not (table["outcome"] == "shrunk").any():
-            warn(
-                [
-                    "refine left the bounds as they were: the minimum-loss curves are flat, or "
-                    "plausible parameter values lie all over the prior. See diagnostics['bounds']."
-                ]
-            )
-        return refined
+        warnings: list[str] = [] if (table["outcome"] == "shrunk").any() else [_NOT_SHRUNK]
+        return Narrowed(cut_to(self.model, box), {"bounds": table}, warnings)

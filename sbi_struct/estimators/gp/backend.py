@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sbi_struct.core.errors import ModelError, quoted
+from sbi_struct.core.errors import ModelError, Notice, prefixed, quoted
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed, generator
 from sbi_struct.core.threads import cores, one_blas_thread, side_by_side
 from sbi_struct.estimators.gp import compression, departures
 from sbi_struct.estimators.gp.acquisition import CANDIDATES, exploit, round_sizes
 from sbi_struct.estimators.gp.design import Design
-from sbi_struct.estimators.gp.options import GPOptions
+from sbi_struct.estimators.gp.options import GPOptions, Surrogates
 from sbi_struct.estimators.gp.surrogate import (
     Fitted,
     Target,
@@ -23,16 +23,15 @@ from sbi_struct.estimators.gp.surrogate import (
     log_likelihood,
     predictions,
 )
-from sbi_struct.inference.fit import Batch, Fit
+from sbi_struct.inference.backend import Batch, titled
 from sbi_struct.inference.local.sample import Sample
-from sbi_struct.inference.matching.weighting import checked_weighting
-from sbi_struct.inference.posterior import PosteriorFit
+from sbi_struct.inference.local.verify import Verification
+from sbi_struct.inference.posterior import PosteriorBackend
 from sbi_struct.inference.sampler import Job, Sampler
 from sbi_struct.inference.screening import Screen, failure_warnings
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
 from sbi_struct.numerics.smc import Tempered
-from sbi_struct.numerics.warp import Warp
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation import cluster, store
 
@@ -41,7 +40,7 @@ _MOST_Z = 2.0
 _FOR_EACH_CORE = 8  # datasets at once, so that few cores wait for the last
 
 
-class Learned(NamedTuple):
+class Refitted(NamedTuple):
     """The GPs after the points that one dataset called for."""
 
     fitted: Fitted
@@ -50,52 +49,36 @@ class Learned(NamedTuple):
     flags: list[str]
 
 
-class GPFit(PosteriorFit):
-    """The fit of `GPSurrogate`, which can also give point estimates."""
-
-    estimator: GPOptions
-    markov = costly = True
+class GPBackend(PosteriorBackend):
+    costly = True
 
     def __init__(
-        self,
-        estimator: GPOptions,
-        model: BaseModel,
-        screen: Screen,
-        warp: Warp,
-        fitted: Fitted,
-        replicates: int,
+        self, estimator: GPOptions, model: BaseModel, screen: Screen, trained: Surrogates
     ) -> None:
-        super().__init__(estimator, model, screen)
-        self.warp, self._fitted, self._replicates = warp, fitted, replicates
-        self.shape = estimator.chains, estimator.draws
+        super().__init__(model, screen, trained)
+        self.estimator, self.shape = estimator, (estimator.chains, estimator.draws)
+        self.warp, self._fitted, self._replicates = trained[:3]
         # A black box takes most of the time, and already runs on every core.
         self.datasets_at_once = _FOR_EACH_CORE * cores() if isinstance(model, Model) else 1
         self._sampler = Sampler(model.space, log_likelihood, *self.shape)
         self._pooled = Sampler(model.space, compression.log_likelihood, *self.shape)
 
-    def to_smm(self, *, weighting: Any = "optimal", starts: int = 8) -> Fit:
-        """A fit that minimizes the SMM criterion on these GPs, for point estimates.
-
-        Its `infer` adds the same design points, and its bootstrap runs on the GPs alone. The
-        options are those of `SMM`, without "cue".
-        """
-        point = {"weighting": checked_weighting(weighting), "starts": starts}
-        told = self.warnings, self.diagnostics, self.origin
-        fit = self.estimator.restored(self.model, self.parts | {"point": point}, *told)
-        fit.runs = self.runs
-        return fit
+    @property
+    def title(self) -> str:
+        points, added = len(self._fitted.design.points), self.estimator.added_points(self.model)
+        design = f"{points} + {added} design points"
+        return titled("GPSurrogate", design, robust=self.estimator.robust)
 
     @property
-    def method(self) -> str:
-        points, added = len(self._fitted.design.points), self.estimator.added_points(self.model)
-        return f"GPSurrogate ({points} + {added} design points{', robust' * self.robust})"
+    def verification(self) -> Verification:
+        return super().verification._replace(shape=self.shape, markov=True)
 
     def verifying_budget(self, asked: int | None) -> int:
         """The design points of `infer` count, and with none it simulates nothing."""
         added = self.estimator.added_points(self.model) * self._replicates
         return max(super().verifying_budget(asked) - added, 2) if added else 0
 
-    def posteriors(self, batch: Batch) -> list[Answer]:
+    def answers(self, batch: Batch) -> list[Answer]:
         return for_each_dataset(self.answer, batch)
 
     def answer(
@@ -109,7 +92,7 @@ class GPFit(PosteriorFit):
         answer.simulated = Sample(design.points[design.owner], blurred)
         return answer
 
-    def _sampled(self, learned: Learned, seed: int) -> Answer:
+    def _sampled(self, learned: Refitted, seed: int) -> Answer:
         fitted, target, tempered = learned[:3]
         job = _job(fitted.surrogate, target, seed)
         given = fitted, target, tempered.particles[0], self.warp, self.screen
@@ -129,7 +112,7 @@ class GPFit(PosteriorFit):
 
     def learn_near(
         self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
-    ) -> Learned:
+    ) -> Refitted:
         """Add design points near one dataset's posterior, in rounds, and refit after each."""
         if covariance is None and self._fitted.design.noiseless:
             raise ModelError(
@@ -174,12 +157,12 @@ class GPFit(PosteriorFit):
                 fitted = fit_surrogate(design, *given, new_kernels=last)
                 target, tempered = locate(particles, index, anew=last)
                 bar.update()
-        return Learned(fitted, target, tempered, flags)
+        return Refitted(fitted, target, tempered, flags)
 
-    def assess(self, answer: Answer, learned: Learned) -> None:
+    def assess(self, answer: Answer, learned: Refitted) -> None:
         """Add the tables on the GPs' errors, and warn if those are large near the posterior."""
         fitted, target, tempered, flags = learned
-        answer.warnings += [f"Near the posterior: {message}" for message in flags]
+        answer.warnings += prefixed("Near the posterior: ", flags)
         answer.diagnostics["design"] = fitted.design.table(self.model.space)
         if np.isnan(answer.estimate).any():
             return
@@ -192,21 +175,23 @@ class GPFit(PosteriorFit):
             table.loc[self.screen.conditions, "gp_sd"] = np.nan
         answer.diagnostics["errors"] = table
         if len(rough := table[table["gp_sd"] > _MOST_GP_SD]):
-            answer.warnings.append(
+            message = (
                 f"Near the posterior the GP of {quoted(rough.index)} is uncertain by up to "
                 f"{rough['gp_sd'].max():.2f} sampling sds, which widens the intervals. Raise "
                 "infer_points or replicates."
             )
+            answer.warnings.append(Notice("rough-gp", message))
         if len(wrong := table[table["loo_z"] > _MOST_Z]):
-            answer.warnings.append(
+            message = (
                 f"The GP of {quoted(wrong.index)} errs up to {wrong['loo_z'].max():.1f} times more "
                 "than it expects at left-out points, so the intervals may be too narrow. Raise "
                 "points, or narrow the prior to where the statistics are smooth."
             )
+            answer.warnings.append(Notice("rough-gp", message))
         _, added = fitted.design.split(len(self._fitted.design.points))
         values = self.model.space.values_of(added.points)[added.owner]
         failures = failure_warnings(self.model, values, added.statistics)
-        answer.warnings += [f"Near the posterior: {message}" for message in failures]
+        answer.warnings += prefixed("Near the posterior: ", failures)
 
 
 @one_blas_thread()

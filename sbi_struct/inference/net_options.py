@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.options import check_between, check_count, check_widths
-from sbi_struct.inference.estimator import BuiltInEstimator
+from sbi_struct.inference.estimator import MisfitOptions
 from sbi_struct.networks.training import Loss, Schedule, train
 
 _RATE = 1e-2
@@ -15,7 +15,7 @@ _MANY = 100_000  # simulations, from which fewer and longer steps are as accurat
 
 
 @dataclass(frozen=True, kw_only=True)
-class NeuralEstimator(BuiltInEstimator):
+class NetOptions(MisfitOptions):
     hidden: tuple[int, ...] = (64, 64, 64)
     steps: int | None = None
     batch_size: int | None = None

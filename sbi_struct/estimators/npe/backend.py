@@ -9,11 +9,19 @@ import pandas as pd
 from jax import Array
 
 from sbi_struct.core.compilation import jit
+from sbi_struct.core.errors import Notice
 from sbi_struct.core.seeds import generator
 from sbi_struct.estimators.npe import departures
 from sbi_struct.estimators.npe.method import Density
-from sbi_struct.inference.amortized import FORBIDDEN, LEAST_ADMITTED, AmortizedFit, admitted_draws
+from sbi_struct.inference.amortized import (
+    FORBIDDEN,
+    LEAST_ADMITTED,
+    AmortizedBackend,
+    admitted_draws,
+)
+from sbi_struct.inference.backend import Batch
 from sbi_struct.inference.discrete import with_levels
+from sbi_struct.inference.fit import Fit
 from sbi_struct.model.naming import named_rows
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.results.answer import Answer
@@ -40,33 +48,7 @@ def _draw_each(net: Density, baseline: Baseline, x: Array, normal: Array, unifor
     return jax.vmap(partial(net.draw, baseline))(x, normal[:, None], uniform[:, None])[:, 0]
 
 
-class NPEFit(AmortizedFit):
-    """The fit of `NPE`, which also gives the posterior's density.
-
-    That has no mass outside the prior's support. What the net gives to values that the constraint
-    forbids is cut off, and the rest scaled up.
-    """
-
-    def log_prob(self, simulations: Simulations) -> pd.Series:
-        """Each simulation's log posterior density at its own parameters; NaN if it failed.
-
-        The mean over fresh simulations is the score by which to compare fits.
-        """
-        if not isinstance(simulations, Simulations):
-            raise TypeError(
-                f"Expected simulations, as from ss.simulate; got {type(simulations).__name__}. "
-                "For one dataset, use fit.infer(data).log_prob(params)."
-            )
-        space, statistics = self.reported.space, simulations.statistics_for(self.model)
-        values, ok = (
-            named_rows(simulations.parameters, space.layout),
-            np.isfinite(statistics).all(1),
-        )
-        found = np.full(len(values), np.nan)
-        if ok.any():
-            found[ok] = self.held_out_density(statistics[ok][:, self.screen.kept], values[ok])
-        return pd.Series(found, simulations.parameters.index, name="log_prob")
-
+class NPEBackend(AmortizedBackend):
     def held_out_density(self, observed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The log density of each row of values, given the same row of statistics."""
         space, rng = self.reported.space, generator(0, "allowed share")
@@ -80,7 +62,7 @@ class NPEFit(AmortizedFit):
 
     def _for_dataset(
         self, observed: np.ndarray, rng: np.random.Generator
-    ) -> tuple["NPEFit", np.ndarray]:
+    ) -> tuple["NPEBackend", np.ndarray]:
         """The fit, reweighted if the constraint cuts this posterior, and its first `candidates`."""
         space, z = self.reported.space, self.candidates(observed, rng)
         if space.constraint is None or space.discrete or self.estimator.head != "mixture":
@@ -112,9 +94,10 @@ class NPEFit(AmortizedFit):
             z[i::nets, others] = draw(net, self.baseline, own, noise, rng.random(BLOCK))
         return z
 
-    def answer(
-        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
-    ) -> Answer:
+    def net_answers(self, batch: Batch) -> list[Answer]:
+        return list(map(self.answer, batch.observed, batch.seeds))
+
+    def answer(self, observed: np.ndarray, seed: int) -> Answer:
         space, rng = self.reported.space, generator(seed, "draws")
         fit, first = self._for_dataset(observed, rng)
         more = partial(fit.candidates, observed, rng)
@@ -127,8 +110,40 @@ class NPEFit(AmortizedFit):
         stats = answer.sample_stats
         answer.finishing.append(lambda: stats.update(lp=of_z(z)[None]))
         if share < 1 - _MUCH_FORBIDDEN:
-            answer.warnings.append(
+            message = (
                 f"The net puts {1 - share:.0%} of this posterior where the constraint forbids, so "
                 "what is left is poorly learned. Check the data, or fit with more simulations."
             )
+            answer.warnings.append(Notice("forbidden", message))
         return answer
+
+
+class NPEFit(Fit):
+    """The fit of `NPE`, which also gives the posterior's density.
+
+    That has no mass outside the prior's support. What the net gives to values that the constraint
+    forbids is cut off, and the rest scaled up.
+    """
+
+    backend: NPEBackend
+
+    def log_prob(self, simulations: Simulations) -> pd.Series:
+        """Each simulation's log posterior density at its own parameters; NaN if it failed.
+
+        The mean over fresh simulations is the score by which to compare fits.
+        """
+        if not isinstance(simulations, Simulations):
+            raise TypeError(
+                f"Expected simulations, as from ss.simulate; got {type(simulations).__name__}. "
+                "For one dataset, use fit.infer(data).log_prob(params)."
+            )
+        space, statistics = self.backend.reported.space, simulations.statistics_for(self.model)
+        values, ok = (
+            named_rows(simulations.parameters, space.layout),
+            np.isfinite(statistics).all(1),
+        )
+        found = np.full(len(values), np.nan)
+        if ok.any():
+            observed = statistics[ok][:, self.screen.kept]
+            found[ok] = self.backend.held_out_density(observed, values[ok])
+        return pd.Series(found, simulations.parameters.index, name="log_prob")

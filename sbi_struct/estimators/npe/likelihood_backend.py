@@ -10,9 +10,11 @@ from scipy import special
 
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.seeds import as_key, generator, key_data
-from sbi_struct.estimators.npe.fit import NPEFit
+from sbi_struct.estimators.npe.backend import NPEBackend
 from sbi_struct.estimators.npe.likelihood import LearnedLikelihood, gains, log_joint
-from sbi_struct.inference.amortized import AmortizedEstimator
+from sbi_struct.inference.amortized import AmortizedEstimator, Nets
+from sbi_struct.inference.backend import titled
+from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.numerics.smc import Tempered, temper
@@ -33,28 +35,24 @@ def _temper(
     return temper(as_key(key), log_likelihood, *start)
 
 
-class LikelihoodFit(NPEFit):
+class LikelihoodBackend(NPEBackend):
     """The draws are the particles of tempered SMC, which weighs separate modes as chains do not."""
 
     datasets_at_once = 1
 
     def __init__(
-        self,
-        estimator: AmortizedEstimator,
-        model: BaseModel,
-        likelihood: LearnedLikelihood,
-        **parts: Any,
+        self, estimator: AmortizedEstimator, model: BaseModel, screen: Screen, trained: Nets
     ) -> None:
-        super().__init__(estimator, model, **parts)
-        self._likelihood = likelihood
+        super().__init__(estimator, model, screen, trained)
+        self._likelihood: LearnedLikelihood = trained.likelihood
 
     @property
-    def method(self) -> str:
-        return f"NPE (learned likelihood{', robust' * self.robust})"
+    def title(self) -> str:
+        return titled("NPE", "learned likelihood", robust=self.estimator.robust)
 
     def _for_dataset(
         self, observed: np.ndarray, rng: np.random.Generator
-    ) -> tuple[NPEFit, np.ndarray]:
+    ) -> tuple[NPEBackend, np.ndarray]:
         """The likelihood's `gains` are over the nets as they were trained."""
         return self, self.candidates(observed, rng)
 
@@ -66,15 +64,13 @@ class LikelihoodFit(NPEFit):
         gain = gains(self, [self._likelihood], observed, z)[0]
         return super().held_out_density(observed, values) + gain
 
-    def answer(
-        self, observed: np.ndarray, seed: int, covariance: np.ndarray | None, progress: bool
-    ) -> Answer:
+    def answer(self, observed: np.ndarray, seed: int) -> Answer:
         space, count, rng = self.model.space, self.estimator.draws, generator(seed, "draws")
         run = partial(_temper, space, self._likelihood, self._likelihood.scaled(observed))
         prior = space.draw(max(count, _LEAST_PARTICLES), seed, "particles")
         first = run(key_data(seed, "temper"), prior, 0.0)
         if not first.found:  # the data lies far from every simulation, as the result will say
-            return super().answer(observed, seed, covariance, progress)
+            return super().answer(observed, seed)
         # A second run moves apart the particles that the last resampling left equal.
         particles = np.asarray(run(key_data(seed, "settle"), first.particles, 1.0).particles)
         z = rng.permutation(particles)[:count]

@@ -11,10 +11,11 @@ from sbi_struct.estimators.neural_msm import criterion
 from sbi_struct.estimators.neural_msm.criterion import Nets, Source, Target
 from sbi_struct.estimators.neural_msm.method import NeuralMoments
 from sbi_struct.estimators.neural_msm.options import NeuralMSMOptions
+from sbi_struct.inference.backend import Batch, titled
 from sbi_struct.inference.confidence.posterior_moments import NormalPosterior, QuickDraws
-from sbi_struct.inference.fit import Batch
 from sbi_struct.inference.local.likelihood import Method
-from sbi_struct.inference.posterior import PosteriorFit
+from sbi_struct.inference.local.verify import Verification
+from sbi_struct.inference.posterior import PosteriorBackend
 from sbi_struct.inference.sampler import Job, Sampler
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
@@ -27,25 +28,17 @@ _targets = quick_jit(jax.vmap(criterion.target_of, (None, 0, 0)))
 _given_whiteners = quick_jit(jax.vmap(criterion.given_whitener, (None, None, 0, 0, None)))
 
 
-class NeuralMSMFit(PosteriorFit):
-    estimator: NeuralMSMOptions
-    markov = True
-
+class NeuralMSMBackend(PosteriorBackend):
     def __init__(
-        self,
-        estimator: NeuralMSMOptions,
-        model: BaseModel,
-        screen: Screen,
-        context: Nets,
+        self, estimator: NeuralMSMOptions, model: BaseModel, screen: Screen, nets: Nets
     ) -> None:
-        super().__init__(estimator, model, screen)
-        self.replaceable = not estimator.exact
-        self._nets, self.shape = context, (estimator.chains, estimator.draws)
+        super().__init__(model, screen, nets)
+        self.estimator, self._nets = estimator, nets
         source: Source = criterion.emulated
         self._emulated = self._final = self._sampler(source, costly=False)
         self._replicates, self.datasets_at_once = np.inf, max(2048 // model.space.dimension, 32)
         if estimator.exact and isinstance(model, Model):
-            size = len(context.emulator.baseline.scale)
+            size = len(nets.emulator.baseline.scale)
             self._replicates = count = estimator.replicates or max(200, 20 * size)
             if count < 4 * size:
                 raise ValueError(
@@ -63,16 +56,16 @@ class NeuralMSMFit(PosteriorFit):
         return Sampler(self.model.space, likelihood, options.chains, options.draws, costly, workers)
 
     @property
-    def method(self) -> str:
+    def title(self) -> str:
         options = self.estimator
-        parts = [
+        return titled(
+            "NeuralMSM",
             f"{options.moments} moments",
             "CUE" if options.weighting == "cue" else "two-step",
-            *["log determinant"] * options.log_determinant,
+            "log determinant" if options.log_determinant else "",
             f"{self._replicates} simulations a step" if options.exact else "emulated",
-            *["robust"] * self.robust,
-        ]
-        return f"NeuralMSM ({', '.join(parts)})"
+            robust=options.robust,
+        )
 
     @property
     def spare_moments(self) -> int:
@@ -85,21 +78,24 @@ class NeuralMSMFit(PosteriorFit):
         return NormalPosterior(*moments) if isinstance(moments, NeuralMoments) else None
 
     @property
-    def local_method(self) -> Method:
+    def verification(self) -> Verification:
         options = self.estimator
-        return super().local_method._replace(
+        method = Method(
             reduced=options.moments == "neural",
             normal=True,
             determinant=options.log_determinant,
             fixed=options.weighting == "two_step",
+            learned=self.net_means,
         )
+        shape = options.chains, options.draws
+        return Verification(method, shape, markov=True, replaces=not options.exact)
 
     def verifying_budget(self, asked: int | None) -> int:
         return super().verifying_budget(
             self.estimator.check_simulations if asked is None else asked
         )
 
-    def posteriors(self, batch: Batch) -> list[Answer]:
+    def answers(self, batch: Batch) -> list[Answer]:
         (observed, seeds, covariance, progress), nets = batch[:4], self._nets
         options, size = self.estimator, self._final.batch_size(len(seeds))
         keys = np.stack([key_data(seed, "common shocks") for seed in seeds])

@@ -9,12 +9,18 @@ from jax import Array
 
 from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.core.devices import widened
+from sbi_struct.core.errors import Notice
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.types import Function
 from sbi_struct.estimators.nne import departures, outputs
-from sbi_struct.inference.amortized import FORBIDDEN, LEAST_ADMITTED, AmortizedFit, admitted_draws
+from sbi_struct.inference.amortized import (
+    FORBIDDEN,
+    LEAST_ADMITTED,
+    AmortizedBackend,
+    admitted_draws,
+)
+from sbi_struct.inference.backend import Batch
 from sbi_struct.inference.discrete import with_levels
-from sbi_struct.inference.fit import Batch
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mlp import MLP
@@ -25,9 +31,10 @@ _BATCH = 48  # a multiple of a matrix product's tiles, so that no row is rounded
 _MOST_TRIES = 50  # for each draw that is matched, where the constraint refuses most
 _LEAST_MATCHED = 400  # draws, for a value of the discrete parameters that needs fewer
 _predict, _predict_mean = jit(outputs.predict, static=1), jit(outputs.predict_mean, static=1)
-_NO_SPREAD = (
+_NO_SPREAD = Notice(
+    "no-spread",
     "head='mean' gives point estimates only, with no sd, interval or draws. Use the default "
-    "head='full' for those."
+    "head='full' for those.",
 )
 
 Draws = tuple[np.ndarray, np.ndarray]  # z, and its log density up to a constant
@@ -38,7 +45,7 @@ def _shape_loss(space: ParameterSpace, net: MLP, baseline: Baseline, x: Array, z
     return outputs.predict(space, net, baseline, x).shape.loss(z)
 
 
-class NNEFit(AmortizedFit):
+class NNEBackend(AmortizedBackend):
     def net_answers(self, batch: Batch) -> list[Answer]:
         space, x, count = self.reported.space, self.scaler(batch.observed), self.estimator.draws
         rngs = [generator(seed, "draws") for seed in batch.seeds]
