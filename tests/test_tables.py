@@ -3,9 +3,11 @@ import numpyro.distributions as dist
 import pytest
 
 import sbi_struct as ss
+from sbi_struct.core.errors import Notice
 from sbi_struct.results.answer import Answer
 
 NAME = "<b>_x&%"
+WARNING = Notice("prior-edge", "Mind 5%.")
 
 
 def result(estimates, sds, **fields):
@@ -18,7 +20,7 @@ def result(estimates, sds, **fields):
 @pytest.fixture(scope="module")
 def results():
     return {
-        "Free": result({"rho": 0.91234, NAME: -12.345}, [0.0123, 1.5], warnings=["Mind 5%."]),
+        "Free": result({"rho": 0.91234, NAME: -12.345}, [0.0123, 1.5], warnings=[WARNING]),
         "A|B": result({"rho": 0.8}, [0.2]),
     }
 
@@ -38,7 +40,14 @@ def test_latex_shows_names_as_typed_and_keeps_the_warnings(results):
     latex = ss.table(results, "latex", level=0.9)
     assert r"\textless{}b\textgreater{}\_x\&\% & $-$12.35 &  \\" in latex
     assert r" & [0.8921, 0.9326] & [0.4710, 1.1290] \\" in latex
-    assert r"Free: Warning: Mind 5\%." in latex and latex.count("{") == latex.count("}")
+    assert r"Free: Warning: Mind 5\%. {[}prior-edge{]}" in latex and latex.count(
+        "{"
+    ) == latex.count("}")
+
+
+def test_a_warning_is_shown_with_its_code(results):
+    for shown in (repr(results["Free"]), results["Free"]._repr_html_(), ss.table(results)):
+        assert "Mind 5%. [prior-edge]" in shown
 
 
 def test_one_result_a_list_and_mistakes(results):

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import DataError, warn
+from sbi_struct.core.errors import DataError, Notice, warn
 from sbi_struct.core.options import check_choice, check_count, check_memory
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed, generator
@@ -64,11 +64,14 @@ def bootstrap(
             f"Only {ok.sum()} of {replications:,} bootstrap replications gave an estimate. Mend "
             "the simulator near the estimate, or raise replications."
         )
-    warnings = []
+    warnings: list[str] = []
     if not ok.all():
         warnings.append(
-            f"{(~ok).sum():,} of {replications:,} bootstrap replications have no estimate. The "
-            "intervals come from the others, and may be too narrow."
+            Notice(
+                "failed-replications",
+                f"{(~ok).sum():,} of {replications:,} bootstrap replications have no estimate. The "
+                "intervals come from the others, and may be too narrow.",
+            )
         )
     warn(warnings)
     replicas, loose = estimates[ok], np.isinf(original.sd)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from sbi_struct.core.errors import warn
+from sbi_struct.core.errors import Notice, warn
 from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import generator
 from sbi_struct.diagnostics.replications import check_fit, replicate
@@ -69,8 +69,12 @@ class Calibration(Displayed):
         verdicts = {f"'{name}'": verdict for name, verdict in self.table["verdict"].items()}
         verdicts["all parameters together"] = self.joint_verdict
         off = [f"{verdict} for {name}" for name, verdict in verdicts.items() if verdict != "ok"]
-        message = f"The posteriors are {'; '.join(off)}. Fit with more simulations."
-        return self.warnings + [message] * bool(off)
+        if not off:
+            return self.warnings
+        message = Notice(
+            "miscalibrated", f"The posteriors are {'; '.join(off)}. Fit with more simulations."
+        )
+        return [*self.warnings, message]
 
 
 def calibration(

@@ -1,15 +1,15 @@
 """Trying a model out before any estimator is fitted to it."""
 
-import textwrap
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import ModelError, quoted
+from sbi_struct.core.errors import ModelError, Notice, quoted
 from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import key_data
 from sbi_struct.core.threads import cores
@@ -23,7 +23,7 @@ from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
 from sbi_struct.model.solutions import accuracy_table, solver_note
 from sbi_struct.model.standard_normal import LIMIT
-from sbi_struct.results.tables import Displayed, Table
+from sbi_struct.results.tables import Displayed, Table, filled, with_code
 from sbi_struct.simulation.guard import miscompilation, miscompiled
 from sbi_struct.simulation.rows import batch_of, run_common, run_rows
 from sbi_struct.simulation.run import check_budget, checked_model, require_survivors, simulate_at
@@ -34,7 +34,11 @@ _BRIEF, _PATIENT = 600.0, 3600.0  # seconds of simulation for a default budget, 
 _LEAST_FOR_A_NET = 2000
 _LEAST_PER_PARAMETER = 1000  # simulations on which a net is still worth training
 
-Finding = tuple[str, str, str]  # the check, its status, and what was found
+
+class Finding(NamedTuple):
+    check: str
+    status: str
+    texts: Sequence[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,12 +47,14 @@ class Check(Displayed):
 
     Attributes:
         table: For each check, its `status` ("ok", "note", "warning" or "error") and `finding`.
+        warnings: The findings whose status is "warning" or "error".
         seconds: The time for each simulation on this machine, with all its cores at work.
         estimator: The name of the estimator that suits that time; None if none can be used.
         simulations: The budget to fit it with.
     """
 
     table: pd.DataFrame
+    warnings: list[str]
     seconds: float = np.nan
     estimator: str | None = None
     simulations: int | None = None
@@ -56,18 +62,15 @@ class Check(Displayed):
     @property
     def ok(self) -> bool:
         """Whether there is no warning and no error."""
-        return not self._faults()
-
-    def _faults(self) -> list[str]:
-        return list(self.table["finding"][~self.table["status"].isin(["ok", "note"])])
+        return not self.warnings
 
     def as_table(self) -> Table:
         rows = [["", "Status", "Finding"], *self.table.itertuples()]
-        return Table("Check of the model", rows, warnings=self._faults(), prose=True)
+        return Table("Check of the model", rows, warnings=self.warnings, prose=True)
 
     def __repr__(self) -> str:
         return "\n".join(
-            textwrap.fill(f"{status:<9}{name:<14}{finding}", 96, subsequent_indent=" " * 23)
+            filled(f"{status:<9}{name:<14}{finding}", 96, 23)
             for name, status, finding in self.table.itertuples()
         )
 
@@ -97,7 +100,7 @@ def check(
     try:
         _ = model.signature
         how = "JAX traces it." if isinstance(model, Model) else "It runs as a black box."
-        findings.append((stage, "ok", how))
+        findings.append(Finding(stage, "ok", [how]))
         stage, seconds = "failures", _time(model, 2 * cores())
         n = simulations or int(np.clip(_SECONDS / seconds, _FEWEST, _MOST))
         if seconds < _SECONDS / _FEWEST:
@@ -125,19 +128,24 @@ def check(
         if steady:
             findings += [_idle(model, z), _derivatives(model, screened, z)]
     except ModelError as error:
-        return Check(_table([*findings, (stage, "error", str(error))]), seconds)
+        findings.append(Finding(stage, "error", [Notice("refused", str(error))]))
+        return Check(*_table(findings), seconds)
     estimator, budget, advice = _advice(model, seconds, noisy)
-    findings.append(("time", "note", f"{_duration(seconds)} for each simulation on this machine."))
-    return Check(_table([*findings, ("advice", "note", advice)]), seconds, estimator, budget)
+    each = f"{_duration(seconds)} for each simulation on this machine."
+    findings += [Finding("time", "note", [each]), Finding("advice", "note", [advice])]
+    return Check(*_table(findings), seconds, estimator, budget)
 
 
-def _table(findings: list[Finding]) -> pd.DataFrame:
-    return pd.DataFrame(findings, columns=["check", "status", "finding"]).set_index("check")
+def _table(findings: list[Finding]) -> tuple[pd.DataFrame, list[str]]:
+    """The table and the warnings of a `Check`."""
+    rows = [(one.check, one.status, " ".join(map(with_code, one.texts))) for one in findings]
+    faults = [text for one in findings if one.status in ("warning", "error") for text in one.texts]
+    return pd.DataFrame(rows, columns=["check", "status", "finding"]).set_index("check"), faults
 
 
 def _found(name: str, faults: list[str], otherwise: str, status: str = "warning") -> Finding:
     """The finding of one check: its `faults` under `status`, or else "ok" and `otherwise`."""
-    return (name, status, " ".join(faults)) if faults else (name, "ok", otherwise)
+    return Finding(name, status, faults) if faults else Finding(name, "ok", [otherwise])
 
 
 def _time(model: BaseModel, n: int) -> float:
@@ -152,7 +160,9 @@ def _time(model: BaseModel, n: int) -> float:
 def _randomness(model: BaseModel, noisy: bool, steady: bool) -> Iterator[Finding]:
     same = "The same key gives the same data."
     yield _found("determinism", [] if steady else [noise.UNSEEDED], same, "error")
-    faults = [noise.REUSED] * noise.reuses_key(model) if noisy else [noise.IGNORED]
+    faults: list[str] = [] if noisy else [noise.IGNORED]
+    if noisy and noise.reuses_key(model):
+        faults.append(Notice("refused", noise.REUSED))
     notes = noise.constant_key(model) if noisy else []
     status = "warning" if faults else "note"
     yield _found("key", faults + notes, "Another key gives other data.", status)
@@ -177,7 +187,7 @@ def _compilation(model: Model, values: np.ndarray) -> Finding:
     wrong = miscompiled(
         model, lambda *rows: run_rows(model, rows)[0], in_python, batch, _PLAIN_PLACES
     )
-    faults = [miscompilation(wrong)] if wrong else []
+    faults: list[str] = [Notice("refused", miscompilation(wrong))] if wrong else []
     return _found("compilation", faults, "Compiled batches agree with a plain evaluation.", "error")
 
 
@@ -187,7 +197,7 @@ def _idle(model: BaseModel, z: np.ndarray) -> Finding:
     With the same shocks, each parameter in turn takes its value from another draw.
     """
     space, size = model.space, model.space.dimension
-    count = _IDLE_POINTS * (1 + 3 * bool(space.levels))  # a parameter may serve only one model
+    count = _IDLE_POINTS * (4 if space.levels else 1)  # a parameter may serve only one model
     base, other = z[:count, None], z[-count:, None]
     points = np.where(np.eye(size + 1, size, -1, bool), other, base)
     allowed = space.admitted(points)
@@ -197,20 +207,22 @@ def _idle(model: BaseModel, z: np.ndarray) -> Finding:
     values = values.reshape(len(base), size + 1, -1)
     moved = (values[:, 1:] != values[:, :1]).any((0, 2))
     idle = (found[:, 1:] == found[:, :1]).all((0, 2)) & moved
+    if not idle.any():
+        return Finding("parameters", "ok", ["Each one moves some statistic."])
     fault = (
         f"No statistic changed with {quoted(np.array(space.z_layout.labels)[idle])} at "
         f"{len(base)} points, so it may not be identified. Use it in simulate, add a statistic "
         "that responds to it, or fix it."
     )
-    return _found("parameters", [fault] * bool(idle.any()), "Each one moves some statistic.")
+    return Finding("parameters", "warning", [Notice("idle-parameter", fault)])
 
 
 def _derivatives(model: BaseModel, screened: Screen, z: np.ndarray) -> Finding:
     if model.space.levels:
-        return "derivatives", "note", "A discrete parameter has none, so use NNE or NPE."
+        return Finding("derivatives", "note", ["A discrete parameter has none, so use NNE or NPE."])
     coordinates = Coordinates(model.space, LIMIT)
     rough = roughness(model, screened, coordinates, coordinates.of_z(z)).reason
-    faults = [f"SMM will use finite differences, since {rough}."] * bool(rough)
+    faults = [f"SMM will use finite differences, since {rough}."] if rough else []
     return _found("derivatives", faults, "SMM can use automatic derivatives.", "note")
 
 

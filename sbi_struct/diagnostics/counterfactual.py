@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import ModelError, quoted, warn
+from sbi_struct.core.errors import ModelError, Notice, quoted, warn
 from sbi_struct.core.options import check_between, check_count
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.types import Function, Params
@@ -22,9 +22,10 @@ from sbi_struct.results.result import Result, check_result
 from sbi_struct.results.tables import Displayed, Table, estimate_rows
 from sbi_struct.simulation.run import region, simulate_at, simulate_each
 
-_NOT_CALIBRATED = (
+_NOT_CALIBRATED = Notice(
+    "not-calibrated",
     "The intervals of a function come from the estimate's own distribution, and are not "
-    "calibrated. For one that covers at every true value, make the function a parameter."
+    "calibrated. For one that covers at every true value, make the function a parameter.",
 )
 
 
@@ -114,12 +115,17 @@ def counterfactual(
     runs = simulate_at(model, values, seed, "counterfactual", progress=progress)
     labels, bad = np.array(model.signature.statistics.labels), ~np.isfinite(runs.statistics)
     warnings = [message for message in model.warnings if message not in result.warnings]
-    warnings += runs.warnings + [_NOT_CALIBRATED] * (answer.sets is not None)
+    warnings += runs.warnings
+    if answer.sets is not None:
+        warnings.append(_NOT_CALIBRATED)
     if bad.any():
         warnings.append(
-            f"{quoted(labels[bad.any(0)])} is NaN or infinite at {bad.any(1).sum():,} of "
-            f"{len(values):,} draws{region(model, values, bad.any(1))}. The summary covers only "
-            "the rest, so it may mislead. Make the function defined for every draw."
+            Notice(
+                "function-fails",
+                f"{quoted(labels[bad.any(0)])} is NaN or infinite at {bad.any(1).sum():,} of "
+                f"{len(values):,} draws{region(model, values, bad.any(1))}. The summary covers "
+                "only the rest, so it may mislead. Make the function defined for every draw.",
+            )
         )
     found, point = pd.DataFrame(np.where(bad, np.nan, runs.statistics), columns=labels), None
     if linear is not None:
@@ -138,9 +144,12 @@ def _by_delta_method(linear: Linearized, answer: Answer, labels: np.ndarray) -> 
     point.notes.append("Values at the estimate, with standard errors by the delta method.")
     if np.isnan(linear.variances).any():
         point.warnings.append(
-            f"{quoted(labels[np.isnan(linear.variances)])} has no derivative at the estimate: it "
-            "is not finite nearby, or the estimate is in a corner of the prior. Pass "
-            "ss.bootstrap(result) in place of the result."
+            Notice(
+                "delta-method",
+                f"{quoted(labels[np.isnan(linear.variances)])} has no derivative at the estimate: "
+                "it is not finite nearby, or the estimate is in a corner of the prior. Pass "
+                "ss.bootstrap(result) in place of the result.",
+            )
         )
     return point
 

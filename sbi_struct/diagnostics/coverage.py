@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sbi_struct.core.errors import DataError, ModelError, quoted, warn
+from sbi_struct.core.errors import DataError, ModelError, Notice, quoted, warn
 from sbi_struct.core.options import check_count
 from sbi_struct.core.types import FilePath
 from sbi_struct.diagnostics.replications import check_fit, replicate
@@ -80,12 +80,15 @@ class Coverage(Displayed):
     def alarms(self) -> list[str]:
         verdicts = {row[0]: row[-1] for row in self.as_table().rows[1:]}
         off = [f"'{k}' is {v}" for k, v in verdicts.items() if v not in ("ok", "not scored")]
-        message = (
+        if not off:
+            return self.warnings
+        message = Notice(
+            "coverage-off",
             f"The coverage of {'; '.join(off)}. Chance does that to one correct coverage in 100. "
             "So can the prior where the data says little, or a net with too few simulations: "
-            "ss.calibration tells those two apart, and fit.calibrated() allows for both."
+            "ss.calibration tells those two apart, and fit.calibrated() allows for both.",
         )
-        return self.warnings + [message] * bool(off)
+        return [*self.warnings, message]
 
 
 def coverage(
@@ -246,8 +249,12 @@ def _uncleared(model: BaseModel, conditions: list[np.ndarray]) -> list[str]:
     if not off.any():
         return []
     return [
-        f"The condition {quoted(labels[off])} is not zero on average at truth, so the datasets are "
-        "not in equilibrium and intervals cannot be expected to cover. Give the prices that clear."
+        Notice(
+            "unfit-truth",
+            f"The condition {quoted(labels[off])} is not zero on average at truth, so the datasets "
+            "are not in equilibrium and intervals cannot be expected to cover. Give the prices "
+            "that clear.",
+        )
     ]
 
 
@@ -292,15 +299,21 @@ def _verdict(row: pd.Series, band: pd.Series) -> str:
 def _prior_warnings(fit: Fit, truths: np.ndarray) -> list[str]:
     """Warn if the fit's prior leaves out a true value, or was narrowed on one dataset."""
     space, known = fit.backend.reported.space, truths[np.isfinite(truths).all(1)]
-    warnings = []
+    warnings: list[str] = []
     if len(known) and not (inside := space.contains(known)).all():
         warnings.append(
-            f"The true value {space.layout.describe(known[~inside][0])} lies outside the prior "
-            "that this fit covers, so its intervals cannot be expected to contain it."
+            Notice(
+                "unfit-truth",
+                f"The true value {space.layout.describe(known[~inside][0])} lies outside the prior "
+                "that this fit covers, so its intervals cannot be expected to contain it.",
+            )
         )
     if space.whole is not space:
         warnings.append(
-            "This fit was refined on one dataset, and the study does not repeat that step for "
-            "each replication. It speaks for datasets like that one."
+            Notice(
+                "refined-fit",
+                "This fit was refined on one dataset, and the study does not repeat that step for "
+                "each replication. It speaks for datasets like that one.",
+            )
         )
     return warnings

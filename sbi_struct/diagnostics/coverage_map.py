@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sbi_struct.core.errors import quoted, warn
+from sbi_struct.core.errors import Notice, quoted, warn
 from sbi_struct.core.options import check_between, check_count
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.diagnostics.coverage import intervals
@@ -56,6 +56,7 @@ class CoverageMap(Displayed):
     covered: pd.DataFrame
     warnings: list[str]
     origin: Provenance
+    _calibrated: bool
 
     def as_table(self) -> Table:
         rows = [["", "Overall", "Worst region", "Of the prior", "There", "Verdict"]]
@@ -77,14 +78,13 @@ class CoverageMap(Displayed):
             f"'{k}' covers {r['region_coverage']:.2f} where {r['region']}"
             for k, r in low.iterrows()
         ]
-        calibrated = self.method.endswith("calibrated")
-        remedy = (
-            "Calibrate with strict=True or more simulations"
-            if calibrated
-            else "Use fit.calibrated()"
-        )
+        if not where:
+            return self.warnings
+        remedy = "Use fit.calibrated()"
+        if self._calibrated:
+            remedy = "Calibrate with strict=True or more simulations"
         message = f"The interval of {'; '.join(where)}. {remedy}."
-        return self.warnings + [message] * bool(where)
+        return [*self.warnings, Notice("coverage-off", message)]
 
 
 class _Box(NamedTuple):
@@ -175,6 +175,7 @@ def coverage_map(
         covered=pd.DataFrame(covered, columns=labels).rename_axis("replication"),
         warnings=warnings,
         origin=fit.provenance("coverage map", f"seed {seed}, {replications:,} replications", seed),
+        _calibrated=fit.sets is not None,
     )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbi_struct.core.errors import quoted
+from sbi_struct.core.errors import Notice, quoted
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.answer import Answer
 
@@ -58,10 +58,13 @@ class Linearized(NamedTuple):
             return []
         low, high = ends[:, bent.argmax()]
         return [
-            f"{quoted(labels[bent])} is far from linear within the estimate's uncertainty, so the "
-            f"delta method's interval is unreliable. Over normal draws of the parameters, 95% of "
-            f"'{labels[bent.argmax()]}' lies from {low:.4g} to {high:.4g}. Pass "
-            "ss.bootstrap(result) in place of the result, or use a posterior."
+            Notice(
+                "delta-method",
+                f"{quoted(labels[bent])} is far from linear within the estimate's uncertainty, so "
+                "the delta method's interval is unreliable. Over normal draws of the parameters, "
+                f"95% of '{labels[bent.argmax()]}' lies from {low:.4g} to {high:.4g}. Pass "
+                "ss.bootstrap(result) in place of the result, or use a posterior.",
+            )
         ]
 
 

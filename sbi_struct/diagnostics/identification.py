@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import missing_names, quoted, warn
+from sbi_struct.core.errors import Notice, missing_names, quoted, warn
 from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.inference.matching.profile import Curve, ProfileCriterion
 from sbi_struct.inference.matching.standard_errors import standard_errors
@@ -116,9 +116,12 @@ def identification(
     names = ["estimate", "minimum", "lower", "upper", "verdict"]
     table = pd.DataFrame.from_dict(rows, "index", columns=names).rename_axis("parameter")
 
-    warnings = [
-        f"{what} {quoted(which)}, which is therefore not identified. Add statistics, narrow the "
-        "prior, or fix a parameter with model.fix."
+    warnings: list[str] = [
+        Notice(
+            "not-identified",
+            f"{what} {quoted(which)}, which is therefore not identified. Add statistics, narrow "
+            "the prior, or fix a parameter with model.fix.",
+        )
         for verdict, what in (
             ("flat", "The moments fit about as well over a range of"),
             ("several minima", "The moments fit about as well at separate values of"),
@@ -126,7 +129,11 @@ def identification(
         if len(which := table.index[table["verdict"] == verdict])
     ]
     if skipped := [label for label in wanted if label not in pairs]:
-        warnings.append(f"{quoted(skipped)} has a joint prior, and so no curve of its own.")
+        warnings.append(
+            Notice(
+                "joint-prior", f"{quoted(skipped)} has a joint prior, and so no curve of its own."
+            )
+        )
     warn(warnings)
     whole = pd.concat(curves, names=["parameter", "value"])
     return Identification(result.method, target, table, whole, warnings)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import ModelError, warn
+from sbi_struct.core.errors import ModelError, Notice, warn
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.misfit.stated import checked_names, places
@@ -97,7 +97,7 @@ def leave_one_out(
     clusters = (
         measured.clusters if measured and (measured.effective == measured.clusters).all() else None
     )
-    answers, warnings = [], []
+    answers, warnings = [], list[str]()
     with progress_bar("Leaving statistics out", len(groups), progress) as bar:
         for name, labels in groups.items():
             try:
@@ -106,9 +106,13 @@ def leave_one_out(
                 answers.append(without.answer_for(row, seed, False).answer)
             except ModelError as error:
                 answers.append(Answer.none(result.model.space))
-                warnings.append(f"There is no estimate without '{name}'. {error}")
+                warnings.append(
+                    Notice("needed-statistic", f"There is no estimate without '{name}'. {error}")
+                )
             if not answers[-1].converged:
-                warnings.append(f"The search without '{name}' did not converge.")
+                warnings.append(
+                    Notice("needed-statistic", f"The search without '{name}' did not converge.")
+                )
             bar.update()
     warn(warnings)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import quoted, warn
+from sbi_struct.core.errors import Notice, quoted, warn
 from sbi_struct.core.options import check_count
 from sbi_struct.diagnostics.misspecification import SIZE, misfit
 from sbi_struct.inference.misfit.reporting import USE_ROBUST
@@ -108,15 +108,11 @@ def predictive_check(
         allowed = (
             "discounts" in result.diagnostics and result.diagnostics["discounts"]["error"].any()
         )
-        warnings.append(
-            f"The model cannot match the data (p = {p_value:.3f}), above all in "
-            f"{quoted(unmatched)}. "
-            + (
-                "This robust result allows for errors; report the misfit with its estimates."
-                if allowed
-                else f"Its intervals assume that it can, and estimators may disagree. {USE_ROBUST}"
-            )
-        )
+        remedy = f"Its intervals assume that it can, and estimators may disagree. {USE_ROBUST}"
+        if allowed:
+            remedy = "This robust result allows for errors; report the misfit with its estimates."
+        finding = f"The model cannot match the data (p = {p_value:.3f})"
+        warnings.append(Notice("misfit", f"{finding}, above all in {quoted(unmatched)}. {remedy}"))
     warn(warnings)
     frame = pd.DataFrame(runs.statistics, columns=result.statistics.index)
     return PredictiveCheck(table, float(p_value), unmatched, frame, warnings, result, chosen)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sbi_struct.core.errors import Notice
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.inference.backend import Batch
 from sbi_struct.inference.fit import Fit
@@ -79,23 +80,32 @@ def replicate(
     answered = np.isin(np.arange(n), finite[outcomes[:, 0]])
     poor, lost = outcomes[:, 1:].sum(0)
 
-    warnings = []
+    warnings: list[str] = []
     if not answered.all():
         warnings.append(
-            f"{n - answered.sum():,} of {n:,} replications have no answer: {n - len(finite):,} "
-            f"had statistics that are NaN or infinite, and {len(finite) - answered.sum():,} gave "
-            f"no estimate. The figures are over the other {answered.sum():,}, which may flatter "
-            "the estimator."
+            Notice(
+                "failed-replications",
+                f"{n - answered.sum():,} of {n:,} replications have no answer: {n - len(finite):,} "
+                f"had statistics that are NaN or infinite, and {len(finite) - answered.sum():,} "
+                f"gave no estimate. The figures are over the other {answered.sum():,}, which may "
+                "flatter the estimator.",
+            )
         )
     if poor > 0.01 * n:
         warnings.append(
-            f"The chains had not mixed in {poor:,} of {n:,} replications, which are counted like "
-            "the rest. Raise draws."
+            Notice(
+                "failed-replications",
+                f"The chains had not mixed in {poor:,} of {n:,} replications, which are counted "
+                "like the rest. Raise draws.",
+            )
         )
     if lost > 0.01 * n:
         warnings.append(
-            f"The search had not converged in {lost:,} of {n:,} replications, which are counted "
-            "like the rest. Look at ss.identification for one of them."
+            Notice(
+                "failed-replications",
+                f"The search had not converged in {lost:,} of {n:,} replications, which are "
+                "counted like the rest. Look at ss.identification for one of them.",
+            )
         )
     return Replications(answered, measures[outcomes[:, 0]], seeds, warnings)
 

@@ -28,7 +28,7 @@ from sbi_struct.reporting.plots.canvas import Figure, styled
 from sbi_struct.results.comparison import side_by_side
 from sbi_struct.results.provenance import Provenance
 from sbi_struct.results.result import Result
-from sbi_struct.results.tables import Displayed, Table, by_name
+from sbi_struct.results.tables import Displayed, Table, by_name, with_code
 
 _PACKAGES = "jax jaxlib numpy scipy pandas numpyro flax optax blackjax gpjax flowjax arviz"
 _MOST_PAIRED, _MOST_ROWS = 6, 60
@@ -74,7 +74,9 @@ def report(
     with drafting(path) as draft:
         page = template.render(
             title=title,
-            warnings=[(name, note) for name, item in items.items() for note in item.alarms()],
+            warnings=[
+                (name, with_code(one)) for name, item in items.items() for one in item.alarms()
+            ],
             overview=side_by_side(estimates, 0.95).html() if len(estimates) > 1 else None,
             posteriors=estimates and _picture("Estimates and priors", plots.posteriors, estimates),
             sections=[_section(name, item) for name, item in items.items()],

@@ -9,7 +9,7 @@ import numpy as np
 
 from sbi_struct.core.options import check_between, check_choice
 from sbi_struct.results.result import Result, titled
-from sbi_struct.results.tables import Table, interval, rounded
+from sbi_struct.results.tables import Table, interval, rounded, with_code
 
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -60,7 +60,7 @@ def side_by_side(results: dict[str, Result], level: float | None, warnings: bool
     for title, result in results.items() if warnings else ():
         lead = f"{title}: " if len(results) > 1 else ""
         notes.append(" ".join([f"{lead}{result.method}.", *result.notes()]))
-        notes += [f"{lead}Warning: {message}" for message in result.warnings]
+        notes += [f"{lead}Warning: {with_code(message)}" for message in result.warnings]
     return Table("", rows, notes)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from jax import Array
 
 from sbi_struct.core.compilation import quick_jit
-from sbi_struct.core.errors import quoted
+from sbi_struct.core.errors import Notice, quoted
 
 MOST_R_HAT = 1.05
 LEAST_ESS = 200
@@ -45,7 +45,10 @@ def convergence_warnings(table: pd.DataFrame) -> list[str]:
         return []
     cause = "A chain never moved" if poor["ess"].min() == 0 else "The chains have not mixed"
     return [
-        f"{cause} for {quoted(poor.index)} (R-hat up to {poor['r_hat'].max():.2f}, ESS down to "
-        f"{poor['ess'].min():.0f}), so the intervals are unreliable. Raise draws, and look at the "
-        "draws for several modes."
+        Notice(
+            "unmixed",
+            f"{cause} for {quoted(poor.index)} (R-hat up to {poor['r_hat'].max():.2f}, ESS down to "
+            f"{poor['ess'].min():.0f}), so the intervals are unreliable. Raise draws, and look at "
+            "the draws for several modes.",
+        )
     ]

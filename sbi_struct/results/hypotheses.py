@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import DataError, missing_names, quoted
+from sbi_struct.core.errors import DataError, Notice, missing_names, quoted
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.naming import named_elements
 from sbi_struct.results.sets import DISCONNECTED, EMPTY, WHOLE, ConfidenceSets
@@ -59,21 +59,30 @@ def region(sets: ConfidenceSets, layout: Layout, names: Sequence[str], points: i
 def shape_warnings(sets: ConfidenceSets, labels: Sequence[str], level: float) -> list[str]:
     """Say which sets are not one interval within the prior."""
     shapes, lead = [sets.shape(j, level) for j in range(len(labels))], f"The {level:.0%} set of"
-    warnings = []
+    warnings: list[str] = []
     if empty := [k for k, shape in zip(labels, shapes, strict=True) if shape == EMPTY]:
         warnings.append(
-            f"{lead} {quoted(empty)} is empty: the test rejects every value in the prior. A true "
-            "value on a bound can do that by chance. Otherwise the prior misses the true value, or "
-            "the model does not fit."
+            Notice(
+                "set-shape",
+                f"{lead} {quoted(empty)} is empty: the test rejects every value in the prior. A "
+                "true value on a bound can do that by chance. Otherwise the prior misses the true "
+                "value, or the model does not fit.",
+            )
         )
     if whole := [k for k, shape in zip(labels, shapes, strict=True) if shape == WHOLE]:
         warnings.append(
-            f"{lead} {quoted(whole)} is the whole range of the prior: these statistics reject no "
-            "value. Report that, and not the estimate's sd."
+            Notice(
+                "set-shape",
+                f"{lead} {quoted(whole)} is the whole range of the prior: these statistics reject "
+                "no value. Report that, and not the estimate's sd.",
+            )
         )
     for j in np.flatnonzero(np.array(shapes) == DISCONNECTED).tolist():
         pieces = " and ".join(f"[{a:.4g}, {b:.4g}]" for a, b in sets.pieces(j, level))
         warnings.append(
-            f"{lead} '{labels[j]}' is disconnected: {pieces}. The table gives its outer ends."
+            Notice(
+                "set-shape",
+                f"{lead} '{labels[j]}' is disconnected: {pieces}. The table gives its outer ends.",
+            )
         )
     return warnings

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from sbi_struct.core.errors import Notice
 from sbi_struct.results.sets import EMPTY, INTERVAL
 
 _WIDTH = 88
@@ -31,8 +32,8 @@ class Table(NamedTuple):
             for row in self.rows
         ]
         width = len(lines[0])
-        notes = [*self.notes, *(f"Warning: {message}" for message in self.warnings)]
-        wrapped = [textwrap.fill(one, max(width, _WIDTH), subsequent_indent="  ") for one in notes]
+        notes = [*self.notes, *(f"Warning: {with_code(message)}" for message in self.warnings)]
+        wrapped = [filled(one, max(width, _WIDTH), 2) for one in notes]
         ruled = ["=" * width, lines[0], "-" * width, *lines[1:], "=" * width]
         return "\n".join([*filter(None, [self.title]), *ruled, *wrapped])
 
@@ -40,15 +41,16 @@ class Table(NamedTuple):
         """The table in HTML, all text escaped. The classes keep a notebook from typesetting $."""
 
         def line(row: Sequence[str], tag: str) -> str:
-            style = ' style="text-align:left;white-space:normal"' * self.prose
+            style = ' style="text-align:left;white-space:normal"' if self.prose else ""
             cells = "".join(f"<{tag}{style}>{escape(cell)}</{tag}>" for cell in row[1:])
             return f'<tr><th style="text-align:left">{escape(row[0])}</th>{cells}</tr>'
 
+        warnings = map(with_code, self.warnings)
         caption = f"<caption>{escape(self.title)}</caption>" if self.title else ""
         return "\n".join(
             [
                 '<div class="sbi-struct tex2jax_ignore mathjax_ignore" style="overflow-x:auto">',
-                *(f"<p><strong>Warning:</strong> {escape(one)}</p>" for one in self.warnings),
+                *(f"<p><strong>Warning:</strong> {escape(one)}</p>" for one in warnings),
                 f"<table>{caption}<thead>{line(self.rows[0], 'th')}</thead><tbody>",
                 *(line(row, "td") for row in self.rows[1:]),
                 "</tbody></table>",
@@ -73,6 +75,16 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return self.as_table().html()
+
+
+def with_code(message: str) -> str:
+    """A warning as it is printed, with the code under which the manual explains it."""
+    return f"{message} [{message.code}]" if isinstance(message, Notice) else message
+
+
+def filled(text: str, width: int, indent: int) -> str:
+    """A paragraph with a hanging indent. No code is broken at its hyphen."""
+    return textwrap.fill(text, width, subsequent_indent=" " * indent, break_on_hyphens=False)
 
 
 def by_name(items: object, kind: type[Item], expected: str) -> dict[str, Item]:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sbi_struct.core.errors import Notice
 from sbi_struct.inference import gmm
 from sbi_struct.inference.matching.at_estimate import AtEstimate, simulate_at_estimates
 from sbi_struct.inference.matching.moment_map import Stage
@@ -56,10 +57,11 @@ def verified(point: PointEstimate, count: int) -> PointEstimate:
         task = point.task._replace(start=start.clip(point.task.low, point.task.high))
         g, G = (part[0] for part in moments.linearize(task.repeated(1), Stage.REPORTING))
         found, off = simulated(task.start[0]), moments.screen.labels[gaps.argmax()]
-        warning = (
+        warning = Notice(
+            "rough-nets",
             f"The nets are off at the estimate, by {gaps.max():.1f} standard errors in '{off}', so "
             "it was moved by steps on the simulator. Its standard errors still rest on the nets' "
-            "slopes. Call refine, or fit with more simulations or rounds."
+            "slopes. Call refine, or fit with more simulations or rounds.",
         )
         noise = replace(noise, shift=found.mean - g[0], warnings=[*noise.warnings, warning])
         task = task._replace(target=task.target - noise.shift)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbi_struct.core.errors import quoted
+from sbi_struct.core.errors import Notice, prefixed, quoted
 from sbi_struct.inference.matching import departures
 from sbi_struct.inference.matching.moment_map import MomentMap, Stage
 from sbi_struct.model.base import BaseModel
@@ -44,12 +44,15 @@ def simulate_at_estimates(
     repeated = np.broadcast_to(values[:, None], (len(values), count, values.shape[1]))
     for run in simulate_each(moments.model, repeated, seeds, "fresh"):  # the random stream's name
         rows = moments.warp(run.statistics[np.isfinite(run.statistics).all(1)][:, screen.kept])
-        warnings = [f"At the estimate: {message}" for message in run.warnings]
+        warnings = prefixed("At the estimate: ", run.warnings)
         if len(rows) < count:
             warnings.append(
-                f"{count - len(rows):,} of {count:,} simulations at the estimate failed. The "
-                "model's moments are averages over the others, which is right only if the data "
-                "was selected in the same way. Mend the simulator, or add a constraint."
+                Notice(
+                    "failed-simulations",
+                    f"{count - len(rows):,} of {count:,} simulations at the estimate failed. The "
+                    "model's moments are averages over the others, which is right only if the data "
+                    "was selected in the same way. Mend the simulator, or add a constraint.",
+                )
             )
         if len(rows) < count / 2:
             yield AtEstimate(np.zeros(size), np.full((size, size), np.nan), 1, warnings)
@@ -60,9 +63,13 @@ def simulate_at_estimates(
         wild &= np.ptp(rows, axis=0) > 1e-9 * screen.spread
         if len(rows) >= 100 and wild.any():
             warnings.append(
-                f"Statistic {quoted(np.array(screen.labels)[wild])} is far from normal at the "
-                f"estimate: one simulation in {len(rows):,} makes much of its variance. The "
-                "standard errors are unreliable. Match its logarithm or a quantile, or use NNE."
+                Notice(
+                    "heavy-tails",
+                    f"Statistic {quoted(np.array(screen.labels)[wild])} is far from normal at the "
+                    f"estimate: one simulation in {len(rows):,} makes much of its variance. The "
+                    "standard errors are unreliable. Match its logarithm or a quantile, or use "
+                    "NNE.",
+                )
             )
         covariance *= departures.inverse_bias(len(rows), size)
         yield AtEstimate(rows.mean(0), covariance, len(rows), warnings)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sbi_struct.core.errors import quoted
+from sbi_struct.core.errors import Notice, quoted
 from sbi_struct.inference.matching import lopsided
 from sbi_struct.inference.matching.search import PointEstimate
 from sbi_struct.inference.matching.standard_errors import StandardErrors
@@ -40,32 +40,42 @@ def point_warnings(point: PointEstimate, errors: StandardErrors, answer: Answer)
             ) + MODEL_NOISE * (point.given is None)
             consequence += "" if point.search.robust else f" {USE_ROBUST}"
         yield (
-            f"The J test rejects the model (p = {answer.p_value:.2g}), above all in "
-            f"{quoted(worst.index)}. {consequence}"
+            Notice(
+                "misfit",
+                f"The J test rejects the model (p = {answer.p_value:.2g}), above all in "
+                f"{quoted(worst.index)}. {consequence}",
+            )
         )
     yield from point.noise.warnings
     if errors.weak.any():
-        what = "a combination of " * int(errors.weak.sum() > max((errors.sizes < 1).sum(), 1))
-        disputed = moments.folds and (~errors.resolved & (errors.sizes > 1)).any()
-        yield (
-            f"These statistics leave {what}{quoted(labels[errors.weak])} not identified: the "
-            "moments hardly move in that direction, so the estimate is arbitrary there. Add "
-            "statistics that respond to it, or fix a parameter with model.fix."
-        ) + bool(disputed) * (
-            " The nets may be the cause, since the folds disagree about the slopes: fit with "
-            "more simulations, or give rough statistics a larger variance."
+        what = quoted(labels[errors.weak])
+        if errors.weak.sum() > max((errors.sizes < 1).sum(), 1):
+            what = f"a combination of {what}"
+        message = (
+            f"These statistics leave {what} not identified: the moments hardly move in that "
+            "direction, so the estimate is arbitrary there. Add statistics that respond to it, or "
+            "fix a parameter with model.fix."
         )
+        if moments.folds and (~errors.resolved & (errors.sizes > 1)).any():
+            message += (
+                " The nets may be the cause, since the folds disagree about the slopes: fit with "
+                "more simulations, or give rough statistics a larger variance."
+            )
+        yield Notice("not-identified", message)
     if not answer.converged:
         root, units = fixed_root(point.search.weighting, moments.screen), moments.warp.slope
         ratio = 0 if root is None else lopsided.ratio(root / units(point.observed), point.noise.S)
-        yield (
+        message = (
             "The search did not converge, so the standard errors include the step that was left. "
             "Look at ss.identification(result); more replicates or simulations make a smoother "
             "criterion."
-        ) + bool(ratio) * (
-            f" The likely cause is the weights: in these units, one moment counts {ratio:.0e} "
-            "times as much as another. Use weighting='diagonal'."
         )
+        if ratio:
+            message += (
+                f" The likely cause is the weights: in these units, one moment counts {ratio:.0e} "
+                "times as much as another. Use weighting='diagonal'."
+            )
+        yield Notice("not-converged", message)
 
     cost, ends = point.ends.cost[:, 0], point.ends.position[:, 0]
     apart = (np.abs(ends - position) > _APART * sd) & ~errors.weak
@@ -74,32 +84,48 @@ def point_warnings(point: PointEstimate, errors: StandardErrors, answer: Answer)
     if rivals.size:
         other = coordinates.values_of(ends[rivals[cost[rivals].argmin()]])
         yield (
-            f"The criterion has several minima, so {quoted(labels[apart[rivals].any(0)])} is not "
-            f"identified: {space.layout.describe(other)} fits about as well. The standard errors "
-            "describe one minimum. Narrow the prior to it, or add statistics that tell them apart."
+            Notice(
+                "several-minima",
+                f"The criterion has several minima, so {quoted(labels[apart[rivals].any(0)])} is "
+                f"not identified: {space.layout.describe(other)} fits about as well. The standard "
+                "errors describe one minimum. Narrow the prior to it, or add statistics that tell "
+                "them apart.",
+            )
         )
     elif (unsure := (scatter > _MOST_SCATTER) & ~errors.weak).any():
         yield (
-            f"The folds' estimates of {quoted(labels[unsure])} differ by up to "
-            f"{scatter[unsure].max():.1f} standard errors, so the nets are rough here. Call "
-            "refine, or fit with more simulations."
+            Notice(
+                "rough-nets",
+                f"The folds' estimates of {quoted(labels[unsure])} differ by up to "
+                f"{scatter[unsure].max():.1f} standard errors, so the nets are rough here. Call "
+                "refine, or fit with more simulations.",
+            )
         )
 
     around = (position + np.vstack([task.stencil, -task.stencil])).clip(task.low, task.high)
     if not coordinates.is_feasible(around).all():
         yield (
-            "The estimate is at the edge of the region where most simulations fail, which the "
-            "search keeps out of, so a better fit may lie within it. Mend the simulator there."
+            Notice(
+                "failure-edge",
+                "The estimate is at the edge of the region where most simulations fail, which the "
+                "search keeps out of, so a better fit may lie within it. Mend the simulator there.",
+            )
         )
     elif coordinates.barred and not coordinates.admitted(around).all():
         yield (
-            "The estimate is at the edge of the constraint, where normal intervals are "
-            "unreliable. Use ss.bootstrap, or an estimator that gives a posterior."
+            Notice(
+                "constraint-edge",
+                "The estimate is at the edge of the constraint, where normal intervals are "
+                "unreliable. Use ss.bootstrap, or an estimator that gives a posterior.",
+            )
         )
     if space.box is not None:
         near = np.abs(np.stack([task.low, task.high]) - position) < np.minimum(2 * sd, 0.05)
         if (cut := (near & (space.box > 0) & (space.box < 1)).any(0)).any():
             yield (
-                f"The estimate of {quoted(labels[cut])} reaches the edge of the region that this "
-                f"fit was refined to. {OTHER_DATA}"
+                Notice(
+                    "refined-edge",
+                    f"The estimate of {quoted(labels[cut])} reaches the edge of the region that "
+                    f"this fit was refined to. {OTHER_DATA}",
+                )
             )
