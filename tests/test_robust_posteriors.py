@@ -31,7 +31,7 @@ def sampled(x, G, C, count=1500):
     start = rng.normal(size=(4 * count, G.shape[1]))
     particles = Particles(evaluate, C, np.ones(len(x), bool), 4, rng, start)
     particles.anneal()
-    particles.move()
+    particles.sweep()
     return particles
 
 

@@ -16,10 +16,10 @@ from sbi_struct.core.compilation import jit, simulator_jit
 from sbi_struct.core.devices import widened
 from sbi_struct.core.errors import Notice
 from sbi_struct.core.progress import progress_bar
-from sbi_struct.core.seeds import as_key, key_data
+from sbi_struct.core.seeds import as_key, generator, key_data
 from sbi_struct.model.space import ParameterSpace
-from sbi_struct.numerics.mcmc import Moves, run_chains
-from sbi_struct.numerics.smc import Tempered, log_prior, temper
+from sbi_struct.numerics.mcmc import Moves, Proposal, log_prior, move_particles, run_chains
+from sbi_struct.numerics.smc import temper
 from sbi_struct.numerics.spacing import far_apart
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import unmixed
@@ -27,6 +27,7 @@ from sbi_struct.simulation.batching import map_batches
 
 _BURN_IN = 50  # draws; short, because the chains start from tempered particles
 _BATCH = 16
+_KEPT_SHARE, _MOST_STAGES, _SETTLING_STAGES = 0.3, 80, 2
 _RETRY_R_HAT, _RETRY_FACTOR = 1.02, 5
 
 # log_likelihood(context, target, z): all datasets share the context and differ in the target.
@@ -40,6 +41,43 @@ class Job(NamedTuple):
     targets: Any  # arrays with a row for each dataset
     seeds: Sequence[int]
     progress: bool = False
+
+
+class Tempered(NamedTuple):
+    """Arrays with a row for each dataset."""
+
+    particles: np.ndarray  # roughly a sample of the posterior
+    moves: Moves  # for chains that go on from them
+    found: np.ndarray  # whether the particles reached the posterior
+
+
+class _Population:
+    """A run of particles for each dataset, on the path N(0, I) x likelihood^λ.
+
+    Args:
+        step: Moves some datasets' particles, given their rows and what `move_particles` takes.
+    """
+
+    def __init__(
+        self, particles: np.ndarray, fit: np.ndarray, power: float, step: Callable[..., Any]
+    ) -> None:
+        (n, _, size), self._step = particles.shape, step
+        self.particles, self._fit, self._powers = particles.copy(), fit, np.full(n, power)
+        root, first_step = np.tile(np.eye(size), (n, 1, 1)), np.full(n, 2.38 / size**0.5)
+        proposal = Proposal(np.zeros((n, size)), root, root.copy(), first_step)  # type: ignore[arg-type]
+        self.moves = Moves(proposal, np.zeros(n), np.ones(n, np.int32))  # type: ignore[arg-type]
+
+    def log_weights(self, powers: np.ndarray) -> np.ndarray:
+        return (powers - self._powers)[:, None] * self._fit
+
+    def move(self, runs: np.ndarray, powers: np.ndarray, chosen: np.ndarray) -> bool:
+        kept = runs[:, None], chosen
+        given = powers, self.particles[kept], self._fit[kept], self.moves.proposal.step[runs]
+        found = powers, *self._step(runs, *given)
+        whole = self._powers, self.particles, self._fit, self.moves
+        for array, part in zip(jax.tree.leaves(whole), jax.tree.leaves(found), strict=True):
+            array[runs] = part
+        return True
 
 
 class Sampler:
@@ -61,8 +99,8 @@ class Sampler:
             value = log_likelihood(context, target, z)
             return jnp.where(space.admits(z) & jnp.isfinite(value), value, -jnp.inf)
 
-        def temper_one(context: Any, target: Any, key: Array, *start: Any) -> Tempered:
-            return temper(as_key(key), partial(guarded, context, target), *start)
+        def move_one(context: Any, target: Any, key: Array, *state: Array) -> Any:
+            return move_particles(as_key(key), partial(guarded, context, target), *state)
 
         def run_one(context: Any, target: Any, key: Array, start: Array, moves: Moves) -> Any:
             def log_density(z: Array) -> Array:
@@ -74,7 +112,8 @@ class Sampler:
         self._workers = workers
         self._leg = _BURN_IN if costly else _BURN_IN + draws
         compiled = simulator_jit if costly else jit
-        self._temper = compiled(jax.vmap(temper_one, (None, 0, 0, 0, None)))
+        self._fits = compiled(jax.vmap(jax.vmap(guarded, (None, None, 0)), (None, 0, 0)))
+        self._move = compiled(jax.vmap(move_one, (None, *[0] * 6)))
         self._run = compiled(jax.vmap(run_one, (None, 0, 0, 0, 0)))
 
     def batch_size(self, n: int) -> int:
@@ -86,14 +125,19 @@ class Sampler:
         if near is None:
             particles = self._space.reference[: max(256, 64 * self._space.dimension)]
             near = np.broadcast_to(particles, (n, *particles.shape))
-        keys = np.stack([key_data(seed, "tune", int(power)) for seed in job.seeds])
-        return map_batches(
-            lambda *batch: self._temper(job.context, *batch, power),
-            (job.targets, keys, near),
-            self.batch_size(n),
-            label="Tuning",
-            progress=job.progress and self._costly,
-        )
+        rngs = [generator(seed, "tune", int(power)) for seed in job.seeds]
+        targets, size = jax.tree.map(np.asarray, job.targets), self.batch_size(n)
+        shown: Any = {"label": "Tuning", "progress": job.progress and self._costly}
+
+        def step(rows: np.ndarray, *state: np.ndarray) -> Any:
+            keys = np.stack([rngs[row].integers(2**32, size=2, dtype=np.uint32) for row in rows])
+            own = jax.tree.map(lambda array: array[rows], targets)
+            return map_batches(partial(self._move, job.context), (own, keys, *state), size, **shown)
+
+        fit = map_batches(partial(self._fits, job.context), (targets, near), size)
+        population = _Population(near, fit, power, step)
+        powers = temper(population, rngs, _KEPT_SHARE, _MOST_STAGES, power, _SETTLING_STAGES)
+        return Tempered(population.particles, population.moves, powers == 1)
 
     def sample(self, job: Job, tempered: Tempered) -> list[Answer]:
         """Run chains from the particles. Any that mix poorly are run again, once, for longer."""

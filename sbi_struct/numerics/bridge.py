@@ -1,19 +1,24 @@
 """Sequential Monte Carlo from a mixture of normals to a density near it, in NumPy.
 
-The particles follow start^(1 - λ) target^λ as λ rises to 1. Each stage reweights, resamples and
-moves them. A move leaves a mixture that was fitted to the particles unchanged, so only the
-target's ratio to that mixture decides whether it is accepted.
+The particles follow start^(1 - λ) target^λ as λ rises to 1. A move leaves a mixture that was fitted
+to the particles unchanged, so only the target's ratio to that mixture decides whether it is
+accepted.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
+from sbi_struct.core.seeds import generator
 from sbi_struct.numerics.normal_mixture import NormalMixture
+from sbi_struct.numerics.smc import temper
 
 _KEPT_SHARE = 0.35  # of the particles, in effect, at each stage
 _MOST_STAGES, _MOST_SWEEPS = 40, 16
+_DENSITY_DRAWS = 20_000
 _FORGOTTEN = 0.4  # the particles' correlation with where they were, at which a stage ends
 
 
@@ -35,46 +40,69 @@ def bridge(
     strayed: Callable[[np.ndarray], bool] = lambda x: False,
 ) -> Particles | None:
     """The particles at λ = 1, or once they have `strayed`. None if the target is zero at them."""
-    x = start.draw(count, rng)
-    target, power, step = log_target(x), 0.0, 1.0
-    if np.isfinite(target).sum() <= 2 * x.shape[1]:
+    population = _Population(log_target, start, start.draw(count, rng), rng, strayed)
+    if np.isfinite(population.target).sum() <= 2 * population.x.shape[1]:
         return None
-    for _ in range(_MOST_STAGES):
-        gaps = target - start.log_density(x)
-        power, weights = _next_power(gaps - gaps.max(), power)
-        evenly = (rng.random() + np.arange(count)) / count
-        chosen = np.searchsorted(weights.cumsum() / weights.sum(), evenly).clip(max=count - 1)
-        x, target = x[chosen], target[chosen]
-        mixture, memory = NormalMixture.fitted(x, gain=0.01 * x.shape[1]), np.ones(count)
+    (power,) = temper(population, [rng], _KEPT_SHARE, _MOST_STAGES)
+    x, target, mixture = population.x, population.target, population.mixture
+    return Particles(x, target, mixture.refitted(x, 1), bool(power == 1), population.acceptance)
 
-        def excess(x: np.ndarray, target: np.ndarray) -> np.ndarray:
-            rest = (1 - power) * start.log_density(x) if power < 1 else 0  # noqa: B023
-            return power * target + rest - mixture.log_density(x)  # noqa: B023
 
-        here = excess(x, target)
+def normalized(
+    log_target: Callable[[np.ndarray], np.ndarray], proposal: NormalMixture
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The target's log density. Importance sampling finds its constant when it is first needed."""
+
+    @cache
+    def log_constant() -> float:
+        x = proposal.draw(_DENSITY_DRAWS, generator(0, "constant"))
+        return special.logsumexp(log_target(x) - proposal.log_density(x), b=1 / len(x))
+
+    return lambda x: log_target(x) - log_constant()
+
+
+class _Population:
+    def __init__(
+        self,
+        log_target: Callable[[np.ndarray], np.ndarray],
+        start: NormalMixture,
+        x: np.ndarray,
+        rng: np.random.Generator,
+        strayed: Callable[[np.ndarray], bool],
+    ) -> None:
+        self._log_target, self._start, self._rng, self._strayed = log_target, start, rng, strayed
+        self.x, self.target, self.mixture, self.acceptance = x, log_target(x), start, 0.0
+        self._power, self._step, self._gaps = 0.0, 1.0, self.target - start.log_density(x)
+
+    def log_weights(self, powers: np.ndarray) -> np.ndarray:
+        return (powers[:, None] - self._power) * self._gaps
+
+    def move(self, runs: np.ndarray, powers: np.ndarray, chosen: np.ndarray) -> bool:
+        self.x, self.target = x, target = self.x[chosen[0]], self.target[chosen[0]]
+        self.mixture, self._power = NormalMixture.fitted(x, gain=0.01 * x.shape[1]), powers[0]
+        here, memory = self._excess(x, target), np.ones(len(x))
         for sweep in range(_MOST_SWEEPS):
-            size = step if sweep % 2 else 1.0
-            proposed = _proposed(mixture, x, size, rng)
-            there = excess(proposed, their_target := log_target(proposed))
-            moved = there - here > -rng.exponential(size=count)
-            x[moved], target[moved], here[moved] = (
-                a[moved] for a in (proposed, their_target, there)
-            )
+            size = self._step if sweep % 2 else 1.0
+            proposed = _proposed(self.mixture, x, size, self._rng)
+            there = self._excess(proposed, their_target := self._log_target(proposed))
+            moved = there - here > -self._rng.exponential(size=len(x))
+            for old, new in (x, proposed), (target, their_target), (here, there):
+                old[moved] = new[moved]
             memory[moved] *= np.sqrt(1 - size**2)
-            step = min(step * np.exp(2 * (moved.mean() - 0.35)), 1) if sweep % 2 else step
-            if memory.mean() < _FORGOTTEN / (1 + (power == 1)):
+            self.acceptance = moved.mean()
+            if sweep % 2:
+                self._step = min(self._step * np.exp(2 * (self.acceptance - 0.35)), 1)
+            if memory.mean() < (_FORGOTTEN / 2 if self._power == 1 else _FORGOTTEN):
                 break
-        if power == 1 or strayed(x):
-            break
-    return Particles(x, target, mixture.refitted(x, 1), power == 1, moved.mean())
+        if self._power == 1 or self._strayed(x):
+            return False
+        self._gaps = target - self._start.log_density(x)
+        return True
 
-
-def _next_power(gaps: np.ndarray, power: float) -> tuple[float, np.ndarray]:
-    """The highest power, on a fine grid, whose weights keep enough particles in play."""
-    alive, rise = np.isfinite(gaps).sum(), 1 - power
-    while (weights := np.exp(rise * gaps)).sum() ** 2 < _KEPT_SHARE * alive * (weights @ weights):
-        rise /= 1.5
-    return 1.0 if rise == 1 - power else power + rise, weights
+    def _excess(self, x: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """The log of this stage's density over the mixture's."""
+        rest = (1 - self._power) * self._start.log_density(x) if self._power < 1 else 0
+        return self._power * target + rest - self.mixture.log_density(x)
 
 
 def _proposed(

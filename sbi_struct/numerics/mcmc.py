@@ -16,6 +16,9 @@ from sbi_struct.core.seeds import as_key
 from sbi_struct.numerics.linear_algebra import one_at_a_time
 
 _DEGREES = 6  # of the Student t proposal; even, so that its chi-square is a sum of exponentials
+_ACCEPTANCE = 0.3  # at which the random walk's size is aimed
+_INDEPENDENT_SHARES = 0.25, 0.8  # the least and the most, of a chain's proposals
+_MOST_THINNING = 5  # for each parameter
 _GOLDEN = (5**0.5 - 1) / 2
 _kernel = build_rmh()
 
@@ -89,6 +92,49 @@ def accept(states: RWState, candidates: Candidates, log_densities: Array) -> tup
         return _kernel(as_key(words), state, lambda _: value, lambda *_: candidate, log_proposal)
 
     return jax.vmap(one)(keys, states, positions, log_densities)
+
+
+def log_prior(z: Array) -> Array:
+    return -0.5 * jnp.sum(z**2, -1)
+
+
+def move_particles(
+    key: Array,
+    log_likelihood: Callable[[Array], Array],
+    power: Array,
+    particles: Array,
+    fit: Array,
+    step: Array,
+) -> tuple[Array, Array, Moves]:
+    """A few steps of every particle toward N(0, I) x likelihood^power, with both proposals in turn.
+
+    Returns the particles, their log likelihoods `fit`, and the moves that suit chains from them.
+    """
+    size, proposal = particles.shape[1], fit_proposal(particles, step)
+    sweeps = 2 + size // 4  # of each kind
+
+    def sweep(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (states, fit, step, jumps), own_key = carry, jax.random.fold_in(key, i)
+        to = propose(own_key, states.position, proposal._replace(step=step), i % 2 == 1)
+        there = jax.vmap(log_likelihood)(to.positions)
+        moved, info = accept(states, to, log_prior(to.positions) + power * there)
+        jump = jnp.mean((moved.position - states.position) ** 2, 0) / sweeps
+        step *= jnp.where(i % 2, 1, jnp.exp(2 * (info.acceptance_rate.mean() - _ACCEPTANCE)))
+        return moved, jnp.where(info.is_accepted, there, fit), step, jumps.at[i % 2].add(jump)
+
+    first = RWState(particles, log_prior(particles) + power * fit), fit, step, jnp.zeros((2, size))
+    states, fit, step, jumps = jax.lax.fori_loop(0, 2 * sweeps, sweep, first)
+    return states.position, fit, _best_moves(states.position, step, jumps)
+
+
+def _best_moves(particles: Array, step: Array, jumps: Array) -> Moves:
+    """Use each kind of proposal as much as it moved the particles, and thin by how far they did."""
+    # One minus the lag-1 autocorrelation that each kind gives the slowest parameter.
+    walking, jumping = jnp.min(jumps / (2 * particles.var(0) + 1e-300), 1)
+    share = jnp.clip(jumping / (walking + jumping + 1e-12), *_INDEPENDENT_SHARES)
+    speed = jnp.nan_to_num(share * jumping + (1 - share) * walking)
+    thinning = jnp.clip(jnp.ceil(0.5 / speed), 1, _MOST_THINNING * particles.shape[1])
+    return Moves(fit_proposal(particles, step), share, thinning.astype(jnp.int32))
 
 
 def run_chains(

@@ -153,7 +153,7 @@ DEPARTURES = {
     "independent_moves": Departure(
         "NeuralMSM",
         "test_sampler.py::test_modes_get_their_weights_and_dead_regions_are_avoided_or_reported",
-        {"numerics.smc._INDEPENDENT_SHARES": (0.0, 0.0)},
+        {"numerics.mcmc._INDEPENDENT_SHARES": (0.0, 0.0)},
     ),
     "second_run": Departure(
         "NeuralMSM",

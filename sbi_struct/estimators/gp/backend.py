@@ -27,11 +27,10 @@ from sbi_struct.inference.backend import Batch, titled
 from sbi_struct.inference.local.sample import Sample
 from sbi_struct.inference.local.verify import Verification
 from sbi_struct.inference.posterior import PosteriorBackend
-from sbi_struct.inference.sampler import Job, Sampler
+from sbi_struct.inference.sampler import Job, Sampler, Tempered
 from sbi_struct.inference.screening import Screen, failure_warnings
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
-from sbi_struct.numerics.smc import Tempered
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation import cluster, store
 

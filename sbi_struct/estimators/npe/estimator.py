@@ -120,8 +120,5 @@ class NPE(AmortizedEstimator):
         return nets._replace(likelihood=best), tables
 
     def make_backend(self, model: BaseModel, screen: Screen, trained: Nets) -> NPEBackend:
-        if trained.likelihood is None:
-            return NPEBackend(self, model, screen, trained)
-        from sbi_struct.estimators.npe.likelihood_backend import LikelihoodBackend
-
-        return LikelihoodBackend(self, model, screen, trained)
+        kind = NPEBackend if trained.likelihood is None else likelihood.LikelihoodBackend
+        return kind(self, model, screen, trained)

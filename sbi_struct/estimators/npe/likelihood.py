@@ -24,14 +24,20 @@ from sbi_struct.core.seeds import generator
 from sbi_struct.core.threads import side_by_side
 from sbi_struct.estimators.npe import method
 from sbi_struct.estimators.npe.backend import BLOCK, NPEBackend
+from sbi_struct.inference.backend import titled
+from sbi_struct.inference.local.region import Region
 from sbi_struct.inference.training_set import TrainingSet
 from sbi_struct.networks.heads import Baseline, fit_baseline
 from sbi_struct.networks.mixture import Mixture, log_normal
 from sbi_struct.networks.scaling import Scaler, plain_scaler
+from sbi_struct.numerics.bridge import bridge, normalized
 from sbi_struct.numerics.feasible import FeasibleRegion, feasible_region
+from sbi_struct.numerics.normal_mixture import NormalMixture
+from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.batching import map_batches
 
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.05, 400
+_LEAST_PARTICLES = 4000
 _DRAWS = 512  # from φ, for each held-out simulation's normalizing constant
 _LEAST_GAIN, _STANDARD_ERRORS = 0.1, 2.0
 
@@ -124,3 +130,45 @@ def chosen(
     names = pd.Index(list(likelihoods), name="statistics")
     table = pd.DataFrame({"gain": gain, "se": error, "chosen": best}, names)
     return likelihoods[names[best][0]] if best.any() else None, table
+
+
+class LikelihoodBackend(NPEBackend):
+    """The draws are the particles of SMC, which weighs separate modes as chains do not."""
+
+    datasets_at_once = 1
+
+    @property
+    def title(self) -> str:
+        return titled("NPE", "learned likelihood", robust=self.estimator.robust)
+
+    def _for_dataset(
+        self, observed: np.ndarray, rng: np.random.Generator
+    ) -> tuple[NPEBackend, np.ndarray]:
+        """The likelihood's `gains` are over the nets as they were trained."""
+        return self, self.candidates(observed, rng)
+
+    def log_likelihood(self, observed: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return log_joint(self.trained.likelihood, observed, z) + np.sum(z * z, 1) / 2
+
+    def held_out_density(self, observed: np.ndarray, values: np.ndarray) -> np.ndarray:
+        z = np.nan_to_num(self.model.space.z_of_rows(values))
+        gain = gains(self, [self.trained.likelihood], observed, z)[0]
+        return super().held_out_density(observed, values) + gain
+
+    def answer(self, observed: np.ndarray, seed: int) -> Answer:
+        space, count, rng = self.model.space, self.estimator.draws, generator(seed, "draws")
+
+        def log_posterior(z: np.ndarray) -> np.ndarray:
+            value = log_joint(self.trained.likelihood, observed, z)
+            return np.where(space.admitted(z), value, -np.inf)
+
+        prior = NormalMixture.standard(space.dimension)
+        particles = bridge(log_posterior, prior, max(count, _LEAST_PARTICLES), rng)
+        if particles is None or not particles.arrived:  # the data lies far from every simulation
+            return super().answer(observed, seed)
+        z = rng.permutation(particles.x)[:count]
+        log_density = normalized(log_posterior, Region.around(particles.mixture).mixture)
+        answer = Answer.from_z(space, z[None])
+        answer.log_prob = partial(space.log_density, log_density)
+        answer.finishing.append(lambda: answer.sample_stats.update(lp=log_density(z)[None]))
+        return answer

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from sbi_struct.core.errors import Notice, prefixed, quoted
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed, generator
 from sbi_struct.inference.local.gaps import Gaps
-from sbi_struct.inference.local.likelihood import Method, Neighbourhood, Rows
+from sbi_struct.inference.local.likelihood import Method, Neighbourhood
 from sbi_struct.inference.local.region import Region
 from sbi_struct.inference.local.rounds import TOLERANCE, Round, Rounds
 from sbi_struct.inference.local.sample import Sample
@@ -22,7 +21,7 @@ from sbi_struct.inference.misfit.specification import is_rejection
 from sbi_struct.inference.screening import Screen, failure_warnings
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.marginal import columns
-from sbi_struct.numerics.bridge import bridge
+from sbi_struct.numerics.bridge import bridge, normalized
 from sbi_struct.numerics.normal_mixture import NormalMixture
 from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.run import simulate_at
@@ -32,7 +31,6 @@ _SHARED = 40_000  # simulations at most, for all the datasets of a study
 _FIRST_ROUND = 5000  # simulations at most
 _SOLVER_NOISE = 0.05  # of a statistic's sampling sd
 _MANY_FAILURES = 0.01
-_DENSITY_DRAWS = 20_000
 RUNS = 4  # of particles, where there are no chains
 NOT_FOUND = Notice(
     "no-estimate",
@@ -179,7 +177,7 @@ class Verifier:
         # The summaries are taken to lose as much again as their curvature has gained.
         lost = found.near.lost**2 + 1.5 / lp.size  # and the draws have a noise of their own
         answer.error = np.sqrt(found.error.total[own] ** 2 + lost)
-        of_z = _normalized(found.log_posterior, region.mixture)
+        of_z = normalized(found.log_posterior, region.mixture)
         if self.reported is not self.model:
             mixture = cache(lambda: NormalMixture.fitted(z.reshape(lp.size, -1)))
             of_z = lambda z: mixture().log_density(z)  # noqa: E731
@@ -264,14 +262,3 @@ class Verifier:
             )
             answer.warnings.append(Notice("numerical-error", message))
         return answer
-
-
-def _normalized(log_density: Rows, proposal: NormalMixture) -> Rows:
-    """By importance sampling, when it is first needed."""
-
-    @cache
-    def log_constant() -> float:
-        z = proposal.draw(_DENSITY_DRAWS, generator(0, "constant"))
-        return special.logsumexp(log_density(z) - proposal.log_density(z), b=1 / len(z))
-
-    return lambda z: log_density(z) - log_constant()

@@ -7,8 +7,8 @@ In units of each statistic's sampling sd, the gap between the data and the model
 where C is the covariance of the sampling noise, and `method.py` has the errors. In C's
 eigenvectors that covariance is always diagonal, so no particle needs a matrix of its own.
 
-The extra error ω starts so large that the posterior is the prior, and falls to zero in stages. Each
-stage reweights the particles, resamples them, and moves them. Tempering the likelihood instead
+The extra error ω starts so large that the posterior is the prior, and falls to zero as the power of
+`numerics/smc.py` rises. Tempering the likelihood instead
 would at first put every statistic down to an error of its own. Resampling stays within each of a
 few runs, so that R-hat can compare them.
 """
@@ -19,9 +19,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbi_struct.inference.misfit import method
+from sbi_struct.numerics.smc import resampled, temper
 
 _KEPT_SHARE = 0.75  # of the particles, in effect, at each stage
-_FALLS = 2.0 ** np.arange(-5, 3.1, 0.5)  # ω² is divided by one plus one of these
 _MOST_STAGES = 150
 _COMMON_STEPS = np.array([[1.5, 0], [0, 1.5], [0.3, 0], [0, 0.3], [0.5, -0.5]])  # in logs
 _STEP_SIZES = np.array([1, 1, 1, 0.4, 0.1])  # of a move in z, since particles differ in precision
@@ -33,9 +33,7 @@ class Particles:
 
     evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # z → r and z's log prior
     C: np.ndarray
-    free: (
-        np.ndarray
-    )  # the statistics that may have an error of their own. If none may, there are no errors
+    free: np.ndarray  # the statistics that may have an error of their own
     runs: int
     rng: np.random.Generator
     z: np.ndarray  # at first, draws from the prior
@@ -44,23 +42,40 @@ class Particles:
         variances, self._axes = np.linalg.eigh(self.C)
         self._variances = variances.clip(1e-8)
         self.r, self._log_prior = self.evaluate(self.z)
-        self._extra = np.abs(self.r).max() ** 2 + 1  # ω²
         self._least = method.LEAST_ERROR**2 * self.free.any()
+        self._first_extra = np.abs(self.r).max() ** 2 + 1
+        self._extra = self._extra_at(np.zeros(self.runs))
         sizes = self.rng.exponential(method.COMMON_MEAN, (len(self.z), 2))
         self.common = sizes * self.free.any()  # μ and λ
         self.own = np.zeros_like(self.r)  # κ
 
     def anneal(self) -> None:
         """Carry the particles from the prior to the posterior."""
-        drawn_from = -np.sum(self.z**2, 1) / 2
-        self._resample(self._log_prior + self._log_likelihood(self._squares()) - drawn_from)
-        for stage in range(_MOST_STAGES):
-            self.move()
-            if not self._extra:
-                return
-            self._resample(self._lower_extra(last=stage == _MOST_STAGES - 2))
+        drawn_from, rngs = -np.sum(self.z**2, 1) / 2, [self.rng] * self.runs
+        first = self._log_prior + self._log_likelihood(self._squares()) - drawn_from
+        chosen = [resampled(run, self.rng) for run in first.reshape(self.runs, -1)]
+        self.move(np.arange(self.runs), np.zeros(self.runs), np.stack(chosen))
+        powers = temper(self, rngs, _KEPT_SHARE, _MOST_STAGES)
+        if (powers < 1).any():  # with very many statistics, the rest is one stage
+            temper(self, rngs, 0, 1, powers)
 
-    def move(self) -> np.ndarray:
+    def log_weights(self, powers: np.ndarray) -> np.ndarray:
+        gain = self._log_likelihood(self._present, extra=self._extra_at(powers)) - self._before
+        return gain.reshape(self.runs, -1)
+
+    def move(self, runs: np.ndarray, powers: np.ndarray, chosen: np.ndarray) -> bool:
+        rows = np.arange(len(self.z)).reshape(self.runs, -1)
+        own = rows[runs].ravel()
+        rows[runs] = np.take_along_axis(rows[runs], chosen, 1)
+        for name in ("z", "r", "_log_prior", "common", "own"):
+            setattr(self, name, getattr(self, name)[rows.ravel()])
+        self._extra[own] = self._extra_at(powers)
+        self.sweep()
+        self._present = self._squares()
+        self._before = self._log_likelihood(self._present)
+        return True
+
+    def sweep(self) -> np.ndarray:
         """Move everything once within the present stage, and give each particle's log density."""
         if self.free.any():
             self._move_own()
@@ -77,7 +92,13 @@ class Particles:
         noise = (1 + mu**2) * np.diag(self.C) + self._least + lam**2
         return self.r - weighted @ sampling, noise + self.own**2 - np.diag(sampling)
 
-    def _total(self, common: np.ndarray, extra: float) -> np.ndarray:
+    def _extra_at(self, powers: np.ndarray) -> np.ndarray:
+        """Each particle's ω². Its sum with the least variance of the noise falls evenly in logs."""
+        least = self._variances[0] + self._least
+        extra = least * np.expm1((1 - powers) * np.log1p(self._first_extra / least))
+        return extra.repeat(len(self.z) // self.runs)[:, None]
+
+    def _total(self, common: np.ndarray, extra: np.ndarray | float) -> np.ndarray:
         """The noise's variance along each eigenvector."""
         mu, lam = common.T[..., None]
         return (1 + mu**2) * self._variances + (self._least + lam**2 + extra)
@@ -86,37 +107,11 @@ class Particles:
         return ((self.r - self.own) @ self._axes) ** 2
 
     def _log_likelihood(
-        self, squares: np.ndarray, common: np.ndarray | None = None, extra: float | None = None
+        self, squares: np.ndarray, common: np.ndarray | None = None, extra: np.ndarray | None = None
     ) -> np.ndarray:
-        common, extra = (
-            self.common if common is None else common,
-            self._extra if extra is None else extra,
-        )
-        total = self._total(common, extra)
+        common = self.common if common is None else common
+        total = self._total(common, self._extra if extra is None else extra)
         return -np.sum(squares / total + np.log(total), 1) / 2
-
-    def _lower_extra(self, last: bool) -> np.ndarray:
-        """Lower ω as far as keeps enough particles in play, and give their log weights."""
-        squares = self._squares()
-        before = self._log_likelihood(squares)
-        lowered = self._extra / (1 + _FALLS[::-1])
-        near_zero = self._extra < 10 * (self._variances[0] + self._least)
-        for extra in [0.0] if last else [*[0.0] * int(near_zero), *lowered]:
-            gain = self._log_likelihood(squares, extra=extra) - before
-            weights = np.exp(gain - gain.max())
-            if weights.sum() ** 2 >= _KEPT_SHARE * len(gain) * np.sum(weights**2):
-                break
-        self._extra = extra
-        return gain
-
-    def _resample(self, log_weights: np.ndarray) -> None:
-        chosen = []
-        for rows in np.arange(len(self.z)).reshape(self.runs, -1):
-            total = np.exp(log_weights[rows] - log_weights[rows].max()).cumsum()
-            evenly = (self.rng.random() + np.arange(len(rows))) / len(rows)
-            chosen.append(rows[np.searchsorted(total / total[-1], evenly)])
-        for name in ("z", "r", "_log_prior", "common", "own"):
-            setattr(self, name, getattr(self, name)[np.concatenate(chosen)])
 
     def _accepted(self, gain: np.ndarray) -> np.ndarray:
         return gain > -self.rng.exponential(size=len(gain))

@@ -87,7 +87,7 @@ def sample_with_errors(
     (particles, sd), sweeps = posterior(noise + floor, count), []
     sampling = noise / np.outer(sd, sd)
     for _ in range(-(-draws // count)):
-        density = particles.move()
+        density = particles.sweep()
         sweeps.append((particles.z.copy(), density, *particles.errors(sampling)))
     z, density, found, variances = (np.stack(part, 1) for part in zip(*sweeps, strict=True))
 
