@@ -19,9 +19,10 @@ def trained(loss, x, y, schedule):
     return training.train(loss, *given, label="Training", progress=False)
 
 
+@pytest.mark.slow
 def test_only_a_net_that_still_gains_takes_twice_the_steps():
     x, e = np.split(np.random.default_rng(1).standard_normal((100_000, 3)), [2], 1)
-    schedule = ss.NNE().usual_schedule(len(x))
+    schedule = ss.NNE().schedule(len(x))
     easy = trained(gaussian_loss, x, np.tanh(x[:, :1]) + e, schedule)[1]
     assert easy["step"].max() <= schedule.steps
     assert easy["validation"].min() == pytest.approx(0.5, abs=0.025)  # of a standard normal
@@ -29,9 +30,9 @@ def test_only_a_net_that_still_gains_takes_twice_the_steps():
     assert hard["step"].max() == 2 * schedule.steps
 
 
-@pytest.mark.parametrize("option", [{"steps": 900}, {"batch_size": 64}, {"learning_rate": 0.003}])
-def test_a_schedule_of_the_users_is_not_paced(option):
-    assert not ss.NNE(**option).usual_schedule(200_000).paced
+def test_the_users_steps_are_not_paced():
+    schedule = ss.NNE(steps=900, batch_size=64).schedule(200_000)
+    assert (schedule.steps, schedule.batch_size, schedule.paced) == (900, 64, False)
 
 
 def test_an_infinite_slope_does_not_spoil_the_weights():

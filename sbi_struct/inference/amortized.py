@@ -40,6 +40,7 @@ from sbi_struct.results.answer import Answer
 from sbi_struct.simulation.simulations import Budget
 
 _ENSEMBLE_ROWS, _LARGEST_ENSEMBLE = 36_000, 4
+_LEAST_ENSEMBLE = 2  # which halves the variance from a random start, and takes a core each
 FEW = 18_000  # simulations
 _WARM_UP_STEPS, _CLASSIFIER_STEPS = 1500, 3000
 _FAR_FROM_LINEAR = 1.0  # a net's gain in log density over the warm-up, for each parameter
@@ -147,15 +148,9 @@ class AmortizedEstimator(NetOptions, BaseEstimator[Nets]):
             fit.own_warnings.extend(between_sizes(fit.backend, model, seed))
         return fit
 
-    def least_ensemble(self) -> int:
-        """Two nets halve the variance that comes from a random start, and take a core each."""
-        return 2
-
-    def usual_schedule(self, n: int) -> Schedule:
-        """On few simulations Muon overfits, where many small steps of Adam generalize."""
-        if n > FEW:
-            return super().usual_schedule(n)
-        return Schedule(int(np.clip(n, 1000, 10_000)), 128, self.learning_rate, 2000 / n, 20)
+    def schedule(self, n: int) -> Schedule:
+        recipe = Schedule.usual if n > FEW else Schedule.for_few
+        return recipe(n, self.batch_size, self.steps)
 
     def designs(self, sample: TrainingSet) -> list[Design]:
         """The designs among which the validation loss chooses."""
@@ -188,8 +183,7 @@ class AmortizedEstimator(NetOptions, BaseEstimator[Nets]):
         So the validation loss is noisy, and would stop training by chance. These nets get more rows
         to validate on, run to the end of their schedule, and are always several.
         """
-        unpaced = replace(self, steps=_CLASSIFIER_STEPS).usual_schedule(len(z))  # steps end pacing
-        steps = self.steps or max(unpaced.steps, _CLASSIFIER_STEPS)
+        steps = self.steps or max(self.schedule(len(z)).steps, _CLASSIFIER_STEPS)
         held_out, patience = max(self.validation, 0.25), self.patience or steps
         patient = replace(self, steps=steps, validation=held_out, patience=patience)
         rng, label = generator(seed, "classifiers"), f"Training {type(self).__name__}"
@@ -235,7 +229,7 @@ class AmortizedEstimator(NetOptions, BaseEstimator[Nets]):
             choice["plain"] = [one.scaler is not sample.screen.scaler for one in designs]
             widths = pd.Index([one.hidden[0] for one in designs], name="width")
             tables["widths"] = pd.DataFrame(choice, widths)
-        usual = np.clip(_ENSEMBLE_ROWS // len(z), self.least_ensemble(), _LARGEST_ENSEMBLE)
+        usual = np.clip(_ENSEMBLE_ROWS // len(z), _LEAST_ENSEMBLE, _LARGEST_ENSEMBLE)
         streams = [rng, *rng.spawn((self.ensemble or int(usual)) - 1)][len(trained) :]
         trained += train([(best, own, own) for own in streams])
         nets, histories = zip(*trained, strict=True)

@@ -6,6 +6,7 @@ reduces each whole dataset to its features as it is simulated, and learns a norm
 them. Its means are the learned statistics, as in Fearnhead and Prangle (2012).
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -30,7 +31,7 @@ _MOST_PERIODS, _LEAST_UNITS = 32, 16  # of a panel's
 MOST_BYTES = 2**28  # of all the excerpts that are held
 _NUMBERS_AT_ONCE = 2**22
 _HIDDEN = (64, 64, 64)
-_LEAST_WORKED, _MOST_EXCERPTS, _MANY = 200, 30_000, 100_000
+_LEAST_WORKED, _MOST_EXCERPTS = 200, 30_000
 
 
 class Excerpt(NamedTuple):
@@ -88,7 +89,7 @@ def trained_pooling(
     hidden, products = int(np.clip(8 + inputs // 2, 16, 48)), min(6 + size, 24)
     net = pooling.PoolingNet.start(like, hidden, products, rng)
     head = MLP([x.shape[1] + net.outputs, *_HIDDEN[:2], gaussian_outputs(size)], rng)
-    schedule = Schedule(int(np.clip(len(z) / 10, 400, 4000)), 64, 1e-2, 0.01, muon=True)
+    schedule = Schedule.usual(len(z), 64, int(np.clip(len(z) / 10, 400, 4000)))
     (net, _), _ = train(
         pooling.loss, (net, head), fit_baseline(x, z), (x, z, *rows), min(0.1, 500 / len(z)),
         schedule, rng, label="Learning what to average", progress=progress,
@@ -122,9 +123,8 @@ def trained_head(
 ) -> tuple[MLP, Baseline]:
     """The second stage: the mean of some nets from inputs x to a normal posterior of z."""
     n, baseline, z = len(x), fit_baseline(x, z), z.astype(np.float32)
-    schedule = Schedule(int(np.clip(n / 20, 1000, 4000)), 512, 1e-2, max(1e4 / n, 0.1), muon=True)
-    if n >= _MANY:
-        schedule = Schedule(2000, 1024, 3e-2, 0.1, muon=True, brisk=True)
+    # With hundreds of inputs, a net overfits sooner than one on a model's own statistics.
+    schedule = replace(Schedule.usual(n, steps=2000), weight_decay=max(5000 / n, 0.1))
 
     def one(rng: np.random.Generator, progress: bool) -> MLP:
         net = MLP([x.shape[1], *_HIDDEN, gaussian_outputs(z.shape[1])], rng)

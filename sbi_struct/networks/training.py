@@ -21,7 +21,7 @@ Loss = Callable[..., Array]  # loss(weights, context, *batch) is the mean over t
 
 _CHECKS = 40  # validations in a full run
 _COOLING_CHECKS = 3
-_MOST_VALIDATION_ROWS, _BLOCK = 20_000, 500  # a block stays in the cache
+_MOST_VALIDATION_ROWS, _BLOCK = 10_000, 500  # a block stays in the cache
 _LEARNING = 0.04  # a fall in minus the log likelihood, as the steps so far double
 
 
@@ -47,8 +47,26 @@ class Schedule:
     patience: int = 8  # validations without a better loss before training winds down
     muon: bool = False  # orthogonalize the matrices' updates, in place of Adam's scaling
     stacked: bool = False  # every array has a leading axis of separate nets
-    brisk: bool = False  # for a high rate: a cheaper Muon, and the weights averaged between checks
-    paced: bool = False  # a log likelihood decides the length, which is `steps` or twice that
+    averaged: bool = False  # between checks, which lets the weights bear a high rate
+    paced: bool = False  # the validation loss decides the length, which is `steps` or twice that
+
+    @classmethod
+    def usual(cls, n: int, batch_size: int | None = None, steps: int | None = None) -> "Schedule":
+        """Muon on n rows, for eight passes or so unless the `steps` are given.
+
+        Weight decay is a fixed prior, so it falls with n. Below a floor, nets would keep more of
+        their random start.
+        """
+        batch = batch_size or (1024 if n >= 100_000 else 512)
+        rate, decay = 3e-2 * (batch / 1024) ** 0.5, max(500 / n, 0.05)
+        length = steps or int(np.clip(8.5 * n / batch, 1000, 7000))
+        return cls(length, batch, rate, decay, muon=True, averaged=True, paced=not steps)
+
+    @classmethod
+    def for_few(cls, n: int, batch_size: int | None = None, steps: int | None = None) -> "Schedule":
+        """Many small steps of Adam, for a posterior from so few rows that Muon would overfit."""
+        length = steps or int(np.clip(n, 1000, 10_000))
+        return cls(length, batch_size or 128, 1e-2, 2000 / n, patience=20)
 
 
 def _stacked_matrices(weights: Any) -> Any:
@@ -62,8 +80,8 @@ def _optimizer(schedule: Schedule) -> optax.GradientTransformation:
     rule = (
         optax.contrib.muon(
             1.0,
-            ns_steps=3 if schedule.brisk else 5,  # of Newton and Schulz, from a closer start
-            preconditioning="schatten" if schedule.brisk else "frobenius",
+            ns_steps=3 if schedule.averaged else 5,  # of Newton and Schulz, from a closer start
+            preconditioning="schatten" if schedule.averaged else "frobenius",
             weight_decay=decay,
             adam_b2=0.99,
             consistent_rms=0.2,
@@ -110,7 +128,7 @@ def _advance(
         weights = jax.tree.map(lambda w, u: w + rate * u, weights, update)
         return (weights, state, total and jax.tree.map(jnp.add, total, (weights,))), value
 
-    total = (jax.tree.map(jnp.zeros_like, weights),) if schedule.brisk else ()
+    total = (jax.tree.map(jnp.zeros_like, weights),) if schedule.averaged else ()
     (weights, state, total), values = jax.lax.scan(step, (weights, state, total), (rows, rates))
     judged = jax.tree.map(lambda w: w / len(rates), *total) if total else weights
     checked = held_out and jax.lax.map(lambda block: loss(judged, context, *block), held_out)
@@ -192,8 +210,7 @@ def train(
     rate to zero over a few more checks. Stopping outright would keep the noise of a high rate.
     """
     order = rng.permutation(len(data[0]))
-    most = _MOST_VALIDATION_ROWS // (1 + schedule.brisk)
-    split = int(np.clip(validation * len(order), 1, most))
+    split = int(np.clip(validation * len(order), 1, _MOST_VALIDATION_ROWS))
     blocks = max(split // _BLOCK, 1)
     split -= split % blocks
     held_out = jax.device_put(tuple(part[order[:split].reshape(blocks, -1)] for part in data))

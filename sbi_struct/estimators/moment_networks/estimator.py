@@ -88,13 +88,10 @@ class MomentNetworks(NetOptions, BaseEstimator[Trained]):
         if self.weight_decay is not None and self.weight_decay != 0:
             check_between("weight_decay", self.weight_decay, 0, np.inf)
 
-    def least_decay(self) -> float:
-        """None, since a mean over a whole prior needs all the precision that a net can reach."""
-        return 0.0
-
-    def usual_schedule(self, n: int) -> Schedule:
-        usual, given = super().usual_schedule(n), self.weight_decay
-        return usual if given is None else replace(usual, weight_decay=given)
+    def schedule(self, n: int) -> Schedule:
+        """The decay has no floor: a mean over a whole prior needs all of a net's precision."""
+        decay = 1000 / n if self.weight_decay is None else self.weight_decay
+        return replace(super().schedule(n), weight_decay=decay)
 
     def learn(
         self, model: BaseModel, simulations: Budget, seed: int, progress: bool

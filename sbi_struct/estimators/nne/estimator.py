@@ -42,13 +42,13 @@ class NNE(AmortizedEstimator):
         tolerance: A statistic's name → the sd of an error that it is allowed, in its own units.
         untargeted: Names of statistics to hold out of the estimate, and show beside the model's.
         hidden: Widths of the net's layers.
-        steps: The most training steps. By default there is one for every 40 simulations, from
-            1,000 to 20,000. A small sample, of 18,000 simulations or fewer, gets one for each, from
-            1,000 to 10,000. From 100,000 simulations on, training is paced: it takes fewer and
-            longer steps, unless you set `steps`, `batch_size` or `learning_rate`.
+        steps: The most training steps. By default they make eight passes over the simulations,
+            within 1,000 to 7,000, and twice as many if the held-out loss still falls quickly. A
+            small sample, of 18,000 simulations or fewer, gets one for each, from 1,000 to 10,000.
         batch_size: Simulations in each step. The default is 512, or 128 for a small sample, or
-            1,024 if training is paced.
-        learning_rate: The highest rate of the cosine schedule, which paced training triples.
+            1,024 from 100,000 simulations on.
+        learning_rate: The highest rate of the cosine schedule. If it is left as it is, larger
+            batches take up to three times that.
         validation: The share of simulations that is held out.
         patience: The held-out loss is measured 40 times, and training stops after this many
             without progress. The default is 8, or 20 for a small sample.
@@ -79,9 +79,6 @@ class NNE(AmortizedEstimator):
                 "head='diagonal' gives wrong sds under a joint prior such as MultivariateNormal, "
                 "Dirichlet or LKJ. Use the default head='full'."
             )
-
-    def may_pace(self) -> bool:
-        return self.head != "mean" and super().may_pace()
 
     def task(self, space: ParameterSpace, x: np.ndarray, z: np.ndarray) -> Task:
         def build(hidden: tuple[int, ...], rng: np.random.Generator) -> MLP:

@@ -10,7 +10,7 @@ from sbi_struct.core.errors import ModelError
 from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.estimators.npe import departures, likelihood, method
 from sbi_struct.estimators.npe.backend import NPEBackend, NPEFit
-from sbi_struct.inference.amortized import AmortizedEstimator, Design, Nets, Task
+from sbi_struct.inference.amortized import FEW, AmortizedEstimator, Design, Nets, Task
 from sbi_struct.inference.backend import Tables
 from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import TrainingSet
@@ -38,8 +38,7 @@ class NPE(AmortizedEstimator):
             better on held-out simulations. Each dataset then takes seconds. Verifying learns
             one near the data anyway, so this serves where `infer` cannot simulate.
 
-    The other options are those of `NNE`, except that `steps` is at least 3,000 unless it is set
-    or paced.
+    The other options are those of `NNE`, except that a small sample gets at least 3,000 `steps`.
 
     Example:
         result = ss.NPE().fit(model).infer(data)
@@ -74,19 +73,11 @@ class NPE(AmortizedEstimator):
     def takes_sizes(self) -> bool:
         return not self.likelihood
 
-    def least_decay(self) -> float:
-        """Neither this floor, nor the next, nor pacing has been shown to help a flow."""
-        return 0.0 if self.head == "flow" else super().least_decay()
-
-    def least_ensemble(self) -> int:
-        return 1 if self.head == "flow" else super().least_ensemble()
-
-    def may_pace(self) -> bool:
-        return self.head != "flow" and super().may_pace()
-
-    def usual_schedule(self, n: int) -> Schedule:
-        usual = super().usual_schedule(n)
-        return usual if usual.paced else replace(usual, steps=max(usual.steps, _LEAST_STEPS))
+    def schedule(self, n: int) -> Schedule:
+        usual = super().schedule(n)
+        return (
+            usual if self.steps or n > FEW else replace(usual, steps=max(usual.steps, _LEAST_STEPS))
+        )
 
     def designs(self, sample: TrainingSet) -> list[Design]:
         by_default = self.widths is None and self.hidden == NPE.hidden

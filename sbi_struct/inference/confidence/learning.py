@@ -1,5 +1,6 @@
 """Simulating for the tests, training their critical values, and checking them."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -43,7 +44,7 @@ _NOISE = 0.05  # posterior sds
 _SPREADS = np.array([[1.5, 1.0, 2.2, 3.0], [2.2, 3.0, 4.0, 5.0]])
 _CHECKED, _LEVELS = 2000, (90, 95, 99)
 _HIDDEN = (64, 64, 64)
-_ROWS, _MANY = 4096, 70_000
+_ROWS = 4096
 _scored = jit(Marginals.__call__)
 
 
@@ -110,12 +111,9 @@ def _require_enough(ok: np.ndarray) -> None:
 
 
 def _schedule(n: int, size: int) -> Schedule:
-    """How to train on n simulations of that many parameters."""
-    if n >= _MANY:
-        steps = int(np.clip(n * size**2 / 1200, 600, 7000))
-        return Schedule(steps, 1024, 3e-2, 500 / n, patience=12, muon=True, brisk=True)
-    steps = int(np.clip(n / 50, 600, 20_000))
-    return Schedule(steps, 512, 1e-2, 1000 / n, patience=12, muon=True)
+    """The pairs of that many parameters call for more steps than usual."""
+    steps = max(Schedule.usual(n).steps, min(n * size**2 // 1200, 7000))
+    return replace(Schedule.usual(n, steps=steps), patience=12)
 
 
 def _critical_values(

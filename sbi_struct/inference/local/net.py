@@ -9,7 +9,7 @@ from sbi_struct.networks.mlp import MLP
 from sbi_struct.networks.training import Schedule, train
 
 _HIDDEN = 64, 64, 64
-_SCHEDULE = Schedule(steps=3000, batch_size=384, learning_rate=1e-2, weight_decay=0.1, muon=True)
+_SCHEDULE = Schedule.usual(20_000, steps=2000)  # whatever the rows, so that it compiles once
 _VALIDATION = 0.05
 _BLOCK = 2000  # rows are trained on in whole blocks, so that few programs are compiled
 
