@@ -5,6 +5,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.stats
+from codes import codes, warns
 from known import assert_close, mentions, quietly
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -50,7 +51,7 @@ def test_dropping_corners_leaves_other_posteriors_and_the_net_alone_refuses_the_
 
 def test_many_datasets_give_what_each_gives_alone(fit):
     datasets = {"b": [0.6], "far": [1.6], "a": [-1]}
-    with pytest.warns(ss.InferenceWarning, match="1 of 3 results have warnings: 'far'"):
+    with warns("several-results", "1 of 3 results have warnings: 'far'"):
         fit.infer_many(datasets, progress=False, verify=False)
     many = quietly(fit.infer_many, datasets, seed=3)
     assert list(many) == ["b", "far", "a"]
@@ -118,7 +119,7 @@ def test_an_estimate_that_presses_on_the_edge_says_that_the_range_misses():
     )
     fit = quietly(ss.NNE(**SMALL).fit, model, 20_000)
     assert mentions(quietly(fit.infer, [-4.0]).warnings, "lower edge", "probably misses the true")
-    assert not mentions(quietly(fit.infer, [-4.2]).warnings, "not identified")
+    assert "not-identified" not in codes(quietly(fit.infer, [-4.2]))
     assert not mentions(quietly(fit.infer, [-3.7]).warnings, "probably misses")
     with pytest.raises(ValueError, match="gave no density"):
         fit.infer([-3.0]).log_prob({"cost": -3})

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import weak
+from codes import codes, warning, warns
 from known import mentions, normal, quietly
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -45,6 +46,7 @@ def test_a_bounded_mean_has_the_usual_interval_cut_at_its_bounds(bounded, mean, 
     assert_allclose(ends(quietly(bounded.infer, [mean, mean]), level)[0], exact, atol=0.025)
 
 
+@pytest.mark.slow
 def test_on_a_bound_the_set_covers_where_the_posterior_never_does(plain, bounded):
     assert quietly(ss.coverage, plain, {"a": 1.0}, 100).table["coverage_90"].item() == 0
     table = quietly(
@@ -76,7 +78,7 @@ def test_a_p_value_is_the_normal_one_and_agrees_with_the_set(bounded):
 def test_data_far_beyond_a_bound_leave_at_most_a_sliver_and_a_warning(bounded):
     result = quietly(bounded.infer, [1.3, 1.3])
     assert (result.confidence_set("a")["lower"] > 0.95).all()
-    assert mentions(result.warnings, "probably misses the true value")
+    assert "probably misses the true value" in warning(result, "prior-edge")
 
 
 def test_a_mean_with_an_unknown_sd_has_students_interval(small_sample):
@@ -112,6 +114,7 @@ def test_a_region_holds_the_p_values_of_its_points(small_sample, tmp_path):
     assert "The p-value of each value" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_sign_that_is_not_identified_and_an_idle_parameter():
     model = ss.Model(
         {"a": dist.Uniform(-1, 1), "idle": dist.Normal(0, 1)},
@@ -145,9 +148,9 @@ def test_the_stored_calibrated_fits_open(name, tmp_path):
 
 
 def test_too_few_simulations_are_warned_of_in_every_result(plain):
-    with pytest.warns(ss.InferenceWarning, match="rest on 1,000 simulations"):
+    with warns("calibration-short", "rest on 1,000 simulations"):
         fit = plain.calibrated(1000, progress=False)
-    assert mentions(quietly(fit.infer, [0.2, 0.4]).warnings, "ss.coverage_map")
+    assert "calibration-short" in codes(quietly(fit.infer, [0.2, 0.4]))
 
 
 def test_bad_requests_name_their_remedy(plain, bounded):
@@ -180,6 +183,7 @@ def test_a_function_of_a_calibrated_result_says_that_it_is_not(bounded):
         ss.counterfactual(bounded.infer([0.2, 0.4]), lambda key, p: 2 * p["a"], 20)
 
 
+@pytest.mark.slow
 def test_the_map_finds_the_bounds_and_clears_the_calibrated_fit(plain, bounded, tmp_path):
     found = ss.coverage_map(plain, replications=2000, verify=False, progress=False)
     row, (low, high) = found.table.loc["a"], found.boxes.loc["a", "a"]
@@ -245,7 +249,7 @@ def test_a_weak_instrument_is_covered_and_a_far_corner_only_by_the_strict_test(t
     ):
         own, other = (np.diff(ends(result, 0.95))[:, 0] for result in (narrow, wide))
         assert not (other < own - 1e-9).any()
-        assert mentions(narrow.warnings, "strict=True") == (other > 1.5 * own).any()
+        assert ("far-corner" in codes(narrow)) == (other > 1.5 * own).any()
 
 
 @pytest.mark.slow
@@ -265,7 +269,7 @@ def test_a_fit_stays_calibrated_without_a_statistic_and_when_refined(plain):
     fit = plain.calibrated(quietly(ss.simulate, MODEL, 30_000, 1), progress=False)
     result = quietly(quietly(fit.without, "y[1]").infer, statistics={"y": [0.95, np.nan]})
     assert_allclose(ends(result, 0.9), [[0.95 - 1.645 * 0.1 * 2**0.5, 1]], atol=0.035)
-    with pytest.warns(ss.InferenceWarning, match="within its narrowed prior"):
+    with warns("refined-fit"):
         refined = fit.refine([0.9, 1.0], 20_000, progress=False)
     assert_allclose(ends(quietly(refined.infer, [0.9, 1.0]), 0.9), [[0.786, 1]], atol=0.025)
 

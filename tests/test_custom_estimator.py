@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytest
-from known import assert_close, mentions, quietly
+from codes import codes, warning
+from known import assert_close, quietly
 from manual import ROOT, blocks
 from pandas.testing import assert_frame_equal
 from rejection_abc import RejectionABC
@@ -49,7 +50,7 @@ def test_the_manual_shows_the_example():
 def test_rejection_abc_finds_the_posterior_and_can_be_refined(fit):
     assert_close(fit.infer(Y), 0.3, 0.1)
     assert_close(quietly(fit.refine, Y, 30_000).infer(Y), 0.3, 0.1)
-    assert mentions(quietly(fit.infer, [1.7, 1.7]).warnings, "outside everything simulated")
+    assert "outside-simulations" in codes(quietly(fit.infer, [1.7, 1.7]))
     with pytest.raises(ValueError, match=r"RejectionABC .* cannot use a covariance"):
         fit.infer(Y, covariance=np.eye(2))
 
@@ -113,8 +114,8 @@ def test_no_estimate_and_draws_outside_the_prior_are_reported():
     fit = returning(
         lambda s: None if s.mean() > 0 else pd.DataFrame({"a": [-1.5, -0.5, -0.4, -0.3]})
     )
-    assert mentions(quietly(fit.infer, Y).warnings, "Returns gave no estimate")
-    assert mentions(quietly(fit.infer, [-0.5, -0.5]).warnings, "25.0% of the draws", "outside")
+    assert "no-estimate" in codes(quietly(fit.infer, Y))
+    assert "25.0% of the draws" in warning(quietly(fit.infer, [-0.5, -0.5]), "draws-outside-prior")
     study = quietly(ss.coverage, fit, {"a": 0.0}, 50)
     assert study.failed == (study.statistics.mean(axis=1) > 0).sum() > 0
 

@@ -14,6 +14,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.stats
+from codes import codes, warning
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known import gaps, mentions, quietly
@@ -27,7 +28,7 @@ from sbi_struct.inference.warnings import prior_warnings
 from sbi_struct.results.answer import Answer
 
 Y = np.array([0.45, -0.1, 0.2, 1.0])
-SLOW = "logit", "earnings", "forty", "forty_markets", "thirty", "thirty_shares", "short_series"
+QUICK = "vague", "two_modes"
 
 
 def assert_right(result, mean, sd):
@@ -51,7 +52,7 @@ def counted(calls):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in exact.PROBLEMS]
+    "name", [pytest.param(k, marks=[] if k in QUICK else pytest.mark.slow) for k in exact.PROBLEMS]
 )
 def test_the_default_gives_the_exact_posterior_and_knows_its_error(name):
     problem = exact.PROBLEMS[name]()
@@ -63,6 +64,7 @@ def test_the_default_gives_the_exact_posterior_and_knows_its_error(name):
 
 
 @pytest.mark.parametrize("case", [hard.wild_statistics, hard.failing_count, hard.ordered_and_idle])
+@pytest.mark.slow
 def test_wild_statistics_failures_counts_and_constraints(case):
     model, posteriors = case()
     for y, mean, sd in posteriors:
@@ -80,6 +82,7 @@ def test_a_rare_count_has_its_exact_likelihood(count):
     assert_right(quietly(ss.estimate, model, np.arange(50) < count), beta.mean(), beta.std())
 
 
+@pytest.mark.slow
 def test_a_discrete_parameter_has_its_probabilities():
     model = ss.Model(
         {"firms": dist.DiscreteUniform(1, 6), "cost": dist.Normal(0, 0.1)},
@@ -132,12 +135,13 @@ def test_a_budget_is_kept_and_what_it_leaves_is_in_the_intervals(budget):
     assert result.error.item() > 1 / budget**0.5 and np.sqrt(np.mean(np.square(errors))) < 1.5
 
 
+@pytest.mark.slow
 def test_a_large_error_widens_the_intervals_and_says_so():
     problem = exact.logit()
     result = quietly(ss.estimate, problem.model, y := problem.data(), simulations=800)
     mean, _ = problem.posterior(y)
     table = result.summary()
-    assert mentions(result.warnings, "numerical error", "Raise simulations")
+    assert "numerical-error" in codes(result)
     assert np.mean((table["lower"] < mean) & (mean < table["upper"])) >= 0.9
 
 
@@ -147,6 +151,7 @@ def test_a_search_that_runs_out_far_from_the_posterior_is_refused():
         ss.estimate(problem.model, problem.data(), simulations=200, progress=False)
 
 
+@pytest.mark.slow
 def test_a_black_box_with_five_parameters_needs_2000_calls():
     problem = exact.black_box()
     result = ss.estimate(problem.model, y := problem.data(), simulations=2000, progress=False)
@@ -235,6 +240,7 @@ def test_without_a_simulator_an_unsupported_answer_is_refused(over_a_vague_prior
         ss.load(tmp_path / "fit").infer(statistics=statistics)
 
 
+@pytest.mark.slow
 def test_a_net_that_is_right_keeps_its_own_draws():
     fit = quietly(ss.NNE(ensemble=1).fit, hard.located(), 60_000)
     kept = 0
@@ -245,6 +251,7 @@ def test_a_net_that_is_right_keeps_its_own_draws():
     assert kept >= 3
 
 
+@pytest.mark.slow
 def test_the_gap_between_two_modes_is_emptied():
     problem = exact.two_modes()
     fit = quietly(ss.NNE(ensemble=1, steps=1000).fit, problem.model, 20_000)
@@ -285,6 +292,7 @@ def test_the_simulations_show_which_of_two_likelihoods_is_the_better():
     assert not near.is_beaten_by(lambda y, z: scipy.stats.cauchy.logpdf(y, z + 1, 0.3).sum(1))
 
 
+@pytest.mark.slow
 def test_a_study_shares_its_simulations_and_agrees_with_infer(over_a_vague_prior, monkeypatch):
     fit, rows, plain = over_a_vague_prior[0], [], ss.Model.run_batch
     monkeypatch.setattr(
@@ -310,7 +318,7 @@ def test_a_file_of_format_2_verifies_by_the_simulations_that_it_kept(name):
 def test_us_data_rejects_the_new_keynesian_model_and_its_own_data_does_not():
     model = new_keynesian.model()
     result = quietly(ss.estimate, model, new_keynesian.us_data())
-    assert result.p_value < 0.002 and mentions(result.warnings, "does not fit")
+    assert result.p_value < 0.002 and "misfit" in codes(result)
     own = model.simulate(jax.random.key(0), result.summary()["estimate"].to_dict())
     assert quietly(ss.estimate, model, own, simulations=8000).p_value > 0.02
 
@@ -327,11 +335,12 @@ def test_messages_about_the_prior_are_true():
     assert "far in the upper tail" in far and "edge" not in far
     for share, as_wide in (0.1, False), (0.99, True):
         found = warnings_for(dist.Uniform(0, 1), rng.uniform(0, share, 4000))
-        assert mentions(found, "as wide as the prior") == as_wide
+        assert ("not-identified" in codes(found)) == as_wide
     piled = warnings_for(dist.Uniform(0, 1), rng.exponential(0.02, 4000))
-    assert mentions(piled, "lower edge of its prior")
+    assert "lower edge of its prior" in warning(piled, "prior-edge")
 
 
+@pytest.mark.slow
 def test_a_refined_fit_refuses_a_posterior_that_its_region_cuts_off():
     model = ss.Model(
         {"a": dist.Uniform(-20, 20)},
@@ -355,4 +364,4 @@ def test_a_search_that_stops_short_has_the_step_that_is_left_in_its_interval(mon
     result = quietly(quietly(ss.SMM(starts=1).fit, model).infer, 2.0)  # which a = 1 gives
     row = result.summary().loc["a"]
     assert abs(row["estimate"] - 1) > 1e-4 and row["lower"] < 1 < row["upper"]
-    assert mentions(result.warnings, "did not converge") and result.error["a"] > 0.9
+    assert "not-converged" in codes(result) and result.error["a"] > 0.9

@@ -9,7 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from known import ESTIMATORS, assert_close, mentions, quietly
+from codes import warning
+from known import ESTIMATORS, assert_close, quietly
 from pandas.testing import assert_frame_equal
 
 import sbi_struct as ss
@@ -53,7 +54,7 @@ def test_twins_of_the_data_give_one_right_answer_whatever_came_between(fit):
     assert_close(result, 3, 1)
     with pytest.raises(ss.DataError, match=r"'k/y' is 502.5, simulated from"):
         quietly(fit.infer, {"y": DATA["y"] + 500})
-    assert mentions(quietly(fit.infer, {"y": DATA["y"] + 8}).warnings, "upper edge")
+    assert "upper edge" in warning(quietly(fit.infer, {"y": DATA["y"] + 8}), "prior-edge")
     frame = pd.DataFrame({"date": pd.date_range("2020", periods=4), "y": [1, 4, 2, 5]})
     for twin in ({"data": frame.convert_dtypes()}, {"statistics": {"last": 3.5, "k/y": 2.5}}):
         assert_frame_equal(fit.infer(**twin, progress=False).summary(), result.summary())

@@ -13,9 +13,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from codes import codes, warns
 from hypothesis import given
 from hypothesis import strategies as st
-from known import ESTIMATORS, assert_close, mentions, quietly
+from known import ESTIMATORS, assert_close, quietly
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from stored import FOLDER, MODEL
@@ -67,10 +68,10 @@ def test_code_in_a_constraint_or_a_drop_rule_is_asked_for_or_warned_of(tmp_path)
     quietly(options.fit, model, 2500).save(tmp_path / "fit")
     with pytest.raises(ss.ModelError, match="constraint that is code"):
         ss.load(tmp_path / "fit")
-    with pytest.warns(ss.InferenceWarning, match="drop rule"):
+    with warns("drop-rule"):
         fit = ss.load(tmp_path / "fit", ss.Model(model.prior, constraint=model.constraint))
     result = quietly(fit.infer, statistics={"y": [-0.5, -0.5]})
-    assert result.draws["a"].min() > -0.5 and mentions(result.warnings, "drop rule")
+    assert result.draws["a"].min() > -0.5 and "drop-rule" in codes(result)
 
 
 def shifted(change):

@@ -5,7 +5,8 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.stats
-from known import assert_close, mentions, quietly
+from codes import codes
+from known import assert_close, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -64,12 +65,12 @@ def test_the_gps_own_uncertainty_widens_the_posterior_and_is_reported():
     tight = pd.DataFrame(1e-8 * np.eye(2), ["mean", "sd"], ["mean", "sd"])
     result = quietly(fit.infer, Y, covariance=tight, verify=False)
     assert result.summary()["sd"].min() > 0.02
-    assert mentions(result.warnings, "GP of", "uncertain")
+    assert "rough-gp" in codes(result)
 
 
 def test_runs_without_repeats_serve_as_the_design():
     fit = quietly(ss.GPSurrogate(points=120).fit, MODEL, quietly(ss.simulate, MODEL, 1000))
-    assert mentions(fit.warnings, "first 120 parameter values")
+    assert "gp-subset" in codes(fit)
     assert_close(fit.infer(Y, progress=False), *known.normal_posterior(Y))
 
 

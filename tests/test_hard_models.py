@@ -2,6 +2,7 @@
 
 import hard
 import pytest
+from codes import codes, warning
 from hard import located
 from known import (
     POSTERIORS,
@@ -47,7 +48,7 @@ def test_nine_orders_of_magnitude_and_cauchy_tails(name):
 def test_failures_remove_their_region_and_a_count_works(name):
     model, posteriors = hard.failing_count()
     fit = small_fit(name, model)
-    assert mentions(fit.warnings, "'count' is NaN", "all with a > 0.7", "left out")
+    assert "'count' is NaN" in warning(fit, "failed-simulations")
     for y, mean, sd in posteriors:
         result = quietly(fit.infer, y)
         assert result.warnings[0] == fit.warnings[0]
@@ -60,15 +61,15 @@ def test_vector_and_unbounded_priors_a_constraint_and_an_idle_parameter(name):
     b, idle = result.draws["b"], result.draws["idle"]
     assert list(result.summary().index) == ["b[0]", "b[1]", "idle"]
     assert (b[..., 0] < b[..., 1]).all() and (idle > 0).all()
-    assert mentions(result.warnings, "fewer usable statistics")
-    assert mentions(result.warnings, "leave 'idle' not identified")
+    assert "few-statistics" in codes(result)
+    assert "leave 'idle' not identified" in warning(result, "not-identified")
     assert_close(result, mean, sd)
 
 
 def test_only_a_sum_is_identified(name):
     model, [(y, mean, sd)] = hard.only_a_sum()
     result = quietly(small_fit(name, model).infer, y)
-    assert mentions(result.warnings, "a combination of 'a', 'b'")
+    assert "a combination of 'a', 'b'" in warning(result, "not-identified")
     assert_close(result, mean, sd)
     total = result.draws["a"] + result.draws["b"]
     assert total.std() == pytest.approx(hard.VARIANCE_OF_SUM**0.5, rel=0.2)

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.stats
+from codes import warns
 from known import assert_close, mentions, quietly, with_trained
 from stored import COUNTED, FOLDER, MODEL
 
@@ -61,7 +62,7 @@ def test_the_gain_holds_on_new_simulations_and_after_loading(refined, tmp_path):
     (row,) = refined.diagnostics["likelihood"].query("chosen").itertuples()
     assert abs(gain.mean() - row.gain) < 3 * np.hypot(gain.sem(), row.se) and gain.mean() > 0
     refined.save(tmp_path / "fit")
-    with pytest.warns(ss.InferenceWarning, match="NaN"):
+    with warns("failed-simulations"):
         loaded = ss.load(tmp_path / "fit", SIGNS)
     again = quietly(loaded.infer, Y)
     assert again.summary().equals(quietly(refined.infer, Y).summary())

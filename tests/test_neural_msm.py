@@ -4,7 +4,8 @@ import known
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from known import assert_close, grid_moments, mentions, quietly
+from codes import codes
+from known import assert_close, grid_moments, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -74,4 +75,4 @@ def test_partial_failure_is_weighed_and_reported(exact):
     assert_close(
         result, *grid_moments(-(a**2) / 2 - 2 * (a + 0.5) ** 2 - np.log1p(np.exp(-3 * a - 1)), a)
     )
-    assert mentions(result.warnings, "NaN or infinite", "left out")
+    assert "failed-simulations" in codes(result)

@@ -4,6 +4,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.stats
+from codes import codes
 from known import assert_close, mentions, quietly
 from numpy.testing import assert_allclose
 
@@ -35,7 +36,7 @@ def test_the_mean_head_invents_no_interval():
     result = quietly(fit.infer, Y)
     assert_allclose(result.summary()["estimate"], MEAN, atol=0.25 * SD.min())
     assert result.summary()[["sd", "lower", "upper"]].isna().all(axis=None)
-    assert mentions(result.warnings, "point estimates only") and "nan" not in str(result)
+    assert "no-spread" in codes(result) and "nan" not in str(result)
     with pytest.raises(AttributeError, match="no draws"):
         _ = result.draws
     study = quietly(ss.coverage, fit, {"b": Y}, 50)

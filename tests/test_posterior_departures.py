@@ -250,10 +250,10 @@ def test_many_statistics_do_not_make_the_gps_posterior_too_narrow():
         simulators.stochastic_volatility(),
     )
     exact = [0.558, 0.926, 0.504], [0.125, 0.038, 0.109]  # by rejection, from 8 million simulations
-    fits = (quietly(ss.GPSurrogate().fit, model, seed=seed) for seed in range(10, 14))
-    shift, stretch = np.mean(
-        [gaps(quietly(fit.infer, y), *map(np.array, exact)) for fit in fits], 0
-    )
+    fits = [quietly(ss.GPSurrogate().fit, model, seed=seed) for seed in range(10, 14)]
+    found = [gaps(quietly(fit.infer, y), *map(np.array, exact)) for fit in fits]
+    shift, stretch = np.mean(found, 0)
+    assert np.abs(found).max() < 0.6  # in no run does a rough verification take over
     assert np.abs(shift).max() < 0.3 and np.abs(stretch).max() < 0.2 and abs(stretch.mean()) < 0.1
 
 

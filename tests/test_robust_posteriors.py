@@ -9,6 +9,7 @@ import misfits
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from codes import warning
 from known import mentions, quietly, same_nets
 from scipy import special
 from stored import FOLDER, MODEL
@@ -137,7 +138,7 @@ def test_one_faulty_statistic_is_discounted_and_shown(linear_fit, tmp_path):
 def test_a_discounted_statistic_in_the_wrong_unit_is_not_called_an_extrapolation(linear_fit):
     result = quietly(linear_fit.infer, FITS * [1, 1e6, 1, 1, 1, 1])
     assert result.summary().loc["a", "estimate"] == pytest.approx(0.486, abs=0.03)
-    assert mentions(result.warnings, "'y[1]' lies outside", "units") and len(result.warnings) == 1
+    assert "'y[1]' lies outside" in warning(result, "misfit") and len(result.warnings) == 1
 
 
 def test_the_posterior_with_errors_follows_the_simulator_and_not_the_net(linear_fit):
@@ -184,7 +185,7 @@ def test_every_posterior_recovers_wages_whose_top_the_model_misses(name):
         table = result.summary()
         assert (abs(table["estimate"] - [3, 0.5]) < 3 * table["sd"]).all()
         assert (table["sd"] < 0.035).all()  # the quantiles alone give about 0.017
-        assert mentions(result.warnings, "discounts 'mean'")
+        assert "discounts 'mean'" in warning(result, "misfit")
         assert ("r_hat" in table) == (name in ("NeuralMSM", "GPSurrogate"))
 
 
@@ -211,7 +212,7 @@ def test_a_refined_net_does_not_read_a_solvers_error_as_information():
     fit = quietly(ss.NNE(ensemble=1, steps=1000).fit, refined, 20_000)
     table = quietly(fit.infer, [0.05, 0.053]).summary()
     assert abs(table.loc["a", "estimate"]) < table.loc["a", "sd"] < 0.05
-    assert mentions(fit.warnings, "'a' rests on almost exact relations")
+    assert "'a' rests on almost exact relations" in warning(fit, "exact-relations")
 
 
 @pytest.mark.parametrize("name", ["NNE", "SMM"])

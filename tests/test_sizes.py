@@ -8,7 +8,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from known import assert_close, mentions, quietly
+from codes import warning
+from known import assert_close, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -54,7 +55,7 @@ def test_the_test_of_fit_has_its_size_and_its_power_at_each_sample_size(fit):
         quietly(fit.infer, statistics={"mean": 0.5, "sd": 1, "skew": 0.45, "sample_size": n})
         for n in (50, 1470)
     )
-    assert small.p_value > 0.05 and mentions(large.warnings, "discounts 'skew'")
+    assert small.p_value > 0.05 and "discounts 'skew'" in warning(large, "misfit")
     assert_allclose(large.summary()["estimate"], [0.5, 1], atol=0.02)
     central = large.summary(0.6827).loc["mu"]  # since Cauchy errors make the draws' sd erratic
     assert 0.9 < (central["upper"] - central["lower"]) / 2 * 1470**0.5 < 1.6
@@ -124,7 +125,7 @@ def test_a_statistic_that_cannot_be_interpolated_between_sizes_gets_a_warning():
         return ss.Model({"mu": dist.Uniform(-3, 3)}, simulate, lambda y: {"m": y.mean() + shift})
 
     warnings = quietly(TINY.fit, ss.over_sizes(build, 10, 80), 2000).warnings
-    assert mentions(warnings, "At a sample size of 68", "means in place of totals")
+    assert "At a sample size of 68" in warning(warnings, "between-sizes")
 
 
 def test_what_cannot_serve_many_sizes_is_refused():

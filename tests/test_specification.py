@@ -5,6 +5,7 @@ import misfits
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from codes import codes
 from hypothesis import given
 from hypothesis import strategies as st
 from known import LOADINGS, NOISE, gls, mentions, quietly
@@ -113,7 +114,7 @@ def test_infer_warns_of_a_misfit_that_lies_within_the_simulated_range(moving_ave
         1, abs=0.05
     )
     results = quietly(fit.infer_many, case.datasets(40))
-    assert np.mean([mentions(one.warnings, "does not fit") for one in results]) >= 0.95
+    assert np.mean([("misfit" in codes(one)) for one in results]) >= 0.95
 
 
 def test_a_model_that_fits_prints_its_p_value_and_no_warning(moving_average):

@@ -157,12 +157,17 @@ class Neighbourhood:
         found = emulator.log_density(t, self.design.own.repeated(rows.ravel()))
         return _first_of_each(found + self.log_chance(self.z[rows.ravel()]))
 
-    def is_beaten_by(self, rival: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> bool:
-        """Whether another log likelihood of rows of statistics and z tells z better than ours."""
+    def is_beaten_by(
+        self, rival: Callable[[np.ndarray, np.ndarray], np.ndarray], handicap: float = 0.0
+    ) -> bool:
+        """Whether another log likelihood of rows of statistics and z tells z better than ours.
+
+        It may fall short by the `handicap`, in standard errors of the comparison.
+        """
         rows = self._groups
         found = rival(self.statistics[rows[:, 0]].repeat(rows.shape[1], 0), self.z[rows.ravel()])
         gains = _first_of_each(found) - self._scores_of(*self.summarized)
-        return bool(gains.mean() > 0)
+        return bool(gains.mean() + handicap * gains.std() / np.sqrt(len(gains)) > 0)
 
     def _inputs(self) -> tuple[Rows, np.ndarray]:
         """What the summaries combine: the statistics as they are, unless more is clearly gained.

@@ -226,7 +226,8 @@ class Verifier:
             return False
         if own.likelihood is None or self.reported is not self.model or not near.varying.any():
             return True
-        return not near.is_beaten_by(own.likelihood)
+        # A posterior whose own error is large takes over only if it clearly wins.
+        return not near.is_beaten_by(own.likelihood, 2.0 if error.max() > _LARGE_ERROR else 0.0)
 
     def _astray(self, own: Answer, found: Round) -> float:
         """The share of the fit's draws that lie where the simulations leave almost no mass."""
