@@ -11,6 +11,7 @@ import outside_program
 import pandas as pd
 import psutil
 import pytest
+from codes import codes
 from known import mentions, quietly
 from pandas.testing import assert_frame_equal
 
@@ -47,27 +48,31 @@ def test_workers_are_new_processes_and_may_print(capfd):
 
 
 def test_calls_that_raise_hang_or_crash_are_recorded_and_the_rest_kept(tmp_path):
+    whole = quietly(ss.simulate, MODEL, 100)
+    a = whole.parameters["a"]
+    middle, highest = a.sort_values().iloc[[50, -1]]
+
     def simulate(rng, p):
         if p["a"] < 0.05:
             raise RuntimeError("no equilibrium")
-        if 0.5 < p["a"] < 0.53:
+        if p["a"] == middle:
             os._exit(3)
-        if p["a"] > 0.98:
+        if p["a"] == highest:
             program = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
             (tmp_path / str(program.pid)).touch()
             program.wait()
         return p["a"] + rng.normal()
 
-    model, whole = replace(MODEL, simulate=simulate, timeout=2), quietly(ss.simulate, MODEL, 100)
-    runs, a = quietly(ss.simulate, model, 100), whole.parameters["a"]
+    runs = quietly(ss.simulate, replace(MODEL, simulate=simulate, timeout=2), 100)
     kinds = {
         "RuntimeError('no equilibrium')": a < 0.05,
-        "exit code 3": a.between(0.5, 0.53),
-        "no answer within 2 s": a > 0.98,
+        "exit code 3": a == middle,
+        "no answer within 2 s": a == highest,
     }
     for cause, hit in kinds.items():
         assert runs.failures.query("cause == @cause")["a"].equals(a[hit]) and hit.any()
         assert mentions(runs.warnings, f"In {hit.sum()} of 100", cause.partition("(")[0])
+    assert codes(runs) == ["failed-calls"] * 3
     assert_frame_equal(runs.statistics.dropna(), whole.statistics.drop(runs.failures.index))
     assert all(gone(int(file.name)) for file in tmp_path.iterdir())
 

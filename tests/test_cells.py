@@ -74,6 +74,18 @@ def test_a_vector_takes_groups_by_their_numbers():
             observe(VECTOR, None, unclear)
 
 
+def test_groups_that_are_numbers_are_never_taken_for_places():
+    backward = box(lambda d: {"m": d[::-1].groupby(d["age"] - 1, sort=False)["y"].mean()})
+    assert_allclose(observe(backward, None, {"m": {0: 10, 1: 11}}), [11, 10])
+    groups = pd.Index([0, 1], name="age")
+    covariance = pd.DataFrame(np.diag([10.0, 11]), groups, groups)
+    assert_allclose(observed_covariance(backward, covariance, {"m": [0, 0]}), np.diag([11, 10]))
+    by_age = box(lambda d: {"m": d.groupby("age")["y"].mean()})
+    for other in ({"m": {0: 10, 1: 11, 2: 12}}, {"m": {0: 10, 1: 11}}):
+        with pytest.raises(ss.DataError, match=r"has 'm\[0\]', and the model gives only"):
+            observe(by_age, None, other)
+
+
 def test_a_table_of_several_statistics_by_group():
     model = box(lambda d: d.groupby("sex")["y"].agg(["mean", "max"]))
     assert model.signature.statistics.labels == ["mean[f]", "mean[m]", "max[f]", "max[m]"]
@@ -154,9 +166,13 @@ def test_simulations_whose_cell_is_empty_too_still_count():
 
 
 def test_a_median_of_counts_that_never_varies_is_left_out():
+    def poisson(key, p):  # by inversion, which compiles far faster than JAX's own
+        below = jnp.cumsum(jax.scipy.stats.poisson.pmf(np.arange(30), p["rate"]))
+        return (jax.random.uniform(key, (1000, 1)) > below).sum(1)
+
     model = ss.Model(
         {"rate": dist.Uniform(1, 6)},
-        lambda key, p: jax.random.poisson(key, p["rate"], (1000,)),
+        poisson,
         lambda y: {"mean": y.mean(), "median": ss.stats.quantile(y, 0.5)},
     )
     y, fit = np.random.default_rng(0).poisson(3.2, 1000), ss.SMM().fit(model, progress=False)

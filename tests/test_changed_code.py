@@ -18,8 +18,9 @@ from known import assert_close, mentions, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
+from sbi_struct.core.errors import Notice
 from sbi_struct.inference.noise import reuses_key
-from sbi_struct.model.flags import flag
+from sbi_struct.model.flags import Fault, flag
 
 PRIOR = {"a": dist.Uniform(0, 1)}
 TINY = ss.NNE(hidden=(8,), steps=40, ensemble=1)
@@ -241,6 +242,20 @@ def test_a_fit_for_one_of_many_sizes_keeps_that_size_in_files_and_stores(tmp_pat
         for n in (100, 400)
     ]
     assert_allclose(sds, [0.1, 0.05], rtol=0.15)
+
+
+def test_a_flag_keeps_its_code_and_a_fault_is_an_error_unless_it_is_rare():
+    def flagged(message, share):
+        def simulate(key, p):
+            flag(message, p["a"] > 1 - share)
+            return p["a"] + random.normal(key, (1,))
+
+        return quietly(ss.simulate, traced(simulate), 2000)
+
+    assert "all with a > 0.5" in warning(flagged(Notice("own", "Look."), 0.5), "own")
+    assert "Look." in warning(flagged(Fault("Look."), 0.01), "rare-fault")
+    with pytest.raises(ss.ModelError, match="of 2,000 simulations"):
+        flagged(Fault("Look."), 0.5)
 
 
 def test_warnings_from_a_users_jit_a_black_box_and_a_store_reach_the_result(tmp_path):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from codes import warns
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -136,7 +137,7 @@ def test_nullable_columns_and_periods_give_the_same_and_few_clusters_warn():
     assert_allclose(
         panel_moments(other, **SPEC).covariance, panel_moments(frame, **SPEC).covariance
     )
-    with pytest.warns(ss.InferenceWarning, match="only 10 clusters"):
+    with warns("few-clusters", match="only 10 clusters"):
         panel_moments(panel(firms=10), **SPEC)
 
 
@@ -153,6 +154,20 @@ def test_bad_resampling():
     ]:
         with pytest.raises(ValueError, match=message):
             bootstrap_covariance(lambda y: {"m": y.mean()}, data, progress=False, **options)
+
+
+def test_a_few_resamples_may_fail_and_many_may_not():
+    def covariance(positive):
+        def summarize(y):
+            return {"m": y[y > 0].mean() if (y > 0).any() else np.nan}
+
+        y = np.random.default_rng(0).permutation(np.arange(50.0) - 49 + positive)
+        return bootstrap_covariance(summarize, y, replications=500, progress=False)
+
+    with warns("failed-resamples"):  # all of 4 in 50 are missed in 1.5% of them
+        assert 480 < covariance(4).attrs["replications"] < 500
+    with pytest.raises(ss.DataError, match="would understate its variance"):
+        covariance(2)
 
 
 X = np.random.default_rng(1).normal(size=500)

@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from codes import warns
 from known import mentions, quietly
 from numpy.testing import assert_allclose
 from scipy import signal
@@ -99,7 +100,7 @@ def covers(model, statistics, covariance):
     return abs(statistics["m0"]) < 1.96 * variance**0.5
 
 
-@pytest.mark.parametrize("sample", [rare_column, zipf])
+@pytest.mark.parametrize("sample", [rare_column, pytest.param(zipf, marks=pytest.mark.slow)])
 def test_intervals_cover_with_a_rare_column_or_unequal_clusters(sample):
     rng, model, spec = np.random.default_rng(0), means(2), {"m0": "y", "m1": "z"}
     found = [
@@ -152,7 +153,7 @@ def test_smm_adds_the_noise_of_small_simulated_samples_to_a_given_covariance():
 
 def test_the_warnings_of_a_covariance_reach_the_result():
     frame = pd.DataFrame({"c": np.arange(60) // 5, "y": np.random.default_rng(0).normal(size=60)})
-    with pytest.warns(ss.InferenceWarning, match="only 12 clusters"):
+    with warns("few-clusters", match="only 12 clusters"):
         statistics, covariance = panel_moments(frame, cluster="c", means={"m0": "y"})
     fit = quietly(ss.SMM(starts=1).fit, means(1), 200)
     result = quietly(fit.infer, statistics=statistics, covariance=covariance)

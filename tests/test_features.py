@@ -11,7 +11,7 @@ from scipy import signal, stats
 
 import sbi_struct as ss
 from sbi_struct.learning import arithmetic
-from sbi_struct.learning.features import check_names, features
+from sbi_struct.learning.features import checks_of, features
 from sbi_struct.learning.pooling import PoolingNet
 from sbi_struct.learning.reading import piloted
 from sbi_struct.learning.selection import novel
@@ -111,7 +111,7 @@ def test_checks_are_named_in_the_order_of_the_descriptions():
     data = dataset("sample")
     reading = reading_of(data, "sample")
     found = features(reading, reading(data))
-    named = dict(zip(check_names(found, reading.names), found.descriptions, strict=False))
+    named = dict(zip(map(str, checks_of(found, reading.names)), found.descriptions, strict=False))
     assert named["missing(y)"] == pytest.approx(np.isnan(data["y"]).mean())
     assert named["missing(x)"] == 0 and 0.5 < named["correlation(y,x)"] < 1
 
@@ -169,22 +169,25 @@ def test_a_statistic_is_kept_only_for_noise_of_its_own():
     assert novel(groups, given=1, most=9) == [2, 5] and novel(groups, given=1, most=1) == [2]
 
 
-@pytest.mark.parametrize("unit", [1e-15, 1, 1e9])
 @pytest.mark.parametrize("kind", SHAPES)
-def test_rounding_is_no_input_to_the_net_in_any_units(kind, unit):
-    def demeaned(seed):
+def test_rounding_is_no_input_to_the_net_in_any_units(kind):
+    def demeaned(seed, unit):
         y, x = np.random.default_rng(seed).normal(size=(2, *SHAPES[kind]))
         return {"y": unit * (y - y.mean()), "x": x[:, :1] + 0 * x if kind == "panel" else x}
 
-    datasets = [demeaned(seed) for seed in range(40)]
-    reading, encode = reading_of(datasets[0], kind), encoder(datasets[0], kind)
-    raw = np.array([encode(one) for one in datasets])
-    kept = varying(without_rounding(raw, reading, datasets[:5]))
-    names = check_names(features(reading, reading(datasets[0])), reading.names)
-    assert all(kept[names.index(name)] for name in ("location(y)", "scale(y)", "skew(y)"))
-    compiled = np.array(list(map(jax.jit(encode), datasets)))
-    assert (np.abs(compiled - raw).max(0) < 0.01 * np.ptp(raw, axis=0))[kept].all()
-    assert kept.sum() < varying(raw).sum()
+    first = reading_of(data := demeaned(0, 1), kind)
+    net = PoolingNet.start(like := features(first, first(data)), 4, 3, np.random.default_rng(0))
+    names = list(map(str, checks_of(like, first.names)))
+    encode = jax.jit(lambda floor, data: raw_features(first._replace(floor=floor), net, data))
+    for unit in (1e-15, 1, 1e9):
+        datasets = [demeaned(seed, unit) for seed in range(40)]
+        reading = reading_of(datasets[0], kind)
+        raw = np.array([raw_features(reading, net, one) for one in datasets])
+        kept = varying(without_rounding(raw, reading, datasets[:5]))
+        assert all(kept[names.index(name)] for name in ("location(y)", "scale(y)", "skew(y)"))
+        compiled = np.array([encode(reading.floor, one) for one in datasets])
+        assert (np.abs(compiled - raw).max(0) < 0.01 * np.ptp(raw, axis=0))[kept].all()
+        assert kept.sum() < varying(raw).sum()
 
 
 @pytest.mark.parametrize("n", [100, 147])

@@ -140,7 +140,8 @@ def test_stored_statistics_still_give_what_they_gave(kind):
     """Loading compares the statistics of 32 simulations with those in the file."""
     model = ss.load(FOLDER / f"statistics-1-{kind}.zip", RAW.get(kind, SAMPLE))
     runs = ss.simulate(model, 200, progress=False)
-    name = next(iter(model.prior))
+    name, signature = next(iter(model.prior)), model.signature
+    assert signature.spreads == tuple(k for k in signature.statistics.labels if "spread(" in k)
     assert runs.statistics[f"learned[{name}]"].corr(runs.parameters[name]) > 0.6
 
 

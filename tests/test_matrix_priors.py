@@ -33,6 +33,13 @@ def matrices(prior, n=20_000):
     return space.layout.split(values)["R"]
 
 
+def lkj(d, eta):
+    """The correlations of a Wishart matrix with 2η + d - 1 degrees of freedom are LKJ(η)."""
+    V = scipy.stats.wishart(2 * eta + d - 1, np.eye(d)).rvs(4000, 0)
+    sd = np.sqrt(np.diagonal(V, 0, 1, 2))
+    return V / sd[:, None] / sd[:, :, None]
+
+
 @pytest.mark.parametrize("name", PRIORS)
 def test_every_draw_is_valid_and_follows_the_prior(name):
     prior = PRIORS[name]
@@ -43,8 +50,14 @@ def test_every_draw_is_valid_and_follows_the_prior(name):
     elif name.startswith("Wishart"):
         theirs = scipy.stats.wishart(int(prior.concentration), SCALE).rvs(4000, 0)
     else:
-        theirs = np.asarray(prior.sample(jax.random.key(0), (4000,)))
-    if name.endswith("WishartCholesky"):
+        theirs = np.stack(
+            [
+                lkj(ours.shape[-1], eta)
+                for eta in np.ravel(getattr(prior, "base_dist", prior).concentration)
+            ],
+            1,
+        )
+    if name.endswith("Cholesky"):
         theirs = np.linalg.cholesky(theirs)
     pairs = [np.c_[x.reshape(4000, -1), np.linalg.det(x).reshape(4000, -1)] for x in (ours, theirs)]
     assert scipy.stats.ks_2samp(*np.round(pairs, 9)).pvalue.min() > 1e-4

@@ -191,6 +191,13 @@ def test_options_are_checked_and_immutable(name):
         estimator().fit(model)
 
 
+def test_only_a_model_over_sizes_has_a_sample_size_among_its_statistics():
+    own = model(summarize=lambda y: {"mean": y.mean(), "sample_size": 5.0})
+    assert own.signature.size_column is None
+    sized = ss.over_sizes(lambda n: model(simulate=lambda key, p: p["a"] * jnp.ones(n)), 5, 10)
+    assert sized.signature.size_column == sized.at(7).signature.size_column == 1
+
+
 def test_misspelt_choices_are_errors():
     with pytest.raises(ValueError, match="'full', 'diagonal', 'mean'"):
         ss.NNE(head="ful")

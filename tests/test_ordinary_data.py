@@ -119,6 +119,22 @@ def test_series_in_a_dict_are_aligned_or_refused():
         observe(model, {"x": x, "y": x.shift(freq="7D")})
 
 
+def test_data_that_cannot_take_the_form_of_the_models_table_is_refused():
+    monthly = box(
+        lambda rng, p: pd.Series(rng.normal(size=30), WEEKS),
+        lambda y: {"january": y[y.index.month == 1].mean()},
+    )
+    assert observe(monthly, pd.Series(np.arange(30), WEEKS.astype(str))) == 1
+    with pytest.raises(ss.DataError, match=r"summarize failed on the data.*set_index"):
+        observe(monthly, np.arange(30))
+    random_size = box(
+        lambda rng, p: pd.DataFrame(rng.normal(size=(rng.integers(20, 40), 2)), columns=[*"xy"]),
+        lambda d: d.mean(),
+    )
+    with pytest.raises(ss.DataError, match="give its columns one length"):
+        observe(random_size, {"x": np.ones(30), "y": np.ones(29)})
+
+
 def lead(d):
     x, y = (
         np.asarray(d[k]).reshape(15, 30) if isinstance(d, pd.DataFrame) else d[k].reshape(15, 30)
@@ -235,7 +251,7 @@ def jobs(rng, p):
 def test_shares_are_matched_by_their_labels(library, summarize, working):
     model = box(lambda *a: library(jobs(*a)), summarize)
     frame = jobs(RNG, {"a": 0}).assign(job=np.where(np.arange(100) < working, "work", "home"))
-    place = model.signature.cells["share"].index("work")
+    place = model.signature.cells["share"].index("share[work]")
     assert observe(model, frame)[place] == pytest.approx(working / 100)
     given_ = {"share": pd.Series({"work": 0.2, "home": 0.8})}
     assert observe(model, None, given_)[place] == 0.2

@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,8 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import stored
+import tqdm
+from codes import warns
 from known import observe, quietly
 from numpy.testing import assert_allclose
 
@@ -77,9 +78,12 @@ def test_more_simulations_trace_nothing_new():
     assert len(traces) == before
 
 
-def test_progress_can_be_shown_or_hidden(capsys):
+def test_progress_can_be_shown_or_hidden(capsys, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(tqdm.std, "time", lambda: now[0])
+
     def slow(rng, p):
-        time.sleep(0.3)  # brief work shows no bar
+        now[0] += 0.3  # brief work shows no bar
         return rng.normal()
 
     model = ss.BlackBoxModel(MODEL.prior, slow, lambda y: {"y": y}, workers=0)
@@ -89,6 +93,7 @@ def test_progress_can_be_shown_or_hidden(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_poisson_draws_work_though_they_need_another_kind_of_key():
     model = ss.Model(
         {"rate": dist.Uniform(1, 5)},
@@ -124,7 +129,7 @@ def test_a_black_box_gets_plain_numbers_and_its_exceptions_are_counted():
         return pd.DataFrame({"y": rng.normal(p["mu"], p["sigma"], 20)})
 
     model = ss.BlackBoxModel(MODEL.prior, simulate, lambda d: {"median": d["y"].median()})
-    with pytest.warns(ss.InferenceWarning, match=r"of 400 simulations, all with mu > 1.5"):
+    with warns("failed-calls", match=r"of 400 simulations, all with mu > 1.5"):
         runs = ss.simulate(model, 400, progress=False)
     assert runs.statistics["median"].isna().equals(runs.parameters["mu"] > 1.5)
     assert np.array_equal(table(quietly(ss.simulate, model, 50)), table(runs)[:50], equal_nan=True)

@@ -24,9 +24,15 @@ def test_moments():
 
 
 def test_autocorrelations():
-    assert_allclose(stats.autocorrelation(x, lags=3), stattools.acf(x, nlags=3)[1:])
-    assert_allclose(stats.autocorrelation(x, [5, 2]), stattools.acf(x, nlags=5)[[5, 2]])
-    assert_allclose(stats.partial_autocorrelation(x, 4), stattools.pacf(x, 4, "ywm")[1:])
+    @jax.jit  # one program compiles far faster than each of its steps
+    def blocks(x):
+        acf, pacf = stats.autocorrelation, stats.partial_autocorrelation
+        return acf(x, lags=3), acf(x, [5, 2]), pacf(x, 4)
+
+    first, listed, partial = blocks(x)
+    assert_allclose(first, stattools.acf(x, nlags=3)[1:])
+    assert_allclose(listed, stattools.acf(x, nlags=5)[[5, 2]])
+    assert_allclose(partial, stattools.pacf(x, 4, "ywm")[1:])
 
 
 def test_cross_covariance_with_lags_and_leads():
@@ -75,7 +81,7 @@ def test_quantiles_match_numpy_with_ties_and_either_sign(bits, data, q):
 
 def test_quantile_edge_cases():
     assert_allclose(quantile(x, np.linspace(0, 1, 50)), np.quantile(x, np.linspace(0, 1, 50)))
-    assert stats.quantile([3, 1, 2, 10], 0.5) == 2.5
+    assert jax.jit(lambda: stats.quantile([3, 1, 2, 10], 0.5))() == 2.5
     assert np.isnan(quantile(np.array([1, np.nan, 2]), 0.1))
     assert_allclose(jax.grad(quantile)(jnp.array([3.0, 1.0, 2.0]), 0.125), [0, 0.75, 0.25])
     assert " sort[" not in str(jax.make_jaxpr(lambda x: stats.quantile(x, [0.1, 0.9]))(x))

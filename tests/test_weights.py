@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from codes import warns
 from hypothesis import given
 from hypothesis import strategies as st
 from known import observe, observed_covariance
@@ -73,24 +74,30 @@ def _quantiles(x, w, level):
 
 
 def test_lags_stay_within_units_and_skip_gaps():
-    series = GAPS[0]
-    theirs = sm.tsa.acovf(series, adjusted=True, missing="conservative", nlag=2, fft=False)
-    assert_allclose(ss.stats.cross_covariance(series, series, 2, where=SEEN[0]), theirs)
-    assert_allclose(
-        ss.stats.partial_autocorrelation(Y[0], 3, where=True),
-        sm.tsa.pacf(Y[0], 3, "ywadjusted")[1:],
-    )
+    @jax.jit
+    def blocks(y, gaps):
+        return (
+            ss.stats.cross_covariance(gaps[0], gaps[0], 2, where=SEEN[0]),
+            ss.stats.partial_autocorrelation(y[0], 3, where=True),
+            ss.stats.autocorrelation(gaps, weights=W, where=SEEN),
+            ss.stats.moving_average(gaps, 3, where=SEEN),
+            ss.stats.vector_autoregression([X, gaps], weights=W, where=SEEN),
+        )
+
+    covariances, partial, pooled, averages, var = blocks(Y, GAPS)
+    theirs = sm.tsa.acovf(GAPS[0], adjusted=True, missing="conservative", nlag=2, fft=False)
+    assert_allclose(covariances, theirs)
+    assert_allclose(partial, sm.tsa.pacf(Y[0], 3, "ywadjusted")[1:])
     centred = GAPS - np.average(FRAME["y"], weights=FRAME["w"])
     products = [np.ma.masked_invalid(centred[:, k:] * centred[:, : YEARS - k]) for k in (0, 1)]
     variance, lag = (np.ma.average(one, weights=W + 0 * one.filled(0)) for one in products)
-    assert_allclose(ss.stats.autocorrelation(GAPS, weights=W, where=SEEN), lag / variance)
+    assert_allclose(pooled, lag / variance)
     rolling = pd.DataFrame(GAPS.T).rolling(3, min_periods=1).mean().T.iloc[:, 2:]
-    assert_allclose(ss.stats.moving_average(GAPS, 3, where=SEEN), rolling)
+    assert_allclose(averages, rolling)
 
     pairs = SEEN[:, 1:] & SEEN[:, :-1]
     past = sm.add_constant(np.c_[X[:, :-1][pairs], Y[:, :-1][pairs]])
     wls = sm.WLS(Y[:, 1:][pairs], past, (W * pairs)[pairs] / (W * pairs)[pairs].mean()).fit()
-    var = ss.stats.vector_autoregression([X, GAPS], weights=W, where=SEEN)
     assert_allclose([var.intercept[1], *var.coefficients[0, 1]], wls.params)
     assert_allclose(var.residual_covariance[1, 1], wls.scale)
 
@@ -157,7 +164,7 @@ def test_weights_and_clusters_by_firm_and_year_are_statsmodels():
 
 def test_two_ways_that_give_no_covariance_fall_back_on_their_sum():
     frame = FRAME.assign(y=np.where((FRAME["firm"] + FRAME["year"]) % 2, 1, -1))
-    with pytest.warns(ss.InferenceWarning, match="not positive definite"):
+    with warns("multiway-covariance"):
         found = ss.stats.panel_moments(frame, cluster=["firm", "year"], means={"m": "y"})[1]
     parts = [
         ss.stats.panel_moments(frame, cluster=k, means={"m": "y"})[1] for k in ("firm", "year")
@@ -183,7 +190,7 @@ def test_weighted_quantiles_by_group_have_their_asymptotic_covariance():
 
 def test_empty_and_small_groups_and_bad_weights():
     frame = FRAME.assign(y=FRAME["y"].where(FRAME["size"] > 0))
-    with pytest.warns(ss.InferenceWarning, match=r"only 20 clusters behind 'm\[1\]'"):
+    with warns("few-clusters", match=r"only 20 clusters behind 'm\[1\]'"):
         found = ss.stats.panel_moments(frame, cluster="firm", by="size", means={"m": "y"})
     assert_allclose(found.statistics, frame.groupby("size")["y"].mean())
     for weights, message in ((-FRAME["w"], "negative in row 0"), (frame["y"], "NaN in row 0")):

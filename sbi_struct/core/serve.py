@@ -20,25 +20,27 @@ import cloudpickle
 import numpy as np
 
 
-def run(functions: tuple[Any, ...], rng: np.random.Generator, params: Any, whole: bool) -> Any:
+def run(
+    functions: tuple[Any, ...], rng: np.random.Generator, params: object, whole: bool
+) -> tuple[Any, ...]:
     """Simulate one dataset with the model's `simulate`, `summarize` and `equilibrium`.
 
-    Returns four things: if `whole`, the dataset and the calls that it made of any solved policy;
+    Returns five things: if `whole`, the dataset, and the calls that it made of any solved policy;
     the statistics; the equilibrium conditions, if the model has any; and the package's warnings.
     """
     simulate, summarize, equilibrium = functions
     solutions, visits = sys.modules.get("sbi_struct.model.solutions"), dict[Any, Any]()
     errors = sys.modules.get("sbi_struct.core.errors")
-    with errors.heard() if errors else contextlib.nullcontext([]) as said:
+    with errors.heard() if errors else contextlib.nullcontext([]) as warnings:
         with solutions.watching(visits) if whole and solutions else contextlib.nullcontext():
             data = simulate(rng, params)
         if visits:
             sys.modules["jax"].effects_barrier()
-        kept = (copy.deepcopy(data), visits) if whole else None  # summarize may change its argument
+        kept = copy.deepcopy(data) if whole else None  # summarize may change its argument
         statistics = summarize(data)
         # On a dataset of their own, as in Model.
         conditions = equilibrium and equilibrium(simulate(rng, params), params)
-    return kept, statistics, conditions, said
+    return kept, visits, statistics, conditions, warnings
 
 
 def cause_of(error: BaseException) -> str:

@@ -15,6 +15,8 @@ from sbi_struct.core.types import FilePath
 from sbi_struct.diagnostics.replications import check_fit, replicate
 from sbi_struct.inference.fit import Fit
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
+from sbi_struct.model.conforming import could_simulate
+from sbi_struct.model.forms import by_column
 from sbi_struct.model.frames import in_pandas
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.naming import named_elements, named_vector
@@ -198,9 +200,9 @@ def _generating(fitted: BaseModel, other: BaseModel) -> BaseModel:
     if fitted.summarize is None:
         raise ModelError(NO_SIMULATOR)
 
-    def shapes(model: BaseModel) -> tuple[int, ...] | dict[str, tuple[int, ...]]:
-        data = model.signature.data
-        return {k: v.shape for k, v in data.items()} if isinstance(data, dict) else data.shape
+    def shapes(model: BaseModel) -> Any:
+        found = {name: column.shape for name, column in model.signature.columns.items()}
+        return found.get(None, found)
 
     wanted, given = shapes(fitted), shapes(other)
     if isinstance(wanted, dict) and isinstance(given, dict):
@@ -219,13 +221,10 @@ def _generating(fitted: BaseModel, other: BaseModel) -> BaseModel:
 
 def _could_simulate(model: BaseModel, shapes: Any) -> bool:
     """Whether a black box, whose sample size may be random, gives such shapes too."""
-    own, given = (x if isinstance(x, dict) else {None: x} for x in (model.signature.data, shapes))
+    own, given = model.signature.columns, by_column(shapes)
     if model.traced or set(own) != set(given):
         return False
-    return all(
-        len(shape) == len(own[k].shape) and model.variety(k).shapes(shape)[0]
-        for k, shape in given.items()
-    )
+    return all(could_simulate(model, k, shape) for k, shape in given.items())
 
 
 def _true_values(

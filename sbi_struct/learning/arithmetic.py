@@ -7,41 +7,49 @@ were trained on these steps, so their constants are part of format 1.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from sbi_struct.core.types import Numbers
+
 _NU, _PASSES = 3.0, 5
 _FAR = 25.0  # the mean square at which a row has half its weight in a regression
 _INCOMPLETE = 1e-12  # the weight of a row with a gap, which counts only if no row is complete
-_RIDGE, _DOUBT = 1e-9, 8
+_RIDGE = 1e-9
+_SHRINKAGE = 8  # the power of 1 - R² by which a regression is shrunk
 _SHORTEST_BLOCK = 16
+
+State = TypeVar("State")
 
 
 class Standardized(NamedTuple):
-    u: Any  # (x - centre) / scale
-    centre: Any  # [column]
-    scale: Any
+    u: Numbers  # (x - centre) / scale
+    centre: Numbers  # [column]
+    scale: Numbers
 
 
 class Regression(NamedTuple):
-    residuals: Any
-    slopes: Any  # [regression, column]
-    sd: Any  # of each regression's error
+    residuals: Numbers
+    slopes: Numbers  # [regression, column]
+    sd: Numbers  # of each regression's error
 
 
-def mean(x: Any, weights: Any) -> Any:
+def mean(x: Numbers, weights: Numbers) -> Numbers:
     """Over periods and units; zero if nothing has any weight."""
     return (x * weights).sum((-2, -1)) / (weights.sum((-2, -1)) + 1e-30)
 
 
-def everywhere(value: Any) -> Any:
+def per_column(value: Numbers) -> Numbers:
     """A value for each column, to be broadcast over its periods and units."""
     return value[..., None, None]
 
 
-def _repeated(step: Callable[[Any, Any], Any], count: int, state: Any, xp: Any) -> Any:
+def _repeated(
+    step: Callable[[int, State], State], count: int, state: State, xp: ModuleType
+) -> State:
     """The state after `step(i, state)` for each i. Traced code compiles the step only once."""
     if xp is not np:
         return jax.lax.fori_loop(0, count, step, state)
@@ -50,31 +58,31 @@ def _repeated(step: Callable[[Any, Any], Any], count: int, state: Any, xp: Any) 
     return state
 
 
-def standardized(x: Any, seen: Any, floor: Any) -> Standardized:
+def standardized(x: Numbers, seen: Numbers, floor: Numbers | float) -> Standardized:
     """By the location and scale of a Student t, which a few outliers do not move.
 
     They come from some passes of the EM algorithm. The scale is at least `floor`.
     """
     xp, centre = x.__array_namespace__(), mean(x, seen)
-    scale = mean(xp.abs(x - everywhere(centre)), seen) + floor
+    scale = mean(xp.abs(x - per_column(centre)), seen) + floor
 
-    def improved(_: Any, last: tuple[Any, Any]) -> tuple[Any, Any]:
+    def improved(_: int, last: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
         centre, scale = last
-        u = (x - everywhere(centre)) / everywhere(scale)
+        u = (x - per_column(centre)) / per_column(scale)
         weights = seen * (_NU + 1) / (_NU + u**2)
         spread = xp.sqrt(mean(weights * u**2, seen) + 1e-12)
         return centre + scale * mean(u, weights), scale * spread + floor
 
     centre, scale = _repeated(improved, _PASSES, (centre, scale), xp)
-    return Standardized(seen * (x - everywhere(centre)) / everywhere(scale), centre, scale)
+    return Standardized(seen * (x - per_column(centre)) / per_column(scale), centre, scale)
 
 
-def completeness(seen: Any) -> Any:
+def completeness(seen: Numbers) -> Numbers:
     """A weight for each period and unit: 1 if no column has a gap there, and otherwise almost 0."""
     return seen.min(0) + _INCOMPLETE * seen.max(0)
 
 
-def regressed(u: Any, seen: Any, count: int) -> Regression:
+def regressed(u: Numbers, seen: Numbers, count: int) -> Regression:
     """Each of the first `count` columns on all the others.
 
     A net could not find the noise in y = 3x + 0.01e, nor the shocks of a series near a unit root.
@@ -83,34 +91,34 @@ def regressed(u: Any, seen: Any, count: int) -> Regression:
     """
     xp, size = u.__array_namespace__(), len(u)
     weights = completeness(seen) / (1 + (u**2).mean(0) / _FAR)
-    centred = seen * (u - everywhere(mean(u, weights)))
+    centred = seen * (u - per_column(mean(u, weights)))
     rows = centred.reshape(size, -1)
     gram = (rows * weights.ravel()) @ rows.T / (weights.sum() + 1e-30)
     precision = _inverse(gram + _RIDGE * np.eye(size))[:count]
     coefficients = precision / xp.diagonal(precision)[:, None]
     unexplained = 1 / (xp.diagonal(precision) * (xp.diagonal(gram)[:count] + _RIDGE))
-    doubt = unexplained[:, None] ** _DOUBT
-    shrunk = doubt * np.eye(count, size) + (1 - doubt) * coefficients
+    shrinkage = unexplained[:, None] ** _SHRINKAGE
+    shrunk = shrinkage * np.eye(count, size) + (1 - shrinkage) * coefficients
     residuals = seen[:count] * (shrunk @ rows).reshape(count, *u.shape[1:])
     return Regression(residuals, np.eye(count, size) - coefficients, xp.diagonal(precision) ** -0.5)
 
 
-def _inverse(matrix: Any) -> Any:
+def _inverse(matrix: Numbers) -> Numbers:
     """Of a positive definite matrix, by Gauss and Jordan. Batched LAPACK calls can hang jaxlib."""
     xp, size = matrix.__array_namespace__(), len(matrix)
 
-    def eliminated(j: Any, both: Any) -> Any:
+    def eliminated(j: int, both: Numbers) -> Numbers:
         return both - (both[:, j] - (xp.arange(size) == j))[:, None] * both[j] / both[j, j]
 
     return _repeated(eliminated, size, xp.concatenate([matrix, np.eye(size)], axis=1), xp)[:, size:]
 
 
-def lagged(x: Any, lag: int = 1) -> Any:
+def lagged(x: Numbers, lag: int = 1) -> Numbers:
     """With zeros before the first period."""
     return x.__array_namespace__().pad(x, ((0, 0), (lag, 0), (0, 0)))[:, : x.shape[1]]
 
 
-def smoothed(x: Any, seen: Any, decays: Sequence[float]) -> Any:
+def smoothed(x: Numbers, seen: Numbers, decays: Sequence[float]) -> Numbers:
     """Exponentially weighted means of the earlier periods, as [decay and column, period, unit].
 
     A gap counts as the column's mean, and so does the time before the first period. The periods are
@@ -118,7 +126,7 @@ def smoothed(x: Any, seen: Any, decays: Sequence[float]) -> Any:
     """
     xp, (columns, periods, units) = x.__array_namespace__(), x.shape
     length = max(_SHORTEST_BLOCK, math.isqrt(periods) // 2)
-    count, level = -(-periods // length), everywhere(mean(x, seen))
+    count, level = -(-periods // length), per_column(mean(x, seen))
     padded = xp.pad(seen * (x - level), ((0, 0), (0, count * length - periods), (0, 0)))
     blocks = xp.moveaxis(padded, 1, 2).reshape(-1, length)
 
@@ -138,13 +146,13 @@ def smoothed(x: Any, seen: Any, decays: Sequence[float]) -> Any:
     return xp.concatenate(found)
 
 
-def tamed(u: Any) -> Any:
+def compressed(u: Numbers) -> Numbers:
     """About u up to 3 either way, and beyond that like its root, so that no one row counts much."""
     xp = u.__array_namespace__()
     return u / xp.sqrt(xp.sqrt(1 + u**2 / 4))
 
 
-def correlation(x: Any, y: Any, seen: Any) -> Any:
+def correlation(x: Numbers, y: Numbers, seen: Numbers) -> Numbers:
     """Over the entries that are `seen`, for each column; zero if either does not vary."""
-    x, y = (one - everywhere(mean(one, seen)) for one in (x, y))
+    x, y = (one - per_column(mean(one, seen)) for one in (x, y))
     return mean(x * y, seen) / (mean(x**2, seen) * mean(y**2, seen) + 1e-12) ** 0.5

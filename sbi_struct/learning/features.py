@@ -16,21 +16,22 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from itertools import combinations
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from sbi_struct.core.types import Numbers
 from sbi_struct.learning.arithmetic import (
     completeness,
+    compressed,
     correlation,
-    everywhere,
     lagged,
     mean,
+    per_column,
     regressed,
     smoothed,
     standardized,
-    tamed,
 )
 from sbi_struct.learning.reading import Reading
 
@@ -41,19 +42,19 @@ _LONG = 16  # periods, from which a panel has moving averages
 
 
 class Features(NamedTuple):
-    cells: Any  # inputs, as [input, period, unit]
-    units: Any  # a panel's inputs for each unit, as [input, 1, unit]; otherwise None
-    present: Any  # [period, unit]: whether any column is observed
-    checks: dict[str, Any]  # each has a value for each column, or for each pair of them
-    others: list[Any]
-    fits: tuple[Any, ...] = ()
+    cells: Numbers  # inputs, as [input, period, unit]
+    units: Numbers | None  # a panel's inputs for each unit, as [input, 1, unit]; otherwise None
+    present: Numbers  # [period, unit]: whether any column is observed
+    checks: dict[str, Numbers]  # each has a value for each column, or for each pair of them
+    others: list[Numbers]
+    fits: tuple[Numbers, ...] = ()
 
     @property
-    def parts(self) -> list[Any]:
+    def parts(self) -> list[Numbers]:
         return [one.ravel() for one in (*self.checks.values(), *self.others, *self.fits)]
 
     @property
-    def descriptions(self) -> Any:
+    def descriptions(self) -> Numbers:
         return self.cells.__array_namespace__().concatenate(self.parts)
 
     @property
@@ -61,8 +62,8 @@ class Features(NamedTuple):
         return sum(one.size for one in self.fits)
 
 
-def features(reading: Reading, x: Any) -> Features:
-    """Of values x as [column, period, unit]. Any columns in logs make a second view of them."""
+def features(reading: Reading, x: Numbers) -> Features:
+    """Of values x as [column, period, unit]. Numbers columns in logs make a second view of them."""
     if not reading.log_from.any():
         return _view(reading, x, reading.floor)
     floors = reading.floor, np.where(reading.log_from, 1e-9, reading.floor)
@@ -74,20 +75,32 @@ def features(reading: Reading, x: Any) -> Features:
     return Features(cells, units, found.present, found.checks, others, found.fits + logs.fits)
 
 
-def check_names(found: Features, columns: Sequence[str]) -> list[str]:
-    """The labels of the checks, which come first among the descriptions."""
+class Check(NamedTuple):
+    """A description that has a name, such as 'scale(y)'."""
+
+    kind: str
+    columns: str
+
+    def __str__(self) -> str:
+        return f"{self.kind}({self.columns})"
+
+
+def checks_of(found: Features, columns: Sequence[str]) -> list[Check]:
+    """They come first among the descriptions, in this order."""
     pairs = [",".join(pair) for pair in combinations(columns, 2)]
     return [
-        f"{k}({one})" for k in found.checks for one in (pairs if k == "correlation" else columns)
+        Check(k, one) for k in found.checks for one in (pairs if k == "correlation" else columns)
     ]
 
 
-def _views(reading: Reading, values: Sequence[Any], floors: Sequence[Any]) -> list[Features]:
+def _views(
+    reading: Reading, values: Sequence[Numbers], floors: Sequence[Numbers]
+) -> list[Features]:
     """Traced code takes them in a loop, so that it compiles only one."""
     if (xp := values[0].__array_namespace__()) is np:
         return [_view(reading, *given) for given in zip(values, floors, strict=True)]
 
-    def view(given: tuple[Any, Any]) -> Features:
+    def view(given: tuple[Numbers, Numbers]) -> Features:
         found = _view(reading, *given)
         return found._replace(checks=OrderedDict(found.checks))  # JAX would sort a plain dict
 
@@ -95,34 +108,36 @@ def _views(reading: Reading, values: Sequence[Any], floors: Sequence[Any]) -> li
     return [jax.tree.map(itemgetter(i), both) for i in range(len(values))]
 
 
-def _view(reading: Reading, x: Any, floor: np.ndarray) -> Features:
+def _view(reading: Reading, x: Numbers, floor: Numbers) -> Features:
     xp, gappy = x.__array_namespace__(), reading.gappy
-    seen = xp.where(everywhere(gappy) & xp.isnan(x), 0.0, 1.0) if gappy.any() else xp.ones(x.shape)
+    seen = xp.where(per_column(gappy) & xp.isnan(x), 0.0, 1.0) if gappy.any() else xp.ones(x.shape)
     u, centre, scale = standardized(xp.where(seen > 0, x, 0.0), seen, floor)
     own = {"sample": _sample, "series": _series, "panel": _panel}[reading.kind](u, seen, scale)
 
-    t, known, (i, j) = tamed(_single(u)), _single(seen), np.triu_indices(len(x), 1)
+    t, known, (i, j) = compressed(_single(u)), _single(seen), np.triu_indices(len(x), 1)
     checks = {"missing": (1 - seen).mean((1, 2)), "location": centre, "scale": scale}
     checks |= {"correlation": correlation(t[i], t[j], known[i] * known[j])}
     # The plain mean and sd, or the least and the greatest value, are sufficient in some models.
     shift, ends = mean(u, seen), (u.min((1, 2)), u.max((1, 2)))
-    sd = xp.sqrt(mean((u - everywhere(shift)) ** 2, seen) + 1e-12)
+    sd = xp.sqrt(mean((u - per_column(shift)) ** 2, seen) + 1e-12)
     others = [scale * sd, *(centre + scale * one for one in (shift, *ends))]
     others.append(xp.log(seen.max(0).sum()))
     cells = xp.concatenate([t, own.cells, known[np.flatnonzero(gappy)] - 1])
     return own._replace(cells=cells, checks=checks | own.checks, others=others + own.others)
 
 
-def _single(x: Any) -> Any:
+def _single(x: Numbers) -> Numbers:
     return x.astype(np.float32)
 
 
-def _log_size(e: Any) -> Any:
+def _log_size(e: Numbers) -> Numbers:
     """log |e|, rounded off near zero."""
     return e.__array_namespace__().log(e**2 + 0.003) / 2
 
 
-def _residuals(u: Any, seen: Any, scale: Any) -> tuple[Any, dict[str, Any], list[Any]]:
+def _residuals(
+    u: Numbers, seen: Numbers, scale: Numbers
+) -> tuple[Numbers, dict[str, Numbers], list[Numbers]]:
     """The standardized residuals of the first columns on all others, and what describes them.
 
     Those columns have a `scale`, and any others are their lags. With it the slopes and the
@@ -138,20 +153,20 @@ def _residuals(u: Any, seen: Any, scale: Any) -> tuple[Any, dict[str, Any], list
     e, seen = _single(e), _single(seen)
     # Powers of a bounded function of e, whose means are nearly normal whatever the tails.
     bounded = e / e.__array_namespace__().sqrt(1 + e**2 / 9)
-    bounded = bounded - everywhere(mean(bounded, seen))
+    bounded = bounded - per_column(mean(bounded, seen))
     variance = mean(bounded**2, seen) + 1e-6
     checks["skew"] = mean(bounded**3, seen) / variance**1.5
     checks["tails"] = mean(bounded**4, seen) / variance**2
     return e, checks, [slopes, scale * sd, scale * checks.get("unexplained", 1)]
 
 
-def _sample(u: Any, seen: Any, scale: Any) -> Features:
+def _sample(u: Numbers, seen: Numbers, scale: Numbers) -> Features:
     xp, (e, checks, others) = u.__array_namespace__(), _residuals(u, seen, scale)
-    cells = [_log_size(e), *[tamed(e)] * (len(u) > 1)]
+    cells = [_log_size(e), compressed(e)] if len(u) > 1 else [_log_size(e)]
     return Features(xp.concatenate(cells), None, _single(seen.max(0)), checks, others)
 
 
-def _series(u: Any, seen: Any, scale: Any) -> Features:
+def _series(u: Numbers, seen: Numbers, scale: Numbers) -> Features:
     xp = u.__array_namespace__()
     terms, known = (xp.concatenate([one, lagged(one), lagged(one, 2)]) for one in (u, seen))
     e, checks, others = _residuals(terms, known, scale)
@@ -160,7 +175,7 @@ def _series(u: Any, seen: Any, scale: Any) -> Features:
     return Features(xp.concatenate(cells), None, seen.max(0), checks | more, others, fits)
 
 
-def _panel(u: Any, seen: Any, scale: Any) -> Features:
+def _panel(u: Numbers, seen: Numbers, scale: Numbers) -> Features:
     """The residuals are those of a regression within units, and of one between their means.
 
     A unit's means are over its periods without a gap, or the columns' deviations would not match.
@@ -177,20 +192,22 @@ def _panel(u: Any, seen: Any, scale: Any) -> Features:
     checks |= {"within": within.scale} | {f"unit_{k}": v for k, v in of_effects.items()}
     others += [*more_others, scale * (mean(means, has_mean) - mean(u, seen))]
 
-    u, seen, deviations = _single(u), _single(seen), tamed(_single(within.u))
+    u, seen, deviations = _single(u), _single(seen), compressed(_single(within.u))
     common = deviations.sum(2, keepdims=True) / xp.maximum(seen.sum(2, keepdims=True), 1)
     checks["period_effects"] = xp.sqrt((common**2).mean((1, 2)) + 1e-12)
     cells, more, fits = _past(u, e, seen, remembers=u.shape[1] >= _LONG)
-    cells += [xp.broadcast_to(one, u.shape) for one in (tamed(effects), common)]
-    units = [tamed(_single(between.u)), tamed(effects), seen.mean(1, keepdims=True)]
+    cells += [xp.broadcast_to(one, u.shape) for one in (compressed(effects), common)]
+    units = [compressed(_single(between.u)), compressed(effects), seen.mean(1, keepdims=True)]
     return Features(
         xp.concatenate(cells), xp.concatenate(units), seen.max(0), checks | more, others, fits
     )
 
 
-def _past(u: Any, e: Any, seen: Any, remembers: bool) -> tuple[list[Any], dict[str, Any], Any]:
+def _past(
+    u: Numbers, e: Numbers, seen: Numbers, remembers: bool
+) -> tuple[list[Numbers], dict[str, Numbers], tuple[Numbers, ...]]:
     """Inputs, checks and fits on how each period follows from the earlier ones."""
-    xp, level, shock, size = u.__array_namespace__(), tamed(u), tamed(e), _log_size(e)
+    xp, level, shock, size = u.__array_namespace__(), compressed(u), compressed(e), _log_size(e)
     time = np.broadcast_to(np.linspace(-1, 1, u.shape[1], dtype=np.float32)[:, None], u.shape[1:])
     cells = [shock, size, lagged(shock), lagged(level), xp.asarray(time[None])]
     checks = {
@@ -214,13 +231,13 @@ def _past(u: Any, e: Any, seen: Any, remembers: bool) -> tuple[list[Any], dict[s
     return cells, checks, _variance_fits(e**2, variances, seen)
 
 
-def _variance_fits(squares: Any, variances: Any, seen: Any) -> tuple[Any, Any]:
+def _variance_fits(squares: Numbers, variances: Numbers, seen: Numbers) -> tuple[Numbers, Numbers]:
     """How well each mix of the usual and a recent variance forecasts the squared shocks.
 
     For each, minus twice the normal log likelihood at its best scale, and the log of that scale.
     A net needs far more simulations to find these than a default budget has.
     """
-    xp, usual = squares.__array_namespace__(), everywhere(mean(squares, seen)) + 0.003
+    xp, usual = squares.__array_namespace__(), per_column(mean(squares, seen)) + 0.003
     forecasts = xp.concatenate([1 - w + w * variances / usual for w in _RESPONSES])
     scale = xp.log(mean((squares + 0.003) / usual / forecasts, seen) + 1e-6)
     return scale + mean(xp.log(forecasts), seen), scale

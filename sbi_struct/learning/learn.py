@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,10 @@ import pandas as pd
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.options import check_choice, check_count
 from sbi_struct.core.seeds import generator
+from sbi_struct.core.types import Dataset, Function
 from sbi_struct.inference.noise import require_noise
 from sbi_struct.learning import training
-from sbi_struct.learning.features import check_names
+from sbi_struct.learning.features import checks_of
 from sbi_struct.learning.gain import gain
 from sbi_struct.learning.reading import KINDS, Pilot, piloted
 from sbi_struct.learning.selection import POINTS, with_companions
@@ -25,12 +26,10 @@ from sbi_struct.learning.summary import (
     raw_features,
     without_rounding,
 )
-from sbi_struct.model.base import NO_SIMULATOR, BaseModel
+from sbi_struct.model.base import NO_SIMULATOR, AnyModel, BaseModel
 from sbi_struct.model.outputs import Joined
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.run import check_budget, checked_model, simulate_at
-
-AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
 _LEAST_SIMULATIONS = 2000
 _PILOTS, _EXAMPLES, _HELD_OUT = 200, 5, 1000
@@ -83,17 +82,14 @@ def learn_statistics(
         )
     simulations = _default_budget(model) if simulations is None else simulations
     check_count("simulations", simulations, least=_LEAST_SIMULATIONS)
-    keys, columns = (
-        _keys(model, kind, unit, time),
-        [columns] if isinstance(columns, str) else columns,
-    )
+    keys = _keys(model, kind, unit, time)
+    columns = [columns] if isinstance(columns, str) else columns
     if columns is None and model.equilibrium is not None and model.summarize is not None:
         # Those that only the conditions need are not in the data.
         columns = list(data) if isinstance(data := model.signature.data, dict) else None
 
-    datasets = partial(
-        _datasets, _summarized(model.largest, _nothing), min(simulations // 20, _PILOTS)
-    )
+    bare = _summarized(model.largest, lambda _: {"nothing": 0.0})
+    datasets = partial(_datasets, bare, min(simulations // 20, _PILOTS))
     pilot = piloted(datasets, kind, columns, keys)
     with using(executor):
         examples = list(islice(datasets(), _EXAMPLES))
@@ -106,7 +102,9 @@ def _default_budget(model: BaseModel) -> int:
     return each * int(np.clip(model.space.dimension, 2, 4))
 
 
-def _keys(model: BaseModel, kind: str, unit: Any, time: Any) -> tuple[str, str] | None:
+def _keys(
+    model: BaseModel, kind: str, unit: str | None, time: str | None
+) -> tuple[str, str] | None:
     if unit is None and time is None:
         return None
     if kind != "panel" or unit is None or time is None:
@@ -119,11 +117,7 @@ def _keys(model: BaseModel, kind: str, unit: Any, time: Any) -> tuple[str, str] 
     return unit, time
 
 
-def _nothing(_: Any) -> dict[str, float]:
-    return {"nothing": 0.0}
-
-
-def _summarized(model: BaseModel, more: Any, own: bool = False) -> BaseModel:
+def _summarized(model: BaseModel, more: Function, own: bool = False) -> BaseModel:
     """The model with `more` as its summarize, after any of its `own` statistics if so asked."""
 
     def change(one: BaseModel) -> BaseModel:
@@ -133,7 +127,7 @@ def _summarized(model: BaseModel, more: Any, own: bool = False) -> BaseModel:
     return model.changed(change)
 
 
-def _datasets(model: BaseModel, count: int) -> Iterator[Any]:
+def _datasets(model: BaseModel, count: int) -> Iterator[Dataset]:
     """From the prior, one at a time, and without those that a black box failed to give."""
     _ = model.signature  # which refuses a simulator that never works
     values = model.space.values_of(model.space.reference[:count])
@@ -145,7 +139,9 @@ def _named_features(*given: Any) -> dict[str, Any]:
     return {_RAW: raw_features(*given)}
 
 
-def _simulated(model: BaseModel, z: np.ndarray, seed: int, stream: str, progress: bool) -> Any:
+def _simulated(
+    model: BaseModel, z: np.ndarray, seed: int, stream: str, progress: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Each dataset's own statistics, with any sample size, and its raw features."""
     rows = simulate_at(model, model.space.values_of(z), seed, stream, progress=progress).statistics
     place = model.signature.statistics.slices[_RAW]
@@ -153,10 +149,15 @@ def _simulated(model: BaseModel, z: np.ndarray, seed: int, stream: str, progress
 
 
 def _learned(
-    model: BaseModel, pilot: Pilot, examples: list[Any], simulations: int, seed: int, progress: bool
+    model: BaseModel,
+    pilot: Pilot,
+    examples: list[Dataset],
+    simulations: int,
+    seed: int,
+    progress: bool,
 ) -> LearnedStatistics:
     excerpt, space, size = training.Excerpt.of(pilot), model.space, model.space.dimension
-    like, of_excerpts = excerpt.features(examples[0]), _summarized(model.largest, excerpt)
+    like, of_excerpts = excerpt.features(examples[0]), _summarized(model.largest, excerpt.__call__)
     require_noise(of_excerpts, "Learning statistics")
     first = training.held_excerpts(of_excerpts, simulations // 3)
     net = training.trained_pooling(of_excerpts, like, first, seed, progress)
@@ -177,7 +178,7 @@ def _learned(
 
     points = z[:POINTS].repeat(min(_REPLICATES, simulations // 50), 0)
     replicates = _simulated(whole.largest, points, seed, "replicates", False)
-    learned = with_companions(learned, check_names(like, pilot.reading.names), raw, *replicates)
+    learned = with_companions(learned, checks_of(like, pilot.reading.names), raw, *replicates)
     table = gain(space, z, own, learned.candidates(raw)[:, : 2 * size], held_out, seed)
     if model.largest.summarize is None:  # a sample size alone tells nothing
         table = table.assign(without=table["prior"], ratio=table["with"] / table["prior"])

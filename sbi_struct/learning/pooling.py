@@ -4,7 +4,7 @@ It is a deep set (Zaheer et al. 2017). An efficient statistic is a mean of the l
 which is usually a residual times an instrument, so each learned function is a product of two.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.core.codec import record
+from sbi_struct.core.types import Numbers
 from sbi_struct.learning.features import Features
 from sbi_struct.networks.heads import Baseline, gaussian_head
 from sbi_struct.networks.mlp import MLP
@@ -21,22 +22,23 @@ from sbi_struct.networks.mlp import MLP
 class RowNet(NamedTuple):
     """From a row's inputs x to its hidden units h, and to products of linear functions of both."""
 
-    first: Any  # [hidden units and then factors, input]
-    bias: Any
-    second: Any  # [factor, hidden unit]
+    first: Numbers  # [hidden units and then factors, input]
+    bias: Numbers
+    second: Numbers  # [factor, hidden unit]
 
     @classmethod
     def start(cls, inputs: int, hidden: int, products: int, rng: np.random.Generator) -> "RowNet":
         first = rng.standard_normal((hidden + 2 * products, inputs)) / np.sqrt(inputs)
         first[hidden:] /= 2
         second = rng.standard_normal((2 * products, hidden)) / np.sqrt(hidden) / 2
-        return cls(*map(np.float32, (first, rng.standard_normal(len(first)) / 2, second)))
+        bias = rng.standard_normal(len(first)) / 2
+        return cls(*(part.astype(np.float32) for part in (first, bias, second)))
 
     @property
     def outputs(self) -> int:
         return self.second.shape[1] + len(self.second) // 2
 
-    def __call__(self, x: Any) -> tuple[Any, Any]:
+    def __call__(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """For inputs as [input, period, unit]."""
         xp, hidden, half = x.__array_namespace__(), self.second.shape[1], len(self.second) // 2
         linear = self.first @ x.reshape(len(x), -1) + self.bias[:, None]
@@ -53,7 +55,9 @@ class PoolingNet(NamedTuple):
     units: RowNet | None
 
     @classmethod
-    def start(cls, like: Features, hidden: int, products: int, rng: np.random.Generator) -> Any:
+    def start(
+        cls, like: Features, hidden: int, products: int, rng: np.random.Generator
+    ) -> "PoolingNet":
         cells = RowNet.start(len(like.cells), hidden, products, rng)
         if like.units is None:
             return cls(cells, None)
@@ -66,7 +70,7 @@ class PoolingNet(NamedTuple):
     def in_numpy(self) -> "PoolingNet":
         return jax.tree.map(np.asarray, self)
 
-    def __call__(self, cells: Any, units: Any, present: Any) -> Any:
+    def __call__(self, cells: Numbers, units: Numbers | None, present: Numbers) -> Numbers:
         xp, learned = cells.__array_namespace__(), self.cells(cells)
         means = [(one * present).sum((1, 2)) / present.sum() for one in learned]
         if self.units is not None:
@@ -78,7 +82,9 @@ class PoolingNet(NamedTuple):
         return xp.concatenate(means)
 
 
-def loss(nets: tuple[PoolingNet, MLP], baseline: Baseline, x: Array, z: Array, *rows: Any) -> Array:
+def loss(
+    nets: tuple[PoolingNet, MLP], baseline: Baseline, x: Array, z: Array, *rows: Numbers
+) -> Array:
     """Minus the log of a normal posterior of z, given the descriptions x and the pooled `rows`."""
     pooling, head = nets
     cells, present, *units = (part.astype(jnp.float32) for part in rows)

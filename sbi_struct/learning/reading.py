@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,8 @@ import pandas as pd
 
 from sbi_struct.core.codec import record
 from sbi_struct.core.errors import ModelError, missing_names, quoted
-from sbi_struct.model.dates import timestamps
+from sbi_struct.core.types import Numbers
+from sbi_struct.model.dates import in_time
 from sbi_struct.model.outputs import checked_dataset
 
 KINDS = ("sample", "series", "panel")
@@ -28,10 +28,10 @@ _FORMS = {
 }
 
 
-def entries_of(data: Any) -> dict[str, Any]:
+def entries_of(data: object) -> dict[str, Any]:
     """The dataset's arrays by name: in JAX if any is being traced, and otherwise in NumPy."""
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data))
-    data = checked_dataset(data, jnp.asarray if traced else np.asarray)
+    data = checked_dataset(data, jnp if traced else np)
     return data if isinstance(data, dict) else {_WHOLE: data}
 
 
@@ -45,11 +45,13 @@ class Reading(NamedTuple):
     keys: tuple[str, str] | None  # the unit and the period of each row of a long panel
     # For each column:
     names: Sequence[str] = ()
-    gappy: Any = None  # whether it has NaN by design
-    floor: Any = None  # the least scale
-    log_from: Any = None  # where it is also read in logs, the value at which those begin; else 0
+    gappy: np.ndarray = np.zeros(0, bool)  # whether it has NaN by design
+    floor: np.ndarray = np.zeros(0)  # the least scale
+    log_from: np.ndarray = np.zeros(
+        0
+    )  # where it is also read in logs, the value at which those begin; else 0
 
-    def __call__(self, data: Any) -> Any:
+    def __call__(self, data: object) -> Numbers:
         columns = list(self.columns(entries_of(data)).values())
         xp = columns[0].__array_namespace__()
         return xp.stack(xp.broadcast_arrays(*columns)).astype(float)
@@ -79,7 +81,7 @@ class Reading(NamedTuple):
             return turned
         units, time = (entries[key] for key in self.keys)
         if time.dtype.kind in "OU" and isinstance(time[0], str):  # whose alphabet is not its order
-            time = _periods(tuple(pd.unique(time)), self.keys[1])[pd.factorize(time)[0]]
+            time = in_time(tuple(pd.unique(time)), self.keys[1])[pd.factorize(time)[0]]
         unit, period = (pd.factorize(one, sort=True)[0] for one in (units, time))
         if pd.MultiIndex.from_arrays([unit, period]).has_duplicates or min(*unit, *period) < 0:
             raise ModelError(f"Each row of the panel needs its own pair of {quoted(self.keys)}.")
@@ -91,20 +93,10 @@ class Reading(NamedTuple):
 
         return spread
 
-    def in_logs(self, x: Any) -> Any:
+    def in_logs(self, x: Numbers) -> Numbers:
         """The skewed positive columns in logs, which are continued through zero."""
         xp, width = x.__array_namespace__(), self.log_from[:, None, None]
         return xp.where(width > 0, xp.asinh(x / np.where(width > 0, width, 1)), x)
-
-
-@lru_cache(16)
-def _periods(labels: tuple[str, ...], name: str) -> np.ndarray:
-    """Text such as '3', 'wave 10' or '19/01/2015', as values that rise with time."""
-    text = pd.Series(labels)
-    stem, number = text.str.extract(r"^(\D*)(\d+)$").to_numpy().T
-    if len(set(stem)) == 1 and isinstance(stem[0], str):
-        return number.astype(int)
-    return timestamps(text, f"Column '{name}'").to_numpy()
 
 
 class Pilot(NamedTuple):
@@ -113,7 +105,7 @@ class Pilot(NamedTuple):
 
 
 def piloted(
-    datasets: Callable[[], Iterable[Any]],
+    datasets: Callable[[], Iterable[object]],
     kind: str,
     columns: Sequence[str] | None,
     keys: tuple[str, str] | None,
@@ -147,8 +139,11 @@ def piloted(
     positive = ~(least <= 0).any(0) & np.isfinite(least).any(0)
     logged = positive & (np.median(skew, axis=0) > np.maximum(_SKEWED, np.median(log_skew, axis=0)))
     log_from = np.where(logged, least.min(0) / 100, 0)
-    found = {"gappy": gaps.any(0), "floor": 1e-9 * np.array(typical), "log_from": log_from}
-    return Pilot(reading._replace(names=names, **found), (periods, units))
+    floor = 1e-9 * np.array(typical)
+    return Pilot(
+        Reading(kind, entries, reading.labels, keys, names, gaps.any(0), floor, log_from),
+        (periods, units),
+    )
 
 
 def _axes_of(entries: Mapping[str, Any], kind: str, long: bool) -> dict[str, str]:
@@ -174,7 +169,7 @@ def _axes_of(entries: Mapping[str, Any], kind: str, long: bool) -> dict[str, str
     return found
 
 
-def _labels_of(datasets: Iterable[Any], names: list[str]) -> dict[str, list[str]]:
+def _labels_of(datasets: Iterable[object], names: list[str]) -> dict[str, list[str]]:
     found: dict[str, set[str]] = {name: set() for name in names}
     for entries in map(entries_of, datasets):
         for name, labels in found.items():

@@ -10,17 +10,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from sbi_struct.learning.features import Check
 from sbi_struct.learning.summary import LearnedStatistics, varying
 
 POINTS = 12  # of the prior, at which the noise is measured
 _LEAST_NOVELTY = 0.05  # the share of its noise that is left, at three points in four
 _MOST_ADDED, _LEAST_REPLICATES = 20, 20
-_SHARES = ("unexplained(", "within(")  # of a column's scale
+_SHARES = ("unexplained", "within")  # the checks that are shares of a column's scale
 _SLACK = 0.02  # of that scale
 
 
 def with_companions(
-    learned: LearnedStatistics, checks: list[str], raw: np.ndarray, *replicates: np.ndarray
+    learned: LearnedStatistics, checks: list[Check], raw: np.ndarray, *replicates: np.ndarray
 ) -> LearnedStatistics:
     """With the posterior spreads and the `checks` that are worth reporting.
 
@@ -29,7 +30,7 @@ def with_companions(
         replicates: The user's statistics and the features, for equally many datasets at each point.
     """
     (own, features), size = replicates, len(learned.parameters)
-    names = [*(f"spread({label})" for label in learned.parameters), *checks]
+    names = [*(f"spread({label})" for label in learned.parameters), *map(str, checks)]
     varies, given = varying(raw[:, : len(checks)]), own.shape[1] + size
     found = learned.candidates(features)[:, : size + len(names)] * np.r_[np.ones(2 * size), varies]
     groups = (one[np.isfinite(one).all(1)] for one in np.split(np.hstack([own, found]), POINTS))
@@ -40,9 +41,9 @@ def with_companions(
     # constant in the simulations makes `infer` say so if it has.
     usual, constants = dict(zip(checks, np.median(raw, axis=0).tolist(), strict=False)), {}
     for j in np.flatnonzero(~varies).tolist():
-        if (name := checks[j]).startswith(("location(", "scale(", *_SHARES)):
-            scale = 1 if name.startswith(_SHARES) else usual["scale(" + name.partition("(")[2]]
-            constants[name], places[name] = (usual[name], _SLACK * scale), 2 * size + j
+        if (check := checks[j]).kind in ("location", "scale", *_SHARES):
+            scale = 1 if check.kind in _SHARES else usual[Check("scale", check.columns)]
+            constants[str(check)], places[str(check)] = (usual[check], _SLACK * scale), 2 * size + j
     return replace(learned, places=places, constants=constants)
 
 

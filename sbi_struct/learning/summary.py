@@ -16,7 +16,7 @@ from sbi_struct.core.version import __version__
 from sbi_struct.learning.features import features
 from sbi_struct.learning.pooling import PoolingNet
 from sbi_struct.learning.reading import Reading
-from sbi_struct.model.base import BaseModel
+from sbi_struct.model.base import AnyModel, BaseModel
 from sbi_struct.model.outputs import Joined
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mlp import MLP
@@ -33,7 +33,7 @@ _SCALING_ROWS = 8000
 
 
 @np.errstate(all="ignore")
-def raw_features(reading: Reading, net: PoolingNet, data: Any) -> Any:
+def raw_features(reading: Reading, net: PoolingNet, data: object) -> Any:
     """A dataset's descriptions, followed by the means that the net takes over its rows."""
     found = features(reading, reading(data))
     parts = found.descriptions, net(found.cells, found.units, found.present)
@@ -47,7 +47,7 @@ def varying(rows: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def without_rounding(raw: np.ndarray, reading: Reading, datasets: Iterable[Any]) -> np.ndarray:
+def without_rounding(raw: np.ndarray, reading: Reading, datasets: Iterable[object]) -> np.ndarray:
     """Rows of raw features, with zero for each description that holds nothing but rounding.
 
     The mean of demeaned data is one. Its size cannot show that, since the data's units may be tiny,
@@ -123,7 +123,7 @@ class LearnedStatistics:
     constants: dict[str, tuple[float, float]]
     gain: pd.DataFrame
 
-    def __call__(self, data: Any) -> dict[str, Any]:
+    def __call__(self, data: object) -> dict[str, Any]:
         found = self.candidates(raw_features(self.reading, self.net, data))
         xp, named = found.__array_namespace__(), {k: found[j] for k, j in self.places.items()}
         for name, (value, slack) in self.constants.items():
@@ -161,7 +161,7 @@ class LearnedStatistics:
         return self.head.in_numpy()
 
 
-def attached(model: Any, learned: LearnedStatistics) -> Any:
+def attached(model: AnyModel, learned: LearnedStatistics) -> AnyModel:
     """The model with these statistics after its own."""
 
     def change(one: BaseModel) -> BaseModel:
@@ -171,7 +171,7 @@ def attached(model: Any, learned: LearnedStatistics) -> Any:
     return model.changed(change)
 
 
-def load(path: FilePath, header: dict, arrays: dict, model: Any) -> BaseModel:
+def load(path: FilePath, header: dict, arrays: dict, model: object) -> BaseModel:
     """The model with the statistics in a file that has been read, if they were learned from it."""
     if not isinstance(model, BaseModel) or model.simulate is None:
         raise ModelError(

@@ -2,10 +2,10 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self, TypeVar, cast
 
 import jax
 import numpy as np
@@ -16,13 +16,13 @@ from sbi_struct.core.errors import ModelError, quoted
 from sbi_struct.core.options import check_choice
 from sbi_struct.core.seeds import DEFAULT_KEYS
 from sbi_struct.core.types import Dataset, FilePath, Function, Numbers, Prior
+from sbi_struct.model.forms import Column, Form, Name, Survey, Template, by_column, described
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.outputs import describe_dataset
+from sbi_struct.model.naming import Cells
 from sbi_struct.model.priors import split_prior
 from sbi_struct.model.references import References
 from sbi_struct.model.solutions import Accuracy, Visits
 from sbi_struct.model.space import ParameterSpace
-from sbi_struct.model.variety import Survey, Variety
 
 NO_SIMULATOR = (
     "This model has no simulator. Give it simulate and summarize, or fit NNE or NPE to runs made "
@@ -42,7 +42,7 @@ _CHANGED = (
 class Signature(NamedTuple):
     """What one trial of the model shows: the form of its outputs, and how to run it."""
 
-    data: Any  # the shape and dtype of an observed dataset, or a dict of them
+    data: Column | dict[str, Column] | None  # of an observed dataset; None without a simulator
     statistics: Layout  # the equilibrium conditions come last
     observable: Layout  # the statistics without them
     flags: tuple[str, ...]  # the message of each doubt that a simulation can raise
@@ -53,10 +53,26 @@ class Signature(NamedTuple):
     constants: bytes = b""  # a digest of those in the traced code
     reuses_key: bool = False  # whether two of its draws come from one key
     constant_key: bool = False  # whether some draw is the same in every dataset
-    frame: Any = None  # the table that a black box returns, without its rows
-    cells: Mapping[str, list[str]] | None = None  # `cells_in` what its summarize returns
+    template: Template = Template()  # the library and the types of a black box's data
+    cells: Cells | None = None  # `cells_in` what its summarize returns
     size_column: int | None = None  # where the sample size stands among the statistics, if it does
     spreads: tuple[str, ...] = ()  # the statistics that are learned posterior sds
+
+    @property
+    def columns(self) -> dict[Name, Column]:
+        return {} if self.data is None else by_column(self.data)
+
+
+class Learned(Protocol):
+    """What `ss.learn_statistics` adds to a model."""
+
+    @property
+    def gain(self) -> pd.DataFrame: ...
+
+    @property
+    def spreads(self) -> tuple[str, ...]: ...
+
+    def save(self, path: FilePath, model: "BaseModel") -> None: ...
 
 
 @dataclass
@@ -68,9 +84,10 @@ class Findings:
         trial_visits: Where a black box's trial simulation called its policies.
         miscompiled: For each compiled program that has been checked, the statistics it got wrong.
         survey: How the datasets vary in form.
+        groups: All that a black box's statistics have had.
         references: What its code referred to at its first use.
-        covariates: The columns that two trial simulations of a black box had in common.
-        said: The warnings of a black box's calls, until they are passed on.
+        covariates: The columns that a black box's trial simulations had in common.
+        warnings: Those of a black box's calls, until they are passed on.
         seconds: The model with more accurate solutions, by the parameters that they are for.
         twins: The model with a file's policies in place of its own, by their fingerprints.
         successor: The same model, built again after that had changed.
@@ -82,10 +99,11 @@ class Findings:
     survey: Survey = field(default_factory=Survey)
     references: References | None = None
     seconds: dict[Hashable, tuple[Any, bool]] = field(default_factory=dict)
-    twins: dict[Hashable, Any] = field(default_factory=dict)
-    successor: Any = None
+    twins: dict[Hashable, "BaseModel"] = field(default_factory=dict)
+    successor: "BaseModel | None" = None
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
-    said: set[str] = field(default_factory=set)
+    groups: set[str] = field(default_factory=set)
+    warnings: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -163,19 +181,25 @@ class BaseModel:
         """The model for one of its sample sizes."""
         raise ModelError("This model has one sample size. ss.over_sizes makes one for a range.")
 
-    def suiting(self, data: Any) -> "BaseModel":
+    def for_data(self, table: object) -> "BaseModel":
         """The model for the sample size of this `prepared` data."""
         return self
 
-    def changed(self, change: Callable[[Any], Any]) -> Self:
+    def changed(self, change: Callable[["BaseModel"], "BaseModel"]) -> Self:
         """`change(model)`, at each of its sample sizes, and on the same part of the prior."""
-        return change(self).copy_with(space=self.space)
+        return cast(Self, change(self).copy_with(space=self.space))
 
     def copy_with(self, **attributes: object) -> Self:
         """A copy that shares whatever has been compiled."""
         twin = copy.copy(self)
         vars(twin).update(attributes)
         return twin
+
+    def used_like(self, other: "BaseModel", **attributes: object) -> Self:
+        """A copy with what a fit has asked of the `other` model."""
+        return self.copy_with(
+            left_out=other.left_out, wanted_batch=other.wanted_batch, **attributes
+        )
 
     @property
     def _arguments(self) -> dict[str, Any]:
@@ -203,10 +227,8 @@ class BaseModel:
             jax.clear_caches()  # which hold the user's own jits and scans with their old constants
             self.findings.successor = twin = type(self)(**self._arguments)
         if self.family is not None and self.size is not None:
-            return self.family.today().at(self.size)
-        own = {"left_out": self.left_out, "wanted_batch": self.wanted_batch}
-        box = self.space.box
-        return twin.copy_with(space=twin.space if box is None else twin.space.narrowed(box), **own)
+            return cast(Self, self.family.today().at(self.size))
+        return cast(Self, twin.used_like(self, space=twin.space.narrowed(self.space.box)))
 
     def require_unchanged(self) -> None:
         if changed := self.references.changed():
@@ -227,7 +249,7 @@ class BaseModel:
         )
 
     @property
-    def learned(self) -> Any:
+    def learned(self) -> Learned | None:
         """What `ss.learn_statistics` has added to `summarize`, or None."""
         return getattr(self.summarize, "learned", None)
 
@@ -242,7 +264,7 @@ class BaseModel:
             raise AttributeError("Only a model from ss.learn_statistics has a gain.")
         return self.learned.gain.copy()
 
-    @cached_property
+    @property
     def covariates(self) -> dict[str, np.ndarray]:
         """The columns that `simulate` returns unchanged every time, if its code shows that."""
         return {}
@@ -268,10 +290,10 @@ class BaseModel:
         """What casts doubt on the solutions that its simulations rest on."""
         return list(dict.fromkeys(message for one in self.accuracy for message in one.warnings))
 
-    def observed_part(self, data: Dataset) -> Any:
+    def observed_part(self, data: Dataset) -> Column | dict[str, Column]:
         """A description of the dataset, less the columns that only the conditions need."""
         if self.equilibrium is None or not isinstance(data, dict):
-            return describe_dataset(data)
+            return described(data)
         needed = {}
         for name in data:
             try:
@@ -281,18 +303,19 @@ class BaseModel:
         # A summarize with a loop over the columns, or defaults, can miss one and not fail.
         with contextlib.suppress(Exception):
             if self.same_statistics(data, list(needed)):
-                return describe_dataset(needed)
-        return describe_dataset(data)
+                return described(needed)
+        return described(data)
 
     def same_statistics(self, data: dict[str, Numbers], names: list[str]) -> bool:
         """Whether `summarize` gives for these columns what it gives for all."""
         raise NotImplementedError
 
-    def variety(self, column: str | None) -> Variety:
-        """What the model can simulate in one column, or for None in its one array."""
-        return Variety(self.findings.survey, self._prior_dataset, column)
+    def forms(self, name: Name) -> Iterator[Form]:
+        """The forms of one column in datasets from the prior, which are simulated as needed."""
+        return (one[name] for one in self.findings.survey.forms(self.prior_dataset) if name in one)
 
-    def _prior_dataset(self, index: int) -> Dataset | None:
+    def prior_dataset(self, index: int) -> Any:
+        """One of a fixed series of datasets from the prior; None if that simulation fails."""
         whole = self.space.whole
         data, statistics = self.dataset_at(index, whole.values_of(whole.reference[index]))
         return data if np.isfinite(statistics).all() else None
@@ -308,9 +331,9 @@ class BaseModel:
         unused = np.isin(self.signature.statistics.labels, self.left_out)
         return np.where(unused & ~np.isfinite(statistics), 0.0, statistics)
 
-    def reads_lags(self, data: Dataset, n: int) -> bool | None:
-        """Whether the order of `n` rows matters even if covariates move along; None if unknown."""
-        return None
+    def may_read_lags(self, data: Dataset, n: int) -> bool:
+        """False if the order of `n` rows is known not to matter, when covariates move along."""
+        return True
 
     def run_batch(self, keys: Numbers, indices: Numbers, values: Numbers) -> tuple[Numbers, ...]:
         """Statistics and flags, a row for each key, simulation index and parameter vector."""
@@ -321,6 +344,9 @@ class BaseModel:
         raise NotImplementedError
 
 
+AnyModel = TypeVar("AnyModel", bound=BaseModel)
+
+
 def _rebuilt(
     kind: type[BaseModel],
     given: dict[str, Any],
@@ -328,5 +354,5 @@ def _rebuilt(
     signature: Signature | None,
 ) -> BaseModel:
     model = kind(**given)
-    model = model if box is None else model.copy_with(space=model.space.narrowed(box))
+    model = model.copy_with(space=model.space.narrowed(box))
     return model if signature is None else model.copy_with(signature=signature)

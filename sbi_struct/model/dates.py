@@ -1,13 +1,15 @@
-"""The dates of a table's rows, and whether they run forward."""
+"""The one reader of dates and periods, and whether a table's rows run forward in them."""
 
 import re
 from collections.abc import Container, Iterator, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sbi_struct.core.errors import DataError
+from sbi_struct.model.frames import numbers
 
 # Numbers are dates under such a name, or if they are evenly spaced years.
 _CALENDAR = {"date", "year", "period", "time", "t", "quarter", "qtr", "month", "week", "day"}
@@ -15,13 +17,15 @@ _WITHIN_YEAR = ("quarter", "qtr", "month", "week", "day")
 _YEARS = 1500, 2200
 _MOST = 0.9  # of a column's entries that must be dates, and of a series' dates that are distinct
 _USUAL = 0.7  # of the steps between dates; weekends leave trading days a little above it
+_PARTS_OF_A_YEAR, _ROUNDED = (1, 2, 3, 4, 6, 12), 0.0075  # the last in years
+_DATE_TYPES = ("datetime", "datetime64", "date", "period")
 SORT_IT = (
     "Sort it with sort_index or sort_values, oldest first and in a panel unit by unit, along with "
     "any covariates that the model refers to. If the order is as you mean it, leave the dates out."
 )
 
 
-def parsed(text: pd.Series) -> list[pd.Series]:
+def _parsed(text: pd.Series) -> list[pd.Series]:
     """A column of text as dates, with NaT for other entries.
 
     One order of day and month serves the whole column. If no entry shows which, there are two
@@ -33,10 +37,12 @@ def parsed(text: pd.Series) -> list[pd.Series]:
     cells = cells.str.replace(r"^(\D{3})-(\d\d)$", r"1-\1-\2", regex=True)  # Excel's Jan-20
     ends = cells.str.extract(r"^(\d\d?)[-/.](\d\d?)[-/.]").astype(float)
     first_is_day, second_is_day = (ends > 12).any()
-    unclear = not (first_is_day or second_is_day) and (ends[0] - ends[1]).abs().max() > 0
-    orders = [False, True] if unclear else [first_is_day] * (not (first_is_day and second_is_day))
+    if first_is_day and second_is_day:
+        return []
+    clear = first_is_day or second_is_day or not (ends[0] - ends[1]).abs().max() > 0
+    orders = [bool(first_is_day)] if clear else [False, True]
     found = (
-        pd.to_datetime(cells, format="mixed", dayfirst=bool(order), errors="coerce", utc=True)
+        pd.to_datetime(cells, format="mixed", dayfirst=order, errors="coerce", utc=True)
         for order in orders
     )
     return [one.dt.tz_localize(None).iloc[codes].set_axis(text.index) for one in found]
@@ -50,11 +56,9 @@ def _first_month(found: re.Match[str]) -> str:
 def timestamps(column: pd.Series, what: str) -> pd.Series:
     """A column that must hold dates, with one meaning."""
     kind = pd.api.types.infer_dtype(column := column.astype(object))
-    if kind in ("datetime", "datetime64", "date", "period"):
-        return column.map(lambda x: x.to_timestamp() if isinstance(x, pd.Period) else x).pipe(
-            pd.to_datetime
-        )
-    readings = parsed(column) if kind == "string" else [pd.Series(pd.NaT, column.index)]
+    if kind in _DATE_TYPES:
+        return pd.to_datetime(column.map(lambda x: x.start_time if isinstance(x, pd.Period) else x))
+    readings = _parsed(column) if kind == "string" else [pd.Series(pd.NaT, column.index)]
     remedy = "Convert it yourself, as in pd.to_datetime(column, format='%d/%m/%Y')."
     if len(readings) != 1:
         fault = (
@@ -70,25 +74,52 @@ def timestamps(column: pd.Series, what: str) -> pd.Series:
     return readings[0]
 
 
-def readings(column: pd.Series) -> list[np.ndarray]:
+@lru_cache(16)
+def in_time(labels: tuple[str, ...], name: str) -> np.ndarray:
+    """Labels such as '3', 'wave 10' or '19/01/2015', as values that rise with time."""
+    text = pd.Series(labels)
+    stem, number = text.str.extract(r"^(\D*)(\d+)$").to_numpy().T
+    if len(set(stem)) == 1 and isinstance(stem[0], str):
+        return number.astype(int)
+    return timestamps(text, f"Column '{name}'").to_numpy()
+
+
+def period_numbers(time: pd.Series) -> tuple[np.ndarray, int]:
+    """A panel's time as numbers, and how many a period spans: pandas counts '6M' in months."""
+    step, what = 1, f"Column '{time.name}'"
+    if isinstance(time.dtype, pd.PeriodDtype) and time.notna().all():
+        time, step = time.astype("int64"), time.dtype.freq.n
+    elif pd.api.types.is_datetime64_any_dtype(time):
+        raise DataError(
+            f"{what} holds dates, whose step is unclear. Turn them into periods, as "
+            "in .dt.to_period('Y'), or into whole numbers."
+        )
+    ticks = numbers(time, what)
+    since = ticks - ticks.min(initial=np.inf)
+    if not (since % 1).any():
+        return ticks, step
+    for parts in _PARTS_OF_A_YEAR:
+        if np.abs(parts * since - np.round(parts * since)).max() < parts * _ROUNDED:
+            return np.round(parts * since), step
+    raise DataError(
+        f"{what} holds {ticks[since % 1 > 0][0]:g}, so the length of a period is "
+        "unclear. Number the periods in steps of 1, or as fractions of a year such as 2000.25."
+    )
+
+
+def _readings(column: pd.Series) -> list[np.ndarray]:
     """The column as numbers that rise with time, for each way in which it reads as dates."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).infer_objects()
-    kind, name = pd.api.types.infer_dtype(column), str(column.name).strip().lower()
+    kind, found = pd.api.types.infer_dtype(column), []
     if kind in ("integer", "floating"):
-        x = column.to_numpy(float, na_value=np.nan)
-        named = (name in _CALENDAR or name.endswith(("year", "date"))) and not (x % 0.25 > 0).any()
-        years = _YEARS[0] <= column.min() <= column.max() <= _YEARS[1]
-        found = [x] * bool(named or (years and (name in _CALENDAR or _is_series(x))))
-        found = _from_digits(column) or found
-    elif kind in ("datetime64", "datetime", "date", "period"):
+        found = _from_digits(column) or _from_numbers(column)
+    elif kind in _DATE_TYPES:
         found = [_seconds(column if kind == "datetime64" else timestamps(column, ""))]
-    elif kind == "string" and any(one.notna().any() for one in parsed(column.dropna()[:3])):
+    elif kind == "string" and any(one.notna().any() for one in _parsed(column.dropna()[:3])):
         found = list(
-            map(_seconds, parsed(column) or [timestamps(column, f"Column '{column.name}'")])
+            map(_seconds, _parsed(column) or [timestamps(column, f"Column '{column.name}'")])
         )
-    else:
-        return []
     return [x for x in found if np.isfinite(x).sum() >= _MOST * column.notna().sum() > 1]
 
 
@@ -103,22 +134,26 @@ def _from_digits(column: pd.Series) -> list[np.ndarray]:
     return []
 
 
-def holds_dates(column: pd.Series) -> bool:
-    """Whether it is a column of dates, other than numbers."""
-    return not pd.api.types.is_numeric_dtype(column) and bool(readings(column))
+def _from_numbers(column: pd.Series) -> list[np.ndarray]:
+    """The numbers themselves, if their name says that they are dates or they are a run of years."""
+    x, name = column.to_numpy(float, na_value=np.nan), str(column.name).strip().lower()
+    named = (name in _CALENDAR or name.endswith(("year", "date"))) and not (x % 0.25 > 0).any()
+    years = _YEARS[0] <= column.min() <= column.max() <= _YEARS[1]
+    return (
+        [x]
+        if named or (years and (name in _CALENDAR or (not _repeats(x) and _is_regular(x))))
+        else []
+    )
 
 
 def without_dates(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.loc[:, [not holds_dates(column) for _, column in frame.items()]]
+    """Without its columns of dates, other than numbers."""
+    numeric = pd.api.types.is_numeric_dtype
+    return frame.loc[:, [numeric(column) or not _readings(column) for _, column in frame.items()]]
 
 
 def _seconds(dates: pd.Series) -> np.ndarray:
     return (dates - dates.min()).dt.total_seconds().to_numpy(float)
-
-
-def _is_series(dates: np.ndarray) -> bool:
-    """Whether the dates fill a calendar, once each."""
-    return not _repeats(dates) and _is_regular(dates)
 
 
 def _repeats(dates: np.ndarray) -> bool:
@@ -146,13 +181,18 @@ class Calendar(NamedTuple):
         return bool((np.diff(self.order) > 0).all())
 
     @property
+    def is_series(self) -> bool:
+        """Whether each row is a period. Birthdays are neither evenly spaced nor in order."""
+        return not self.repeated and (self.regular or self.forward or self.backward)
+
+    @property
     def description(self) -> str:
         row = np.argmax(self.order != np.arange(len(self.order)))
         how = "run newest first" if self.backward else f"are out of order, first at row {row}"
         return f"The data's dates, in {self.place}, {how}"
 
 
-def calendar_of(data: object, skip: Container[str] = ()) -> Calendar | None:
+def calendar_of(data: object, skip: Container[object] = ()) -> Calendar | None:
     """Of the dates most like a time series', or None without any.
 
     Where there are several dates, or ways to read them, one that runs forward is enough. The
@@ -170,7 +210,7 @@ def calendar_of(data: object, skip: Container[str] = ()) -> Calendar | None:
     others = [column for place, column in columns if place not in dict(dated)] + levels
     found = [_calendar(place, dates, others) for place, dates in dated if np.nanstd(dates)]
     if not found and isinstance(data, pd.DataFrame):
-        labels = readings(data.columns.to_series())
+        labels = _readings(data.columns.to_series())
         found = [_calendar("the column labels", one, [])._replace(axis=1) for one in labels]
     return max(found, key=lambda one: (one.forward, one.regular, one.backward), default=None)
 
@@ -192,7 +232,7 @@ def _as_table(data: Mapping[str, Any]) -> pd.DataFrame | None:
 
 def _dates(columns: list[tuple[str, pd.Series]]) -> Iterator[tuple[str, np.ndarray]]:
     """Where each set of dates is, and those dates. Numbers count only if there are no others."""
-    found = [(place, column, one) for place, column in columns for one in readings(column)]
+    found = [(place, column, one) for place, column in columns for one in _readings(column)]
     proper = [(place, x) for place, column, x in found if not pd.api.types.is_numeric_dtype(column)]
     named = {str(column.name).strip().lower(): x for _, column, x in found}
     parts = [part for part in _WITHIN_YEAR if part in named and "year" in named]

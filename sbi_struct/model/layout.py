@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sbi_struct.core.codec import record
-from sbi_struct.core.errors import ModelError, quoted
+from sbi_struct.core.errors import DataError, ModelError, quoted
 
 
 class Triangle(NamedTuple):
@@ -21,9 +21,16 @@ class Triangle(NamedTuple):
     @property
     def free(self) -> tuple[np.ndarray, ...]:
         """The rows and the columns of the free entries."""
-        gap = int(not self.diagonal)
-        size = self.size
-        return np.triu_indices(size, gap) if self.symmetric else np.tril_indices(size, -gap)
+        gap = 0 if self.diagonal else 1
+        return (
+            np.triu_indices(self.size, gap) if self.symmetric else np.tril_indices(self.size, -gap)
+        )
+
+    @property
+    def description(self) -> str:
+        form = "symmetric" if self.symmetric else "lower triangular"
+        rest = "rows of length 1" if self.unit_rows else "ones on its diagonal"
+        return form if self.diagonal else f"{form}, with {rest}"
 
     def pack(self, matrix: Any) -> Any:
         """The free entries along a last axis."""
@@ -88,6 +95,9 @@ class Layout:
     def __len__(self) -> int:
         return len(self.labels)
 
+    def labels_of(self, name: str) -> list[str]:
+        return self.labels[self.slices[name]]
+
     def split(self, vector: Any) -> dict[str, Any]:
         """Name → array, keeping any leading axes of `vector`."""
         return {name: self._whole(name, vector[..., at]) for name, at in self.slices.items()}
@@ -103,6 +113,17 @@ class Layout:
         rows = array.shape[: array.ndim - len(self.shapes[name])]
         array = self.triangles[name].pack(array) if name in self.triangles else array
         return array.reshape(*rows, math.prod(array.shape[len(rows) :]))
+
+    def checked(self, name: str, array: np.ndarray, what: str) -> np.ndarray:
+        """`packed`, for a user's array. The rest of a matrix must follow from its free entries."""
+        free = self.triangles.get(name)
+        with np.errstate(invalid="ignore"):
+            if free and not np.allclose(free.unpack(free.pack(array)), array, 1e-5, 1e-6):
+                raise DataError(
+                    f"{what} must be {free.description}. Give the whole matrix, or the entries "
+                    f"{quoted(self.labels_of(name))}."
+                )
+        return self.packed(name, array)
 
     def describe(self, vector: np.ndarray) -> str:
         """A vector in words, such as 'rho=0.9, sigma=0.1'."""

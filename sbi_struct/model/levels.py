@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from scipy import special
 
 from sbi_struct.core.errors import ModelError
+from sbi_struct.core.types import Numbers
 from sbi_struct.model.priors import declared_bounds, elementwise_transform, unwrapped
 
 MOST_LEVELS = 4096
@@ -24,7 +25,7 @@ class Levels(NamedTuple):
     values: np.ndarray
     prior: np.ndarray
 
-    def _z_at(self, cells: Any, share: Any) -> np.ndarray:
+    def _z_at(self, cells: np.ndarray, share: np.ndarray | float) -> np.ndarray:
         """The z that lies that share of the way through each cell's probability."""
         mass = self.prior[cells]
         below = np.cumsum(self.prior)[cells] - mass + share * mass
@@ -41,10 +42,10 @@ class Levels(NamedTuple):
         """The median z of each cell."""
         return self._z_at(np.arange(len(self.values)), 0.5)
 
-    def cell_of(self, z: Any) -> Any:
+    def cell_of(self, z: Numbers) -> Any:
         return z.__array_namespace__().searchsorted(self.edges, z)
 
-    def nearest(self, value: Any) -> Any:
+    def nearest(self, value: Numbers) -> Any:
         """The cell of the nearest value."""
         halfway = (self.values[1:] + self.values[:-1]) / 2
         return value.__array_namespace__().searchsorted(halfway, value)

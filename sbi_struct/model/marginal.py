@@ -44,8 +44,7 @@ def marginal(model: BaseModel, names: Sequence[str] | None) -> BaseModel:
     space = ParameterSpace(prior, constraint)
     kept = columns(full.z_layout, space.z_layout)
     space.reference = full.whole.reference[:, kept]
-    if full.box is not None:
-        space = space.narrowed(full.box[:, kept])
+    space = space.narrowed(None if full.box is None else full.box[:, kept])
     nuisances = tuple(name for name in model.prior if name not in names)
     changes = {"prior": prior, "constraint": constraint, "space": space, "nuisances": nuisances}
     return model.copy_with(signature=model.signature, **changes)

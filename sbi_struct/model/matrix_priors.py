@@ -19,6 +19,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from sbi_struct.core.types import Numbers
+
 Maps = tuple[Callable[[Array], Array], Callable[[Array], Array]]
 Scalar = Callable[[dist.Distribution], Any]
 
@@ -43,13 +45,13 @@ def lkj_factor(prior: dist.Distribution, shape: tuple[int, ...], scalar: Scalar)
     return to_factor, to_z
 
 
-def wishart_factor(nu: Any, S: Any, shape: tuple[int, ...], scalar: Scalar) -> Maps:
+def wishart_factor(nu: Numbers, S: Numbers, shape: tuple[int, ...], scalar: Scalar) -> Maps:
     d, inverse = shape[-1], np.linalg.inv(S)
     chi_square = scalar(dist.Chi2(np.broadcast_to(nu, shape[:-2])[..., None] - np.arange(d)))
 
     def to_factor(z: Array) -> Array:
         diagonal = jnp.sqrt(chi_square.to_value(jnp.diagonal(z, 0, -2, -1)))
-        return S @ (jnp.tril(z, -1) + np.eye(d) * diagonal[..., None])
+        return jnp.asarray(S) @ (jnp.tril(z, -1) + np.eye(d) * diagonal[..., None])
 
     def to_z(L: Array) -> Array:
         A = inverse @ L
@@ -59,10 +61,10 @@ def wishart_factor(nu: Any, S: Any, shape: tuple[int, ...], scalar: Scalar) -> M
     return to_factor, to_z
 
 
-def inverse_wishart_factor(nu: Any, S: Any, shape: tuple[int, ...], scalar: Scalar) -> Maps:
+def inverse_wishart_factor(nu: Numbers, S: Numbers, shape: tuple[int, ...], scalar: Scalar) -> Maps:
     """With the variables in reverse order, the inverse's factor is the factor's inverse."""
 
-    def inverted(L: Any) -> Array:
+    def inverted(L: Numbers) -> Array:
         return jnp.tril(jnp.linalg.inv(L).mT[..., ::-1, ::-1])
 
     to_factor, to_z = wishart_factor(nu, np.asarray(inverted(S)), shape, scalar)

@@ -19,6 +19,7 @@ from sbi_struct.core.types import Dataset, Function, Numbers, Statistics
 from sbi_struct.model import outputs, solutions
 from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.flags import collecting
+from sbi_struct.model.forms import by_column
 from sbi_struct.model.outputs import flattened, in_order, layout_of
 from sbi_struct.model.program import (
     batch_sizes,
@@ -81,7 +82,7 @@ class Model(BaseModel):
         def dataset(key: Array) -> Dataset:
             with explained("simulate"):
                 data = self.simulate(key, dict(params))
-            return outputs.checked_dataset(data, jnp.asarray)
+            return outputs.checked_dataset(data, jnp)
 
         with collecting() as flags:
             data = dataset(key)
@@ -90,32 +91,36 @@ class Model(BaseModel):
                 other = dataset(jax.random.fold_in(key, _SECOND_DATASET))
                 with explained("equilibrium"):
                     conditions = self.equilibrium(other, params)
-                statistics = outputs.with_conditions(statistics, conditions, jnp.asarray)
+                statistics = outputs.with_conditions(statistics, conditions, jnp)
         return data, statistics, flags
 
     def _summarize(self, data: Dataset) -> Statistics:
         with explained("summarize"):
-            return outputs.checked_statistics(self.summarize(data), jnp.asarray)
+            return outputs.checked_statistics(self.summarize(data), jnp)
 
     def same_statistics(self, data: dict[str, Numbers], names: list[str]) -> bool:
         def program(names: Iterable[str]) -> str:
             def run(columns: dict[str, Array]) -> Statistics:
                 return self._summarize({name: columns[name] for name in names})
 
-            return str(jax.make_jaxpr(run)(outputs.describe_dataset(data)))
+            return str(jax.make_jaxpr(run)(data))
 
         return program(names) == program(data)
 
-    def reads_lags(self, data: Dataset, n: int) -> bool | None:
+    def may_read_lags(self, data: Dataset, n: int) -> bool:
         if not any(n in column.shape for column in jax.tree.leaves(data)):
-            return None  # prepare has changed the number of rows
+            return True  # prepare has changed the number of rows
         return not exchangeable(lambda data: flattened(self._summarize(data)), in_order(data), n)
 
-    def run_one(self, key: Array, index: Array, value: Array) -> tuple[Array, Array]:
-        """The statistics and flags of simulation `index` of a stream, at one parameter vector."""
+    def _simulation(self, key: Array, index: Array, value: Array) -> tuple[Dataset, Array, Array]:
+        """The dataset, statistics and flags of simulation `index` of a stream."""
         key = jax.random.fold_in(as_key(key, self.signature.key_kind), index)
-        _, statistics, flags = self._trace(key, value)
-        return flattened(statistics), jnp.array(list(flags.values()), bool)
+        data, statistics, flags = self._trace(key, value)
+        return data, flattened(statistics), jnp.array(list(flags.values()), bool)
+
+    def run_one(self, key: Array, index: Array, value: Array) -> tuple[Array, Array]:
+        """The statistics and flags of one simulation, in traced code."""
+        return self._simulation(key, index, value)[1:]
 
     @cached_property
     def freezes_draws(self) -> bool:
@@ -127,12 +132,12 @@ class Model(BaseModel):
         if not isinstance(columns := self.signature.data, dict) or len(columns) < 2:
             return {}
 
-        def simulate(key: Array, value: Array) -> list[Array]:
-            data: Any = self._trace(as_key(key, self.signature.key_kind), value)[0]
+        def simulate(*row: Array) -> list[Array]:
+            data = by_column(self._simulation(*row)[0])
             return [data[name] for name in columns]
 
         value = self.space.values_of(self.space.reference[0])
-        program = jax.make_jaxpr(simulate)(np.zeros(2, np.uint32), value)
+        program = jax.make_jaxpr(simulate)(np.zeros(2, np.uint32), np.uint32(0), value)
         names = list(compress(columns, constant_outputs(program.jaxpr)))
         if len(names) in (0, len(columns)):  # a covariate needs an outcome beside it
             return {}
@@ -145,18 +150,26 @@ class Model(BaseModel):
         return self._try_with(DEFAULT_KEYS)  # the only kind that jax.random.poisson takes
 
     def _try_with(self, key_kind: str) -> Signature:
-        seen: list[Any] = []
+        found: list[Signature] = []
 
         def trial(key: Array, value: Array) -> Array:
             data, statistics, flags = self._trace(as_key(key, key_kind), value)
             observable = statistics if self.equilibrium is None else self._summarize(data)
             layouts = layout_of(statistics), layout_of(observable)
-            seen.extend([self.observed_part(data), *layouts, tuple(flags)])
+            found.append(Signature(self.observed_part(data), *layouts, tuple(flags), 1))
             return flattened(statistics)
 
         program = jax.make_jaxpr(trial)(np.zeros(2, np.uint32), np.zeros(len(self.space.layout)))
-        found = *seen, *batch_sizes(program.jaxpr), key_kind, constants(program)
-        return Signature(*found, *key_use(program.jaxpr))
+        (best, shared, largest), keys = batch_sizes(program.jaxpr), key_use(program.jaxpr)
+        return found[0]._replace(
+            batch_size=best,
+            largest_shared=shared,
+            largest_bytes=largest,
+            key_kind=key_kind,
+            constants=constants(program),
+            reuses_key=keys.repeated,
+            constant_key=keys.constant,
+        )
 
     def sharing(self, programs: dict[Hashable, Function]) -> Self:
         """A copy that takes its programs from these if it can, and otherwise adds them.
@@ -164,8 +177,8 @@ class Model(BaseModel):
         Models that differ only in the JAX arrays that they refer to have the same programs.
         """
         batch = hoisted(simulator_jit, over_rows(self.run_one), programs)
-        plain = hoisted(quick_jit, lambda *row: self.run_one(*row)[0], programs)
-        return self.copy_with(compiled=(batch, self.compiled[1]), run_plainly=plain)
+        plain = hoisted(quick_jit, self._simulation, programs)
+        return self.copy_with(compiled=(batch, self.compiled[1]), _plain=plain)
 
     @cached_property
     def compiled(self) -> tuple[Function, Function]:
@@ -177,21 +190,16 @@ class Model(BaseModel):
         return self.compiled[0](keys, indices, values)
 
     @cached_property
-    def run_plainly(self) -> Function:
-        """One simulation's statistics, unbatched, unoptimized and by the other code generator."""
-        return hoisted(quick_jit, lambda *row: self.run_one(*row)[0])
+    def _plain(self) -> Function:
+        """One simulation: unbatched, unoptimized and by the other code generator."""
+        return hoisted(quick_jit, self._simulation)
 
-    @cached_property
-    def _run_whole(self) -> Function:
-        def run(key: Array, index: Array, value: Array) -> tuple[Dataset, Array]:
-            key = jax.random.fold_in(as_key(key, self.signature.key_kind), index)
-            data, statistics, _ = self._trace(key, value)
-            return data, flattened(statistics)
-
-        return hoisted(quick_jit, run)
+    def run_plainly(self, key: Numbers, index: Numbers, value: Numbers) -> np.ndarray:
+        """Its statistics, against which the compiled batches are checked."""
+        return np.asarray(self._plain(key, index, value)[1])
 
     def dataset_at(self, index: int, value: np.ndarray) -> tuple[Any, np.ndarray]:
-        return jax.device_get(self._run_whole(key_data(0, "variety"), np.uint32(index), value))
+        return jax.device_get(self._plain(key_data(0, "variety"), np.uint32(index), value)[:2])
 
     def prior_visits(self) -> Visits:
         return self.visits_at(self.space.values_of(self.space.reference[:_VISITING_DRAWS]))

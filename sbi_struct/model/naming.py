@@ -1,26 +1,26 @@
-"""Values that the user gives by name, matched to the labels of a `Layout`."""
+"""The names of things that come with labels, and how they are matched to those of a `Layout`.
+
+An entry of nested dicts or of a table by group has a *path* of labels. Its name has the first of
+them outside brackets and the rest within, as in 'wage[men,3]'. The elements of a vector are named
+by position, and the labels that `summarize` gave them, if any, are that vector's *cells*.
+"""
 
 import math
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.core.types import Labelled
 from sbi_struct.model.frames import in_pandas, numbers, require_names, spellings
 from sbi_struct.model.layout import Layout
 
+COUNTS = "count", "proportion"  # the names that `value_counts` gives
+
 Path = tuple[Hashable, ...]
-
-
-def label_text(label: object) -> str:
-    """A group's label as text. 3.0 and 3 are the same group."""
-    whole = isinstance(label, float | np.floating) and float(label).is_integer()
-    return str(int(label)) if whole else str(label)  # type: ignore[call-overload]
+Cells = Mapping[str, Sequence[str]]  # a vector's name → its elements' names, as in 'share[work]'
 
 
 def path_of(label: Hashable) -> Path:
@@ -28,7 +28,11 @@ def path_of(label: Hashable) -> Path:
 
 
 def name_of(path: Path) -> str:
-    head, *rest = map(label_text, path)
+    """3.0 and 3 are the same group."""
+    head, *rest = (
+        str(int(label) if isinstance(label, float | np.floating) and label % 1 == 0 else label)
+        for label in path
+    )
     return f"{head}[{','.join(rest)}]" if rest else head
 
 
@@ -36,67 +40,43 @@ def head_of(name: str) -> str:
     return name.partition("[")[0]
 
 
+def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size != 1)
+
+
 def is_grouped(value: object) -> bool:
     """Whether it is a table by group, from which an empty cell would simply be absent."""
-    if not isinstance(value, pd.Series | pd.DataFrame):
-        return False
-    return value.index.nlevels > 1 or value.index.name is not None
+    return isinstance(value, Labelled) and (value.index.nlevels > 1 or value.index.name is not None)
 
 
 def is_count(value: Any) -> bool:
     """Whether it comes from `value_counts`, whose order is that of the frequencies."""
-    named = isinstance(value, pd.Series) and value.name in ("count", "proportion")
+    named = isinstance(value, pd.Series) and value.name in COUNTS
     return named and value.index.is_unique and (is_grouped(value) or value.is_monotonic_decreasing)
 
 
 def has_cells(value: object) -> bool:
     """Whether its labels say what each entry is. The numbers of a table's rows do not."""
-    if not isinstance(value, pd.Series | pd.DataFrame) or not all(
-        one.is_unique for one in value.axes
-    ):
+    if not isinstance(value, Labelled) or not all(labels.is_unique for labels in value.axes):
         return False
     return is_grouped(value) or is_count(value) or value.index.dtype.kind not in "iu"
 
 
-def keyed(summary: Any) -> Any:
-    """Statistics in pandas, with the groups of another library's `group_by` as their index.
-
-    Such a table has its groups in its first columns, and its rows in no order.
-    """
-    if isinstance(summary, dict):
-        return {name: _one_column(keyed(entry), entry) for name, entry in summary.items()}
-    table = in_pandas(summary)
-    for end in range(1, table.shape[1]) if table is not summary and table.ndim == 2 else ():
-        keys = table.iloc[:, :end]
-        if keys.dtypes.iloc[-1].kind == "f" or (
-            len(table) == 1 and keys.dtypes.iloc[0].kind != "O"
-        ):
-            break
-        if not keys.duplicated().any():
-            return table.set_index(list(keys)).sort_index()
-    return table
+def by_cell(name: str, value: Labelled) -> dict[str, Any]:
+    """The elements of a vector, or of a matrix row by row, under their names."""
+    return {name_of(path): entry for path, entry in _cells(name, value)}
 
 
-def _one_column(table: Any, given: Any) -> Any:
-    """A table of one value for each group as a Series."""
-    if (
-        isinstance(table, pd.DataFrame)
-        and (named := labelled_rows(table)).shape[1] == 1
-        and (named is not table or table is not given)
-    ):
-        return named.iloc[:, 0] if is_grouped(named) else table
-    return table
+def _cells(name: str, value: Labelled) -> Iterator[tuple[Path, Any]]:
+    stacked = value.stack(future_stack=True) if isinstance(value, pd.DataFrame) else value
+    return leaves(stacked, (name,))
 
 
-def leaves(given: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+def leaves(given: Mapping[Any, Any] | Labelled, path: Path = ()) -> Iterator[tuple[Path, Any]]:
     """The entries of a Series, of a DataFrame column by column, or of dicts within dicts."""
-    if isinstance(given, pd.DataFrame):
-        given = labelled_rows(given)
-        for name, column in given.items():
-            yield from leaves(column, path + path_of(name))
-        return
-    for label, value in given.items():
-        if isinstance(value, Mapping):
+    table = isinstance(given, pd.DataFrame)
+    for label, value in (labelled_rows(given) if table else given).items():
+        if table or isinstance(value, Mapping):
             yield from leaves(value, path + path_of(label))
         else:
             yield path + path_of(label), value
@@ -109,27 +89,51 @@ def labelled_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_index(text) if plain and 0 < len(text) < frame.shape[1] else frame
 
 
-def stacked(value: pd.Series | pd.DataFrame) -> pd.Series:
-    """A matrix row by row."""
-    return value.stack(future_stack=True) if isinstance(value, pd.DataFrame) else value
+def indexed(statistics: object) -> Any:
+    """Statistics in pandas, with the groups of another library's `group_by` as their index.
+
+    Such a table has its groups in its first columns, and its rows in no order.
+    """
+    if isinstance(statistics, dict):
+        return {name: _as_vector(entry) for name, entry in statistics.items()}
+    table = in_pandas(statistics)
+    if table is statistics or table.ndim != 2:
+        return table
+    for end, dtype in enumerate(table.dtypes.iloc[:-1], 1):
+        if dtype.kind == "f" or (len(table) == 1 and table.dtypes.iloc[0].kind != "O"):
+            break
+        if not table.iloc[:, :end].duplicated().any():
+            return table.set_index(list(table)[:end]).sort_index()
+    return table
 
 
-def cells_of(value: pd.Series | pd.DataFrame) -> list[str]:
-    """The labels of a vector's or a matrix's elements, as they stand within brackets."""
-    return [",".join(map(label_text, path_of(label))) for label in stacked(value).index]
+def _as_vector(entry: object) -> object:
+    """An entry of a dict, as a Series if it is a table of groups and one value for each."""
+    table = indexed(entry)
+    if isinstance(table, pd.DataFrame) and (named := labelled_rows(table)) is not entry:
+        return named.iloc[:, 0] if named.shape[1] == 1 and is_grouped(named) else table
+    return table
 
 
-def positions(value: ArrayLike | Labelled, name: str, what: str) -> np.ndarray:
+def _numbered(labels: Iterable[Hashable]) -> np.ndarray | None:
+    """The places that labels give if they are whole numbers without a gap, from any start."""
+    index = pd.Index(labels).infer_objects()
+    places, distinct = pd.factorize(index, sort=index.dtype.kind in "biuf")
+    steps = np.diff(distinct.to_numpy(float)) if index.dtype.kind in "biuf" else np.nan
+    return places if places.min() == 0 and (len(distinct) == 1 or np.all(steps == 1)) else None
+
+
+def _positions(value: object, name: str, what: str) -> np.ndarray:
     """For each entry of `value`, its place in the model's flattened vector `name`.
 
-    The labels must number the places, as 0, 1, 2 or 'name[0]', 'name[1]' do, in any order.
+    Any labels must number the places, as 0, 1, 2 or 'name[0]', 'name[1]' do, in any order.
     """
-    if not isinstance(value, pd.Series | pd.DataFrame):
-        return np.arange(np.size(value))
+    if not isinstance(value, Labelled):
+        return np.arange(np.size(np.asarray(value)))
     axes = []
     for labels in value.axes:
         elements = pd.Index([f"{name}[{i}]" for i in range(len(labels))])
-        places = elements.get_indexer(labels) if set(labels) == set(elements) else numbered(labels)
+        places = elements.get_indexer(labels) if set(labels) == set(elements) else _numbered(labels)
         if places is None or not labels.is_unique:
             raise DataError(
                 f"{what} has the labels {quoted(labels)}, and the model numbers its elements from "
@@ -139,58 +143,30 @@ def positions(value: ArrayLike | Labelled, name: str, what: str) -> np.ndarray:
     return np.ravel_multi_index(np.ix_(*axes), value.shape).ravel()
 
 
-def numbered(labels: Any) -> np.ndarray | None:
-    """The places that labels give if they are whole numbers without a gap, from any start."""
-    labels = pd.Index(labels).infer_objects()
-    if labels.nunique() == 1:
-        return np.zeros(len(labels), int)
-    if labels.dtype.kind not in "biuf":
-        return None
-    places = labels.to_numpy(float) - labels.to_numpy(float).min()
-    return places.astype(int) if set(places) == set(range(labels.nunique())) else None
-
-
-def by_label(value: Any, name: str, shape: tuple[int, ...], what: str) -> Any:
+def by_label(value: object, name: str, shape: tuple[int, ...], what: str) -> object:
     """`value` in the model's order, if it is one labelled vector or matrix of this shape."""
-    if not isinstance(value, pd.Series | pd.DataFrame) or value.shape != shape:
+    if not isinstance(value, Labelled) or value.shape != shape:
         return value
-    return value.to_numpy().ravel()[positions(value, name, what).argsort()].reshape(shape)
-
-
-Cells = Mapping[str, Sequence[str]]  # a vector's name → the labels that summarize gave its elements
-
-
-def checked_entries(layout: Layout, name: str, array: np.ndarray, what: str) -> np.ndarray:
-    """The elements of `array` that the layout holds. The rest of a matrix must follow from them."""
-    free = layout.triangles.get(name)
-    with np.errstate(invalid="ignore"):
-        if free and not np.allclose(free.unpack(free.pack(array)), array, 1e-5, 1e-6):
-            form = "symmetric" if free.symmetric else "lower triangular"
-            rest = "rows of length 1" if free.unit_rows else "ones on its diagonal"
-            raise DataError(
-                f"{what} must be {form}{f', with {rest}' * (not free.diagonal)}. Give the whole "
-                f"matrix, or the entries {quoted(layout.labels[layout.slices[name]])}."
-            )
-    return layout.packed(name, array)
+    return value.to_numpy().ravel()[_positions(value, name, what).argsort()].reshape(shape)
 
 
 def named_rows(given: object, layout: Layout) -> np.ndarray:
     """Values by name as one array [..., element]. Their leading axes are broadcast together."""
     given = in_pandas(given)
-    if not isinstance(given, Mapping | pd.DataFrame | pd.Series):
+    if not isinstance(given, Mapping | Labelled):
         raise DataError(
             f"params must be a dict or DataFrame with the names {quoted(layout.shapes)}; got "
             f"{type(given).__name__}."
         )
-    found = {name: given[name] for name in given.keys()}  # noqa: SIM118
+    found = dict(given)
     for name, shape in layout.shapes.items():
         if shape and name in found:
             what = f"'{name}' in params"
             array = numbers(by_label(found[name], name, shape, what), what)
             if array.shape[-len(shape) :] != shape:
-                raise DataError(f"'{name}' in params has shape {array.shape}; end it in {shape}.")
-            parts = np.moveaxis(checked_entries(layout, name, array, what), -1, 0)
-            found |= zip(layout.labels[layout.slices[name]], parts, strict=True)
+                raise DataError(f"{what} has shape {array.shape}; end it in {shape}.")
+            parts = np.moveaxis(layout.checked(name, array, what), -1, 0)
+            found |= zip(layout.labels_of(name), parts, strict=True)
     require_names(layout.labels, list(found), "params has no entry")
     arrays = [numbers(found[label], f"'{label}' in params") for label in layout.labels]
     try:
@@ -201,133 +177,135 @@ def named_rows(given: object, layout: Layout) -> np.ndarray:
 
 
 def named_elements(
-    given: Any, layout: Layout, argument: str, cells: Cells | None = None
+    given: object, layout: Layout, argument: str, cells: Cells | None = None
 ) -> list[tuple[str, Any]]:
     """(label, value) pairs in the order given, with vectors and groups taken apart.
 
     `cells` is given for statistics. A cell that a table by group lacks is then added, as NaN.
     """
-    given = _as_entries(keyed(given), layout, argument)
-    pairs: list[tuple[str, Any]] = []
-    grouped = {head_of(label) for label in layout.labels} if is_grouped(given) else set()
-    for path, value in leaves(given):
-        name = name_of(path)
-        own = list(_taken_apart(name, value, layout, argument, cells or {}))
-        by_group = len(path) > 1 or isinstance(value, pd.Series | pd.DataFrame)
-        grouped |= {head_of(name)} if by_group else set()
-        pairs += own
+    entries = _as_entries(indexed(given), layout, argument)
+    found = [
+        element
+        for path, value in leaves(entries)
+        for element in _elements(path, value, layout, argument, cells or {})
+    ]
     if cells is None:
-        return pairs
-    labels = in_models_names([label for label, _ in pairs], layout, cells, grouped)
-    pairs = list(zip(labels, (value for _, value in pairs), strict=True))
-    given_labels = [label for label, _ in pairs if head_of(label) in grouped or is_grouped(given)]
-    return pairs + [(k, np.nan) for k in _empty_cells(given_labels, layout, grouped, cells)]
+        return [(name_of(path), value) for path, value in found]
+    paths, all_grouped = [path for path, _ in found], is_grouped(entries)
+    labels = model_labels(paths, layout, cells, argument, all_grouped)
+    grouped = [k for k, path in zip(labels, paths, strict=True) if all_grouped or len(path) > 1]
+    heads = set(map(head_of, layout.labels if all_grouped else grouped))
+    empty = _empty_cells(
+        [k for k in labels if all_grouped or head_of(k) in heads], layout, heads, cells
+    )
+    return [*zip(labels, (value for _, value in found), strict=True), *((k, np.nan) for k in empty)]
 
 
-def _as_entries(given: Any, layout: Layout, argument: str) -> Any:
+def _as_entries(given: Any, layout: Layout, argument: str) -> Mapping[Any, Any] | Labelled:
     """A table of one row or column as a Series, and one vector's Series under its name."""
     if isinstance(given, pd.DataFrame):
         if len(given) == 1 and (not is_grouped(given) or set(given) & set(layout.labels)):
             given = given.iloc[0]
         elif (given := labelled_rows(given)).shape[1] == 1:
             given = given.iloc[:, 0]
-    if not isinstance(given, Mapping | pd.Series | pd.DataFrame):
+    if not isinstance(given, Mapping | Labelled):
         raise DataError(
             f"{argument} must be a dict or Series with the names {quoted(layout.shapes)}; "
             f"got {type(given).__name__}."
         )
-    heads = list(dict.fromkeys(map(head_of, layout.labels)))
     if isinstance(given, pd.Series) and is_grouped(given):
-        head = heads[0] if len(heads) == 1 else given.name
-        own = {head_of(name_of(path_of(label))) for label in given.index}
-        if head in heads and head not in layout.labels and not own & set(heads):
-            return {head: given}
+        head = implied_head(given.index, layout, given.name)
+        return given if head is None else {head: given}
     return given
 
 
-def _taken_apart(
-    name: str, value: Any, layout: Layout, argument: str, cells: Cells
-) -> Iterator[tuple[str, Any]]:
-    """The elements of one entry. Their labels are the layout's, or else the entry's own."""
+def implied_head(groups: pd.Index, layout: Layout, name: Hashable = None) -> str | None:
+    """The statistic that bare groups belong to: the model's only one, or else that of this name."""
+    heads = set(map(head_of, layout.labels))
+    head = next(iter(heads)) if len(heads) == 1 else name
+    bare = not heads & {head_of(name_of(path_of(label))) for label in groups}
+    return str(head) if bare and head in heads and head not in layout.labels else None
+
+
+def _elements(
+    path: Path, value: Any, layout: Layout, argument: str, cells: Cells
+) -> Iterable[tuple[Path, Any]]:
+    """One entry taken apart. An array gets the layout's labels, and groups keep theirs."""
+    name = name_of(path)
     what, shape = f"'{name}' in {argument}", layout.shapes.get(name, ())
-    if isinstance(value, pd.Series | pd.DataFrame) and name not in layout.labels:
-        own = [(name_of(path), entry) for path, entry in leaves(stacked(value), (name,))]
-        known = _by_cell(name, layout, cells)
-        if not (unknown := [label for label, _ in own if label not in known]):
-            yield from ((_Placed(known[label]), entry) for label, entry in own)
-            return
-        if known and has_cells(value) and set(value.index) != set(known.values()):
-            raise DataError(unknown_groups(argument, unknown, known))
-        fits = _squeezed(value.shape) == _squeezed(shape)
-        if not shape or (not fits and is_grouped(value) and value.size <= math.prod(shape)):
-            yield from own
-            return
+    if isinstance(value, Labelled) and name not in layout.labels:
+        if name not in cells:  # only a table by group may lack some
+            short = is_grouped(value) and value.size <= math.prod(shape)
+            by_group = not shape or (short and squeezed(value.shape) != squeezed(shape))
+        elif has_cells(value):
+            by_group = set(value.index) != set(layout.labels_of(name))
+        else:
+            by_group = set(by_cell(name, value)) <= set(cells[name])
+        if by_group:
+            return _cells(name, value)
     if shape:
         array = numbers(value, what, finite=False)
-        if _squeezed(array.shape) != _squeezed(shape):
+        if squeezed(array.shape) != squeezed(shape):
             raise DataError(f"{what} has shape {array.shape}; give {shape}.")
-        labels, places = layout.labels[layout.slices[name]], positions(value, name, what)
-        if name in layout.triangles:
-            whole = array.ravel()[places.argsort()].reshape(shape)
-            array, places = checked_entries(layout, name, whole, what), np.arange(len(labels))
-        # In a form that `in_models_names` leaves alone, whatever the cells are called.
-        yield from zip([_Placed(labels[place]) for place in places], array.ravel(), strict=True)
-    elif name not in layout.labels and name in map(head_of, layout.labels) and np.ndim(value):
+        labels, places = layout.labels_of(name), _positions(value, name, what)
+        entries = layout.checked(name, array.ravel()[places.argsort()].reshape(shape), what)
+        order = range(len(labels)) if name in layout.triangles else places
+        return [((labels[j],), entries[j]) for j in order]
+    if name not in layout.labels and name in map(head_of, layout.labels) and np.ndim(value):
         array = numbers(value, what, finite=False)  # for a layout that knows only the elements
-        yield from ((name_of((name, *index)), one) for index, one in np.ndenumerate(array))
-    else:
-        yield name, value
+        return [((name_of((name, *index)),), one) for index, one in np.ndenumerate(array)]
+    return [(path, value)]
 
 
-class _Placed(str):
-    """A label that is known to be the layout's own."""
+def model_labels(
+    paths: Sequence[Path], layout: Layout, cells: Cells, what: str, grouped: bool
+) -> list[str]:
+    """The labels of statistics as the layout has them. Unknown ones stay as they are.
+
+    Case and outer spaces do not matter. A vector's groups are matched to its cells, or if it has
+    none, may be numbered from any start. A label that is spelt out, as 'm[1]', is that of a group
+    only in a `grouped` table whose labels are not simply the layout's.
+    """
+    names = list(map(name_of, paths))
+    renamed = spellings(names, layout.labels)
+    nested = {head_of(name) for name, path in zip(names, paths, strict=True) if len(path) > 1}
+    for name, shape in layout.shapes.items():
+        own, given = layout.labels_of(name), {k for k in names if k.startswith(f"{name}[")}
+        if not (shape and given and (name in nested or (grouped and given != set(own)))):
+            continue
+        if name not in cells:
+            renamed.update(_renumbered(name, list(given), layout))
+        elif given <= set(cells[name]):
+            renamed.update(zip(cells[name], own, strict=True))
+        elif name in nested or not given <= set(own):
+            raise unknown_groups(what, given - set(cells[name]), cells[name])
+    return [renamed.get(name, name) for name in names]
 
 
-def unknown_groups(what: str, unknown: Iterable[str], known: Iterable[str]) -> str:
-    return (
+def unknown_groups(what: str, unknown: Iterable[str], known: Iterable[str]) -> DataError:
+    return DataError(
         f"{what} has {quoted(sorted(unknown))}, and the model gives only {quoted(known)}. Use the "
         "model's labels for the groups, or leave the others out."
     )
 
 
-def _by_cell(name: str, layout: Layout, cells: Cells) -> dict[str, str]:
-    """For each element of a vector, its label as `summarize` gave it → the layout's."""
-    own = layout.labels[layout.slices[name]] if name in cells else []
-    return dict(zip((f"{name}[{cell}]" for cell in cells.get(name, ())), own, strict=True))
+def _indices(name: str, labels: Iterable[str]) -> np.ndarray:
+    """The numbers in the brackets that follow the name, as [axis, label]; NaN for other text."""
+    parts = pd.DataFrame(label[len(name) + 1 : -1].split(",") for label in labels)
+    return parts.apply(pd.to_numeric, errors="coerce").to_numpy(float).T
 
 
-def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(size for size in shape if size != 1)
-
-
-def in_models_names(
-    labels: Iterable[str], layout: Layout, cells: Cells, grouped: Collection[str]
-) -> list[str]:
-    """The labels of statistics as the layout has them. Unknown ones stay as they are.
-
-    Case and outer spaces do not matter. The elements of a vector that came `grouped` may have the
-    labels that `summarize` gave them, or if it gave none, be numbered from another start.
-    """
-    names = list(labels)
-    renamed: dict[Any, str] = spellings(names, layout.labels)
-    for name, shape in layout.shapes.items():
-        own, known = layout.labels[layout.slices[name]], _by_cell(name, layout, cells)
-        given = [k for k in names if k.startswith(f"{name}[") and not isinstance(k, _Placed)]
-        if not (shape and given and name in grouped) or set(given) == set(own):
-            continue
-        if set(given) <= set(known):
-            renamed |= known
-        elif not known and len(set(given)) == len(own):
-            with suppress(ValueError, TypeError):  # they are no such numbers, and stay unknown
-                axes = np.array([_indices(k[len(name) :]) for k in given]).T
-                places: Any = [numbered(labels) for labels in axes]
-                flat = places[0] + 0 if len(places) == 1 else np.ravel_multi_index(places, shape)
-                renamed |= {label: own[place] for label, place in zip(given, flat, strict=True)}
-    return [str(k) if isinstance(k, _Placed) else renamed.get(k, k) for k in names]
-
-
-def _indices(brackets: str) -> list[float]:
-    return [float(part) for part in brackets.strip("[]").split(",")]
+def _renumbered(name: str, given: list[str], layout: Layout) -> dict[str, str]:
+    """Given label → the layout's, if all are there and their numbers run without a gap."""
+    own, axes = layout.labels_of(name), list[np.ndarray]()
+    for numbers_given in _indices(name, given):
+        if (places := _numbered(numbers_given)) is None:
+            return {}
+        axes.append(places)
+    sizes = tuple(int(places.max()) + 1 for places in axes)
+    if len(given) != len(own) or squeezed(sizes) != squeezed(layout.shapes[name]):
+        return {}
+    return {k: own[j] for k, j in zip(given, np.ravel_multi_index(axes, sizes), strict=True)}
 
 
 def _empty_cells(
@@ -337,9 +315,9 @@ def _empty_cells(
     if not given or not set(given) <= set(layout.labels):
         return []
     for name, shape in layout.shapes.items():
-        own = [_indices(k[len(name) :]) for k in given if shape and k.startswith(f"{name}[")]
-        if own and name not in cells and np.min(own, 0).any():  # perhaps they count from 1
-            return []
+        own = set(given) & set(layout.labels_of(name))
+        if shape and own and name not in cells and _indices(name, own).min(1).any():
+            return []  # perhaps they count from 1
     return [label for label in layout.labels if head_of(label) in heads and label not in given]
 
 
@@ -354,7 +332,7 @@ def named_vector(
     try:
         require_names(layout.labels, [label for label, _ in pairs], f"{argument} has no entry")
     except DataError as error:
-        hint = " For one that the data cannot give, pass NaN." * (cells is not None)
+        hint = "" if cells is None else " For one that the data cannot give, pass NaN."
         raise DataError(f"{error}{hint}") from None
     found, vector = dict(pairs), []
     for label in layout.labels:
@@ -366,14 +344,13 @@ def named_vector(
     return np.array(vector)
 
 
-def named_matrix(given: Any, labels: list[str], argument: str) -> np.ndarray:
+def named_matrix(given: object, labels: list[str], argument: str) -> np.ndarray:
     """A symmetric matrix with a row for each statistic, matched by name if it has names."""
     if isinstance(given, pd.DataFrame):
-        given = given.set_axis([name_of(path_of(k)) for k in given.index])
-        given = given.set_axis([name_of(path_of(k)) for k in given.columns], axis=1)
-        require_names(labels, list(given.index), f"{argument} has no row")
-        require_names(labels, list(given.columns), f"{argument} has no column")
-        given = given.loc[labels, labels]
+        rows, columns = ([name_of(path_of(label)) for label in axis] for axis in given.axes)
+        require_names(labels, rows, f"{argument} has no row")
+        require_names(labels, columns, f"{argument} has no column")
+        given = given.set_axis(rows).set_axis(columns, axis=1).loc[labels, labels]
     matrix = np.atleast_2d(numbers(given, argument))
     if matrix.shape != (len(labels), len(labels)):
         raise DataError(
@@ -381,7 +358,8 @@ def named_matrix(given: Any, labels: list[str], argument: str) -> np.ndarray:
             "Pass a square matrix with a row for each."
         )
     sd = np.sqrt(np.abs(np.diag(matrix)))
-    unit = matrix / np.outer(*[np.where(sd > 0, sd, 1.0)] * 2)
+    sd = np.where(sd > 0, sd, 1.0)
+    unit = matrix / np.outer(sd, sd)
     if not np.allclose(unit, unit.T, atol=1e-6) or np.linalg.eigvalsh(unit)[0] < -1e-6:
         raise DataError(
             f"{argument} is not symmetric and positive semi-definite. Pass the whole matrix, not "

@@ -1,7 +1,7 @@
 """The one door for a user's data: it is checked and labelled here, and goes on as `Observed`."""
 
 import re
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,11 @@ from sbi_struct.core.errors import DataError, heard, quoted
 from sbi_struct.core.options import check_count
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.conforming import conform, prepared
-from sbi_struct.model.frames import in_pandas, numbers
+from sbi_struct.model.frames import foreign, in_pandas, numbers
 from sbi_struct.model.naming import (
-    head_of,
-    in_models_names,
+    implied_head,
     labelled_rows,
-    name_of,
+    model_labels,
     named_elements,
     named_matrix,
     named_vector,
@@ -29,7 +28,6 @@ class Covariance(NamedTuple):
     """The user's covariance of the statistics, in the model's order."""
 
     matrix: np.ndarray
-    given: Any  # as the user gave it
     stuck: list[str]  # the statistics whose noise could not be measured
     clusters: float | None  # that it was measured from, if that is known
     effective: np.ndarray  # for each statistic, the count that those are worth
@@ -47,9 +45,9 @@ class Observed(NamedTuple):
     def of(
         cls,
         model: BaseModel,
-        data: Any = None,
-        statistics: Any = None,
-        covariance: Any = None,
+        data: object = None,
+        statistics: object = None,
+        covariance: object = None,
         clusters: float | None = None,
     ) -> "Observed":
         """From the arguments of `infer`."""
@@ -102,24 +100,30 @@ class Observed(NamedTuple):
         return rows
 
 
-def _summarized(model: BaseModel, data: Any) -> np.ndarray:
+def _summarized(model: BaseModel, data: object) -> np.ndarray:
     layout = model.signature.observable
     if model.summarize is None:
         raise DataError(
             "This fit has no model code with which to summarize data. Pass statistics=..., with "
             f"the names {quoted(layout.shapes)}."
         )
-    model = model.suiting(table := prepared(model, data))
+    model = model.for_data(table := prepared(model, data))
     observed = model.statistics_of(conformed := conform(table, model))
-    if (bad := np.isinf(observed) | np.isnan(observed).all()).any():
-        raise DataError(
-            f"Statistic {quoted(np.array(layout.labels)[bad])} of the data is NaN or infinite. "
-            "Look for a constant series or the logarithm of a value that is not positive, or "
-            "change the statistic."
-        )
+    require_defined(observed, layout.labels)
     require_date_order(model, data, table, observed)
     require_covariates(model, conformed, observed)
     return observed
+
+
+def require_defined(observed: np.ndarray, labels: list[str], may_be_empty: bool = True) -> None:
+    """Refuse infinite statistics of the data. Some may be NaN, as empty cells are, but not all."""
+    empty = np.isnan(observed)
+    if (bad := np.isinf(observed) | (empty & (empty.all() or not may_be_empty))).any():
+        raise DataError(
+            f"Statistic {quoted(np.array(labels)[bad])} of the data is NaN or infinite. "
+            "Look for missing values, a constant series or the logarithm of a value that is not "
+            "positive, or change the statistic."
+        )
 
 
 def missing_statistics(model: BaseModel, observed: np.ndarray) -> list[str]:
@@ -132,71 +136,64 @@ def _attrs(table: object) -> dict[str, Any]:
 
 
 def _covariance(
-    model: BaseModel, given: Any, statistics: Any, missing: list[str], clusters: float | None
+    model: BaseModel, given: object, statistics: object, missing: list[str], clusters: float | None
 ) -> Covariance:
-    """It need have nothing for the `missing` statistics, whose rows are zero."""
-    table, attrs, labels = _labelled(model, given), _attrs(given), model.signature.statistics.labels
-    stuck, effective = list[str](), np.full(len(labels), np.inf)
-    if clusters is not None:
-        check_count("clusters", 2 if clusters == np.inf else clusters, least=2)
-    # `ss.stats` writes its counts in the table's corner too, where they outlast a CSV file.
-    corner = str(table.index.name) if isinstance(table, pd.DataFrame) else ""
-    if (counts := re.findall(r"([\d.]+) (?:clusters|in effect)", corner)) or "clusters" in attrs:
-        marked = given.index.isin(attrs.get("stuck", ())) if attrs else False
-        stuck = list(table.index[marked | ~(table.abs() > 0).any(axis=1).to_numpy()])
-        missing = [*missing, *table.index[table.isna().all(axis=1)]]
-        if clusters is None:
-            clusters = attrs.get("clusters") or int(counts[0])
-            each = given.index.map(attrs.get("effective", {})) if attrs else np.nan
-            each = pd.Series(each, table.index, float).fillna(
-                float(counts[-1]) if counts else np.inf
-            )
-            effective = each[~each.index.duplicated()].reindex(labels, fill_value=np.inf).to_numpy()
+    """It need have nothing for the `missing` statistics, whose rows are zero.
+
+    One from `ss.stats` says how much data lies behind it: in its `attrs`, and more briefly in its
+    corner, which outlasts a CSV file.
+    """
+    if clusters is not None and clusters != np.inf:
+        check_count("clusters", clusters, least=2)
+    labels, attrs = model.signature.statistics.labels, _attrs(given)
+    table, stuck, effective = in_pandas(given), list[str](), dict[str, float]()
+    if isinstance(table, pd.DataFrame):
+        if foreign(given) is not None and table.shape[0] == table.shape[1]:
+            table = table.set_axis(table.columns)  # other libraries have no index
+        original = labelled_rows(table)
+        table = _in_model_labels(model, original)
+        corner = re.findall(r"([\d.]+) (?:clusters|in effect)", str(original.index.name))
+        if corner or "clusters" in attrs:
+            marked = original.index.isin(attrs.get("stuck", ()))
+            stuck = list(table.index[marked | ~(table.abs() > 0).any(axis=1).to_numpy()])
+            missing = [*missing, *table.index[table.isna().all(axis=1)]]
+            if clusters is None:
+                clusters = attrs.get("clusters") or int(corner[0])
+                each, least = attrs.get("effective", {}), float(corner[-1]) if corner else np.inf
+                pairs = zip(table.index, original.index, strict=True)
+                effective = {label: each.get(own, least) for label, own in pairs}
     matrix = _matrix(model, table, statistics, missing)
-    return Covariance(matrix, given, stuck, clusters, effective, attrs.get("replications", np.inf))
+    counts = np.array([effective.get(label, np.inf) for label in labels])
+    return Covariance(matrix, stuck, clusters, counts, attrs.get("replications", np.inf))
 
 
-def _matrix(model: BaseModel, table: Any, statistics: Any, missing: Collection[str]) -> np.ndarray:
+def _in_model_labels(model: BaseModel, table: pd.DataFrame) -> pd.DataFrame:
     layout, cells = model.signature.observable, model.signature.cells or {}
-    used = np.array([label not in missing for label in layout.labels])
+    for axis, labels in enumerate(table.axes):
+        head = None if None in labels.names else implied_head(labels, layout)
+        paths = [path_of(k) if head is None else (head, *path_of(k)) for k in labels]
+        table = table.set_axis(model_labels(paths, layout, cells, "covariance", True), axis=axis)
+    return table
+
+
+def _matrix(model: BaseModel, table: object, statistics: object, missing: list[str]) -> np.ndarray:
+    layout, cells = model.signature.observable, model.signature.cells or {}
+    used = np.isin(layout.labels, missing, invert=True)
     labels = np.array(layout.labels)[used].tolist()
     if not isinstance(table, pd.DataFrame):
-        pairs = (
-            [] if statistics is None else named_elements(statistics, layout, "statistics", cells)
-        )
-        if pairs and [label for label, _ in pairs if label not in missing] != labels:
-            raise DataError(
-                "covariance has no labels and the statistics are not in the model's order "
-                f"({quoted(layout.labels)}), so its own order is unclear. Pass it as a DataFrame."
-            )
+        if statistics is not None:
+            pairs = named_elements(statistics, layout, "statistics", cells)
+            if [label for label, _ in pairs if label not in missing] != labels:
+                raise DataError(
+                    "covariance has no labels and the statistics are not in the model's order "
+                    f"({quoted(layout.labels)}), so its own order is unclear. Pass it as a "
+                    "DataFrame."
+                )
         whole = numbers(table, "covariance", finite=False)
         table = whole[np.ix_(used, used)] if whole.shape == 2 * used.shape else whole
     matrix = np.zeros(2 * used.shape)
     matrix[np.ix_(used, used)] = named_matrix(table, labels, "covariance")
     return _with_zeros(model, matrix)
-
-
-def _labelled(model: BaseModel, covariance: Any) -> Any:
-    """A covariance whose labels, if it has any, are the model's."""
-    table = in_pandas(covariance)
-    if not isinstance(table, pd.DataFrame):
-        return table
-    table = labelled_rows(table)
-    if (
-        table is not covariance
-        and isinstance(table.index, pd.RangeIndex)
-        and len(table) == table.shape[1]
-    ):
-        table = table.set_axis(table.columns)  # other libraries have no index
-    layout, cells = model.signature.observable, model.signature.cells or {}
-    heads = set(map(head_of, layout.labels))
-    for axis, labels in enumerate(table.axes):
-        paths = list(map(path_of, labels))
-        if len(heads) == 1 and not heads & {head_of(name_of(path)) for path in paths}:
-            paths = [(*heads, *path) if None not in labels.names else path for path in paths]
-        names = in_models_names(map(name_of, paths), layout, cells, heads)
-        table = table.set_axis(pd.Index(names, name=labels.name), axis=axis)
-    return table
 
 
 def _with_zeros(model: BaseModel, array: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from sbi_struct.core.errors import ModelError, missing_names, quoted
 from sbi_struct.core.types import Numbers, Params, Prior
 from sbi_struct.model.frames import numbers
 from sbi_struct.model.layout import Layout, Triangle
-from sbi_struct.model.naming import by_label, checked_entries
+from sbi_struct.model.naming import by_label
 
 _MATRICES = {  # whether each kind is symmetric, has a free diagonal, and has rows of length 1
     type(constraints.corr_matrix): (True, False, False),
@@ -153,7 +153,7 @@ def split_prior(
         if array.shape != shape:
             raise ModelError(f"The fixed value of '{name}' has shape {array.shape}; give {shape}.")
         if name in layout.triangles:
-            checked_entries(layout, name, array, what)
+            layout.checked(name, array, what)
         if {name, name.rpartition("[")[0]} & set(layout.integers):
             if (array % 1).any():
                 raise ModelError(f"{what} is {value}, and its prior is of whole numbers. Give one.")
@@ -163,9 +163,10 @@ def split_prior(
     free: dict[str, Distribution] = {}
     parted = {}
     for name, entry in prior.items():
-        labels = layout.labels[layout.slices[name]]
+        labels = layout.labels_of(name)
         if not layout.shapes[name] or not any(label in fixed for label in labels):
-            free |= {} if name in fixed else {name: entry}
+            if name not in fixed:
+                free[name] = entry
         elif name in fixed:
             raise ModelError(f"'{name}' is fixed both whole and by element. Give one of the two.")
         else:
@@ -181,7 +182,9 @@ def split_prior(
 
     def complete(params: Params) -> Params:
         def held(value: np.ndarray) -> Numbers | float:
-            return jnp.asarray(value) if traced else value.copy() if value.ndim else value.item()
+            if traced:
+                return jnp.asarray(value)
+            return value.copy() if value.ndim else value.item()
 
         known = {**params, **{name: held(value) for name, value in fixed.items()}}
         for name, labels in parted.items():

@@ -5,12 +5,13 @@ import math
 import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from sbi_struct.core.compilation import quick_jit
 from sbi_struct.core.types import Dataset, Numbers
@@ -32,10 +33,10 @@ def batch_sizes(program: Jaxpr) -> tuple[int, int, int]:
     """The CPU's best batch, its largest beside other batches, and the largest array's bytes."""
     largest, safe = 1, 2**30
     for step in _steps(program, batched_only=True):
-        made = [v.aval for v in step.outvars if isinstance(v.aval, jax.core.ShapedArray)]
+        made = [v.aval for v in step.outvars if isinstance(v.aval, ShapedArray)]
         largest = max([largest, *(array.size * array.dtype.itemsize for array in made)])
         if step.primitive.name in _COSTS:
-            shapes = [operand.aval.shape for operand in step.invars]
+            shapes = [cast(ShapedArray, operand.aval).shape for operand in step.invars]
             size = max(math.prod(shape) * max(shape[-2:], default=1) for shape in shapes)
             alone = math.prod(shapes[0][:-2]) == 1  # one matrix is never split
             fits = _SPLITTING_COST // max(_COSTS[step.primitive.name] * size, 1)
@@ -86,7 +87,7 @@ def constant_outputs(program: Jaxpr) -> list[bool]:
     return [isinstance(one, Literal) or one not in reached for one in program.outvars]
 
 
-def _steps(program: Jaxpr, batched_only: bool = False) -> Iterator[Any]:
+def _steps(program: Jaxpr, batched_only: bool = False) -> Iterator[JaxprEqn]:
     yield from program.eqns
     for step in program.eqns:
         if not (batched_only and NEVER_BATCHED in str(step.source_info.name_stack)):
@@ -147,12 +148,11 @@ class _Origins:
     def _number(self, *recipe: Hashable) -> int:
         return self._known.setdefault(recipe, self.fresh())
 
-    def outputs(self, program: Any, inputs: Sequence[int]) -> list[int]:
-        program = getattr(program, "jaxpr", program)
+    def outputs(self, program: Jaxpr, inputs: Sequence[int]) -> list[int]:
         origins = {one: self._number("constant", one) for one in program.constvars}
         origins |= zip(program.invars, inputs, strict=True)
 
-        def origin(one: Any) -> int:
+        def origin(one: Var | Literal) -> int:
             if not isinstance(one, Literal):
                 return origins[one]
             if np.ndim(one.val) == 0 and np.asarray(one.val).dtype.kind in "iu":
@@ -164,10 +164,11 @@ class _Origins:
             made = self._step(step, given) or [self.fresh() for _ in step.outvars]
             origins |= zip(step.outvars, made, strict=True)
             self._follow(step, given, made)
-            self.keyed.update(made if self.keyed.intersection(given) else ())
+            if self.keyed.intersection(given):
+                self.keyed.update(made)
         return list(map(origin, program.outvars))
 
-    def _follow(self, step: Any, given: list[int], made: list[int]) -> None:
+    def _follow(self, step: JaxprEqn, given: list[int], made: list[int]) -> None:
         """Note which children of a key an operation's outputs are."""
         name, own = step.primitive.name, self._children.get(given[0]) if given else None
         if name == "random_split":
@@ -194,7 +195,7 @@ class _Origins:
             self.repeated |= any(map(own.overlaps, self._drawn_children))
             self._drawn_children.add(own)
 
-    def _step(self, step: Any, inputs: list[int]) -> list[int] | None:
+    def _step(self, step: JaxprEqn, inputs: list[int]) -> list[int] | None:
         """The origins of an operation's outputs, or None if they are like no others."""
         name, options = step.primitive.name, step.params
         inner = list(jaxprs_in_params(options))
@@ -203,13 +204,15 @@ class _Origins:
         elif inner:
             if any(map(_has_draws, inner)) or any(map(_is_key, step.outvars)):
                 return self._call(name, options, inner, inputs)
-        elif all(_is_key(one) or one.aval.dtype.kind in "iu" for one in step.outvars):
+        elif all(_is_key(one) or _dtype(one).kind in "iu" for one in step.outvars):
             # The first keys of a split are the same, however many are asked for.
             plain = {k: v for k, v in options.items() if isinstance(v, _PLAIN) and k != "shape"}
             return [self._number(name, repr(plain), i, *inputs) for i in range(len(step.outvars))]
         return None
 
-    def _call(self, name: str, options: Any, inner: list[Any], inputs: list[int]) -> Any:
+    def _call(
+        self, name: str, options: dict[str, Any], inner: list[Jaxpr], inputs: list[int]
+    ) -> list[int] | None:
         if name == "cond":  # only one branch runs
             before, after = self._drawn, set[int]()
             for branch in inner:
@@ -235,8 +238,10 @@ class _Origins:
         for step in range(steps):
             rows = [self._number("row", step, one) for one in scanned]
             for row, one in zip(rows, scanned, strict=True):
-                self.keyed.update([row] if one in self.keyed else [])
-                self._children |= {row: self._children[one]} if one in self._children else {}
+                if one in self.keyed:
+                    self.keyed.add(row)
+                if one in self._children:
+                    self._children[row] = self._children[one]
             carried = self.outputs(body, fixed + carried + rows)[: len(carried)]
 
 
@@ -246,8 +251,12 @@ def _is_sampler(program: Jaxpr) -> bool:
     return ("/jax/_src/random" in source or "/numpyro/" in source) and _has_draws(program)
 
 
-def _is_key(variable: Any) -> bool:
-    return jax.dtypes.issubdtype(variable.aval.dtype, jax.dtypes.prng_key)
+def _dtype(variable: Var | Literal) -> np.dtype:
+    return cast(ShapedArray, variable.aval).dtype
+
+
+def _is_key(variable: Var | Literal) -> bool:
+    return jax.dtypes.issubdtype(_dtype(variable), jax.dtypes.prng_key)
 
 
 def _has_draws(program: Jaxpr) -> bool:

@@ -10,7 +10,7 @@ import dis
 import sys
 import sysconfig
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -28,7 +28,7 @@ _PLAIN = bool, int, float, complex, str, bytes, range, slice, np.generic, type(N
 _MOST_ENTRIES = 64  # of a container, that each get a mark of their own
 
 Path = tuple[str, ...]  # the names by which a value is reached
-Marks = dict[Path, Any]
+Marks = dict[Path, object]
 
 
 class _Itself:
@@ -77,7 +77,7 @@ def _described(path: Path) -> str:
 
 
 class _Walk:
-    def __init__(self, functions: Mapping[str, Any], skip: Any = ()) -> None:
+    def __init__(self, functions: Mapping[str, Any], skip: Container[Path] = ()) -> None:
         self.marks: Marks = {}
         self.imported, self._skip, self._seen = False, skip, dict[int, Any]()
         for name, function in functions.items():
@@ -95,7 +95,7 @@ class _Walk:
             for name, part in parts.items():
                 self._visit((*path, name), part, names)
 
-    def _opened(self, value: Any, names: frozenset[str]) -> tuple[Any, dict[str, Any]]:
+    def _opened(self, value: Any, names: frozenset[str]) -> tuple[object, dict[str, Any]]:
         """A value's own mark, and its parts by name."""
         if isinstance(value, _PLAIN):
             return repr(value), {}
@@ -162,14 +162,14 @@ class _Immutable(_Itself):
         )
 
 
-def _container(value: Any) -> tuple[Any, dict[str, Any]]:
+def _container(value: Any) -> tuple[object, dict[str, Any]]:
     entries = list(value.items() if isinstance(value, Mapping) else enumerate(value))
     if len(entries) > _MOST_ENTRIES and all(isinstance(one, _PLAIN) for _, one in entries):
         return repr(entries), {}
     return [str(key) for key, _ in entries], {str(key): one for key, one in entries}
 
 
-def _contents(value: Any) -> Any:
+def _contents(value: Any) -> object:
     if not isinstance(value, np.ndarray):
         names = repr(list(getattr(value, "columns", ())))
         with suppress(TypeError):  # cells that hold lists
@@ -177,11 +177,8 @@ def _contents(value: Any) -> Any:
         return _Itself(value)
     if value.dtype == object:
         return repr(value.tolist())
-    return (
-        value.shape,
-        value.dtype,
-        zlib.crc32(np.ascontiguousarray(value).ravel().view(np.uint8).data),
-    )
+    checksum = zlib.crc32(np.ascontiguousarray(value).ravel().view(np.uint8).data)
+    return value.shape, value.dtype, checksum
 
 
 def _is_data(value: object) -> bool:
@@ -201,7 +198,7 @@ def _names(code: CodeType, *operations: str) -> frozenset[str]:
 
 
 @cache
-def _instructions(code: CodeType) -> Any:
+def _instructions(code: CodeType) -> object:
     constants = (_instructions(k) if isinstance(k, CodeType) else repr(k) for k in code.co_consts)
     return code.co_code, code.co_names, *constants
 

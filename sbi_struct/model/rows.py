@@ -4,7 +4,7 @@ Rows are never sorted here, since arrays that the model refers to would stay as 
 is whether another order would give other statistics.
 """
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,18 @@ from sbi_struct.core.errors import DataError, quoted
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.conforming import conform, prepared
 from sbi_struct.model.dates import SORT_IT, Calendar, calendar_of
-from sbi_struct.model.frames import filled, in_pandas, taken
+from sbi_struct.model.forms import LEAST_SURVEYED
+from sbi_struct.model.frames import in_pandas, reordered
 from sbi_struct.model.outputs import checked_dataset, same_but_for_rounding
 
 _ROUNDED = 0.02  # of a covariate's sd, by which a file with few digits may change it
-_CONFIRMING = 8  # simulations of a black box, in which a covariate must be the same
+
+Columns = dict[str, np.ndarray]
 
 
-def require_date_order(model: BaseModel, given: Any, table: Any, observed: np.ndarray) -> None:
+def require_date_order(
+    model: BaseModel, given: object, table: object, observed: np.ndarray
+) -> None:
     """Refuse dates that do not run forward, if the statistics would be others in date order.
 
     Dates that are both uneven and in no order, as birthdays are, count only if it may read lags.
@@ -28,42 +32,43 @@ def require_date_order(model: BaseModel, given: Any, table: Any, observed: np.nd
     Args:
         given: The data as the user gave it, and `table` the same after any `prepare`.
     """
-    calendar, source = _calendar(model, table), table
-    if (
-        calendar is None and model.prepare is not None
-    ):  # which has dropped them, and may have sorted
-        calendar, source = _calendar(model, in_pandas(given)), given
+    calendar = _calendar(model, table)
+    dropped = calendar is None and model.prepare is not None  # by prepare, which may have sorted
+    if dropped:
+        calendar = _calendar(model, in_pandas(given))
     if calendar is None or calendar.forward:
         return
-    rows = taken(source, calendar.order, calendar.axis)
+    rows = reordered(given if dropped else table, calendar.order, calendar.axis)
     try:
-        rows = rows if source is table else prepared(model, rows)
-        in_order = model.statistics_of(conform(rows, model))
+        in_order = model.statistics_of(conform(prepared(model, rows) if dropped else rows, model))
     except Exception:  # prepare insists on the order that it was given
         return
     if same_but_for_rounding(in_order, observed):
         return
     timed = calendar.regular or calendar.backward
-    if timed or model.reads_lags(conform(table, model), len(calendar.order)) is not False:
+    if timed or model.may_read_lags(conform(table, model), len(calendar.order)):
         raise DataError(
             f"{calendar.description}, and the model's statistics depend on the order of the rows. "
             + SORT_IT
         )
 
 
-def _calendar(model: BaseModel, table: Any) -> Calendar | None:
+def _datasets(model: BaseModel) -> Iterator[Columns]:
+    """A few from the prior, for a model that simulates named columns."""
+    found = map(model.prior_dataset, range(LEAST_SURVEYED))
+    return (data for data in found if data is not None)
+
+
+def _calendar(model: BaseModel, table: object) -> Calendar | None:
     """A column that the model simulates holds the rows' dates only if its own run forward."""
-    simulated = model.signature.data
-    found = calendar_of(table)
-    if found is None or found.forward or not isinstance(simulated, dict):
+    found, simulated = calendar_of(table), model.signature.columns
+    if found is None or found.forward or found.place not in [f"column '{k}'" for k in simulated]:
         return found
-    if found.place not in [f"column '{name}'" for name in simulated]:
-        return found
-    own = calendar_of(model.variety(None).dataset())
+    own = calendar_of(next(_datasets(model), None))
     return found if own and own.forward else calendar_of(table, skip=simulated)
 
 
-def require_covariates(model: BaseModel, data: Any, observed: np.ndarray) -> None:
+def require_covariates(model: BaseModel, data: object, observed: np.ndarray) -> None:
     """Refuse data that does not have the covariates that the model holds fixed, row by row.
 
     The rows may be in another order, and identifiers may have other numbers, if the statistics are
@@ -71,33 +76,31 @@ def require_covariates(model: BaseModel, data: Any, observed: np.ndarray) -> Non
     """
     if not model.covariates:
         return
-    columns: Any = checked_dataset(data, np.asarray)
+    columns: Columns = checked_dataset(data)
     own = {k: v for k, v in model.covariates.items() if not _agree(v, columns[k])}
-    for index in range(_CONFIRMING * (bool(own) and not model.traced)):
-        other = model.variety(None).dataset(index)
-        own = {k: v for k, v in own.items() if other is None or _agree(v, other[k])}
+    if own and not model.traced:  # a black box's trials may have agreed by chance
+        for other in _datasets(model):
+            own = {k: v for k, v in own.items() if _agree(v, other[k])}
     if not own:
         return
-    shaped = all(v.shape == columns[k].shape for k, v in own.items())
-    renamed = {k: _renumbered(columns[k], v) for k, v in own.items()} if shaped else columns
-    if others := [
-        k for k, v in own.items() if not _agree(*(np.sort(x, None) for x in (v, renamed[k])))
-    ]:
+    columns |= {k: _renumbered(columns[k], v) for k, v in own.items()}
+    if others := [k for k in own if not _agree(np.sort(own[k], None), np.sort(columns[k], None))]:
         raise DataError(
             f"Every simulation has the same values of {quoted(others)}, and the data has others. A "
             "fit holds only for the model's own covariates. Build the model on the data's and fit "
             "again, or let simulate draw them."
         )
     n = len(next(iter(own.values())))
-    rows = {k: v for k, v in model.covariates.items() if v.shape[:1] == (n,)}
+    names = [k for k, v in model.covariates.items() if v.shape[:1] == (n,)]
     ours, theirs = (
-        np.lexsort(np.hstack([one[k].reshape(n, -1) for k in rows]).T[::-1])
-        for one in (rows, columns | renamed)
+        np.lexsort(np.hstack([one[k].reshape(n, -1) for k in names]).T[::-1])
+        for one in (model.covariates, columns)
     )
-    aligned = taken(columns | renamed, order := theirs[ours.argsort()])
-    if (blank := model.signature.frame) is not None:
-        aligned = filled(blank, aligned, taken(in_pandas(data), order), model.findings.survey.nulls)
-    if not same_but_for_rounding(model.statistics_of(aligned), observed):
+    order = theirs[ours.argsort()]
+    lined_up = model.signature.template.filled(
+        reordered(columns, order), reordered(in_pandas(data), order)
+    )
+    if not same_but_for_rounding(model.statistics_of(lined_up), observed):
         raise DataError(
             f"The data's {quoted(own)} does not stand row by row as in the model's simulations, "
             "and the statistics depend on that. Sort and number the data as the model does, or "
@@ -106,17 +109,14 @@ def require_covariates(model: BaseModel, data: Any, observed: np.ndarray) -> Non
 
 
 def _agree(own: np.ndarray, given: np.ndarray) -> bool:
-    if own.shape != given.shape:
-        return False
-    slack = _ROUNDED * np.std(finite) if len(finite := own[np.isfinite(own)]) else 0
-    slack = 0 if own.dtype.kind in "biu" else slack
-    return np.allclose(given.astype(float), own, rtol=1e-6, atol=slack, equal_nan=True)
+    finite = own[np.isfinite(own)]
+    slack = _ROUNDED * np.std(finite) if own.dtype.kind == "f" and len(finite) else 0
+    return own.shape == given.shape and np.allclose(given, own, 1e-6, slack, equal_nan=True)
 
 
 def _renumbered(given: np.ndarray, own: np.ndarray) -> np.ndarray:
     """Whole numbers such as firms or years, replaced by the model's if there are as many."""
-    theirs, ours = (pd.factorize(one.ravel(), sort=True) for one in (given, own))
-    whole = not (given * 1.0 % 1).any() and not (own * 1.0 % 1).any()
-    return (
-        ours[1][theirs[0]].reshape(own.shape) if whole and len(ours[1]) == len(theirs[1]) else given
-    )
+    if given.shape != own.shape or (given * 1.0 % 1).any() or (own * 1.0 % 1).any():
+        return given
+    (codes, theirs), ours = pd.factorize(given.ravel(), sort=True), np.unique(own)
+    return ours[codes].reshape(own.shape) if len(ours) == len(theirs) else given

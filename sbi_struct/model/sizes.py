@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from numbers import Integral
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,14 +17,14 @@ from sbi_struct.core.errors import DataError, ModelError
 from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import generator
 from sbi_struct.model.base import BaseModel, Signature
-from sbi_struct.model.conforming import given_columns, tidied
+from sbi_struct.model.conforming import given_columns
 from sbi_struct.model.outputs import Joined
 from sbi_struct.model.solutions import Accuracy
+from sbi_struct.model.space import ParameterSpace
 
 SIZE = "sample_size"  # the statistic's name, which is part of format 1
 _WIDEST_STEP, _LEAST_SIZES = 2.0, 7  # of the grid
 _KEPT = 64  # models, with their compiled programs
-_NAME_IT = "Name the size yourself, as in fit.at(n).infer(data)."
 
 
 def over_sizes(build: Callable[[int], BaseModel], least: int, most: int) -> "ModelOverSizes":
@@ -81,7 +81,7 @@ def dithered(statistics: np.ndarray, labels: list[str], grid: tuple[int, ...]) -
     return spread
 
 
-def require_within(n: Any, sizes: tuple[int, int]) -> int:
+def require_within(n: float, sizes: tuple[int, int]) -> int:
     """The size as a whole number, if it is one within the range."""
     if not (isinstance(n, Integral) or (isinstance(n, float) and n.is_integer())):
         raise DataError(f"The {SIZE} must be a whole number; got {n!r}.")
@@ -120,8 +120,7 @@ class ModelOverSizes(BaseModel):
                 f"build({n}) and build({self.sizes[1]}) have different statistics. Give every size "
                 "the same ones, with the same number of lags or quantiles."
             )
-        own = {"left_out": self.left_out, "wanted_batch": self.wanted_batch}
-        return model.copy_with(family=self, **own)
+        return model.used_like(self, family=self)
 
     @property
     def largest(self) -> BaseModel:
@@ -131,9 +130,9 @@ class ModelOverSizes(BaseModel):
     def traced(self) -> bool:
         return self.largest.traced
 
-    def suiting(self, data: Any) -> BaseModel:
-        largest, (name, axis, step, first) = self.largest, self._counted
-        shape = np.shape(given_columns(tidied(data, largest), largest)[name])
+    def for_data(self, table: object) -> BaseModel:
+        name, axis, step, first = self._counted
+        shape = np.shape(given_columns(table, self.largest)[name])
         if len(shape) <= axis or (shape[axis] - first) % step:
             what = "The data" if name is None else f"Column '{name}'"
             raise DataError(
@@ -146,19 +145,21 @@ class ModelOverSizes(BaseModel):
     def _counted(self) -> tuple[str | None, int, int, int]:
         """A column and its axis whose length is step * n + first, with that step and first."""
         n = np.array(self.grid)
-        forms = [self.at(size).signature.data for size in self.grid]
-        forms = [form if isinstance(form, dict) else {None: form} for form in forms]
+        forms = [self.at(size).signature.columns for size in self.grid]
         for name, column in forms[0].items():
             for axis in range(len(column.shape)):
                 lengths = np.array([form[name].shape[axis] for form in forms])
                 step = (lengths[-1] - lengths[0]) // (n[-1] - n[0])
                 if step > 0 and not np.ptp(lengths - step * n):
                     return name, axis, int(step), int(lengths[0] - step * n[0])
-        raise DataError(f"The shape of this model's data does not show its sample size. {_NAME_IT}")
+        raise DataError(
+            "The shape of this model's data does not show its sample size. Name the size yourself, "
+            "as in fit.at(n).infer(data)."
+        )
 
     def changed(self, change: Callable[[BaseModel], BaseModel]) -> Self:
         build = self.build
-        return over_sizes(lambda n: change(_built(build, n)), *self.sizes)  # type: ignore[return-value]
+        return cast(Self, over_sizes(lambda n: change(_built(build, n)), *self.sizes))
 
     def fix(self, values: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike) -> Self:
         return self.changed(lambda model: model.fix(values, **named))
@@ -171,7 +172,7 @@ class ModelOverSizes(BaseModel):
         return self.largest.accuracy
 
 
-def _with_size(build: Callable[[int], BaseModel], space: Any, n: int) -> BaseModel:
+def _with_size(build: Callable[[int], BaseModel], space: ParameterSpace, n: int) -> BaseModel:
     model = _built(build, n)
     z = space.reference[:256]
     same = model.space.layout.labels == space.layout.labels and model.space.admitted(z).all()

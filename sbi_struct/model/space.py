@@ -88,7 +88,7 @@ class ParameterSpace:
         self.dimension = len(self.z_layout)
         self.levels: dict[str, Levels] = {}
         for name, entry in self._maps.items():
-            own = self.layout.labels[self.layout.slices[name]]
+            own = self.layout.labels_of(name)
             self.levels |= zip(own, entry.levels, strict=False)
         self.bounds, self.declared_bounds = (  # [lower or upper, value]
             np.hstack([self.layout.packed(name, ends(entry)) for name, entry in prior.items()])
@@ -136,8 +136,10 @@ class ParameterSpace:
         place = (ndtr(z) - self.box[0]) / (self.box[1] - self.box[0])
         return jnp.clip(ndtri(jnp.clip(place, 0, 1)), -LIMIT, LIMIT)
 
-    def narrowed(self, box: np.ndarray) -> "ParameterSpace":
-        """The prior cut to a box, with a z of its own in which it is again standard normal."""
+    def narrowed(self, box: np.ndarray | None) -> "ParameterSpace":
+        """The prior cut to any box, with a z of its own in which it is again standard normal."""
+        if box is None:
+            return self.whole
         space = copy.copy(self.whole)
         vars(space).pop("reference", None)
         space.box = box

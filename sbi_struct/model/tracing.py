@@ -20,7 +20,9 @@ def explained(function: str) -> Iterator[None]:
         raise
     except Exception as error:
         first, *rest = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
-        cause = " ".join([f"{type(error).__name__}: {first}", *rest[: first.endswith(":")]])
+        cause = " ".join(
+            [f"{type(error).__name__}: {first}", *(rest[:1] if first.endswith(":") else [])]
+        )
         other_way = (
             ", or use ss.BlackBoxModel, which runs any Python code"
             if function in ("simulate", "summarize", "equilibrium")

@@ -94,7 +94,9 @@ def map_batches(
         if compiled:
             compute(0)  # alone, so that the threads do not all compile
         workers = 1 if cluster.in_task.get() else workers or local_workers()
-        _in_threads(compute, range(batch_size * compiled, n, batch_size), workers, interrupt)
+        _in_threads(
+            compute, range(batch_size if compiled else 0, n, batch_size), workers, interrupt
+        )
     return outputs
 
 

@@ -18,7 +18,6 @@ from sbi_struct.core.types import Function
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.model.black_box import BlackBoxModel
 from sbi_struct.model.model import Model
-from sbi_struct.model.sizes import ModelOverSizes
 from sbi_struct.simulation import cluster
 from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.guard import miscompilation, miscompiled
@@ -78,7 +77,7 @@ def run_rows(
     """
     if model.simulate is None:
         raise ModelError(NO_SIMULATOR)
-    if isinstance(model, ModelOverSizes):
+    if model.grid:
         return _by_size(model, rows, batch_size, progress, finished)
     size = batch_of(model, batch_size)
     options: dict[str, Any]
@@ -97,12 +96,12 @@ def run_rows(
     here = isinstance(model, BlackBoxModel) and not shared
     with model.references.running() if here else nullcontext():
         outputs = run(rows, label="Simulating", progress=progress, finished=finished)
-    warn(model.findings.said.pop() for _ in range(len(model.findings.said)))
+    warn(model.findings.warnings.pop() for _ in range(len(model.findings.warnings)))
     return outputs
 
 
 def _by_size(
-    model: ModelOverSizes,
+    model: BaseModel,
     rows: Rows,
     batch_size: int | None,
     progress: bool,
@@ -112,13 +111,14 @@ def _by_size(
     turns, found = rows[1] % len(model.grid), []
 
     def one_by_one(at: np.ndarray, start: int, batch: Rows) -> None:
-        for i in range(len(batch[0])) if finished else ():
-            finished(at[start + i], tuple(part[i : i + 1] for part in batch))  # type: ignore[misc]
+        if finished is not None:
+            for i, row in enumerate(at[start : start + len(batch[0])]):
+                finished(row, tuple(part[i : i + 1] for part in batch))
 
     for turn in np.unique(turns):
         at = np.flatnonzero(turns == turn)
-        own = model.at(model.grid[turn]), tuple(part[at] for part in rows), batch_size, progress
-        found.append(run_rows(*own, finished=partial(one_by_one, at)))
+        own, rows_at = model.at(model.grid[turn]), tuple(part[at] for part in rows)
+        found.append(run_rows(own, rows_at, batch_size, progress, finished=partial(one_by_one, at)))
     back = np.argsort(np.argsort(turns, kind="stable"))
     return tuple(np.concatenate(parts)[back] for parts in zip(*found, strict=True))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from sbi_struct.core.errors import ModelError, Notice, code_of, heard, quoted, w
 from sbi_struct.core.options import check_count, check_memory
 from sbi_struct.core.types import FilePath
 from sbi_struct.core.workers import TIMED_OUT
-from sbi_struct.model.base import BaseModel
+from sbi_struct.model.base import AnyModel, BaseModel
 from sbi_struct.model.flags import Fault, require_no_fault
 from sbi_struct.simulation.cluster import using
 from sbi_struct.simulation.rows import Rows, batch_of, rows_of, run_rows
@@ -22,8 +22,6 @@ from sbi_struct.simulation.tally import spend
 
 _FLAGGED_SHARE = 0.001  # rarer flags, such as a 5-sd excursion of a state, move no estimate
 _FAULTY_SHARE = 0.02
-
-AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
 
 class Runs(NamedTuple):
@@ -83,14 +81,14 @@ def simulate_prior(
     space, labels = model.space, model.signature.statistics.labels
     rows = rows_of(space.values_of(space.draw(n, seed, "simulate"))[None], [seed], "simulate")
     kept = current.get() if store is None else Store(store, model, seed, batch_size)
-    with heard() as said:
+    with heard() as raised:
         if kept is not None and kept.holds_prior_of(model, seed):
             spend(n)
             outputs, doubts = kept.run(rows, progress), kept.warnings
         else:
             outputs, doubts = _outputs(model, rows, progress, batch_size), []
         jax.effects_barrier()
-    runs = _with_warnings(model, said, rows[2], *outputs)
+    runs = _with_warnings(model, raised, rows[2], *outputs)
     require_survivors(model, rows[2], runs.statistics)
     return Simulations(
         pd.DataFrame(rows[2], columns=space.layout.labels, copy=False),
@@ -115,11 +113,11 @@ def simulate_each(
 ) -> list[Runs]:
     """`simulate_at` for several seeds in one pass, with `values` as [seed, row, parameter]."""
     model.require_unchanged()
-    with heard() as said:
+    with heard() as raised:
         outputs = _outputs(model, rows_of(values, seeds, stream), progress)
         jax.effects_barrier()
     parts = (np.split(output, len(seeds)) for output in outputs)
-    found = list(map(partial(_with_warnings, model, said), values, *parts))
+    found = list(map(partial(_with_warnings, model, raised), values, *parts))
     require_finished(sum(one.timeouts for one in found), len(outputs[0]))
     return found
 
@@ -135,15 +133,15 @@ def _outputs(model: BaseModel, rows: Rows, progress: bool, batch_size: int | Non
 
 def _with_warnings(
     model: BaseModel,
-    said: list[str],
+    raised: list[str],
     values: np.ndarray,
     statistics: np.ndarray,
     flags: np.ndarray,
     texts: np.ndarray | None = None,
 ) -> Runs:
     """Turn the flags that simulations raised into warnings that say how many, and where."""
-    require_no_fault(said)
-    causes, timeouts, warnings = {}, 0, list(said)
+    require_no_fault(raised)
+    causes, timeouts, warnings = {}, 0, list(raised)
     if texts is not None:
         causes = {int(i): texts[i].decode(errors="ignore") for i in np.flatnonzero(flags.any(1))}
         timeouts = int(flags[:, TIMED_OUT].sum())

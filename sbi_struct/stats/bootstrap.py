@@ -1,5 +1,6 @@
 """The covariance of any statistics, by resampling the data's rows."""
 
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, Literal
 
@@ -7,34 +8,46 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import DataError
+from sbi_struct.core.compilation import simulator_jit
+from sbi_struct.core.errors import DataError, ModelError
 from sbi_struct.core.options import check_count
-from sbi_struct.core.types import Dataset, Function, Statistics
+from sbi_struct.core.types import Dataset, Function
 from sbi_struct.model.base import BaseModel
-from sbi_struct.model.conforming import conform, prepared, tidied
+from sbi_struct.model.conforming import conform, prepared
 from sbi_struct.model.dates import SORT_IT, calendar_of
+from sbi_struct.model.forms import Template
 from sbi_struct.model.frames import (
     as_frame,
-    blank_like,
-    filled,
+    column_of,
     foreign,
     in_pandas,
-    taken,
-    with_nulls,
+    names_in,
+    numbers,
+    own_name,
+    reordered,
 )
-from sbi_struct.model.outputs import checked_dataset
-from sbi_struct.stats import rows
-from sbi_struct.stats.clusters import (
-    counted,
-    few_clusters,
+from sbi_struct.model.layout import Layout
+from sbi_struct.model.observed import require_defined
+from sbi_struct.model.outputs import (
+    cells_in,
+    checked_dataset,
+    checked_statistics,
+    flattened,
+    in_order,
+    layout_of,
+    vector_of,
 )
-from sbi_struct.stats.resampling import Resampling, in_several_ways
+from sbi_struct.stats.clusters import counted, few_clusters
+from sbi_struct.stats.resampling import Resampling, Summarizer
+from sbi_struct.stats.rows import Rows, arrays, row_count
 from sbi_struct.stats.schemes import Clusters
+
+_MOST_WAYS = 3  # of clustering
 
 
 def bootstrap_covariance(
     summarize: Function | BaseModel,
-    data: Any,
+    data: object,
     *,
     cluster: Any = None,
     block: int | Literal["auto"] | None = None,
@@ -65,79 +78,158 @@ def bootstrap_covariance(
     check_count("replications", replications, least=20)
     if cluster is not None and block is not None:
         raise ValueError("Give cluster or block, not both. A cluster keeps its periods together.")
-    given = table = in_pandas(data)
-    model, native = summarize.today() if isinstance(summarize, BaseModel) else None, None
-    if model is not None:
-        model = model.suiting(table := prepared(model, data))
-        table, summarize = tidied(table, model), partial(_named_statistics, model)
-    elif foreign(data) is not None:
-        native = partial(_native, blank_like(data), with_nulls(data))
-    if model is None and isinstance(table, pd.DataFrame) and table.shape[1] > 1:
-        table = as_frame(table)
-    ways: dict[Any, Any] = {name: name for name in rows.cluster_names(given, cluster)}
-    ways = ways or ({} if cluster is None else {None: in_pandas(cluster)})
-    if model is None:
-        ways = {k: one if k is None else rows.labels(table, k) for k, one in ways.items()}
+    model = None
+    if isinstance(summarize, BaseModel):
+        table = prepared(model := summarize.today(), data)
+        model = model.for_data(table)
+        summarizer = partial(_of_model, model)
     else:
-        ways = {k: _prepared_clusters(model, data, table, one) for k, one in ways.items()}
+        table = in_pandas(data)
+        table = as_frame(table) if isinstance(table, pd.DataFrame) and table.shape[1] > 1 else table
+        summarizer = partial(
+            _of_function, summarize, Template(data if foreign(data) is not None else None)
+        )
+    ways = _clusters(cluster, model, data, table)
 
-    calendar = None if ways else calendar_of(table)
-    calendar = None if calendar and calendar.axis else calendar
-    if calendar and block is None and calendar.units is not None:
-        ways = {None: calendar.units}
-    elif (
-        calendar
-        and not calendar.repeated
-        and (calendar.regular or calendar.forward or calendar.backward)
-    ):
-        if block not in (None, 1) and not calendar.forward:
+    if not ways and (calendar := calendar_of(table)) and not calendar.axis:
+        if block is None and calendar.units is not None:
+            ways = {None: calendar.units}
+        elif block is None and calendar.is_series:
+            table, block = reordered(table, calendar.order), "auto"
+        elif block != 1 and calendar.is_series and not calendar.forward:
             raise DataError(f"{calendar.description}, and blocks are runs of periods. {SORT_IT}")
-        table, block = (taken(table, calendar.order), "auto") if block is None else (table, block)
-    if model is not None:
-        table = conform(table, model)
-        table = table if model.signature.frame is None else in_pandas(table)
-    table, n = rows.checked(table)
-    job = Resampling(summarize, table, n, native, model is not None, replications, seed, progress)
-    schemes = {name: Clusters(labels, n) for name, labels in ways.items()}
-    if len(schemes) > 1:
-        found = in_several_ways(job, schemes)
-    elif schemes:
-        found = job.run(*next(iter(schemes.items())))
+
+    rows = Rows(table if model is None else in_pandas(conform(table, model)))
+    job = Resampling(rows, summarizer, replications, seed, progress)
+    if ways:
+        found = job.in_clusters([Clusters(labels, rows.n, name) for name, labels in ways.items()])
     else:
         found = job.in_blocks(block)
     return counted(
-        found.covariance, found.labels, found.units, found.effective, replications=found.worked,
-        stuck=found.stuck, warnings=few_clusters(found.units) * bool(schemes) + found.warnings,
-    )  # fmt: skip
+        found.covariance,
+        found.labels,
+        found.units,
+        found.effective,
+        replications=found.replications,
+        stuck=found.stuck,
+        warnings=(few_clusters(found.units) if ways else []) + found.warnings,
+    )
 
 
-def _native(blank: Any, nulls: set[str | None], sample: pd.DataFrame | pd.Series) -> Any:
-    return filled(blank, checked_dataset(sample, np.asarray), nulls=nulls)
+def _clusters(
+    cluster: Any, model: BaseModel | None, data: object, table: object
+) -> dict[Hashable, Any]:
+    """For each way of clustering, under its column's name, the labels of the `table`'s rows."""
+    if cluster is None:
+        return {}
+    given, names = in_pandas(data), [cluster] if isinstance(cluster, str) else cluster
+    named = isinstance(names, list | tuple) and set(map(type, names)) == {str}
+    if not named or len(names) > _MOST_WAYS or len(names) == row_count(given) > 1:
+        if model and model.prepare and len(cluster) == row_count(given):
+            _require_rows_kept(model, data, table)
+        return {None: in_pandas(cluster)}
+    ways = {}
+    for name in names:
+        if model and model.prepare and own_name(table, name) not in names_in(table):
+            ways[name] = column_of(given, name)
+            _require_rows_kept(model, data, table)
+        else:
+            ways[own_name(table, name)] = column_of(table, name)
+    return ways
 
 
-def _prepared_clusters(model: BaseModel, data: Any, table: Any, cluster: Any) -> Any:
-    """The cluster of each row, after the model's `prepare`."""
-    if isinstance(cluster, str):
-        if model.prepare is None or rows.has_labels(table, cluster):
-            return rows.labels(table, cluster)
-        cluster = rows.labels(in_pandas(data), cluster)
-    elif model.prepare is None or len(cluster) != rows.count(in_pandas(data)):
-        return cluster
-    # The labels are those of the rows before prepare, so it must leave each row in its place.
-    order = np.roll(np.arange(len(cluster)), 1)
-    before = rows.arrays(in_pandas(conform(table, model)))
-    after = rows.arrays(in_pandas(conform(prepared(model, taken(data, order)), model)))
-    pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
-    same = partial(np.allclose, equal_nan=True)
-    if not all(len(one) == len(order) and same(one[order], other) for one, other in pairs):
-        raise DataError(
-            "The model's prepare rearranges the rows, so the clusters no longer line up with them. "
-            "Let prepare return the clusters as a column, and give cluster that column's name."
+def _require_rows_kept(model: BaseModel, data: object, table: object) -> None:
+    """Clusters that label the rows before `prepare` need it to leave each row in its place."""
+    order = np.roll(np.arange(row_count(in_pandas(data))), 1)
+    before, after = (
+        jax.tree.leaves(arrays(in_pandas(conform(one, model))))
+        for one in (table, prepared(model, reordered(data, order)))
+    )
+    for one, other in zip(before, after, strict=True):
+        if len(one) != len(order) or not np.allclose(one[order], other, equal_nan=True):
+            raise DataError(
+                "The model's prepare rearranges the rows, so the clusters no longer line up with "
+                "them. Let prepare return the clusters as a column, and give cluster that "
+                "column's name."
+            )
+
+
+def _of_model(model: BaseModel, data: object, balanced: bool) -> Summarizer:
+    def call(sample: object) -> np.ndarray:
+        return model.statistics_of(model.signature.template.filled(checked_dataset(sample), sample))
+
+    require_defined(observed := call(data), labels := model.signature.observable.labels)
+    return Summarizer(call, labels, observed)
+
+
+def _of_function(
+    summarize: Function, template: Template, data: object, balanced: bool
+) -> Summarizer:
+    """The first way of calling `summarize` that works: compiled, on arrays, or on a pandas table.
+
+    The last would align the lags of a function that is meant for arrays. A table of another library
+    is tried before all, since only it has the data's nulls. Compiling pays only if all samples have
+    one size, and so are `balanced`.
+    """
+    ways = [partial(_compiled, summarize)] if balanced else []
+    ways += [
+        partial(_direct, lambda sample: summarize(arrays(sample))),
+        partial(_direct, summarize),
+    ]
+    if not template.plain:
+        ways.insert(
+            0, partial(_direct, lambda one: summarize(template.filled(checked_dataset(one))))
         )
-    return cluster
+    failures, partial_answers = list[Exception](), list[Summarizer]()
+    for way in ways:
+        try:
+            found = way(data)
+        except Exception as error:
+            failures.append(error)
+            continue
+        if np.isfinite(found.observed).all():
+            return found
+        partial_answers.append(found)
+        if isinstance(data, pd.Series):  # pandas would skip a NaN, but also align any lags
+            break
+    if partial_answers:
+        return _with_empty_cells(partial_answers[0], data)
+    if ours := [one for one in failures if isinstance(one, DataError | ModelError)]:
+        raise ours[0]
+    cause = failures[-1]
+    raise ModelError(
+        f"summarize failed on the data ({type(cause).__name__}: {cause}). Correct it, or the data."
+    ) from cause
 
 
-def _named_statistics(model: BaseModel, data: Dataset) -> Statistics:
-    if (blank := model.signature.frame) is not None:
-        data = filled(blank, checked_dataset(data, np.asarray), data, model.findings.survey.nulls)
-    return model.signature.observable.split(model.statistics_of(data))
+def _with_empty_cells(found: Summarizer, data: object) -> Summarizer:
+    """Statistics of which some are NaN. That is an error if gaps in the data may be the cause."""
+    if isinstance(data, pd.Series | np.ndarray):
+        numbers(data, "The data")  # points at any gap
+    gaps = any(np.isnan(column).any() for column in jax.tree.leaves(arrays(data)))
+    require_defined(found.observed, found.labels, may_be_empty=not gaps)
+    return found
+
+
+def _direct(summarize: Function, data: object) -> Summarizer:
+    """Statistics by group are matched to the data's by their labels."""
+    summary = summarize(data)
+    layout = layout_of(checked_statistics(summary))
+    vector = partial(vector_of, layout=layout, cells=cells_in(summary))
+    return Summarizer(lambda sample: vector(summarize(sample)), layout.labels, vector(summary))
+
+
+def _compiled(summarize: Function, data: object) -> Summarizer:
+    layouts: list[Layout] = []
+
+    @simulator_jit
+    def traced(sample: Dataset) -> jax.Array:
+        named = checked_statistics(summarize(sample), jax.numpy)
+        layouts.append(layout_of(named))
+        return flattened(named)
+
+    def call(sample: object) -> np.ndarray:
+        return np.asarray(traced(in_order(arrays(sample))))
+
+    observed = call(data)
+    return Summarizer(call, layouts[0].labels, observed)

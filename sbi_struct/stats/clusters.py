@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -63,9 +62,8 @@ def effective_count(variances: np.ndarray, leverages: np.ndarray) -> float:
         return count
     large = np.argsort(-v)[:_DRAWN]  # the others' squares add up to what they are expected to
     rest = max(1 - v[large].sum(), 0)
-    shocks = generator(0, "t ratio").standard_normal((_RATIOS, len(large) + 1)) * np.sqrt(
-        [*v[large], rest]
-    )
+    shocks = generator(0, "t ratio").standard_normal((_RATIOS, len(large) + 1))
+    shocks *= np.sqrt([*v[large], rest])
     total = shocks.sum(1)
     measured = np.sum((shocks[:, :-1] - np.outer(total, h[large])) ** 2, 1) + rest
     counts = np.geomspace(np.count_nonzero(v) + 1e-9, 2, 200)
@@ -89,18 +87,22 @@ def within_correlation(codes: np.ndarray, residuals: np.ndarray) -> float:
 
 
 def counted(
-    matrix: np.ndarray, labels: Sequence[str], clusters: int, effective: Any = None, **found: Any
+    matrix: np.ndarray,
+    labels: Sequence[str],
+    clusters: int,
+    effective: Sequence[float] | np.ndarray = (),
+    **attrs: object,
 ) -> pd.DataFrame:
-    """A covariance as a table that knows how much data lies behind it, and what was `found`.
+    """A covariance as a table that knows how much data lies behind it. Any `warnings` are raised.
 
     `infer` reads that from its `attrs`. The counts also stand in its corner, which a file keeps.
     """
     table, corner = pd.DataFrame(matrix, labels, labels), f"{clusters} clusters"
-    table.attrs = {"clusters": clusters} | {name: one for name, one in found.items() if one}
-    if effective is not None and (least := np.min(effective)) < min(0.9 * clusters, _MANY):
+    table.attrs = {"clusters": clusters} | {name: one for name, one in attrs.items() if one}
+    if (least := min(effective, default=np.inf)) < min(0.9 * clusters, _MANY):
         table.attrs["effective"] = dict(zip(labels, map(float, effective), strict=True))
         corner += f", and {least:.1f} in effect"
-    warn(found.get("warnings", ()))
+    warn(table.attrs.get("warnings", ()))
     return table.rename_axis(corner)
 
 
@@ -118,6 +120,6 @@ def multiway(
             total = total - (-1) ** size * one_way(shared)
     varies = np.ix_(*[np.diag(alone) > 0] * 2)
     unit = np.outer(*[np.sqrt(np.diag(alone[varies]))] * 2)
-    if unit.size and np.linalg.eigvalsh(total[varies] / unit)[0] < -1e-9:
+    if len(ways) > 1 and unit.size and np.linalg.eigvalsh(total[varies] / unit)[0] < -1e-9:
         return alone, [_NOT_POSITIVE]
     return total, []

@@ -40,12 +40,8 @@ def slopes(name: str, rows: np.ndarray, w: np.ndarray) -> Estimate:
         raise DataError(f"The regressors of '{name}' are constant or collinear. Drop one.")
     projection = np.linalg.pinv(root * x).T / root  # each row of x times (x'Wx)⁻¹
     coefficients = (w * y) @ projection
-    return Estimate(
-        coefficients / scale,
-        projection * (y - x @ coefficients)[:, None] / scale,
-        False,
-        projection,
-    )
+    influence = projection * (y - x @ coefficients)[:, None] / scale
+    return Estimate(coefficients / scale, influence, loadings=projection)
 
 
 def quantile(tau: float, rows: np.ndarray, w: np.ndarray) -> Estimate:

@@ -55,9 +55,8 @@ def bandwidth(x: np.ndarray) -> int:
     """Andrews's (1991) AR(1) rule for the Bartlett kernel, for the most persistent column."""
     x = x - x.mean(0)
     rho = ((x[1:] * x[:-1]).sum(0) / np.maximum((x**2).sum(0), 1e-300)).clip(-0.97, 0.97)
-    return int(
-        np.ceil(1.1447 * (len(x) * np.max((2 * rho / (1 - rho**2)) ** 2, initial=0)) ** (1 / 3))
-    )
+    alpha = np.max((2 * rho / (1 - rho**2)) ** 2, initial=0)
+    return int(np.ceil(1.1447 * (len(x) * alpha) ** (1 / 3)))
 
 
 def _frame(contributions: ArrayLike | Mapping[str, ArrayLike]) -> pd.DataFrame:

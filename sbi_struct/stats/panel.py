@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,8 +41,18 @@ class _Request(NamedTuple):
     elements: Sequence[tuple[int, ...]] = ((),)
 
 
+class _Measured(NamedTuple):
+    """One statistic of one group."""
+
+    value: float
+    rows: np.ndarray  # that it rests on
+    errors: np.ndarray  # each row's part in its sampling error
+    effective: float  # the clusters that it rests on in effect
+    stuck: bool
+
+
 def panel_moments(
-    frame: Any,
+    frame: object,
     *,
     cluster: str | Sequence[str] | None = None,
     time: str | None = None,
@@ -88,50 +98,60 @@ def panel_moments(
     asked = {"means": means, "sds": sds, "slopes": slopes, "medians": medians}
     if not (requests := list(_requests(**asked, quantiles=quantiles))):
         raise ValueError("Name at least one statistic in means, sds, slopes, medians or quantiles.")
-    groups, values, counts = panel.groups(by), dict[str, float](), dict[str, int]()
-    shares, stuck, effective = (
-        [],
-        [],
-        [],
-    )  # a share has a statistic's rows, and their parts of its error
-    for name, columns, estimator, elements in requests:
-        rows = np.stack([panel.column(one) for one in columns], 1)
+    groups, measured = panel.groups(by), dict[str, _Measured]()
+    for request in requests:
+        rows = np.stack([panel.column(one) for one in request.columns], 1)
         for group, members in groups.items():
-            labels = [name_of((name, *group, *element)) for element in elements]
-            if set(labels) & set(values):
-                raise DataError(f"'{name}' names two statistics. Rename one.")
             used = members[np.isfinite(rows[members]).all(1) & (panel.weights[members] > 0)]
-            counts[labels[0]] = count = min(len(np.unique(codes[used])) for codes in panel.clusters)
-            if count < 2 and by is None:
-                raise DataError(
-                    f"'{name}' has rows with {quoted(columns)} in fewer than two clusters. Check "
-                    "for missing values, and that periods are numbered in steps of 1."
-                )
-            w = panel.weights[used] / panel.weights[used].sum()
-            found = influence.Estimate(
-                np.full(len(labels), np.nan), np.zeros((len(w), len(labels)))
-            )
-            if by is None or (count > 1 and len(used) > len(columns)):
-                found = estimator(rows[used], w)
-            values |= zip(labels, found.value, strict=True)
-            stuck += labels * found.stuck
-            shares += [(used, part) for part in w * found.influence.T]
-            for j in range(len(labels)):
-                effective += [min(_effective(codes[used], w, found, j) for codes in panel.clusters)]
+            for element, one in zip(
+                request.elements, _measure(panel, request, rows, used, by is not None), strict=True
+            ):
+                if (label := name_of((request.name, *group, *element))) in measured:
+                    raise DataError(f"'{request.name}' names two statistics. Rename one.")
+                measured[label] = one
 
     def one_way(codes: np.ndarray) -> np.ndarray:
         size = codes.max() + 1
-        totals = np.array([np.bincount(codes[used], part, size) for used, part in shares])
+        totals = np.array(
+            [np.bincount(codes[one.rows], one.errors, size) for one in measured.values()]
+        )
         return totals @ totals.T
 
+    statistics = pd.Series({label: one.value for label, one in measured.items()}, dtype=float)
     matrix, warnings = multiway(panel.clusters, one_way)
-    statistics = pd.Series(values, dtype=float).rename_axis(None if by is None else "statistic")
     matrix[statistics.isna()] = matrix[:, statistics.isna()] = np.nan
-    used = np.concatenate([rows for rows, _ in shares])
-    count = min(len(np.unique(codes[used])) for codes in panel.clusters)
-    warnings += few_clusters(count) or _small_groups(counts) * (by is not None)
-    covariance = counted(matrix, list(values), count, effective, stuck=stuck, warnings=warnings)
-    return PanelMoments(statistics, covariance)
+    count = _clusters_in(panel, np.concatenate([one.rows for one in measured.values()]))
+    warnings += few_clusters(count) or ([] if by is None else _small_groups(panel, measured))
+    effective = [one.effective for one in measured.values()]
+    stuck = [label for label, one in measured.items() if one.stuck]
+    covariance = counted(matrix, list(measured), count, effective, stuck=stuck, warnings=warnings)
+    return PanelMoments(statistics.rename_axis(None if by is None else "statistic"), covariance)
+
+
+def _clusters_in(panel: Panel, rows: np.ndarray) -> int:
+    return min(len(np.unique(codes[rows])) for codes in panel.clusters)
+
+
+def _measure(
+    panel: Panel, request: _Request, table: np.ndarray, rows: np.ndarray, grouped: bool
+) -> list[_Measured]:
+    """Each element of one statistic, from these rows of its columns. Too small a group has NaN."""
+    count = _clusters_in(panel, rows)
+    if grouped and (count < 2 or len(rows) <= len(request.columns)):
+        return [
+            _Measured(np.nan, rows, np.zeros(len(rows)), np.inf, False) for _ in request.elements
+        ]
+    if count < 2:
+        raise DataError(
+            f"'{request.name}' has rows with {quoted(request.columns)} in fewer than two clusters. "
+            "Check for missing values, and that periods are numbered in steps of 1."
+        )
+    w = panel.weights[rows] / panel.weights[rows].sum()
+    found, elements = request.estimator(table[rows], w), []
+    for j, value in enumerate(found.value):
+        effective = min(_effective(codes[rows], w, found, j) for codes in panel.clusters)
+        elements.append(_Measured(value, rows, w * found.influence[:, j], effective, found.stuck))
+    return elements
 
 
 def _effective(codes: np.ndarray, w: np.ndarray, found: influence.Estimate, j: int) -> float:
@@ -144,8 +164,9 @@ def _effective(codes: np.ndarray, w: np.ndarray, found: influence.Estimate, j: i
     return effective_count(variances, np.bincount(codes, w * a * a))
 
 
-def _small_groups(counts: dict[str, int]) -> list[str]:
+def _small_groups(panel: Panel, measured: dict[str, _Measured]) -> list[str]:
     """A warning if some groups have few clusters. Those with under two are NaN, and need none."""
+    counts = {label: _clusters_in(panel, one.rows) for label, one in measured.items()}
     small = {label: count for label, count in counts.items() if 1 < count < FEW_CLUSTERS}
     return few_clusters(min(small.values()), f" behind {quoted(small, 3)}") if small else []
 

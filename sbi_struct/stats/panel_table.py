@@ -8,19 +8,19 @@ import pandas as pd
 
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_between
+from sbi_struct.model.dates import period_numbers
 from sbi_struct.model.frames import (
     as_frame,
+    column_of,
     first_of,
+    folded_text,
+    names_in,
     numbers,
-    require_names,
-    spellings,
+    own_name,
     trimmed_labels,
-    trimmed_text,
 )
 from sbi_struct.model.naming import Path
 from sbi_struct.stats.clusters import cluster_codes
-
-_PARTS_OF_A_YEAR, _ROUNDED = (1, 2, 3, 4, 6, 12), 0.0075  # the last in years
 
 
 class Panel:
@@ -36,38 +36,31 @@ class Panel:
 
     def __init__(
         self,
-        frame: Any,
+        frame: object,
         *,
         cluster: str | Sequence[str] | None = None,
         time: str | None = None,
         winsorize: float = 0,
         weights: str | None = None,
     ) -> None:
-        frame, names = as_frame(frame), _listed(cluster)
+        self._frame, names = as_frame(frame), _listed(cluster)
         if winsorize != 0:
             check_between("winsorize, unless it is 0,", winsorize, 0, 0.5)
         if time is not None and not names:
             raise ValueError("A panel with time needs cluster, the column that names the unit.")
-        levels = [name for name in frame.index.names if name is not None and name not in frame]
-        self._frame = frame.reset_index(levels) if levels else frame
-        each_row = np.arange(len(frame))
+        each_row = np.arange(len(self._frame))
         self.clusters = list(map(cluster_codes, [*map(self._given, names)] or [each_row]))
         self.units, self._winsorize = self.clusters[0], winsorize
-        self.weights = np.ones(len(frame)) if weights is None else _weights(self._given(weights))
+        self.weights = np.ones(len(each_row)) if weights is None else _weights(self._given(weights))
         self.periods = None
         if time is not None:
-            ticks, step = _ticks(self._given(time))
+            ticks, step = period_numbers(self._given(time))
             self.periods = ticks if step == 1 else ticks // step
             named = self._given(names[0]), self._given(time)
             self._earlier = _earlier_rows(self.units, ticks, step, *named)
 
-    def _spelled(self, name: str) -> Any:
-        """The frame's own name for a column, which may differ in case or outer spaces."""
-        return next(iter(spellings(self._frame, [name])), name)
-
     def _given(self, name: str) -> pd.Series:
-        require_names([own := self._spelled(name)], list(self._frame), "The frame has no column")
-        return self._frame[own]
+        return column_of(self._frame, name)
 
     def groups(self, by: str | Sequence[str] | None) -> dict[Path, np.ndarray]:
         """The rows of each combination of these columns' values, in order. It may have none."""
@@ -85,7 +78,7 @@ class Panel:
 
     def column(self, name: str) -> np.ndarray:
         """A column as floats, NaN where it is missing. "L.x" and "W.x" are built from x."""
-        built = self._spelled(name) not in self._frame
+        built = own_name(self._frame, name) not in names_in(self._frame)
         if built and str(name).startswith("L."):
             return self.lagged(self.column(name[2:]))
         if built and str(name).startswith("W."):
@@ -129,35 +122,13 @@ def _weights(column: pd.Series) -> np.ndarray:
 
 def _require_distinct(name: str, labels: pd.Index) -> None:
     """Refuse groups that would be one but for case."""
-    plain = pd.Index([trimmed_text(str(label)).casefold() for label in labels])
+    plain = pd.Index([folded_text(str(label)) for label in labels])
     if plain.has_duplicates:
         twins = labels[plain == plain[plain.duplicated()][0]]
         raise DataError(
             f"Column '{name}' has the groups {list(twins)}. Spell them alike, or if they differ, "
             "give them distinct names."
         )
-
-
-def _ticks(time: pd.Series) -> tuple[np.ndarray, int]:
-    """Time as numbers, and how many of them a period spans: pandas counts '6M' in months."""
-    step = 1
-    if isinstance(time.dtype, pd.PeriodDtype) and time.notna().all():
-        time, step = time.astype("int64"), time.dtype.freq.n
-    elif pd.api.types.is_datetime64_any_dtype(time):
-        raise DataError(
-            f"Column '{time.name}' holds dates, whose step is unclear. Turn them into periods, as "
-            "in .dt.to_period('Y'), or into whole numbers."
-        )
-    ticks = numbers(time, f"Column '{time.name}'")
-    if not (since := ticks - ticks.min(initial=np.inf)).size or not (since % 1).any():
-        return ticks, step
-    for parts in _PARTS_OF_A_YEAR:
-        if np.abs(parts * since - np.round(parts * since)).max() < parts * _ROUNDED:
-            return np.round(parts * since), step
-    raise DataError(
-        f"Column '{time.name}' holds {ticks[since % 1 > 0][0]:g}, so the length of a period is "
-        "unclear. Number the periods in steps of 1, or as fractions of a year such as 2000.25."
-    )
 
 
 def _earlier_rows(

@@ -1,13 +1,11 @@
 """Exact quantiles. Unless they are weighted they need no sort, which is slow in XLA on the CPU."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from sbi_struct.stats.weighting import Groups, Selection, floats, vector
+from sbi_struct.stats.weighting import By, Groups, Selection, floats, vector
 
 _MOST_BY_BISECTION = 32  # past this many quantiles, one sort is cheaper
 _SLICES = 16
@@ -20,7 +18,7 @@ def quantile(
     *,
     weights: ArrayLike | None = None,
     where: ArrayLike | None = None,
-    by: Any = None,
+    by: By = None,
     groups: Groups = None,
 ) -> Array:
     """The quantiles `q` of a series, as `numpy.quantile` gives them.

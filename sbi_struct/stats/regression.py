@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from sbi_struct.core.options import check_count
-from sbi_struct.stats.weighting import Groups, Selection, floats, present, vector
+from sbi_struct.stats.weighting import By, Groups, Selection, floats, present, vector
 
 
 class Regression(NamedTuple):
@@ -65,6 +65,10 @@ def _inverse(gram: Array) -> Array:
     return jnp.where(sound, inverse * scale, jnp.nan)
 
 
+def _mean(rows: Array, w: Array | None) -> Array:
+    return rows.mean(0) if w is None else (w * rows).sum(0)
+
+
 def _least_squares(
     y: Array, x: Array, constant: bool, w: Array | None = None
 ) -> tuple[Array, Array, Array]:
@@ -78,7 +82,7 @@ def _least_squares(
             f"Cannot regress {n} values on regressors of shape {x.shape}: they need the same "
             "number of rows, and more rows than coefficients."
         )
-    x_mean, y_mean = (constant * (a.mean(0) if w is None else (w * a).sum(0)) for a in (x, y))
+    x_mean, y_mean = constant * _mean(x, w), constant * _mean(y, w)
     x, y = x - x_mean, y - y_mean  # centring keeps float32 data accurate
     wx = x if w is None else w * x
     inverse = _inverse(wx.T @ x)
@@ -103,8 +107,10 @@ def _panels(x: Any, shape: tuple[int, ...]) -> Array:
     return x
 
 
-def _pooled(y: Array, x: Array, w: Array) -> tuple[Array, Array, Array, Array]:
-    """y and x as rows, their weights as a column that sums to 1, and how many rows count."""
+def _pooled(y: Array, x: Array, w: Array | None) -> tuple[Array, Array, Array | None, Array | int]:
+    """y and x as rows, any weights as a column that sums to 1, and how many rows count."""
+    if w is None:
+        return y, x, None, len(y)
     w = w.reshape(-1, 1)
     y, x = (present(a.reshape(len(w), -1), w) for a in (y, x))
     return y, x, w / w.sum(), jnp.sum(w != 0)
@@ -117,7 +123,7 @@ def ols(
     *,
     weights: ArrayLike | None = None,
     where: ArrayLike | None = None,
-    by: Any = None,
+    by: By = None,
     groups: Groups = None,
 ) -> Regression:
     """Regress `y` on `x`: one series, a list of series, or a matrix with a column for each.
@@ -128,35 +134,29 @@ def ols(
     Example:
         intercept, slope = ss.stats.ols(y[1:], y[:-1]).coefficients
     """
-    if not (selection := Selection(weights, where, by, groups)).plain:
-        y = floats(y)
-        return selection.apply(partial(_wls, y, _panels(x, y.shape), constant), y.shape)
-    y = vector(y)
-    coefficients, residuals, shares = _least_squares(y[:, None], _columns(x), constant)
-    unexplained, influence = jnp.sum(residuals**2), shares * residuals
-    return Regression(
-        coefficients[:, 0],
-        residuals[:, 0],
-        jnp.sqrt(unexplained / (len(y) - len(coefficients))),
-        1 - unexplained / jnp.sum((y - constant * y.mean()) ** 2),
-        influence.T @ influence,
-    )
+    if (selection := Selection(weights, where, by, groups)).plain:
+        return _ols(vector(y), _columns(x), constant)
+    y = floats(y)
+    return selection.apply(partial(_ols, y, _panels(x, y.shape), constant), y.shape)
 
 
-def _wls(y: Array, x: Array, constant: bool, w: Array) -> Regression:
-    shape, (y, x, w, n) = y.shape, _pooled(y, x, w)
-    coefficients, residuals, shares = _least_squares(y, x, constant, w)
-    unexplained, influence = jnp.sum(w * residuals**2), shares * residuals
+def _ols(y: Array, x: Array, constant: bool, weights: Array | None = None) -> Regression:
+    rows, x, w, n = _pooled(y[..., None], x, weights)
+    coefficients, residuals, shares = _least_squares(rows, x, constant, w)
+    unexplained, influence = _mean(residuals**2, w)[0], shares * residuals
     return Regression(
         coefficients[:, 0],
-        residuals.reshape(shape),
+        residuals.reshape(y.shape),
         jnp.sqrt(unexplained * _correction(n, len(coefficients))),
-        1 - unexplained / jnp.sum(w * (y - constant * jnp.sum(w * y)) ** 2),
+        1 - unexplained / _mean((rows - constant * _mean(rows, w)) ** 2, w)[0],
         influence.T @ influence,
     )
 
 
-def _correction(n: Array, coefficients: int) -> Array:
+def _correction(n: Array | int, coefficients: int) -> Array | float:
+    """For the degrees of freedom. Without weights, `_least_squares` has refused too few rows."""
+    if isinstance(n, int):
+        return n / (n - coefficients)
     return jnp.where(n > coefficients, n / (n - coefficients), jnp.nan)
 
 
@@ -166,7 +166,7 @@ def vector_autoregression(
     *,
     weights: ArrayLike | None = None,
     where: ArrayLike | None = None,
-    by: Any = None,
+    by: By = None,
     groups: Groups = None,
 ) -> VectorAutoregression:
     """Fit a VAR with a constant to a list of series, or to a matrix with a column for each.
@@ -183,18 +183,14 @@ def vector_autoregression(
     width, now = series.shape[-1], series[..., lags:, :]
     past = jnp.concatenate([series[..., lags - j : -j, :] for j in range(1, lags + 1)], -1)
 
-    def result(coefficients: Array, residuals: Array, covariance: Array) -> VectorAutoregression:
+    def fitted(weights: Array | None = None) -> VectorAutoregression:
+        if weights is not None:
+            earlier = (weights[..., lags - j : -j] for j in range(1, lags + 1))
+            weights = reduce(present, earlier, weights[..., lags:])
+        y, x, w, n = _pooled(now, past, weights)
+        coefficients, e, _ = _least_squares(y, x, True, w)
+        covariance = (e / n if w is None else w * e).T @ e * _correction(n, len(coefficients))
         by_lag = coefficients[1:].reshape(lags, width, width).transpose(0, 2, 1)
-        return VectorAutoregression(coefficients[0], by_lag, residuals, covariance)
+        return VectorAutoregression(coefficients[0], by_lag, e.reshape(now.shape), covariance)
 
-    def weighted(w: Array) -> VectorAutoregression:
-        own = reduce(present, (w[..., lags - j : -j] for j in range(1, lags + 1)), w[..., lags:])
-        y, x, own, n = _pooled(now, past, own)
-        coefficients, e, _ = _least_squares(y, x, True, own)
-        covariance = (own * e).T @ e * _correction(n, len(coefficients))
-        return result(coefficients, e.reshape(now.shape), covariance)
-
-    if not selection.plain:
-        return selection.apply(weighted, series.shape[:-1])
-    coefficients, e, _ = _least_squares(now, past, constant=True)
-    return result(coefficients, e, e.T @ e / (len(e) - len(coefficients)))
+    return fitted() if selection.plain else selection.apply(fitted, series.shape[:-1])

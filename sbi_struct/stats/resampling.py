@@ -1,37 +1,20 @@
 """Drawing a table's rows again and again, and checking that this suits the statistics."""
 
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.compilation import simulator_jit
-from sbi_struct.core.errors import DataError, ModelError, Notice, quoted
+from sbi_struct.core.errors import DataError, Notice, quoted
 from sbi_struct.core.options import check_memory
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import generator
-from sbi_struct.core.types import Function
-from sbi_struct.model.frames import numbers
-from sbi_struct.model.layout import Layout
-from sbi_struct.model.outputs import (
-    cells_in,
-    checked_statistics,
-    flattened,
-    in_order,
-    layout_of,
-    same_but_for_rounding,
-    vector_of,
-)
-from sbi_struct.stats import rows
-from sbi_struct.stats.clusters import (
-    FEW_CLUSTERS,
-    effective_count,
-    multiway,
-    within_correlation,
-)
+from sbi_struct.model.outputs import same_but_for_rounding
+from sbi_struct.stats.clusters import FEW_CLUSTERS, effective_count, multiway, within_correlation
 from sbi_struct.stats.influence import STUCK
-from sbi_struct.stats.schemes import Blocks, Clusters, Draw, columns_of, is_serial, is_sorted
+from sbi_struct.stats.rows import Rows
+from sbi_struct.stats.schemes import Blocks, Clusters, Draw
 
 _ROTATIONS = (0.21, 0.37, 0.5, 0.68, 0.83)  # of the sample
 # Of a statistic's bootstrap sd. Parting rows from their covariates moves it by 1.4 or more, and the
@@ -40,14 +23,22 @@ _TIED, _ORDERED = 0.8, 0.05
 _MOST_FAILED = 0.05  # of the resamples
 
 
-class Found(NamedTuple):
+class Summarizer(NamedTuple):
+    """The user's statistics as a function from a sample to a vector."""
+
+    call: Callable[[Any], np.ndarray]
+    labels: list[str]
+    observed: np.ndarray  # its value for the data itself
+
+
+class Resampled(NamedTuple):
     labels: list[str]
     covariance: np.ndarray  # NaN for a statistic that the data lacks
-    worked: int
+    replications: int  # that worked
     stuck: list[str]  # the statistics that nearly always keep one value
     warnings: list[str]
     units: int  # that are independent
-    effective: np.ndarray | None  # for each statistic, what those are worth
+    effective: np.ndarray  # for each statistic, what those are worth
 
 
 class _Ordered(DataError):
@@ -57,137 +48,130 @@ class _Ordered(DataError):
 class Resampling(NamedTuple):
     """The statistics of one dataset, ready to be resampled by any scheme."""
 
-    summarize: Any
-    data: Any
-    n: int
-    native: Function | None  # turns a sample into a table of the data's own library
-    checked: bool  # whether a model has accepted any NaN in the data
+    rows: Rows
+    summarizer: Callable[[Any, bool], Summarizer]  # given the data, and if samples have one size
     replications: int
     seed: int
     progress: bool
 
-    def in_blocks(self, block: int | str | None) -> Found:
+    def in_blocks(self, block: Any) -> Resampled:
         """Each join between blocks breaks a lag, so statistics that read lags get long ones."""
+        rows = self.rows
         if block not in (None, "auto"):
-            return self.run(None, Blocks(self.data, self.n, block), lagless=block == 1)
-        serial = block or is_serial(self.data, self.n)
+            return self._run(Blocks(block, rows.n), may_read_lags=block != 1)
         try:
-            return self.run(None, Blocks(self.data, self.n, "auto" if serial else 1))
+            serial = block == "auto" or rows.are_serial()
+            return self._run(Blocks.suited_to(rows) if serial else Blocks(1, rows.n))
         except _Ordered:
-            long = Blocks(self.data, self.n, "auto", least=round(2 * self.n**0.5))
-        return self.run(None, long, lagless=False)
+            long = Blocks.suited_to(rows, least=round(2 * rows.n**0.5))
+        return self._run(long, may_read_lags=True)
 
-    def run(self, name: str | None, scheme: Clusters | Blocks, lagless: bool = True) -> Found:
-        """Resample by one scheme. If `lagless`, the order of its units must not matter."""
-        name, within = rows.spelled(self.data, name), dict[str, np.ndarray]()
+    def in_clusters(self, ways: list[Clusters]) -> Resampled:
+        """One bootstrap for each way of clustering, and one for each of their intersections."""
+        parts: list[Resampled] = []
 
-        def sample(draw: Draw) -> Any:
-            numbering: Any = draw.numbering
-            numbers = {
-                k: pd.factorize(numbering * self.n + v[draw.rows])[0] for k, v in within.items()
-            }
-            return rows.take(self.data, draw.rows, numbers | ({name: numbering} if name else {}))
+        def one_way(codes: np.ndarray) -> np.ndarray:
+            scheme = next((one for one in ways if one.codes is codes), None)
+            parts.append(self._run(scheme or Clusters(codes, self.rows.n)))
+            return parts[-1].covariance
 
-        call, layout, whole = adapted(
-            self.summarize, sample(scheme.rotated(0)), scheme.balanced, self.native, self.checked
+        covariance, warnings = multiway([one.codes for one in ways], one_way)
+        return Resampled(
+            parts[0].labels,
+            covariance,
+            min(one.replications for one in parts),
+            [label for label in parts[0].stuck if all(label in one.stuck for one in parts)],
+            [*warnings, *dict.fromkeys(message for one in parts for message in one.warnings)],
+            min(one.units for one in parts),
+            np.min([one.effective for one in parts], 0),
         )
+
+    def _run(self, scheme: Clusters | Blocks, may_read_lags: bool = False) -> Resampled:
+        groups = {}  # to renumber, so that one that is drawn twice counts as two
+        if isinstance(scheme, Clusters) and scheme.name is not None:
+            groups[scheme.name] = scheme.codes
+        summarizer = self.summarizer(self._sample(scheme.rotated(0), groups), scheme.balanced)
         if isinstance(scheme, Clusters):
-            within |= self._identifiers(call, scheme)
-        check_memory("replications", self.replications, 16 * len(layout))
-        there, rng = np.isfinite(whole), generator(self.seed, "resample")
-        labels, whole = np.array(layout.labels)[there], whole[there]
-        found, pulls = (
-            np.empty((self.replications, len(labels))),
-            np.zeros((scheme.count, len(labels))),
-        )
+            groups |= self._identifiers(summarizer, scheme)
+        check_memory("replications", self.replications, 16 * len(summarizer.labels))
+        there, rng = np.isfinite(summarizer.observed), generator(self.seed, "resample")
+        labels, observed = np.array(summarizer.labels)[there], summarizer.observed[there]
+
+        def statistics(draw: Draw) -> np.ndarray:
+            return summarizer.call(self._sample(draw, groups))[there]
+
+        found = np.empty((self.replications, len(labels)))
+        influence = np.zeros((scheme.count, len(labels)))  # of each cluster
         with progress_bar("Resampling", self.replications, self.progress) as bar:
             for row in found:
-                row[:] = call(sample(draw := scheme.draw(rng)))[there]
+                row[:] = statistics(draw := scheme.draw(rng))
                 if draw.chosen is not None and np.isfinite(row).all():
-                    pulls += np.outer(
-                        np.bincount(draw.chosen, minlength=scheme.count) - 1, row - whole
-                    )
+                    extra = np.bincount(draw.chosen, minlength=scheme.count) - 1
+                    influence += np.outer(extra, row - observed)
                 bar.update()
         warnings, found = _failures(labels, found), found[np.isfinite(found).all(1)]
-        covariance = np.full(2 * there.shape, np.nan)
+        covariance, sd = np.full(2 * there.shape, np.nan), found.std(0, ddof=1)
         covariance[np.ix_(there, there)] = np.cov(found.T)
-        sd = np.sqrt(np.diag(covariance))[there]
 
         def moved(draws: list[Draw]) -> np.ndarray:
             """How far these orders of the same rows move each statistic, in bootstrap sds."""
-            gaps = np.array([call(sample(draw))[there] for draw in draws]) - whole
-            rounding = 1e-4 * np.abs(whole) + 1e-6 * np.median(np.abs(whole)) + 1e-300
+            gaps = np.array(list(map(statistics, draws))) - observed
+            rounding = 1e-4 * np.abs(observed) + 1e-6 * np.median(np.abs(observed)) + 1e-300
             return np.sqrt(np.mean(gaps**2, 0)) / (sd + rounding)
 
         _require_untied(labels[moved([scheme.rotated(share) for share in _ROTATIONS]) > _TIED])
-        if lagless:
-            _require_lagless(labels[moved([scheme.shuffled(rng) for _ in _ROTATIONS]) > _ORDERED])
-        stuck, effective = np.mean(found == np.median(found, axis=0), 0) >= STUCK, None
+        if not may_read_lags:
+            _require_no_lags(labels[moved([scheme.shuffled(rng) for _ in _ROTATIONS]) > _ORDERED])
+        stuck = labels[np.mean(found == np.median(found, axis=0), 0) >= STUCK].tolist()
+        effective = np.full(len(there), np.inf)
         if isinstance(scheme, Clusters):
-            effective = np.full(len(there), np.inf)
             effective[there] = self._effective(
-                scheme, pulls / len(found) / (sd + 1e-300), len(found)
+                scheme, influence / len(found) / (sd + 1e-300), len(found)
             )
-        return Found(
-            layout.labels,
-            covariance,
-            len(found),
-            labels[stuck].tolist(),
-            warnings,
-            scheme.count,
-            effective,
+        return Resampled(
+            summarizer.labels, covariance, len(found), stuck, warnings, scheme.count, effective
         )
 
-    def _identifiers(self, call: Function, scheme: Clusters) -> dict[str, np.ndarray]:
+    def _sample(self, draw: Draw, groups: dict[Hashable, np.ndarray]) -> Any:
+        """The rows that were drawn. Each copy of a group in a cluster gets a number of its own."""
+        first = 0 if draw.numbering is None else draw.numbering * self.rows.n
+        labels = {name: pd.factorize(first + codes[draw.rows])[0] for name, codes in groups.items()}
+        return self.rows.take(draw.rows, labels)
+
+    def _identifiers(self, summarizer: Summarizer, scheme: Clusters) -> dict[Hashable, np.ndarray]:
         """The groups within the clusters. Unlike values, they can be renumbered with no effect."""
 
-        def unchanged(name: str, at: np.ndarray, codes: np.ndarray, if_it_fails: bool) -> bool:
+        def unchanged(name: Hashable, at: np.ndarray, codes: np.ndarray, if_it_fails: bool) -> bool:
             numbers = pd.factorize(codes[at][::-1])[0][::-1]
             try:
-                samples = (rows.take(self.data, at, labels) for labels in ({}, {name: numbers}))
-                return same_but_for_rounding(*map(call, samples))
+                samples = (self.rows.take(at, labels) for labels in ({}, {name: numbers}))
+                return same_but_for_rounding(*map(summarizer.call, samples))
             except Exception:  # as on numbers in place of its text, or on half of its rows
                 return if_it_fails
 
-        every, half = np.arange(self.n), np.flatnonzero(scheme.codes % 2)
+        every, half = np.arange(self.rows.n), np.flatnonzero(scheme.codes % 2)
         return {
             name: codes
-            for name, codes in rows.nested(self.data, scheme.codes).items()
-            if unchanged(name, every, codes, False) and unchanged(name, half, codes, True)
+            for name, codes in self.rows.nested(scheme.codes).items()
+            if name != scheme.name
+            and unchanged(name, every, codes, False)
+            and unchanged(name, half, codes, True)
         }
 
-    def _effective(self, scheme: Clusters, pulls: np.ndarray, resamples: int) -> np.ndarray:
+    def _effective(self, scheme: Clusters, influence: np.ndarray, resamples: int) -> np.ndarray:
         """By the clusters' sizes, or for a statistic that only a few of them move, by those.
 
-        `pulls` has each cluster's influence on each statistic in its sds, as the resamples show it.
+        `influence` is each cluster's on each statistic in its sds, as the resamples show it.
         """
-        x = columns_of(self.data, self.n)
-        x = (x - x.mean(0))[:, ~is_sorted(x)]
-        rho = max((within_correlation(scheme.codes, column) for column in x.T), default=1.0)
+        x = self.rows.matrix[:, ~self.rows.sorted]
+        rho = max((within_correlation(scheme.codes, one) for one in (x - x.mean(0)).T), default=1.0)
         sizes = scheme.sizes * 1.0
         by_size = effective_count(rho * sizes**2 + (1 - rho) * sizes, sizes)
-        fourth = np.sum(pulls**4, 0) - 3 * scheme.count / resamples**2 - 6 / resamples
-        movers = 3 / fourth.clip(1e-9) - 2  # which for equal normal ones is about their number
-        few = movers < min(scheme.count / 5, FEW_CLUSTERS)
-        seen = np.sum(np.abs(pulls) > 4 / resamples**0.5, 0)
-        return np.minimum(by_size, np.where(few, np.minimum(movers, seen).clip(2), np.inf))
-
-
-def in_several_ways(job: Resampling, schemes: dict[str, Clusters]) -> Found:
-    """One bootstrap for each way of clustering, and one for each of their intersections."""
-    parts: list[Found] = []
-
-    def one_way(codes: np.ndarray) -> np.ndarray:
-        name = next((name for name, one in schemes.items() if one.codes is codes), None)
-        parts.append(job.run(name, Clusters(codes, job.n)))
-        return parts[-1].covariance
-
-    covariance, warnings = multiway([one.codes for one in schemes.values()], one_way)
-    warnings += dict.fromkeys(message for one in parts for message in one.warnings)
-    stuck = [label for label in parts[0].stuck if all(label in one.stuck for one in parts)]
-    worked, count = min(one.worked for one in parts), min(one.units for one in parts)
-    effective = np.min([one.effective for one in parts], 0)  # type: ignore[arg-type]
-    return Found(parts[0].labels, covariance, worked, stuck, warnings, count, effective)
+        fourth = np.sum(influence**4, 0) - 3 * scheme.count / resamples**2 - 6 / resamples
+        by_kurtosis = 3 / fourth.clip(1e-9) - 2  # which for equal normal ones is about their number
+        few = by_kurtosis < min(scheme.count / 5, FEW_CLUSTERS)
+        seen = np.sum(np.abs(influence) > 4 / resamples**0.5, 0)
+        return np.minimum(by_size, np.where(few, np.minimum(by_kurtosis, seen).clip(2), np.inf))
 
 
 def _failures(labels: np.ndarray, found: np.ndarray) -> list[str]:
@@ -218,7 +202,7 @@ def _require_untied(tied: np.ndarray) -> None:
         )
 
 
-def _require_lagless(ordered: np.ndarray) -> None:
+def _require_no_lags(ordered: np.ndarray) -> None:
     """Refuse the statistics that changed when the same rows or clusters were shuffled."""
     if ordered.size:
         raise _Ordered(
@@ -226,85 +210,3 @@ def _require_lagless(ordered: np.ndarray) -> None:
             "draws destroy. Pass block= for a time series, or cluster= with one name for a panel, "
             "and make any covariates columns of the data."
         )
-
-
-def adapted(
-    summarize: Function, data: Any, balanced: bool, native: Function | None, checked: bool
-) -> tuple[Function, Layout, np.ndarray]:
-    """Find the first way of calling `summarize` that works: compiled, on arrays, or on a table.
-
-    A pandas table comes last, since it would align the lags of a function that is meant for arrays.
-    Returns a function from a sample to a vector of statistics, their layout, and the data's own.
-
-    Args:
-        balanced: Whether all samples have one size, so that compiling pays.
-        native: Turns a sample into a table of the data's own library, if that is not pandas.
-        checked: Whether any NaN in the data is by design. A statistic may then be NaN, as it may
-            be for data without any.
-    """
-    failures: list[Exception] = []
-    partly = None
-    for convert, compiled in _ways(balanced, native):
-        try:
-            call, layout, whole = _caller(summarize, convert, compiled, data)
-        except Exception as error:
-            failures.append(error)
-            continue
-        if np.isfinite(whole).all():
-            return call, layout, whole
-        if np.isfinite(whole).any() and not np.isinf(whole).any():
-            partly = partly or (call, layout, whole)
-        names = quoted(np.array(layout.labels)[~np.isfinite(whole)])
-        failures.append(
-            DataError(
-                f"Statistic {names} of the data is NaN or infinite. Remove or fill in missing "
-                "values, or change the statistic."
-            )
-        )
-        if isinstance(data, pd.Series):  # pandas would skip a NaN, but also align any lags
-            break
-    if partly and (checked or not _has_gaps(data)):
-        return partly
-    if isinstance(data, pd.Series | np.ndarray) and isinstance(failures[-1], DataError):
-        numbers(data, "The data")  # points at any gap
-    for failure in failures:
-        if isinstance(failure, DataError | ModelError):
-            raise failure
-    cause = failures[-1]
-    raise ModelError(
-        f"summarize failed on the data ({type(cause).__name__}: {cause}). Correct it, or the data."
-    ) from cause
-
-
-def _ways(balanced: bool, native: Function | None) -> list[tuple[Function, bool]]:
-    """How to hand a sample over, and whether to compile."""
-    own = [] if native is None else [(native, False)]  # first, since only it has the data's nulls
-    return [*own, *[(rows.arrays, True)] * balanced, (rows.arrays, False), (lambda x: x, False)]
-
-
-def _caller(
-    summarize: Function, convert: Function, compiled: bool, data: Any
-) -> tuple[Function, Layout, np.ndarray]:
-    """Statistics by group are matched to the data's by their labels."""
-    if not compiled:
-        summary = summarize(convert(data))
-        layout, cells = layout_of(checked_statistics(summary, np.asarray)), cells_in(summary)
-        whole = vector_of(summary, layout, cells)
-        return lambda sample: vector_of(summarize(convert(sample)), layout, cells), layout, whole
-    layouts = []
-
-    @simulator_jit
-    def traced(sample: Any) -> Any:
-        named = checked_statistics(summarize(sample), jax.numpy.asarray)
-        layouts.append(layout_of(named))
-        return flattened(named)
-
-    def call(sample: Any) -> np.ndarray:
-        return np.asarray(traced(in_order(convert(sample))))
-
-    whole = call(data)
-    return call, layouts[0], whole
-
-
-def _has_gaps(data: Any) -> bool:
-    return any(np.isnan(column).any() for column in jax.tree.leaves(rows.arrays(data)))

@@ -1,111 +1,128 @@
-"""Taking rows of an array, a Series, a DataFrame or a dict of columns."""
+"""The rows that a bootstrap draws, and how they depend on one another if the user has not said."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import DataError
-from sbi_struct.model.frames import aligned, numbers, require_names, spellings
+from sbi_struct.core.types import Dataset, Labelled
+from sbi_struct.model.forms import by_column
+from sbi_struct.model.frames import aligned, column_of, names_in, numbers
+
+_SIGNIFICANT = 4.0  # standard errors of an autocorrelation
+_APART = 10  # rows
 
 
-def checked(data: Any) -> tuple[Any, int]:
-    """The data in a form that `take` accepts, and its number of rows. It may have gaps."""
-    if isinstance(data, Mapping):
-        data = {name: np.asarray(column) for name, column in aligned(data).items()}
-        lengths = {name: len(np.atleast_1d(column)) for name, column in data.items()}
-        if len(set(lengths.values())) != 1:
-            raise DataError(f"The columns must have one length to be resampled; got {lengths}.")
-        n = next(iter(lengths.values()))
-    else:
-        if isinstance(data, pd.Series):
-            numbers(data, "The data", finite=False)
+class Rows:
+    """An array, a Series, a DataFrame or a dict of columns. It may have gaps."""
+
+    def __init__(self, data: object) -> None:
+        if isinstance(data, Mapping):
+            data = {name: np.atleast_1d(column) for name, column in aligned(data).items()}
+            if len(set((lengths := {k: len(one) for k, one in data.items()}).values())) != 1:
+                raise DataError(f"The columns must have one length to be resampled; got {lengths}.")
         elif not isinstance(data, pd.DataFrame):
-            data = np.atleast_1d(numbers(data, "The data", finite=False))
-        n = len(data)
-    if n < 2:
-        raise DataError(f"The data has {n} rows, too few to resample.")
-    return data, n
+            array = np.atleast_1d(numbers(data, "The data", finite=False))
+            data = data if isinstance(data, pd.Series) else array
+        self.data: Any = data
+        self.n = row_count(data)
+        if self.n < 2:
+            raise DataError(f"The data has {self.n} rows, too few to resample.")
 
+    def take(self, at: np.ndarray, labels: Mapping[Hashable, np.ndarray]) -> Any:
+        """These rows as a sample of their own, with other `labels` in some columns or levels."""
+        if isinstance(self.data, dict):
+            return {name: labels.get(name, column[at]) for name, column in self.data.items()}
+        if not isinstance(self.data, Labelled):
+            return self.data[at]
+        sample, index = self.data.iloc[at], self.data.index
+        if set(labels) & set(index.names):
+            levels = [
+                labels.get(k, index.get_level_values(i)[at]) for i, k in enumerate(index.names)
+            ]
+            several = pd.MultiIndex.from_arrays(levels, names=index.names)
+            sample.index = several if len(levels) > 1 else several.get_level_values(0)
+        else:
+            sample = sample.reset_index(drop=True)
+        for name in set(labels) & set(getattr(sample, "columns", ())):
+            sample[name] = labels[name]
+        return sample
 
-def count(data: Any) -> int:
-    return len(next(iter(data.values())) if isinstance(data, Mapping) else data)
-
-
-def _levels(data: object) -> list[str]:
-    names = data.index.names if isinstance(data, pd.Series | pd.DataFrame) else []
-    return [name for name in names if name is not None]
-
-
-def _columns(data: object) -> list[str]:
-    return list(data) if isinstance(data, Mapping | pd.DataFrame) else []
-
-
-def has_labels(data: object, name: str) -> bool:
-    return spelled(data, name) in _columns(data) + _levels(data)
-
-
-def spelled(data: object, name: Any) -> Any:
-    """The data's own name for a column or level, which may differ in case or outer spaces."""
-    return name and next(iter(spellings(_columns(data) + _levels(data), [name])), name)
-
-
-def cluster_names(data: Any, cluster: Any) -> list[str]:
-    """The columns that `cluster` names; none if it holds a label for each row."""
-    if isinstance(cluster, str):
-        return [cluster]
-    listed = isinstance(cluster, list | tuple) and len(cluster) != count(data)
-    return list(cluster) if listed and len(cluster) < 4 and set(map(type, cluster)) == {str} else []
-
-
-def labels(data: Any, name: str) -> ArrayLike:
-    """The column of that name, or else the level of the index."""
-    name = spelled(data, name)
-    if name in _columns(data) or not has_labels(data, name):
-        require_names([name], _columns(data) or _levels(data), "The data has no column")
-        return data[name]
-    return data.index.get_level_values(name)
-
-
-def reordered(data: Any, rows: np.ndarray) -> Any:
-    """These rows, each with its label in any index."""
-    if isinstance(data, Mapping):
-        return {name: reordered(column, rows) for name, column in data.items()}
-    return data.iloc[rows] if isinstance(data, pd.Series | pd.DataFrame) else np.asarray(data)[rows]
-
-
-def take(data: Any, rows: np.ndarray, renumbered: Mapping[str, np.ndarray]) -> Any:
-    """These rows as a sample of their own, with other labels in some columns or levels."""
-    taken, levels = reordered(data, rows), _levels(data)
-    if set(renumbered) & set(levels):
-        index = taken.index.to_frame(index=False)
-        index = index.assign(**{k: v for k, v in renumbered.items() if k in levels})
-        taken.index = index.set_index(list(index)).index.set_names(taken.index.names)
-    elif isinstance(taken, pd.Series | pd.DataFrame):
-        taken = taken.reset_index(drop=True)
-    own = {name: labels for name, labels in renumbered.items() if name in _columns(taken)}
-    return (taken | own if isinstance(taken, dict) else taken.assign(**own)) if own else taken
-
-
-def nested(data: Any, clusters: np.ndarray) -> dict[str, np.ndarray]:
-    """The columns and levels of labels whose every value lies in one cluster, as numbers from 0."""
-    found = {}
-    for name in dict.fromkeys([*_columns(data), *_levels(data)]):
-        column = np.asarray(labels(data, name))
-        if (
-            column.ndim == 1
-            and isinstance(name, str)
-            and not (column.dtype.kind == "f" and (column % 1 > 0).any())
-        ):
-            codes = pd.factorize(column)[0]
-            if codes.min() == 0 and pd.Series(clusters).groupby(codes).nunique().max() == 1:
+    def nested(self, clusters: np.ndarray) -> dict[Hashable, np.ndarray]:
+        """The columns and levels of labels whose every value lies in one cluster, as numbers."""
+        found: dict[Hashable, np.ndarray] = {}
+        for name in names_in(self.data):
+            if not isinstance(name, str) or (
+                isinstance(self.data, dict) and self.data[name].ndim > 1
+            ):
+                continue
+            column = np.asarray(column_of(self.data, name))
+            codes, fractions = (
+                pd.factorize(column)[0],
+                column.dtype.kind == "f" and (column % 1).any(),
+            )
+            if (
+                codes.min() == 0
+                and not fractions
+                and pd.Series(clusters).groupby(codes).nunique().max() == 1
+            ):
                 found[name] = codes
-    return found
+        return found
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """The numbers that vary, as [row, column], with each gap at its column's mean."""
+        parts = (part.reshape(self.n, -1) for part in by_column(arrays(self.data)).values())
+        x = pd.DataFrame(np.hstack([np.zeros((self.n, 0)), *parts]))
+        x = x.where(np.isfinite(x))
+        return x.fillna(x.mean()).loc[:, x.std() > 0].to_numpy(float)
+
+    @cached_property
+    def sorted(self) -> np.ndarray:
+        """Which of those columns run one way, but for a few fresh starts, as within groups."""
+        steps = np.diff(self.matrix, axis=0)
+        up, down = (steps > 0).sum(0), (steps < 0).sum(0)
+        return np.asarray(np.minimum(up, down) <= (up + down) / 20)
+
+    def are_serial(self) -> bool:
+        """Whether rows without dates resemble their neighbours, in level or in spread.
+
+        Sorting a cross-section has that effect too, but then rows some way apart are as alike as
+        neighbours. A sorted table in which they are not is refused, since it may be a panel.
+        """
+        free, n = self.matrix[:, ~self.sorted], self.n
+        centred = (
+            pd.DataFrame(np.hstack([free, np.abs(free - free.mean(0))])).rank().to_numpy()
+            - (n + 1) / 2
+        )
+
+        def t_ratios(lag: int) -> np.ndarray:
+            return n**0.5 * (centred[lag:] * centred[:-lag]).sum(0) / ((centred**2).sum(0) + 1e-300)
+
+        if not (np.abs(t_ratios(1)) > _SIGNIFICANT).any():
+            return False
+        steps = np.diff(self.matrix, axis=0)
+        counters = np.ptp(steps, axis=0) < 1e-9 * np.abs(steps).max(0)
+        if not (self.sorted & ~counters).any():
+            return True
+        if (np.abs(t_ratios(1) - t_ratios(min(_APART, n - 1))) > _SIGNIFICANT * 2**0.5).any():
+            raise DataError(
+                "Neighbouring rows are alike, and the table is sorted by one of its columns, so "
+                "it is unclear how they depend on one another. Pass cluster= for groups, "
+                "block='auto' for a time series, or block=1 for a cross-section that is only "
+                "sorted."
+            )
+        return False
 
 
-def arrays(data: Any) -> Any:
+def row_count(data: Any) -> int:
+    return len(next(iter(by_column(data).values())))
+
+
+def arrays(data: Any) -> Dataset:
     """The numeric part, as a JAX function expects it."""
     if isinstance(data, pd.DataFrame):
         numeric = data.select_dtypes(["number", "bool"])

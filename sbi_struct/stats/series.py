@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Integral
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from sbi_struct.core.options import check_count
-from sbi_struct.stats.weighting import Groups, Selection, floats, present, vector, weighted_mean
+from sbi_struct.stats.weighting import By, Groups, Selection, floats, present, vector, weighted_mean
 
 
 def _lags(lags: int | Sequence[int], n: int, first: int) -> list[int]:
@@ -29,7 +28,7 @@ def mean(
     *,
     weights: ArrayLike | None = None,
     where: ArrayLike | None = None,
-    by: Any = None,
+    by: By = None,
     groups: Groups = None,
 ) -> Array:
     """The mean of a series or a panel. Every other building block takes the same four options.
@@ -56,7 +55,7 @@ def moments(
     *,
     weights: ArrayLike | None = None,
     where: ArrayLike | None = None,
-    by: Any = None,
+    by: By = None,
     groups: Groups = None,
 ) -> Array:
     """The mean, sd, skewness and kurtosis (3 for a normal) of a series, all with divisor n.
@@ -86,7 +85,7 @@ def cross_covariance(
     *,
     weights: ArrayLike | None = None,
     where: ArrayLike | None = None,
-    by: Any = None,
+    by: By = None,
     groups: Groups = None,
 ) -> Array:
     """The covariances of x[t] with y[t - lag], with divisor n.
@@ -99,7 +98,7 @@ def cross_covariance(
         lead, same, lag = ss.stats.cross_covariance(x, y, [-1, 0, 1])
     """
     selection = Selection(weights, where, by, groups)
-    x, y = map(vector if selection.plain else floats, (x, y))
+    x, y = selection.series(x), selection.series(y)
     if x.shape != y.shape:
         raise ValueError(f"The series must have one length; got {x.shape} and {y.shape}.")
     n, chosen = x.shape[-1], _lags(lags, x.shape[-1], first=0)
@@ -127,7 +126,7 @@ def autocorrelation(
     *,
     weights: ArrayLike | None = None,
     where: ArrayLike | None = None,
-    by: Any = None,
+    by: By = None,
     groups: Groups = None,
 ) -> Array:
     """The autocorrelations of a series at lags 1 to `lags`, or at the listed lags.
@@ -138,7 +137,7 @@ def autocorrelation(
         first, fourth = ss.stats.autocorrelation(y, [1, 4])
     """
     selection = Selection(weights, where, by, groups)
-    x = vector(x) if selection.plain else floats(x)
+    x = selection.series(x)
     chosen = [0, *_lags(lags, x.shape[-1], first=1)]
     covariances = cross_covariance(x, x, chosen, **selection._asdict())
     return covariances[..., 1:] / covariances[..., :1]
@@ -150,7 +149,7 @@ def partial_autocorrelation(
     *,
     weights: ArrayLike | None = None,
     where: ArrayLike | None = None,
-    by: Any = None,
+    by: By = None,
     groups: Groups = None,
 ) -> Array:
     """Yule-Walker partial autocorrelations at lags 1 to `lags`, or at the listed lags.
@@ -158,7 +157,7 @@ def partial_autocorrelation(
     The options are those of `cross_covariance`.
     """
     selection = Selection(weights, where, by, groups)
-    x = vector(x) if selection.plain else floats(x)
+    x = selection.series(x)
     chosen = _lags(lags, x.shape[-1], first=1)
     check_count("Each lag", min(chosen))
 
@@ -181,7 +180,7 @@ def moving_average(
     *,
     weights: ArrayLike | None = None,
     where: ArrayLike | None = None,
-    by: Any = None,
+    by: By = None,
     groups: Groups = None,
 ) -> Array:
     """The mean of each `window` consecutive values of a series: n - window + 1 of them.
@@ -189,7 +188,7 @@ def moving_average(
     The options are those of `mean`, except that each unit of a panel keeps its own averages.
     """
     selection = Selection(weights, where, by, groups)
-    x = vector(x) if selection.plain else floats(x)
+    x = selection.series(x)
     check_count("window", window)
     if window > (n := x.shape[-1]):
         raise ValueError(f"A window of {window} is longer than the series of {n} values.")

@@ -5,7 +5,7 @@ value is replaced, so that a NaN there reaches neither a statistic nor its deriv
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-Groups = int | Sequence[Any] | None
+By = ArrayLike | tuple[ArrayLike, ...] | None
+Groups = int | Sequence[float] | Sequence[int | Sequence[float]] | None
 
 
 def floats(x: ArrayLike) -> Array:
@@ -45,15 +46,19 @@ def weighted_mean(x: Array, w: Array) -> Array:
 class Selection(NamedTuple):
     """Which entries count, how much, and in which group."""
 
-    weights: Any
-    where: Any
-    by: Any
+    weights: ArrayLike | None
+    where: ArrayLike | None
+    by: By
     groups: Groups
 
     @property
     def plain(self) -> bool:
         """Whether none of the options is given."""
         return all(option is None for option in self)
+
+    def series(self, x: ArrayLike) -> Array:
+        """`x` as floats. Only with an option may it be a panel."""
+        return vector(x) if self.plain else floats(x)
 
     def apply(self, block: Callable[[Array], Any], shape: tuple[int, ...]) -> Any:
         """`block(w)` for weights of this shape, with a first axis for each grouping."""
@@ -68,12 +73,10 @@ class Selection(NamedTuple):
     def _groupings(self) -> list[tuple[Any, np.ndarray]]:
         if self.by is None and self.groups is None:
             return []
-        by, groups = (
-            (self.by, self.groups) if isinstance(self.by, tuple) else ([self.by], [self.groups])
-        )
-        if self.by is None or not isinstance(groups, Sequence) or len(groups) != len(by):
-            groups = [None]
-        if any(one is None for one in groups):
+        several = isinstance(self.by, tuple)
+        by, groups = cast(Any, (self.by, self.groups) if several else ([self.by], [self.groups]))
+        paired = isinstance(groups, Sequence) and len(groups) == len(by)
+        if not paired or any(one is None for one in (*by, *groups)):
             raise ValueError(
                 "by and groups go together: by holds each entry's group, and groups lists them all "
                 "or counts them from 0, as in by=age_group, groups=7. For several, give two tuples."
@@ -98,7 +101,7 @@ class Selection(NamedTuple):
         return jnp.broadcast_to(array, shape)
 
 
-def _mask(where: Any) -> Array:
+def _mask(where: ArrayLike) -> Array:
     """True where it is true or 1, as an indicator in observed data may be."""
     where = jnp.asarray(where)
     return where if where.dtype == bool else (where != 0) & ~jnp.isnan(where)
