@@ -109,10 +109,10 @@ def test_each_size_takes_its_turn_whoever_runs_it_and_a_store_resumes(tmp_path):
     assert list(whole.statistics["sample_size"][:6]) == [3, 4, 5, 6, 3, 4]
     assert whole.statistics.eval("rows == 2 * sample_size + 1").all()
     assert (
-        model.suiting(pd.DataFrame({"y": np.ones(11)})).statistics_of({"y": np.ones(11)})[-1] == 5
+        model.for_data(pd.DataFrame({"y": np.ones(11)})).statistics_of({"y": np.ones(11)})[-1] == 5
     )
     with pytest.raises(ss.DataError, match="at no sample size"):
-        model.suiting({"y": np.ones(10)})
+        model.for_data({"y": np.ones(10)})
 
 
 @slow
