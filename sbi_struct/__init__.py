@@ -13,12 +13,11 @@ from sbi_struct.diagnostics.check import check
 from sbi_struct.diagnostics.counterfactual import counterfactual
 from sbi_struct.diagnostics.coverage import coverage
 from sbi_struct.diagnostics.coverage_map import coverage_map
-from sbi_struct.diagnostics.identification import identification
+from sbi_struct.diagnostics.identification import criterion_surface, identification
 from sbi_struct.diagnostics.importance import importance
 from sbi_struct.diagnostics.leave_one_out import leave_one_out
 from sbi_struct.diagnostics.predictive import predictive_check
 from sbi_struct.diagnostics.solver_error import solver_error
-from sbi_struct.diagnostics.surface import criterion_surface
 from sbi_struct.estimators.estimate import estimate
 from sbi_struct.estimators.gp.estimator import GPSurrogate
 from sbi_struct.estimators.loading import load

@@ -93,7 +93,7 @@ def bootstrap(
         diagnostics=original.diagnostics | {"bootstrap": table},
     )
     origin = result.origin.then("bootstrap", f"seed {seed}, {replications:,} replications")
-    method = result.method.removesuffix(", calibrated")
+    method = result.method if original.sets is None else origin.rebuild().backend.title
     return Result(method, result.model, result.statistics.to_numpy(), answer, origin)
 
 

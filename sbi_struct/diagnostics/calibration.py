@@ -132,16 +132,15 @@ def calibration(
         ranks = (counts + ties[row] * (1 + equal)) / (len(draws) + 1)
         return np.concatenate([answer.estimate, answer.sd, ranks])
 
+    size = 3 * len(space.layout) + 1
     with using(executor):
-        study = replicate(
-            fit, runs.statistics, seed, measure, 3 * len(space.layout) + 1, progress, verify
-        )
+        study = replicate(fit, runs.statistics, seed, measure, size, progress, verify)
     if study.answered.sum() < _LEAST:
         raise ValueError(f"Too few replications to judge. {study.warnings[0]}")
     labels, truth = space.layout.labels, values[study.answered]
     index = pd.Index(np.flatnonzero(study.answered), name="replication")
-    estimate, sd, ranks = np.split(study.measures[:, :-1], 3, axis=1)
-    joint = study.measures[:, -1]
+    estimate, sd, ranks = np.split(study.measures[study.answered, :-1], 3, axis=1)
+    joint = study.measures[study.answered, -1]
     joint_p, covered = _uniform_p(joint), {level: np.mean(joint < level) for level in _JOINT_LEVELS}
     parts = {"truth": truth, "estimate": estimate, "sd": sd}
     warnings = fit.model.warnings + runs.warnings + study.warnings
@@ -201,9 +200,8 @@ def _table(
         spread = max(squares.std() / squares.mean(), np.sqrt(2)) / np.sqrt(len(squares))
         z_p = 2 * ndtr(-abs(np.log(squares.mean())) / spread)
         if labels[j] in space.levels:
-            z_p = _discrete_p(
-                error**2, sd[:, j] ** 2, np.diff(space.levels[labels[j]].values).min()
-            )
+            step = np.diff(space.levels[labels[j]].values).min()
+            z_p = _discrete_p(error**2, sd[:, j] ** 2, step)
         faults = []
         if 2 * width_p < size or z_p < size:
             faults.append(_confidence(squares.mean() > 1 if z_p < size else folded.mean() > 0.5))

@@ -147,13 +147,11 @@ def coverage(
     conditions = np.s_[:, len(source.signature.observable) :]
     uncleared = _uncleared(source, np.split(runs.statistics[conditions], len(points)))
     runs.statistics[conditions] *= 0  # as for real data; a failure stays NaN
-    found = np.full((len(values), 1 + (1 + 2 * len(LEVELS)) * len(layout)), np.nan)
+    size = 1 + (1 + 2 * len(LEVELS)) * len(layout)
     with using(executor):
-        study = replicate(
-            fit, runs.statistics, seed, _measure, found.shape[1], progress, verify, kept
-        )
-    found[study.answered] = study.measures
-    p_values, measures = found[:, 0], found[:, 1:].reshape(len(values), -1, len(layout))
+        study = replicate(fit, runs.statistics, seed, _measure, size, progress, verify, kept)
+    p_values = study.measures[:, 0]
+    measures = study.measures[:, 1:].reshape(len(values), -1, len(layout))
 
     tables = partial(_tables, fit.backend.reported.space, fit.sets is not None)
     at_points = list(map(tables, np.split(measures, len(points)), truths))

@@ -96,11 +96,12 @@ class _Box(NamedTuple):
         return np.all((own > self.ends[:, 0]) & (own <= self.ends[:, 1]), axis=1)
 
     def in_words(self, labels: list[str]) -> str:
-        sides = [
-            f"{low:.3g} < " * int(low > -np.inf) + labels[j] + f" ≤ {high:.3g}" * int(high < np.inf)
-            for j, (low, high) in zip(self.along, self.ends, strict=True)
-            if np.isfinite([low, high]).any()
-        ]
+        sides = []
+        for j, (low, high) in zip(self.along, self.ends, strict=True):
+            left = f"{low:.3g} < " if low > -np.inf else ""
+            right = f" ≤ {high:.3g}" if high < np.inf else ""
+            if left or right:
+                sides.append(left + labels[j] + right)
         return " and ".join(sides) or "the whole prior"
 
 
@@ -187,12 +188,9 @@ def _study(
     runs = simulate_at(model, truths, seed, "coverage map", progress=progress)
     require_survivors(model, truths, runs.statistics)
     own = truths[:, columns(model.space.layout, fit.backend.reported.space.layout)]
-    study = replicate(
-        fit, runs.statistics, seed, partial(_covers, level, own), own.shape[1], progress, verify
-    )
-    covered = np.full(own.shape, np.nan)
-    covered[study.answered] = study.measures
-    return covered, runs.warnings + study.warnings
+    covers = partial(_covers, level, own)
+    study = replicate(fit, runs.statistics, seed, covers, own.shape[1], progress, verify)
+    return study.measures, runs.warnings + study.warnings
 
 
 def _covers(level: float, truths: np.ndarray, row: int, answer: Answer) -> np.ndarray:
@@ -212,14 +210,9 @@ def _worst_box(truths: np.ndarray, covered: np.ndarray, level: float) -> _Box:
     cells = [np.searchsorted(own, column) - 1 for own, column in zip(cuts, truths.T, strict=True)]
     found = []
     for a, b in combinations_with_replacement(range(len(cuts)), 2):
-        n, misses = (
-            spans
-            @ np.bincount(cells[a] * len(steps) + cells[b], w, len(steps) ** 2).reshape(
-                len(steps), -1
-            )
-            @ spans.T
-            for w in (None, missed)
-        )
+        cell, shape = cells[a] * len(steps) + cells[b], (len(steps), len(steps))
+        counts = (np.bincount(cell, w, len(steps) ** 2).reshape(shape) for w in (None, missed))
+        n, misses = (spans @ count @ spans.T for count in counts)
         excess = np.where(n >= _LEAST_IN_BOX, (misses - (1 - level) * n) / np.sqrt(n + 1), -np.inf)
         excess -= _EACH_SIDE * (sides[:, None] + sides * (a != b))
         if a == b:

@@ -1,6 +1,6 @@
-"""Global identification: minimum-loss curves."""
+"""Global identification: minimum-loss curves, and the criterion over two parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.errors import Notice, missing_names, quoted, warn
-from sbi_struct.core.options import check_choice, check_count
+from sbi_struct.core.options import check_choice, check_count, check_memory
 from sbi_struct.inference.matching.profile import Curve, ProfileCriterion
 from sbi_struct.inference.matching.standard_errors import standard_errors
 from sbi_struct.numerics.spacing import runs
@@ -89,7 +89,7 @@ def identification(
     """
     criterion = criterion_of(result, target)
     check_count("points", points, least=5)
-    pairs, weak = held_alone(criterion), standard_errors(criterion.point).weak
+    pairs, weak = _held_alone(criterion), standard_errors(criterion.point).weak
     wanted = [parameters] if isinstance(parameters, str) else parameters
     wanted = list(result.covariance.index if wanted is None else wanted)
     if (unknown := missing_names(wanted, result.covariance.index)) or not wanted:
@@ -108,11 +108,11 @@ def identification(
     for (label, (j, k)), curve in zip(pairs.items(), found, strict=True):
         verdict, ends = _judge(curve, weak[j])
         places = np.array([curve.places[curve.median.argmin()], *ends])
-        rows[label] = [result.answer.estimate[k], *values_along(criterion, j, k, places), verdict]
+        rows[label] = [result.answer.estimate[k], *_values_along(criterion, j, k, places), verdict]
         losses = np.where(np.isfinite(curve.losses), curve.losses, np.nan)
         loss, band = np.median(losses, axis=1), 2 * losses.std(1, ddof=int(losses.shape[1] > 1))
         columns = {"loss": loss, "lower": np.maximum(loss - band, 0), "upper": loss + band}
-        curves[label] = pd.DataFrame(columns, values_along(criterion, j, k, curve.places))
+        curves[label] = pd.DataFrame(columns, _values_along(criterion, j, k, curve.places))
     names = ["estimate", "minimum", "lower", "upper", "verdict"]
     table = pd.DataFrame.from_dict(rows, "index", columns=names).rename_axis("parameter")
 
@@ -139,7 +139,60 @@ def identification(
     return Identification(result.method, target, table, whole, warnings)
 
 
-def held_alone(criterion: ProfileCriterion) -> dict[str, tuple[int, int]]:
+def criterion_surface(
+    result: Result,
+    first: str,
+    second: str,
+    *,
+    target: Literal["model", "data"] = "model",
+    points: int = 21,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+) -> pd.DataFrame:
+    """The loss on a grid of two parameters, minimized over any others.
+
+    Rows are values of `first`, and columns of `second`. Each runs across its prior, unless
+    `ranges` gives its two ends. `target` is as in `identification`. The table's `attrs` hold
+    the `estimate` and the least loss (`minimum`), which the grid may miss.
+    """
+    criterion, ranges = criterion_of(result, target), dict(ranges or {})
+    check_count("points", points, least=2)
+    check_memory("grid points", points**2, 100_000)
+    pairs = _held_alone(criterion)
+    if unknown := missing_names([first, second], pairs):
+        raise ValueError(f"There is no parameter {unknown} with a prior of its own.")
+    if first == second or set(ranges) - {first, second}:
+        raise ValueError("Name two different parameters, and give ranges for those alone.")
+    fixed, labels = np.full((points, points, len(criterion.point.position)), np.nan), []
+    for axis, name in enumerate((first, second)):
+        j, k = pairs[name]
+        ends = _positions(criterion, name, ranges[name]) if name in ranges else criterion.extent
+        grid = np.linspace(ends[0, j], ends[1, j], points)
+        fixed[..., j] = np.expand_dims(grid, 1 - axis)
+        labels.append(pd.Index(_values_along(criterion, j, k, grid), name=name))
+    # A sharp minimum falls between the grid's points, so the estimate is evaluated too.
+    rows = fixed.reshape(points**2, -1)
+    estimate = np.where(np.isnan(rows[0]), np.nan, criterion.point.position)
+    loss = np.median(criterion.minimize(np.vstack([rows, estimate])).cost, axis=1)
+    loss = np.where(np.isfinite(loss), loss, np.nan)
+    surface = pd.DataFrame(loss[:-1].reshape(points, -1), *labels)
+    surface.attrs["minimum"] = float(np.fmin.reduce(loss))
+    surface.attrs["estimate"] = result.summary()["estimate"][[first, second]].to_dict()
+    return surface
+
+
+def _positions(criterion: ProfileCriterion, name: str, ends: tuple[float, float]) -> np.ndarray:
+    coordinates, (_, k) = criterion.coordinates, _held_alone(criterion)[name]
+    values = np.tile(coordinates.values_of(criterion.point.position), (2, 1))
+    low, high = coordinates.space.bounds[:, k]
+    if np.shape(ends) != (2,) or not low <= ends[0] < ends[1] <= high:
+        raise ValueError(
+            f"The range of '{name}' must be two rising values from {low:g} to {high:g}; got {ends}."
+        )
+    values[:, k] = ends
+    return coordinates.of_z(coordinates.space.z_of_rows(values))
+
+
+def _held_alone(criterion: ProfileCriterion) -> dict[str, tuple[int, int]]:
     """Label → its coordinate and its place among the values."""
     space = criterion.coordinates.space
     pairs = {space.layout.labels[k]: (j, k) for j, k in zip(*space.elementwise, strict=True)}
@@ -151,7 +204,7 @@ def held_alone(criterion: ProfileCriterion) -> dict[str, tuple[int, int]]:
     return pairs
 
 
-def values_along(criterion: ProfileCriterion, j: int, k: int, places: np.ndarray) -> np.ndarray:
+def _values_along(criterion: ProfileCriterion, j: int, k: int, places: np.ndarray) -> np.ndarray:
     positions = np.tile(criterion.point.position, (len(places), 1))
     positions[:, j] = places
     return criterion.coordinates.values_of(positions)[:, k]

@@ -88,15 +88,11 @@ def leave_one_out(
     if simulations is None:
         simulations = fit.estimator.shared_budget(fit, progress)
     observed = result.statistics[: len(fit.model.signature.observable)]
-    covariance, seed, measured = (
-        result.origin.covariance,
-        result.origin.seed,
-        result.answer.measured,
-    )
+    covariance, seed = result.origin.covariance, result.origin.seed
     # A count that differs by statistic came with the covariance, and still does.
-    clusters = (
-        measured.clusters if measured and (measured.effective == measured.clusters).all() else None
-    )
+    measured, clusters = result.answer.measured, None
+    if measured is not None and (measured.effective == measured.clusters).all():
+        clusters = measured.clusters
     answers, warnings = [], list[str]()
     with progress_bar("Leaving statistics out", len(groups), progress) as bar:
         for name, labels in groups.items():

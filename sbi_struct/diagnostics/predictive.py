@@ -8,13 +8,17 @@ import pandas as pd
 
 from sbi_struct.core.errors import Notice, quoted, warn
 from sbi_struct.core.options import check_count
-from sbi_struct.diagnostics.misspecification import SIZE, misfit
+from sbi_struct.inference.local.likelihood import Method, Neighbourhood
+from sbi_struct.inference.local.sample import Sample
 from sbi_struct.inference.misfit.reporting import USE_ROBUST
+from sbi_struct.inference.misfit.specification import Tangent, is_rejection, specification_test
 from sbi_struct.inference.screening import failure_warnings, screen
 from sbi_struct.model.observed import missing_statistics
 from sbi_struct.results.result import Result, check_posterior
 from sbi_struct.results.tables import Displayed, Table, rounded
 from sbi_struct.simulation.run import check_budget, simulate_at
+
+_SIZE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +28,7 @@ class PredictiveCheck(Displayed):
     Attributes:
         table: By statistic: the `observed` value; the predictive `median` and 95% interval
             (`lower`, `upper`); the share of simulations `below` the observed value; and the
-            `residual`, in sds, that is left once the parameters have been fitted.
+            `residual` that the parameters and the other statistics leave, as a t ratio.
         p_value: Of the test that the model can produce these statistics. It is NaN if there are
             no more statistics than parameters, unless no parameter value comes close.
         unmatched: The statistics to blame, worst first, if the test rejects at 5%.
@@ -89,27 +93,28 @@ def predictive_check(
     runs = simulate_at(model, values, seed, "predictive", progress=progress)
     z, ok = model.space.z_of_rows(values), np.isfinite(runs.statistics).all(1)
     local = screen(model, z, runs.statistics, [])
-    simulated, kept = runs.statistics[ok], local.kept
-    normal = local.scaler.normal_scores
-    test = misfit(z[ok], normal(simulated[:, kept]), normal(observed[kept]))
+    simulated, own = runs.statistics[ok], observed[local.kept]
+    sample = Sample(z, runs.statistics[:, local.kept])
+    near = Neighbourhood(model.space, sample, ok, Method(normal=True), linear=False)
+    verdict = specification_test(near, own, Tangent.of(near, own, z[ok]), None)
+    # With no statistic left over, it can show only that no parameter value comes close.
+    testable = len(own) > model.space.dimension or is_rejection(verdict)
 
     table = pd.DataFrame({"observed": observed}, result.statistics.index).rename_axis("statistic")
     table[["median", "lower", "upper"]] = np.quantile(simulated, [0.5, 0.025, 0.975], axis=0).T
     table["below"] = ((simulated < observed).mean(0) + (simulated <= observed).mean(0)) / 2
     table[np.isnan(observed)] = np.nan
-    table["residual"] = pd.Series(test.residuals, local.labels)
-    unmatched = [local.labels[j] for j in np.argsort(-np.abs(test.residuals)) if test.blamed[j]]
-    p_value = test.p_value
+    table["residual"] = pd.Series(verdict.t, local.labels)
+    p_value = verdict.p_value if testable else np.nan
+    unmatched = [local.labels[j] for j in verdict.blamed] if p_value <= _SIZE else []
     if changed := local.changed_constants(observed):
         p_value, unmatched = np.fmin(p_value, 1 / (1 + ok.sum())), [*changed, *unmatched]
 
     warnings = [*runs.warnings, *failure_warnings(model, values, runs.statistics)]
-    if p_value <= SIZE:
-        allowed = (
-            "discounts" in result.diagnostics and result.diagnostics["discounts"]["error"].any()
-        )
+    if p_value <= _SIZE:
+        discounts = result.diagnostics.get("discounts")
         remedy = f"Its intervals assume that it can, and estimators may disagree. {USE_ROBUST}"
-        if allowed:
+        if discounts is not None and discounts["error"].any():
             remedy = "This robust result allows for errors; report the misfit with its estimates."
         finding = f"The model cannot match the data (p = {p_value:.3f})"
         warnings.append(Notice("misfit", f"{finding}, above all in {quoted(unmatched)}. {remedy}"))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ Measure = Callable[[int, Answer], np.ndarray]  # the numbers to keep of one row'
 
 class Replications(NamedTuple):
     answered: np.ndarray  # which datasets got an estimate
-    measures: np.ndarray  # a row for each of those
+    measures: np.ndarray  # a row for each dataset, which is NaN if it got none
     seeds: list[int]  # `fit.infer(dataset, seed)` repeats a replication, to its numerical error
     warnings: list[str]
 
@@ -51,14 +51,12 @@ def replicate(
     seeds = [child_seed(seed, "replication", row) for row in range(n)]
     finite = np.flatnonzero(np.isfinite(statistics).all(1))
     inputs = finite, statistics[finite][:, fit.screen.kept], np.array(seeds)[finite]
-    remote, kept = cluster.current.get() is not None, store is not None
-    batch = (
-        min(fit.backend.datasets_at_once, _SMALL_BATCH)
-        if remote or kept
-        else fit.backend.datasets_at_once
-    )
+    remote = cluster.current.get() is not None
+    batch = fit.backend.datasets_at_once
+    if remote or store is not None:
+        batch = min(batch, _SMALL_BATCH)
 
-    def run(rows: Rows, finished: Any = None) -> Rows:
+    def run(rows: Rows, finished: Callable[[int, Rows], None] | None = None) -> Rows:
         shared = fit.answering.shared_simulations(inputs[1], inputs[2].tolist()) if verify else None
         options = Batch(
             rows[1][:0], [], None, progress and not remote, verify=verify, shared=shared
@@ -75,10 +73,14 @@ def replicate(
             finished=finished,
         )
 
-    work = store and partial(store.resumed, _work(fit, store, verify), run, batch_size=batch)
-    measures, outcomes = (work or run)(inputs)
+    if store is None:
+        found, outcomes = run(inputs)
+    else:
+        found, outcomes = store.resumed(_name_in(store, fit, verify), run, inputs, batch)
+    measures = np.full((n, size), np.nan)
+    measures[finite] = found
     answered = np.isin(np.arange(n), finite[outcomes[:, 0]])
-    poor, lost = outcomes[:, 1:].sum(0)
+    unmixed_count, unconverged = outcomes[:, 1:].sum(0)
 
     warnings: list[str] = []
     if not answered.all():
@@ -91,26 +93,26 @@ def replicate(
                 "flatter the estimator.",
             )
         )
-    if poor > 0.01 * n:
+    if unmixed_count > 0.01 * n:
         warnings.append(
             Notice(
                 "failed-replications",
-                f"The chains had not mixed in {poor:,} of {n:,} replications, which are counted "
-                "like the rest. Raise draws.",
+                f"The chains had not mixed in {unmixed_count:,} of {n:,} replications, which are "
+                "counted like the rest. Raise draws.",
             )
         )
-    if lost > 0.01 * n:
+    if unconverged > 0.01 * n:
         warnings.append(
             Notice(
                 "failed-replications",
-                f"The search had not converged in {lost:,} of {n:,} replications, which are "
+                f"The search had not converged in {unconverged:,} of {n:,} replications, which are "
                 "counted like the rest. Look at ss.identification for one of them.",
             )
         )
-    return Replications(answered, measures[outcomes[:, 0]], seeds, warnings)
+    return Replications(answered, measures, seeds, warnings)
 
 
-def _work(fit: Fit, store: Store, verify: bool) -> str:
+def _name_in(store: Store, fit: Fit, verify: bool) -> str:
     """The name of this fit's answers in a store, which has checked only the data's model."""
     own = None if store.model.simulate is fit.model.simulate else identity(fit.model)
     if fit.origin.study_name and own is None and not verify:
@@ -126,9 +128,8 @@ def _infer(
     """The measures, and whether each dataset was answered, mixed poorly, or did not converge."""
     rows, observed, seeds = batch
     measures, outcomes = np.full((len(rows), size), np.nan), np.zeros((len(rows), 3), bool)
-    for i, answer in enumerate(
-        fit.answering.answers(options._replace(observed=observed, seeds=seeds.tolist()))
-    ):
+    answers = fit.answering.answers(options._replace(observed=observed, seeds=seeds.tolist()))
+    for i, answer in enumerate(answers):
         if np.isfinite(answer.estimate).all():
             measures[i] = measure(rows[i], answer)
             outcomes[i] = True, answer.markov and unmixed(answer.z), not answer.converged

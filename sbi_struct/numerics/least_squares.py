@@ -22,13 +22,13 @@ from jax.typing import ArrayLike
 from scipy import linalg
 
 from sbi_struct.core.threads import cores
-from sbi_struct.numerics.detour import detour
 from sbi_struct.numerics.linear_algebra import one_at_a_time
 
 _MOST_STEPS = 80
 _MOST_TRIES = 12
 _LEVEL = 0.2  # a cost that changes by less than this share is not going to zero
 _GRAM_ROWS, _GRAM_BLOCKS = 1500, 8  # not by the cores, or rounding would depend on them
+_DIRECTIONS, _BISECTIONS = 24, 8  # of a detour around a constraint
 
 Admits = Callable[[Any], Any] | None  # whether a constraint allows each position
 
@@ -103,10 +103,42 @@ def _propose(state: _State, low: Any, high: Any, tolerance: Any, admits: Admits)
     candidate = xp.where(free, xp.clip(position + move, low, high), reached)
     if admits is None:
         return candidate, done
-    around = partial(detour, position, candidate, low, high, admits, partial(_change, state))
+    around = partial(_detour, position, candidate, low, high, admits, partial(_change, state))
     if xp is np:
         return candidate if admits(candidate).all() else around(), done
     return jax.lax.cond(admits(candidate).all(), lambda: candidate, around), done
+
+
+def _detour(
+    position: Any, candidate: Any, low: Any, high: Any, admits: Callable, change: Callable
+) -> Any:
+    """The candidate if it is admitted, or else the most promising admitted point near `position`.
+
+    Points are scattered around the position, up to about as far as the candidate. Those that the
+    constraint bars are drawn back to its edge by bisection. Arrays are NumPy's or traced JAX ones,
+    with any leading axes.
+
+    Args:
+        admits: Whether the constraint allows each point.
+        change: The predicted change in the cost for moves [..., move, coordinate].
+    """
+    xp, position = position.__array_namespace__(), position[..., None, :]
+    direct = admits(candidate)[..., None]
+    move, rng = candidate[..., None, :] - position, np.random.default_rng(0)
+    scatter = rng.standard_normal((_DIRECTIONS, move.shape[-1])) / move.shape[-1] ** 0.5
+    scatter *= 2 ** rng.uniform(-3, 0, (_DIRECTIONS, 1))
+    length = xp.linalg.norm(move, axis=-1, keepdims=True)
+    outer = xp.concatenate([move, length * scatter, -length * scatter], -2) + position
+    outer = xp.clip(outer, low[..., None, :], high[..., None, :])
+    inside = admits(outer)[..., None]
+    anchor = ((outer * inside).sum(-2, keepdims=True) + position) / (inside.sum(-2)[..., None] + 1)
+    inner = xp.where(inside, outer, xp.where(admits(anchor)[..., None], anchor, position))
+    for _ in range(_BISECTIONS):
+        middle = (inner + outer) / 2
+        inside = admits(middle)[..., None]
+        inner, outer = xp.where(inside, middle, inner), xp.where(inside, outer, middle)
+    best = xp.take_along_axis(inner, change(inner - position).argmin(-1)[..., None, None], axis=-2)
+    return xp.where(direct, candidate, xp.clip(best[..., 0, :], low, high))
 
 
 def _change(state: _State, moves: Any) -> Any:

@@ -4,7 +4,6 @@ import base64
 import io
 import platform
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import fields
 from importlib import metadata, resources
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.archive import drafting
+from sbi_struct.core.codec import fields_of
 from sbi_struct.core.types import FilePath
 from sbi_struct.core.version import __version__
 from sbi_struct.diagnostics.calibration import Calibration
@@ -90,7 +90,7 @@ def _named(items: object) -> dict[str, Displayed]:
     if isinstance(items, Displayed):
         items = [items]
     if isinstance(items, Sequence) and all(isinstance(item, Displayed) for item in items):
-        numbers = [f"({i}) " * (len(items) > 1) for i in range(1, len(items) + 1)]
+        numbers = [f"({i}) " for i in range(1, len(items) + 1)] if len(items) != 1 else [""]
         items = {n + item.as_table().title: item for n, item in zip(numbers, items, strict=True)}
     expected = "a result from fit.infer(data), a study such as ss.coverage's"
     return by_name(items, Displayed, expected)
@@ -122,7 +122,7 @@ def _plots(item: Displayed) -> Iterator[tuple[Any, ...]]:
     if not isinstance(item, Result):
         return
     first = list(item.covariance.index[:_MOST_PAIRED])
-    some = f" (the first {len(first)} parameters)" * (len(first) < len(item.covariance))
+    some = f" (the first {len(first)} parameters)" if len(first) < len(item.covariance) else ""
     if item.answer.sets is not None:
         yield f"The p-value of each value{some}", plots.p_values, item, first
     if item.answer.values is not None and len(first) > 1:
@@ -153,7 +153,7 @@ def _frame(table: pd.DataFrame) -> str:
 
     rows = [[str(table.index.name or ""), *map(str, table.columns)]]
     rows += [list(map(cell, row)) for row in table.head(_MOST_ROWS).itertuples()]
-    notes = [f"The first {_MOST_ROWS} of {len(table):,} rows."] * (len(table) > _MOST_ROWS)
+    notes = [f"The first {_MOST_ROWS} of {len(table):,} rows."] if len(table) > _MOST_ROWS else []
     return Table("", rows, notes).html()
 
 
@@ -164,7 +164,7 @@ def _pairs(title: str, values: dict[str, str]) -> dict[str, object]:
 def _reproduction(origin: Provenance) -> dict[str, str]:
     """The options, prior, seeds and budgets behind an item, in words."""
     estimator, model = origin.estimator, origin.model
-    options = ", ".join(f"{f.name}={_shown(getattr(estimator, f.name))}" for f in fields(estimator))
+    options = ", ".join(f"{name}={_shown(value)}" for name, value in fields_of(estimator).items())
     found = {"Estimator": f"{type(estimator).__name__}({options})", "Model": repr(model)}
     found |= {f"Prior of {name}": words for name, words in prior_in_words(model.prior).items()}
     if model.constraint is not None:

@@ -14,12 +14,12 @@ class Provenance:
     It holds no fit, whose compiled programs a list of results would keep alive.
     """
 
-    estimator: Any  # a dataclass of options
+    estimator: object  # a dataclass of options
     model: BaseModel
     steps: dict[str, str]  # the seeds and budgets, in words
     rebuild: Callable[[], Any]  # gives the `Fit` again
     seed: int  # of the last step
-    covariance: Any = None  # as the user gave it
+    covariance: object = None  # as the user gave it
 
     def then(self, step: str, words: str) -> "Provenance":
         return replace(self, steps=self.steps | {step: words})

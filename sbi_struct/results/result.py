@@ -13,12 +13,11 @@ from sbi_struct.core.options import check_between, check_count
 from sbi_struct.core.types import FilePath
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.naming import named_rows
-from sbi_struct.results import hypotheses
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import convergence, convergence_warnings
 from sbi_struct.results.inference_data import Groups, as_netcdf, container
 from sbi_struct.results.provenance import Provenance
-from sbi_struct.results.sets import ConfidenceSets
+from sbi_struct.results.sets import ConfidenceSets, p_value, place, region, shape_warnings
 from sbi_struct.results.tables import Displayed, Table, by_name, estimate_rows
 
 _MOST_VALUES = 6  # of a discrete parameter, whose probabilities are printed
@@ -62,7 +61,7 @@ class Result(Displayed):
             self._mixing = convergence(self.stacked_draws(), labels)
             self.warnings += convergence_warnings(self._mixing)
         if answer.sets is not None:
-            self.warnings += hypotheses.shape_warnings(answer.sets, labels, 0.95)
+            self.warnings += shape_warnings(answer.sets, labels, 0.95)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A table of each parameter's `estimate`, `sd`, and interval from `lower` to `upper`.
@@ -93,7 +92,7 @@ class Result(Displayed):
             fit.calibrated().infer(data).confidence_set("mu", level=0.9)
         """
         check_between("level", level, 0, 1)
-        pieces = self.sets().pieces(hypotheses.place(self.model.space.layout, name), level)
+        pieces = self.sets().pieces(place(self.model.space.layout, name), level)
         return pd.DataFrame(pieces, columns=["lower", "upper"]).rename_axis("piece")
 
     def test(self, hypothesis: Mapping[str, ArrayLike]) -> float:
@@ -105,7 +104,7 @@ class Result(Displayed):
         Example:
             fit.calibrated().infer(data).test({"mu": 0.0, "sigma": 1.0})
         """
-        return hypotheses.p_value(self.sets(), self.model.space.layout, hypothesis)
+        return p_value(self.sets(), self.model.space.layout, hypothesis)
 
     def region(self, first: str, second: str, points: int = 41) -> pd.DataFrame:
         """The p-values of two parameters together, on a grid with the first down the rows.
@@ -117,7 +116,7 @@ class Result(Displayed):
             inside = fit.calibrated().infer(data).region("mu", "sigma") > 0.05
         """
         check_count("points", points, least=2)
-        return hypotheses.region(self.sets(), self.model.space.layout, [first, second], points)
+        return region(self.sets(), self.model.space.layout, [first, second], points)
 
     def sets(self) -> ConfidenceSets:
         if self.answer.sets is None:
@@ -146,13 +145,9 @@ class Result(Displayed):
         if name not in space.levels:
             others = f"Choose from {quoted(space.levels)}" if space.levels else "Use summary()"
             raise ValueError(f"'{name}' is not a discrete parameter. {others}.")
-        levels, draws = (
-            space.levels[name],
-            self.stacked_draws()[..., space.layout.labels.index(name)],
-        )
-        shares = (
-            np.bincount(levels.nearest(draws.ravel()), minlength=len(levels.values)) / draws.size
-        )
+        levels = space.levels[name]
+        draws = self.stacked_draws()[..., space.layout.labels.index(name)].ravel()
+        shares = np.bincount(levels.nearest(draws), minlength=len(levels.values)) / draws.size
         values = levels.values if (levels.values % 1).any() else levels.values.astype(int)
         return pd.Series(shares, pd.Index(values, name=name), name="probability")
 
@@ -163,8 +158,9 @@ class Result(Displayed):
         of `ss.estimate` offer this.
         """
         if self.answer.log_prob is None:
-            allows = "discounts" in self.diagnostics
-            remedy = "Use a result from ss.NPE()" + ", with robust=False" * allows
+            remedy = "Use a result from ss.NPE()"
+            if "discounts" in self.diagnostics:
+                remedy += ", with robust=False"
             raise ValueError(f"{self.method} gave no density. {remedy}.")
         values = named_rows(params, self.model.space.layout)
         rows = values.reshape(-1, values.shape[-1])

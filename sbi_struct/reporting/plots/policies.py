@@ -26,7 +26,7 @@ def policy(solved: Policy, params: Mapping[str, Any] | None = None, states: Name
     slices = list(_slices(solved, params, states))
     problem, controls = solved.problem, solved.problem.control_layout.labels
     options = [f"{problem.choice} = {value:g}" for value in problem.options] or [""]
-    titles = [*controls, *["Choice probability"] * bool(problem.choice)]
+    titles = [*controls, "Choice probability"] if problem.choice else list(controls)
     with panels([k for k in titles for _ in slices]) as (figure, axes):
         for j, (label, across, lines) in enumerate(slices):
             for name, points in lines.items():
