@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from codes import warning
 from hypothesis import given
 from hypothesis import strategies as st
-from known import LOADINGS, NOISE, gls, linear, mentions, quietly
+from known import LOADINGS, NOISE, gls, linear, quietly
 from numpy.testing import assert_allclose
 from scipy import stats
 from stored import FOLDER, MODEL
@@ -73,14 +74,15 @@ def test_few_clusters_give_hotellings_test_and_misfit_an_empty_set(overidentifie
     assert result.test({"a": 0.3, "b": -0.3}) == pytest.approx(exact, abs=0.02)
     wrong = quietly(fit.infer, Y + np.array([0, 0, 2, 0]), covariance=NOISE)
     assert (wrong.summary()["shape"] == "empty").all()
-    assert "shape" not in quietly(ss.bootstrap, result, 20).summary()
+    again = quietly(ss.bootstrap, result, 20)
+    assert "shape" not in again.summary() and again.method == overidentified.title
 
 
 def test_an_empty_set_is_reported_and_counts_as_a_miss():
     fit = quietly(ss.SMM().fit, MODEL).calibrated(test="S")
     with pytest.warns(ss.InferenceWarning):
         result = fit.infer([0.6, -0.6], progress=False)
-    assert mentions(result.warnings, "'a' is empty") and result.confidence_set("a").empty
+    assert "'a' is empty" in warning(result, "set-shape") and result.confidence_set("a").empty
     assert result.summary()[["lower", "upper"]].isna().all(axis=None)
     assert "empty" in repr(result).splitlines()[4] and "  empty" in ss.table(result, level=0.9)
     apart = replace(MODEL, simulate=lambda key, p: MODEL.simulate(key, p) + jnp.array([0.6, -0.6]))

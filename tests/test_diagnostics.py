@@ -8,12 +8,12 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.stats
+from analytic import Linear, NormalSample
+from codes import warning, warns
 from known import BACKENDS, assert_close, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
-
-pytestmark = pytest.mark.slow
 
 
 def located(noise):
@@ -31,14 +31,19 @@ def exact_coverage(truth, noise, level):
     return error.cdf(half) - error.cdf(-half)
 
 
+def exact(noise):
+    """The fit of `located(0.3)` that takes its noise for this."""
+    return Linear(loadings=np.eye(2), covariance=noise**2 * np.eye(2)).of(located(0.3))
+
+
 @pytest.fixture(scope="module")
 def fit():
-    return ss.NNE().fit(located(0.3), 40_000, progress=False)
+    return exact(0.3)
 
 
 def test_coverage_on_a_grid_matches_the_closed_form(fit):
     grid = pd.DataFrame({"b": [0.0, 1.0], "a": [0.5, -2.0]})
-    study = ss.coverage(fit, grid, replications=500, progress=False)
+    study = ss.coverage(fit, grid, replications=500, verify=False, progress=False)
     table, truth = study.table, np.array([0.5, 0, -2, 1])
     assert table.index.names == ["point", "parameter"]
     assert (study.replications, study.failed) == (1000, 0)
@@ -56,12 +61,12 @@ def test_another_generating_model_shows_undercoverage_and_failures_are_counted(f
         return jnp.where(jax.random.uniform(jax.random.fold_in(key, 1)) < 0.2, jnp.nan, y)
 
     other = replace(located(0.6), simulate=simulate, summarize=lambda y: {"unrelated": y.sum()})
-    with pytest.warns(ss.InferenceWarning, match="replications have no answer"):
-        study = ss.coverage(fit, {"a": 0, "b": 0}, model=other, progress=False)
+    with warns("failed-replications"):
+        study = ss.coverage(fit, {"a": 0, "b": 0}, model=other, verify=False, progress=False)
     assert study.failed == study.estimates["a"].isna().sum() == pytest.approx(100, abs=30)
     assert (study.table["answered"] == 500 - study.failed).all()
     assert_allclose(study.table["coverage_95"], exact_coverage(0, 0.6, 0.95), atol=0.07)
-    assert "too low at 90, 95, 99" in str(study)
+    assert "too low at 90, 95, 99" in warning(study.alarms(), "coverage-off")
 
 
 def test_bad_truths_and_generating_models_are_explained(fit):
@@ -74,8 +79,10 @@ def test_bad_truths_and_generating_models_are_explained(fit):
         ss.coverage(ss.NNE(), {"a": 0, "b": 0})
 
 
-def test_calibration_passes_a_right_posterior(fit):
-    study = ss.calibration(fit, 500, progress=False)
+@pytest.mark.parametrize("trained", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_calibration_passes_a_right_posterior(fit, trained):
+    fit = ss.NNE().fit(fit.model, 40_000, progress=False) if trained else fit
+    study = ss.calibration(fit, 500, verify=trained, progress=False)
     assert (study.table["verdict"] == "ok").all() and study.joint_verdict == "ok"
     assert_allclose(study.table["r_squared"], 1 / 1.09, atol=0.03)
     assert_allclose(study.joint, study.joint.index, atol=0.07)
@@ -83,10 +90,7 @@ def test_calibration_passes_a_right_posterior(fit):
 
 @pytest.mark.parametrize(("noise", "verdict"), [(0.2, "overconfident"), (0.45, "underconfident")])
 def test_each_calibration_check_flags_a_wrong_spread(noise, verdict):
-    runs = quietly(ss.simulate, located(noise), 40_000)
-    runs = ss.Simulations.from_frames(runs.parameters, runs.statistics)  # which cannot be replayed
-    wrong = quietly(ss.NNE().fit, located(0.3), runs)
-    study = ss.calibration(wrong, 500, progress=False, verify=False)
+    study = ss.calibration(exact(noise), 500, progress=False, verify=False)
     assert (study.table["rank_p"] < 0.001).all()
     assert (study.table["z_p"] < 0.001).all()
     assert study.joint_p < 0.001 and study.joint_verdict == verdict
@@ -103,13 +107,14 @@ MOMENTS = replace(known.normal(), summarize=summarize)
 
 @pytest.fixture(scope="module")
 def moments_fit():
-    return ss.NNE().fit(MOMENTS, 40_000, progress=False)
+    return NormalSample(draws=4000).of(MOMENTS)
 
 
+@pytest.mark.slow
 def test_the_misspecification_test_has_its_size(moments_fit):
     rng, p_values = np.random.default_rng(0), []
     for seed in range(200):
-        result = quietly(moments_fit.infer, rng.normal(0.5, 1.2, 100), seed)
+        result = quietly(moments_fit.infer, rng.normal(0.5, 1.2, 100), seed, verify=False)
         p_values.append(quietly(ss.predictive_check, result, 1000, seed).p_value)
     assert scipy.stats.kstest(p_values, "uniform").pvalue > 0.01
     assert 3 <= np.sum(np.array(p_values) <= 0.05) <= 19  # the 99% binomial band
@@ -117,8 +122,8 @@ def test_the_misspecification_test_has_its_size(moments_fit):
 
 def test_the_statistics_that_the_model_cannot_match_are_named(moments_fit):
     e = np.random.default_rng(0).standard_normal(102)
-    result = quietly(moments_fit.infer, e[2:] + 0.9 * e[:-2])
-    with pytest.warns(ss.InferenceWarning, match=r"cannot match.*'acf\[1\]'"):
+    result = quietly(moments_fit.infer, e[2:] + 0.9 * e[:-2], verify=False)
+    with warns("misfit", r"'acf\[1\]'"):
         check = ss.predictive_check(result, progress=False)
     assert check.p_value < 0.01 and check.unmatched == ["acf[1]"]
     assert check.table.loc["acf[1]", "below"] > 0.99
@@ -130,10 +135,18 @@ def test_the_statistics_that_the_model_cannot_match_are_named(moments_fit):
 
 
 def test_an_exactly_identified_model_is_not_declared_right(fit):
-    check = ss.predictive_check(fit.infer([0.1, 0.2]), progress=False)
+    check = ss.predictive_check(fit.infer([0.1, 0.2], verify=False), progress=False)
     assert np.isnan(check.p_value) and "cannot be tested" in str(check)
 
 
+def test_a_statistic_that_no_parameter_value_reaches_is_named_even_then():
+    model = replace(located(0.3), prior={"a": dist.Uniform(-1, 1), "b": dist.Normal(0, 1)})
+    fit = Linear(loadings=np.eye(2), covariance=0.09 * np.eye(2), draws=1_000_000).of(model)
+    check = quietly(ss.predictive_check, quietly(fit.infer, [2.2, 0.2], verify=False), 2000)
+    assert check.p_value < 0.01 and check.unmatched == ["y[0]"]
+
+
+@pytest.mark.slow
 def test_importance_matches_the_closed_form():
     def simulate(key, p):
         return jnp.stack([p["a"], p["b"], p["b"], 0]) + 0.5 * jax.random.normal(key, (4,))
@@ -145,6 +158,7 @@ def test_importance_matches_the_closed_form():
     assert "y[3]" in str(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BACKENDS)
 def test_refining_keeps_the_prior_and_serves_only_its_own_data(name):
     """`a` is pinned to a thousandth of its prior; `b` is pulled halfway to its prior's mean."""

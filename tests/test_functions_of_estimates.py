@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from codes import warns
 from known import NOISE, gls, linear, quietly
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -50,7 +51,7 @@ def test_the_bootstraps_draws_give_a_skewed_interval(result):
 
 def test_a_function_that_is_far_from_linear_gets_a_warning(result):
     a = result.summary().loc["a", "estimate"]
-    with pytest.warns(ss.InferenceWarning, match="'square' is far from linear"):
+    with warns("delta-method", "'square'"):
         ss.counterfactual(result, lambda _, p: {"square": (p["a"] - a) ** 2}, progress=False)
 
 

@@ -4,6 +4,7 @@ import known
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from codes import warning
 from known import NOISE, mentions, quietly
 from numpy.testing import assert_allclose
 
@@ -67,8 +68,8 @@ def test_the_surface_of_a_linear_model_is_its_ellipse(linear):
 @pytest.mark.parametrize("estimator", [ss.SMM(), ss.MomentNetworks(folds=3, starts=10)])
 def test_a_square_and_a_product_are_flagged(estimator):
     result = quietly(quietly(estimator.fit, TANGLED, 20_000).infer, DATA)
-    assert mentions(result.warnings, "a combination of 'b', 'c' not identified")
-    assert mentions(result.warnings, "several minima", "'a'")
+    assert "a combination of 'b', 'c'" in warning(result, "not-identified")
+    assert "'a'" in warning(result, "several-minima")
     assert np.isinf(result.summary()["sd"][["b", "c"]]).all()
     assert result.summary().loc["d", "sd"] == pytest.approx(0.02 / 3**0.5, rel=0.15)
     assert result.diagnostics["j_test"].loc["J", "degrees"] == 2

@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from codes import warns
 from known import mentions, quietly
 from scipy import stats
 
@@ -42,7 +43,7 @@ def fit():
 
 def test_the_sd_and_j_test_are_those_of_the_wishart_distribution(fit):
     means, covariance = measured(np.random.default_rng(0))
-    with pytest.warns(ss.InferenceWarning, match="30 statistics comes from 50 clusters"):
+    with warns("few-clusters", "30 statistics comes from 50 clusters"):
         result = fit.infer(statistics=means, covariance=covariance, progress=False)
     simulated = (0.25 + np.eye(MEANS)) / CLUSTERS / 50  # the covariance of the simulated mean
     factor = 49 * 48 / (19 * 18)

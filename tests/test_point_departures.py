@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from codes import codes, warning
 from hard_points import noisy
 from known import assert_close, mentions, quietly
 from numpy.testing import assert_allclose
@@ -133,7 +134,7 @@ def test_where_rough_nets_are_off_the_estimate_and_its_moments_are_the_simulator
     assert 0.003 < abs(a) < 0.03  # beside the spike, which the nets do not have
     exact = [a, a + 0.3 * np.exp(-((a / 0.003) ** 2))]
     assert_allclose(spike.diagnostics["moments"]["model"], exact, atol=1e-4)
-    assert mentions(spike.warnings, "nets are off at the estimate", "'y[1]'")
+    assert "'y[1]'" in warning(spike, "rough-nets")
 
 
 def test_under_misfit_the_bounds_close_in_on_the_pseudo_true_value():
@@ -147,8 +148,8 @@ def test_under_misfit_the_bounds_close_in_on_the_pseudo_true_value():
 
 def test_an_undetermined_estimate_on_a_bound_is_no_sign_of_a_narrow_prior():
     space = ss.Model({"a": dist.Uniform(0, 1), "idle": dist.Uniform(0, 1)}).space
-    (warning,) = prior_warnings(space, Answer(np.ones(2), np.diag([0.01, np.inf]), p_value=0.5))
-    assert "'a' (1) is at the upper edge" in warning
+    (found,) = prior_warnings(space, Answer(np.ones(2), np.diag([0.01, np.inf]), p_value=0.5))
+    assert "'a' (1) is at the upper edge" in found
 
 
 def test_with_the_nets_error_measured_each_bound_closes_in():
@@ -169,4 +170,4 @@ def test_nets_give_no_estimate_from_where_they_saw_no_simulation():
     estimator = ss.MomentNetworks(hidden=(8,), steps=200, starts=4, check_simulations=0)
     result = quietly(quietly(estimator.fit, model, 500).infer, [0.8], covariance=0.05**2)
     assert result.summary()["estimate"].item() == pytest.approx(0.4, abs=0.05)
-    assert mentions(result.warnings, "edge of the region where most simulations fail")
+    assert "failure-edge" in codes(result)

@@ -13,7 +13,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.stats
-from known import linear, quietly
+from analytic import Linear
+from known import LOADINGS, NOISE, linear, quietly
 from numpy.testing import assert_allclose
 from stored import BELLMAN, FOLDER, MODEL
 
@@ -38,14 +39,15 @@ def closing():
 
 @pytest.fixture(scope="module")
 def found():
-    runs = quietly(ss.simulate, AWKWARD, 2000, 5)
-    fit = quietly(ss.NNE(hidden=(8,), steps=200, ensemble=1).fit, AWKWARD, runs, 7)
-    posterior, point = quietly(fit.infer, Y, 11), quietly(quietly(ss.SMM().fit, AWKWARD).infer, Y)
+    runs = quietly(ss.simulate, AWKWARD, 300, 5)
+    fit = Linear(loadings=LOADINGS, covariance=NOISE, draws=400).of(AWKWARD, runs, 7)
+    posterior = quietly(fit.infer, Y, 11, verify=False)
+    point = quietly(quietly(ss.SMM().fit, AWKWARD).infer, Y)
     return {
-        "<i>NNE": posterior,
+        "<i>Exact": posterior,
         "SMM": point,
-        "Coverage": quietly(ss.coverage, fit, {NAME: 0.3, OTHER: 0.1}, 50, 13),
-        "Calibration": quietly(ss.calibration, fit, 50),
+        "Coverage": quietly(ss.coverage, fit, {NAME: 0.3, OTHER: 0.1}, 50, 13, verify=False),
+        "Calibration": quietly(ss.calibration, fit, 50, verify=False),
         "Predictive": quietly(ss.predictive_check, posterior, 400),
         "Identification": quietly(ss.identification, point, points=7),
     }
@@ -66,7 +68,7 @@ def test_a_posterior_is_drawn_as_its_density_over_the_prior():
 
 
 def test_every_plot_shows_names_as_typed(found):
-    posterior, point = found["<i>NNE"], found["SMM"]
+    posterior, point = found["<i>Exact"], found["SMM"]
     surface = ss.criterion_surface(point, NAME, OTHER, points=5)
     chains = Answer.from_z(AWKWARD.space, np.random.default_rng(0).normal(size=(2, 99, 2)))
     for figure in [
@@ -108,7 +110,13 @@ def test_failed_studies_and_checks_are_among_the_warnings(found, tmp_path):
     narrow = replace(found["Calibration"], joint_verdict="overconfident")
     ss.report([low, narrow, ss.check(AWKWARD, 30, progress=False)], tmp_path / "report.html")
     first = Page((tmp_path / "report.html").read_text("utf-8").split("</section>")[0]).text
-    for words in (f"'{NAME}' is too low at 90", "overconfident for all", "'one' is constant"):
+    for words in (
+        f"'{NAME}' is too low at 90",
+        "overconfident for all",
+        "'one' is constant",
+        "[coverage-off]",
+        "[miscalibrated]",
+    ):
         assert words in first
 
 
@@ -152,7 +160,7 @@ def test_the_report_stands_alone_and_puts_warnings_first(found, file):
             assert base64.b64decode(attributes["src"].split(",")[1]).startswith(b"\x89PNG")
     assert page.text.index("'one' is constant") < page.text.index(NAME)
     assert "seed 7, runs from ss.simulate with seed 5" in page.text
-    for words in ("head='full'", "seed 11", "seed 13", "hidden=(8,)", ss.__version__):
+    for words in ("weighting='optimal'", "seed 11", "seed 13", "draws=400", ss.__version__):
         assert words in page.text
     assert f"Prior of {NAME}Uniform(low=-2" in page.text
     assert NAME in Page(found["SMM"]._repr_html_()).text

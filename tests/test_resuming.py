@@ -2,24 +2,26 @@
 
 import shutil
 from collections import deque
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from analytic import Linear
 from known import quietly
 from stored import FOLDER, MODEL
 
 import sbi_struct as ss
 from sbi_struct.core import archive
+from sbi_struct.diagnostics import replications
 
 ESTIMATORS = {
+    "exact": Linear(loadings=np.eye(1), covariance=0.03**2 * np.eye(1)),
     "NNE": ss.NNE(hidden=(8,), steps=40, ensemble=1),
     "GPSurrogate": ss.GPSurrogate(points=12, replicates=8, infer_points=3, rounds=1, draws=50),
 }
-COMPARING = (
-    3 + 12 + 20 + 4
-)  # calls: probes, 5% of the rows of two kinds or 12, and the test of its noise
+# Calls: probes, 5% of the rows of two kinds or 12, and the test of its noise.
+COMPARING = 3 + 12 + 20 + 4
 
 
 class Counted:
@@ -46,12 +48,14 @@ class Counted:
 
 
 def answer(fit):
-    return quietly(fit.infer, 0.5).summary()
+    return quietly(fit.infer, 0.5, verify=False).summary()
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize(
+    "name", ["exact", *(pytest.param(k, marks=pytest.mark.slow) for k in ("NNE", "GPSurrogate"))]
+)
 def test_fit_and_refine_resume_to_the_same_answer(name, tmp_path):
-    box, count = Counted(), 200 if name == "NNE" else None
+    box, count = Counted(), None if name == "GPSurrogate" else 200
     step = ESTIMATORS[name].fit, box.model, count
     for _ in ("fit", "refine"):
         whole, calls = box.cost(*step)
@@ -64,36 +68,51 @@ def test_fit_and_refine_resume_to_the_same_answer(name, tmp_path):
 
 
 def test_fit_shares_a_store_with_simulate_and_takes_other_seeds(tmp_path):
-    box = Counted()
+    box, fit = Counted(), ESTIMATORS["exact"].fit
     quietly(ss.simulate, box.model, 200, store=tmp_path)
-    assert box.cost(ESTIMATORS["NNE"].fit, box.model, 200, store=tmp_path)[1] <= COMPARING
-    other, calls = box.cost(ESTIMATORS["NNE"].fit, box.model, 200, 1, store=tmp_path)
-    assert calls >= 200
-    assert answer(other).equals(answer(quietly(ESTIMATORS["NNE"].fit, box.model, 200, 1)))
+    assert box.cost(fit, box.model, 200, store=tmp_path)[1] <= COMPARING
+    other, calls = box.cost(fit, box.model, 200, 1, store=tmp_path)
+    assert calls >= 200 and other.backend.trained.equals(
+        quietly(fit, box.model, 200, 1).backend.trained
+    )
     with pytest.raises(ss.ModelError, match="another model"):
         ss.SMM().fit(MODEL, store=tmp_path)
 
 
-def test_a_study_resumes_and_never_takes_the_answers_of_another_fit(tmp_path, monkeypatch):
-    fit, other = (quietly(ESTIMATORS["NNE"].fit, MODEL, 2000, seed) for seed in (0, 1))
-    whole, asked, answered = quietly(ss.coverage, fit, {"a": 0.3}, 60), [], type(fit).answered
+@dataclass(frozen=True, kw_only=True)
+class Shifted(Linear):
+    """Its answers depend on what it has learned, as a net's do."""
 
-    def interrupted_once(self, batch):
-        asked.append(len(batch.seeds))
+    def train(self, model, simulations, rng):
+        return rng.normal(0, 0.01)
+
+    def estimate(self, model, trained, observed, rng):
+        return super().estimate(model, trained, observed + trained, rng)
+
+
+@pytest.mark.parametrize("verify", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_study_resumes_and_never_takes_the_answers_of_another_fit(verify, tmp_path, monkeypatch):
+    def study(fit, truth=0.3, **options):
+        return quietly(ss.coverage, fit, {"a": truth}, 60, verify=verify, **options).table
+
+    estimator = Shifted(loadings=np.ones((2, 1)), covariance=0.02 * np.eye(2))
+    fit, other = (estimator.of(MODEL, 2000, seed) for seed in (0, 1))
+    whole, asked, infer, store = study(fit), [], replications._infer, tmp_path / "store"
+
+    def interrupted_once(*arguments):
+        asked.append(len(arguments[-1]))
         if len(asked) == 3:
             raise KeyboardInterrupt
-        return answered(self, batch)
+        return infer(*arguments)
 
-    monkeypatch.setattr(type(fit), "answered", interrupted_once)
+    monkeypatch.setattr(replications, "_infer", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
-        quietly(ss.coverage, fit, {"a": 0.3}, 60, store=tmp_path / "store")
+        study(fit, store=store)
     fit.save(tmp_path / "fit.zip")
-    loaded = ss.load(tmp_path / "fit.zip", MODEL)
-    resumed = quietly(ss.coverage, loaded, {"a": 0.3}, 60, store=tmp_path / "store")
-    assert asked == [16, 16, 16, 16, 12] and resumed.table.equals(whole.table)
+    resumed = study(ss.load(tmp_path / "fit.zip", MODEL, estimator=Shifted), store=store)
+    assert asked == [16, 16, 16, 16, 12] and resumed.equals(whole)
     for changed, truth in ((other, 0.3), (fit, 0.6)):
-        kept = quietly(ss.coverage, changed, {"a": truth}, 60, store=tmp_path / "store")
-        assert kept.table.equals(quietly(ss.coverage, changed, {"a": truth}, 60).table)
+        assert study(changed, truth, store=store).equals(study(changed, truth))
 
 
 def test_a_store_does_not_hide_a_simulator_that_cannot_repeat_itself(tmp_path):

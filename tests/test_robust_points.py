@@ -7,6 +7,7 @@ import misfits
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from codes import warning, warns
 from hypothesis import given
 from hypothesis import strategies as st
 from known import mentions, quietly
@@ -61,7 +62,7 @@ def test_discounts_follow_units_and_ignore_what_the_parameters_absorb(g, log_uni
 )
 def test_standard_errors_are_hall_and_inoues(estimator):
     fit = quietly(estimator.fit, PARABOLA)
-    with pytest.warns(ss.InferenceWarning, match="pseudo-true"):
+    with warns("misfit", "pseudo-true"):
         result = fit.infer(OFF, covariance=SD**2 * np.eye(2))
     a = optimize.brentq(lambda a: a - OFF[0] + 2 * a * (a**2 - OFF[1]), 0, 1)
     G = np.array([1, 2 * a])
@@ -121,5 +122,5 @@ def test_a_statistic_that_the_model_holds_constant_is_named_and_given_no_weight(
     )
     result = quietly(quietly(ss.SMM(robust=True).fit, model).infer, [0.3, 0.3, 0.2])
     assert result.summary().loc["a", "estimate"] == pytest.approx(0.3, abs=0.05)
-    assert mentions(result.warnings, "holds constant", "'zeros' is 0.2")
+    assert "'zeros' is 0.2" in warning(result, "constant-differs")
     assert not mentions(result.warnings, "should not be quoted")

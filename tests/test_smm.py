@@ -10,10 +10,12 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.stats
-from known import LOADINGS, NOISE, mentions, quietly
+from codes import codes, warning
+from known import LOADINGS, NOISE, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
+from sbi_struct.estimators.smm import moments
 
 LINEAR = known.linear()
 Y = np.array([0.45, -0.1, 0.2, 1.0])
@@ -97,7 +99,7 @@ def test_units_and_redundant_statistics_change_nothing():
     plain, scaled = estimate(LINEAR, Y), estimate(model, Y)
     assert_allclose(scaled.summary().div([1e6, 1], axis=0), plain.summary(), atol=1e-4)
     assert_allclose(scaled.diagnostics["j_test"], plain.diagnostics["j_test"], rtol=1e-4)
-    assert mentions(scaled.warnings, "'twice' is redundant")
+    assert any("'twice' is redundant" in one for one in scaled.warnings)
 
 
 @pytest.mark.parametrize("slope", [0, 0.1])
@@ -140,8 +142,8 @@ def test_a_black_box_works_and_is_never_run_outside_its_bounds():
         fit.infer(50.0, progress=False)
     far = quietly(fit.infer, 1.45)
     assert_allclose(far.summary().loc["a", ["estimate", "upper"]], 1)
-    assert mentions(far.warnings, "outside everything simulated", "'y'")
-    assert mentions(far.warnings, "upper edge") and mentions(far.warnings, "J test rejects")
+    assert "'y'" in warning(far, "outside-simulations")
+    assert "upper" in warning(far, "prior-edge") and "misfit" in codes(far)
     assert np.abs(seen).max() <= 1
     with pytest.raises(ss.ModelError, match="unseeded"):
         ss.SMM().fit(replace(model, simulate=lambda _, p: np.random.default_rng().normal()))
@@ -159,7 +161,9 @@ def test_failures_at_the_estimate_are_counted():
         return jnp.where((e[1] > 1.3) | (p["a"] > 0.7), jnp.nan, p["a"] + 0.1 * e[0])
 
     result = estimate(located(simulate), 0.3)
-    assert mentions(result.warnings, "of 500 simulations at the estimate failed")
+    assert any(
+        "of 500 simulations" in one for one in result.warnings if one.code == "failed-simulations"
+    )
     assert_allclose(result.summary().iloc[0, :2], [0.3, 0.1], atol=0.04)
     assert estimate(located(simulate), 0.9).summary().loc["a", "estimate"] <= 0.7
 
@@ -172,7 +176,7 @@ def test_a_constraint_holds_and_its_edge_is_reported():
     on_edge = (
         both @ np.linalg.solve(NOISE, LOADINGS @ [0.5, 0.2]) / (both @ np.linalg.solve(NOISE, both))
     )
-    assert a < b and mentions(result.warnings, "edge of the constraint")
+    assert a < b and "constraint-edge" in codes(result)
     assert_allclose([a, b], on_edge, atol=0.015)
 
 
@@ -185,10 +189,28 @@ def test_an_estimate_on_a_single_bound_keeps_its_standard_error():
     fit = quietly(ss.SMM().fit, model)
     low, high = (quietly(fit.infer, y, covariance=0.01) for y in (-0.1, 30.0))
     assert_allclose(low.summary().iloc[0, :3], [0, 0.1 * 1.02**0.5, 0], atol=1e-6)
-    assert len(low.warnings) == 1 and mentions(low.warnings, "lower edge")
+    assert codes(low) == ["prior-edge"] and "lower" in low.warnings[0]
     assert_allclose(high.summary().iloc[0, :2], [30, 0.1], atol=0.05)
     precise = quietly(fit.infer, 1.0, covariance=1e-4)
     assert precise.summary()["sd"].item() == pytest.approx((1e-4 + 0.01 / 50) ** 0.5, rel=0.05)
+
+
+@pytest.mark.parametrize(("noise", "counts"), [(1, {50}), (9, {50}), (2500, {50, 500})])
+def test_a_given_covariance_takes_few_simulations_unless_their_noise_matters(
+    noise, counts, monkeypatch
+):
+    """`noise` is a simulated dataset's variance over the data's. The mean of 50 has a fiftieth."""
+    asked, usual = set(), moments.simulate_at_estimates
+
+    def counted(map, positions, seeds, count, stage):
+        asked.add(count)
+        return usual(map, positions, seeds, count, stage)
+
+    monkeypatch.setattr(moments, "simulate_at_estimates", counted)
+    result = estimate(LINEAR, LOADINGS @ [0.3, -0.2], NOISE / noise)
+    exact = known.gls(Y, NOISE / noise + NOISE / 50)[1]
+    assert asked == counts
+    assert_allclose(result.summary()["sd"], np.sqrt(np.diag(exact)), rtol=0.06)
 
 
 def test_joint_priors_give_standard_errors_in_the_users_units():
@@ -209,7 +231,7 @@ def test_a_simulator_without_noise_is_gmm_and_needs_a_covariance():
     result, (theta, covariance, _) = quietly(fit.infer, Y, covariance=NOISE), known.gls(Y, NOISE)
     assert_allclose(result.summary()["estimate"], theta, atol=1e-4)
     assert_allclose(result.covariance, covariance)
-    assert len(result.warnings) == 1 and mentions(result.warnings, "exact moments")
+    assert codes(result) == ["no-noise"]
 
 
 def test_a_statistic_with_cauchy_tails_is_reported():
@@ -219,7 +241,7 @@ def test_a_statistic_with_cauchy_tails_is_reported():
         ),
         reuses_key=True,
     )
-    assert mentions(estimate(model, [0.3, 0.3]).warnings, "'y[0]' is far from normal")
+    assert "'y[0]'" in warning(estimate(model, [0.3, 0.3]), "heavy-tails")
 
 
 def test_fewer_statistics_than_parameters_are_refused():
@@ -239,7 +261,7 @@ def test_bad_options_and_requests():
     ]:
         with pytest.raises(ValueError, match=message):
             quietly(ss.SMM(**options).fit, LINEAR)
-    assert mentions(quietly(ss.SMM().fit, LINEAR, 50).warnings, "SMM(replicates=...)")
+    assert codes(quietly(ss.SMM().fit, LINEAR, 50)) == ["pilots-raised"]
     result = estimate(LINEAR, Y)
     assert not hasattr(result, "draws")
     with pytest.raises(ValueError, match="J test"):
@@ -281,7 +303,7 @@ def test_identity_weights_in_mixed_units_find_the_minimum(lags):
     assert not result.warnings and result.summary().loc["rho", "sd"] < 0.07
 
 
-@pytest.mark.parametrize("n", [100, 5000])
+@pytest.mark.parametrize("n", [100, pytest.param(5000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("jumps", [0, 1])
 def test_a_ratio_of_quantiles_has_derivatives_unless_a_share_is_added(n, jumps):
     def simulate(key, p):
@@ -293,9 +315,10 @@ def test_a_ratio_of_quantiles_has_derivatives_unless_a_share_is_added(n, jumps):
         return {"mean": y.mean(), "skew": (high - middle) / (middle - low) + jumps * (y > 0).mean()}
 
     model = ss.Model({"a": dist.Uniform(-1, 1), "b": dist.Uniform(0, 1)}, simulate, summarize)
-    assert ("'skew' moves in jumps" in quietly(ss.SMM().fit, model, 200).method) == jumps
+    assert ("'skew' moves in jumps" in quietly(ss.SMM().fit, model, 200).title) == jumps
 
 
+@pytest.mark.slow
 def test_the_noisy_derivative_of_a_quantile_stays_out_of_the_standard_errors(tmp_path):
     def simulate(key, p):
         e = jax.random.normal(key, (2, 2000))

@@ -5,6 +5,7 @@ import known
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from codes import warning, warns
 from known import NOISE, assert_close, mentions, quietly
 from numpy.testing import assert_allclose
 
@@ -44,7 +45,7 @@ def test_held_out_r_squared_is_the_share_that_parameters_explain(nets):
 def test_the_map_is_differentiable_and_warns_outside_its_prior(nets):
     slopes = jax.jacfwd(nets.moments)({"a": 0.3, "b": -0.2})["y"]
     assert_allclose(np.stack([slopes["a"], slopes["b"]], 1), known.LOADINGS, atol=0.05)
-    with pytest.warns(ss.InferenceWarning, match="outside the prior"):
+    with warns("outside-prior"):
         nets.moments({"a": 3.0, "b": 0.0})
     with pytest.raises(ss.DataError, match="vmap"):
         nets.moments({"a": np.zeros(3), "b": 0.0})
@@ -62,7 +63,7 @@ def test_nets_cope_with_nine_orders_of_magnitude_and_flag_an_idle_parameter():
     slopes = np.array([4.5 * np.log(10) * 10 ** (4.5 * 0.3), 1])
     result = quietly(fit.infer, [0.3, 0.4], covariance=np.diag((0.1 * slopes) ** 2))
     assert_allclose(result.summary().loc["a", ["estimate", "sd"]], [0.35, 0.1 / 2**0.5], atol=0.015)
-    assert mentions(result.warnings, "leave 'idle' not identified")
+    assert "'idle'" in warning(result, "not-identified")
 
 
 def test_nearly_collinear_statistics_do_not_turn_the_nets_error_into_information():

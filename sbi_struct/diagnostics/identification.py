@@ -1,7 +1,7 @@
 """Global identification: minimum-loss curves, and the criterion over two parameters."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from sbi_struct.core.errors import Notice, missing_names, quoted, warn
 from sbi_struct.core.options import check_choice, check_count, check_memory
 from sbi_struct.inference.matching.profile import Curve, ProfileCriterion
+from sbi_struct.inference.matching.search import PointAnswer
 from sbi_struct.inference.matching.standard_errors import standard_errors
 from sbi_struct.numerics.spacing import runs
 from sbi_struct.results.result import Result, check_result
@@ -52,13 +53,13 @@ def criterion_of(result: Result, target: str = "data") -> ProfileCriterion:
     """The criterion that a point estimate minimized. Any other result is refused."""
     check_result(result)
     check_choice("target", target, ("data", "model"))
-    if not isinstance(result.answer.criterion, ProfileCriterion):
+    if not isinstance(result.answer, PointAnswer):
         raise ValueError(
             f"This needs a point estimate that minimizes a criterion, and the result of "
             f"{result.method} has none. Use ss.SMM(), ss.MomentNetworks(), or to_smm() on a "
             "fitted GPSurrogate."
         )
-    return replace(result.answer.criterion, implied=target == "model")
+    return ProfileCriterion(result.answer.point, implied=target == "model")
 
 
 def identification(

@@ -70,6 +70,15 @@ def simulation_factor(datasets: Any) -> Any:
     return 1 + 1 / datasets
 
 
+def inverse_bias(count: int | np.ndarray, size: int) -> np.ndarray:
+    """The factor by which the inverse of a covariance from `count` datasets is too large.
+
+    A departure: a simulated covariance is multiplied by it, or J would be too large and the
+    standard errors too small when there are many statistics.
+    """
+    return (count - 1) / np.maximum(count - size - 2, 1)
+
+
 def sensitivity(G: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Lambda = (G'WG)^-1 G'W: the change in the estimate for a unit change in each data moment."""
     return np.linalg.pinv(root @ G) @ root

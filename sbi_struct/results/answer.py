@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,17 @@ from scipy import special
 from sbi_struct.core.errors import Notice
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.results.sets import ConfidenceSets
+
+
+class Clusters(Protocol):
+    """How much data lies behind a covariance."""
+
+    @property
+    def clusters(self) -> float: ...
+
+    @property
+    def effective(self) -> np.ndarray:
+        """The clusters that each statistic rests on in effect."""
 
 
 @dataclass
@@ -28,7 +39,7 @@ class Answer:
     notes: list[str] = field(default_factory=list)  # printed under the table
     log_prob: Callable[[np.ndarray], np.ndarray] | None = None  # of rows of values
     given: np.ndarray | None = None  # the user's covariance of the kept statistics, as it was used
-    measured: Any = None  # how much data lies behind it, if that is known
+    measured: Clusters | None = None  # behind it, if they are known
     p_value: float = np.nan  # of the J test, or of a posterior's specification test
     explained: np.ndarray | None = None  # the kept statistics, less a robust fit's large errors
     finishing: list[Callable[[], None]] = field(default_factory=list)  # the steps of `complete`
@@ -36,7 +47,7 @@ class Answer:
     sets: ConfidenceSets | None = None  # which give the intervals, if the fit is calibrated
     error: np.ndarray = field(default_factory=lambda: np.array(np.nan))  # numerical, in sds
     simulations: int = 0  # that were made for it
-    simulated: Any = None  # a `Sample` of those that verifying may use again
+    simulated: tuple[np.ndarray, np.ndarray] | None = None  # z and statistics, to verify with
     # The fit's log likelihood of rows of statistics at rows of z, up to a term in the statistics.
     likelihood: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     supported: bool = False  # whether later simulations have come near the data
@@ -45,7 +56,6 @@ class Answer:
     limits: np.ndarray | None = None  # [lower or upper, parameter], which intervals stop at
     replicas: np.ndarray | None = None  # whose quantiles are the intervals
     converged: bool = True
-    criterion: Any = None  # the `ProfileCriterion` around the estimate
 
     @classmethod
     def from_z(cls, space: ParameterSpace, z: np.ndarray, **fields: Any) -> "Answer":

@@ -19,6 +19,7 @@ SHARED, SMM, NETS = (
     f"{folder}.departures"
     for folder in ("inference.matching", "estimators.smm", "estimators.moment_networks")
 )
+ROUGH = "estimators.moment_networks.rough"
 OWN = "test_point_departures.py::test_"
 
 
@@ -45,12 +46,7 @@ DEPARTURES = {
     "near_starts": Departure(
         "SMM",
         f"{OWN}the_search_finds_the_best_of_ten_basins",
-        {f"{SHARED}.starts": lambda pilots, nearest, count: pilots[:count]},
-    ),
-    "first_step_weights": Departure(
-        "SMM",
-        f"{OWN}the_search_finds_the_best_of_ten_basins",
-        {f"{SHARED}.first_step_variances": lambda gaps, spread: np.ones_like(spread)},
+        {f"{SHARED}.starts": lambda pilots, distances, count: pilots[:count]},
     ),
     "straight_bounds": Departure(
         "SMM",
@@ -60,12 +56,12 @@ DEPARTURES = {
     "lopsided_weights": Departure(
         "SMM",
         "test_smm.py::test_identity_weights_in_mixed_units_find_the_minimum[1]",
-        {"inference.matching.lopsided._MOST_RATIO": np.inf},
+        {"inference.matching.weighting._MOST_RATIO": np.inf},
     ),
     "inverse_bias": Departure(
         "SMM",
         f"{OWN}the_j_test_is_centred_with_many_statistics_and_few_simulations",
-        {f"{SHARED}.inverse_bias": lambda count, size: 1.0},
+        {"inference.gmm.inverse_bias": lambda count, size: 1.0},
     ),
     "few_clusters": Departure(
         "SMM",
@@ -145,22 +141,22 @@ DEPARTURES = {
     "held_out_error": Departure(
         "MomentNetworks",
         f"{OWN}ripples_that_no_net_learns_count_as_noise",
-        {f"{NETS}.held_out_error": lambda *_: 0.0},
+        {f"{ROUGH}.held_out_error": lambda *_: 0.0},
     ),
     "least_side": Departure(
         "MomentNetworks",
         f"{OWN}with_the_nets_error_measured_each_bound_closes_in",
-        {f"{SHARED}.widened": lambda trial, box: trial},
+        {f"{ROUGH}._LEAST_SIDE": 0.0},
     ),
     "wide_secants": Departure(
         "MomentNetworks",
         f"{OWN}ripples_that_the_nets_do_learn_leave_the_standard_error_alone",
-        {f"{NETS}.SECANT_REACH": 0.01},
+        {f"{ROUGH}._SECANT_REACH": 0.01},
     ),
     "rise_under_misfit": Departure(
         "MomentNetworks",
         f"{OWN}under_misfit_the_bounds_close_in_on_the_pseudo_true_value",
-        {f"{SHARED}.discounted_rise": lambda noise: shared.LEAST_RISE},
+        {f"{ROUGH}.discounted_rise": lambda noise: shared.LEAST_RISE},
     ),
     "jacobian_error": Departure(
         "MomentNetworks",
@@ -171,12 +167,12 @@ DEPARTURES = {
     "disputed_directions": Departure(
         "MomentNetworks",
         "test_identification.py::test_a_square_and_a_product_are_flagged[estimator1]",
-        {f"{SHARED}._FOLD_MARGIN": 0.0},
+        {"inference.matching.moment_map.MomentMap.fold_margin": 0.0},
     ),
     "feasible_region": Departure(
         "MomentNetworks",
         f"{OWN}nets_give_no_estimate_from_where_they_saw_no_simulation",
-        {"estimators.moment_networks.departures.searched_region": lambda *_: None},
+        {f"{NETS}.searched_region": lambda *_: None},
     ),
 }
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from sbi_struct.inference.matching.backend import PointBackend, answer_of, requi
 from sbi_struct.inference.matching.compiled import CompiledMap
 from sbi_struct.inference.matching.coordinates import Coordinates
 from sbi_struct.inference.matching.moment_map import Noise, Stage
-from sbi_struct.inference.matching.search import Search
+from sbi_struct.inference.matching.search import PointAnswer, Search
 from sbi_struct.inference.refine import narrowed
 from sbi_struct.numerics.warp import Unwarped, Warp
 from sbi_struct.results.answer import Answer
@@ -85,7 +84,12 @@ class GPPointBackend(PointBackend):
         return for_each_dataset(partial(self._answer, degrees=batch.degrees), batch)
 
     def _answer(
-        self, observed: np.ndarray, seed: int, covariance: Any, progress: bool, degrees: float
+        self,
+        observed: np.ndarray,
+        seed: int,
+        covariance: np.ndarray | None,
+        progress: bool,
+        degrees: float,
     ) -> Answer:
         learned, warp = self._gps.learn_near(observed, seed, covariance, progress), self._gps.warp
         gps = jax.tree.map(lambda array: np.asarray(array)[None], (learned.fitted.surrogate, warp))
@@ -95,16 +99,17 @@ class GPPointBackend(PointBackend):
         sums = design.sums(design.statistics[design.ok][:, self.screen.kept])[worked]
         pilots = self._coordinates.of_z(design.points[worked]), sums / design.counts[worked, None]
         search = Search(moments, self.weighting, self._starts, *pilots, self._gps.estimator.robust)
-        answer = answer_of(
-            search.solve(Batch(observed[None], [seed], covariance, False, degrees))[0]
-        )
+        (point,) = search.solve(Batch(observed[None], [seed], covariance, False, degrees))
+        answer = answer_of(point)
         self._gps.assess(answer, learned)
         return answer
 
     def narrowed(self, answer: Answer, progress: bool) -> Narrowed:
         """To the GPs' own posterior, which the choice of design points has found."""
-        if answer.criterion is not None:
-            particles = answer.criterion.point.search.moments.learned.tempered.particles
+        if isinstance(answer, PointAnswer):
+            moments = answer.point.search.moments
+            assert isinstance(moments, _GPMoments)
+            particles = moments.learned.tempered.particles
             answer = Answer.from_z(self.model.space, particles)
         return Narrowed(narrowed(self.model, answer, self.model), {}, [])
 

@@ -2,21 +2,23 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import simulator_jit
 from sbi_struct.core.errors import DataError, Notice
-from sbi_struct.estimators.moment_networks import nets, polishing
+from sbi_struct.estimators.moment_networks import nets, rough
 from sbi_struct.inference.fit import Fit
 from sbi_struct.inference.matching.backend import MatchingBackend
 from sbi_struct.inference.matching.coordinates import Coordinates
 from sbi_struct.inference.matching.search import PointEstimate, Search
+from sbi_struct.inference.matching.shrinkage import Guards
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.flags import flag
 from sbi_struct.model.frames import require_names
@@ -41,7 +43,7 @@ class Trained(NamedTuple):
     feasible: FeasibleRegion | None
     check_simulations: int
     noisy: bool
-    held_out: tuple[np.ndarray, np.ndarray] | None  # as in `NetMoments`
+    held_out: tuple[np.ndarray, np.ndarray] | None  # as in `RoughMoments`
 
 
 class MomentNetworksBackend(MatchingBackend):
@@ -52,6 +54,7 @@ class MomentNetworksBackend(MatchingBackend):
         elif not trained.check_simulations:
             unknown = "check_simulations is 0"
         super().__init__(search, trained, "MomentNetworks", f"{moments.folds} folds", unknown)
+        self._rough = trained.held_out is not None
         whole = jax.tree.map(lambda array: np.asarray(array)[0], trained.nets)
         given = moments.screen, moments.coordinates, whole, trained.unwarp
         self.expected = simulator_jit(partial(_expected, *given))
@@ -59,9 +62,10 @@ class MomentNetworksBackend(MatchingBackend):
     def verified(self, point: PointEstimate) -> PointEstimate:
         """Other nets than rough ones have been corrected at the estimate, in the search."""
         count = self.trained.check_simulations
-        if not (point.search.moments.measures_error and count and point.found):
-            return point
-        return polishing.verified(point, count)
+        return rough.verified(point, count) if self._rough and count and point.found else point
+
+    def guards(self, point: PointEstimate) -> Guards:
+        return rough.guards(point) if self._rough else super().guards(point)
 
 
 class MomentNetworksFit(Fit):
@@ -69,7 +73,7 @@ class MomentNetworksFit(Fit):
 
     backend: MomentNetworksBackend
 
-    def moments(self, params: Mapping[str, Any]) -> dict[str, Array]:
+    def moments(self, params: Mapping[str, ArrayLike]) -> dict[str, Array]:
         """The expected statistics at one parameter value, named as `summarize` names them.
 
         JAX can compile, batch and differentiate this function. A statistic that was dropped as

@@ -1,4 +1,4 @@
-"""Where moment networks depart from the paper, besides `inference/matching/departures.py`.
+"""Where moment networks depart from the paper, besides `matching/departures.py` and `rough.py`.
 
 The paper trains a net for each moment. Here one net gives all the moments, and one more net, which
 sees all the simulations, gives the estimate. The paper's standard errors take the nets as exact.
@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.inference import gmm
-from sbi_struct.inference.matching.departures import inverse_bias
 from sbi_struct.networks.heads import Baseline, fit_baseline
 from sbi_struct.numerics.feasible import FeasibleRegion, feasible_region
 from sbi_struct.numerics.warp import Warp, fit_warp, off_trend
@@ -19,11 +18,6 @@ _MARGIN = 3.5  # of a slope over its error; a direction needs 3 to count as reso
 _WIDEST = 0.1  # standard error, in prior sds
 _ROUNDS = 6
 _LEAST_KEPT = 0.9  # of the simulations that worked
-_NEIGHBOURS, _NEIGHBOURS_EACH = 300, 30  # that show the nets' error: at least, and for each moment
-
-# Nets that learn rough moments keep some of the ripples, which may swamp a small slope. So the
-# standard errors take secants across the whole interval: this many standard errors each way.
-SECANT_REACH = 2.0
 
 
 def even_scale(x: np.ndarray, m: np.ndarray, conditions: np.ndarray) -> Warp:
@@ -78,23 +72,6 @@ def fold_error(predicted: np.ndarray) -> np.ndarray:
     simulations. `predicted` is [net, moment].
     """
     return np.diag((len(predicted) - 2) * np.mean((predicted[1:] - predicted[0]) ** 2, 0))
-
-
-def held_out_error(predicted: np.ndarray, held_out: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """The covariance of the nets' `errors` on the held-out simulations that are most like this one.
-
-    It is added to S, in place of the two corrections above. Neither sees ripples that are too fine
-    for a net, as where a simulator solves on a grid: the folds agree in smoothing them away, and
-    the level at one point says nothing of the next. The errors include one simulation's noise.
-    """
-    size = len(predicted)
-    distances = np.linalg.norm((held_out - predicted) / held_out.std(0), axis=1)
-    count = max(_NEIGHBOURS, _NEIGHBOURS_EACH * size)
-    reach = np.partition(distances, count)[count] if len(distances) > count else np.inf
-    # Weights that fall to zero keep S continuous in the parameters.
-    weights = (1 - (distances / max(reach, 1e-12)) ** 8).clip(0)
-    effective = weights.sum() ** 2 / np.sum(weights**2)
-    return (weights * errors.T) @ errors / weights.sum() * inverse_bias(effective, size)
 
 
 def jacobian_error(S: np.ndarray, jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

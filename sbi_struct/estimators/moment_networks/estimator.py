@@ -16,9 +16,10 @@ from sbi_struct.estimators.moment_networks.backend import (
     MomentNetworksFit,
     Trained,
 )
+from sbi_struct.estimators.moment_networks.rough import RoughMoments
 from sbi_struct.inference.estimator import BaseEstimator, Learned
-from sbi_struct.inference.matching.at_estimate import check_enough, default_count
 from sbi_struct.inference.matching.coordinates import Coordinates
+from sbi_struct.inference.matching.moment_map import MomentMap, check_enough, default_count
 from sbi_struct.inference.matching.search import MOST_PILOTS, Search
 from sbi_struct.inference.matching.weighting import Weighting, checked_weighting, fixed_root
 from sbi_struct.inference.net_options import NetOptions
@@ -163,12 +164,16 @@ class MomentNetworks(NetOptions, BaseEstimator[Trained]):
         self, model: BaseModel, screen: Screen, trained: Trained
     ) -> MomentNetworksBackend:
         coordinates = Coordinates(model.space, _Z_LIMIT, trained.feasible, trained.bounds)
-        checks = trained.check_simulations
-        source = f"the nets' level corrected by {checks:,} simulations at the estimate"
-        source = source if checks else "the nets' error as the folds show it"
-        source = "the nets' held-out error near the estimate" if self.rough else source
-        surrogate = nets.surrogate, trained.nets, self.starts, checks, trained.held_out
-        moments = nets.NetMoments(model, screen, coordinates, trained.warp, source, *surrogate)
+        checks, shared = trained.check_simulations, (model, screen, coordinates, trained.warp)
+        surrogate = nets.surrogate, trained.nets, self.starts, checks
+        moments: MomentMap
+        if trained.held_out is not None:
+            source = "the nets' held-out error near the estimate"
+            moments = RoughMoments(*shared, source, *surrogate, trained.held_out)
+        else:
+            source = f"the nets' level corrected by {checks:,} simulations at the estimate"
+            source = source if checks else "the nets' error as the folds show it"
+            moments = nets.NetMoments(*shared, source, *surrogate)
         pilots = trained.positions, trained.statistics
         search = Search(moments, self.weighting, self.starts, *pilots, self.robust)
         return MomentNetworksBackend(search, trained)

@@ -17,9 +17,10 @@ from sbi_struct.core.errors import DataError, ModelError, quoted, warn
 from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.estimators.moment_networks.estimator import MomentNetworks
-from sbi_struct.estimators.moment_networks.polishing import polished
+from sbi_struct.estimators.moment_networks.rough import polished
 from sbi_struct.estimators.rounds.journal import Journal
 from sbi_struct.inference.fit import Fit
+from sbi_struct.inference.matching.search import PointAnswer
 from sbi_struct.inference.matching.shrinkage import shrink
 from sbi_struct.inference.refine import cut_to
 from sbi_struct.model.base import BaseModel
@@ -116,11 +117,13 @@ def solve_and_estimate(
 
     def shrunk(model: BaseModel, seed: int) -> dict[str, Any]:
         # Fresh simulations at the estimate matter only for the standard errors that are reported.
-        *_, answer, record = estimate(replace(estimator, check_simulations=0), model, seed)
-        box = model.space.box if answer.criterion is None else shrink(answer.criterion, progress)[0]
-        if estimator.rough and answer.criterion is not None:
-            point = answer.criterion.point
-            record["estimate"] = point.search.moments.coordinates.values_of(polished(point))
+        fit, _, answer, record = estimate(replace(estimator, check_simulations=0), model, seed)
+        box = model.space.box
+        if isinstance(answer, PointAnswer):
+            point = answer.point
+            box = shrink(point, fit.backend.guards(point), progress)[0]
+            if estimator.rough:
+                record["estimate"] = point.search.moments.coordinates.values_of(polished(point))
         return record | {"box": box, "seconds": time.perf_counter() - began}
 
     policy = solve(0, dict(problem.parameters), None, seed)

@@ -27,6 +27,11 @@ def is_alike(measured: np.ndarray, given: np.ndarray, datasets: int) -> bool:
     return bool(np.abs(sds - 1).max() < (len(given) ** 0.5 + 2) / datasets**0.5)
 
 
+def datasets_to_compare(statistics: int, replicates: float) -> int:
+    """So many that a covariance which `is_alike` mistakes moves a standard error by 2% at most."""
+    return max(50, round(2 * (statistics**0.5 + 2) ** 2 * max(50 / replicates, 1) ** 2))
+
+
 def secant_datasets(replicates: int, covariance_simulations: int) -> int:
     """How many datasets the secants behind the standard errors use.
 

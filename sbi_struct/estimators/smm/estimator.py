@@ -11,9 +11,9 @@ from sbi_struct.core.options import check_choice, check_count, check_memory
 from sbi_struct.estimators.smm.moments import SimulatedMoments
 from sbi_struct.inference.estimator import BaseEstimator, Learned, MisfitOptions
 from sbi_struct.inference.matching import smoothness
-from sbi_struct.inference.matching.at_estimate import check_enough, default_count
 from sbi_struct.inference.matching.backend import MatchingBackend, require_enough_statistics
 from sbi_struct.inference.matching.coordinates import Coordinates
+from sbi_struct.inference.matching.moment_map import check_enough, default_count
 from sbi_struct.inference.matching.search import MOST_PILOTS, Search
 from sbi_struct.inference.matching.weighting import (
     NAMED,

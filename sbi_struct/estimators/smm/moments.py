@@ -10,8 +10,15 @@ import numpy as np
 from sbi_struct.estimators.smm import departures, method
 from sbi_struct.inference import gmm
 from sbi_struct.inference.matching import departures as shared
-from sbi_struct.inference.matching.at_estimate import simulate_at_estimates
-from sbi_struct.inference.matching.moment_map import Minima, Minimizations, MomentMap, Noise, Stage
+from sbi_struct.inference.matching.moment_map import (
+    AtEstimate,
+    Minima,
+    Minimizations,
+    MomentMap,
+    Noise,
+    Stage,
+    simulate_at_estimates,
+)
 from sbi_struct.numerics import least_squares
 from sbi_struct.simulation.rows import run_common
 
@@ -71,21 +78,49 @@ class SimulatedMoments(MomentMap):
     def noise(
         self, positions: np.ndarray, seeds: Sequence[int], given: np.ndarray | None, stage: Stage
     ) -> list[Noise]:
-        noises, S = [], self.replicates if self.noisy else np.inf
         # Without noise, these simulations only look for failures and flags.
-        count = self.covariance_simulations if self.noisy else 2
-        for row, found in enumerate(simulate_at_estimates(self, positions, seeds, count, stage)):
+        S, count = (self.replicates, self.covariance_simulations) if self.noisy else (np.inf, 2)
+        if given is not None:
+            return self._given_noise(positions, seeds, given, stage, S, count)
+        noises = []
+        for found in simulate_at_estimates(self, positions, seeds, count, stage):
             sampling, Omega = (
                 self.screen.sampled(found.covariance),
                 self._omega(found.covariance, S),
             )
-            if given is not None:  # the simulated datasets need not be as large as the data
-                own = found.covariance / shared.inverse_bias(found.worked, len(Omega))
-                own = given[row] if departures.is_alike(own, given[row], found.worked) else own
-                sampling = self.screen.sampled(given[row])
-                Omega = method.given_discrepancy_covariance(given[row], own, S)
-            measured_from = found.worked if given is None else np.inf
-            noises.append(Noise(sampling, Omega, found.warnings, measured_from=measured_from))
+            noises.append(Noise(sampling, Omega, found.warnings, measured_from=found.worked))
+        return noises
+
+    def _given_noise(
+        self,
+        positions: np.ndarray,
+        seeds: Sequence[int],
+        given: np.ndarray,
+        stage: Stage,
+        S: float,
+        most: int,
+    ) -> list[Noise]:
+        """Omega is the given covariance plus Sigma / S, for simulated datasets of any size.
+
+        A few datasets measure Sigma well enough, unless that second term is much of Omega. Its
+        error there is its share times that of Sigma, which falls with the root of their count.
+        """
+
+        def noise_of(found: AtEstimate, given: np.ndarray) -> Noise:
+            Sigma = found.covariance / gmm.inverse_bias(found.worked, len(given))
+            Sigma = given if departures.is_alike(Sigma, given, found.worked) else Sigma
+            Omega = method.given_discrepancy_covariance(given, Sigma, S)
+            return Noise(self.screen.sampled(given), Omega, found.warnings)
+
+        few = min(departures.datasets_to_compare(given.shape[1], S), most)
+        runs = simulate_at_estimates(self, positions, seeds, few, stage)
+        noises = list(map(noise_of, runs, given))
+        for row, noise in enumerate(noises):
+            root = gmm.optimal_root(noise.S)
+            share = np.linalg.eigvalsh(np.nan_to_num(root @ (noise.S - given[row]) @ root.T)).max()
+            if few < min(share**2, 1) * most:
+                (found,) = simulate_at_estimates(self, positions[[row]], [seeds[row]], most, stage)
+                noises[row] = noise_of(found, given[row])
         return noises
 
     def _omega(self, Sigma: np.ndarray, S: np.ndarray | float) -> np.ndarray:
@@ -107,7 +142,7 @@ class SimulatedMoments(MomentMap):
         def residuals(statistics: np.ndarray) -> np.ndarray:  # [row, point, dataset, statistic]
             used = departures.survivors(statistics)
             S, q = used.sum(-2, keepdims=True).clip(2), statistics.shape[-1]
-            Sigma = method.covariance(statistics, used) * shared.inverse_bias(S, q)
+            Sigma = method.covariance(statistics, used) * gmm.inverse_bias(S, q)
             Omega = self.screen.with_errors(self._omega(Sigma, S))
             root = gmm.optimal_root(self.screen.floored(Omega))
             return method.residuals(method.moments(statistics, used), tasks.target[:, None], root)

@@ -134,7 +134,7 @@ class Verifier:
     def search(self, rounds: Rounds, own: Answer, rough: bool, progress: bool) -> Round | None:
         """From the fit's own posterior, or from the prior if it has none."""
         if own.simulated is not None:
-            rounds.sample = rounds.sample.joined(own.simulated)
+            rounds.sample = rounds.sample.joined(Sample(*own.simulated))
         start = Region.around(NormalMixture.fitted(self._draws(own, rounds.rng)))
         first = 0 if own.z is None or rough else min(_FIRST_ROUND, self.budget // 2)
         with progress_bar("Simulating near the data", self.budget, progress) as bar:

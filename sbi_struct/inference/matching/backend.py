@@ -1,17 +1,15 @@
 """What the backends of all point estimators share."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from sbi_struct.core.errors import DataError, ModelError, Notice, quoted
 from sbi_struct.inference.backend import Backend, Batch, Narrowed, titled
-from sbi_struct.inference.matching.profile import ProfileCriterion
-from sbi_struct.inference.matching.search import PointEstimate, Search
-from sbi_struct.inference.matching.shrinkage import shrink
+from sbi_struct.inference.matching.reporting import describe
+from sbi_struct.inference.matching.search import PointAnswer, PointEstimate, Search
+from sbi_struct.inference.matching.shrinkage import Guards, shrink, usual_guards
 from sbi_struct.inference.matching.standard_errors import StandardErrors, j_test, standard_errors
-from sbi_struct.inference.matching.tables import describe
-from sbi_struct.inference.matching.warnings import J_REJECTED, point_warnings
 from sbi_struct.inference.matching.weighting import Weighting, fixed_root, weighting_name
 from sbi_struct.inference.refine import cut_to
 from sbi_struct.inference.screening import Screen
@@ -46,30 +44,23 @@ def answer_of(point: PointEstimate) -> Answer:
     if not point.found:
         return Answer.none(coordinates.space, _NO_ESTIMATE, *point.noise.warnings)
     errors, units = standard_errors(point), coordinates.jacobian(point.position)
-    converged = bool(point.settled & point.ends.converged[point.ends.cost[:, 0].argmin(), 0])
-    left = 0 * point.position if converged else _step_left(point, errors)
+    left = 0 * point.position if point.settled else _step_left(point, errors)
     test = j_test(point, errors)
     covariance = units @ (errors.covariance + np.outer(left, left)) @ units.T
     loose = np.abs(units) @ errors.undetermined > 0
     covariance[loose], covariance[:, loose] = np.nan, np.nan
     covariance[loose, loose] = np.inf
 
-    def complete() -> None:
-        describe(point, errors, test, answer)
-        answer.warnings += point_warnings(point, errors, answer)
-        if point.search.robust and answer.p_value < J_REJECTED:
-            answer.explained = answer.diagnostics["moments"]["model"].to_numpy()
-
-    answer = Answer(
+    answer = PointAnswer(
         coordinates.values_of(point.position),
         covariance,
         error=_numerical_error(point, units @ errors.sensitivity, units @ left, covariance),
         limits=coordinates.space.bounds,
         p_value=test.p_value,
-        converged=converged,
-        finishing=[complete],
-        criterion=ProfileCriterion(point),
+        converged=bool(point.settled),
+        point=point,
     )
+    answer.finishing.append(partial(describe, point, errors, test, answer))
     return answer
 
 
@@ -92,7 +83,7 @@ class PointBackend(Backend):
     """It minimizes g'Wg."""
 
     def __init__(
-        self, model: BaseModel, screen: Screen, trained: Any, weighting: Weighting
+        self, model: BaseModel, screen: Screen, trained: object, weighting: Weighting
     ) -> None:
         super().__init__(model, screen, trained)
         fixed_root(weighting, screen)  # refuses bad weights
@@ -112,7 +103,7 @@ class MatchingBackend(PointBackend):
     """
 
     def __init__(
-        self, search: Search, trained: Any, name: str, details: str, unknown_noise: str | None
+        self, search: Search, trained: object, name: str, details: str, unknown_noise: str | None
     ) -> None:
         super().__init__(search.moments.model, search.moments.screen, trained, search.weighting)
         self._search, self._unknown_noise = search, unknown_noise
@@ -140,9 +131,12 @@ class MatchingBackend(PointBackend):
         """The estimate once the simulator has borne it out, if the search has not seen to that."""
         return point
 
+    def guards(self, point: PointEstimate) -> Guards:
+        return usual_guards(point)
+
     def narrowed(self, answer: Answer, progress: bool) -> Narrowed:
-        if not isinstance(answer.criterion, ProfileCriterion):
+        if not isinstance(answer, PointAnswer):
             raise DataError(f"refine needs an estimate to shrink toward. {answer.warnings[0]}")
-        box, table = shrink(answer.criterion, progress)
+        box, table = shrink(answer.point, self.guards(answer.point), progress)
         warnings: list[str] = [] if (table["outcome"] == "shrunk").any() else [_NOT_SHRUNK]
         return Narrowed(cut_to(self.model, box), {"bounds": table}, warnings)

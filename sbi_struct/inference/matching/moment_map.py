@@ -6,18 +6,23 @@ are the nets that each left out a fold of the simulations, and show how far it c
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from sbi_struct.core.errors import Notice, prefixed, quoted
+from sbi_struct.inference import gmm
 from sbi_struct.inference.matching.coordinates import Coordinates
 from sbi_struct.inference.screening import Screen
 from sbi_struct.model.base import BaseModel
+from sbi_struct.model.model import Model
 from sbi_struct.numerics.warp import Unwarped, Warp
-from sbi_struct.simulation.run import simulate_at
+from sbi_struct.simulation.run import simulate_at, simulate_each
+
+_MOST_LEVERAGE = 0.4  # one simulation's share of a statistic's variance
 
 
 class Stage(Enum):
@@ -67,7 +72,6 @@ class Noise:
     downweighting: np.ndarray | float = 0.0  # added to S for the weights alone
     measured_from: float = np.inf  # how many datasets or clusters S comes from, if that is known
     discounts: np.ndarray | float = 0.0  # T, which robust weights add too
-
     simulated: np.ndarray | None = None  # the simulator's mean, where the map's may differ
     own_error: np.ndarray | float = 0.0  # the part of S that is the map's
 
@@ -86,13 +90,9 @@ class MomentMap(ABC):
     error_source: str  # what the standard errors allow for, besides sampling noise
 
     folds = 0
+    fold_margin = 3.0  # a slope counts if it is this many times the folds' disagreement about it
     can_update = False  # whether it has `Stage.UPDATING`
     precision = 1e-4  # the least change in a chi-square that it resolves, as for float32 nets
-
-    @property
-    def measures_error(self) -> bool:
-        """Whether S holds the map's whole error near the estimate, and not only at it."""
-        return False
 
     @abstractmethod
     def minimize(self, tasks: Minimizations, stage: Stage) -> Minima:
@@ -120,3 +120,66 @@ class MomentMap(ABC):
     def remembering(self) -> Self:
         """A copy for one search, which may keep what it has evaluated."""
         return self
+
+
+class AtEstimate(NamedTuple):
+    """The statistics of simulations at one position."""
+
+    mean: np.ndarray
+    covariance: np.ndarray  # NaN if most simulations failed
+    worked: int  # how many did not fail
+    warnings: list[str]
+
+
+def default_count(model: BaseModel, statistics: int) -> int:
+    return max(500 if isinstance(model, Model) else 200, 20 * statistics)
+
+
+def check_enough(name: str, count: int, statistics: int) -> None:
+    if count < (least := 4 * statistics + 10):
+        raise ValueError(
+            f"{name} must be at least {least} for the covariance of {statistics} statistics; got "
+            f"{count}."
+        )
+
+
+def simulate_at_estimates(
+    moments: MomentMap, positions: np.ndarray, seeds: Sequence[int], count: int, stage: Stage
+) -> Iterator[AtEstimate]:
+    """What `count` datasets at each position show, on the map's scale."""
+    screen, size = moments.screen, len(moments.screen.kept)
+    if stage is Stage.LOCATING:
+        count = min(count, max(50, 10 * size))
+    values = moments.coordinates.values_of(positions)
+    repeated = np.broadcast_to(values[:, None], (len(values), count, values.shape[1]))
+    for run in simulate_each(moments.model, repeated, seeds, "fresh"):  # the random stream's name
+        rows = moments.warp(run.statistics[np.isfinite(run.statistics).all(1)][:, screen.kept])
+        warnings = prefixed("At the estimate: ", run.warnings)
+        if len(rows) < count:
+            warnings.append(
+                Notice(
+                    "failed-simulations",
+                    f"{count - len(rows):,} of {count:,} simulations at the estimate failed. The "
+                    "model's moments are averages over the others, which is right only if the data "
+                    "was selected in the same way. Mend the simulator, or add a constraint.",
+                )
+            )
+        if len(rows) < count / 2:
+            yield AtEstimate(np.zeros(size), np.full((size, size), np.nan), 1, warnings)
+            continue
+        centred = rows - rows.mean(0)
+        covariance = centred.T @ centred / (len(rows) - 1)
+        wild = (centred**2).max(0) > _MOST_LEVERAGE * len(rows) * np.diag(covariance)
+        wild &= np.ptp(rows, axis=0) > 1e-9 * screen.spread
+        if len(rows) >= 100 and wild.any():
+            warnings.append(
+                Notice(
+                    "heavy-tails",
+                    f"Statistic {quoted(np.array(screen.labels)[wild])} is far from normal at the "
+                    f"estimate: one simulation in {len(rows):,} makes much of its variance. The "
+                    "standard errors are unreliable. Match its logarithm or a quantile, or use "
+                    "NNE.",
+                )
+            )
+        covariance *= gmm.inverse_bias(len(rows), size)
+        yield AtEstimate(rows.mean(0), covariance, len(rows), warnings)

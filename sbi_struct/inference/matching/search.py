@@ -15,6 +15,7 @@ from sbi_struct.inference.matching import departures
 from sbi_struct.inference.matching.discounting import error_variances
 from sbi_struct.inference.matching.moment_map import Minima, Minimizations, MomentMap, Noise, Stage
 from sbi_struct.inference.matching.weighting import Weighting, roots_of, weighting_name
+from sbi_struct.results.answer import Answer
 
 MOST_PILOTS = 4096
 _TOLERANCES = {Stage.EXPLORING: 1e-4, Stage.LOCATING: 0.02}  # later, the map's precision
@@ -65,9 +66,9 @@ class Search:
         3. For "cue", minimize once more, with the weights of each position.
         4. Take the moments and their Jacobian at the estimate.
         """
-        observed, seeds, given, progress, degrees = batch[:5]
+        observed, seeds, given = batch.observed, batch.seeds, batch.covariance
         search = replace(self, moments=self.moments.remembering())
-        with progress_bar("Minimizing", 3, progress and len(observed) == 1) as bar:
+        with progress_bar("Minimizing", 3, batch.progress and len(observed) == 1) as bar:
             state = search._begin(observed, np.array(seeds, object))
             state = search._descend(state, Stage.EXPLORING)
             for number, stage in enumerate(departures.ROUNDS):
@@ -77,11 +78,11 @@ class Search:
             if weighting_name(self.weighting) == "cue":
                 state = search._descend(state, Stage.UPDATING)
                 state = search._reweigh(state, given, Stage.ESTIMATING)[0]
-                state = state._replace(settled=np.ones_like(state.settled))
+                state = state._replace(settled=_converged(state.ends))
             moments, jacobians = search.moments.linearize(state.tasks, Stage.REPORTING)
         each, noises = (_take(state, row) for row in range(len(observed))), list(state.noises)
         if given is not None:
-            noises = [replace(noise, measured_from=degrees) for noise in noises]
+            noises = [replace(noise, measured_from=batch.degrees) for noise in noises]
         return [
             PointEstimate(
                 self, given, one.observed, one.tasks, one.ends, S, m, G, one.settled, seed
@@ -116,27 +117,27 @@ class Search:
             return np.zeros_like(S)
         movable = departures.off_bounds(at.start[..., 0, :], at.low, at.high)[..., None, :]
         free = ~self.moments.screen.conditions
-        sampled = departures.sampled_shares(near, free) if self.moments.measures_error else 1.0
+        # Errors scale with the sampling noise alone, or the pseudo-true value would move whenever
+        # the map improved.
+        shares = np.array([np.diag(one.sampling) / np.diag(one.S) for one in near])
+        sampled = np.where(free & (shares > 0), shares, 1)
         variances = error_variances(g, G * movable, S, free, sampled)
         return variances[..., None] * np.eye(g.shape[1])
 
     def _begin(self, observed: np.ndarray, seeds: np.ndarray) -> _State:
-        """The starts and the first step's weights, from the nearest tenth of the pilots."""
-        moments, scaler, n = self.moments, self.moments.screen.scaler, len(observed)
-        z, warped = scaler.normal_scores(self.statistics), moments.warp(self.statistics)
-        target, spread, starts, variances = moments.warp(observed), warped.std(0), [], []
-        for own, row in zip(scaler.normal_scores(observed), target, strict=True):
-            nearest = np.argsort(((z - own) ** 2).sum(1))[: max(len(z) // 10, self.starts)]
-            starts.append(departures.starts(self.pilots, nearest, self.starts))
-            variances.append(departures.first_step_variances(warped[nearest] - row, spread))
+        """The starts, and weights for the first step, whose S holds the spreads over the prior."""
+        moments, screen, n = self.moments, self.moments.screen, len(observed)
+        z, starts = screen.scaler.normal_scores(self.statistics), []
+        for own in screen.scaler.normal_scores(observed):
+            starts.append(departures.starts(self.pilots, ((z - own) ** 2).sum(1), self.starts))
         positions = np.repeat(np.array(starts)[:, :, None], 1 + moments.folds, 2)
-        S = np.stack([np.diag(one) for one in variances])
+        S = np.stack([np.diag(one**2) for one in screen.spread * moments.warp.slope(observed)])
         root, scale = roots_of(self.weighting, moments, observed, S, None)
         tasks = Minimizations(
             start=positions[:, 0],
             low=np.tile(moments.coordinates.low, (n, 1)),
             high=np.tile(moments.coordinates.high, (n, 1)),
-            target=target,
+            target=moments.warp(observed),
             root=root,
             tolerance=scale * _TOLERANCES[Stage.EXPLORING],
             key=np.stack([key_data(seed, "common shocks") for seed in seeds]),
@@ -189,9 +190,8 @@ class Search:
         cost = state.ends.cost
         pursued = state.pursued & (cost < cost.min(1, keepdims=True) + _HOPELESS).any(2)
         pursued[:, 0] |= ~pursued.any(1)
-        settled = (moved <= departures.SETTLED**2) & (stage is Stage.ESTIMATING)
-        if self.moments.measures_error:  # a search that crept along a flat direction may go on
-            settled &= state.ends.converged[np.arange(len(cost)), cost[:, :, 0].argmin(1), 0]
+        settled = (moved <= departures.SETTLED**2) & _converged(state.ends)
+        settled &= stage is Stage.ESTIMATING
         return state._replace(pursued=pursued, settled=settled)
 
 
@@ -206,7 +206,7 @@ class PointEstimate(NamedTuple):
     noise: Noise
     moments: np.ndarray  # [fold, moment] at the estimate, before the noise's shift
     jacobians: np.ndarray  # [fold, moment, coordinate]
-    settled: np.ndarray
+    settled: np.ndarray  # whether it converged, at weights that suit it
     seed: int
 
     @property
@@ -224,9 +224,21 @@ class PointEstimate(NamedTuple):
         return all(np.isfinite(part).all() for part in parts)
 
 
+@dataclass(kw_only=True)
+class PointAnswer(Answer):
+    """An answer that keeps its search, for the checks that go on from there."""
+
+    point: PointEstimate
+
+
 def best_positions(ends: Minima) -> np.ndarray:
     """[row, fold, coordinate] of the least cost, from minima laid out as [row, start, fold]."""
     return np.take_along_axis(ends.position, ends.cost.argmin(1)[:, None, :, None], 1)[:, 0]
+
+
+def _converged(ends: Minima) -> np.ndarray:
+    """For each dataset, whether the search that reached the least cost converged."""
+    return ends.converged[np.arange(len(ends.cost)), ends.cost[:, :, 0].argmin(1), 0]
 
 
 def _distinct(ends: Minima) -> np.ndarray:

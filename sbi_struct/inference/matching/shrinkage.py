@@ -1,5 +1,7 @@
 """Adaptive shrinkage of the bounds (Duarte and Fonseca 2026, appendix A.9.2)."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -17,30 +19,43 @@ _SHARPNESS = 3.0  # sds across the folds
 _RECENT, _CLOSEST_SHARE = 500, 0.1
 
 
-def shrink(criterion: ProfileCriterion, progress: bool) -> tuple[np.ndarray, pd.DataFrame]:
+class Guards(NamedTuple):
+    """What shrinking must leave."""
+
+    least_rise: float  # in the loss, from a curve's minimum to its new bounds
+    whole: np.ndarray  # the coordinates that keep their range, whatever their curves show
+    plausible: np.ndarray  # positions that the new box must contain
+    least_volume: float = 0.0  # as a share of the present box
+    least_side: float = 0.0  # likewise
+
+
+def usual_guards(point: PointEstimate) -> Guards:
+    """The paper's, which keep the simulations that fit best and the end of every search."""
+    search, warp = point.search, point.search.moments.warp
+    gaps = warp(search.statistics[-_RECENT:]) - warp(point.observed)
+    order = np.argsort(gmm.criterion(gaps, gmm.optimal_root(point.noise.for_weights)))
+    closest = search.pilots[-_RECENT:][order[: int(_CLOSEST_SHARE * len(order))]]
+    plausible = np.vstack([closest, point.ends.position.reshape(-1, closest.shape[1])])
+    return Guards(departures.LEAST_RISE, standard_errors(point).weak, plausible, _LEAST_VOLUME)
+
+
+def shrink(point: PointEstimate, guards: Guards, progress: bool) -> tuple[np.ndarray, pd.DataFrame]:
     """The new box, as probabilities of the whole prior, and a table of what became of each side.
 
     Each interval is where its curve stays within a common rise of its minimum. The rise is the
-    least that keeps 5% of the volume and every plausible point. Where the curves allow for the
-    map's whole error, each side has a floor in place of the volume.
+    least that the guards allow.
     """
-    coordinates, weak = criterion.coordinates, standard_errors(criterion.point).weak
-    space, (low, high) = coordinates.space, criterion.extent
+    criterion = ProfileCriterion(point)
+    coordinates, box = criterion.coordinates, criterion.extent
+    space, (low, high) = coordinates.space, box
     curves = criterion.curves(list(range(space.dimension)), _POINTS, progress)
-    measured = criterion.point.search.moments.measures_error
-    noise = criterion.point.noise
-    least = departures.discounted_rise(noise) if measured else departures.LEAST_RISE
-    sharp = np.array([_sharp(curve, least) for curve in curves]) & (measured | ~weak)
-    plausible = _plausible(criterion.point, measured, least).clip(low, high)
-    box = np.stack([low, high])
-    for rise in least * 1.1 ** np.arange(400):
+    sharp = np.array([_sharp(curve, guards.least_rise) for curve in curves]) & ~guards.whole
+    plausible = guards.plausible.clip(low, high)
+    for rise in guards.least_rise * 1.1 ** np.arange(400):
         trial = np.array([_interval(curve, rise) for curve in curves]).T
-        trial = np.where(sharp, trial, box)
-        if measured:
-            trial = departures.widened(trial, box)
+        trial = _widened(np.where(sharp, trial, box), box, guards.least_side)
         contained = ((trial[0] <= plausible) & (plausible <= trial[1])).all()
-        volume = np.prod((trial[1] - trial[0]) / (high - low))
-        if contained and (measured or volume >= _LEAST_VOLUME):
+        if contained and np.prod((trial[1] - trial[0]) / (high - low)) >= guards.least_volume:
             box = trial
             break
 
@@ -84,18 +99,8 @@ def _interval(curve: Curve, rise: float) -> tuple[float, float]:
     return curve.places[reached.min()], curve.places[reached.max()]
 
 
-def _plausible(point: PointEstimate, measured: bool, least: float) -> np.ndarray:
-    """The containment guard: the simulations that fit best, and where every search ended.
-
-    If the criterion is a true chi-square, because the map's error is `measured`, only the ends
-    that it does not reject.
-    """
-    if measured:
-        ends = point.ends.position[np.isfinite(point.ends.cost[:, 0]), 0]
-        cost = ProfileCriterion(point).minimize(np.vstack([point.position, ends])).cost[:, 0]
-        return np.vstack([point.task.start, ends[cost[1:] <= cost[0] + least]])
-    search, warp = point.search, point.search.moments.warp
-    gaps = warp(search.statistics[-_RECENT:]) - warp(point.observed)
-    order = np.argsort(gmm.criterion(gaps, gmm.optimal_root(point.noise.for_weights)))
-    closest = search.pilots[-_RECENT:][order[: int(_CLOSEST_SHARE * len(order))]]
-    return np.vstack([closest, point.ends.position.reshape(-1, closest.shape[1])])
+def _widened(trial: np.ndarray, box: np.ndarray, share: float) -> np.ndarray:
+    """The `trial` bounds, each at least that share of the present `box` wide, and within it."""
+    width = np.maximum(trial[1] - trial[0], share * (box[1] - box[0]))
+    low = np.clip(trial.mean(0) - width / 2, box[0], box[1] - width)
+    return np.where(width > trial[1] - trial[0], np.stack([low, low + width]), trial)

@@ -34,9 +34,9 @@ def standard_errors(point: PointEstimate) -> StandardErrors:
     value. A model that misses the statistics' means is unlikely to have their noise exactly, so
     its own S is then raised by as much as a robust posterior expects before it sees the data.
     """
-    root, S, measured = point.task.root, point.noise.S, point.search.moments.measures_error
+    root, S = point.task.root, point.noise.S
     sizes, axes, resolved = departures.resolved_directions(
-        point.jacobians, root, point.noise, measured
+        point.jacobians, root, point.noise, point.search.moments.fold_margin
     )
     basis, G = axes[resolved].T, point.jacobians[0] @ axes[resolved].T
     known, unknown = basis @ gmm.sandwich(G, root, S) @ basis.T, axes[~resolved].T @ axes[~resolved]
@@ -48,7 +48,7 @@ def standard_errors(point: PointEstimate) -> StandardErrors:
     if not (weight := weight_on_errors(test.p_value, J_LIMITS)):
         return usual
     Lambda, noise = pseudo_true.influence(point, basis, np.sqrt(test.statistic / test.degrees))
-    margin = 1 + COMMON_VARIANCE * weight * (point.given is None)
+    margin = 1 + COMMON_VARIANCE * weight if point.given is None else 1.0
     known = basis @ (margin * Lambda @ S @ Lambda.T + noise) @ basis.T
     return usual._replace(sensitivity=basis @ Lambda, covariance=known + unknown, margin=margin)
 

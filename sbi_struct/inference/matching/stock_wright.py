@@ -17,6 +17,8 @@ from scipy import special
 
 from sbi_struct.inference.gmm import JTest
 from sbi_struct.inference.matching.profile import ProfileCriterion
+from sbi_struct.inference.matching.search import PointAnswer
+from sbi_struct.inference.measured import Measured
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.sets import ConfidenceSets, grid_around
 
@@ -31,7 +33,8 @@ class SSets(ConfidenceSets):
     caveat = "It takes the moments as normal, and rejects more if the model does not fit."
 
     def __init__(self, answer: Answer, strict: bool) -> None:
-        point, self._answer, self._strict = answer.criterion.point, answer, strict
+        assert isinstance(answer, PointAnswer)
+        point, self._answer, self._strict = answer.point, answer, strict
         if point.given is None and not point.search.moments.can_update:
             raise ValueError(
                 "The S test needs the covariance at every parameter value, and only SMM simulates "
@@ -61,6 +64,6 @@ class SSets(ConfidenceSets):
         fixed[:, held] = positions.clip(*self._ends)[:, held]
         S = np.nan_to_num(self._criterion.minimize(fixed).cost[:, 0], nan=np.inf)
         degrees = len(point.observed) - (0 if self._strict else whole.shape[1] - len(held))
-        if (measured := self._answer.measured) is None:
+        if not isinstance(measured := self._answer.measured, Measured):
             return special.chdtrc(degrees, S)
         return np.array([measured.j_test(JTest(s, degrees, np.nan)).p_value for s in S])
