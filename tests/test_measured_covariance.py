@@ -38,7 +38,7 @@ def measured(rng, clusters=CLUSTERS):
 
 @pytest.fixture(scope="module")
 def fit():
-    return quietly(ss.SMM(starts=1).fit, MODEL, 200)
+    return quietly(ss.SMM(starts=1, covariance_simulations=600).fit, MODEL, 200)
 
 
 def test_the_sd_and_j_test_are_those_of_the_wishart_distribution(fit):

@@ -76,7 +76,8 @@ class SMM(MisfitOptions, BaseEstimator[Pilots]):
         derivatives: "automatic", or "secant" for statistics that move in jumps. By default `fit`
             finds out which.
         covariance_simulations: Datasets from which the statistics' covariance is measured; by
-            default 500 (200 for a black box), or 20 for each statistic if more.
+            default 500 (200 for a black box), or 20 for each statistic if more. Beside a given
+            covariance the default is about 50, unless the simulations are much the noisier.
         robust: If the J test casts doubt on the model, the standard errors are by default those of
             the pseudo-true value (Hall and Inoue 2003). True also discounts the statistics that it
             cannot match, and False keeps the usual sandwich.
@@ -166,6 +167,7 @@ class SMM(MisfitOptions, BaseEstimator[Pilots]):
         moments = SimulatedMoments(
             model, screen, coordinates, Unwarped(), source, trained.replicates,
             trained.covariance_simulations, trained.smooth, trained.noisy, trained.kinked,
+            economical=self.covariance_simulations is None,
         )  # fmt: skip
         pilots = trained.positions, trained.statistics
         search = Search(moments, self.weighting, self.starts, *pilots, self.robust)

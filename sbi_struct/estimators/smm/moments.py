@@ -38,6 +38,7 @@ class SimulatedMoments(MomentMap):
     smooth: bool  # whether automatic derivatives can be used
     noisy: bool  # whether the simulator uses its key
     kinked: bool = False  # whether automatic derivatives are too noisy for standard errors
+    economical: bool = True  # whether fewer `covariance_simulations` may serve beside a given one
     known: dict[tuple[int, bytes, bytes], Arrays] | None = None  # m and M, by count, key and place
     can_update = True
 
@@ -113,6 +114,7 @@ class SimulatedMoments(MomentMap):
             return Noise(self.screen.sampled(given), Omega, found.warnings)
 
         few = min(departures.datasets_to_compare(given.shape[1], S), most)
+        few = few if self.economical else most
         runs = simulate_at_estimates(self, positions, seeds, few, stage)
         noises = list(map(noise_of, runs, given))
         for row, noise in enumerate(noises):
