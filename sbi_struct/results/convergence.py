@@ -1,5 +1,7 @@
 """Whether Markov chains can be trusted."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -26,7 +28,7 @@ def convergence(values: np.ndarray, labels: list[str]) -> pd.DataFrame:
     return pd.DataFrame({"ess": ess, "r_hat": r_hat}, labels)
 
 
-def unmixed(draws: np.ndarray | Array, most: float = MOST_R_HAT) -> bool:
+def unmixed(draws: Any, most: float = MOST_R_HAT) -> bool:
     """Whether any split R-hat of [chain, draw, parameter] is above `most`.
 
     It skips the ranking, which would cost a study more than its sampling.
