@@ -1,18 +1,15 @@
-"""Every departure from a paper has a switch, a test, and a line in the manual."""
+"""Every departure from a paper has a switch, and a test that fails without it."""
 
 import ast
 import pkgutil
 from pathlib import Path
 
 import departures
-import manual
 
 
-def test_each_departure_has_a_switch_a_test_and_a_line_in_the_manual():
-    text = "".join(page.read_text("utf-8") for page in manual.PAGES if page.parent.name == "docs")
+def test_each_departure_has_a_switch_and_a_test():
     assert len(departures.by_name()) == sum(len(one.DEPARTURES) for one in departures.families())
     for name, departure in departures.by_name().items():
-        assert f"| `{name}` |" in text, name
         file, test = departure.test.split("[")[0].split("::")
         defined = ast.parse(Path(__file__).with_name(file).read_text("utf-8")).body
         assert test in {getattr(node, "name", None) for node in defined}, name

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import sbi_struct as ss
 from sbi_struct.inference.gmm import discrepancy, log_criterion
+from sbi_struct.inference.sampler import Sampler
+from sbi_struct.results.answer import Answer
 
 pytestmark = pytest.mark.slow
 
@@ -76,3 +78,20 @@ def test_partial_failure_is_weighed_and_reported(exact):
         result, *grid_moments(-(a**2) / 2 - 2 * (a + 0.5) ** 2 - np.log1p(np.exp(-3 * a - 1)), a)
     )
     assert "failed-simulations" in codes(result)
+
+
+def test_chains_that_have_not_mixed_give_way_to_the_simulations(monkeypatch):
+    fit = quietly(ss.NeuralMSM(hidden=(16,), steps=400).fit, known.linear(), 5000)
+    y, usual = np.array([0.45, -0.1, 0.2, 1.0]), Sampler.sample
+
+    def stuck(*given):  # each chain keeps a quarter of the right draws
+        (answer,) = usual(*given)
+        z = answer.z.reshape(-1, 2)
+        z = z[z[:, 0].argsort()].reshape(answer.z.shape)
+        return [Answer.from_z(fit.model.space, z, markov=True)]
+
+    monkeypatch.setattr(Sampler, "sample", stuck)
+    assert quietly(fit.infer, y, verify=False).summary()["r_hat"].max() > 1.5
+    result, (mean, covariance, _) = fit.infer(y, progress=False), known.gls(y, known.NOISE)
+    assert_close(result, mean, np.sqrt(np.diag(covariance)))
+    assert result.summary()["r_hat"].max() < 1.05

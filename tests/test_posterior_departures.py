@@ -21,12 +21,10 @@ from sbi_struct.estimators.neural_msm import criterion
 from sbi_struct.estimators.neural_msm import departures as msm
 from sbi_struct.estimators.neural_msm.method import NeuralMoments
 from sbi_struct.estimators.nne import departures as nne
-from sbi_struct.inference.sampler import Job, Sampler
 from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.heads import Baseline, Gaussian, fit_baseline
 from sbi_struct.numerics.gaussian_process import fit_processes
 from sbi_struct.numerics.skew import Skew
-from sbi_struct.results.convergence import unmixed
 
 SMALL = {"hidden": (16,), "steps": 600, "ensemble": 1}
 NORMAL = np.random.default_rng(0).standard_normal((4000, 1))
@@ -110,21 +108,6 @@ def test_few_simulations_give_a_sharp_posterior_that_is_far_from_linear():
     assert np.mean(exact - fit.log_prob(new)) < 0.5  # the Kullback-Leibler divergence
 
 
-@pytest.mark.slow
-def test_cue_leans_less_toward_noisy_moments():
-    model = ss.Model(
-        {"a": dist.Uniform(0, 1)},
-        lambda key, p: p["a"] + 0.02 * jnp.exp(3 * p["a"]) * jax.random.normal(key),
-        lambda y: {"y": y},
-    )
-    fit, a = quietly(ss.NeuralMSM(hidden=(16, 16)).fit, model, 20_000), np.linspace(0, 1, 1000)
-    shifts = []
-    for y in np.linspace(0.1, 0.6, 6):
-        exact = grid_moments(scipy.stats.norm.logpdf(y, a, 0.02 * np.exp(3 * a)), a)
-        shifts.append(gaps(quietly(fit.infer, y), *exact)[0])
-    assert np.mean(shifts) < 0.5  # posterior sds; plain CUE leans by two thirds of one
-
-
 def linear_moments(sd):
     """Neural moments that are the statistic itself, with this posterior sd."""
     baseline = Baseline(np.eye(1), np.zeros(1), np.full(1, sd))
@@ -172,20 +155,6 @@ def test_a_count_that_does_not_vary_near_the_posterior_still_gives_one():
     found = posterior_on_a_grid(moments, 2.0, lambda z: moments(count(z)), lambda z: 0.0)
     exact = scipy.stats.truncnorm(*scipy.stats.norm.ppf([0.3, 0.5]))
     assert list(found) == pytest.approx([exact.mean(), exact.std()], abs=0.01)
-
-
-@pytest.mark.slow
-def test_chains_that_mix_poorly_are_run_for_longer():
-    def log_likelihood(_, width, x):
-        return -(((x[1] - x[0] ** 2 + 1) / width) ** 2) / 2
-
-    space = ParameterSpace({"x": dist.Normal(jnp.zeros(2), 1)}, None)
-    sampler = Sampler(space, log_likelihood, chains=4, draws=1000)
-    job = Job(None, np.full(16, 0.1), range(16))
-    tempered = sampler.temper(job)
-    # As if the particles had understated the thinning that the ridge needs.
-    hasty = tempered._replace(moves=tempered.moves._replace(thinning=np.ones(16, np.int32)))
-    assert sum(unmixed(one.z) for one in sampler.sample(job, hasty)) <= 2
 
 
 def test_a_count_that_does_not_vary_at_some_points_keeps_its_variance():

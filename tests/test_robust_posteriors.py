@@ -157,6 +157,7 @@ def test_a_robust_net_takes_a_covariance(linear_fit):
     known.assert_close(result, mean, np.sqrt(np.diag(np.linalg.inv(precision))))
 
 
+@pytest.mark.slow
 def test_slight_doubt_mixes_the_two_posteriors(linear_fit, monkeypatch):
     def estimates(datasets):
         results = [quietly(linear_fit.infer, y) for y in datasets]
@@ -189,6 +190,7 @@ def test_every_posterior_recovers_wages_whose_top_the_model_misses(name):
         assert ("r_hat" in table) == (name in ("NeuralMSM", "GPSurrogate"))
 
 
+@pytest.mark.slow
 def test_a_constraint_a_failing_region_and_nuisances_hold_under_errors():
     model = linear()
     model = replace(
@@ -201,6 +203,7 @@ def test_a_constraint_a_failing_region_and_nuisances_hold_under_errors():
     assert list(draws) == ["a"] and draws["a"].min() > 0.4 and np.mean(draws["a"] > 0.56) < 0.01
 
 
+@pytest.mark.slow
 def test_a_refined_net_does_not_read_a_solvers_error_as_information():
     """One shock drives both statistics, and the data's second is off by 3% of its noise."""
 

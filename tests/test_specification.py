@@ -113,8 +113,13 @@ def test_infer_warns_of_a_misfit_that_lies_within_the_simulated_range(moving_ave
     assert result.diagnostics["specification"].loc["variance", "expected"] == pytest.approx(
         1, abs=0.05
     )
+
+
+@pytest.mark.slow
+def test_that_misfit_is_found_in_nearly_every_sample(moving_average):
+    case, fit = moving_average
     results = quietly(fit.infer_many, case.datasets(40))
-    assert np.mean([("misfit" in codes(one)) for one in results]) >= 0.95
+    assert np.mean(["misfit" in codes(one) for one in results]) >= 0.95
 
 
 def test_a_model_that_fits_prints_its_p_value_and_no_warning(moving_average):

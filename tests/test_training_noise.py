@@ -5,13 +5,12 @@ from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
-from known import ar1, quietly
+from known import quietly
 from numpy.testing import assert_allclose
 from stored import MODEL
 
 import sbi_struct as ss
 from sbi_struct.core import threads
-from sbi_struct.estimators.neural_msm import departures
 from sbi_struct.networks.mlp import MLP, averaged, weights_of, with_weights
 
 
@@ -60,17 +59,3 @@ def test_an_error_in_one_job_ends_the_other(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         threads.side_by_side([failing, long])
     assert events[-1] == "stopped"
-
-
-def test_two_nets_move_less_with_the_seed_than_one(monkeypatch):
-    model = ar1()
-    runs, estimator = quietly(ss.simulate, model, 5000), ss.NeuralMSM(hidden=(16,), steps=200)
-
-    def variance():
-        fits = (quietly(estimator.fit, model, runs, seed) for seed in range(5))
-        W = runs.statistics.to_numpy()[:500]
-        return np.var([fit.backend.trained.moments(W) for fit in fits], 0).mean()
-
-    usual = variance()
-    monkeypatch.setattr(departures, "two_nets", lambda first, second: first)
-    assert usual < 0.75 * variance()  # a half, in expectation

@@ -23,7 +23,7 @@ from sbi_struct.inference.screening import Screen
 from sbi_struct.inference.training_set import default_budget, training_set
 from sbi_struct.model.base import NO_SIMULATOR, BaseModel
 from sbi_struct.model.observed import Observed
-from sbi_struct.model.sizes import SIZE, ModelOverSizes
+from sbi_struct.model.sizes import ModelOverSizes
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.result import Result
 from sbi_struct.simulation.cluster import using
@@ -182,7 +182,7 @@ def estimate(
     _check(model, estimator, simulations, seed, options)
     row = Observed.of(model, data, statistics, covariance, clusters)
     if isinstance(model, ModelOverSizes):
-        model = model.at(row.statistics[model.signature.statistics.labels.index(SIZE)].item())
+        model = model.at(row.statistics[model.signature.size_column].item())
     most = None if simulations is None else simulations - _TRIALS
     with using(executor), keeping(store_for(store, model, seed)), counting(most) as tally:
         work = _Work(model, row, seed, progress, tally)

@@ -83,7 +83,11 @@ def _load_fit(
     model = at_size(model, size)
     if model.simulate is None:
         estimator.check_without_simulator()
-        signature = Signature(None, screen.layout, saved["observable"], (), 1)
+        observable, learned = saved["observable"], saved["learned"]
+        signature = Signature(None, screen.layout, observable, (), 1)._replace(
+            size_column=len(observable) - 1 if size or screen.sizes else None,
+            spreads=learned.spreads if learned else (),
+        )
         model = model.copy_with(signature=signature, size=size)
     model = model.copy_with(space=model.space.whole) if box is None else cut_to(model, box)
     model = with_policies(path, model, migration.policies_in(identity))

@@ -22,13 +22,11 @@ from sbi_struct.numerics.mcmc import Moves, Proposal, log_prior, move_particles,
 from sbi_struct.numerics.smc import temper
 from sbi_struct.numerics.spacing import far_apart
 from sbi_struct.results.answer import Answer
-from sbi_struct.results.convergence import unmixed
 from sbi_struct.simulation.batching import map_batches
 
 _BURN_IN = 50  # draws; short, because the chains start from tempered particles
 _BATCH = 16
 _KEPT_SHARE, _MOST_STAGES, _SETTLING_STAGES = 0.3, 80, 2
-_RETRY_R_HAT, _RETRY_FACTOR = 1.02, 5
 
 # log_likelihood(context, target, z): all datasets share the context and differ in the target.
 LogLikelihood = Callable[[Any, Any, Array], Array]
@@ -140,23 +138,12 @@ class Sampler:
         return Tempered(population.particles, population.moves, powers == 1)
 
     def sample(self, job: Job, tempered: Tempered) -> list[Answer]:
-        """Run chains from the particles. Any that mix poorly are run again, once, for longer."""
-        thinning = np.asarray(tempered.moves.thinning)
-        # Where steps are costly: thinning saves memory, not simulations.
-        first = (thinning + 1) // 2 if self._costly else thinning
-        answers = self._sample(job, tempered, first, np.arange(len(job.seeds)))
-        poor = [i for i, one in answers.items() if one.markov and unmixed(one.z, _RETRY_R_HAT)]
-        if poor and not self._costly:
-            longer = np.minimum(_RETRY_FACTOR * thinning, 8 * self._space.dimension)
-            answers |= self._sample(job, tempered, np.maximum(longer, thinning), np.sort(poor))
-        return [answers[row] for row in range(len(job.seeds))]
-
-    def _sample(
-        self, job: Job, tempered: Tempered, thinning: np.ndarray, rows: np.ndarray
-    ) -> dict[int, Answer]:
-        """The answers for some of the job's datasets, by row."""
+        """Run chains from the particles."""
+        thinning = tempered.moves.thinning
+        if self._costly:  # thinning saves memory, not simulations
+            thinning = (thinning + 1) // 2
         # A batch runs as long as its most thinned member, so like is put with like.
-        rows = rows[np.argsort(thinning[rows], kind="stable")]
+        rows = np.argsort(thinning, kind="stable")
         starts = np.stack([_spread_out(tempered.particles[row], self._chains) for row in rows])
         # Costly chains run apart, so that each can have a core to itself.
         groups, size = self._chains if self._costly else 1, self.batch_size(len(job.seeds))
@@ -176,8 +163,8 @@ class Sampler:
                 bar.update(self._leg)
         kept = (np.concatenate(parts, 2)[:, :, -self._draws :] for parts in zip(*legs, strict=True))
         chains = (part.reshape(len(rows), self._chains, *part.shape[2:]) for part in kept)
-        found = map(self._answer, *chains, tempered.found[rows])
-        return dict(zip(rows.tolist(), found, strict=True))
+        found = list(map(self._answer, *chains, tempered.found[rows]))
+        return [found[place] for place in rows.argsort()]
 
     def _answer(
         self, z: np.ndarray, density: np.ndarray, acceptance: np.ndarray, found: bool

@@ -13,7 +13,7 @@ from sbi_struct.inference.misfit.stated import Stated, places
 from sbi_struct.inference.support import SupportCheck
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.layout import Layout
-from sbi_struct.model.sizes import SIZE, dithered
+from sbi_struct.model.sizes import dithered
 from sbi_struct.networks.scaling import Scaler, fit_scaler
 from sbi_struct.numerics.warp import Warp, spread_and_step
 from sbi_struct.simulation.run import region, require_survivors
@@ -64,14 +64,19 @@ class Screen:
         assert sample is not None
         if self.sizes is None:
             return sample
-        j = self.labels.index(SIZE)
+        j = self._size_column
         distance = np.abs(np.log(sample.statistics[:, j] / observed[j]))
         sample = sample.take(distance <= np.quantile(distance, 0.1))
         sample.statistics[:, j] = observed[j]
         return sample
 
     def size_of(self, observed: np.ndarray) -> int:
-        return round(observed[self.labels.index(SIZE)])
+        return round(observed[self._size_column])
+
+    @property
+    def _size_column(self) -> int:
+        """Among the statistics in use, the sample size comes just before any conditions."""
+        return int(np.sum(~self.conditions)) - 1
 
     @property
     def notes(self) -> list[str]:
@@ -217,7 +222,7 @@ def screen(
             "prior. Add statistics or fix parameters."
         )
         warnings.append(Notice("few-statistics", message))
-    sized = bool(model.grid) and SIZE in labels[kept]
+    sized = bool(model.grid) and model.signature.size_column in kept
     scaler = fit_scaler(dithered(finite[:, kept], list(labels[kept]), model.grid))
     support = SupportCheck.of(scaler, z[ok], finite[:, kept])
     support = support if noisy else replace(support, farthest=np.inf)

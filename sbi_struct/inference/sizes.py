@@ -39,9 +39,9 @@ class OverSizes(Answering):
 
 def checked_size(model: BaseModel, screen: Screen, statistics: np.ndarray) -> int | None:
     """The data's sample size, if the model records one. A size that was not fitted is refused."""
-    if screen.sizes is None and model.size is None:
+    if (column := model.signature.size_column) is None:
         return None
-    size = float(statistics[screen.layout.labels.index(SIZE)])
+    size = float(statistics[column])
     n = require_within(size, screen.sizes) if screen.sizes else round(size)
     if model.size not in (None, n):
         raise DataError(f"This fit is for a {SIZE} of {model.size:,}; got {n:,}.")

@@ -100,11 +100,6 @@ DEPARTURES = {
         OWN + "few_simulations_give_a_sharp_posterior_that_is_far_from_linear",
         {"inference.amortized._FAR_FROM_LINEAR": np.inf},
     ),
-    "kept_weights": Departure(
-        "NPE",
-        "test_npe.py::test_a_component_keeps_its_weight_when_the_constraint_cuts_it",
-        {NPE + "with_kept_weights": lambda net, *_: net},
-    ),
     "plain_scaling": Departure(
         "NPE",
         "test_npe.py::test_many_statistics_are_also_tried_plainly_scaled",
@@ -114,16 +109,6 @@ DEPARTURES = {
         "NPE",
         "test_learned_likelihood.py::test_few_simulations_give_a_posterior_with_two_modes",
         {"estimators.npe.likelihood._LEAST_GAIN": np.inf},
-    ),
-    "two_nets": Departure(
-        "NeuralMSM",
-        "test_training_noise.py::test_two_nets_move_less_with_the_seed_than_one",
-        {MSM + "departures.two_nets": lambda first, second: first},
-    ),
-    "even_variances": Departure(
-        "NeuralMSM",
-        OWN + "cue_leans_less_toward_noisy_moments",
-        {MSM + "emulator._EVENNESS": 0.0},
     ),
     "bounded_moments": Departure(
         "NeuralMSM",
@@ -154,11 +139,6 @@ DEPARTURES = {
         "NeuralMSM",
         "test_sampler.py::test_modes_get_their_weights_and_dead_regions_are_avoided_or_reported",
         {"numerics.mcmc._INDEPENDENT_SHARES": (0.0, 0.0)},
-    ),
-    "second_run": Departure(
-        "NeuralMSM",
-        OWN + "chains_that_mix_poorly_are_run_for_longer",
-        {"inference.sampler._RETRY_FACTOR": 1},
     ),
     "jitter": Departure(
         "NNE",
@@ -242,7 +222,7 @@ DEPARTURES = {
 }
 # These act in `infer` alone, so their trials share the usual fits.
 IN_INFER = """matched_draws unmatched_tails fence independent_moves
-second_run own_variance local_correlation correlation_floor posterior_candidates
+own_variance local_correlation correlation_floor posterior_candidates
 jitter least_error least_variance doubt"""
 _fits = {}
 

@@ -11,7 +11,6 @@ from jax import Array
 
 from sbi_struct.core.codec import record
 from sbi_struct.estimators.neural_msm.method import NeuralMoments
-from sbi_struct.networks.mlp import MLP, averaged
 from sbi_struct.networks.scaling import Scaler
 from sbi_struct.numerics.linear_algebra import solve_lower
 from sbi_struct.numerics.warp import spread_and_step
@@ -47,11 +46,6 @@ class PlainMoments(NamedTuple):
 
 
 Moments = NeuralMoments | PlainMoments
-
-
-def two_nets(first: MLP, second: MLP) -> MLP:
-    """The mean of two nets from different starts, so that the moments depend less on the seed."""
-    return averaged([first, second])
 
 
 def bounded(moments: Moments, W: Array) -> Array:

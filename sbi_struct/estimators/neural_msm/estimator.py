@@ -11,7 +11,6 @@ from sbi_struct.core.codec import record
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.seeds import generator
-from sbi_struct.core.threads import side_by_side
 from sbi_struct.estimators.neural_msm import departures, emulator
 from sbi_struct.estimators.neural_msm.criterion import Nets
 from sbi_struct.estimators.neural_msm.departures import Moments, PlainMoments
@@ -100,14 +99,8 @@ class NeuralMSM(NeuralMSMOptions, BaseEstimator[Nets]):
     ) -> tuple[NeuralMoments, pd.DataFrame]:
         x, z = sample.screen.scaler(sample.statistics), sample.z[sample.ok].astype(np.float32)
         baseline, label = fit_baseline(x, z), "Training the neural moments"
-
-        def trained(rng: np.random.Generator, progress: bool) -> tuple[MLP, pd.DataFrame]:
-            net = MLP([x.shape[1], *self.hidden, gaussian_outputs(z.shape[1])], rng)
-            return self.train(gaussian_loss, net, baseline, (x, z), rng, label, progress)
-
-        jobs = [partial(trained, rng, progress), partial(trained, rng.spawn(1)[0], False)]
-        (first, history), (second, _) = side_by_side(jobs)
-        net = departures.two_nets(first, second)
+        net = MLP([x.shape[1], *self.hidden, gaussian_outputs(z.shape[1])], rng)
+        net, history = self.train(gaussian_loss, net, baseline, (x, z), rng, label, progress)
         return NeuralMoments(sample.screen.scaler, net, baseline), history
 
     def _train_emulator(

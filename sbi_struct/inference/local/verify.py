@@ -24,6 +24,7 @@ from sbi_struct.model.marginal import columns
 from sbi_struct.numerics.bridge import bridge, normalized
 from sbi_struct.numerics.normal_mixture import NormalMixture
 from sbi_struct.results.answer import Answer
+from sbi_struct.results.convergence import unmixed
 from sbi_struct.simulation.run import simulate_at
 
 _LARGE_ERROR, _UNSUPPORTED = 0.25, 1.0  # sds
@@ -222,6 +223,8 @@ class Verifier:
     def _is_off(self, own: Answer, gaps: Gaps, error: np.ndarray, found: Round) -> bool:
         """A gap says that one of the two is off. The simulations' own z then show which."""
         near = found.near
+        if own.markov and unmixed(own.z):
+            return True
         if not gaps.are_off(error, near.lost, self._astray(own, found)):
             return False
         if own.likelihood is None or self.reported is not self.model or not near.varying.any():

@@ -12,7 +12,6 @@ from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.inference.backend import Answering, Batch
 from sbi_struct.inference.local.likelihood import Neighbourhood
 from sbi_struct.inference.local.region import Region
-from sbi_struct.inference.local.rounds import Round, Rounds
 from sbi_struct.inference.local.sample import Sample
 from sbi_struct.inference.misfit import method, reporting
 from sbi_struct.inference.misfit.sampling import NormalModel, WithErrors, sample_with_errors
@@ -82,7 +81,7 @@ class Robust(Answering):
         """The posterior with errors, with this weight, and otherwise that of a right model."""
         verifier, observed = search.verifier, search.rounds.observed
         space, screen, how = verifier.reported.space, verifier.screen, verifier.how
-        drawn = with_errors(search.rounds, search.found, screen, how.shape, search.seed)
+        drawn = with_errors(search)
         z = drawn.z[..., verifier.reported_columns]
         means, disagree = space.values_of(z).mean(1), unmixed(z, _MOST_R_HAT)
         stats = {"lp": drawn.log_density} if how.markov else {}
@@ -117,15 +116,14 @@ class Discounted(NamedTuple):
     typical: np.ndarray  # the model's statistics at the most central draw
 
 
-def with_errors(
-    rounds: Rounds, found: Round, screen: Screen, shape: tuple[int, int], seed: int
-) -> Discounted:
+def with_errors(search: Search) -> Discounted:
     """Scouts show where to simulate, until the region holds their posterior and little more."""
+    rounds, found, screen = search.rounds, search.found, search.verifier.screen
     scale, observed = _over_the_prior(screen, rounds.observed), rounds.observed
     near = replace(found.near, scale=scale)
     needed = int(np.clip((2 + len(observed)) / _NOISE**2, _SIMULATIONS, _MOST_SIMULATIONS))
     for move in range(1, _MOST_MOVES + 1):
-        z = _sampled(rounds, near, screen, _SCOUTING, seed)[0].z.reshape(-1, near.z.shape[1])
+        z = _sampled(search, near, _SCOUTING)[0].z.reshape(-1, near.z.shape[1])
         region, before = Region.of(NormalMixture.fitted(z, most=1).tempered(_POWER)), near.z
         covered = Region.of(NormalMixture.fitted(before)).share_of(z) > _COVERED
         ends = move == _MOST_MOVES or rounds.budget < 2 * _SIMULATIONS
@@ -134,7 +132,7 @@ def with_errors(
         near = moved if moved is not None and moved.varying.any() else near
         if last:
             break
-    drawn, model = _sampled(rounds, near, screen, shape, seed)
+    drawn, model = _sampled(search, near, search.verifier.how.shape)
 
     # A statistic that does not vary there has no weight, and all of its gap is error.
     typical = near.statistics[0].copy()
@@ -163,15 +161,17 @@ def _over_the_prior(screen: Screen, observed: np.ndarray) -> Warp:
 
 
 def _sampled(
-    rounds: Rounds, near: Neighbourhood, screen: Screen, shape: tuple[int, int], seed: int
+    search: Search, near: Neighbourhood, shape: tuple[int, int]
 ) -> tuple[WithErrors, NormalModel]:
-    varying = near.varying
+    rounds, screen, varying = search.rounds, search.verifier.screen, near.varying
     model = NormalModel(
         warp=near.warp,
         mean=lambda z: near.whole.mean(near.terms(z)),
         noise=lambda z: rounds.noise_covariance(near, near.terms(z)),
         log_chance=near.log_chance,
     )
-    labels = list(np.array(screen.labels)[varying])
-    given = rounds.observed[varying], labels, screen.conditions[varying]
-    return sample_with_errors(model, rounds.space, *given, shape, seed), model
+    # The posterior sds of `ss.learn_statistics` come from the same net as its means. On data that
+    # misleads the net they would repeat its error, and outvote the statistics that are right.
+    used = ~np.isin(screen.labels, search.verifier.model.signature.spreads)
+    given = rounds.observed[varying], used[varying], screen.conditions[varying]
+    return sample_with_errors(model, rounds.space, *given, shape, search.seed), model

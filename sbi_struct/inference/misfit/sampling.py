@@ -40,7 +40,7 @@ def sample_with_errors(
     model: NormalModel,
     space: ParameterSpace,
     observed: np.ndarray,
-    labels: list[str],
+    used: np.ndarray,
     conditions: np.ndarray,
     shape: tuple[int, int],
     seed: int,
@@ -52,11 +52,11 @@ def sample_with_errors(
     pass for evidence of parameters under which the statistics are noisy.
 
     Args:
+        used: Which statistics have any weight.
         conditions: Which statistics are equilibrium conditions, and so have no errors.
         shape: The runs, and the draws that are wanted of each.
     """
     rng, x = generator(seed, "robust"), model.warp(observed).clip(-_FARTHEST, _FARTHEST)
-    used = ~_learned_spreads(labels)
     (runs, draws), share = shape, np.where(conditions, _CONDITION_SHARE, 1)[used]
     free, both = ~conditions[used], np.ix_(used, used)
 
@@ -105,13 +105,3 @@ def sample_with_errors(
         weights=among_all @ weights,
         typical=model.warp.inverse(model.mean(central)[0]),
     )
-
-
-def _learned_spreads(labels: list[str]) -> np.ndarray:
-    """Which statistics are the posterior sds of `ss.learn_statistics`.
-
-    They come from the same net as its means. On data that misleads the net they would repeat its
-    error, and together outvote the statistics that are right.
-    """
-    learned = (name.removeprefix("learned[")[:-1] for name in labels if name.startswith("learned["))
-    return np.isin(labels, [f"spread({parameter})" for parameter in learned])
