@@ -21,7 +21,6 @@ import sbi_struct as ss
 GUIDE = (ROOT / "docs" / "assistant.md").read_text("utf-8")
 TRUTHS = {
     "checking.md": {"alpha": 0.95, "beta": 0.5, "sigma2": 1},
-    "confidence-sets.md": {"alpha": 0.95, "beta": 0.5, "sigma2": 1},
     "point-estimates.md": {"alpha": 0.6, "beta": 0.3, "sigma2": 1},
     "peers.md": {"rho": 0.7, "sigma": 1},
     "reports.md": {"beta": 0.6},
@@ -35,8 +34,10 @@ def run(*sources):
     return names
 
 
-def run_page(name):
-    return run(*blocks((ROOT / "docs" / name).read_text("utf-8")))
+def run_page(*names):
+    return run(
+        *(one for name in names for one in blocks((ROOT / "docs" / name).read_text("utf-8")))
+    )
 
 
 def case(number):
@@ -67,12 +68,14 @@ def test_the_tutorial_on_real_data_rejects_the_model_and_then_mends_it(small):
 
 
 @pytest.mark.slow
-def test_the_page_on_solvers_saves_alpha_times_beta(small):
-    model = run_page("solvers.md")["model"]
-    runs = ss.simulate(model, 200, progress=False)
+def test_the_pages_on_solvers_save_alpha_times_beta(small):
+    found = run_page("solvers.md", "extending.md")
+    runs = ss.simulate(found["model"], 200, progress=False)
     assert_allclose(runs.statistics["k"], np.log(0.36 * runs.parameters["beta"]) / 0.64, atol=0.1)
     saved = small.policies[0]({"log_z": 0.1, "log_k": -1.7}, {"beta": [0.9, 0.99], "rho": 0.8})
     assert_allclose(saved["savings"], [0.36 * 0.9, 0.36 * 0.99], rtol=1e-3)
+    assert found["own"]({"log_z": 0.0, "log_k": -1.7})["savings"] == pytest.approx(0.36 * 0.95)
+    assert near(found["rounds"].result, {"beta": 0.95})
 
 
 @pytest.mark.slow
@@ -92,7 +95,8 @@ def test_a_posterior_that_is_the_prior_is_not_near_the_truth():
 
 
 def test_every_page_with_code_is_run():
-    others = {"solvers.md", "misfit.md", "assistant.md", "README.md"}  # the last by test_package.py
+    others = {"solvers.md", "extending.md", "misfit.md", "assistant.md"}
+    others |= {"README.md"}  # by test_package.py
     others |= {f"{name}.md" for name in (*TUTORIALS, "real-data")}
     assert {page.name for page in PAGES if blocks(page.read_text("utf-8"))} == {*TRUTHS, *others}
     assert len(blocks(GUIDE)) == 9
