@@ -129,6 +129,20 @@ def test_bad_panels(change, message):
         panel_moments(change(panel()), **SPEC)
 
 
+def test_a_row_of_totals_is_refused():
+    frame = panel()[["x", "y"]].dropna().round(3)
+    frame.loc["Total"] = frame.sum().round(3)
+    for covariance in (
+        lambda: panel_moments(frame, means={"mean": "y"}),
+        lambda: bootstrap_covariance(lambda d: {"mean": d["y"].mean()}, frame),
+        lambda: newey_west(frame),
+    ):
+        with pytest.raises(ss.DataError, match="row of totals"):
+            covariance()
+    steps = pd.DataFrame({"y": [-3, -2, -1, 1, 2, 4, 1]})  # whose last is the sum by chance
+    assert newey_west(steps, 0).iloc[0, 0] == pytest.approx(steps["y"].var(ddof=0) / 7)
+
+
 def test_nullable_columns_and_periods_give_the_same_and_few_clusters_warn():
     frame = panel()
     other = frame.convert_dtypes().assign(

@@ -50,6 +50,9 @@ def test_a_dated_panel_is_drawn_by_unit_and_a_sorted_table_must_say_what_it_is()
     frame = pd.DataFrame({"firm": np.arange(800) // 8, "year": 2000 + np.arange(800) % 8})
     frame["y"] = rng.normal(size=100)[frame["firm"]] + rng.normal(size=800)
     assert sd_of(mean, frame) == pytest.approx(frame.groupby("firm")["y"].mean().sem(), rel=0.12)
+    named = frame.assign(firm="f" + frame["firm"].astype(str))
+    spaced = named.assign(firm=named["firm"].mask(frame["year"] == 2003, named["firm"] + " "))
+    assert sd_of(mean, spaced) == sd_of(mean, named)
     with pytest.raises(ss.DataError, match="sorted by one of its columns"):
         sd_of(mean, frame.drop(columns="year"))
     for data, options in [(frame, {"block": 1}), ({"y": np.sort(frame["y"])}, {})]:

@@ -63,6 +63,15 @@ def test_summarize_sees_gaps_in_the_data_as_it_does_in_simulations(make, summari
         assert covariance.loc["m", "m"] == pytest.approx(np.pi / 2 / 116, rel=0.6)
 
 
+def test_nulls_that_only_later_simulations_show_are_known_to_every_copy_of_a_model():
+    def simulate(rng, p):
+        return pl.Series([1.0, 2.0, None if p["a"] > 0.9 else 3.0])
+
+    model = box(simulate, lambda y: {"n": y.count()})
+    for copy in (model.copy_with(), model.copy_with()):
+        assert observe(copy, [1, 2, np.nan]) == 2
+
+
 WEEKS = pd.date_range("2015-01-12", periods=30, freq="7D")
 TIMED = box(
     lambda rng, p: pd.DataFrame({"when": WEEKS, "y": rng.normal(size=30)}),

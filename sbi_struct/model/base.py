@@ -80,6 +80,7 @@ class Findings:
     """What running a model has shown so far. It is costly to learn, so its copies share it.
 
     Attributes:
+        trial: What its first run showed.
         accuracy: Of each policy that the simulator uses; None until it has been measured.
         trial_visits: Where a black box's trial simulation called its policies.
         miscompiled: For each compiled program that has been checked, the statistics it got wrong.
@@ -93,6 +94,7 @@ class Findings:
         successor: The same model, built again after that had changed.
     """
 
+    trial: Signature | None = None
     accuracy: list[Accuracy] | None = None
     trial_visits: Visits = field(default_factory=dict)
     miscompiled: dict[Hashable, list[str]] = field(default_factory=dict)
@@ -241,8 +243,9 @@ class BaseModel:
             raise ModelError(NO_SIMULATOR)
         if self.summarize is None:
             raise ModelError(_NO_STATISTICS)
-        with self.references.running():
-            found = self.trial()
+        if (found := self.findings.trial) is None:
+            with self.references.running():
+                self.findings.trial = found = self.trial()
         return found._replace(
             size_column=len(found.observable) - 1 if self.grid or self.size else None,
             spreads=self.learned.spreads if self.learned else (),

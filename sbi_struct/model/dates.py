@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_struct.core.errors import DataError
-from sbi_struct.model.frames import numbers
+from sbi_struct.model.frames import may_be_labels, numbers, trimmed_labels
 
 # Numbers are dates under such a name, or if they are evenly spaced years.
 _CALENDAR = {"date", "year", "period", "time", "t", "quarter", "qtr", "month", "week", "day"}
@@ -267,14 +267,10 @@ def _units(dates: np.ndarray, columns: list[pd.Series]) -> np.ndarray | None:
     """The coarsest column under which no date comes twice, as numbers in order of appearance."""
     known, found = np.isfinite(dates), []
     for column in columns:
-        if pd.api.types.infer_dtype(column) == "mixed" or (
-            column.dtype.kind == "f" and (column % 1 > 0).any()
-        ):
+        if not may_be_labels(column):
             continue
-        codes = pd.factorize(column)[0]
-        if (
-            codes.max() < len(codes) / 2
-            and pd.MultiIndex.from_arrays([codes[known], dates[known]]).is_unique
-        ):
+        codes = pd.factorize(trimmed_labels(column))[0]
+        pairs = codes[known], dates[known]
+        if codes.max() < len(codes) / 2 and pd.MultiIndex.from_arrays(pairs).is_unique:
             found.append(codes)
     return min(found, key=np.max, default=None)

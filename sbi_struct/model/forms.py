@@ -114,7 +114,8 @@ class Template:
         if self._entries:
             given = source if isinstance(source, Mapping | pd.DataFrame) else {}
             return {k: self._entries[k].filled(one, given.get(k)) for k, one in data.items()}
-        if len(set((lengths := {k: len(one) for k, one in by_column(data).items()}).values())) > 1:
+        lengths = {name: len(column) for name, column in by_column(data).items()}
+        if len(set(lengths.values())) > 1:
             raise DataError(
                 f"The model simulates a table, so give its columns one length: {lengths}."
             )
@@ -127,11 +128,9 @@ class Template:
     def _column_like(self, blank: nw.Series, values: np.ndarray) -> nw.Series:
         dtype, gaps, floats = blank.dtype, pd.isna(values), values.dtype.kind == "f"
         nulls = floats and gaps.any() and (blank.name in self._nulls or not dtype.is_float())
-        given = (
-            pd.Series(values, dtype=object).where(~gaps, None).tolist()
-            if nulls or values.dtype == object
-            else values
-        )
+        given: np.ndarray | list[object] = values
+        if nulls or values.dtype == object:
+            given = pd.Series(values, dtype=object).where(~gaps, None).tolist()
         column = nw.new_series(blank.name, given, backend=blank.implementation)
         truncated = floats and not dtype.is_float() and (values % 1 > 0).any()
         return column if truncated or dtype == nw.Unknown else column.cast(dtype)

@@ -77,6 +77,21 @@ def empty_at_end(table: Labelled) -> int:
     return int(np.argmin(np.append(empty(table)[::-1], False)))
 
 
+def require_no_totals(frame: pd.DataFrame) -> None:
+    """Refuse a table of observations whose last row is the sum of the others in some column."""
+    for name, column in frame.select_dtypes("number").items():
+        x = column.to_numpy(float, na_value=np.nan)
+        rest = x[:-1][np.isfinite(x[:-1])]
+        if not rest.sum() or not np.isclose(x[-1], rest.sum(), rtol=1e-9, atol=0):
+            continue
+        # A few values, or whole numbers of either sign, can add up so by chance.
+        if len(np.unique(rest)) >= 5 and (rest.min() >= 0 or (rest % 1).any()):
+            raise DataError(
+                f"The last row of '{name}' is the sum of the others, as in a row of totals. Drop "
+                "that row, or if it is an observation, move it."
+            )
+
+
 def reordered(data: Any, order: np.ndarray, axis: int = 0) -> Any:
     """Data of any library, with its rows or columns in another order. Row numbers stay put."""
     if isinstance(data, Mapping):
@@ -168,6 +183,12 @@ def trimmed_text(text: str) -> str:
 def folded_text(text: str) -> str:
     """Also without regard to case."""
     return trimmed_text(text).casefold()
+
+
+def may_be_labels(column: pd.Series) -> bool:
+    """Whether it could name groups, as fractions and lists do not."""
+    fractions = column.dtype.kind == "f" and (column % 1 > 0).any()
+    return not fractions and pd.api.types.infer_dtype(column) != "mixed"
 
 
 def trimmed_labels(labels: pd.Series) -> pd.Series:

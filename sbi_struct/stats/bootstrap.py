@@ -25,6 +25,7 @@ from sbi_struct.model.frames import (
     numbers,
     own_name,
     reordered,
+    require_no_totals,
 )
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.observed import require_defined
@@ -85,10 +86,11 @@ def bootstrap_covariance(
         summarizer = partial(_of_model, model)
     else:
         table = in_pandas(data)
-        table = as_frame(table) if isinstance(table, pd.DataFrame) and table.shape[1] > 1 else table
-        summarizer = partial(
-            _of_function, summarize, Template(data if foreign(data) is not None else None)
-        )
+        if isinstance(table, pd.DataFrame):
+            table = as_frame(table) if table.shape[1] > 1 else table
+            require_no_totals(table)
+        template = Template() if foreign(data) is None else Template(data)
+        summarizer = partial(_of_function, summarize, template)
     ways = _clusters(cluster, model, data, table)
 
     if not ways and (calendar := calendar_of(table)) and not calendar.axis:
@@ -171,16 +173,17 @@ def _of_function(
     is tried before all, since only it has the data's nulls. Compiling pays only if all samples have
     one size, and so are `balanced`.
     """
-    ways = [partial(_compiled, summarize)] if balanced else []
-    ways += [
-        partial(_direct, lambda sample: summarize(arrays(sample))),
-        partial(_direct, summarize),
-    ]
-    if not template.plain:
-        ways.insert(
-            0, partial(_direct, lambda one: summarize(template.filled(checked_dataset(one))))
-        )
-    failures, partial_answers = list[Exception](), list[Summarizer]()
+
+    def in_own_library(sample: object) -> object:
+        return summarize(template.filled(checked_dataset(sample)))
+
+    def on_arrays(sample: object) -> object:
+        return summarize(arrays(sample))
+
+    ways = [] if template.plain else [partial(_direct, in_own_library)]
+    ways += [partial(_compiled, summarize)] if balanced else []
+    ways += [partial(_direct, on_arrays), partial(_direct, summarize)]
+    failures, incomplete = list[Exception](), list[Summarizer]()
     for way in ways:
         try:
             found = way(data)
@@ -189,11 +192,11 @@ def _of_function(
             continue
         if np.isfinite(found.observed).all():
             return found
-        partial_answers.append(found)
+        incomplete.append(found)
         if isinstance(data, pd.Series):  # pandas would skip a NaN, but also align any lags
             break
-    if partial_answers:
-        return _with_empty_cells(partial_answers[0], data)
+    if incomplete:
+        return _with_empty_cells(incomplete[0], data)
     if ours := [one for one in failures if isinstance(one, DataError | ModelError)]:
         raise ours[0]
     cause = failures[-1]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.options import check_count
 from sbi_struct.model.dates import calendar_of, without_dates
-from sbi_struct.model.frames import as_frame, in_pandas, numbers
+from sbi_struct.model.frames import as_frame, in_pandas, numbers, require_no_totals
 from sbi_struct.stats.clusters import counted
 
 
@@ -66,6 +66,7 @@ def _frame(contributions: ArrayLike | Mapping[str, ArrayLike]) -> pd.DataFrame:
         raise DataError(
             f"contributions must be columns of one length, a row for each period ({error})."
         ) from error
+    require_no_totals(frame)
     # Each row is whole in itself, so sorting is safe.
     calendar = calendar_of(frame, skip=frame.select_dtypes("number").columns)
     frame = without_dates(frame if not calendar or calendar.axis else frame.iloc[calendar.order])

@@ -103,18 +103,15 @@ def panel_moments(
         rows = np.stack([panel.column(one) for one in request.columns], 1)
         for group, members in groups.items():
             used = members[np.isfinite(rows[members]).all(1) & (panel.weights[members] > 0)]
-            for element, one in zip(
-                request.elements, _measure(panel, request, rows, used, by is not None), strict=True
-            ):
+            found = _measure(panel, request, rows, used, grouped=by is not None)
+            for element, one in zip(request.elements, found, strict=True):
                 if (label := name_of((request.name, *group, *element))) in measured:
                     raise DataError(f"'{request.name}' names two statistics. Rename one.")
                 measured[label] = one
 
     def one_way(codes: np.ndarray) -> np.ndarray:
-        size = codes.max() + 1
-        totals = np.array(
-            [np.bincount(codes[one.rows], one.errors, size) for one in measured.values()]
-        )
+        size, each = codes.max() + 1, measured.values()
+        totals = np.array([np.bincount(codes[one.rows], one.errors, size) for one in each])
         return totals @ totals.T
 
     statistics = pd.Series({label: one.value for label, one in measured.items()}, dtype=float)

@@ -17,6 +17,7 @@ from sbi_struct.model.frames import (
     names_in,
     numbers,
     own_name,
+    require_no_totals,
     trimmed_labels,
 )
 from sbi_struct.model.naming import Path
@@ -44,6 +45,7 @@ class Panel:
         weights: str | None = None,
     ) -> None:
         self._frame, names = as_frame(frame), _listed(cluster)
+        require_no_totals(self._frame)
         if winsorize != 0:
             check_between("winsorize, unless it is 0,", winsorize, 0, 0.5)
         if time is not None and not names:

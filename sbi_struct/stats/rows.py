@@ -10,7 +10,7 @@ import pandas as pd
 from sbi_struct.core.errors import DataError
 from sbi_struct.core.types import Dataset, Labelled
 from sbi_struct.model.forms import by_column
-from sbi_struct.model.frames import aligned, column_of, names_in, numbers
+from sbi_struct.model.frames import aligned, column_of, may_be_labels, names_in, numbers
 
 _SIGNIFICANT = 4.0  # standard errors of an autocorrelation
 _APART = 10  # rows
@@ -22,7 +22,8 @@ class Rows:
     def __init__(self, data: object) -> None:
         if isinstance(data, Mapping):
             data = {name: np.atleast_1d(column) for name, column in aligned(data).items()}
-            if len(set((lengths := {k: len(one) for k, one in data.items()}).values())) != 1:
+            lengths = {name: len(column) for name, column in data.items()}
+            if len(set(lengths.values())) != 1:
                 raise DataError(f"The columns must have one length to be resampled; got {lengths}.")
         elif not isinstance(data, pd.DataFrame):
             array = np.atleast_1d(numbers(data, "The data", finite=False))
@@ -55,20 +56,11 @@ class Rows:
         """The columns and levels of labels whose every value lies in one cluster, as numbers."""
         found: dict[Hashable, np.ndarray] = {}
         for name in names_in(self.data):
-            if not isinstance(name, str) or (
-                isinstance(self.data, dict) and self.data[name].ndim > 1
-            ):
+            if not isinstance(name, str) or (type(self.data) is dict and self.data[name].ndim > 1):
                 continue
-            column = np.asarray(column_of(self.data, name))
-            codes, fractions = (
-                pd.factorize(column)[0],
-                column.dtype.kind == "f" and (column % 1).any(),
-            )
-            if (
-                codes.min() == 0
-                and not fractions
-                and pd.Series(clusters).groupby(codes).nunique().max() == 1
-            ):
+            codes = pd.factorize(column := column_of(self.data, name))[0]
+            within = codes.min() == 0 and pd.Series(clusters).groupby(codes).nunique().max() == 1
+            if within and may_be_labels(column):
                 found[name] = codes
         return found
 
@@ -94,10 +86,8 @@ class Rows:
         neighbours. A sorted table in which they are not is refused, since it may be a panel.
         """
         free, n = self.matrix[:, ~self.sorted], self.n
-        centred = (
-            pd.DataFrame(np.hstack([free, np.abs(free - free.mean(0))])).rank().to_numpy()
-            - (n + 1) / 2
-        )
+        ranks = pd.DataFrame(np.hstack([free, np.abs(free - free.mean(0))])).rank()
+        centred = ranks.to_numpy() - (n + 1) / 2
 
         def t_ratios(lag: int) -> np.ndarray:
             return n**0.5 * (centred[lag:] * centred[:-lag]).sum(0) / ((centred**2).sum(0) + 1e-300)
