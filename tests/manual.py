@@ -68,7 +68,7 @@ def shrink(patch, cap=True):
     wrap(ss, "importance", lambda run, model: run(model, SIMULATIONS))
     wrap(ss, "coverage", lambda run, fit, truth, *_, **rest: run(fit, truth, REPLICATIONS, **rest))
     wrap(ss.Fit, "calibrated", lambda run, fit: run(fit, 2 * SIMULATIONS))
-    wrap(ss, "coverage_map", lambda run, fit: run(fit, replications=10 * REPLICATIONS))
+    wrap(ss, "coverage_map", lambda run, fit, **rest: run(fit, 0.9, 10 * REPLICATIONS, **rest))
     wrap(ss, "calibration", lambda run, fit: run(fit, REPLICATIONS))
     wrap(ss, "bootstrap", lambda run, result, _: run(result, REPLICATIONS))
     wrap(ss, "counterfactual", lambda run, result, of, **_: run(result, of, REPLICATIONS))
