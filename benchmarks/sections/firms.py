@@ -21,7 +21,8 @@ ASSUMED_SD = 0.01  # of each of those, since the paper gives no covariance
 
 
 def _cpu_size():
-    return size(SIZES["cpu", "continuous"], TINY)
+    tiny = replace(TINY, moment_nets=TINY.moment_nets | {"check_simulations": 60})
+    return size(SIZES["cpu", "continuous"], tiny)
 
 
 def _at_table_1(version):
