@@ -16,7 +16,7 @@ for problem in problems:
     print(problem, file=sys.stderr)
 if options.list:
     for one in tables:
-        print(f"{one.name:28} {one.minutes:4.1f}", "alone" if one.alone else "")
+        print(f"{one.name:32} {one.minutes:4.1f}", "alone" if one.alone else "")
     print(f"About {harness.expected_minutes(tables):.0f} minutes on two cores.")
 elif failed := harness.run(tables, ROOT / "docs" / "benchmarks", options.trial):
     sys.exit(f"Not measured: {' '.join(failed)}")

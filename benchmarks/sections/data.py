@@ -8,7 +8,7 @@ from workhorses import bus_posterior
 import sbi_struct as ss
 import simulators
 from benchmarks.common import estimates, reference_data, warned, with_sds
-from benchmarks.peers import volatility_posteriors
+from benchmarks.peers import volatility_nuts
 from benchmarks.tables import cases, size, table
 
 # The true values of Creel's DSGE, the means and sds of his chain, and the RMSE of his CUE.
@@ -21,6 +21,8 @@ DSGE = pd.DataFrame(
     },
     ["beta", "gamma", "rho_z", "sigma_z", "rho_eta", "sigma_eta", "n_ss"],
 )
+# The S&P 500's means and sds given the 11 statistics, by rejection from 8 million simulations.
+REJECTION = [0.558, 0.926, 0.504], [0.125, 0.038, 0.109]
 
 
 def _row(title, result):
@@ -47,16 +49,15 @@ def buses():
     )
 
 
-@table(minutes=4)
+@table(minutes=3)
 def sp500():
     """The demo's returns, which come with the arch package."""
     y, model = sp500_returns().to_numpy(), simulators.stochastic_volatility()
     result = ss.estimate(model, y, simulations=size(None, 5000))
-    near = volatility_posteriors.rejection(model, result.statistics, size(2_000_000, 20_000))
-    chains = volatility_posteriors.full_likelihood(model, y, size(1000, 4))
+    chains = volatility_nuts.full_likelihood(model, y, size(1000, 4))
     rows = [
         _reference("Full likelihood", model, chains.mean(), chains.std()),
-        _reference("Rejection", model, near.mean(), near.std()),
+        _reference("Rejection", model, *REJECTION),
         _row("`ss.estimate`", result),
     ]
     runs = ss.simulate(model, size(120_000, 3000))
@@ -85,7 +86,7 @@ def expedia():
     return pd.DataFrame(columns).reset_index(names="")
 
 
-@table(minutes=2.5)
+@table(minutes=4)
 def scf():
     """Both files are as econ-ark/EstimatingMicroDSOPs prepares them.
 

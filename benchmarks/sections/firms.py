@@ -21,8 +21,8 @@ ASSUMED_SD = 0.01  # of each of those, since the paper gives no covariance
 
 
 def _cpu_size():
-    tiny = replace(TINY, moment_nets=TINY.moment_nets | {"check_simulations": 60})
-    return size(SIZES["cpu", "continuous"], tiny)
+    usual = SIZES["cpu", "continuous"]
+    return size(usual, replace(TINY, moment_nets=usual.moment_nets | {"steps": 400, "folds": 2}))
 
 
 def _at_table_1(version):

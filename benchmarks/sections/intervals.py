@@ -19,7 +19,7 @@ CORNERS = {
 }
 
 
-@table(minutes=6)
+@table(minutes=4)
 def calibrated():
     """The 90% intervals of `NPE` and of its calibrated twins, over the prior and in a corner."""
     rows, count, budget = [], size(100, 4), size(None, 4000)

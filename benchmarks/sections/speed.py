@@ -178,13 +178,13 @@ def _tasks(folder):
         yield f"`ss.estimate`, {name}", posterior("estimate", name)
     for method in size(known.POSTERIORS, []):
         yield f"`{method}`", posterior(method, "thirty_shares")
-    for method in cases(["SMM", "MomentNetworks", "NeuralMSM"]):
+    for method in cases(["SMM", "MomentNetworks"]):
         truth = json.dumps(CREEL["stochastic_volatility"])
         yield f"`{method}` study", ("study", method, size(100, 2), truth)
     yield "`EulerSolver`", ("policy",)
 
 
-@table(minutes=7, alone=True)
+@table(minutes=5.5, alone=True)
 def checkout():
     """Whole tasks here and in AGAINST, which is a commit or the folder of a clone."""
     against, rows = os.environ.get("AGAINST", RELEASE), []

@@ -1,7 +1,7 @@
 """A switch for each departure from a paper, so that what it does can be measured.
 
-`pytest --without NAME` runs any tests with one turned off. `benchmarks/departures.py` checks that
-each one's own test then fails, and shows how far the answers on known models move.
+`pytest --without NAME` runs any tests with one turned off. `make benchmarks` shows how far the
+answers on known models then move.
 """
 
 from importlib import import_module
