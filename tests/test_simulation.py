@@ -39,7 +39,7 @@ def test_a_simulation_depends_on_its_seed_and_index_alone():
 def test_several_devices_share_simulations_and_replications_and_change_neither(tmp_path):
     script = """
 import sys, jax, numpy as np, known, stored, sbi_struct as ss
-from sbi_struct.estimators.nne import fit as nne_fit
+from sbi_struct.estimators.nne import backend
 
 def watch(owner, name):
     function, used = getattr(owner, name), set()
@@ -51,7 +51,7 @@ def watch(owner, name):
     return used
 
 model, fit = known.normal(20), ss.load(stored.FOLDER / "fit-1-NNE.zip", stored.MODEL)
-simulating, inferring = watch(model, "run_batch"), watch(nne_fit, "_predict")
+simulating, inferring = watch(model, "run_batch"), watch(backend, "_predict")
 runs, study = ss.simulate(model, 2000), ss.coverage(fit, {"a": 0.3}, 100)
 assert len(simulating) == len(inferring) == 3
 np.savez(sys.argv[1], runs.statistics, study.estimates)

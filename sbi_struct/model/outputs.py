@@ -124,12 +124,12 @@ def vector_of(summary: object, layout: Layout, cells: Cells | None) -> np.ndarra
     named = by_name(summary)
     for name, labels in (cells or {}).items():
         if isinstance(value := named.get(name), Labelled):
-            own = pd.Series(by_cell(name, value), dtype=object)
-            if len(own) < value.size:
+            if len(own := by_cell(name, value)) < value.size:
                 raise ModelError(f"summarize returns a group of '{name}' more than once.")
-            counts = isinstance(value, pd.Series) and value.name in COUNTS
-            own = own.reindex(labels, fill_value=0 if counts else np.nan)
-            named[name] = own.to_numpy(float, na_value=np.nan).reshape(layout.shapes[name])
+            absent = 0.0 if isinstance(value, pd.Series) and value.name in COUNTS else np.nan
+            entries = np.array([own.get(label, absent) for label in labels], object)
+            entries[pd.isna(entries)] = np.nan
+            named[name] = entries.astype(float).reshape(layout.shapes[name])
     statistics = checked_statistics(named)
     if cells is not None:
         absent = 0.0 if is_count(summary) else np.nan
