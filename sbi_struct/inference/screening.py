@@ -223,7 +223,7 @@ def screen(
         )
         warnings.append(Notice("few-statistics", message))
     sized = bool(model.grid) and model.signature.size_column in kept
-    scaler = fit_scaler(dithered(finite[:, kept], list(labels[kept]), model.grid))
+    scaler = fit_scaler(dithered(finite, model)[:, kept])
     support = SupportCheck.of(scaler, z[ok], finite[:, kept])
     support = support if noisy else replace(support, farthest=np.inf)
     conditions = kept >= len(model.signature.observable)

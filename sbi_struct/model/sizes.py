@@ -69,15 +69,16 @@ def _size(n: int, _: object) -> dict[str, float]:
     return {SIZE: float(n)}
 
 
-def dithered(statistics: np.ndarray, labels: list[str], grid: tuple[int, ...]) -> np.ndarray:
-    """Rows of statistics, with any sample sizes spread over the gaps in their `grid`.
+def dithered(statistics: np.ndarray, model: BaseModel) -> np.ndarray:
+    """Rows of all its statistics, with any sample sizes spread over the gaps in the model's grid.
 
     A flexible curve that was fitted to a few sizes could take any value between them.
     """
-    if not grid or SIZE not in labels:
+    grid, column = model.grid, model.signature.size_column
+    if not grid:
         return statistics
     spread, step = statistics.copy(), (grid[-1] / grid[0]) ** (1 / (len(grid) - 1))
-    spread[:, labels.index(SIZE)] *= step ** generator(0, "sizes").uniform(-0.5, 0.5, len(spread))
+    spread[:, column] *= step ** generator(0, "sizes").uniform(-0.5, 0.5, len(spread))
     return spread
 
 
