@@ -10,7 +10,7 @@ from scipy import optimize
 from sbi_struct.numerics import least_squares
 
 
-def from_python(residuals, jacobian, start, low, high, admits=None, hybrid=False):
+def solve(residuals, jacobian, start, low, high, admits=None, hybrid=False):
     rows = (np.array([part], float) for part in (start, low, high))
 
     def evaluate(x, _):
@@ -18,13 +18,6 @@ def from_python(residuals, jacobian, start, low, high, admits=None, hybrid=False
 
     ends = least_squares.minimize_rows(evaluate, *rows, np.array([1e-12]), admits, hybrid)
     return [part[0] for part in ends]
-
-
-def compiled(residuals, jacobian, start, low, high, admits=None):
-    def run(*limits):
-        return least_squares.minimize(lambda x: (residuals(x), jacobian(x)), *limits, 1e-12, admits)
-
-    return jax.jit(run)(*(np.array(part, float) for part in (start, low, high)))
 
 
 def rosenbrock(x):
@@ -36,23 +29,21 @@ def test_bounded_linear_problems_agree_with_scipy(seed, size, hybrid):
     rng = np.random.default_rng(seed)
     a = rng.normal(size=(size + 2, size)) * 10 ** rng.uniform(-1, 2, size)
     b, low, high = 10 * rng.normal(size=size + 2), -np.ones(size), np.ones(size)
-    x, cost, done = from_python(lambda x: a @ x - b, lambda _: a, 0 * low, low, high, None, hybrid)
+    x, cost, done = solve(lambda x: a @ x - b, lambda _: a, 0 * low, low, high, None, hybrid)
     reference = optimize.lsq_linear(a, b, (low, high), method="bvls")
     assert done and cost == pytest.approx(2 * reference.cost, rel=1e-8)
     assert_allclose(x, reference.x, atol=1e-3)
 
 
-@pytest.mark.parametrize("solve", [from_python, compiled])
 @pytest.mark.parametrize(("top", "expected"), [(2, [1, 1]), (0.5, [0.5, 0.25])])
-def test_a_curved_valley_inside_and_on_a_bound(solve, top, expected):
+def test_a_curved_valley_inside_and_on_a_bound(top, expected):
     jacobian = jax.jit(jax.jacfwd(rosenbrock))
     x, _, done = solve(jax.jit(rosenbrock), jacobian, [-1.2, 1], [-2, -2], [top, 2])
     assert done
     assert_allclose(x, expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("solve", [from_python, compiled])
-def test_the_search_slides_along_a_constraint(solve):
+def test_the_search_slides_along_a_constraint():
     def inside(x):
         return (x**2).sum(-1) < 1
 
@@ -89,8 +80,8 @@ def test_a_hybrid_search_is_quick_where_the_residuals_stay_large():
         return jax.jacfwd(residuals)(x)
 
     problem = residuals, jacobian, [25, 5, -5, -1], [-100] * 4, [100] * 4
-    _, cost, done = from_python(*problem, hybrid=True)
+    _, cost, done = solve(*problem, hybrid=True)
     assert done and cost == pytest.approx(85822.2, abs=0.05)
     hybrid = len(calls)
-    from_python(*problem)
+    solve(*problem)
     assert hybrid < 0.6 * (len(calls) - hybrid), (hybrid, len(calls))

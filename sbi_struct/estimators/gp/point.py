@@ -94,7 +94,7 @@ class GPPointBackend(PointBackend):
         learned, warp = self._gps.learn_near(observed, seed, covariance, progress), self._gps.warp
         gps = jax.tree.map(lambda array: np.asarray(array)[None], (learned.fitted.surrogate, warp))
         shared = self.model, self.screen, self._coordinates, Unwarped(), "the GPs' own variance"
-        moments = _GPMoments(*shared, _surrogate, jax.device_put(gps), self._starts, learned, warp)
+        moments = _GPMoments(*shared, _surrogate, jax.device_put(gps), learned, warp)
         design, worked = learned.fitted.design, learned.fitted.design.counts > 0
         sums = design.sums(design.statistics[design.ok][:, self.screen.kept])[worked]
         pilots = self._coordinates.of_z(design.points[worked]), sums / design.counts[worked, None]

@@ -165,7 +165,7 @@ class MomentNetworks(NetOptions, BaseEstimator[Trained]):
     ) -> MomentNetworksBackend:
         coordinates = Coordinates(model.space, _Z_LIMIT, trained.feasible, trained.bounds)
         checks, shared = trained.check_simulations, (model, screen, coordinates, trained.warp)
-        surrogate = nets.surrogate, trained.nets, self.starts, checks
+        surrogate = nets.surrogate, trained.nets, checks
         moments: MomentMap
         if trained.held_out is not None:
             source = "the nets' held-out error near the estimate"

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -101,14 +100,9 @@ class Coordinates:
         above, below = (self.values_of(centre + step * identity) for step in (_STEP, -_STEP))
         return (above - below).swapaxes(-1, -2) / (2 * _STEP)
 
-    def admits(self, positions: Array) -> Array:
-        """Whether the constraint and the feasible region allow each traced position."""
-        allows = jnp.vectorize(lambda x: self._whole.allows(self.value_of(x)), signature="(n)->()")
-        return allows(positions) & self.is_feasible(positions)
-
     def admitted(self, positions: np.ndarray) -> np.ndarray:
-        """The same in NumPy."""
+        """Whether the constraint and the feasible region allow each position."""
         return self._whole.allowed(self.values_of(positions)) & self.is_feasible(positions)
 
-    def is_feasible(self, positions: Any) -> Any:
+    def is_feasible(self, positions: np.ndarray) -> np.ndarray | np.bool_:
         return np.True_ if self._feasible is None else self._feasible.holds(positions)
