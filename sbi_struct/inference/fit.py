@@ -1,7 +1,7 @@
 """What every fit can do: infer, calibrate, refine and save."""
 
 import copy
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, Protocol
@@ -231,7 +231,7 @@ class Fit:
         return self._at(self.model, require_within(n, self.screen.sizes))
 
     @cached_property
-    def _at(self) -> Any:
+    def _at(self) -> Callable[[ModelOverSizes, int], "Fit"]:
         @lru_cache(_SIZES_KEPT)
         def at(model: ModelOverSizes, n: int) -> Fit:
             return replace(self, backend=self.backend.at(model.at(n)), runs=None, identity=None)

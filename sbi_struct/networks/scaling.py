@@ -41,9 +41,8 @@ class Scaler(NamedTuple):
 
     def whiten(self, scores: Any) -> Any:
         white = scores @ self.whitening
-        return (4 * white.__array_namespace__().asinh(white / 4)).astype(
-            np.float32
-        )  # tames what tails remain
+        shortened = 4 * white.__array_namespace__().asinh(white / 4)  # what tails remain
+        return shortened.astype(np.float32)
 
 
 def _bend(y: Any, knots: np.ndarray, spans: np.ndarray) -> Iterator[Any]:
@@ -84,11 +83,11 @@ def plain_scaler(usual: Scaler, x: np.ndarray) -> Scaler:
     Those whose tails are too heavy for that keep their usual scores.
     """
     low, high = np.quantile(x, [0.16, 0.84], axis=0)
-    tame = x.std(0) < _HEAVY * (high - low) / 2
+    light = x.std(0) < _HEAVY * (high - low) / 2
     linear = fit_warp(x[:_ROWS], lambda warped: warped, np.ones(x.shape[1], bool))
     return usual._replace(
-        warp=Warp(*np.where(tame, linear, usual.warp)),
-        slopes=np.where(tame[:, None], np.eye(1, 1 + _BENDS), usual.slopes),
-        mean=np.where(tame, 0, usual.mean),
+        warp=Warp(*np.where(light, linear, usual.warp)),
+        slopes=np.where(light[:, None], np.eye(1, 1 + _BENDS), usual.slopes),
+        mean=np.where(light, 0, usual.mean),
         whitening=np.eye(x.shape[1]),
     )

@@ -142,8 +142,10 @@ class Neighbourhood:
         # A parameter may show only in the size of the noise, which no combination follows.
         gains = self._scores_of(*whole) - self._scores_of(*reduced)
         overfit = (self.whole.series.shares.sum() - emulator.series.shares.sum()) / len(self.z)
-        margin = gains.std() / np.sqrt(len(gains)) * (-1 if optional else 1)
-        return whole if gains.mean() - margin > max(overfit, 0) * (not optional) else reduced
+        error = gains.std() / np.sqrt(len(gains))
+        if optional:  # the summaries must clearly win
+            return whole if gains.mean() > -error else reduced
+        return whole if gains.mean() - error > max(overfit, 0) else reduced
 
     @cached_property
     def _groups(self) -> np.ndarray:
