@@ -21,6 +21,7 @@ import sbi_struct as ss
 from sbi_struct.core.errors import Notice
 from sbi_struct.inference.noise import reuses_key
 from sbi_struct.model.flags import Fault, flag
+from sbi_struct.model.references import References
 
 PRIOR = {"a": dist.Uniform(0, 1)}
 TINY = ss.NNE(hidden=(8,), steps=40, ensemble=1)
@@ -288,3 +289,16 @@ def test_a_worker_avoids_the_faulty_compiler_and_hands_no_flags_to_a_program():
     model = box(simulate, workers=1)
     found = quietly(ss.simulate, model, 1).statistics.iloc[0]
     assert list(found) == [len(os.environ.get("XLA_FLAGS", "")), 1]
+
+
+@pytest.mark.parametrize("folder", ["own", "elsewhere/site-packages", "target"])
+def test_a_library_is_not_watched_wherever_it_is_installed(folder, tmp_path, monkeypatch):
+    name, place = f"counting_{folder[:3]}", tmp_path / folder
+    (place / name).mkdir(parents=True)
+    (place / name / "__init__.py").write_text("calls = 0\ndef noise():\n    return calls\n")
+    (tmp_path / "target" / f"{name}-1.0.dist-info").mkdir(parents=True)
+    monkeypatch.syspath_prepend(place)
+    library = __import__(name)
+    references = References({"simulate": lambda: library.noise()})
+    library.calls += 1
+    assert bool(references.changed()) == (folder == "own")

@@ -7,8 +7,8 @@ a mark of each value that it reaches. It runs nothing.
 
 import dataclasses
 import dis
+import pathlib
 import sys
-import sysconfig
 import zlib
 from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -22,7 +22,7 @@ import pandas as pd
 
 from sbi_struct.model.frames import foreign, in_pandas
 
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_INSTALLED = {"site-packages", "dist-packages"}  # folders, wherever they lie
 _OURS = "sbi_struct", "simulators"
 _PLAIN = bool, int, float, complex, str, bytes, range, slice, np.generic, type(None)
 _MOST_ENTRIES = 64  # of a container, that each get a mark of their own
@@ -205,7 +205,13 @@ def _instructions(code: CodeType) -> object:
 
 @cache
 def _is_users(module: str) -> bool:
-    if module.partition(".")[0] in (*_OURS, *sys.stdlib_module_names):
+    """Whether it is no installed library, which may lie in a user's folder or a cluster's."""
+    package = module.partition(".")[0]
+    if package in (*_OURS, *sys.stdlib_module_names):
         return False
-    file = getattr(sys.modules.get(module), "__file__", None) or ""
-    return module == "__main__" or not file.startswith(_LIBRARIES)
+    files = (getattr(sys.modules.get(name), "__file__", None) for name in (package, module))
+    file = pathlib.Path(next(filter(None, files), ""))
+    if module == "__main__" or not file.name:
+        return True
+    beside = file.parent.parent if file.stem == "__init__" else file.parent
+    return not (_INSTALLED & set(file.parts) or any(beside.glob(f"{package}-*.dist-info")))
