@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from sbi_struct.core.errors import DataError, ModelError, Notice, quoted, warn
@@ -95,7 +96,7 @@ class Coverage(Displayed):
 
 def coverage(
     fit: Fit,
-    truth: Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.Series | pd.DataFrame,
+    truth: Mapping[str, ArrayLike] | Sequence[Mapping[str, ArrayLike]] | pd.Series | pd.DataFrame,
     replications: int = 500,
     seed: int = 0,
     *,
@@ -226,7 +227,7 @@ def _could_simulate(model: BaseModel, shapes: Any) -> bool:
 
 
 def _true_values(
-    point: Mapping[str, Any] | pd.Series, fitted: Layout, generating: Layout
+    point: Mapping[str, ArrayLike] | pd.Series, fitted: Layout, generating: Layout
 ) -> np.ndarray:
     """The true values of the fitted parameters, NaN where none is given."""
     known = {*fitted.shapes, *fitted.labels, *generating.shapes, *generating.labels}

@@ -85,10 +85,8 @@ class SimulatedMoments(MomentMap):
             return self._given_noise(positions, seeds, given, stage, S, count)
         noises = []
         for found in simulate_at_estimates(self, positions, seeds, count, stage):
-            sampling, Omega = (
-                self.screen.sampled(found.covariance),
-                self._omega(found.covariance, S),
-            )
+            Sigma = found.covariance
+            sampling, Omega = self.screen.sampled(Sigma), self._omega(Sigma, S)
             noises.append(Noise(sampling, Omega, found.warnings, measured_from=found.worked))
         return noises
 

@@ -172,8 +172,8 @@ class Search:
         discounted = np.nan_to_num(gmm.optimal_root(S + T) @ G) if T.any() else white
         _, sizes, axes = np.linalg.svd(discounted)
         # Discounts flatten the criterion, but the estimate is needed as precisely as before.
-        shrinkage = np.diagonal(S, axis1=1, axis2=2) / np.diagonal(S + T, axis1=1, axis2=2)
-        scale = scale * np.median(shrinkage, axis=1).clip(1e-4) if T.any() else scale
+        kept = np.diagonal(S, axis1=1, axis2=2) / np.diagonal(S + T, axis1=1, axis2=2)
+        scale = scale * np.median(kept, axis=1).clip(1e-4) if T.any() else scale
         tasks = state.tasks._replace(
             target=target,
             root=root,

@@ -53,17 +53,21 @@ def fixed_root(weighting: Weighting, screen: Screen) -> np.ndarray | None:
 
 
 def roots_of(
-    weighting: Weighting, on: MomentMap, observed: np.ndarray, S: np.ndarray, G: np.ndarray | None
+    weighting: Weighting,
+    moments: MomentMap,
+    observed: np.ndarray,
+    S: np.ndarray,
+    G: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The root of W on the map's scale for each dataset, and a factor for the search's tolerance.
 
     Fixed weights are scaled so that the criterion is about a chi-square, which leaves its minimum
     in place. The tolerance then suits the moment that counts least.
     """
-    if (fixed := fixed_root(weighting, on.screen)) is None:
+    if (fixed := fixed_root(weighting, moments.screen)) is None:
         S = S * np.eye(S.shape[1]) if weighting == "diagonal" else S
         return gmm.optimal_root(S), np.ones(len(S))
-    roots = fixed / on.warp.slope(observed)[:, None]
+    roots = fixed / moments.warp.slope(observed)[:, None]
     for row, root in enumerate(roots):
         if lopsided_ratio(root, S[row]):
             roots[row] = _balanced(root, S[row], None if G is None else G[row])

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sbi_struct.reporting.plots.canvas import Figure, panels, require, selected
 from sbi_struct.reporting.plots.draws import Names
@@ -16,7 +17,9 @@ _POINTS = 128
 _MOST_STATES = 4
 
 
-def policy(solved: Policy, params: Mapping[str, Any] | None = None, states: Names = None) -> Figure:
+def policy(
+    solved: Policy, params: Mapping[str, ArrayLike] | None = None, states: Names = None
+) -> Figure:
     """Each control along each state, with the other states at the centre of the region.
 
     There is a line for the lowest, middle and highest value of the first finite state, such as
@@ -46,7 +49,7 @@ def policy(solved: Policy, params: Mapping[str, Any] | None = None, states: Name
 
 
 def policy_errors(
-    solved: Policy, params: Mapping[str, Any] | None = None, states: Names = None
+    solved: Policy, params: Mapping[str, ArrayLike] | None = None, states: Names = None
 ) -> Figure:
     """The largest absolute Euler or Bellman error, along the same lines as `policy`."""
     slices = list(_slices(solved, params, states))
@@ -60,7 +63,7 @@ def policy_errors(
 
 
 def _slices(
-    solved: Policy, params: Any, states: Names
+    solved: Policy, params: Mapping[str, ArrayLike] | None, states: Names
 ) -> Iterator[tuple[str, Any, dict[Any, Any]]]:
     """A state's label and values, and the points of each line along it."""
     require(solved, Policy, "a solver's solve")
