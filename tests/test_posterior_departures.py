@@ -108,6 +108,21 @@ def test_few_simulations_give_a_sharp_posterior_that_is_far_from_linear():
     assert np.mean(exact - fit.log_prob(new)) < 0.5  # the Kullback-Leibler divergence
 
 
+@pytest.mark.slow
+def test_cue_leans_less_toward_noisy_moments():
+    model = ss.Model(
+        {"a": dist.Uniform(0, 1)},
+        lambda key, p: p["a"] + 0.02 * jnp.exp(3 * p["a"]) * jax.random.normal(key),
+        lambda y: {"y": y},
+    )
+    fit, a = quietly(ss.NeuralMSM(hidden=(16, 16)).fit, model, 20_000), np.linspace(0, 1, 1000)
+    shifts = []
+    for y in np.linspace(0.1, 0.6, 6):
+        exact = grid_moments(scipy.stats.norm.logpdf(y, a, 0.02 * np.exp(3 * a)), a)
+        shifts.append(gaps(quietly(fit.infer, y), *exact)[0])
+    assert np.mean(shifts) < 0.5  # posterior sds; plain CUE leans by two thirds of one
+
+
 def linear_moments(sd):
     """Neural moments that are the statistic itself, with this posterior sd."""
     baseline = Baseline(np.eye(1), np.zeros(1), np.full(1, sd))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import sbi_struct as ss
+from sbi_struct.estimators.neural_msm import emulator
 from sbi_struct.networks import training
 from sbi_struct.networks.heads import fit_baseline, gaussian_loss
 from sbi_struct.networks.mlp import MLP
@@ -44,3 +45,14 @@ def test_an_infinite_slope_does_not_spoil_the_weights():
     x[:5] = 9
     history = trained(loss, x, e, training.Schedule(200, 128, 1e-2))[1]
     assert np.isfinite(history["validation"]).all()
+
+
+def test_the_emulator_is_validated_by_its_likelihood_alone():
+    rng = np.random.default_rng(0)
+    z, e = rng.standard_normal((2, 500, 2)).astype("f4")
+    weights, baseline = emulator.initial_weights(2, (8,), 2, True, rng), fit_baseline(z, z + e)
+    weights.net.output.kernel[...] *= 50  # so that its variances are far from even
+    expected = -emulator.Emulator(weights, baseline)(z).log_density(z + e).mean()
+    assert float(emulator.loss(weights, baseline, z, z + e)) == pytest.approx(
+        float(expected), rel=1e-4
+    )

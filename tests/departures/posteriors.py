@@ -110,6 +110,11 @@ DEPARTURES = {
         "test_learned_likelihood.py::test_few_simulations_give_a_posterior_with_two_modes",
         {"estimators.npe.likelihood._LEAST_GAIN": np.inf},
     ),
+    "even_variances": Departure(
+        "NeuralMSM",
+        OWN + "cue_leans_less_toward_noisy_moments",
+        {MSM + "emulator._EVENNESS": 0.0},
+    ),
     "bounded_moments": Departure(
         "NeuralMSM",
         OWN + "one_freak_simulation_does_not_swamp_the_emulators_targets",

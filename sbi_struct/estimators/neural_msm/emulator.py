@@ -20,6 +20,7 @@ from sbi_struct.numerics.feasible import FeasibleRegion
 # These give the stored slopes of the bend their meaning, so they are part of the file format.
 _KNOTS = np.linspace(-2.5, 2.5, 11, dtype=np.float32)
 _SPAN = np.float32(0.25)
+_EVENNESS = 1.5  # the weight on even variances, against the normal log likelihood
 
 
 @record("Weights")
@@ -34,7 +35,9 @@ class Weights(NamedTuple):
 class Emulator(NamedTuple):
     """The moments are normal given the parameters, after a learned increasing bend of each.
 
-    The bend loses no information. It is chosen to make the moments normal.
+    The bend loses no information. It is chosen to make the moments normal, and their variances
+    the same at all parameter values: CUE leaves out the covariance's determinant, which tilts
+    the posterior toward wherever the moments are noisy.
     """
 
     weights: Weights
@@ -43,10 +46,14 @@ class Emulator(NamedTuple):
 
     def __call__(self, z: Array) -> Gaussian:
         """The distribution of the bent moments at the standard-normal coordinates z."""
-        z = z.astype(jnp.float32)
-        plain = gaussian_head(self.baseline, z, self.weights.net(z))  # on the moments' own scale
+        plain = self.unbent(z)
         mean, slope = self.bend(plain.mean)
         return Gaussian(mean, plain.whitener / slope[..., None, :])
+
+    def unbent(self, z: Array) -> Gaussian:
+        """The same on the moments' own scale, to first order."""
+        z = z.astype(jnp.float32)
+        return gaussian_head(self.baseline, z, self.weights.net(z))
 
     def bend(self, moments: Array) -> tuple[Array, Array]:
         """The bent moments and the slope of each."""
@@ -71,7 +78,14 @@ def initial_weights(
 
 
 def loss(weights: Weights, baseline: Baseline, z: Array, moments: Array) -> Array:
-    """Minus the log likelihood of the moments."""
+    """Minus the log likelihood of the moments, plus a penalty on uneven variances."""
     emulator = Emulator(weights, baseline)
     bent, slope = emulator.bend(moments)
-    return -(emulator(z).log_density(bent) + jnp.log(slope).sum(-1)).mean()
+    log_likelihood = emulator(z).log_density(bent) + jnp.log(slope).sum(-1)
+    # Only the bend is asked to even out the variances; the net must go on reporting them.
+    plain = jax.lax.stop_gradient(emulator.unbent(z))
+    precision = jnp.diagonal(plain.whitener, axis1=1, axis2=2)
+    log_sds = jnp.log(emulator.bend(plain.mean)[1]) - jnp.log(precision)
+    penalty = _EVENNESS * jnp.sum(jnp.var(log_sds, 0))
+    # Validation leaves it out, or would prefer a net that has yet to learn the variances.
+    return penalty - jax.lax.stop_gradient(penalty) - log_likelihood.mean()
