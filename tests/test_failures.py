@@ -46,7 +46,7 @@ def test_failures_that_are_absent_or_at_random_give_no_region():
 )
 @pytest.mark.slow
 def test_files_with_an_older_model_of_failures_give_the_same_answers(name, mean, sd, tmp_path):
-    with warns("failed-simulations"):
+    with warns("stored"):
         ss.load(FOLDER / f"failing-1-{name}.zip", FAILING).save(tmp_path / "again")
         fit = ss.load(tmp_path / "again", FAILING)
     result = quietly(fit.infer, [0.4, 0.5], verify=False)

@@ -4,11 +4,13 @@ import known
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from arch.data import sp500
 from codes import codes
 from known import assert_close, grid_moments, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
+import simulators
 from sbi_struct.inference.gmm import discrepancy, log_criterion
 from sbi_struct.inference.sampler import Sampler
 from sbi_struct.results.answer import Answer
@@ -95,3 +97,11 @@ def test_chains_that_have_not_mixed_give_way_to_the_simulations(monkeypatch):
     result, (mean, covariance, _) = fit.infer(y, progress=False), known.gls(y, known.NOISE)
     assert_close(result, mean, np.sqrt(np.diag(covariance)))
     assert result.summary()["r_hat"].max() < 1.05
+
+
+def test_a_mode_that_the_emulator_makes_up_beyond_its_simulations_is_ruled_out():
+    y = 100 * np.log(sp500.load()["Adj Close"]).diff().iloc[-500:]
+    fit = quietly(ss.NeuralMSM().fit, simulators.stochastic_volatility())
+    sds = [quietly(fit.infer, y, seed).summary().loc[["rho", "sigma"], "sd"] for seed in range(4)]
+    # By rejection, from 8 million simulations. Such a mode makes the first twice as large.
+    assert_allclose(np.array(sds) / [0.038, 0.109], 1, atol=0.3)

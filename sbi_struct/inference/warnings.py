@@ -132,7 +132,8 @@ def _is_driven_out(space: ParameterSpace, answer: Answer, far: float) -> bool:
     Those that are discounted do not pull at it, as long as they are a minority. Where no
     statistic is left over for a test, none can be discounted.
     """
-    if not (np.isfinite(answer.error).any() and np.isfinite(answer.estimate).all()):
+    checked = np.isfinite(answer.error).any() or np.isinf(answer.sd).any()
+    if not (checked and np.isfinite(answer.estimate).all()):
         return far >= _MANY  # and nothing else is known
     discounted = answer.explained is not None
     if answer.z is None:  # a point estimate that fits has come near the data

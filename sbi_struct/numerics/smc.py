@@ -49,7 +49,7 @@ def temper(
         left[np.isneginf(log_weights).all(1)] = -1
         if not len(runs := np.flatnonzero(left > 0)):
             break
-        chosen = np.stack([resampled(log_weights[run], rngs[run]) for run in runs])
+        chosen = np.stack([resampled(log_weights[run], rngs[run]) for run in runs.tolist()])
         left[runs] -= powers[runs] == 1
         if not population.move(runs, powers[runs], chosen) or left.max() <= 0:
             break

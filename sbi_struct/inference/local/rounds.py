@@ -38,6 +38,7 @@ TOLERANCE, _MOST_ROWS = 0.07, 60_000
 _SHARED_TOLERANCE = 0.15  # in a study, where such errors average out
 _MOST_ROUNDS, _MOST_TRIES = 30, 200
 _COVERED = 0.95  # of a posterior, by a region that holds it
+_HELD = 0.98  # of the final draws, which have looked farther
 _STRAYED = 0.3  # of the particles; with fewer in the region, they are moved no further
 _SLACK = 2.0  # in log density beyond a region's edge, within which its emulator still holds
 _COMMON = 0.1  # of the simulations, that must repeat an observed value for it to be matched
@@ -61,6 +62,8 @@ class Round(NamedTuple):
     error: Error
     verdict: Verdict | None
     settled: bool  # whether the region suits the posterior
+    region: Region
+    draws: Particles | None = None  # for the answer, once they have been made
 
 
 @dataclass(eq=False)
@@ -71,6 +74,7 @@ class Rounds:
         simulate: The statistics at rows of z.
         budget: The simulations that it may still make.
         sample: Those made so far.
+        draws: How many the answer has.
         may_err: The statistics that get errors if the test rejects the model; None for none.
     """
 
@@ -79,6 +83,7 @@ class Rounds:
     covariance: np.ndarray | None
     method: Method
     may_err: np.ndarray | None
+    draws: int
     simulate: Rows
     budget: int
     sample: Sample
@@ -95,8 +100,9 @@ class Rounds:
         """Search from a region that gets `first` simulations, unless `shared` ones are enough."""
         found = shared and self._round(region, shared[1], shared[0])
         if found and found.settled and found.error.total.max() < _SHARED_TOLERANCE:
-            self.last = found
-            return
+            self.last = self.with_draws(found)
+            if self._holds(self.last):
+                return
         wanted: int | None = first
         for number in range(_MOST_ROUNDS):
             near = self.neighbourhood(region, wanted or 0)
@@ -105,8 +111,23 @@ class Rounds:
             self.last, region = found, Region.around(found.particles.mixture)
             yield found
             wanted = self._needed(found) if found.settled else 0
+            if wanted is None and not self._discounts(found.verdict):
+                self.last = found = self.with_draws(found)
+                if found.draws is not None and not self._holds(found):
+                    region, wanted = Region.around(found.draws.mixture), 3 * len(near.z) // 2
             if wanted is None or (self.budget < 2 and (found.settled or number)):
                 return
+
+    def with_draws(self, found: Round) -> Round:
+        """More particles than the round's own, from a wider start."""
+        if found.draws is not None:
+            return found
+        start = Region.around(found.particles.mixture).mixture
+        return found._replace(draws=bridge(found.log_posterior, start, self.draws, self.rng))
+
+    def _holds(self, found: Round) -> bool:
+        """Beyond its region an emulator may make up a mode, which only simulations can rule out."""
+        return found.draws is None or found.region.share_of(found.draws.x) > _HELD
 
     def has_reached(self, found: Round) -> bool:
         """Whether enough simulations lie at the posterior to fit an emulator there.
@@ -204,7 +225,7 @@ class Rounds:
         if (beyond := 1 - region.share_of(z)) > 1 - _COVERED:  # where it is a guess
             travelled = error.standardized(*map(self.space.values_of, (near.z, z))).mean(0)
             bias = np.hypot(bias, beyond * travelled)
-        return Round(near, log_posterior, particles, Error(noise, bias), verdict, settled)
+        return Round(near, log_posterior, particles, Error(noise, bias), verdict, settled, region)
 
     def _sampled(
         self, log_likelihood: Rows, near: Neighbourhood, start: Region, shared: bool

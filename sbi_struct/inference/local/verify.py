@@ -11,6 +11,7 @@ import pandas as pd
 from sbi_struct.core.errors import Notice, prefixed, quoted
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import child_seed, generator
+from sbi_struct.inference.local.error import standardized
 from sbi_struct.inference.local.gaps import Gaps
 from sbi_struct.inference.local.likelihood import Method, Neighbourhood
 from sbi_struct.inference.local.region import Region
@@ -21,7 +22,7 @@ from sbi_struct.inference.misfit.specification import is_rejection
 from sbi_struct.inference.screening import Screen, failure_warnings
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.marginal import columns
-from sbi_struct.numerics.bridge import bridge, normalized
+from sbi_struct.numerics.bridge import normalized
 from sbi_struct.numerics.normal_mixture import NormalMixture
 from sbi_struct.results.answer import Answer
 from sbi_struct.results.convergence import unmixed
@@ -122,7 +123,8 @@ class Verifier:
             both = np.outer(screen.conditions, screen.conditions)
             given = np.where(both, np.nan, screen.with_errors(covariance))
         method, spending = self.how.method, (simulate, self.budget, sample, rng)
-        return Rounds(space, observed, given, method, self.may_err, *spending)
+        draws = int(np.prod(self.how.shape))
+        return Rounds(space, observed, given, method, self.may_err, draws, *spending)
 
     def _with_solver_noise(self, statistics: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """As `misfit/jitter.py`, for a model that is solved numerically. The rows are in pairs."""
@@ -160,8 +162,7 @@ class Verifier:
     def posterior(self, found: Round, rng: np.random.Generator) -> Answer:
         """The draws of a search's last round, with their error."""
         space, region = self.reported.space, Region.around(found.particles.mixture)
-        particles = bridge(found.log_posterior, region.mixture, int(np.prod(self.how.shape)), rng)
-        if particles is None:
+        if (particles := found.draws) is None:
             return Answer.none(space, NOT_FOUND)
         shape = self.how.shape if self.how.markov else (1, -1)
         # Chains keep relatives together. Otherwise any stretch of the draws stands for all.
@@ -177,7 +178,10 @@ class Verifier:
         own = columns(self.model.space.layout, space.layout)
         # The summaries are taken to lose as much again as their curvature has gained.
         lost = found.near.lost**2 + 1.5 / lp.size  # and the draws have a noise of their own
-        answer.error = np.sqrt(found.error.total[own] ** 2 + lost)
+        values = space.values_of(z.reshape(lp.size, -1))
+        beyond = found.region.mixture.log_density(particles.x[order]) <= found.region.edge
+        guessed = beyond @ standardized(values, values) / lp.size if found.settled else 0
+        answer.error = np.sqrt(found.error.total[own] ** 2 + guessed**2 + lost)
         of_z = normalized(found.log_posterior, region.mixture)
         if self.reported is not self.model:
             mixture = cache(lambda: NormalMixture.fitted(z.reshape(lp.size, -1)))

@@ -76,7 +76,8 @@ def _numerical_error(
 ) -> np.ndarray:
     """The share of each standard error that is the moment map's or the search's own error."""
     own = np.einsum("ij,jk,ik->i", sensitivity, point.noise.own_error, sensitivity)
-    return np.sqrt((own.clip(0) + left**2) / np.diag(covariance))
+    variances = np.diag(covariance)
+    return np.sqrt((own.clip(0) + left**2) / np.where(np.isinf(variances), np.nan, variances))
 
 
 class PointBackend(Backend):
