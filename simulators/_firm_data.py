@@ -47,12 +47,15 @@ def firm_moments(
     usable = np.isfinite(list(items.values())).all(0) & (items["assets"] > 0)
     if investment_over == "capital":
         usable &= items["assets"] > items["cash"]
-    dropped = [
-        f"{(~usable).sum():,} of {len(usable):,} rows have a missing item or no positive "
-        f"{investment_over}. They were left out, and count as gaps in their firms' years."
-    ] * (not usable.all())
-    for message in dropped:
-        warnings.warn(message, ss.InferenceWarning, stacklevel=2)
+    dropped: list[str] = []
+    if not usable.all():
+        warning = ss.InferenceWarning(
+            f"{(~usable).sum():,} of {len(usable):,} rows have a missing item or no positive "
+            f"{investment_over}. They were left out, and count as gaps in their firms' years.",
+            code="incomplete-rows",
+        )
+        warnings.warn(warning, stacklevel=2)
+        dropped += warning.args
     run = np.where(usable, 1.0, np.nan)
     for _ in range(least_years - 1):
         run = np.where(usable, panel.lagged(run), np.nan)
@@ -84,7 +87,8 @@ def firm_moments(
     )
     names = {"saving[0]": "saving_on_net_debt", "saving[1]": "saving_on_income"}
     attrs = found.covariance.attrs  # which `infer` reads
-    attrs |= {"warnings": dropped + attrs.get("warnings", [])} if dropped else {}
+    if dropped:
+        attrs["warnings"] = dropped + attrs.get("warnings", [])
     if "effective" in attrs:
         attrs["effective"] = {names.get(k, k): count for k, count in attrs["effective"].items()}
     return found._replace(

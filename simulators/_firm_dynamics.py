@@ -138,7 +138,7 @@ class Version:
         )
 
 
-def _version(size: Any, choices: Any, calibration: Calibration, general: Any) -> Version:
+def _version(size: str | Size, choices: str, calibration: Calibration, general: bool) -> Version:
     if choices not in ("continuous", "grid"):
         raise ValueError(f"choices must be 'continuous' or 'grid'; got {choices!r}.")
     if not isinstance(size, Size) and size not in ("cpu", "paper"):

@@ -48,17 +48,16 @@ class Calibration:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            positive, most = (
-                name in ("interest", "debt_limit"),
-                1 if name != "debt_limit" else math.inf,
-            )
+            positive, is_rate = name in ("interest", "debt_limit"), name != "debt_limit"
             number = isinstance(value, Real) and not isinstance(value, bool)
-            if not number or not 0 <= value < most or (positive and value == 0):
-                raise ValueError(
-                    f"{name} must be a number {'above' if positive else 'of at least'} 0"
-                    + " and below 1, as in 0.02 for 2%" * (most == 1)
-                    + f"; got {value!r}."
-                )
+            if (
+                not number
+                or not 0 <= value < (1 if is_rate else math.inf)
+                or (positive and not value)
+            ):
+                least = "above 0" if positive else "of at least 0"
+                most = " and below 1, as in 0.02 for 2%" if is_rate else ""
+                raise ValueError(f"{name} must be a number {least}{most}; got {value!r}.")
             object.__setattr__(self, name, float(value))
 
     def added_to(self, p: Named) -> Named:
@@ -177,9 +176,8 @@ def dividend(plan: Plan, raised: Array, C_next: Array, p: Named) -> Array:
 
     d1 = raised + C_next / safe_return(p) - plan.due  # (7)
     d2 = plan.operations + positive_part(d1, plan.k) - C_next  # (8)
-    return (
-        d1 + plan.operations - C_next - fee(d1) - fee(d2)
-    )  # (9), with d2 + min(d1, 0) written out
+    paid = d1 + plan.operations - C_next  # d2 + min(d1, 0)
+    return paid - fee(d1) - fee(d2)  # (9)
 
 
 def best_cash(plan: Plan, net_debt: Array, default: Array, p: Named) -> tuple[Array, Array]:

@@ -86,9 +86,8 @@ class Refinement(ss.solvers.TracedSolver):
             both = choices.clip(*_bounds(grid)), debts
             choice, net_debt = (jnp.where(invests, one[1], one[0]) for one in both)
             step = _newton_step(grid, outlook, choice, net_debt, TV - last.V, p)
-            growth = (places - grid.idle[:, None, None]) * jnp.log(
-                grid.choices[1] / grid.choices[0]
-            )
+            spacing = jnp.log(grid.choices[1] / grid.choices[0])
+            growth = (places - grid.idle[:, None, None]) * spacing
             tables = Tables(grid, outlook, growth, (values[1] - values[0]) / k)
             return _Round(last.number + 1, residual, last.V + step, choices, tables)
 

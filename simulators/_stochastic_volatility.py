@@ -26,8 +26,7 @@ def stochastic_volatility(n: int = 500) -> ss.Model:
             return h, h
 
         h = jax.lax.scan(period, jnp.float32(0), u)[1][BURN_IN:]
-        y = phi * jnp.exp(h / 2) * e
-        return y
+        return phi * jnp.exp(h / 2) * e
 
     return ss.Model(
         prior={

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import quantecon
+from codes import codes, warns
 from hypothesis import given
 from hypothesis import strategies as st
-from known import mentions, quietly
+from known import quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
-from sbi_struct.networks.mlp import weights_of, with_weights
 from sbi_struct.solvers import (
     BellmanProblem,
     BellmanSolver,
@@ -152,8 +152,8 @@ def test_a_large_uneven_grid_satisfies_the_euler_equation_and_the_limit():
 
 def test_an_unconverged_grid_says_so():
     policy = quietly(GridSolver(points=31, iterations=2).solve, household(), {"cost": 0.1})
-    assert mentions(policy.warnings, "had not converged")
-    with pytest.warns(ss.InferenceWarning, match="had not converged after 2 rounds"):
+    assert "solver-not-converged" in codes(policy)
+    with warns("solver-not-converged", "after 2 rounds"):
         GridSolver(points=5, zoom=0, iterations=2).solve_traced(household(), {"cost": 0.1})
 
 
@@ -196,21 +196,3 @@ def test_faulty_problems_are_explained(change, message):
 def test_faulty_calls_are_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
-
-
-def test_a_control_that_was_driven_against_a_bound_comes_back():
-    problem = BellmanProblem(
-        parameters={},
-        states={"s": (-1, 1)},
-        controls={"x": (0, 1)},
-        transition=lambda s, c, e, p: s,
-        reward=lambda s, c, p: s["s"] - (c["x"] - 0.5) ** 2,
-        discount=0.5,
-    )
-    solver = BellmanSolver(hidden=(8,), steps=4000, finish_steps=0, learning_rate=0.05, simulated=0)
-    nets = solver.new_nets(problem, np.random.default_rng(0))
-    weights = weights_of(nets)
-    bias = next(name for name in weights if name.startswith("policy") and "output.bias" in name)
-    stuck = with_weights(nets, weights | {bias: weights[bias] - 30})
-    policy = solver.train(problem, 0, False, stuck)
-    assert_allclose(policy({"s": np.linspace(-1, 1, 5)}, {})["x"], 0.5, atol=0.01)

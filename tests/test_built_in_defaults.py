@@ -151,7 +151,7 @@ def test_life_cycle(model):
         a = m - consumption(t, m)
     found = means(model, {"beta": 0.98, "rho": 3}, 100)["median"]
     assert_allclose(found, np.median(np.reshape(b[1:], (7, -1)), 1), rtol=0.005)
-    assert not model.warnings
+    assert not ss.simulate(model, 60, progress=False).warnings  # all over the prior
 
 
 def test_krusell_smith(model):

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from codes import codes
 from hypothesis import given
 from hypothesis import strategies as st
-from known import mentions, quietly
+from known import quietly
 from numpy.testing import assert_allclose
 from scipy import special
 from workhorses import RUST, RUST_RISES, bus_hazards
@@ -73,6 +74,7 @@ def test_rusts_hazards(buses):
     assert buses.errors.max(axis=None) < 1e-9 and buses(BINS) == {}
 
 
+@pytest.mark.slow
 def test_traced_hazards_are_batched_and_differentiated():
     def hazards(values):
         p = dict(zip(RUST, values, strict=True))
@@ -86,6 +88,7 @@ def test_traced_hazards_are_batched_and_differentiated():
         assert_allclose(slope, np.transpose(rises) / 2e-4, rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_matrix_for_each_option_is_the_same_model(buses):
     keep = sum(q * np.eye(90)[np.minimum(np.arange(90) + k, 89)] for k, q in enumerate(RUST_RISES))
     chain = MarkovChain(range(90), [keep, np.tile(keep[0], (90, 1))])
@@ -169,7 +172,7 @@ def test_a_state_that_leaves_its_values_is_reported():
     unbounded = replace(
         BUSES, transition=lambda s, c, e, p: {"mileage_bin": s["mileage_bin"] + 0.7}
     )
-    assert mentions(quietly(GridSolver().solve, unbounded, RUST).warnings, "outside the region")
+    assert "outside-region" in codes(quietly(GridSolver().solve, unbounded, RUST))
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from codes import warns
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -75,7 +76,7 @@ def test_any_layout_gives_the_same_and_incomplete_rows_are_gaps():
     broken = frame.copy()
     broken.iloc[:5, broken.columns.get_loc("cash")] = np.nan
     broken.iloc[5:7, broken.columns.get_loc("assets")] = 0
-    with pytest.warns(ss.InferenceWarning, match="7 of 1,080 rows"):
+    with warns("incomplete-rows", "7 of 1,080 rows"):
         assert_allclose(firm_moments(broken).statistics, firm_moments(frame[7:]).statistics)
 
 

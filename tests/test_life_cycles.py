@@ -64,6 +64,7 @@ def eaten(beta):
     return np.array(shares)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [CAKE, BEQUEST], ids=["Euler", "Bellman"])
 def test_the_grid_eats_a_cake_by_age_with_derivatives(problem):
     def shares(beta):
@@ -89,6 +90,7 @@ def test_nets_eat_a_cake_by_age(solver, problem, tmp_path):
         ss.load(tmp_path / "p", replace(problem, profiles={"survival": SURVIVAL[::-1]}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("beta", "rho"), [(0.9, 2), (1.05, 8)])
 def test_time_iteration_agrees_with_an_endogenous_grid(beta, rho):
     policy = _life_cycle.SOLVER.solve(LIFE, {"beta": beta, "rho": rho}, progress=False)

@@ -4,7 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
-from codes import warning, warns
+from codes import codes, warning, warns
 from known import assert_close, quietly
 from numpy.testing import assert_allclose
 from stored import EULER, FOLDER, MODEL, MOVED, SQUARES, expected_square, saving, shifted
@@ -14,11 +14,6 @@ from sbi_struct.core import archive
 from sbi_struct.simulation.migration import as_it_was, spoiled_statistics
 
 UNSOLVED = saving(lambda s, p: {"kept": 0.5 * p["beta"]})
-EARLIER = "an earlier release's solution"
-
-
-def saying(found, words):
-    return sum(words in message for message in found.warnings)
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +40,7 @@ def test_a_spoiled_fit_opens_with_a_warning_that_stays(tmp_path, faulty_processo
         with warns("compiler-fault"):
             fit = ss.load(tmp_path / "fit", model)
         result = quietly(fit.infer, statistics={"square": 30}, verify=False)
-        assert saying(result, "wrong 'square'") == 1
+        assert codes(result).count("compiler-fault") == 1
 
 
 def test_an_old_fit_without_its_model_says_that_it_is_unchecked(tmp_path):
@@ -73,11 +68,11 @@ def test_an_old_fit_opens_though_its_policy_cannot_be_trained_again(
     name, same, solved_again, tmp_path
 ):
     before = ss.load(FOLDER / name, same).infer(0.3, verify=False)
-    assert not saying(before, EARLIER)
+    assert "earlier-solution" not in codes(before)
     with warns("earlier-solution", "'rate'"):
         ss.load(FOLDER / name, solved_again).save(tmp_path / "copy")
     after = ss.load(tmp_path / "copy", solved_again).infer(0.3, verify=False)
-    assert saying(after, EARLIER) == 1 and after.summary().equals(before.summary())
+    assert codes(after).count("earlier-solution") == 1 and after.summary().equals(before.summary())
     with pytest.raises(ss.ModelError, match="another model"):
         ss.load(FOLDER / name, UNSOLVED)
 
@@ -87,10 +82,23 @@ def test_so_does_an_old_store(name, same, solved_again, tmp_path):
     store = shutil.copytree(FOLDER / name, tmp_path / "old")
     runs = quietly(ss.simulate, solved_again, 300, store=store)
     assert_allclose(runs.statistics, quietly(ss.simulate, same, 300).statistics)
-    assert saying(runs, EARLIER) == 1
+    assert codes(runs).count("earlier-solution") == 1
     assert not quietly(ss.simulate, same, 300, store=store).warnings
     with pytest.raises(ss.ModelError, match="another model"):
         ss.simulate(UNSOLVED, 300, store=store)
+
+
+def test_a_model_that_is_solved_in_each_simulation_has_no_such_excuse():
+    class Wrong(ss.solvers.TracedSolver):
+        def tables(self, problem, p, start):
+            return 0.5 * p["beta"], True
+
+        def controls(self, tables, s, p):
+            return {"kept": tables}
+
+    model = saving(lambda s, p: Wrong().solve_traced(EULER, p)(s, p))
+    with pytest.raises(ss.ModelError, match="another model"):
+        ss.load(FOLDER / "solved-1b-NNE.zip", model)
 
 
 def test_an_old_policy_whose_errors_are_understated_gets_the_right_ones(tmp_path):

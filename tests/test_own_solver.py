@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from known import assert_close, mentions, quietly
+from codes import codes, warning
+from known import assert_close, quietly
 from stored import BELLMAN, EULER, FOLDER
 
 import sbi_struct as ss
@@ -61,7 +62,7 @@ def estimate(solver, store=None, problem=PROBLEM, simulations=(600, 300, 300)):
 def test_it_finds_the_closed_form_within_shrinking_bounds_and_resumes(tmp_path):
     rounds = estimate(solver := TimeIteration(), tmp_path)
     assert_close(rounds.result, 0.8, 0.001 / 0.4)
-    assert not mentions(rounds.result.warnings, "reaches beyond")
+    assert "outside-region" not in codes(rounds.result)
     assert all(one.statistics.notna().all(axis=None) for one in rounds.simulations)
     first, second, third = solver.calls
     assert first.bounds == PROBLEM.parameters and first.previous is None
@@ -89,7 +90,7 @@ def test_a_prior_beyond_the_solved_range_is_warned_of():
 
     narrow = SimpleNamespace(parameters={"beta": (0.7, 0.9)})
     result = estimate(Line(), problem=narrow, simulations=(600,)).result
-    assert mentions(result.warnings, "prior of 'beta' reaches beyond the range")
+    assert "'beta'" in warning(result, "outside-region")
 
 
 def test_it_is_not_given_the_nets_of_a_stored_run(tmp_path):

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from known import mentions, quietly
+from codes import codes
+from known import quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -140,7 +141,7 @@ def test_a_forecast_that_cannot_come_true_is_reported():
         CONTEST, common=["z", "X", "own"], transition=lambda s, c, e, p: {"x": 0.1 * e["own"]}
     )
     policy = quietly(GridSolver(points=3, nodes=1).solve, hidden, {"rho": 0.2})
-    assert mentions(policy.warnings, "beliefs are wrong")
+    assert "wrong-beliefs" in codes(policy)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def test_rounds_close_in_and_a_run_killed_on_two_devices_resumes_on_one(tmp_path
 import os, sys, threading, jax, test_rounds
 from sbi_struct.estimators.rounds import loop
 from sbi_struct.model.model import Model
-from sbi_struct.solvers.neural import solver as neural
+from sbi_struct.solvers.neural import training as neural
 
 both, train, run = threading.Barrier(2, timeout=300), neural.train_on_fresh_data, Model.run_batch
 met, trained = threading.Lock(), []

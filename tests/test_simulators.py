@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from known import quietly
+from known import observe
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -54,6 +54,7 @@ def test_normal_mixture():
     assert_allclose([y.mean(), np.mean(y**2)], [0.4, 0.4 * 1.04 + 0.6 * 4], rtol=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "tau"), [(-0.01, -0.01), (0.05, 0.05)])
 def test_jump_diffusion(rate, tau):
     data = datasets(simulators.jump_diffusion(), JUMPS | {"lambda0": rate, "tau": tau}, 200)
@@ -70,9 +71,9 @@ def test_jump_diffusion(rate, tau):
 
 def test_the_realized_data_is_read_by_name(data_folder):
     frame = pd.read_csv(data_folder / "sp500_realized.csv")
-    fit = quietly(ss.NNE().fit, simulators.jump_diffusion(), 300)
-    result = quietly(fit.infer, frame, verify=False)
-    assert result.statistics["rv_level"] == pytest.approx(np.log(frame["rv"]).mean(), rel=1e-5)
+    model = simulators.jump_diffusion()
+    found = model.signature.statistics.split(observe(model, frame, None))
+    assert found["rv_level"] == pytest.approx(np.log(frame["rv"]).mean(), rel=1e-5)
 
 
 @pytest.mark.slow

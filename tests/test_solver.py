@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from known import mentions, quietly
+from codes import codes, warns
+from known import quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
@@ -32,6 +33,7 @@ PRICING = EulerProblem(
         "square": 1 + s1["d"] ** 2 - c["square"],
     },
 )
+WILD = replace(PRICING, transition=lambda s, c, e, p: {"d": 0.5 * s["d"] + e["u"]})
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +85,7 @@ def test_weights_settle_equations_that_conflict():
     )
     policy = quietly(replace(QUICK, steps=200, finish_steps=10).solve, conflict)
     assert policy({"d": 0.3}, {"beta": 0.4})["x"] == pytest.approx(0.7, abs=1e-3)
-    assert mentions(policy.warnings, "not an accurate solution")
+    assert "inaccurate-policy" in codes(policy)
 
 
 @pytest.mark.slow
@@ -108,7 +110,7 @@ def test_a_markov_chain_that_depends_on_parameters_prices_as_a_linear_system_doe
     counts = np.zeros((3, 3))
     np.add.at(counts, (index[:, :-1], index[:, 1:]), 1)
     assert_allclose(counts / counts.sum(1, keepdims=True), chances, atol=0.025)
-    with pytest.warns(ss.InferenceWarning, match="not a value of its Markov chain"):
+    with warns("outside-region", "Markov chain"):
         policy({"d": 0.05}, p)
 
 
@@ -210,29 +212,32 @@ def test_leaving_the_trained_region_is_reported_however_the_policy_is_run(pricin
     def model(simulate):
         return ss.Model({"beta": dist.Uniform(0.3, 0.8)}, simulate, lambda y: {"sd": y.std()})
 
-    with pytest.warns(ss.InferenceWarning, match="State 'd' left the region"):
+    with warns("outside-region", "State 'd'"):
         pricing.simulate(jax.random.key(0), {"beta": 0.5}, 5, burn_in=0, initial={"d": 3})
-    with pytest.warns(
-        ss.InferenceWarning, match=r"of 500 simulations, all with beta > 0.7.*'beta'"
-    ):
+    with warns("outside-region", r"of 500 simulations, all with beta > 0.7.*'beta'"):
         ss.simulate(model(simulate), 500, progress=False)
-    with pytest.warns(ss.InferenceWarning, match="Parameter 'beta' left the region"):
+    with warns("outside-region", "Parameter 'beta'"):
         ss.simulate(model(panel), 100, progress=False)
         jax.effects_barrier()
 
 
 def test_the_cache_is_keyed_by_the_equations_and_survives_damage(pricing, tmp_path, monkeypatch):
     monkeypatch.setenv("SBI_STRUCT_CACHE", str(tmp_path))
-    trained, train = [], EulerSolver.train
-    monkeypatch.setattr(EulerSolver, "train", lambda *args: trained.append(1) or train(*args))
+    trained = []
+    monkeypatch.setattr(EulerSolver, "train", lambda *given: trained.append(given[1]) or pricing)
     for _ in range(2):
         assert QUICK.solve(PRICING, progress=False, cache=True).errors.equals(pricing.errors)
     (file,) = tmp_path.iterdir()
     file.write_bytes(file.read_bytes()[:100])
-    assert QUICK.solve(PRICING, progress=False, cache=True).errors.equals(pricing.errors)
-    assert len(trained) == 2
-    wild = replace(PRICING, transition=lambda s, c, e, p: {"d": 0.5 * s["d"] + e["u"]})
-    assert mentions(quietly(QUICK.solve, wild, cache=True).warnings, "outside the region")
+    for stated in (PRICING, WILD):
+        QUICK.solve(stated, progress=False, cache=True)
+    assert trained == [PRICING, PRICING, WILD]
+
+
+@pytest.mark.slow
+def test_training_repeats_itself_and_reports_states_outside_the_region(pricing):
+    assert QUICK.solve(PRICING, progress=False).errors.equals(pricing.errors)
+    assert "outside-region" in codes(quietly(QUICK.solve, WILD))
 
 
 @pytest.mark.parametrize(

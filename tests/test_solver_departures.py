@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from codes import warns
 from departures import solvers as on
 from jax.flatten_util import ravel_pytree
 from known import quietly
@@ -13,9 +14,10 @@ from numpy.testing import assert_allclose
 from stored import BELLMAN, FOLDER
 
 import sbi_struct as ss
+from sbi_struct.networks.training import train_on_fresh_data
 from sbi_struct.solvers import BellmanProblem, EulerSolver, GridSolver
+from sbi_struct.solvers.neural import training
 from sbi_struct.solvers.neural.departures import finish
-from sbi_struct.solvers.neural.descent import Supply
 from sbi_struct.solvers.neural.euler import squared_expectation
 from sbi_struct.solvers.neural.least_squares import LeastSquares
 
@@ -27,6 +29,7 @@ def worst(solver, problem, error):
     return max(error(quietly(solver.solve, problem, seed)) for seed in range(3))
 
 
+@slow
 def test_the_stable_root_is_found_though_the_explosive_one_is_nearer():
     assert on.root_error(quietly(UNFINISHED.solve, on.TWO_ROOTS)) < 0.05
 
@@ -68,6 +71,7 @@ def test_one_point_on_its_bound_does_not_hold_up_the_finish():
     assert np.abs(residuals(found, None, None)).max() < 1e-6
 
 
+@slow
 def test_nets_that_train_on_take_shorter_steps():
     first, solver = quietly(UNFINISHED.solve, on.TWO_ROOTS), replace(UNFINISHED, steps=40)
     solver = replace(solver, learning_rate=1e-4)
@@ -111,26 +115,35 @@ def test_only_part_of_the_gradient_reaches_next_periods_value():
 
 
 @slow
-def test_the_policy_waits_for_the_value():
-    problem, rng = on.TWO_PEAKS, np.random.default_rng(0)
-    nets = on.SMALL_BELLMAN.new_nets(problem, rng)
-    supply = Supply(problem, problem.quadrature(1), False, 16, 0, rng, None)
-    rounds = [supply(nets, done, 1) for done in (0.0, 0.5)]
-    gradient = jax.jit(jax.grad(rounds[0][0]))
-    early, late = (gradient(nets, context, *data) for _, context, data in rounds)
-    assert ravel_pytree(early.shape)[0].any() and ravel_pytree(late.policy)[0].any()
-    assert not ravel_pytree(early.policy)[0].any()
+def test_the_policy_waits_for_the_value(monkeypatch):
+    seen = []  # the share done, and the weights of the policy and of the value's shape
+
+    def keep(nets, done):
+        seen.append((done, *(ravel_pytree(one)[0] for one in (nets.policy, nets.shape))))
+        return nets
+
+    def train(*given, **options):
+        return train_on_fresh_data(*given, **options | {"revise": keep})
+
+    monkeypatch.setattr(training, "train_on_fresh_data", train)
+    quietly(on.SMALL_BELLMAN.solve, on.TWO_PEAKS)
+    (_, policy, shape), *later = seen
+    early = later[0]
+    assert early[0] <= 0.1 and np.abs(early[2] - shape).max() > 1e-3
+    assert_allclose(early[1], policy, rtol=1e-3)
+    assert np.abs(later[-1][1] - policy).max() > 0.1
 
 
 def test_a_value_net_keeps_its_slope_far_beyond_the_region():
     policy = ss.load(FOLDER / "policy-1-bellman.zip", BELLMAN)
     log_y = np.array([[-4.0, -5], [-30, -31], [3, 2], [31, 30]])  # the region is from -4 to 2
-    with pytest.warns(ss.InferenceWarning, match="left the region"):
+    with warns("outside-region"):
         slopes = -np.diff(policy.value({"log_y": log_y, "mood": 0}, {"beta": 0.8}))
     assert_allclose(slopes, 1 / (1 - 0.4 * 0.8), rtol=0.01)
     assert_allclose(slopes[1::2], slopes[::2], rtol=1e-5)
 
 
+@slow
 def test_a_cake_that_leaves_the_grid_is_not_eaten_up():
     policy = quietly(GridSolver(points=41, nodes=3).solve, on.CAKE, {"beta": 0.877})
     assert on.cake_error(policy, [0.877]) < 1e-3

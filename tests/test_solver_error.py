@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from codes import codes, warns
 from known import ESTIMATORS, mentions, quietly
 from numpy.testing import assert_allclose
 from small_fits import OPTIONS
@@ -50,7 +51,7 @@ def result(model, poor):
 
 
 def doubts(messages):
-    return sum("The model's solution" in message for message in messages)
+    return codes(messages).count("inaccurate-policy")
 
 
 @pytest.mark.parametrize(
@@ -62,7 +63,7 @@ def test_a_poor_policy_is_warned_of_in_every_fit_result_and_file(name, model, po
         fit = getattr(ss, name)(**OPTIONS[name]).fit(model, 300, progress=False)
         fit.save(tmp_path / "fit")
         loaded = ss.load(tmp_path / "fit", None if name in ("NNE", "NPE") else model)
-    assert doubts(str(one.message) for one in caught) == 2
+    assert doubts(one.message for one in caught) == 2
     for one in fit, loaded:
         result = quietly(one.infer, statistics={"rate": 0.3}, verify=name == "SMM")
         assert doubts(result.warnings) == 1 and mentions(result.warnings, poor.warnings[0])
@@ -83,9 +84,10 @@ def test_it_reaches_studies_checks_reports_and_netcdf(result, model, tmp_path):
     assert "not an accurate" in attributes["warnings"] and "visited" in attributes["solver_errors"]
 
 
-def test_a_loaded_policy_is_found_however_it_is_called(poor, tmp_path):
+@pytest.mark.parametrize("workers", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_loaded_policy_is_found_however_it_is_called(poor, workers, tmp_path):
     poor.save(tmp_path / "policy")
-    with pytest.warns(ss.InferenceWarning, match="not an accurate solution"):
+    with warns("inaccurate-policy"):
         policy = ss.load(tmp_path / "policy", EULER)
 
     @jax.jit
@@ -102,7 +104,7 @@ def test_a_loaded_policy_is_found_however_it_is_called(poor, tmp_path):
     path(jax.random.key(0), {"beta": np.float64(0.8)})  # so that JAX has traced it already
     for model in (
         ss.Model(PRIOR, path, named),
-        ss.BlackBoxModel(PRIOR, black_box, named, workers=1),
+        ss.BlackBoxModel(PRIOR, black_box, named, workers=workers),
     ):
         assert doubts(quietly(ss.simulate, model, 4).warnings) == 1
     assert not ss.simulate(observed_with_noise(lambda p: p["beta"]), 4, progress=False).warnings
@@ -111,7 +113,7 @@ def test_a_loaded_policy_is_found_however_it_is_called(poor, tmp_path):
 def test_the_shift_and_sd_are_those_of_the_exact_solution(result, tmp_path):
     exact, table = result.statistics["rate"] / 0.4, result.summary().loc["beta"]
     assert abs(table["estimate"] - exact) > 2 * NOISE / 0.4  # so there is something to find
-    with pytest.warns(ss.InferenceWarning, match="second solution of the model moves 'beta'"):
+    with warns("solver-error", "moves 'beta'"):
         found = ss.solver_error(result, observed_with_noise(lambda p: 0.4 * p["beta"]))
     row = found.table.loc["beta"]
     assert row["second_estimate"] == pytest.approx(exact, abs=0.25 * NOISE / 0.4)
@@ -130,10 +132,11 @@ def test_by_default_the_interval_holds_the_exact_solution_s_estimate(result, mod
     row = found.summary().loc["beta"]
     assert abs(row["estimate"] - exact) < 1.2 * row["sd"]
     assert found.diagnostics["solver_shift"].loc["beta", "shift"] > 2
-    assert mentions(found.warnings, "widened to include it")
+    assert "solver-error" in codes(found)
 
 
-@pytest.mark.parametrize("reference", [QUICK, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("reference", [QUICK, None])
 def test_a_second_net_finds_the_same(result, reference):
     found = quietly(ss.solver_error, result, reference)
     row, exact = found.table.loc["beta"], result.statistics["rate"] / 0.4
@@ -190,9 +193,10 @@ AGES = EulerProblem(
 )
 
 
+@pytest.mark.slow
 def test_a_state_that_comes_to_rest_does_not_hide_the_errors_before_it():
     solver = EulerSolver(hidden=(2,), steps=400, finish_steps=20, finish_points=100, simulated=1)
-    with pytest.warns(ss.InferenceWarning, match="'age' comes to rest.*over the region"):
+    with warns("inaccurate-elsewhere", "'age' comes to rest"):
         policy = solver.solve(AGES, progress=False)
     assert policy.errors.loc["simulated", "mean"] < 1e-3
 
@@ -205,7 +209,7 @@ def test_a_state_that_comes_to_rest_does_not_hide_the_errors_before_it():
     assert fit.diagnostics["solver"].loc["visited", "mean"] == pytest.approx(
         float(exact.mean()), rel=0.1
     )
-    assert mentions(fit.warnings, "states that its simulations visit")
+    assert "inaccurate-policy" in codes(fit)
 
 
 def test_large_errors_over_the_region_are_reported():
@@ -218,12 +222,12 @@ def test_large_errors_over_the_region_are_reported():
         ),
     )
     solver = EulerSolver(hidden=(2,), steps=400, finish_steps=20, finish_points=400, simulated=0.99)
-    with pytest.warns(ss.InferenceWarning, match="accurate on the states that it settles in, but"):
+    with warns("inaccurate-elsewhere"):
         solver.solve(calm, progress=False)
 
 
 def test_a_second_estimate_that_has_not_settled_is_called_rough(result, monkeypatch):
     exact = observed_with_noise(lambda p: 0.4 * p["beta"])
-    assert not mentions(quietly(ss.solver_error, result, exact).warnings, "is rough")
+    assert "poor-second-solution" not in codes(quietly(ss.solver_error, result, exact))
     monkeypatch.setattr("sbi_struct.diagnostics.solver_error._MOST_STEPS", 1)
-    assert mentions(quietly(ss.solver_error, result, exact).warnings, "is rough")
+    assert "poor-second-solution" in codes(quietly(ss.solver_error, result, exact))

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import psutil
 import pytest
+from codes import warns
 from known import quietly
 from numpy.testing import assert_allclose
 from stored import FOLDER, MODEL
@@ -38,6 +39,7 @@ def rows_in(folder):
     return sorted(np.concatenate([archive.read(f)[1]["rows"] for f in folder.glob("rows-*")]))
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_resumes_to_the_same_simulations(tmp_path):
     script, store = tmp_path / "script.py", tmp_path / "store"
     script.write_text(f"PAUSE = 0.1\n{SCRIPT}\nss.simulate(model, 1000, store=sys.argv[1])")
@@ -67,7 +69,7 @@ def test_a_store_is_read_extended_and_mended(tmp_path):
     assert same(ss.simulate(MODEL, 3000, 5, tmp_path, progress=False), whole)
     assert sorted(tmp_path.glob("rows-*")) == [first, *others]
     first.write_bytes(first.read_bytes()[:200])
-    with pytest.warns(ss.InferenceWarning, match="damaged"):
+    with warns("damaged-store"):
         assert same(ss.simulate(MODEL, 3000, 5, tmp_path, progress=False), whole)
 
 

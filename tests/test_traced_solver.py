@@ -1,5 +1,6 @@
 """A user's own method inside the simulation, on a savings problem with a closed form."""
 
+import re
 from dataclasses import dataclass, replace
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from known import mentions, quietly
+from codes import codes, warning
+from known import quietly
 from numpy.testing import assert_allclose
 from stored import BELLMAN, EULER, FOLDER
 
@@ -55,7 +57,7 @@ def model_of(solver, problem=EULER, start=None, most=0.88):
 @pytest.mark.parametrize("problem", [EULER, BELLMAN], ids=["Euler", "Bellman"])
 def test_its_errors_are_measured_against_the_problem(problem):
     rough, exact = (model_of(Iterated(passes), problem) for passes in (0, 30))
-    assert mentions(rough.warnings, "not accurate") and not exact.warnings
+    assert codes(rough) == ["inaccurate-policy"] and not exact.warnings
     assert exact.accuracy[0].errors.loc["visited", "max"] < 1e-9
 
 
@@ -63,9 +65,7 @@ def test_the_model_counts_what_did_not_converge():
     runs = quietly(ss.simulate, model_of(Iterated(30), most=0.9), 300)
     count = (runs.parameters["beta"] >= 0.89).sum()
     assert_allclose(runs.statistics["rate"], 0.4 * runs.parameters["beta"], atol=0.005)
-    assert (
-        count and mentions(runs.warnings, f"In {count} of 300") and "Iterated" in runs.warnings[0]
-    )
+    assert count and re.match(f"In {count} of 300.*Iterated", warning(runs, "solver-not-converged"))
 
 
 def test_a_start_is_used_and_is_not_taken_for_the_models_policy():
@@ -96,7 +96,7 @@ def test_infer_includes_its_error_or_says_that_it_cannot(monkeypatch):
     row = inferred().summary().loc["beta"]
     assert row["estimate"] > 0.78 and row["lower"] < 0.3 / 0.4
     monkeypatch.delattr(Iterated, "finer")
-    assert mentions(inferred().warnings, "intervals leave it out", "does not define finer")
+    assert "does not define finer" in warning(inferred(), "solver-error-unmeasured")
 
 
 def test_what_is_missing_or_misshapen_is_named(tmp_path):

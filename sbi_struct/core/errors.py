@@ -55,6 +55,9 @@ class InferenceWarning(UserWarning):
             in a list of `warnings` has this attribute too.
     """
 
+    def __init__(self, message: str, code: str | None = None) -> None:
+        super().__init__(message if code is None else Notice(code, message))
+
     @property
     def code(self) -> str:
         return code_of(self.args[0])

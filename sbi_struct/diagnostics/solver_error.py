@@ -10,19 +10,20 @@ from the estimate, and the delta method carries over T's covariance V:
 d is measured with the same shocks under both solutions, so a few simulations suffice.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import DataError, quoted, warn
+from sbi_struct.core.errors import DataError, Notice, quoted, warn
 from sbi_struct.core.options import check_count
 from sbi_struct.inference.second_solution import (
     DATASETS,
     MOST_SHIFT,
     Comparison,
+    Reference,
     compared,
     second_model,
 )
@@ -75,7 +76,7 @@ class SolverError(Displayed):
 
 def solver_error(
     result: Result,
-    reference: Any = None,
+    reference: Reference = None,
     simulations: int = DATASETS,
     seed: int = 0,
     *,
@@ -142,7 +143,7 @@ def _around(model: BaseModel, estimate: np.ndarray, covariance: np.ndarray) -> n
 
 
 def _second_estimate(
-    result: Result, at: Comparison, compare: Any
+    result: Result, at: Comparison, compare: Callable[[np.ndarray], Comparison] | None
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The estimate, its sd and any warning, by Newton's method or without `compare` by one step."""
     model, answer, known = result.model, result.answer, set(at.warnings)
@@ -161,12 +162,14 @@ def _second_estimate(
             break
         at = compare(_around(model, estimate, answer.covariance))
     variances = np.diag(inverse @ np.nan_to_num(answers[0].covariance, posinf=0) @ inverse.T)
-    rough = compare is not None and (not near or not known.issuperset(at.warnings))
-    doubts = [
+    sd = np.where(np.isinf(answers[0].sd), np.inf, np.sqrt(variances))
+    if compare is None or (near and known.issuperset(at.warnings)):
+        return estimate, sd, []
+    text = (
         "The second estimate is rough, since the search for it did not settle, or went beyond the "
         "prior or the second solution. Do not report it; fit again with a more accurate solution."
-    ] * rough
-    return estimate, np.where(np.isinf(answers[0].sd), np.inf, np.sqrt(variances)), doubts
+    )
+    return estimate, sd, [Notice("poor-second-solution", text)]
 
 
 def _mean_error(model: BaseModel, points: np.ndarray) -> float:
@@ -184,13 +187,17 @@ def _verdict(table: pd.DataFrame, errors: pd.Series) -> list[str]:
         effects.append(
             f"changes the sd of {quoted(table.index[off])} by a factor of up to {ratio.max():.2f}"
         )
-    warnings = [
-        f"A second solution of the model {' and '.join(effects)}. "
-        "Solve the model more accurately, and fit again."
-    ] * bool(effects)
+    warnings: list[str] = []
+    if effects:
+        text = (
+            f"A second solution of the model {' and '.join(effects)}. Solve the model more "
+            "accurately, and fit again."
+        )
+        warnings.append(Notice("solver-error", text))
     if errors["second"] > errors["first"]:
-        warnings.append(
+        text = (
             "The second solution is the less accurate one, so the shift shows its error more than "
             "the first's. Give a better reference."
         )
+        warnings.append(Notice("poor-second-solution", text))
     return warnings

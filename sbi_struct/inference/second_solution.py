@@ -7,13 +7,14 @@ taken off the observed ones s, and the estimator T runs again: T(s - d) - T(s) i
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from itertools import compress
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import ModelError, quoted
+from sbi_struct.core.errors import ModelError, Notice, prefixed, quoted
 from sbi_struct.core.seeds import generator, key_data
 from sbi_struct.model.base import BaseModel
 from sbi_struct.model.model import Model
@@ -34,9 +35,9 @@ DATASETS = 50  # under each solution
 _FLAGGED_SHARE = 0.05  # of the simulations, since fewer would hardly move their mean
 _ACCUMULATION = 100  # of an Euler error over the periods, as 1 / (1 - 0.99)
 _NEGLIGIBLE = 0.02  # a gap, in a statistic's sampling sds
-_UNMEASURED = "The solver's error may matter at this precision, and the intervals leave it out."
 
 Estimates = Callable[[np.ndarray], list[Answer]]  # T, at rows of statistics
+Reference = BaseModel | Policy | NeuralSolver | GridSolver | TracedSolver | None
 
 
 class Comparison(NamedTuple):
@@ -57,7 +58,11 @@ def allow_for_solver(
             second, _ = second_model(model, None, answer.estimate[None], 0, progress)
             found = compared(model, second, DATASETS, 0, answer.estimate[None])
         except ModelError as error:
-            answer.warnings.append(f"{_UNMEASURED} ss.solver_error(result) says: {error}")
+            text = (
+                "The solver's error may matter at this precision, and the intervals leave it out. "
+                f"ss.solver_error(result) says: {error}"
+            )
+            answer.warnings.append(Notice("solver-error-unmeasured", text))
             return
         noise = np.nan_to_num(found.noise) if answer.given is None else 0
         moves = (np.abs(found.gaps) > _NEGLIGIBLE * noise).any()
@@ -73,10 +78,11 @@ def allow_for_solver(
         )
         if answer.sets is None:
             _widen(answer, other, model.space)
-            answer.warnings.append(
+            text = (
                 f"{moved}, and the intervals were widened to include it. For narrower ones, solve "
                 "the model more accurately, and fit again."
             )
+            answer.warnings.append(Notice("solver-error", text))
         elif np.abs(shift).max() > 2 * MOST_SHIFT:
             raise ModelError(
                 f"{moved}, so no calibrated set would cover. Solve the model more accurately, and "
@@ -115,16 +121,17 @@ def _widen(answer: Answer, other: Answer, space: ParameterSpace) -> None:
     admitted = space.admitted(moved.reshape(-1, space.dimension)).reshape(*moved.shape[:2], 1)
     wide = Answer.from_z(space, np.where(admitted, moved, answer.z))
     answer.z, answer.values, answer.covariance = wide.z, wide.values, wide.covariance
+    assert wide.z is not None
     answer.estimate, answer.log_prob = wide.estimate, _density(space, wide.z)
 
 
-def _density(space: ParameterSpace, z: Any) -> Callable[[np.ndarray], np.ndarray]:
+def _density(space: ParameterSpace, z: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     mixture = cache(lambda: NormalMixture.fitted(z.reshape(-1, space.dimension)))
     return partial(space.log_density, lambda z: mixture().log_density(z))
 
 
 def second_model(
-    model: BaseModel, reference: Any, points: np.ndarray, seed: int, progress: bool
+    model: BaseModel, reference: Reference, points: np.ndarray, seed: int, progress: bool
 ) -> tuple[BaseModel, bool]:
     """The model with the second solution, and whether that holds at all the `points`."""
     if model.simulate is None:
@@ -138,7 +145,7 @@ def second_model(
                     "same model, with only its solution changed."
                 )
         return reference, True
-    if not isinstance(reference, Policy | NeuralSolver | GridSolver | TracedSolver | None):
+    if not isinstance(reference, Reference):
         raise TypeError(
             f"reference must be a solver, a Policy or a model; got {type(reference).__name__}."
         )
@@ -199,6 +206,6 @@ def compared(
             "be compared. Give another reference."
         )
     gaps, noise = np.where(ok, theirs - ours, 0).sum(1) / ok.sum(1), ours[0, ok[0, :, 0]].std(0)
-    raised = np.array(second.signature.flags)[flags.mean((0, 1)) > _FLAGGED_SHARE]
-    warnings = [f"With the second solution: {message}" for message in raised]
+    raised = compress(second.signature.flags, flags.mean((0, 1)) > _FLAGGED_SHARE)
+    warnings = prefixed("With the second solution: ", raised)
     return Comparison(points, gaps, np.where(noise > 0, noise, np.nan), warnings)

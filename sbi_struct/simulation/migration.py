@@ -26,6 +26,7 @@ from sbi_struct.solvers.assessment import POOR_ERROR, assess, grid_places
 from sbi_struct.solvers.points import Within
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import Problem
+from sbi_struct.solvers.solution import fixed_params
 
 _SOUND = "sound_compiler"  # the mark
 _CHECKED = "checked_for_fault"  # the mark on a fit that was saved again after the check
@@ -61,7 +62,8 @@ def require_same(
             differing = []
     if not differing:
         return Match(spoiled, [])
-    if not model.accuracy:  # so it rests on no solution
+    # A solver that runs in the simulator gives what it gave then, unless the fault touched it.
+    if not any(one.policy is not None or not sound for one in model.accuracy):
         other_cause = "" if sound else f" (or {_FAULT}, and got them wrong)"
         raise identity.other_simulator(path, differing, other_cause)
     solved_otherwise = Notice(
@@ -170,17 +172,18 @@ def load_policy(path: FilePath, problem: Problem, within: Within = None) -> Poli
     The fault may have spoiled its training and its errors too, so those are measured again.
     """
     header, arrays = archive.read(path)
+    header.setdefault("record", codec.encode({}, {}, "record"))
+    solution, errors, warnings, record = storage.unpacked(path, problem, (header, arrays))
+    warnings = [one if isinstance(one, Notice) else Notice("stored", one) for one in warnings]
     if is_sound(header):
-        return Policy(problem, *storage.unpacked(path, problem, (header, arrays)))
-    header |= {"record": codec.encode({}, {}, "record")}
-    solution, errors, warnings, _ = storage.unpacked(path, problem, (header, arrays))
-    if (params := getattr(solution, "params", None)) is not None:
+        return Policy(problem, solution, errors, warnings, record)
+    if (params := fixed_params(solution)) is not None:
         within = grid_places(problem, params)
     judged = assess(problem, solution, 5, np.random.default_rng(0), within)
     stated, measured = errors.iloc[0, 0], judged.errors[0, 0]
     # Such a file does not give its tolerance, but shows it by what it did not warn of.
     tolerance = POOR_ERROR if warnings or stated < POOR_ERROR else _MISJUDGED * stated
-    warnings += judged.unseen(problem, "Solve it again.", tolerance, spread=False)
+    warnings += judged.elsewhere(problem, "Solve it again.", tolerance, whole=False)
     if measured > max(_MISJUDGED * stated, POOR_ERROR):
         errors = judged.table
         misjudged = Notice(

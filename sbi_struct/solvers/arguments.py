@@ -1,19 +1,19 @@
 """What a user gives a policy: checked, and brought to the shapes that the solution needs."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from sbi_struct.core.errors import ModelError, missing_names, quoted
 from sbi_struct.model.flags import Fault, flag
 from sbi_struct.model.layout import Layout
-from sbi_struct.solvers.panels import Agents, normals
-from sbi_struct.solvers.problems import Named, Problem
+from sbi_struct.solvers.panels import Agents, normals, own_axes
+from sbi_struct.solvers.problems import BellmanProblem, Named, Problem
 
 _NO_START = "The initial state '{}' is NaN for some agents. Give each a value, or leave them out."
 
@@ -56,7 +56,9 @@ def broadcast(
     return spread
 
 
-def _shared_or_each(given: Any, layout: Layout, batch: tuple[int, ...], argument: str) -> Named:
+def _shared_or_each(
+    given: Mapping[str, Any], layout: Layout, batch: tuple[int, ...], argument: str
+) -> Named:
     """Each value in its own shape, or with an axis of agents if it has one."""
     values = select(given, layout, argument)
     found: Named = {}
@@ -67,43 +69,32 @@ def _shared_or_each(given: Any, layout: Layout, batch: tuple[int, ...], argument
 
 
 def agents_for(
-    problem: Problem, key: Array, p: Named, shape: tuple[int, ...], initial: Any, entrants: Any
+    problem: Problem,
+    key: Array,
+    p: Named,
+    shape: tuple[int, ...],
+    initial: Mapping[str, Any] | None,
+    entrants: Mapping[str, Any] | None,
 ) -> Agents:
     """What a simulation of this `shape` starts from: [agent, period], or [period] for one."""
     batch, states = shape[:-1], problem.state_layout
     p = _shared_or_each(p, problem.parameter_layout, batch, "params")
-    own = {
-        name: 0 if p[name].ndim > len(one) else None
-        for name, one in problem.parameter_layout.shapes.items()
-    }
-    if problem.common and 0 in own.values():
+    if problem.common and 0 in own_axes(p, problem.parameter_layout).values():
         raise ModelError(
             "Agents who share states must share the parameters too. Make what differs among them "
             "a permanent state."
         )
-
-    def each(function: Any, *rows: Array) -> Named:
-        """`function(*rows, p)` for every agent."""
-        if not batch or not (rows or 0 in own.values()):
-            return function(*rows, p)
-        return jax.vmap(function, (*[0] * len(rows), own))(*rows, p)
-
-    start = problem.initial_states(key, p) if problem.horizon and problem.initial is None else {}
+    start: dict[str, Any] = {}
+    if initial is None or problem.initial is not None:
+        centre = _for_each(problem, problem.central_states, p)
+        start = {name: value for name, value in centre.items() if name not in problem.permanent}
+    if problem.horizon:
+        start["age"] = problem.horizon.ages[0]
     if problem.initial is not None:
         key, first = jax.random.split(key)
-        start = each(problem.initial_states, jax.random.split(first, batch) if batch else first)
-        if problem.horizon and not _gives_age(problem, first, p, own):
-            start["age"] = jnp.asarray(problem.horizon.ages[0])
-    if initial is None or problem.initial is not None:
-        lasting = problem.permanent
-        start = {k: v for k, v in each(problem.central_states).items() if k not in lasting} | start
+        start |= _drawn_states(problem, first, p, batch)
     if initial is not None:
-        if not hasattr(initial, "keys"):
-            raise ModelError(f"initial must be a dict by name; got {type(initial).__name__}.")
-        if (problem.horizon or problem.initial is not None) and (
-            stray := _misspelt(initial, states)
-        ):
-            raise ModelError(f"initial lacks {stray}. Rename it.")
+        _check_initial(problem, initial)
         start |= {name: initial[name] for name in states.shapes if name in initial}
     if untyped := [name for name in problem.permanent if name not in start]:
         raise ModelError(
@@ -111,43 +102,58 @@ def agents_for(
             "initial, or draw it in the problem's initial(key, p)."
         )
     start = _shared_or_each(start, states, batch, "initial")
+    if initial is not None or problem.initial is not None:
+        for name in problem.finite_sizes:
+            if name != "age" or start[name].ndim:
+                flag(Fault(_NO_START.format(name)), jnp.isnan(start[name]).any())
 
-    for name in problem.finite_sizes if initial is not None or problem.initial is not None else ():
-        if name != "age" or start[name].ndim:
-            flag(Fault(_NO_START.format(name)), jnp.isnan(start[name]).any())
-
-    noise = normals(key, (*shape, problem.noise_size))
     if entrants is not None:
-        if getattr(problem, "exit_value", None) is None:
+        if not isinstance(problem, BellmanProblem) or problem.exit_value is None:
             raise ModelError("entrants replace agents who exit. Give the problem an exit_value.")
         if unknown := missing_names(entrants, states.shapes):
             raise ModelError(f"entrants names {unknown}, which is not a state.")
         given = Layout({name: states.shapes[name] for name in entrants})
         entrants = broadcast(entrants, given, shape, "entrants")
-    return Agents(p, start, noise, entrants)
+    return Agents(p, start, normals(key, (*shape, problem.noise_size)), entrants)
 
 
-def _gives_age(problem: Problem, key: Array, p: Named, own: dict[str, int | None]) -> bool:
-    """Whether the problem's `initial` does. If not, agents share an age, which is faster."""
-    one = {name: value if own[name] is None else value[0] for name, value in p.items()}
-    initial: Any = problem.initial
-    return "age" in (jax.eval_shape(partial(initial, key), one) if callable(initial) else initial)
+def _for_each(problem: Problem, function: Callable[[Named], Named], p: Named) -> Named:
+    """`function(p)` for each agent, or once if they share their parameters."""
+    axes = own_axes(p, problem.parameter_layout)
+    return jax.vmap(function, (axes,))(p) if 0 in axes.values() else function(p)
 
 
-def _misspelt(initial: Any, states: Layout) -> str:
-    """A state that is left out while a near match is given, which would silently be ignored."""
-    lacking = (
-        missing_names([k], [j for j in dict(initial) if j not in states.shapes])
-        for k in states.shapes
-        if k not in initial
-    )
-    return ", ".join(one for one in lacking if "(is it" in one)
+def _drawn_states(problem: Problem, key: Array, p: Named, batch: tuple[int, ...]) -> Named:
+    """Those that the problem's `initial` gives. Agents share any other age, which is faster."""
+    if not batch:
+        return problem.stated_initial(key, p)
+    axes = 0, own_axes(p, problem.parameter_layout)
+    return jax.vmap(problem.stated_initial, axes)(jax.random.split(key, batch), p)
 
 
-def checked_lengths(problem: Problem, lengths: Any, batch: tuple[int, ...], n: int) -> Array | None:
-    names = [*problem.state_layout.shapes, *problem.control_layout.shapes, problem.choice]
-    if "observed" in names and (lengths is not None or problem.horizon):
+def _check_initial(problem: Problem, initial: Mapping[str, Any]) -> None:
+    """Where a state may be left out, a misspelt one would silently be ignored."""
+    if not hasattr(initial, "keys"):
+        raise ModelError(f"initial must be a dict by name; got {type(initial).__name__}.")
+    states = problem.state_layout.shapes
+    spare = [name for name in dict(initial) if name not in states]
+    lacking = [missing_names([name], spare) for name in states if name not in initial]
+    misspelt = [one for one in lacking if "(is it" in one]
+    if misspelt and (problem.horizon or problem.initial is not None):
+        raise ModelError(f"initial lacks {', '.join(misspelt)}. Rename it.")
+
+
+def check_series_names(problem: Problem, shocks: bool, lengths: bool) -> None:
+    """A simulation with these options returns further series, whose names must be free."""
+    series = [*problem.state_layout.shapes, *problem.control_layout.shapes, problem.choice]
+    twice = [k for k in [*problem.shock_layout.shapes, *problem.discrete_shocks] if k in series]
+    if shocks and twice:
+        raise ModelError(f"The shock {quoted(twice)} has the name of a series. Rename it.")
+    if "observed" in series and (lengths or problem.horizon):
         raise ModelError("With lengths or ages, 'observed' names a simulated series. Rename yours.")
+
+
+def checked_lengths(lengths: ArrayLike | None, batch: tuple[int, ...], n: int) -> Array | None:
     if lengths is None:
         return None
     if not isinstance(lengths, jax.core.Tracer):
@@ -158,10 +164,3 @@ def checked_lengths(problem: Problem, lengths: Any, batch: tuple[int, ...], n: i
                 f"{lengths.min():g} to {lengths.max():g}."
             )
     return broadcast({"lengths": lengths}, Layout({"lengths": ()}), batch, "simulate")["lengths"]
-
-
-def shocks_named_twice(problem: Problem) -> str:
-    series = [*problem.state_layout.shapes, *problem.control_layout.shapes, problem.choice]
-    return quoted(
-        k for k in [*problem.shock_layout.shapes, *problem.discrete_shocks] if k in series
-    )

@@ -2,27 +2,29 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 from scipy import special
 
 from sbi_struct.core.compilation import jit
-from sbi_struct.core.errors import ModelError, quoted
-from sbi_struct.solvers.economies import POOR_FORECAST, forecast_error
+from sbi_struct.core.errors import ModelError, Notice, quoted
+from sbi_struct.solvers.aggregates import POOR_FORECAST, forecast_error
 from sbi_struct.solvers.points import Within, settled, uniform
-from sbi_struct.solvers.problems import Named, Problem, Quadrature
+from sbi_struct.solvers.problems import BellmanProblem, Named, Problem, Quadrature, motion
 from sbi_struct.solvers.problems.expectations import checking_rule
-from sbi_struct.solvers.problems.statement import describe
-from sbi_struct.solvers.solution import Solution
+from sbi_struct.solvers.problems.region import describe
+from sbi_struct.solvers.solution import Solution, errors
 
 _MOST_POINTS, _LEAST_POINTS = 4096, 256
 _EVALUATIONS = 2**21
 POOR_ERROR = 1e-3
 _PATHS, _PERIODS = 8, 1500  # on which a value is seen to be infinite
+_RULES_OF_THUMB = [0.002, 0.02, 0.98, 0.998]  # shares of each control's range
 DIVISION = (
     "Look for a division by zero, as CRRA utility has at a risk aversion of 1, where it is the "
     "logarithm."
@@ -44,46 +46,51 @@ class Assessment(NamedTuple):
         return error_table(self.errors)
 
     def warnings(
-        self, problem: Problem, remedy: str, tolerance: float = POOR_ERROR, spread: bool = True
+        self, problem: Problem, remedy: str, tolerance: float = POOR_ERROR, whole: bool = True
     ) -> list[str]:
-        """`spread` says whether the solver aimed at the whole region."""
-        found = self.unseen(problem, remedy, tolerance, spread)
+        """`whole` says whether the solver aimed at the whole region."""
+        found = self.elsewhere(problem, remedy, tolerance, whole)
         if not self.errors[0, 0] < tolerance:
-            found.append(
+            text = (
                 f"The mean {problem.equation} error on simulated states is "
                 f"{self.errors[0, 0]:.1e}, so the policy is not an accurate solution. {remedy}"
             )
+            found.append(Notice("inaccurate-policy", text))
         if self.outside > _MOST_OUTSIDE:
-            found.append(
+            text = (
                 f"{self.outside:.1%} of simulated states lie outside the region that was solved "
                 "for, where the policy may be wrong. Widen the ranges in states."
             )
+            found.append(Notice("outside-region", text))
         if self.forecast_error is not None and not self.forecast_error < POOR_FORECAST:
-            found.append(
+            text = (
                 f"{forecast_note(self.forecast_error)} So the agents' beliefs are wrong, and this "
                 "is no equilibrium. Centre the aggregates' ranges on their steady states, or add "
                 "an aggregate that helps to forecast them, such as a variance."
             )
+            found.append(Notice("wrong-beliefs", text))
         return found
 
-    def unseen(self, problem: Problem, remedy: str, tolerance: float, spread: bool) -> list[str]:
+    def elsewhere(self, problem: Problem, remedy: str, tolerance: float, whole: bool) -> list[str]:
         """A warning of errors over the region that the simulated states do not show."""
-        simulated, whole = self.errors[:, 0]
-        error = f"the mean {problem.equation} error over the region is {whole:.1e}"
-        if self.collapsed and whole >= tolerance:
-            return [
+        simulated, region = self.errors[:, 0]
+        error = f"the mean {problem.equation} error over the region is {region:.1e}"
+        if self.collapsed and region >= tolerance:
+            text = (
                 f"{collapse_note(self.collapsed)} Elsewhere the policy is not an accurate "
                 f"solution: {error}. {remedy} For a finite horizon, give the problem its ages."
-            ]
-        if spread and simulated < tolerance <= whole / _REGION_ALLOWANCE:
-            return [
+            )
+        elif whole and simulated < tolerance <= region / _REGION_ALLOWANCE:
+            text = (
                 f"The policy is accurate on the states that it settles in, but {error}. It should "
                 f"not be used far from those states. {remedy} Or narrow the ranges in states."
-            ]
-        return []
+            )
+        else:
+            return []
+        return [Notice("inaccurate-elsewhere", text)]
 
 
-def collapse_note(collapsed: list[str]) -> str:
+def collapse_note(collapsed: Sequence[str]) -> str:
     return (
         f"In simulation {quoted(collapsed)} comes to rest at one value, so the errors on simulated "
         "states speak for that value alone."
@@ -114,15 +121,17 @@ def _errors(
     rule = Quadrature(shocks, weights)  # type: ignore[arg-type]
     size = int(np.clip(4096 // _outcomes(problem, rule), 1, 256))
 
-    def errors(point: Array) -> Array:
-        return solution.errors(problem, rule, *problem.unpack(point))
+    def at_point(point: Array) -> Array:
+        return errors(problem, solution, rule, *problem.unpack(point))
 
-    return jax.lax.map(errors, at, batch_size=2 ** int(np.log2(size)))
+    return jax.lax.map(at_point, at, batch_size=2 ** int(np.log2(size)))
 
 
-def errors_at(problem: Problem, solution: Solution, at: np.ndarray) -> np.ndarray:
-    """[point, equation], with the rule that judges a solver's default one."""
-    rule = checking_rule(len(problem.shock_layout), 5, np.random.default_rng(0))
+def errors_at(
+    problem: Problem, solution: Solution, at: np.ndarray, rule: Quadrature | None = None
+) -> np.ndarray:
+    """[point, equation]; by default with the rule that judges a solver's default one."""
+    rule = rule or checking_rule(len(problem.shock_layout), 5, np.random.default_rng(0))
     return np.asarray(_errors(problem, solution, at, rule.points, rule.weights))
 
 
@@ -139,18 +148,15 @@ def assess(
     count = np.clip(_EVALUATIONS // _outcomes(problem, rule), _LEAST_POINTS, _MOST_POINTS)
     box = uniform(problem, 2 ** int(np.log2(count)), rng, within)
     paths = settled(problem, solution, box, rng)
-    judge = partial(_errors, problem, solution)
-    found = (np.asarray(judge(at, rule.points, rule.weights)) for at in (paths[:, -1], box))
+    found = [summarized(errors_at(problem, solution, at, rule)) for at in (paths[:, -1], box)]
     states = paths[:, :, problem.n_parameters :]
     inside = (np.abs(states[:, -1]) <= 1 + 1e-6).all(1)
     resting = np.mean(np.ptp(states, axis=1) < 2 * _AT_REST, 0) > _MOST_AT_REST
     for name, at in problem.state_layout.slices.items():
         resting[at] &= name not in problem.permanent and not problem.horizon
     collapsed = [problem.state_layout.labels[j] for j in np.flatnonzero(resting)]
-    learned = len(problem.forecast_layout)
-    forecast = forecast_error(problem, solution, within, rng) if learned else None
-    errors = np.array([*map(summarized, found)])
-    return Assessment(errors, float(np.mean(~inside)), collapsed, forecast)
+    forecast = forecast_error(problem, solution, within, rng) if problem.forecast_layout else None
+    return Assessment(np.array(found), float(np.mean(~inside)), collapsed, forecast)
 
 
 def require_finite_value(problem: Problem, p: Named) -> None:
@@ -158,7 +164,12 @@ def require_finite_value(problem: Problem, p: Named) -> None:
 
     Each rule keeps the controls at one share of their ranges, and goes on beyond the region.
     """
-    if problem.equation != "Bellman" or problem.horizon or problem.choice or problem.prices:  # type: ignore[attr-defined]
+    if (
+        not isinstance(problem, BellmanProblem)
+        or problem.horizon
+        or problem.choice
+        or problem.prices
+    ):
         return
     noise = np.random.default_rng(0).standard_normal((_PATHS, _PERIODS, problem.noise_size))
     flows = np.asarray(_discounted_rewards(problem, p, noise))
@@ -172,21 +183,19 @@ def require_finite_value(problem: Problem, p: Named) -> None:
 
 
 @partial(jit, static=1)
-def _discounted_rewards(problem: Any, p: Named, noise: Array) -> Array:
+def _discounted_rewards(problem: BellmanProblem, p: Named, noise: Array) -> Array:
     """[rule, path, period]."""
 
     def path(outputs: Array, shocks: Array) -> Array:
-        def advance(carry: Any, shock: Array) -> Any:
+        def advance(carry: tuple[Named, Array], shock: Array) -> tuple[tuple[Named, Array], Array]:
             s, weight = carry
             c = problem.controls_from(outputs, s, p)
-            onward = problem.advance(s, c, shock, p)[0], weight * problem.discount_at(s, p)
+            onward = motion.advance(problem, s, c, shock, p)[0], weight * problem.discount_at(s, p)
             return onward, weight * problem.reward_at(s, c, p, {})
 
-        return jax.lax.scan(advance, (problem.central_states(p), np.float64(1)), shocks)[1]
+        return jax.lax.scan(advance, (problem.central_states(p), jnp.ones(())), shocks)[1]
 
-    rules = np.outer(
-        special.logit([0.002, 0.02, 0.98, 0.998]), np.ones(len(problem.control_layout))
-    )
+    rules = np.outer(special.logit(_RULES_OF_THUMB), np.ones(len(problem.control_layout)))
     return jax.vmap(jax.vmap(path, (None, 0)), (0, None))(rules.clip(*problem.output_limits), noise)
 
 

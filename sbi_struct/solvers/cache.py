@@ -6,7 +6,6 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -40,8 +39,10 @@ def _file(options: object, problem: Problem) -> Path:
     a new file, and it covers the code that trains the net, with the compiler's settings.
     """
 
-    def stated(inputs: jax.Array, key: jax.Array) -> Any:
-        return problem.probe(inputs), problem.initial_states(key, problem.unpack(inputs)[1])
+    def stated(inputs: jax.Array, key: jax.Array) -> object:
+        return storage.probe(problem, inputs), problem.stated_initial(
+            key, problem.unpack(inputs)[1]
+        )
 
     with smoothing.temperature(1.0):  # or the stand-ins' scales would not show
         program = jax.make_jaxpr(stated)(storage.probe_inputs(problem)[0], jax.random.key(0))

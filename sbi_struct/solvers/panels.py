@@ -1,9 +1,9 @@
-"""Many agents at once: how they start, what they share, and for how long each is seen."""
+"""Simulating agents who follow a policy: what they share, and for how long each is seen."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,11 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.core.compilation import simulator_jit
-from sbi_struct.solvers.problems import Named, Problem, region
-from sbi_struct.solvers.solution import Solution, path
+from sbi_struct.model.layout import Layout
+from sbi_struct.solvers.problems import BellmanProblem, Named, Problem, chains, motion, region
+from sbi_struct.solvers.solution import Solution, probabilities, value_function
+
+Tree = TypeVar("Tree")  # of arrays
 
 _AGENT = "agent"
 _CHANCE, _MOST_LEFT = 4.0, 0.02  # standard errors; sds of a state over the agents
@@ -39,11 +42,46 @@ def normals(key: Array, shape: tuple[int, ...]) -> Array:
     return apart.ravel()[: len(flat)].reshape(shape).astype(float)
 
 
+def path(
+    problem: Problem,
+    solution: Solution,
+    one: Agents,
+    pooled: Callable[[Named], Named] = lambda s: s,
+) -> tuple[Named, Named]:
+    """One agent's states and controls in each period, and the shocks that follow them.
+
+    An agent who exits is replaced by one at its start, or else by one with that period's entrants
+    for states and the leaver's for any that those lack. `pooled` brings in what agents share.
+    """
+    p, bellman = one.p, problem if isinstance(problem, BellmanProblem) else None
+
+    def advance(carry: tuple[Named, Array], given: tuple[Array, Named | None]) -> Any:
+        (s, exited), (noise, entrant) = carry, given
+        s = taken = {name: s[name] for name in problem.state_layout.shapes}
+        if bellman and bellman.choice:
+            index = chains.pick(probabilities(bellman, solution, s, p), noise[-1])
+            taken = s | {bellman.choice: chains.value_at(problem.options, index)}
+        c = solution.controls(problem, taken, p)
+        (s_next, e), series = motion.advance(problem, taken, c, noise, p), taken | c
+        if bellman and bellman.exit_value is not None:
+            value, floor = value_function(bellman, solution, p), bellman.exit_value_at(p)
+            series["exited"], exited = exited, value(s_next) < floor
+            if entrant is not None:  # who may be worth less than leaving
+                exited |= value(s) < floor
+            new = one.start if entrant is None else s_next | entrant
+            s_next = {name: jnp.where(exited, new[name], s_next[name]) for name in s}
+        return (pooled(s_next), exited), (series, e)
+
+    first = pooled(one.start), jnp.bool(False)
+    return jax.lax.scan(advance, first, (one.noise, one.entrants))[1]
+
+
 def with_common_noise(problem: Problem, noise: Array, common: Array) -> Array:
     """The agents' noise, with that of `common` [period, normal] for the shocks that they share."""
     layout = problem.shock_layout
     names = [k for k, at in layout.slices.items() for _ in layout.labels[at]]
-    shared = np.isin([*names, *problem.draw_sizes, *[""] * bool(problem.choice)], problem.common)
+    common_columns = np.flatnonzero(np.isin([*names, *problem.draw_sizes], problem.common))
+    shared = np.isin(np.arange(problem.noise_size), common_columns)
     return jnp.where(shared, common, noise) if shared.any() else noise
 
 
@@ -54,24 +92,26 @@ def _pooled(problem: Problem, p: Named, s: Named) -> Named:
     return s if problem.aggregates is None else s | problem.aggregates_of(panel, p)
 
 
-def over_agents(problem: Problem, function: Callable[[Agents], Any], agents: Agents) -> Any:
+def own_axes(values: Named, layout: Layout) -> dict[str, int | None]:
+    """For `vmap`: 0 where each agent has a value of its own, and None where all share one."""
+    return {k: 0 if value.ndim > len(layout.shapes[k]) else None for k, value in values.items()}
+
+
+def over_agents(problem: Problem, function: Callable[[Agents], Tree], agents: Agents) -> Tree:
     """What the agents share stays unbatched, so that all that follows from it is computed once."""
-
-    def axes(values: Named, shapes: dict[str, tuple[int, ...]]) -> dict[str, int | None]:
-        return {name: 0 if v.ndim > len(shapes[name]) else None for name, v in values.items()}
-
-    own = (
-        axes(agents.p, problem.parameter_layout.shapes),
-        axes(agents.start, problem.state_layout.shapes),
+    p, start = (
+        own_axes(agents.p, problem.parameter_layout),
+        own_axes(agents.start, problem.state_layout),
     )
-    given: Any = *own, 0, 0, 0
-    return jax.vmap(function, (Agents(*given),), axis_name=_AGENT)(agents)
+    axes = Agents._make([p, start, 0, 0, 0])
+    return jax.vmap(function, (axes,), axis_name=_AGENT)(agents)
 
 
 def own_path(problem: Problem, solution: Solution, one: Agents) -> tuple[Named, Named]:
     """`path` for one agent, within `over_agents`."""
-    pooled = partial(_pooled, problem, one.p) if problem.common else lambda s: s
-    return path(problem, solution, one.start, one.p, one.noise, one.entrants, pooled)
+    if not problem.common:
+        return path(problem, solution, one)
+    return path(problem, solution, one, partial(_pooled, problem, one.p))
 
 
 @partial(simulator_jit, static=3)
@@ -85,12 +125,11 @@ def simulate(
     many = agents.noise.ndim == 3
 
     def series_of(one: Agents) -> tuple[Named, Named, Named]:
-        alone = partial(path, problem, solution, one.start, one.p, one.noise, one.entrants)
-        series, e = own_path(problem, solution, one) if many else alone()
-        series |= {name: e[name] for name in e if shocks and name not in problem.chain_sizes}
-        early = {
-            k: series[k][np.array([0, burn_in // 2, burn_in])] for k in problem.state_layout.shapes
-        }
+        series, e = (own_path if many else path)(problem, solution, one)
+        if shocks:
+            series |= {name: e[name] for name in e if name not in problem.chain_sizes}
+        times = np.array([0, burn_in // 2, burn_in])
+        early = {name: series[name][times] for name in problem.state_layout.shapes}
         series = jax.tree.map(lambda x: x[burn_in:], series)
         if problem.horizon or one.lengths is not None:
             series = _while_observed(problem, series, one, burn_in)

@@ -1,7 +1,6 @@
 """The points at which a solution is trained and judged."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,10 @@ from jax import Array
 
 from sbi_struct.core.compilation import in_blocks, jit
 from sbi_struct.core.seeds import DEFAULT_KEYS, as_key
+from sbi_struct.solvers.panels import Agents, path
 from sbi_struct.solvers.problems import Problem, region
 from sbi_struct.solvers.problems.chains import Discrete
-from sbi_struct.solvers.solution import Solution, path
+from sbi_struct.solvers.solution import Solution
 
 Within = np.ndarray | None  # places [lower or upper, parameter], or None for the whole ranges
 
@@ -26,21 +26,22 @@ _BURN_IN = 10  # calls that lead from the centre of the region to typical states
 def _walk(problem: Problem, solution: Solution, points: Array, noise: Array) -> Array:
     def walk(point: Array, noise: Array) -> Array:
         s, p = problem.unpack(point)
-        series = path(problem, solution, s, p, noise.astype(float))[0]
+        series = path(problem, solution, Agents(p, s, noise.astype(float)))[0]
         found = jax.vmap(lambda s: jnp.concatenate(problem.places(s, p)))(series)
         for name, entry in problem.state_ranges(p).items():
             if isinstance(entry, Discrete):  # whose place is that of the nearest value
                 stray = jax.vmap(partial(region.outside, entry=entry))(series[name])
                 column = problem.n_parameters + problem.state_layout.slices[name].start
-                found = found.at[:, column].add(
-                    jnp.where(stray, 2 * jnp.sign(found[:, column] + 1e-9), 0)
-                )
+                beyond = 2 * jnp.sign(found[:, column] + 1e-9)
+                found = found.at[:, column].add(jnp.where(stray, beyond, 0))
         return found if problem.horizon else found[1:]
 
     return jax.vmap(walk)(points, noise)
 
 
-def walk(problem: Problem, solution: Solution, points: Any, rng: np.random.Generator) -> np.ndarray:
+def walk(
+    problem: Problem, solution: Solution, points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """The next periods from each point, or a whole life, as [point, period, coordinate]."""
     periods = len(problem.horizon.ages) if problem.horizon else _PERIODS + 1
     noise = rng.standard_normal((len(points), periods, problem.noise_size), np.float32)
@@ -55,8 +56,10 @@ def keys(n: int, rng: np.random.Generator) -> np.ndarray:
 def _initial(problem: Problem, points: Array, keys: Array) -> Array:
     def drawn(point: Array, key: Array) -> Array:
         s, p = problem.unpack(point)
-        given = problem.initial_states(as_key(key, DEFAULT_KEYS), p)
-        return jnp.concatenate(problem.places(s | given, p))
+        if problem.horizon:
+            s["age"] = jnp.asarray(problem.horizon.ages[0])
+        s |= problem.stated_initial(as_key(key, DEFAULT_KEYS), p)
+        return jnp.concatenate(problem.places(s, p))
 
     return jax.vmap(drawn)(points, keys)
 

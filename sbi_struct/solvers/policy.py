@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,27 +12,34 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.core import Tracer
+from numpy.typing import ArrayLike
 
 from sbi_struct.core import archive
 from sbi_struct.core.compilation import simulator_jit
-from sbi_struct.core.errors import ModelError
+from sbi_struct.core.errors import ModelError, Notice
 from sbi_struct.core.options import check_count
 from sbi_struct.model import solutions
 from sbi_struct.model.flags import Fault, flag
 from sbi_struct.model.layout import Layout
 from sbi_struct.model.solutions import Accuracy, Source, Visit
-from sbi_struct.solvers import forecasts, panels, storage, visits
+from sbi_struct.solvers import aggregates, panels, storage, visits
 from sbi_struct.solvers.arguments import (
     agents_for,
     batch_shape,
     broadcast,
+    check_series_names,
     checked_lengths,
     select,
-    shocks_named_twice,
 )
 from sbi_struct.solvers.assessment import collapse_note, forecast_note
-from sbi_struct.solvers.problems import Named, Problem, region
-from sbi_struct.solvers.solution import Solution, prices
+from sbi_struct.solvers.problems import BellmanProblem, Named, Problem, region
+from sbi_struct.solvers.solution import (
+    Solution,
+    fixed_params,
+    prices,
+    probabilities,
+    value_function,
+)
 from sbi_struct.solvers.storage import Record
 
 _BURN_INS, _LEAST_AGENTS = (100, 400, 1600), 30  # the last for a test of them
@@ -40,6 +47,10 @@ _UNSETTLED = (
     "The distribution of '{}' over the agents is still moving after {} periods of burn-in, so this "
     "is not the stationary panel. Pass a longer one, such as burn_in={}, or if the agents need not "
     "have settled, burn_in={}."
+)
+_OTHER_VALUE = (
+    "Parameter '{}' differs from the one value that the grid was solved for. Solve the grid again, "
+    "or use solve_traced or a policy net."
 )
 
 
@@ -72,14 +83,14 @@ class Policy:
         """`solver` is given for a policy that was solved inside a simulation."""
         self.problem, self.errors, self.warnings = problem, errors, warnings
         self.solution = solution
-        self.fixed_params = getattr(solution, "params", None)
+        self.fixed_params = fixed_params(solution)
         self.record, self._solver = record or Record(), solver
 
     def __repr__(self) -> str:
         kind = "Policy net" if self.fixed_params is None else "Policy on a grid"
         title = f"{kind}. Absolute {self.problem.equation} errors, held out:"
         table = self.errors.to_string(float_format="{:.1e}".format)
-        notes = [collapse_note(collapsed)] if (collapsed := list(self.record.collapsed)) else []
+        notes = [collapse_note(self.record.collapsed)] if self.record.collapsed else []
         if self.record.forecast_error is not None:
             notes.append(forecast_note(self.record.forecast_error))
         unsaid = [note for note in notes if not any(note in one for one in self.warnings)]
@@ -91,7 +102,7 @@ class Policy:
         With a `Choice`, each continuous control has a further axis for the option that is taken,
         and is NaN where that is not feasible.
         """
-        c = self._apply("controls", states, params)
+        c = self._apply(_controls, states, params)
         return {name: c[name] for name in self.problem.control_layout.shapes}
 
     def probabilities(
@@ -100,13 +111,13 @@ class Policy:
         """The chance of each option of the problem's `Choice`, along a last axis."""
         if not self.problem.choice:
             raise ModelError("This problem has no discrete choice. Put a Choice in its controls.")
-        return self._apply("probabilities", states, params)
+        return self._apply(_probabilities, states, params)
 
     def value(self, states: Mapping[str, Any], params: Mapping[str, Any] | None = None) -> Array:
         """The value function of a `BellmanProblem`, before any exit or taste shock."""
-        if self.problem.equation != "Bellman":
+        if not isinstance(self.problem, BellmanProblem):
             raise ModelError("Euler equations give no value function. Solve a BellmanProblem.")
-        return self._apply("value", states, params)
+        return self._apply(_value, states, params)
 
     def prices(
         self,
@@ -120,9 +131,9 @@ class Policy:
         They are for the policy's own choice, or for `controls`. Those of a simulated path save
         finding its choices again.
         """
-        if getattr(self.problem, "prices", None) is None:
+        if not isinstance(self.problem, BellmanProblem) or self.problem.prices is None:
             raise ModelError("This problem has no prices. State them in a BellmanProblem.")
-        return self._apply("prices", states, params, controls)
+        return self._apply(_prices, states, params, controls)
 
     def simulate(
         self,
@@ -134,7 +145,7 @@ class Policy:
         burn_in: int | None = None,
         initial: Mapping[str, Any] | None = None,
         entrants: Mapping[str, Any] | None = None,
-        lengths: Any = None,
+        lengths: ArrayLike | None = None,
         shocks: bool = False,
     ) -> Named:
         """`n` periods of states and controls by name, after `burn_in` more that are dropped.
@@ -156,33 +167,29 @@ class Policy:
                 age, every series is NaN and a further one, `observed`, is false.
             shocks: Whether to add the shocks that `transition` got at the end of each period.
         """
-        self = self.in_use
-        problem = self.problem
+        policy, problem = self.in_use, self.in_use.problem
         check_count("n", n)
         check_count("burn_in", 0 if burn_in is None else burn_in, least=0)
         check_count("agents", 1 if agents is None else agents)
-        if shocks and (twice := shocks_named_twice(problem)):
-            raise ModelError(f"The shock {twice} has the name of a series. Rename it.")
-        usual = (0,) if problem.horizon else _BURN_INS
-        tried: tuple[int, ...] = usual if burn_in is None else (burn_in,)
-        checked = len(tried) > 1 and not problem.common and (agents or 0) >= _LEAST_AGENTS
-        for skipped in tried:
-            shape = (skipped + n,) if agents is None else (agents, skipped + n)
-            given = agents_for(problem, key, self.params_from(params), shape, initial, entrants)
-            given = given._replace(lengths=checked_lengths(problem, lengths, shape[:-1], n))
-            series, left, early = panels.simulate(problem, skipped, shocks, self.solution, given)
-            moving = {name: panels.unsettled(one) for name, one in early.items() if checked}
+        check_series_names(problem, shocks, lengths is not None)
+        p, batch = policy.params_from(params), () if agents is None else (agents,)
+        seen_for = checked_lengths(lengths, batch, n)
+        by_default = burn_in is None and not problem.horizon
+        tested = by_default and not problem.common and (agents or 0) >= _LEAST_AGENTS
+        for skipped in _BURN_INS if by_default else [burn_in or 0]:
+            given = agents_for(problem, key, p, (*batch, skipped + n), initial, entrants)
+            given = given._replace(lengths=seen_for)
+            series, left, early = panels.simulate(problem, skipped, shocks, policy.solution, given)
+            moving = {name: panels.unsettled(one) for name, one in early.items() if tested}
             # Compiled code has one length, and entrants are given for one.
             fixed = entrants is not None or any(isinstance(one, Tracer) for one in moving.values())
             if fixed or not any(moving.values()):
                 break
         for name, condition in moving.items():
             flag(Fault(_UNSETTLED.format(name, skipped, 10 * skipped, skipped)), condition)
-        self._flag_outside(left, given.p)
-        ranks = problem.parameter_layout.shapes
-        self._report(
-            series, {k: v[:, None] if v.ndim > len(ranks[k]) else v for k, v in given.p.items()}
-        )
+        policy._flag_outside(left, given.p)
+        own = panels.own_axes(given.p, problem.parameter_layout)
+        policy._report(series, {k: v if own[k] is None else v[:, None] for k, v in given.p.items()})
         names = [*problem.state_layout.shapes, *problem.control_layout.shapes]
         return {name: series[name] for name in dict.fromkeys([*names, *series])}
 
@@ -193,22 +200,19 @@ class Policy:
 
         Their gap from the panel's own is the error of Den Haan (2010).
         """
-        solved = self.in_use
-        problem, coefficients = solved.problem, getattr(solved.solution, "coefficients", None)
-        if coefficients is None:
-            raise ModelError("This policy has learned no forecast. Give the problem aggregates.")
-        shared = Layout(
-            {k: v for k, v in problem.state_layout.shapes.items() if k in problem.common}
+        policy, problem = self.in_use, self.in_use.problem
+        shared = {k: v for k, v in problem.state_layout.shapes.items() if k in problem.common}
+        series = {name: rows[0] for name, rows in select(panel, Layout(shared), "panel").items()}
+        return aggregates.believed_path(
+            problem, policy.solution, series, policy.params_from(params)
         )
-        series = {name: rows[0] for name, rows in select(panel, shared, "panel").items()}
-        return forecasts.believed_path(problem, coefficients, series, self.params_from(params))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `ss.load(path, problem)` opens."""
         archive.write(path, *self.packed())
 
     def packed(self) -> storage.Packed:
-        return storage.packed(self.problem, self._contents())
+        return storage.packed(self.problem, self.solution, self.errors, self.warnings, self.record)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -240,10 +244,8 @@ class Policy:
 
     def accuracy(self, seen: list[Visit]) -> Accuracy:
         """The errors and warnings for a model that was `seen` to call this policy."""
-        return visits.accuracy(self.problem, seen, self._contents())._replace(policy=self)
-
-    def _contents(self) -> storage.Contents:
-        return self.solution, self.errors, self.warnings, self.record
+        own = self.solution, self.errors, self.warnings, self.record.tolerance
+        return visits.accuracy(self.problem, seen, *own)._replace(policy=self)
 
     def params_from(self, params: Mapping[str, Any] | None) -> Named:
         """The problem's parameters among these, or without any, a grid's own."""
@@ -251,66 +253,98 @@ class Policy:
         return select(given, self.problem.parameter_layout, "params")
 
     def _apply(
-        self, method: str, states: Mapping[str, Any], params: Any, controls: Any = None
+        self,
+        function: "_AtPoint",
+        states: Mapping[str, Any],
+        params: Mapping[str, Any] | None,
+        controls: Mapping[str, Any] | None = None,
     ) -> Any:
-        self = self.in_use
-        problem, parameters = self.problem, self.problem.parameter_layout
-        s, p = select(states, problem.state_layout, "states"), self.params_from(params)
-        chosen = Layout({}) if controls is None else problem.control_layout
-        c = select({} if controls is None else controls, chosen, "controls")
+        policy, problem = self.in_use, self.in_use.problem
+        parameters, chosen = problem.parameter_layout, problem.control_layout
+        if controls is None:
+            controls, chosen = {}, Layout({})
+        s, p = select(states, problem.state_layout, "states"), policy.params_from(params)
+        c = select(controls, chosen, "controls")
         batch = batch_shape((s, problem.state_layout), (c, chosen), (p, parameters))
         shared = not batch_shape((p, parameters))  # so what follows from them is computed once
         s = broadcast(s, problem.state_layout, batch, "states")
         p = broadcast(p, parameters, () if shared else batch)
-        self._report(s, p)
+        policy._report(s, p)
         c = broadcast(c, chosen, batch, "controls")
         rows = _rows(s, batch), _rows(c, batch), p if shared else _rows(p, batch)
-        found, left = _at_rows(problem, method, shared, self.solution, *rows)
-        self._flag_outside(left, p)
+        found, left = _at_rows(problem, function, shared, policy.solution, *rows)
+        policy._flag_outside(left, p)
         return jax.tree.map(lambda value: value.reshape(batch + value.shape[1:]), found)
 
     def _flag_outside(self, left: Named, p: Named) -> None:
-        advice = (
+        problem = self.problem
+        beyond = (
             "left the region that was solved for, where the policy may be wrong. Widen its range "
-            f"in the {type(self.problem).__name__} and solve again."
+            f"in the {type(problem).__name__} and solve again."
         )
-        for name, ends in region.as_arrays(self.problem.parameters).items():
+        for name, ends in region.as_arrays(problem.parameters).items():
             if self.fixed_params is None:
-                flag(f"Parameter '{name}' {advice}", region.outside(p[name], ends))
+                outside = region.outside(p[name], ends)
+                flag(Notice("outside-region", f"Parameter '{name}' {beyond}"), outside)
             else:
-                flag(
-                    Fault(
-                        f"Parameter '{name}' differs from the one value that the grid was solved "
-                        "for. Solve the grid again, or use solve_traced or a policy net."
-                    ),
-                    ~jnp.allclose(p[name], self.fixed_params[name], rtol=1e-6, atol=0),
-                )
-        for name in self.problem.state_layout.shapes:
+                same = jnp.allclose(p[name], self.fixed_params[name], rtol=1e-6, atol=0)
+                flag(Fault(_OTHER_VALUE.format(name)), ~same)
+        for name in problem.state_layout.shapes:
             among = (
                 "a value of its Markov chain"
-                if name in self.problem.chain_sizes
+                if name in problem.chain_sizes
                 else "one of its values"
             )
             stray = f"is not {among}, and the nearest was used. Give one that is."
-            fault = stray if name in self.problem.finite_sizes else advice
-            flag(f"State '{name}' {fault}", left[name])
+            fault = stray if name in problem.finite_sizes else beyond
+            flag(Notice("outside-region", f"State '{name}' {fault}"), left[name])
 
 
 def _rows(values: Named, batch: tuple[int, ...]) -> Named:
     return {name: value.reshape(-1, *value.shape[len(batch) :]) for name, value in values.items()}
 
 
+_AtPoint = Callable[[Any, Solution, Named, Named, Named], Any]  # of the problem, solution, s, c, p
+
+
 @partial(simulator_jit, static=3)
 def _at_rows(
-    problem: Any, method: str, shared: bool, solution: Any, s: Named, c: Named, p: Named
-) -> Any:
-    def at(s: Named, c: Named, p: Named) -> Any:
-        function = partial(prices, solution, c) if method == "prices" else getattr(solution, method)
-        function, left = partial(function, problem, p=p), panels.outside(problem, s, p)
-        if not problem.choice or method not in ("controls", "prices"):
-            return function(s), left
-        found, feasible = problem.over_options(function, s, p), problem.feasible(s, p)
-        return jax.tree.map(lambda x: jnp.where(feasible, x.T, np.nan).T, found), left
+    problem: Problem,
+    function: _AtPoint,
+    shared: bool,
+    solution: Solution,
+    s: Named,
+    c: Named,
+    p: Named,
+) -> tuple[Any, Named]:
+    def at(s: Named, c: Named, p: Named) -> tuple[Any, Named]:
+        return function(problem, solution, s, c, p), panels.outside(problem, s, p)
 
     found, left = jax.vmap(at, (0, 0, None if shared else 0))(s, c, p)
     return found, jax.tree.map(jnp.any, left)
+
+
+def _by_option(problem: Problem, function: Callable[[Named], Named], s: Named, p: Named) -> Named:
+    """With a `Choice`, along a first axis of options, and NaN where one is not feasible."""
+    if not problem.choice:
+        return function(s)
+    found, feasible = problem.over_options(function, s, p), problem.feasible(s, p)
+    return jax.tree.map(lambda x: jnp.where(feasible, x.T, np.nan).T, found)
+
+
+def _controls(problem: Problem, solution: Solution, s: Named, _: Named, p: Named) -> Named:
+    return _by_option(problem, partial(solution.controls, problem, p=p), s, p)
+
+
+def _prices(problem: BellmanProblem, solution: Solution, s: Named, c: Named, p: Named) -> Named:
+    return _by_option(problem, partial(prices, problem, solution, c, p=p), s, p)
+
+
+def _value(problem: BellmanProblem, solution: Solution, s: Named, _: Named, p: Named) -> Array:
+    return value_function(problem, solution, p)(s)
+
+
+def _probabilities(
+    problem: BellmanProblem, solution: Solution, s: Named, _: Named, p: Named
+) -> Array:
+    return probabilities(problem, solution, s, p)

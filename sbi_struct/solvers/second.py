@@ -7,7 +7,7 @@ import numpy as np
 
 from sbi_struct.core.errors import ModelError
 from sbi_struct.core.seeds import child_seed
-from sbi_struct.model.solutions import Visit
+from sbi_struct.model.solutions import Source, Visit
 from sbi_struct.solvers.grid.layout import choice_counts, point_counts
 from sbi_struct.solvers.grid.solver import GridSolver
 from sbi_struct.solvers.neural.solver import BellmanSolver, EulerSolver, NeuralSolver
@@ -19,7 +19,11 @@ _STEP = 0.5  # where a parameter's whole range is 2 wide
 
 
 def second_solution(
-    source: Any, seen: list[Visit], solver: Any, seed: int, progress: bool
+    source: Source,
+    seen: list[Visit],
+    solver: NeuralSolver | GridSolver | TracedSolver | None,
+    seed: int,
+    progress: bool,
 ) -> Policy | GridSolver | TracedSolver:
     """What to use in place of `source`: from `solver`, or by default from a better one of its kind.
 
@@ -31,8 +35,11 @@ def second_solution(
             raise ModelError(
                 "This model is solved in each simulation. Give a GridSolver or a TracedSolver."
             )
-        own = source.solver
-        return solver or (_finer(own, problem) if isinstance(own, GridSolver) else own.finer())
+        if isinstance(source.solver, TracedSolver):
+            return solver or source.solver.finer()
+        assert isinstance(source.solver, GridSolver)
+        return solver or _finer(source.solver, problem)
+    assert isinstance(source, Policy)
     if isinstance(solver, TracedSolver):
         raise ModelError(
             "This model is solved once, and a TracedSolver runs in each simulation. Give "
@@ -60,7 +67,7 @@ def part_around(problem: Problem, seen: list[Visit]) -> np.ndarray:
 
 def _better_net(policy: Policy) -> NeuralSolver:
     """The policy's own solver, with at least the default size and training."""
-    kind: Any = BellmanSolver if isinstance(policy.problem, BellmanProblem) else EulerSolver
+    kind = BellmanSolver if isinstance(policy.problem, BellmanProblem) else EulerSolver
     nets: Any = getattr(policy.solution, "nets", policy.solution)
     shape = {"hidden": nets.hidden, "conditioning": "film" if nets.film else "concatenate"}
     own, usual = kind(**(policy.record.options or shape)), kind()

@@ -1,39 +1,67 @@
-"""What a solver finds, and the paths that follow from it."""
+"""What a solver finds, and what follows from that whichever solver it was.
 
-from collections.abc import Callable
+A new method need only give the controls at a state, and for a `BellmanProblem` the value.
+"""
+
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from sbi_struct.solvers.problems import BellmanProblem, Named, Problem, Quadrature, chains
+from sbi_struct.solvers.problems import BellmanProblem, EulerProblem, Named, Problem, Quadrature
+from sbi_struct.solvers.problems.bellman import Value, centre_and_scale
 from sbi_struct.solvers.problems.expectations import monomial
 
 _NODES, _MOST_SHOCKS = 7, 3  # of an expectation that a solution takes when it is used
+_SCALE_POINTS = 256  # states whose rewards give the unit of Bellman errors
 
 
 class Solution(Protocol):
-    """A pytree of arrays. Its methods take one point."""
+    """A pytree of arrays, whose methods take one point. One for a single value has its `params`."""
 
     def controls(self, problem: Any, s: Named, p: Named) -> Named:
-        """The continuous controls, given any option that `s` holds."""
-
-    def errors(self, problem: Any, rule: Quadrature, s: Named, p: Named) -> Array:
-        """How far each equation is from holding, free of units."""
+        """The continuous controls, given any option that `s` holds, and any forecasts."""
 
 
-def prices(solution: Any, c: Named, problem: BellmanProblem, s: Named, p: Named) -> Named:
+class BellmanSolution(Solution, Protocol):
+    """It may have a `scale`, the spread of the reward, and a faster way to its `probabilities`."""
+
+    def value(self, problem: BellmanProblem, s: Named, p: Named) -> Array: ...
+
+
+def fixed_params(solution: Solution) -> Named | None:
+    return getattr(solution, "params", None)
+
+
+def coefficients(solution: Solution) -> Array | None:
+    """Of the forecast of the aggregates, if one was learned."""
+    return getattr(solution, "coefficients", None)
+
+
+def value_function(problem: BellmanProblem, solution: Solution, p: Named) -> Value:
+    return partial(cast(BellmanSolution, solution).value, problem, p=p)
+
+
+def prices(problem: BellmanProblem, solution: Solution, c: Named, s: Named, p: Named) -> Named:
     """The expected prices at the controls `c`, or if that is empty, at the policy's choice."""
     rule, c = problem.quadrature(_NODES), c or solution.controls(problem, s, p)
-    return problem.expected_prices(s, c, p, rule, lambda to: solution.value(problem, to, p))
+    return problem.expected_prices(s, c, p, rule, value_function(problem, solution, p))
 
 
-def logit_probabilities(solution: Any, problem: BellmanProblem, s: Named, p: Named) -> Array:
-    """The chance of each option, from its reward and the value of the states that it leads to."""
-    shocks, value = len(problem.shock_layout), partial(solution.value, problem, p=p)
+def probabilities(problem: BellmanProblem, solution: Solution, s: Named, p: Named) -> Array:
+    """The chance of each option."""
+    if own := getattr(solution, "probabilities", None):
+        return own(problem, s, p)
+    return logit_probabilities(problem, solution, s, p)
+
+
+def logit_probabilities(problem: BellmanProblem, solution: Solution, s: Named, p: Named) -> Array:
+    """From each option's reward, and the value of the states that it leads to."""
+    p, shocks = fixed_params(solution) or p, len(problem.shock_layout)
     rule = problem.quadrature(_NODES) if shocks <= _MOST_SHOCKS else monomial(shocks)
+    value = value_function(problem, solution, p)
 
     def action_value(s: Named) -> Array:
         return problem.action_value(s, solution.controls(problem, s, p), p, rule, value)
@@ -41,41 +69,28 @@ def logit_probabilities(solution: Any, problem: BellmanProblem, s: Named, p: Nam
     return problem.log_sum(problem.over_options(action_value, s, p), s, p)[1]
 
 
-def path(
-    problem: Any,
-    solution: Any,
-    start: Named,
-    p: Named,
-    noise: Array,
-    entrants: Any = None,
-    pooled: Callable[[Named], Named] = lambda s: s,
-) -> tuple[Named, Named]:
-    """The states and controls of each period, and the shocks that follow them.
-
-    An agent who exits is replaced by one at `start`, or else by one with that period's `entrants`
-    for states and the leaver's for any that those lack. `pooled` brings in what agents share.
-    """
-    leaves = getattr(problem, "exit_value", None) is not None
-
-    def advance(carry: tuple[Named, Array], given: Any) -> tuple[tuple[Named, Array], Any]:
-        s, (shocks, entrant) = {name: carry[0][name] for name in problem.state_layout.shapes}, given
-        taken = _with_option(problem, solution, s, p, shocks)
-        c = solution.controls(problem, taken, p)
-        (s_next, e), exited = problem.advance(taken, c, shocks, p), carry[1]
-        if leaves:
-            floor = problem.exit_value_at(p)
-            exited = solution.value(problem, s_next, p) < floor
-            if entrant is not None:  # who may be worth less than leaving
-                exited |= solution.value(problem, s, p) < floor
-            new = start if entrant is None else s_next | entrant
-            s_next = {name: jnp.where(exited, new[name], s_next[name]) for name in s}
-        return (pooled(s_next), exited), (taken | c | ({"exited": carry[1]} if leaves else {}), e)
-
-    return jax.lax.scan(advance, (pooled(start), jnp.bool(False)), (noise, entrants))[1]
+def errors(problem: Problem, solution: Solution, rule: Quadrature, s: Named, p: Named) -> Array:
+    """How far each equation is from holding, free of units."""
+    if isinstance(problem, EulerProblem):
+        return problem.errors(s, p, rule, partial(solution.controls, problem))
+    assert isinstance(problem, BellmanProblem)
+    if (scale := getattr(solution, "scale", None)) is None:
+        scale = _spread_of_rewards(problem, solution, rule, fixed_params(solution) or p)
+    policy, value = partial(solution.controls, problem, p=p), value_function(problem, solution, p)
+    return problem.bellman_error(s, p, rule, policy, value)[None] / scale
 
 
-def _with_option(problem: Problem, solution: Any, s: Named, p: Named, noise: Array) -> Named:
-    if not problem.choice:
-        return s
-    index = chains.pick(solution.probabilities(problem, s, p), noise[-1])
-    return s | {problem.choice: chains.value_at(problem.options, index)}
+def _spread_of_rewards(
+    problem: BellmanProblem, solution: Solution, rule: Quadrature, p: Named
+) -> Array:
+    value = value_function(problem, solution, p)
+
+    def reward(s: Named) -> Array:
+        c = solution.controls(problem, s, p)
+        return problem.reward_at(s, c, p, problem.expected_prices(s, c, p, rule, value))
+
+    def at(place: np.ndarray) -> Array:
+        return problem.over_choice(reward, problem.states_at(place, p), p)
+
+    shape = _SCALE_POINTS, len(problem.state_layout)
+    return centre_and_scale(jax.vmap(at)(np.random.default_rng(0).uniform(-1, 1, shape)))[1]

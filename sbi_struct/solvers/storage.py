@@ -1,30 +1,34 @@
-"""A solution in a file. The header's keys and the arrays' names are part of format 1."""
+"""A solution in a file. The header's keys and the arrays' names are part of the file format."""
 
-import os
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from sbi_struct.core import archive, codec
 from sbi_struct.core.compilation import quick_jit
 from sbi_struct.core.errors import ModelError
+from sbi_struct.core.types import FilePath
 from sbi_struct.networks.mlp import require_room, weights_of, with_weights
 from sbi_struct.solvers.assessment import POOR_ERROR, error_table
 from sbi_struct.solvers.grid.solution import GridSolution
 from sbi_struct.solvers.grid.time_iteration import EulerGrid
 from sbi_struct.solvers.neural.ages import ByAge
 from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet
-from sbi_struct.solvers.problems import Problem
+from sbi_struct.solvers.problems import BellmanProblem, Problem, motion
+from sbi_struct.solvers.solution import Solution
 
 _PROBES = 32
 _BELLMAN_TABLES = "shares", "values", "scale"
 
 
 class Record(NamedTuple):
-    """How a policy was solved, so far as a model needs to know. Its fields are part of format 1."""
+    """How a policy was solved. Its fields are part of the file format."""
 
     tolerance: float = POOR_ERROR
     collapsed: Sequence[str] = ()
@@ -33,7 +37,6 @@ class Record(NamedTuple):
     forecast_error: float | None = None
 
 
-Contents = tuple[Any, pd.DataFrame, list[str], Record]  # a `Policy`'s solution, errors and so on
 Packed = tuple[dict[str, Any], dict[str, np.ndarray]]  # the header and the arrays of its file
 
 
@@ -59,10 +62,34 @@ def outline(problem: Problem) -> dict[str, Any]:
     }
 
 
-def solves(policy: Any, problem: Problem) -> bool:
+def solves(policy: object, problem: Problem) -> bool:
     """Whether this is a policy for a problem with the same names and shapes."""
     solved = getattr(policy, "problem", None)
     return isinstance(solved, Problem) and outline(solved) == outline(problem)
+
+
+def probe(problem: Problem, inputs: Array) -> Array:
+    """All that the problem's functions give at one point, outputs and noise, end to end."""
+    ends = np.cumsum([problem.point_size, len(problem.control_layout)])
+    point, outputs, noise = jnp.split(inputs, ends)
+    (s, p), outputs = problem.unpack(point), jnp.clip(outputs, *problem.output_limits)
+    parts: list[object] = [p, problem.state_ranges(p)]
+    for taken in problem.with_each_option(s):
+        c = problem.controls_from(outputs, taken, p)
+        s_next, e = motion.advance(problem, taken, c, noise, p)
+        c_next = problem.controls_from(outputs, s_next, p)
+        parts += [c, s_next, problem.payoffs(taken, c, s_next, c_next, p, e)]
+        if not motion.has_fixed_chances(problem, p):
+            parts.append(motion.joint_chances(problem, taken, c, p))
+    if problem.horizon:
+        parts.append(problem.horizon.profiles)
+    if problem.choice:
+        parts += [problem.options, problem.taste_scale(s, p), problem.feasible(s, p)]
+    if problem.aggregates is not None:
+        panel = jax.tree.map(lambda *rows: jnp.stack(rows), s, s_next, s_next)
+        parts.append(problem.aggregates_of(panel, p))
+    leaves = [leaf for leaf in jax.tree.leaves(parts) if not callable(leaf)]
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
 
 
 def probe_inputs(problem: Problem) -> np.ndarray:
@@ -71,11 +98,12 @@ def probe_inputs(problem: Problem) -> np.ndarray:
 
 
 def _probed(problem: Problem, inputs: np.ndarray) -> np.ndarray:
-    return np.asarray(quick_jit(jax.vmap(problem.probe))(inputs))
+    return np.asarray(quick_jit(jax.vmap(partial(probe, problem)))(inputs))
 
 
-def packed(problem: Problem, contents: Contents) -> Packed:
-    solution, errors, warnings, record = contents
+def packed(
+    problem: Problem, solution: Solution, errors: pd.DataFrame, warnings: list[str], record: Record
+) -> Packed:
     header: dict[str, Any] = {"kind": "policy", "problem": outline(problem)}
     header["warnings"] = codec.encode(warnings, {}, "warnings")
     header["record"] = codec.encode(record._asdict(), {}, "record")
@@ -93,13 +121,16 @@ def packed(problem: Problem, contents: Contents) -> Packed:
         )
     else:
         solution = solution.nets if isinstance(solution, ByAge) else solution
-        names = ["hidden", "film", *["centre", "scale"] * isinstance(solution, BellmanNet)]
-        header["nets"] = {name: getattr(solution, name) for name in names}
+        header["nets"] = {"hidden": solution.hidden, "film": solution.film}
+        if isinstance(solution, BellmanNet):
+            header["nets"] |= {"centre": solution.centre, "scale": solution.scale}
         arrays |= weights_of(solution)
     return header, {name: np.asarray(array) for name, array in arrays.items()}
 
 
-def unpacked(path: str | os.PathLike[str], problem: Problem, policy: Packed) -> Contents:
+def unpacked(
+    path: FilePath, problem: Problem, policy: Packed
+) -> tuple[Solution, pd.DataFrame, list[str], Record]:
     """What the file at `path` holds, if it is a policy for this problem."""
     header, arrays = policy
     if not isinstance(problem, Problem):
@@ -114,7 +145,9 @@ def unpacked(path: str | os.PathLike[str], problem: Problem, policy: Packed) -> 
         return solution, errors, warnings, Record(**record)
 
 
-def _require_same(path: Any, problem: Problem, saved: Any, arrays: dict[str, np.ndarray]) -> None:
+def _require_same(
+    path: FilePath, problem: Problem, saved: Any, arrays: dict[str, np.ndarray]
+) -> None:
     """By the values of its functions, since their traced form changes with JAX's version."""
     remedy = "Give the problem that was solved, or solve this one."
     ours = outline(problem)
@@ -133,16 +166,15 @@ def _require_same(path: Any, problem: Problem, saved: Any, arrays: dict[str, np.
         )
 
 
-def _solution(problem: Any, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
+def _solution(problem: Problem, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution:
     if "nets" not in header:
         params = {name: arrays[f"params.{name}"] for name in problem.parameter_layout.shapes}
         axes = tuple(arrays[f"axes.{j}"] for j in range(len(problem.state_layout)))
-        if problem.equation == "Euler":
-            return EulerGrid(
-                *jax.device_put((params, axes, arrays["table"], arrays.get("coefficients")))
-            )
-        tables = (arrays[name] for name in _BELLMAN_TABLES)
-        return GridSolution(*jax.device_put((params, axes, *tables))).finished(problem)
+        if isinstance(problem, BellmanProblem):
+            tables = (arrays[name] for name in _BELLMAN_TABLES)
+            return GridSolution(*jax.device_put((params, axes, *tables))).finished(problem)
+        parts = params, axes, arrays["table"], arrays.get("coefficients")
+        return EulerGrid(*jax.device_put(parts))
     require_room([1, *header["nets"]["hidden"]], arrays)
     build = BellmanNet if "scale" in header["nets"] else EulerNet
     nets = with_weights(build(problem, rng=np.random.default_rng(0), **header["nets"]), arrays)

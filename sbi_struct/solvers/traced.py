@@ -3,15 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from sbi_struct.core.errors import ModelError, missing_names, quoted
+from sbi_struct.core.errors import ModelError, Notice, missing_names, quoted
 from sbi_struct.model import solutions
 from sbi_struct.model.flags import flag
 from sbi_struct.model.solutions import Accuracy, Visit
@@ -19,17 +17,22 @@ from sbi_struct.solvers import visits
 from sbi_struct.solvers.arguments import select
 from sbi_struct.solvers.assessment import error_table
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problems import BellmanProblem, Named, Problem, Quadrature
-from sbi_struct.solvers.problems.bellman import centre_and_scale
-from sbi_struct.solvers.solution import Solution, logit_probabilities
-from sbi_struct.solvers.storage import Record, solves
+from sbi_struct.solvers.problems import BellmanProblem, Named, Problem
+from sbi_struct.solvers.solution import Solution, value_function
+from sbi_struct.solvers.storage import solves
 
 Start = Callable[[Named], tuple[Named, Array | None]]  # one state's controls and value
 
-_SCALE_POINTS = 256  # states whose rewards give the unit of Bellman errors
+
+class AtOneValue(Protocol):
+    """A `GridSolver` or a `TracedSolver`."""
+
+    def solution_at(self, problem: Problem, p: Named, start: Policy | None) -> Solution: ...
 
 
-def checked_parameters(solver: Any, problem: Any, params: Any, start: Any) -> Named:
+def checked_parameters(
+    solver: AtOneValue, problem: Problem, params: Mapping[str, Any] | None, start: Policy | None
+) -> Named:
     """The parameters, once a solver's arguments are known to fit."""
     if not isinstance(problem, Problem):
         raise ModelError(
@@ -41,7 +44,9 @@ def checked_parameters(solver: Any, problem: Any, params: Any, start: Any) -> Na
     return select({} if params is None else params, problem.parameter_layout, "params")
 
 
-def traced_policy(solver: Any, problem: Problem, params: Any, start: Policy | None) -> Policy:
+def traced_policy(
+    solver: AtOneValue, problem: Problem, params: Mapping[str, Any], start: Policy | None
+) -> Policy:
     """The policy from `solver`, or from the one that `ss.solver_error` has put in its place."""
     p, start = checked_parameters(solver, problem, params, start), start and start.in_use
     source = InSimulation(solver, problem, None if start is None or start.is_traced else start)
@@ -53,7 +58,7 @@ def traced_policy(solver: Any, problem: Problem, params: Any, start: Policy | No
 class InSimulation:
     """A solver that runs inside a simulator, as the model knows it."""
 
-    solver: Any = field(compare=False)  # which a simulator may build anew in each call
+    solver: AtOneValue = field(compare=False)  # which a simulator may build anew in each call
     problem: Problem
     start: Policy | None = field(compare=False)
 
@@ -62,8 +67,7 @@ class InSimulation:
         return self
 
     def accuracy(self, seen: list[Visit]) -> Accuracy:
-        found = visits.accuracy(self.problem, seen, (None, error_table(), [], Record()))
-        return found._replace(policy=self.start)
+        return visits.accuracy(self.problem, seen)._replace(policy=self.start)
 
 
 class TracedSolver(ABC):
@@ -119,7 +123,8 @@ class TracedSolver(ABC):
                 f"{type(self).__name__}.tables must return a pair: the tables, and one truth value "
                 "for whether they converged."
             )
-        flag(f"{type(self).__name__} had not converged.", jnp.logical_not(found[1]))
+        unconverged = Notice("solver-not-converged", f"{type(self).__name__} had not converged.")
+        flag(unconverged, jnp.logical_not(found[1]))
         return OwnSolution(p, found[0], _Held(self))
 
 
@@ -129,9 +134,11 @@ class _Started:
 
     problem: Problem
 
-    def __call__(self, solution: Any, p: Named, s: Named) -> tuple[Named, Array | None]:
-        value = solution.value(self.problem, s, p) if self.problem.equation == "Bellman" else None
-        return solution.controls(self.problem, s, p), value
+    def __call__(self, solution: Solution, p: Named, s: Named) -> tuple[Named, Array | None]:
+        c = solution.controls(self.problem, s, p)
+        if not isinstance(self.problem, BellmanProblem):
+            return c, None
+        return c, value_function(self.problem, solution, p)(s)
 
 
 @dataclass(frozen=True)
@@ -160,31 +167,5 @@ class OwnSolution:
             )
         return {name: jnp.asarray(c[name], float).reshape(shape) for name, shape in shapes.items()}
 
-    def value(self, problem: Problem, s: Named, p: Named | None = None) -> Array:
+    def value(self, problem: Problem, s: Named, p: Named) -> Array:
         return jnp.asarray(self.held.solver.value(self.tables, s, self.params), float)
-
-    def probabilities(self, problem: BellmanProblem, s: Named, p: Named) -> Array:
-        return logit_probabilities(self, problem, s, self.params)
-
-    def errors(self, problem: Any, rule: Quadrature, s: Named, p: Named) -> Array:
-        if problem.equation == "Euler":
-            return problem.errors(s, p, rule, partial(self.controls, problem))
-        policy, value = partial(self.controls, problem, p=p), partial(self.value, problem)
-        return problem.bellman_error(s, p, rule, policy, value)[None] / self._scale(problem, rule)
-
-    def _scale(self, problem: BellmanProblem, rule: Quadrature) -> Array:
-        """The spread of the policy's rewards over the region, as for a grid."""
-        p, value = self.params, partial(self.value, problem)
-
-        def reward(s: Named) -> Array:
-            c = self.controls(problem, s, p)
-            return problem.reward_at(s, c, p, problem.expected_prices(s, c, p, rule, value))
-
-        def at(place: Any) -> Array:
-            s = problem.states_at(place, p)
-            if problem.choice:
-                return problem.log_sum(problem.over_options(reward, s, p), s, p)[0]
-            return reward(s)
-
-        shape = _SCALE_POINTS, len(problem.state_layout)
-        return centre_and_scale(jax.vmap(at)(np.random.default_rng(0).uniform(-1, 1, shape)))[1]

@@ -1,5 +1,6 @@
 """A solution's errors at the states where a user's own simulation calls it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,11 +9,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from sbi_struct.core.errors import Notice, prefixed
 from sbi_struct.model.solutions import Accuracy, Visit
-from sbi_struct.solvers.assessment import error_table, errors_at, summarized
+from sbi_struct.solvers.assessment import POOR_ERROR, error_table, errors_at, summarized
 from sbi_struct.solvers.problems import Named, Problem
 from sbi_struct.solvers.solution import Solution
-from sbi_struct.solvers.storage import Contents
 
 _POINTS = 1024  # kept from each call, and judged in all
 _POINTS_EACH, _MOST_SOLUTIONS = 256, 8  # where each simulation finds a solution of its own
@@ -26,7 +27,7 @@ def record(
     `solution` is None unless it was found inside the simulation.
     """
 
-    def keep(solution: Any, points: Array) -> None:
+    def keep(solution: Solution | None, points: Array) -> None:
         own.append(Visit(jax.tree.map(np.array, solution), np.array(points)))
 
     points = jax.vmap(lambda s, p: jnp.concatenate(problem.places(s, p)))(*_some((s, p)))
@@ -72,20 +73,27 @@ def _visited_errors(problem: Problem, solution: Solution | None, visits: list[Vi
     return summarized(np.concatenate(found)) if found else np.full(4, np.nan)
 
 
-def accuracy(problem: Problem, visits: list[Visit], contents: Contents) -> Accuracy:
-    """A policy's own errors and warnings, with those on the states of these `visits`.
+def accuracy(
+    problem: Problem,
+    visits: list[Visit],
+    solution: Solution | None = None,
+    errors: pd.DataFrame | None = None,
+    warnings: Sequence[str] = (),
+    tolerance: float = POOR_ERROR,
+) -> Accuracy:
+    """A solution's errors on the states of these `visits`, with its own errors and warnings.
 
-    The solution in `contents` is None if each visit has its own.
+    Without a `solution`, each visit has one of its own.
     """
-    solution, errors, warnings, (tolerance, *_) = contents
     visited = _visited_errors(problem, solution, visits)
-    table = pd.concat([error_table(visited[None], ["visited"]), errors.dropna(how="all")])
-    found = [f"The model's solution: {message}" for message in warnings]
-    already = errors.loc["simulated", "mean"] >= max(tolerance, visited[0] / 2) and warnings
-    if visited[0] >= tolerance and not already:
-        found.append(
-            f"The model's solution: The mean {problem.equation} error on the states that its "
-            f"simulations visit is {visited[0]:.1e}, so the policy is not accurate there. Solve it "
-            "more accurately, and fit again."
+    table, found = error_table(visited[None], ["visited"]), list(warnings)
+    said = found and errors is not None and errors.iloc[0, 0] >= max(tolerance, visited[0] / 2)
+    if visited[0] >= tolerance and not said:
+        text = (
+            f"The mean {problem.equation} error on the states that its simulations visit is "
+            f"{visited[0]:.1e}, so the policy is not accurate there. Solve it more accurately, and "
+            "fit again."
         )
-    return Accuracy(problem.equation, table, found)
+        found.append(Notice("inaccurate-policy", text))
+    found = prefixed("The model's solution: ", found)
+    return Accuracy(problem.equation, pd.concat([table, errors]), found)

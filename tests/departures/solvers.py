@@ -9,6 +9,8 @@ from cake_eating import PROBLEM as CAKE
 
 from departures import Departure
 from sbi_struct.solvers import BellmanProblem, BellmanSolver, EulerProblem, EulerSolver, GridSolver
+from sbi_struct.solvers.neural.training import Training
+from sbi_struct.solvers.points import uniform
 from sbi_struct.solvers.problems.expectations import MonteCarlo
 from simulators import _brock_mirman
 
@@ -46,13 +48,10 @@ DEPARTURES = {
     "simulated_states": Departure(
         EULER,
         "test_solver_error.py::test_a_state_that_comes_to_rest_does_not_hide_the_errors_before_it",
-        {
-            NEURAL + "simulated_states": lambda *given: given[3],
-            "solvers.neural.solver.settled": lambda *given: given[2][:, None],  # in the finish
-        },
+        {"solvers.neural.solver.Training": lambda **given: Training(**given | {"simulated": 0})},
     ),
     "least_squares_finish": unless(EULER, PRICE, finish=lambda *given: given[1]),
-    "chebyshev_points": unless(EULER, PRICE, toward_faces=same),
+    "chebyshev_points": unless(EULER, PRICE, chebyshev_points=uniform),
     "proven_finish": unless(
         EULER, "a_finish_on_too_few_points_does_no_harm", best_held_out=lambda *_: 0
     ),
@@ -93,11 +92,6 @@ DEPARTURES = {
         BELLMAN_NETS,
         "vast_stakes_in_a_corner_do_not_decide_the_policy_elsewhere",
         tempered_gains=same,
-    ),
-    "escape_from_bounds": unless(
-        BELLMAN_NETS,
-        "test_bellman.py::test_a_control_that_was_driven_against_a_bound_comes_back",
-        escape=lambda *_: 1.0,
     ),
     "extended_grid": unless(
         "GridSolver", "a_cake_that_leaves_the_grid_is_not_eaten_up", EXTEND_VALUES=False

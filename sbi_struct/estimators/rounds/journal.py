@@ -19,7 +19,7 @@ from sbi_struct.solvers.solver import Solver
 class Journal:
     """Without a folder, it keeps nothing. The first version of each file is the one that counts.
 
-    The files' names and keys are part of format 1.
+    The files' names and keys are part of the file format.
     """
 
     def __init__(self, folder: str | os.PathLike[str] | None, seed: int, solver: Solver) -> None:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sbi_struct.core.errors import DataError, ModelError, quoted, warn
+from sbi_struct.core.errors import DataError, ModelError, Notice, quoted, warn
 from sbi_struct.core.options import check_count
 from sbi_struct.core.seeds import child_seed
 from sbi_struct.estimators.moment_networks.estimator import MomentNetworks
@@ -132,8 +132,7 @@ def solve_and_estimate(
     box, records = None, []
     for number, count in enumerate(simulations):
         last, stream = number == len(simulations) - 1, child_seed(seed, "round", number)
-        model = build(policy)
-        model = checked_model(model)
+        model = checked_model(build(policy))
         model = model.sharing(programs) if isinstance(model, Model) else model
         if not number:
             row = Observed.of(model, None, statistics, covariance)
@@ -243,7 +242,10 @@ def _unsolved(ranges: region.Ranges, runs: list[Simulations]) -> list[str]:
     layout, drawn = region.layout_of(ranges), pd.concat([one.parameters for one in runs])
     values = layout.split(drawn.reindex(columns=layout.labels).to_numpy())
     beyond = [k for k, ends in region.as_arrays(ranges).items() if region.outside(values[k], ends)]
-    return [
+    if not beyond:
+        return []
+    text = (
         f"The prior of {quoted(beyond)} reaches beyond the range that was solved for, where the "
         "solution may be wrong. Widen it in problem.parameters, or narrow the prior."
-    ] * bool(beyond)
+    )
+    return [Notice("outside-region", text)]

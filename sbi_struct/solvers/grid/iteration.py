@@ -1,4 +1,4 @@
-"""The two halves of policy iteration, run over a whole grid."""
+"""Policy iteration over a whole grid, and with ages, backward induction."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,13 +15,16 @@ from sbi_struct.numerics.implicit import with_slope
 from sbi_struct.numerics.linear_algebra import LARGEST_DENSE, solve_dense
 from sbi_struct.solvers.grid import departures, lattice, log_sum, method, slopes
 from sbi_struct.solvers.grid.log_sum import Equations
-from sbi_struct.solvers.grid.method import Choice
+from sbi_struct.solvers.grid.method import Best
 from sbi_struct.solvers.grid.solution import GridSolution
 from sbi_struct.solvers.problems import BellmanProblem
+from sbi_struct.solvers.problems.bellman import centre_and_scale
+from sbi_struct.solvers.solution import Solution
 
 _LEAST_REACH = 3  # options either side of each control's choice, in a local search
 _LARGEST_DIRECT = 3000  # states; beyond it an LU factor fills in, and iteration is faster
 _REDUCTION, _MOST_STEPS = 1e-4, 200  # of the residual, in a traced evaluation
+_TYPICAL = 256  # states, over which the reward's spread is measured
 
 
 class Plan(NamedTuple):
@@ -33,11 +36,11 @@ class Plan(NamedTuple):
 
 @partial(simulator_jit, static=2)
 def started(
-    problem: BellmanProblem, solved: BellmanProblem, solution: Any, grid: GridSolution
+    problem: BellmanProblem, solved: BellmanProblem, solution: Solution, grid: GridSolution
 ) -> GridSolution:
     """The grid with the policy and the values of a `solution` of the problem `solved`."""
 
-    def at_rows(grid: GridSolution) -> Choice:
+    def at_rows(grid: GridSolution) -> Best:
         at_row = partial(method.nets_at, problem, grid, solved, solution)
         return jax.vmap(at_row)(jnp.arange(len(grid.values)))
 
@@ -45,28 +48,30 @@ def started(
     return grid._replace(shares=shares, values=values[0] if problem.choice else values)
 
 
-def improved(problem: BellmanProblem, plan: Plan, grid: GridSolution, rows: Any = None) -> Choice:
+def improved(
+    problem: BellmanProblem, plan: Plan, grid: GridSolution, rows: Array | None = None
+) -> Best:
     """The best shares at these rows or at all, and T(V) there: -inf if nothing is feasible."""
     rows = jnp.arange(len(grid.values)) if rows is None else rows
     shares, v = log_sum.by_option(partial(_best_controls, problem, plan, rows), problem, grid)
     return shares, log_sum.combined(problem, grid, rows, v)[0] if problem.choice else v
 
 
-def _best_controls(problem: BellmanProblem, plan: Plan, rows: Array, grid: GridSolution) -> Choice:
+def _best_controls(problem: BellmanProblem, plan: Plan, rows: Array, grid: GridSolution) -> Best:
     rule, reach = problem.quadrature(plan.nodes), max(len(grid.axes), _LEAST_REACH)
     steps, slices = 1 / (np.array(plan.choices) - 1.0), problem.control_layout.slices
 
-    def best(row: Array) -> Choice:
+    def best(row: Array) -> Best:
         s, own = grid.states_at(problem, row), grid.shares[row]
         special: list[Array] = [jnp.zeros(0)] * len(own)
         for name, candidate in problem.candidate_controls(s, grid.params).items():
             special[slices[name]] = grid.shares_of(problem, {name: candidate}, s)[:, None]
 
-        def among(options: Any) -> Choice:
+        def among(options: Any) -> Best:
             options = [jnp.append(*pair).clip(0, 1) for pair in zip(options, special, strict=True)]
             return method.best_choice(problem, rule, grid, s, options)
 
-        def near(stage: Array, found: Choice) -> Choice:
+        def near(stage: Array, found: Best) -> Best:
             """The neighbours' choices, long strides from the best of those, then single steps."""
             long, step = departures.long_strides(steps, reach), steps[:, None]
             strides = jnp.where(stage == 1, long, np.arange(1.0, reach + 1)) * step
@@ -74,7 +79,7 @@ def _best_controls(problem: BellmanProblem, plan: Plan, rows: Array, grid: GridS
             options = jnp.where(stage == 0, method.neighbours(grid, row, reach), options)
             return among(options if plan.zoom else jnp.round(options / step) * step)
 
-        def closer(level: Array, found: Choice) -> Choice:
+        def closer(level: Array, found: Best) -> Best:
             return among(departures.zoomed(found[0], steps, level))
 
         if not len(own):
@@ -184,3 +189,26 @@ def iterate_traced(
 
     searches = problem.control_layout or problem.prices is not None
     return with_slope(with_controls if searches else choice_alone, nearby)(grid)
+
+
+@partial(simulator_jit, static=2)
+def induction(problem: BellmanProblem, plan: Plan, grid: GridSolution) -> GridSolution:
+    """The solution with ages. A state at which no choice is feasible has the value -inf."""
+
+    def nearby(best: Best, grid: GridSolution, rows: Array) -> Best:
+        grid = grid._replace(shares=grid.shares.at[..., rows, :].set(best[0]))
+        given = problem, plan.nodes, grid, rows
+        return slopes.best_shares(*given), slopes.right_side(*given)
+
+    def earlier(grid: GridSolution, index: Array) -> tuple[GridSolution, None]:
+        at, rows = lattice.at_age(problem, grid, index)
+        shares, values = with_slope(partial(improved, problem, plan), nearby)(at, rows)
+        shares = jax.lax.dynamic_update_slice_in_dim(grid.shares, shares, rows[0], -2)
+        values = jax.lax.dynamic_update_slice_in_dim(grid.values, values, rows[0], 0)
+        return grid._replace(shares=shares, values=values), None
+
+    grid = jax.lax.scan(earlier, grid, jnp.arange(len(grid.axes[0])), reverse=True)[0]
+    states = np.random.default_rng(0).uniform(-1, 1, (_TYPICAL, len(grid.axes)))
+    points = jax.vmap(partial(jnp.append, problem.parameter_places(grid.params)))(states)
+    rewards = jax.lax.stop_gradient(jax.vmap(problem.typical_reward)(points))
+    return grid._replace(scale=centre_and_scale(jnp.where(jnp.isfinite(rewards), rewards, 0))[1])

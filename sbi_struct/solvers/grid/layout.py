@@ -34,9 +34,8 @@ def point_counts(problem: Problem, points: Any) -> dict[str, Any]:
     """The option `points` for each continuous state, with defaults for those that it leaves out."""
     continuous = [name for name in problem.state_layout.shapes if name not in problem.finite_sizes]
     size = len(problem.state_layout) - len(problem.finite_sizes)
-    total = (_STATES_WITH_AGES if problem.horizon else _STATES) / math.prod(
-        problem.finite_sizes.values()
-    )
+    finite = math.prod(problem.finite_sizes.values())
+    total = (_STATES_WITH_AGES if problem.horizon else _STATES) / finite
     return _by_name("points", points, continuous, total, size)
 
 
@@ -64,11 +63,10 @@ def axes_of(problem: Problem, p: Named, points: Any, nodes: int) -> tuple[jax.Ar
 
 def blank_grid(problem: BellmanProblem, p: Named, points: Any, nodes: int) -> GridSolution:
     axes = axes_of(problem, p, points, nodes)
-    n, options = math.prod(map(len, axes)), [len(problem.options)] * bool(problem.choice)
+    n, options = math.prod(map(len, axes)), [len(problem.options)] if problem.choice else []
     shares = jnp.zeros((*options, n, len(problem.control_layout)))
-    return GridSolution(
-        p, axes, shares, jnp.full(n, problem.exit_value_at(p) + 1, float), jnp.ones(())
-    )
+    values = jnp.full(n, problem.exit_value_at(p) + 1, float)  # at which nobody exits
+    return GridSolution(p, axes, shares, values, jnp.ones(()))
 
 
 def _reached(problem: Problem, nodes: int) -> int:

@@ -19,7 +19,6 @@ lower bound to its upper. `iteration` runs them over the grid, with the `departu
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,16 +27,19 @@ from jax import Array
 
 from sbi_struct.solvers.grid.solution import GridSolution
 from sbi_struct.solvers.problems import BellmanProblem, Named, Quadrature, motion
+from sbi_struct.solvers.solution import Solution, value_function
 
-Choice = tuple[Array, Array]  # shares and their action value
+Best = tuple[Array, Array]  # shares and their action value
 
 
 def nets_at(
-    problem: BellmanProblem, grid: GridSolution, solved: BellmanProblem, nets: Any, row: Array
-) -> Choice:
+    problem: BellmanProblem, grid: GridSolution, solved: BellmanProblem, nets: Solution, row: Array
+) -> Best:
     """Step 1, from the `nets` or any other solution of the problem `solved`."""
     s, p = grid.states_at(problem, row), grid.params
-    return grid.shares_of(problem, nets.controls(solved, s, p), s), nets.value(solved, s, p)
+    return grid.shares_of(problem, nets.controls(solved, s, p), s), value_function(solved, nets, p)(
+        s
+    )
 
 
 def neighbours(grid: GridSolution, row: Array, reach: int) -> Array:
@@ -55,7 +57,7 @@ def around(shares: Array, steps: Array) -> Array:
 
 def best_choice(
     problem: BellmanProblem, rule: Quadrature, grid: GridSolution, s: Named, options: list[Array]
-) -> Choice:
+) -> Best:
     """Step 2a: the maximum in (10) over every combination of the controls' options.
 
     A tie goes to the first. A choice whose reward is not finite is worth -inf.

@@ -52,10 +52,8 @@ def best_shares(problem: BellmanProblem, nodes: int, grid: GridSolution, rows: A
         own, s = stop_gradient(grid.shares[row]), grid.states_at(problem, row)
         h, moved = jnp.minimum(_WIDTH, jnp.minimum(own, 1 - own) / 4), own
         for name, candidate in problem.candidate_controls(s, grid.params).items():
-            at, special = (
-                problem.control_layout.slices[name],
-                grid.shares_of(problem, {name: candidate}, s),
-            )
+            at = problem.control_layout.slices[name]
+            special = grid.shares_of(problem, {name: candidate}, s)
             on = jnp.abs(own[at] - special) < _ON_BOUND
             h, moved = h.at[at].multiply(~on), moved.at[at].add(on * slope_only(special))
         free, eye = h > _ON_BOUND, np.eye(size)
@@ -79,10 +77,8 @@ def stationary(
     problem: BellmanProblem, nodes: int, solved: GridSolution, grid: GridSolution
 ) -> GridSolution:
     """A `solved` grid without ages, which moves with the parameters and axes of the other."""
-    rows, moving = (
-        jnp.arange(len(solved.values)),
-        solved._replace(params=grid.params, axes=grid.axes),
-    )
+    rows = jnp.arange(len(solved.values))
+    moving = solved._replace(params=grid.params, axes=grid.axes)
 
     def step(values: Array) -> Array:
         return right_side(problem, nodes, solved._replace(values=values), rows)

@@ -1,5 +1,6 @@
 """A solution that is a table on a grid of states, and linear between its points."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array
 
 from sbi_struct.core.compilation import simulator_jit
 from sbi_struct.solvers.grid import departures, lattice
-from sbi_struct.solvers.problems import BellmanProblem, Named, Quadrature
+from sbi_struct.solvers.problems import BellmanProblem, Named
 from sbi_struct.solvers.problems.bellman import centre_and_scale
 from sbi_struct.solvers.solution import logit_probabilities
 
@@ -18,7 +19,7 @@ _SNAP = 1e-12  # of a control's range: rounding, around a candidate
 
 
 class GridSolution(NamedTuple):
-    """The policy and the value at a grid's points. The fields' names are part of format 1.
+    """The policy and the value at a grid's points. The fields' names are part of the file format.
 
     States and controls are never stacked into one vector here. Under nested `vmap`s, whatever
     depends on only one of them is then computed once.
@@ -32,16 +33,16 @@ class GridSolution(NamedTuple):
     values: Array  # [grid point]
     scale: Array  # of the reward
     table: Any = None  # the controls that the shares stand for, once the solution is `finished`
-    chances: Any = None  # [grid point, option] then too, if every state is finite
+    chances: Array | None = None  # [grid point, option] then too, if every state is finite
     given: Named | None = None  # an age or an option, while the solver works on it
 
-    def states_at(self, problem: BellmanProblem, row: Any) -> Named:
+    def states_at(self, problem: BellmanProblem, row: Array) -> Named:
         return lattice.states_at(problem, self, row)
 
-    def corners(self, problem: BellmanProblem, s: Named) -> list[Any]:
+    def corners(self, problem: BellmanProblem, s: Named) -> list[tuple[Array, Array]]:
         return lattice.corners(problem, self, s, departures.EXTEND_VALUES)
 
-    def chosen(self, problem: BellmanProblem, shares: Any, s: Named) -> Named:
+    def chosen(self, problem: BellmanProblem, shares: Array | Sequence[Array], s: Named) -> Named:
         """`shares` has an entry for each element of the controls."""
         bounds = problem.control_bounds(s, self.params)
         special, c = problem.candidate_controls(s, self.params), {}
@@ -84,12 +85,8 @@ class GridSolution(NamedTuple):
 
     def probabilities(self, problem: BellmanProblem, s: Named, p: Named) -> Array:
         if self.chances is None:
-            return logit_probabilities(self, problem, s, self.params)
+            return logit_probabilities(problem, self, s, p)
         return lattice.interpolated(problem, self, self.chances, s, False)
-
-    def errors(self, problem: BellmanProblem, rule: Quadrature, s: Named, p: Named) -> Array:
-        policy, value = partial(self.controls, problem, p=p), partial(self.value, problem)
-        return problem.bellman_error(s, p, rule, policy, value)[None] / self.scale
 
 
 @partial(simulator_jit, static=1)
@@ -110,5 +107,5 @@ def _finished(problem: BellmanProblem, grid: GridSolution) -> GridSolution:
     if len(problem.finite_sizes) < len(problem.state_layout):
         return grid
     states = jax.vmap(partial(grid.states_at, problem))(rows)
-    chances = jax.vmap(lambda s: logit_probabilities(grid, problem, s, grid.params))(states)
+    chances = jax.vmap(lambda s: logit_probabilities(problem, grid, s, grid.params))(states)
     return grid._replace(chances=chances)

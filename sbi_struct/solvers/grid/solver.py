@@ -7,49 +7,55 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from sbi_struct.core.errors import ModelError, warn
+from sbi_struct.core.errors import ModelError, Notice, warn
 from sbi_struct.core.options import check_between, check_count
 from sbi_struct.core.progress import progress_bar
 from sbi_struct.core.seeds import generator
 from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.model.flags import flag
-from sbi_struct.solvers import forecasts
+from sbi_struct.solvers.aggregates import Economies, first_coefficients
 from sbi_struct.solvers.assessment import DIVISION, assess, grid_places, require_finite_value
-from sbi_struct.solvers.economies import Economies
 from sbi_struct.solvers.grid import lattice, time_iteration
-from sbi_struct.solvers.grid.backward import induction
-from sbi_struct.solvers.grid.iteration import Plan, evaluate, improve, iterate_traced, started
+from sbi_struct.solvers.grid.iteration import (
+    Plan,
+    evaluate,
+    improve,
+    induction,
+    iterate_traced,
+    started,
+)
 from sbi_struct.solvers.grid.layout import axes_of, blank_grid, choice_counts
 from sbi_struct.solvers.grid.solution import GridSolution
 from sbi_struct.solvers.grid.time_iteration import EulerGrid
 from sbi_struct.solvers.policy import Policy
 from sbi_struct.solvers.problems import BellmanProblem, EulerProblem, Named, Problem, region
-from sbi_struct.solvers.problems.statement import describe
-from sbi_struct.solvers.solution import Solution
+from sbi_struct.solvers.problems.region import describe
+from sbi_struct.solvers.solution import Solution, coefficients
 from sbi_struct.solvers.storage import Record
 from sbi_struct.solvers.traced import checked_parameters, traced_policy
 
-_CYCLING = "Raise iterations, or if prices make it cycle, points or tolerance."
-_PASSES = {"Bellman": 1, "Euler": 100}  # for each of the `iterations`
-_METHODS = {"Bellman": "Policy iteration", "Euler": "Time iteration"}
-_STUCK = {
-    "Bellman": (
-        "No choice has a finite reward",
-        "Narrow the range of the states, or raise choices.",
-    ),
-    "Euler": (
-        "The Euler equations have no root",
-        "Narrow the range of the states, or name in binding any bound that a control rests on.",
-    ),
-}
+_PASSES = 100  # of time iteration, for each of the `iterations`
 _REVISIONS, _REVISED_TOLERANCE = 100, 1e-7  # of a forecast, and of the policy after each
 
 
 class _Found(NamedTuple):
-    grid: Any
-    stuck: Any  # for each of the first rows, whether it has no solution
-    residual: Any = 0.0
+    grid: GridSolution | EulerGrid
+    unsolved: Array | np.ndarray  # for each of the first rows, whether it has no solution
+    residual: Array | float = 0.0
+
+
+def _no_solution(problem: Problem, where: str) -> str:
+    if isinstance(problem, BellmanProblem):
+        return (
+            f"No choice has a finite reward at {where}. Narrow the range of the states, or raise "
+            "choices."
+        )
+    return (
+        f"The Euler equations have no root at {where}. Narrow the range of the states, or name in "
+        "binding any bound that a control rests on."
+    )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -92,9 +98,6 @@ class GridSolver:
         check_between("tolerance", self.tolerance, 0, np.inf)
         check_count("iterations", self.iterations)
 
-    def rounds(self, problem: Problem) -> int:
-        return self.iterations * _PASSES[problem.equation]
-
     def solve(
         self,
         problem: Problem,
@@ -109,36 +112,29 @@ class GridSolver:
         region.check_ranges("states", problem.state_ranges(p), describe(p))
         if isinstance(problem, BellmanProblem):
             problem.check_discount(p)
-        if isinstance(problem, BellmanProblem) and not problem.horizon:
-            grid, stuck, residual = self._policy_iteration(problem, grid, start, progress)
-        elif problem.forecast_layout:
-            grid, stuck, residual = self._equilibrium(problem, grid, progress)
+        if isinstance(grid, EulerGrid) and problem.forecast_layout:
+            grid, unsolved, residual = self._equilibrium(problem, grid, progress)
+        elif isinstance(problem, BellmanProblem) and not problem.horizon:
+            grid, unsolved, residual = self._policy_iteration(problem, grid, start, progress)
         else:
-            grid, stuck, residual = self._compiled(problem, grid, start)
-        if np.all(stuck) and isinstance(problem, BellmanProblem):
+            grid, unsolved, residual = self._compiled(problem, grid, start)
+        if unsolved.all() and isinstance(problem, BellmanProblem):
             raise ModelError(
-                f"The reward is NaN or infinite for every state and choice{describe(p)}. "
-                + DIVISION
+                f"The reward is NaN or infinite for every state and choice{describe(p)}. {DIVISION}"
             )
-        if np.any(stuck):  # the last rows are the first to be solved, and the cause of the others
-            s, (fault, remedy) = (
-                lattice.states_at(
-                    problem, grid, np.flatnonzero(stuck)[-1 if problem.horizon else 0]
-                ),
-                _STUCK[problem.equation],
-            )
+        if unsolved.any():  # the last ages are the first to be solved, and the cause of the others
+            row = np.flatnonzero(unsolved)[-1 if problem.horizon else 0]
+            s = describe(lattice.states_at(problem, grid, row))
             raise ModelError(
-                f"{fault} at {stuck.sum():,} of the grid's states, as{describe(s)}. {remedy}"
+                _no_solution(problem, f"{unsolved.sum():,} of the grid's states, as{s}")
             )
 
         judged = assess(problem, grid, self.nodes, generator(0, "grid"), grid_places(problem, p))
         options = "points, choices" if isinstance(problem, BellmanProblem) else "points"
         warnings = judged.warnings(problem, f"Raise {options} or nodes.")
         if not residual <= self.tolerance:
-            warnings.append(
-                f"{_METHODS[problem.equation]} had not converged after {self.rounds(problem)} "
-                f"rounds: the {problem.equation} residual on the grid is {residual:.1e}. {_CYCLING}"
-            )
+            left = f": the {problem.equation} residual on the grid is {residual:.1e}"
+            warnings.append(self._unconverged(problem, left))
         if warnings:
             require_finite_value(problem, p)
         warn(warnings)
@@ -161,31 +157,37 @@ class GridSolver:
                 "Learning a forecast of the aggregates is too slow for each simulation. Solve once "
                 "with EulerSolver, and use that policy, or give it as start to take its forecast."
             )
-        grid, stuck, residual = self._compiled(problem, self._blank(problem, p, start), start)
+        grid, unsolved, residual = self._compiled(problem, self._blank(problem, p, start), start)
         if problem.horizon or isinstance(problem, EulerProblem):
-            flag(
-                "{} at some of the grid's states. {}".format(*_STUCK[problem.equation]), stuck.any()
-            )
+            text = _no_solution(problem, "some of the grid's states")
+            flag(Notice("unsolved-states", text), jnp.any(unsolved))
         if not problem.horizon:
-            flag(
-                f"{_METHODS[problem.equation]} had not converged after {self.rounds(problem)} "
-                f"rounds. {_CYCLING}",
-                ~(residual <= self.tolerance),
-            )
+            flag(self._unconverged(problem), jnp.logical_not(residual <= self.tolerance))
         return grid
 
-    def _blank(self, problem: Any, p: Named, start: Policy | None) -> Any:
-        """The grid before it is solved."""
+    def _rounds(self, problem: Problem) -> int:
+        return self.iterations * (_PASSES if isinstance(problem, EulerProblem) else 1)
+
+    def _unconverged(self, problem: Problem, detail: str = "") -> Notice:
+        method = "Time" if isinstance(problem, EulerProblem) else "Policy"
+        return Notice(
+            "solver-not-converged",
+            f"{method} iteration had not converged after {self._rounds(problem)} rounds{detail}. "
+            "Raise iterations, or if prices make it cycle, points or tolerance.",
+        )
+
+    def _blank(self, problem: Problem, p: Named, start: Policy | None) -> Any:
+        """The grid before it is solved: a `GridSolution` or an `EulerGrid`, as the problem is."""
         if isinstance(problem, BellmanProblem):
             grid = blank_grid(problem, p, self.points, self.nodes)
             return grid if start is None else started(problem, start.problem, start.solution, grid)
-        axes, coefficients = axes_of(problem, p, self.points, self.nodes), None
-        solution: Any = start and start.solution
+        blank = EulerGrid(p, axes_of(problem, p, self.points, self.nodes), jnp.zeros(0))
         if problem.forecast_layout:
-            believed = solution.coefficients if start else forecasts.first_coefficients(problem)
-            coefficients = jnp.asarray(believed, float)
-        blank = EulerGrid(p, axes, jnp.zeros(0), coefficients)
-        return time_iteration.started(problem, start.problem if start else problem, solution, blank)
+            believed = coefficients(start.solution) if start else first_coefficients(problem)
+            blank = blank._replace(coefficients=jnp.asarray(believed, float))
+        if start is None:
+            return time_iteration.started(problem, problem, None, blank)
+        return time_iteration.started(problem, start.problem, start.solution, blank)
 
     def _plan(self, problem: BellmanProblem, grid: GridSolution, start: Policy | None) -> Plan:
         choices = choice_counts(problem, grid.params, self.choices, self.nodes)
@@ -193,7 +195,7 @@ class GridSolver:
 
     def _compiled(self, problem: Any, grid: Any, start: Policy | None) -> _Found:
         """The whole solution in one program."""
-        limits = self.tolerance, self.rounds(problem)
+        limits = self.tolerance, self._rounds(problem)
         if isinstance(problem, EulerProblem) and problem.horizon:
             return _Found(*time_iteration.backward(problem, self.nodes, self.tolerance, grid))
         if isinstance(problem, EulerProblem):
@@ -211,26 +213,24 @@ class GridSolver:
         self, problem: BellmanProblem, grid: GridSolution, start: Policy | None, progress: bool
     ) -> _Found:
         """With each policy evaluated exactly, by SciPy's sparse solvers."""
-        plan, rounds = self._plan(problem, grid, start), self.rounds(problem)
+        plan, rounds = self._plan(problem, grid, start), self._rounds(problem)
         with one_blas_thread(), progress_bar("Policy iteration", rounds, progress) as bar:
             for done in range(rounds):
                 shares, best = improve(problem, plan, grid)
-                if (stuck := np.isinf(best)).any():
-                    return _Found(grid, stuck)
+                if (unsolved := np.isinf(best)).any():
+                    return _Found(grid, unsolved)
                 residual = float(grid.residual(best))
                 if done and residual <= self.tolerance:
                     break
                 grid = evaluate(problem, self.nodes, grid._replace(shares=shares))
                 bar.update()
-        return _Found(grid.finished(problem), stuck, residual)
+        return _Found(grid.finished(problem), unsolved, residual)
 
-    def _equilibrium(self, problem: Any, grid: EulerGrid, progress: bool) -> _Found:
+    def _equilibrium(self, problem: Problem, grid: EulerGrid, progress: bool) -> _Found:
         """Time iteration, in turn with revisions of the forecast of the aggregates."""
         within, y = grid_places(problem, grid.params), jnp.zeros_like(grid.table)
-        economies, rounds = (
-            Economies(problem, within, generator(0, "economies")),
-            self.rounds(problem),
-        )
+        economies = Economies(problem, within, generator(0, "economies"))
+        rounds = self._rounds(problem)
         solve = partial(time_iteration.stationary, problem, self.nodes)
         with progress_bar("Revising the forecast", _REVISIONS, progress) as bar:
             for done in range(_REVISIONS):

@@ -21,9 +21,10 @@ from sbi_struct.core.compilation import simulator_jit
 from sbi_struct.core.errors import ModelError
 from sbi_struct.numerics.implicit import fixed_point_move, slope_only, with_slope
 from sbi_struct.numerics.linear_algebra import solve_small
-from sbi_struct.solvers import forecasts
+from sbi_struct.solvers import aggregates
 from sbi_struct.solvers.grid import departures, lattice
-from sbi_struct.solvers.problems import EulerProblem, Named, Quadrature
+from sbi_struct.solvers.problems import EulerProblem, Named
+from sbi_struct.solvers.solution import Solution
 
 _MOST_STEPS, _LONGEST_STEP = 60, 1.0  # of Newton's method, in outputs
 _SOLVED = 0.1  # a larger residual before the last step means that no root was found
@@ -45,10 +46,7 @@ class EulerGrid(NamedTuple):
         return problem.with_terminal(c, s, self.params) | self.forecasts(problem, s)
 
     def forecasts(self, problem: EulerProblem, s: Named) -> Named:
-        return forecasts.as_controls(problem, self.coefficients, s, self.params)
-
-    def errors(self, problem: EulerProblem, rule: Quadrature, s: Named, p: Named) -> Array:
-        return problem.errors(s, p, rule, partial(self.controls, problem))
+        return aggregates.as_controls(problem, self.coefficients, s, self.params)
 
 
 class _Newton(NamedTuple):
@@ -89,17 +87,11 @@ def _newton(problem: EulerProblem, nodes: int, later: EulerGrid, row: Array, y: 
     conditions = partial(_conditions, problem, nodes, later, s)
     J, f = jax.jacfwd(lambda y: (conditions(y),) * 2, has_aux=True)(y)
     bounds = problem.control_bounds(s, later.params)
-    no_room = {
-        k: jnp.broadcast_to(v[0] == v[1], problem.control_layout.shapes[k])
-        for k, v in bounds.items()
-    }
+    shapes = problem.control_layout.shapes
+    no_room = {k: jnp.broadcast_to(v[0] == v[1], shapes[k]) for k, v in bounds.items()}
     binds = (y <= low) & (f < 0) | (y >= high) & (f > 0)
-    held = binds | (problem.flat_controls(no_room) > 0)
-    J, pull, f = (
-        jnp.where(held[:, None], np.eye(len(y)), J),
-        f / jnp.abs(jnp.diag(J)),
-        jnp.where(held, 0, f),
-    )
+    held, pull = binds | (problem.flat_controls(no_room) > 0), f / jnp.abs(jnp.diag(J))
+    J, f = jnp.where(held[:, None], np.eye(len(y)), J), jnp.where(held, 0, f)
     step = -solve_small(J, f)
     step /= jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1)
     beyond = jnp.where(binds & jnp.isfinite(pull), jnp.clip(pull, -1, 1), 0)
@@ -218,7 +210,7 @@ def stationary(
 
 @partial(simulator_jit, static=2)
 def started(
-    problem: EulerProblem, solved: EulerProblem, solution: Any, grid: EulerGrid
+    problem: EulerProblem, solved: EulerProblem, solution: Solution | None, grid: EulerGrid
 ) -> EulerGrid:
     """The grid with the policy of a `solution` of the problem `solved`, or else a mid-range one."""
 

@@ -7,7 +7,6 @@ are then known, and a few Levenberg-Marquardt steps adjust them. No fixed point 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,8 +20,7 @@ from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.solvers import points
 from sbi_struct.solvers.neural import departures
 from sbi_struct.solvers.neural.least_squares import LeastSquares
-from sbi_struct.solvers.problems import Named, Quadrature
-from sbi_struct.solvers.solution import logit_probabilities
+from sbi_struct.solvers.problems import Named
 
 STEPS = 12  # at each age, by default
 _ROUGH_STEPS, _ROUGH_POINTS = 3, 1000  # in the pass that only finds the states to train on
@@ -32,23 +30,14 @@ _DAMPING = 1e-3
 _MUCH_WORSE = 4.0  # times the cost at the next age
 
 
-@jax.tree_util.register_pytree_node_class
-class ByAge:
+class ByAge(NamedTuple):
     """A solution that holds `nets` whose weights have a first axis of ages."""
 
-    def __init__(self, nets: Any) -> None:
-        self.nets = nets
+    nets: Any
 
-    def tree_flatten(self) -> tuple[tuple[Any], None]:
-        return (self.nets,), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, parts: tuple[Any]) -> "ByAge":
-        return cls(*parts)
-
-    @classmethod
-    def of(cls, each: list[Any]) -> "ByAge":
-        return cls(jax.tree.map(lambda *weights: jax.device_put(np.stack(weights)), *each))
+    @property
+    def scale(self) -> float:
+        return self.nets.scale
 
     def at(self, index: Any) -> Any:
         return jax.tree.map(lambda weights: weights[index], self.nets)
@@ -58,15 +47,6 @@ class ByAge:
 
     def value(self, problem: Any, s: Named, p: Named) -> Array:
         return self.at(problem.horizon.index(s)).value(problem, s, p)
-
-    def probabilities(self, problem: Any, s: Named, p: Named) -> Array:
-        return logit_probabilities(self, problem, s, p)
-
-    def errors(self, problem: Any, rule: Quadrature, s: Named, p: Named) -> Array:
-        if problem.equation == "Euler":
-            return problem.errors(s, p, rule, partial(self.controls, problem))
-        policy, value = partial(self.controls, problem, p=p), partial(self.value, problem, p=p)
-        return problem.bellman_error(s, p, rule, policy, value)[None] / self.nets.scale
 
 
 def last_solved(problem: Any) -> int:
@@ -115,9 +95,11 @@ class Induction:
         The states that lives pass through depend on the policy, so a rough pass comes first.
         """
         if not isinstance(nets, ByAge):
-            nets = ByAge.of(
-                [self.anew(last_solved(self.problem), nets)] * len(self.problem.horizon.ages)
+            last, count_of_ages = (
+                self.anew(last_solved(self.problem), nets),
+                len(self.problem.horizon.ages),
             )
+            nets = ByAge(jax.tree.map(lambda weights: jnp.stack([weights] * count_of_ages), last))
             if self.simulated:
                 rough = min(steps, _ROUGH_STEPS), min(count, _ROUGH_POINTS)
                 nets = self._pass(nets, min(self.simulated, 0.5), *rough, progress)
@@ -148,8 +130,7 @@ class Induction:
             lives = points.inside(points.walk(problem, nets, born, rng))
 
         def points_at(index: int) -> np.ndarray:
-            at = departures.toward_faces(points.uniform(problem, count, rng, None))
-            at = points.confined(at, self.within)
+            at = departures.chebyshev_points(problem, count, rng, self.within)
             if n:
                 at[:n] = lives[rng.permutation(len(lives))[:n], index]
             return at_age(problem, at, index)
@@ -167,7 +148,7 @@ class Induction:
         cost, slow = self._cost(weights, later.weights, at), 0
         for done in range(1, _HARD * steps + 1):
             weights, damping, ratio = self.least_squares.step(weights, later.weights, damping, at)
-            cost, slow = cost * ratio, (slow + 1) * (ratio > _SETTLED)
+            cost, slow = cost * ratio, slow + 1 if ratio > _SETTLED else 0
             as_usual = cost < _MUCH_WORSE * later.cost
             if ratio == 1 or slow >= (2 if as_usual else _HARD) or (as_usual and done >= steps):
                 break

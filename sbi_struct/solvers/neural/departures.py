@@ -1,7 +1,6 @@
 """Where the nets' training departs from Pascal (2023) and from Duarte and Fonseca (2026)."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TypeVar
 
 import jax
@@ -15,7 +14,7 @@ from sbi_struct.core.threads import one_blas_thread
 from sbi_struct.solvers import points
 from sbi_struct.solvers.assessment import Assessment
 from sbi_struct.solvers.neural.least_squares import LeastSquares
-from sbi_struct.solvers.problems import Named, Problem, Rule
+from sbi_struct.solvers.problems import Problem, Rule
 from sbi_struct.solvers.solution import Solution
 
 Nets = TypeVar("Nets")
@@ -86,9 +85,8 @@ def finish(
     with one_blas_thread(), progress_bar("Finishing the policy net", steps, progress) as bar:
         for done in range(steps):
             if revise is not None:
-                weights = np.asarray(
-                    ravel_pytree(revise(rebuild(jnp.asarray(weights)), done / steps))[0]
-                )
+                revised = revise(rebuild(jnp.asarray(weights)), done / steps)
+                weights = np.asarray(ravel_pytree(revised)[0])
             free = crosses_kinks(steps - done)
             weights, damping, ratio = least_squares.step(weights, weights, damping, at, free)
             bar.update()
@@ -116,9 +114,12 @@ def crosses_kinks(steps_left: int) -> bool:
     return steps_left > _STRICT_STEPS
 
 
-def toward_faces(at: np.ndarray) -> np.ndarray:
-    """The finish's uniform points, moved to the Chebyshev density: a fit errs most at the edges."""
-    return points.EDGE * np.sin(np.pi / 2 * at)
+def chebyshev_points(
+    problem: Problem, n: int, rng: np.random.Generator, within: points.Within
+) -> np.ndarray:
+    """Points for least squares, which are denser toward the edges, where a fit errs most."""
+    at = points.uniform(problem, n, rng, None)
+    return points.confined(points.EDGE * np.sin(np.pi / 2 * at), within)
 
 
 def best_held_out(judged: list[Assessment], simulated: float) -> int:
@@ -217,23 +218,3 @@ def damped(nets: Nets) -> Nets:
 def tempered_gains(gains: Array) -> Array:
     """The gains' arcsinh, so that the few points with vast ones do not decide the policy's step."""
     return jnp.arcsinh(gains)
-
-
-_TAIL = 4.0  # an output beyond which a control lies within 2% of its range from a bound
-
-
-def escape(problem: Problem, outputs: Array, gains: Array, s: Named, p: Named) -> Array:
-    """A factor on each gain, which lets a control leave a bound that it was driven against.
-
-    Early in training the value's slopes can be wrong everywhere, and push an output far into the
-    flat tail of the map to its control. The gain from coming back is then as small as the map's
-    slope, and is lost beside the other gradients. So it is scaled to the slope at the tail's start.
-    """
-
-    def slopes(outputs: Array) -> Array:
-        controls = partial(problem.controls_from, s=s, p=p)
-        return problem.flat_controls(jax.jvp(controls, (outputs,), (jnp.ones_like(outputs),))[1])
-
-    held = jnp.clip(outputs, *problem.output_limits)
-    ratio = slopes(jnp.clip(held, -_TAIL, _TAIL)) / jnp.maximum(slopes(held), 1e-100)
-    return jnp.where(gains * outputs < 0, jnp.maximum(ratio, 1), 1)

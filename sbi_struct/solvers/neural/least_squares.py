@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +17,7 @@ _CHUNK = 250  # points whose Jacobians stay in the cache
 class LeastSquares:
     """For `residuals(nets, target, point)`, with the weights of both nets end to end."""
 
-    def __init__(self, residuals: Callable[..., Array], nets: Any) -> None:
+    def __init__(self, residuals: Callable[..., Array], nets: object) -> None:
         rebuild = ravel_pytree(nets)[1]
 
         def at_point(weights: Array, target: Array, point: Array) -> Array:
@@ -46,7 +45,7 @@ class LeastSquares:
 
 
 def _over_points(
-    compiled: Any, weights: np.ndarray, target: np.ndarray, at: np.ndarray
+    compiled: Callable[..., Array], weights: np.ndarray, target: np.ndarray, at: np.ndarray
 ) -> np.ndarray:
     stacked = in_blocks(partial(compiled, weights, target), min(_CHUNK, len(at)), at)
     return stacked.reshape(-1, *stacked.shape[2:]).astype(float)

@@ -3,12 +3,12 @@
 In the methods that train, `target` is a copy of the nets from the start of the round, and `warm` is
 false in the first rounds. With ages, the nets are those of one age, and `target` those of the next.
 The names of the nets' attributes name the weights in a file, and with the formulas of `outputs` and
-`value` they are part of format 1.
+`value` they are part of the file format.
 """
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,10 @@ from jax.lax import stop_gradient
 
 from sbi_struct.networks.film import Conditioned
 from sbi_struct.networks.mlp import MLP
-from sbi_struct.solvers import forecasts
+from sbi_struct.solvers import aggregates
 from sbi_struct.solvers.neural import bellman, departures, euler
 from sbi_struct.solvers.problems import BellmanProblem, EulerProblem, Named, Problem
 from sbi_struct.solvers.problems.expectations import Quadrature, Rule
-from sbi_struct.solvers.solution import logit_probabilities
 
 
 def _inputs(problem: Problem, s: Named, p: Named) -> tuple[Array, Array]:
@@ -61,7 +60,7 @@ class PolicyNet(nnx.Module):
         clipped = jnp.clip(outputs, *problem.output_limits)
         return clipped, (outputs - clipped) * jnp.exp(log_scale)
 
-    def controls(self, problem: Any, s: Named, p: Named) -> Named:
+    def controls(self, problem: Problem, s: Named, p: Named) -> Named:
         return problem.controls_from(self.outputs(problem, s, p)[0], s, p)
 
 
@@ -71,7 +70,7 @@ class EulerNet(PolicyNet):
     ) -> None:
         super().__init__(problem, hidden, film, rng)
         if problem.forecast_layout:
-            first = forecasts.first_coefficients(problem)
+            first = aggregates.first_coefficients(problem)
             self.forecast = nnx.Param(jax.device_put(np.float32(first)))
 
     @property
@@ -84,9 +83,10 @@ class EulerNet(PolicyNet):
         copy.forecast.set_value(jax.device_put(np.float32(coefficients)))
         return copy
 
-    def controls(self, problem: EulerProblem, s: Named, p: Named) -> Named:
+    def controls(self, problem: Problem, s: Named, p: Named) -> Named:
+        assert isinstance(problem, EulerProblem)
         c = problem.with_terminal(super().controls(problem, s, p), s, p)
-        return c | forecasts.as_controls(problem, self.coefficients, s, p)
+        return c | aggregates.as_controls(problem, self.coefficients, s, p)
 
     def _gaps(
         self, problem: EulerProblem, later: Self, rule: Rule, point: Array, key: Array | None
@@ -94,39 +94,35 @@ class EulerNet(PolicyNet):
         """Each equation by row of shocks, net of any multiplier."""
         s, p = problem.unpack(point)
         guarded = isinstance(rule, Quadrature) and problem.binding
-        outputs = self.outputs(problem, s, p)[0]
+        outputs, multipliers = self.outputs(problem, s, p)
         outputs = departures.off_bounds(problem, outputs) if guarded else outputs
         c = problem.controls_from(outputs, s, p)
-        c |= forecasts.as_controls(problem, self.coefficients, s, p)
+        c |= aggregates.as_controls(problem, self.coefficients, s, p)
         f = problem.residuals(s, c, p, rule.shocks(key), partial(later.controls, problem))
-        # A second call keeps the gradient's rounding, and so the built-in policies, as released.
-        multipliers = problem.control_layout.split(self.outputs(problem, s, p)[1])
-        for name in problem.binding:
-            if guarded:
-                f[name] = departures.complementarity(rule, f[name], multipliers[name])
-            else:
-                f[name] = f[name] - multipliers[name]
+        for name, multiplier in problem.control_layout.split(multipliers).items():
+            if name in problem.binding and guarded:
+                f[name] = departures.complementarity(rule, f[name], multiplier)
+            elif name in problem.binding:
+                f[name] = f[name] - multiplier
         return problem.weighted(f)
 
-    def samples(self, problem: Any, target: Self, rule: Rule, point: Array, key: Array) -> Array:
+    def samples(
+        self, problem: EulerProblem, target: Self, rule: Rule, point: Array, key: Array
+    ) -> Array:
         """[row of shocks, equation], whose expectation is zero at the solution."""
         later = target if problem.horizon else departures.time_iteration(self)
         return self._gaps(problem, later, rule, point, key)
 
     def loss(
-        self, problem: Any, target: Self, rule: Rule, warm: Array, point: Array, key: Array
+        self, problem: EulerProblem, target: Self, rule: Rule, warm: Array, point: Array, key: Array
     ) -> Array:
         f = self.samples(problem, target, rule, point, key)
         return departures.tempered(euler.squared_expectation(rule, f)).sum()
 
-    def residuals(self, target: Self, point: Array, problem: Any, rule: Rule) -> Array:
+    def residuals(self, target: Self, point: Array, problem: EulerProblem, rule: Rule) -> Array:
         """What the finish drives to zero."""
-        return rule.mean(
-            self._gaps(problem, target if problem.horizon else self, rule, point, None)
-        )
-
-    def errors(self, problem: EulerProblem, rule: Quadrature, s: Named, p: Named) -> Array:
-        return problem.errors(s, p, rule, partial(self.controls, problem))
+        later = target if problem.horizon else self
+        return rule.mean(self._gaps(problem, later, rule, point, None))
 
 
 class BellmanNet(PolicyNet):
@@ -162,9 +158,6 @@ class BellmanNet(PolicyNet):
             level *= 1 - beta**left
         return departures.split_value(level, trend, shape, beta, self.scale)
 
-    def probabilities(self, problem: BellmanProblem, s: Named, p: Named) -> Array:
-        return logit_probabilities(self, problem, s, p)
-
     def _gaps(
         self, problem: BellmanProblem, target: Self, rule: Rule, point: Array, key: Array | None
     ) -> tuple[Array, Array]:
@@ -174,11 +167,9 @@ class BellmanNet(PolicyNet):
         the gains have a row for each option.
         """
         s, p = problem.unpack(point)
-        later = partial(
-            self.value, problem, p=p, rest=self if key is None else departures.damped(self)
-        )
         value, lagged = self.value(problem, s, p), partial(target.value, problem, p=p)
-        later = lagged if problem.horizon else later
+        rest = self if key is None else departures.damped(self)
+        later = lagged if problem.horizon else partial(self.value, problem, p=p, rest=rest)
 
         def gaps_and_gains(s: Named) -> tuple[Array, Array]:
             def action_values(r: Array) -> Array:
@@ -197,12 +188,20 @@ class BellmanNet(PolicyNet):
         gap = -problem.log_sum(-jax.vmap(rule.mean)(gaps), s, p)[0]  # V less the log-sum
         return jnp.full(len(rule), gap / self.scale), gains
 
-    def samples(self, problem: Any, target: Self, rule: Rule, point: Array, key: Array) -> Array:
+    def samples(
+        self, problem: BellmanProblem, target: Self, rule: Rule, point: Array, key: Array
+    ) -> Array:
         """[row of shocks, 1], whose expectation is zero at the solution."""
         return self._gaps(problem, target, rule, point, key)[0][:, None]
 
     def loss(
-        self, problem: Any, target: Self, rule: Rule, warm: Array, point: Array, key: Array
+        self,
+        problem: BellmanProblem,
+        target: Self,
+        rule: Rule,
+        warm: Array,
+        point: Array,
+        key: Array,
     ) -> Array:
         """Its gradient evaluates the policy in the value nets, and improves the policy net."""
         (gaps, gains), (s, p) = self._gaps(problem, target, rule, point, key), problem.unpack(point)
@@ -210,20 +209,15 @@ class BellmanNet(PolicyNet):
         def improvement(s: Named) -> Array:
             own = gains[problem.option(s)] if problem.choice else gains
             r = self.unclipped(problem, s, p)[: len(own)]
-            own *= departures.escape(problem, stop_gradient(r).astype(float), own, s, p)
             return bellman.improvement_loss(departures.tempered_gains(own), r)
 
         rise = problem.over_options(improvement, s, p).mean() if problem.choice else improvement(s)
         return departures.tempered(bellman.evaluation_loss(rule, gaps)) + warm * rise
 
-    def residuals(self, target: Self, point: Array, problem: Any, rule: Rule) -> Array:
+    def residuals(self, target: Self, point: Array, problem: BellmanProblem, rule: Rule) -> Array:
         """What the finish drives to zero: the first-order conditions and the Bellman equation."""
         gaps, gains = self._gaps(problem, target, rule, point, None)
         return jnp.append(gains, rule.mean(gaps))
-
-    def errors(self, problem: BellmanProblem, rule: Quadrature, s: Named, p: Named) -> Array:
-        policy, value = partial(self.controls, problem, p=p), partial(self.value, problem, p=p)
-        return problem.bellman_error(s, p, rule, policy, value)[None] / self.scale
 
 
 Nets = EulerNet | BellmanNet

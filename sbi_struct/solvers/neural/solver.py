@@ -1,56 +1,47 @@
-"""The options of the Euler and Bellman solvers, and their course of training."""
+"""The Euler and Bellman solvers: their options, and when their nets have trained enough."""
 
 from abc import abstractmethod
 from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from sbi_struct.core import options
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import ModelError, warn
 from sbi_struct.core.seeds import generator
-from sbi_struct.networks.training import Schedule, train_on_fresh_data
 from sbi_struct.solvers.assessment import (
     POOR_ERROR,
     Assessment,
-    assess,
     require_finite,
     require_finite_value,
 )
 from sbi_struct.solvers.cache import cached
-from sbi_struct.solvers.neural import ages, departures, descent
-from sbi_struct.solvers.neural.beliefs import Beliefs
-from sbi_struct.solvers.neural.least_squares import LeastSquares
+from sbi_struct.solvers.neural import ages, departures
+from sbi_struct.solvers.neural.ages import ByAge
 from sbi_struct.solvers.neural.nets import BellmanNet, EulerNet, Nets
-from sbi_struct.solvers.points import Within, confined, inside, keys, settled, uniform
+from sbi_struct.solvers.neural.training import LABEL, Training
+from sbi_struct.solvers.points import Within, uniform
 from sbi_struct.solvers.policy import Policy
-from sbi_struct.solvers.problems import BellmanProblem, EulerProblem, Problem, Ranges, smoothing
+from sbi_struct.solvers.problems import BellmanProblem, EulerProblem, Problem, Ranges
 from sbi_struct.solvers.problems.bellman import centre_and_scale
 from sbi_struct.solvers.problems.expectations import MonteCarlo, Quadrature, Rule, monomial
 from sbi_struct.solvers.solver import Solver
 from sbi_struct.solvers.storage import Record, solves
 
 _MOST_SHOCKS_BY_QUADRATURE = 3
-_MONTE_CARLO_EVALUATIONS = 64  # for each point of batch_size
 _MONTE_CARLO_STEPS = 9000, 0
 _LAST_AGE_STEPS = 1000
 _HOPELESS_ERROR = 0.3
 _MOST_COURSES, _PROGRESS = 3, 0.7  # of training; the share of its error that one may leave
-_LABEL = "Training the policy net"
-
-
-def _least_squares(problem: Problem, rule: Rule, nets: Nets) -> LeastSquares:
-    return LeastSquares(partial(type(nets).residuals, problem=problem, rule=rule), nets)
 
 
 @dataclass(frozen=True, kw_only=True)
 class NeuralSolver(Solver):
-    """What the two solvers share. A policy's file keeps these fields, as part of format 1."""
+    """What the two solvers share. These fields are part of the file format."""
 
     hidden: tuple[int, ...] = (20, 20)
     conditioning: Literal["concatenate", "film"] = "concatenate"
@@ -103,41 +94,66 @@ class NeuralSolver(Solver):
         """Train the `previous` nets on within `bounds`. New nets learn the whole ranges."""
         if previous is None:
             return self.train(problem, seed, progress)
-        if not solves(previous, problem) or previous.fixed_params is not None:
+        if not solves(previous, problem) or not isinstance(previous.solution, Nets | ByAge):
             raise ModelError("previous must be a Policy of nets for the same problem, or None.")
         return self.train(problem, seed, progress, previous.solution, problem.within(bounds))
 
     def train(
-        self, problem: Problem, seed: int, progress: bool, nets: Any = None, within: Within = None
+        self,
+        problem: Problem,
+        seed: int,
+        progress: bool,
+        nets: Nets | ByAge | None = None,
+        within: Within = None,
     ) -> Policy:
         """Train new nets, or these `nets` and `within` a part of the parameters.
 
         Nets that miss the tolerance train on while that pays, unless the user has set their steps.
         """
-        rng, rule = generator(seed, "policy"), self.rule(problem)
-        nets = self.new_nets(problem, rng) if nets is None else nets
-        tried, judged, solver = list[Any](), list[Assessment](), self
-        for _ in range(_MOST_COURSES):
-            course = solver._induct if problem.horizon else solver._descend
-            tried += (
-                new := course(
-                    problem, rule, deepcopy(nets) if tried else nets, within, rng, progress
-                )
-            )
-            before = min((one.errors[0, 0] for one in judged), default=np.inf)
-            judged += [assess(problem, one, self.nodes, deepcopy(rng), within) for one in new]
-            chosen = departures.best_held_out(judged, self.simulated)
-            nets, error = tried[chosen], judged[chosen].errors[0, 0]
+        training = self._training(problem, within, generator(seed, "policy"), progress)
+        nets = training.new_nets() if nets is None else nets
+        tried, judged, before = list[Nets | ByAge](), list[Assessment](), np.inf
+        for course in range(_MOST_COURSES):
+            tried += (new := training(deepcopy(nets) if course else nets))
+            judged += map(training.judged, new)
+            best = departures.best_held_out(judged, self.simulated)
+            nets, error = tried[best], judged[best].errors[0, 0]
             if error < self.tolerance:
                 break
-            for side in (-1.0, 1.0) if len(tried) == len(new) else ():
-                require_finite_value(
-                    problem, problem.parameters_at(np.full(problem.n_parameters, side))
-                )
+            for side in () if course else (-1.0, 1.0):
+                corner = problem.parameters_at(np.full(problem.n_parameters, side))
+                require_finite_value(problem, corner)
             if self.steps or self.finish_steps is not None or not error < _PROGRESS * before:
                 break
-            solver = replace(solver, learning_rate=solver.learning_rate / 3)
-        return self._policy(problem, nets, judged[chosen], seed)
+            before = min(one.errors[0, 0] for one in judged)
+            training = replace(training, learning_rate=training.learning_rate / 3)
+        return self._policy(problem, nets, judged[best], seed)
+
+    def _training(
+        self, problem: Problem, within: Within, rng: np.random.Generator, progress: bool
+    ) -> Training:
+        rule = self.rule(problem)
+        if problem.horizon and self.finish_steps == 0:
+            raise ValueError("With ages, finish_steps are what trains each age. Leave it out.")
+        steps, finish_steps = self.usual_steps(problem)
+        return Training(
+            problem=problem,
+            rule=rule,
+            new_nets=partial(self.new_nets, problem, rng),
+            within=within,
+            rng=rng,
+            progress=progress,
+            nodes=self.nodes,
+            draws=self.draws,
+            simulated=self.simulated,
+            smoothing=self.smoothing,
+            steps=self.steps or steps,
+            batch_size=self.batch_size,
+            learning_rate=self.learning_rate,
+            finish_steps=finish_steps if self.finish_steps is None else self.finish_steps,
+            finish_points=self.finish_points,
+            tolerance=self.tolerance,
+        )
 
     def rule(self, problem: Problem) -> Rule:
         """How expectations are taken in this problem, which must be of the solver's kind."""
@@ -147,14 +163,11 @@ class NeuralSolver(Solver):
                 f"got {type(problem).__name__}."
             )
         shocks, name = len(problem.shock_layout), self.expectation
-        if name is None:
-            sampled = shocks > _MOST_SHOCKS_BY_QUADRATURE or self.draws is not None
-            name = "monte_carlo" if sampled else "gauss_hermite"
-            name = (
-                "monomial"
-                if sampled and (problem.choice or problem.horizon) and not self.draws
-                else name
-            )
+        if name is None and self.draws:
+            name = "monte_carlo"
+        elif name is None and shocks > _MOST_SHOCKS_BY_QUADRATURE:
+            name = "monomial" if problem.choice or problem.horizon else "monte_carlo"
+        name = name or "gauss_hermite"
         if name != "monte_carlo":
             if self.draws is not None:
                 raise ValueError(f"draws is for expectation='monte_carlo', not {name!r}. Drop it.")
@@ -165,7 +178,7 @@ class NeuralSolver(Solver):
                 f"{shocks} shock(s) and these options lead to. Set expectation to 'monomial' or "
                 f"'gauss_hermite'{'' if problem.horizon else ', or leave out finish_steps'}."
             )
-        if getattr(problem, "prices", None) is not None or problem.choice:
+        if isinstance(problem, BellmanProblem) and (problem.prices or problem.choice):
             raise ValueError(
                 "The value is not linear in the expectations behind prices or a Choice, so Monte "
                 "Carlo would bias it. Set expectation to 'monomial' or 'gauss_hermite'."
@@ -180,119 +193,19 @@ class NeuralSolver(Solver):
         return self._quadrature_steps if isinstance(rule, Quadrature) else _MONTE_CARLO_STEPS
 
     @abstractmethod
-    def new_nets(self, problem: Any, rng: np.random.Generator) -> Nets: ...
+    def new_nets(self, problem: Problem, rng: np.random.Generator) -> Nets: ...
 
-    def _checked_steps(self, problem: Problem, nets: Nets, rng: Any) -> tuple[int, int]:
-        """The gradient steps and the finishing ones, once it is clear that training can begin."""
-        steps, finish_steps = self.usual_steps(problem)
-        finish_steps = finish_steps if self.finish_steps is None else self.finish_steps
-        size = len(ravel_pytree(nets)[0])
-        rows = 4 * size + 2 * self.finish_points * (len(problem.control_layout) + 1)
-        options.check_memory("weights", size, 8 * (rows if finish_steps else 8))
-        box, own = uniform(problem, 2048, rng, None), keys(2048, rng)
-        box = ages.before_terminal(problem, box) if problem.horizon else box
-        first = descent.samples(problem, problem.quadrature(1), nets, box, own)
-        require_finite(problem, "residual", box, np.asarray(first)[0])
-        return self.steps or steps, finish_steps
-
-    def _gradient_steps(
-        self,
-        problem: Problem,
-        rule: Rule,
-        nets: Nets,
-        steps: int,
-        within: Within,
-        rng: Any,
-        age: tuple[int, Nets] | None = None,
-        **loop: Any,
-    ) -> Nets:
-        exact = isinstance(rule, Quadrature)
-        budget = self.batch_size * (len(rule) if exact else _MONTE_CARLO_EVALUATIONS)
-        supply = descent.Supply(
-            problem, rule, not self.draws, budget, self.simulated, rng, within, age
-        )
-        rate = self.learning_rate * (1 if within is None or age else departures.ONWARD_RATE)
-        muon = departures.muon(exact and isinstance(nets, EulerNet))
-        schedule = Schedule(steps, self.batch_size, rate, muon=muon)
-        with smoothing.temperature(self.smoothing):
-            return train_on_fresh_data(supply, nets, schedule, label=_LABEL, **loop)
-
-    def _induct(
-        self, problem: Problem, rule: Rule, nets: Any, within: Within, rng: Any, progress: bool
-    ) -> list[Any]:
-        """With ages: gradient steps for the last, and then least squares for each."""
-        if self.finish_steps == 0:
-            raise ValueError("With ages, finish_steps are what trains each age. Leave it out.")
-        one = nets.at(0) if isinstance(nets, ages.ByAge) else nets
-        steps, finish_steps = self._checked_steps(problem, one, rng)
-
-        def anew(index: int, later: Nets) -> Nets:
-            new, age = self.new_nets(problem, rng), (index, later)
-            return self._gradient_steps(problem, rule, new, steps, within, rng, age, progress=False)
-
-        induction = ages.Induction(
-            problem, _least_squares(problem, rule, one), anew, self.simulated, within, rng
-        )
-        with smoothing.temperature(self.smoothing):
-            return [induction.solved(nets, finish_steps, self.finish_points, progress)]
-
-    def _descend(
-        self, problem: Problem, rule: Rule, nets: Any, within: Within, rng: Any, progress: bool
-    ) -> list[Any]:
-        """The nets after the finish, if there is one, and after the gradient steps."""
-        (steps, finish_steps), beliefs = self._checked_steps(problem, nets, rng), None
-        loop: dict[str, Any] = {"progress": progress}
-        if problem.forecast_layout:
-            beliefs = Beliefs(problem, within, rng)
-            loop |= {} if finish_steps else {"revise": beliefs.revised}
-        nets = self._gradient_steps(problem, rule, nets, steps, within, rng, **loop)
-        if not finish_steps:
-            return [nets]
-
-        finish = partial(
-            self._finished, problem, _least_squares(problem, rule, nets), within, rng, progress
-        )
-        if beliefs is None:
-            return [finish(nets, finish_steps), nets]
-        for steps, revise in beliefs.stages(finish_steps):
-            nets = finish(nets, steps, revise)
-        return [nets]
-
-    def _finished(
-        self,
-        problem: Problem,
-        least_squares: LeastSquares,
-        within: Within,
-        rng: Any,
-        progress: bool,
-        nets: Nets,
-        steps: int,
-        revise: Any = None,
-    ) -> Nets:
-        at = departures.toward_faces(uniform(problem, self.finish_points, rng, None))
-        at = confined(at, within)
-        if n := round(self.simulated * len(at)):
-            at[:n] = inside(settled(problem, nets, at[:n], rng)[:, -1])
-
-        def accurate(nets: Nets) -> bool:
-            with smoothing.temperature(0.0):
-                judged = assess(problem, nets, self.nodes, deepcopy(rng), within)
-            return judged.errors[0, 0] < self.tolerance
-
-        with smoothing.temperature(self.smoothing):
-            return departures.finish(
-                least_squares, nets, rng.permutation(at), steps, progress, accurate, revise
-            )
-
-    def _policy(self, problem: Problem, nets: Nets, judged: Assessment, seed: int) -> Policy:
+    def _policy(
+        self, problem: Problem, nets: Nets | ByAge, judged: Assessment, seed: int
+    ) -> Policy:
         if not (median := judged.errors[:, 1].min()) < _HOPELESS_ERROR:
             raise ModelError(
-                f"{_LABEL} diverged: the median {problem.equation} error is still {median:.2g}. "
+                f"{LABEL} diverged: the median {problem.equation} error is still {median:.2g}. "
                 "Check that the equations are free of units and have a solution within the "
                 "controls' ranges, or lower learning_rate."
             )
         remedy = "Check the equations, or raise steps, finish_steps or hidden."
-        warnings = judged.warnings(problem, remedy, self.tolerance, spread=self.simulated < 1)
+        warnings = judged.warnings(problem, remedy, self.tolerance, whole=self.simulated < 1)
         record = Record(self.tolerance, judged.collapsed, asdict(self), seed, judged.forecast_error)
         return Policy(problem, nets, judged.table, warnings, record)
 
@@ -337,7 +250,7 @@ class EulerSolver(NeuralSolver):
     _problem_class = EulerProblem
     _quadrature_steps = 3000, 180
 
-    def new_nets(self, problem: EulerProblem, rng: np.random.Generator) -> EulerNet:
+    def new_nets(self, problem: Problem, rng: np.random.Generator) -> EulerNet:
         return EulerNet(problem, self.hidden, self.conditioning == "film", rng)
 
 
@@ -355,7 +268,8 @@ class BellmanSolver(NeuralSolver):
     _problem_class = BellmanProblem
     _quadrature_steps = 12_000, 250
 
-    def new_nets(self, problem: BellmanProblem, rng: np.random.Generator) -> BellmanNet:
+    def new_nets(self, problem: Problem, rng: np.random.Generator) -> BellmanNet:
+        assert isinstance(problem, BellmanProblem)
         # The same for every seed, since the reward's scale is built into the compiled programs.
         box = uniform(problem, 2048, generator(0, "typical rewards"), None)
         rewards = np.asarray(jit(jax.vmap(problem.typical_reward))(box))

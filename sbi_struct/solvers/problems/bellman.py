@@ -13,12 +13,11 @@ from jax import Array
 from sbi_struct.core.compilation import simulator_jit
 from sbi_struct.core.errors import ModelError, missing_names
 from sbi_struct.model.tracing import explained
-from sbi_struct.solvers.problems import logit, motion
+from sbi_struct.solvers.problems import checks, logit, motion
 from sbi_struct.solvers.problems.expectations import Quadrature, Rule
-from sbi_struct.solvers.problems.problem import Problem
-from sbi_struct.solvers.problems.region import Named, is_infinite
+from sbi_struct.solvers.problems.problem import SIDES, Problem, needs
+from sbi_struct.solvers.problems.region import Named, describe, is_infinite
 from sbi_struct.solvers.problems.smoothing import positive_part
-from sbi_struct.solvers.problems.statement import SIDES, describe, needs
 from sbi_struct.stats.quantiles import quantile
 
 Value = Callable[[Named], Array]  # of the states, at given parameters
@@ -60,6 +59,8 @@ class BellmanProblem(Problem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        checks.check(self)
+        motion.unstated_aggregates(self)  # refuses any
         names = self.state_layout.shapes | self.control_layout.shapes
         if self.exit_value is not None and "exited" in names:
             raise ModelError("With an exit_value, 'exited' names a simulated series. Rename yours.")
@@ -79,10 +80,10 @@ class BellmanProblem(Problem):
         places = np.outer(SIDES, np.ones(len(self.state_layout)))
         for s in [self.states_at(one, p) for one in places] if needs(self.discount, 2) else [{}]:
             if not 0 <= (discount := self.discount_at(s, p)) < (np.inf if self.horizon else 1):
+                limit = "" if self.horizon else " and below 1, or the value is not finite"
                 raise ModelError(
-                    f"The discount factor is {discount:g}{describe(s | p)}. It must be at least 0"
-                    + " and below 1, or the value is not finite" * (not self.horizon)
-                    + "."
+                    f"The discount factor is {discount:g}{describe(s | p)}. It must be at least "
+                    f"0{limit}."
                 )
 
     def candidate_controls(self, s: Named, p: Named) -> Named:
@@ -170,6 +171,12 @@ class BellmanProblem(Problem):
         """The expected value of the best option, and the chance of each, from their values."""
         return logit.log_sum(v, self.feasible(s, p), self.taste_scale(s, p))
 
+    def over_choice(self, function: Callable[[Named], Array], s: Named, p: Named) -> Array:
+        """The log-sum of `function(s)` over the options; without a `Choice`, the function."""
+        if not self.choice:
+            return function(s)
+        return self.log_sum(self.over_options(function, s, p), s, p)[0]
+
     def bellman_error(
         self, s: Named, p: Named, rule: Quadrature, policy: Callable[[Named], Named], value: Value
     ) -> Array:
@@ -206,10 +213,10 @@ class BellmanProblem(Problem):
 
         def reward(s: Named) -> Array:
             c = self.mid_controls(s, p)
-            s_next, e = self.advance(s, c, jnp.zeros(self.noise_size), p)
+            s_next, e = motion.advance(self, s, c, jnp.zeros(self.noise_size), p)
             return self.payoffs(s, c, s_next, c, p, e)[0]
 
-        return self.log_sum(self.over_options(reward, s, p), s, p)[0] if self.choice else reward(s)
+        return self.over_choice(reward, s, p)
 
     def payoffs(
         self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named, e: Named
@@ -222,7 +229,7 @@ class BellmanProblem(Problem):
 
 
 @simulator_jit
-def centre_and_scale(rewards: Any) -> tuple[Array, Array]:
+def centre_and_scale(rewards: Array | np.ndarray) -> tuple[Array, Array]:
     """The median and half the central 68% range, which is the unit of Bellman errors."""
     low, centre, high = quantile(rewards, np.array([0.16, 0.5, 0.84]))
     size = jnp.where(centre == 0, 1.0, abs(centre))

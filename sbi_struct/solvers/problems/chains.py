@@ -84,12 +84,11 @@ def tauchen(
     limit = max(_PERSISTENT**2, 1 - (width / (n - 1)) ** 2)
     # A problem calls this with plain numbers at the ends of its parameters' ranges.
     if strict and not isinstance(rho, jax.core.Tracer) and np.max(rho**2) > limit + 1e-12:
-        message = (
+        raise ModelError(
             f"Tauchen's chain on {n} values has neither the persistence nor the variance that was "
             f"asked for, once rho is above {limit**0.5:.3f}. Use ss.solvers.rouwenhorst, or raise "
             "n."
         )
-        raise ModelError(message)
     below = ndtr(((values[:-1] + values[1:]) / 2 - rho * values[:, None]) / sigma)
     # Differences as a product, or XLA would compute the table anew wherever a row is looked up.
     differences = np.eye(n - 1, n) - np.eye(n - 1, n, 1)
@@ -104,11 +103,10 @@ def rouwenhorst(rho: Any, sigma: Any, n: int = 11) -> MarkovChain:
     """
     check_count("n", n, least=2)
     stay, chances = (1 + rho) / 2, jnp.ones((1, 1))
-    for size in range(2, n + 1):
+    for _ in range(n - 1):
         off, on = jnp.pad(chances, ((0, 0), (0, 1))), jnp.pad(chances, ((0, 0), (1, 0)))
-        chances = jnp.vstack(
-            [stay * off + (1 - stay) * on, ((1 - stay) * off + stay * on)[size - 2 :]]
-        )
+        from_off, from_on = stay * off + (1 - stay) * on, (1 - stay) * off + stay * on
+        chances = jnp.vstack([from_off, from_on[-1:]])
     return MarkovChain(np.linspace(-1, 1, n) * sigma * jnp.sqrt((n - 1) / (1 - rho**2)), chances)
 
 
@@ -118,7 +116,10 @@ def position(chain: Finite, value: Array) -> Array:
         index = jnp.round((value - chain.values[0]) / steps.pop())
         return jnp.clip(index, 0, len(chain.values) - 1).astype(int)
     if len(chain.values) > FEW:
-        return jnp.abs(chain.values - value[..., None]).argmin(-1)
+        order = jnp.argsort(chain.values)
+        ordered = jnp.asarray(chain.values)[order]
+        midpoints = (ordered[:-1] + ordered[1:]) / 2
+        return order[jnp.searchsorted(midpoints, value, method="scan_unrolled")]
     index, least = jnp.zeros(value.shape, int), jnp.abs(chain.values[0] - value)
     for i in range(1, len(chain.values)):
         gap = jnp.abs(chain.values[i] - value)
@@ -126,10 +127,12 @@ def position(chain: Finite, value: Array) -> Array:
     return index
 
 
-def draw(chain: MarkovChain, value: Array, normal: Array) -> Array:
-    """Next period's value, from a standard normal shock."""
-    below = jnp.cumsum(chain.probabilities, 1)[:, :-1][position(chain, value)]
-    return chain.values[jnp.sum(below < ndtr(normal))]
+def has_one_matrix(entry: Finite) -> bool:
+    return np.ndim(entry.probabilities) == 2
+
+
+def are_chances(row: Array) -> Array:
+    return (jnp.abs(row.sum() - 1) <= ROUNDING) & (row.min() >= 0)
 
 
 def value_at(values: Any, index: Array) -> Array:

@@ -12,11 +12,10 @@ from jax import Array
 from sbi_struct.core.errors import ModelError, missing_names
 from sbi_struct.core.options import check_between
 from sbi_struct.model.tracing import explained
-from sbi_struct.solvers.problems import motion
+from sbi_struct.solvers.problems import checks, motion
 from sbi_struct.solvers.problems.expectations import Quadrature
-from sbi_struct.solvers.problems.problem import Problem
+from sbi_struct.solvers.problems.problem import Problem, needs
 from sbi_struct.solvers.problems.region import Named
-from sbi_struct.solvers.problems.statement import needs
 
 DecisionRule = Callable[[Named, Named], Named]  # the controls, from the states and the parameters
 
@@ -61,6 +60,8 @@ class EulerProblem(Problem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        checks.check(self)
+        self.keep(forecast_layout=motion.unstated_aggregates(self))
         if not isinstance(self.weights, Mapping):
             raise ModelError(
                 f"weights must be a dict from equations' names to numbers; got {self.weights!r}."
@@ -91,10 +92,6 @@ class EulerProblem(Problem):
                 raise ModelError(f"terminal_controls must return a dict, with {lacking}.")
             is_last = self.horizon.is_last(s)
             return {k: jnp.where(is_last, jnp.broadcast_to(last[k], c[k].shape), c[k]) for k in c}
-
-    def before_last(self, s: Named) -> Named:
-        """These states, at an age that has an Euler equation."""
-        return s | {"age": jnp.minimum(s["age"], self.horizon.ages[-2])} if self.horizon else s
 
     def equations(
         self, s: Named, c: Named, s_next: Named, c_next: Named, p: Named, e: Named
@@ -136,8 +133,9 @@ class EulerProblem(Problem):
 
     def errors(self, s: Named, p: Named, rule: Quadrature, policy: DecisionRule) -> Array:
         """Each equation's error under a policy. On a bound, only a wish to leave it is one."""
-        ended = None if self.horizon is None else self.horizon.is_last(s)
-        s = self.before_last(s)
+        ended = self.horizon.is_last(s) if self.horizon else False
+        if self.horizon:  # the last age has no Euler equation
+            s = s | {"age": jnp.minimum(s["age"], self.horizon.ages[-2])}
         c, bounds = policy(s, p), self.control_bounds(s, p)
         gaps = jax.tree.map(rule.mean, self.residuals(s, c, p, rule.shocks(), policy))
         for name, side in self.binding.items():
@@ -145,8 +143,7 @@ class EulerProblem(Problem):
             held = low & (side != "upper") & (gaps[name] < 0)
             held |= high & (side != "lower") & (gaps[name] > 0)
             gaps[name] = jnp.where(held, 0, gaps[name])
-        found = jnp.concatenate([gap.ravel() for gap in gaps.values()])
-        return found if ended is None else jnp.where(ended, 0, found)
+        return jnp.where(ended, 0, jnp.concatenate([gap.ravel() for gap in gaps.values()]))
 
     def weighted(self, equations: Named) -> Array:
         """End to end, keeping the first axis, and scaled so that squares carry the weights."""

@@ -70,19 +70,15 @@ def _by_age(profiles: Any, ages: np.ndarray) -> dict[str, np.ndarray]:
     for name in (name for name in profiles if name != "age"):
         rows = pd.Series(profiles[name]) if isinstance(profiles[name], Mapping) else profiles[name]
         labels = rows.index if isinstance(rows, pd.Series | pd.DataFrame) else None
-        counted = labels is None or (
-            labels.name is None and labels.equals(pd.RangeIndex(len(rows)))
-        )
-        if "age" in profiles and (counted or isinstance(profiles, pd.DataFrame)):
-            labels, counted = profiles["age"], False
+        if labels is not None and labels.name is None and labels.equals(pd.RangeIndex(len(rows))):
+            labels = None  # which only count the rows
+        if "age" in profiles and (labels is None or isinstance(profiles, pd.DataFrame)):
+            labels = profiles["age"]
         found[name] = _numbers(rows)
-        if not counted:
+        if labels is not None:
             labels = pd.Index(_numbers(labels).reshape(-1))
-            if not (
-                labels.is_unique
-                and np.isin(ages, labels).all()
-                and found[name].shape[:1] == labels.shape
-            ):
+            complete = labels.is_unique and np.isin(ages, labels).all()
+            if not complete or found[name].shape[:1] != labels.shape:
                 raise ModelError(
                     f"The profile '{name}' is labelled {quoted(labels, 3)}, and needs one row for "
                     f"each age from {ages[0]:g} to {ages[-1]:g}. Label it by age, or pass an array "

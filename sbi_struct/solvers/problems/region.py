@@ -1,6 +1,7 @@
-"""Ranges by name, and the unit box that they are mapped to."""
+"""Ranges by name: from states and parameters to the unit box, and from a net to the controls."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,19 +11,22 @@ from jax import Array
 
 from sbi_struct.core.errors import ModelError
 from sbi_struct.model.layout import Layout
-from sbi_struct.solvers.problems.chains import (
-    Discrete,
-    Finite,
-    MarkovChain,
-    check_chain,
-    check_values,
-    position,
-)
+from sbi_struct.solvers.problems import chains
+from sbi_struct.solvers.problems.chains import Discrete, Finite, MarkovChain, position
 
 Named = dict[str, Array]
 Ranges = Mapping[str, Any]  # name → (low, high), or for a state a LogRange, MarkovChain or Discrete
 
 _ROUNDING = 1e-6
+_HALF = np.log(2)
+# Of a net's output, by the bounds that bind. An output of zero is mid-range, so they lie on both
+# sides. They and `bounded` give stored weights their meaning, and are part of the file format.
+OUTPUT_LIMITS = {
+    None: (-np.inf, np.inf),
+    "lower": (-_HALF, np.inf),
+    "upper": (-np.inf, _HALF),
+    "both": (-1.0, 1.0),
+}
 
 
 class LogRange(NamedTuple):
@@ -59,8 +63,7 @@ def _as_arrays(entry: Any) -> Any:
         return Discrete(np.asarray(entry.values, float))
     parts = [x if x is None or callable(x) else jnp.asarray(x, float) for x in entry]
     if isinstance(entry, MarkovChain) and not callable(entry.probabilities):
-        total = parts[1].sum(-1, keepdims=True)  # which rounding may have left off 1
-        parts[1] = parts[1] / jnp.where(jnp.abs(total - 1) > 1e-6, total, 1)
+        parts[1] /= parts[1].sum(-1, keepdims=True)  # which rounding may have left off 1
     if isinstance(entry, LogRange) and entry.unit is None:
         low, high = parts[:2]
         return LogRange(low, high, jnp.where(low > 0, low, (high - low) / 100))
@@ -114,16 +117,44 @@ def is_infinite(bound: Any) -> bool:
     return not isinstance(bound, jax.core.Tracer) and bool(np.isinf(bound).any())
 
 
+def bounded(output: Array, ends: Any, binding: str | None) -> Array:
+    """A control, which rises with a net's `output` and is on a binding bound at that one's limit.
+
+    This is Robinson's normal map: the output is clipped, and what was clipped off is the
+    constraint's multiplier. The kink is then exact, and the optimality condition stays linear in
+    the expectation, as unbiased Monte Carlo needs.
+    """
+    low, high = ends
+    if binding == "both":
+        return low + (high - low) * (output + 1) / 2
+    if binding == "upper":
+        gap = output - _HALF
+        return high + (gap if is_infinite(low) else (high - low) * jnp.expm1(gap))
+    if binding == "lower":
+        gap = output + _HALF
+        return low + (gap if is_infinite(high) else (low - high) * jnp.expm1(-gap))
+    if is_infinite(low):
+        return output if is_infinite(high) else high - jnp.exp(-output)
+    return low + (jnp.exp(output) if is_infinite(high) else (high - low) * jax.nn.sigmoid(output))
+
+
+def describe(values: Named) -> str:
+    """For a message: ' at a=1, b=2'."""
+    show = partial(np.array2string, precision=4, threshold=4)
+    listed = ", ".join(f"{name}={show(np.array(value))}" for name, value in values.items())
+    return f" at {listed}" if values else ""
+
+
 def check_ranges(what: str, ranges: Any, where: str = "") -> None:
     """`what` is the problem's field. Only controls may be unbounded, or have equal bounds."""
     if not isinstance(ranges, Mapping):
         raise ModelError(f"{what} must be a dict from names to (low, high); got {ranges!r}.")
     for name, entry in ranges.items():
         if isinstance(entry, MarkovChain) and what == "states":
-            check_chain(name, entry)
+            chains.check_chain(name, entry)
             continue
         if isinstance(entry, Discrete) and what == "states":
-            check_values(f"The state '{name}'", entry.values)
+            chains.check_values(f"The state '{name}'", entry.values)
             if entry.probabilities is not None:
                 raise ModelError(
                     f"The state '{name}' is Discrete, so transition moves it and it takes no "

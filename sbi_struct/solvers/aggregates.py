@@ -1,4 +1,9 @@
-"""Revising the forecast of the aggregates until it is right (Krusell and Smith 1998).
+"""The law of motion that agents believe an aggregate to follow (Krusell and Smith 1998).
+
+With x for the places of the states that all agents share, and θ for those of the parameters, the
+place of next period's aggregate is forecast by a polynomial that is quadratic in x, and whose
+constant and slopes are quadratic in θ. The order of its terms is part of the file format. It is
+revised until it is right:
 
 1. Solve the agents' problem, given the forecast.
 2. Simulate economies of many agents who follow that policy.
@@ -8,8 +13,8 @@
 With a net, each economy has parameters of its own, and the steps take turns with the training.
 """
 
+from collections.abc import Collection
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +22,14 @@ import numpy as np
 from jax import Array
 
 from sbi_struct.core.compilation import jit
+from sbi_struct.core.errors import ModelError
 from sbi_struct.core.seeds import as_key
-from sbi_struct.solvers import forecasts, panels, points
-from sbi_struct.solvers.problems import Problem
+from sbi_struct.solvers import panels, points
+from sbi_struct.solvers.problems import Named, Problem, Ranges, region
+from sbi_struct.solvers.problems.motion import forecast_name
+from sbi_struct.solvers.solution import Solution, coefficients
 
+_FIRST_PERSISTENCE = 0.95
 _ECONOMIES, _AGENTS, _PERIODS = 64, 256, 20
 _TESTED_ECONOMIES, _TESTED_AGENTS, _TESTED_ROUNDS = 6, 4096, 15
 _RIDGE = 1e-6  # which leaves a coefficient as it is where the economies say nothing of it
@@ -31,22 +40,85 @@ _LUCK = 2.0  # times its measured size, which is itself noisy
 POOR_FORECAST = 0.25  # Den Haan's mean error, in sds of the aggregate over time
 
 
+def _ranges(problem: Problem, names: Collection[str], p: Named) -> Ranges:
+    return {name: entry for name, entry in problem.state_ranges(p).items() if name in names}
+
+
+def _regressors(problem: Problem, s: Named, p: Named) -> Array:
+    """The polynomial's terms. They start with 1 and x."""
+
+    def products(v: Array) -> Array:
+        return jnp.outer(v, v)[np.triu_indices(len(v))]
+
+    x = region.to_unit(s, _ranges(problem, problem.common, p))
+    theta = jnp.append(1, problem.parameter_places(p))
+    return jnp.append(jnp.outer(products(theta), jnp.append(1, x)), products(x))
+
+
+def _aggregate_places(problem: Problem, s: Named, p: Named) -> Array:
+    ranges = problem.state_ranges(p)
+    return region.to_unit(s, {name: ranges[name] for name in problem.forecast_layout.shapes})
+
+
+def first_coefficients(problem: Problem) -> np.ndarray:
+    """[term, aggregate] of a belief that each returns slowly to the centre of its range."""
+    layout = problem.state_layout
+    shared = [
+        k for name, at in layout.slices.items() if name in problem.common for k in layout.labels[at]
+    ]
+    terms = jax.eval_shape(
+        lambda at: _regressors(problem, *problem.unpack(at)), np.zeros(problem.point_size)
+    )
+    own = [1 + shared.index(label) for label in problem.forecast_layout.labels]
+    return _FIRST_PERSISTENCE * np.eye(len(terms))[:, own]
+
+
+def _forecast(problem: Problem, coefficients: Array, s: Named, p: Named) -> Named:
+    """Next period's aggregates."""
+    places = jnp.sum(_regressors(problem, s, p)[:, None] * coefficients, 0)
+    layout = problem.forecast_layout
+    return region.from_unit(layout.split(places), _ranges(problem, layout.shapes, p))
+
+
+def as_controls(problem: Problem, coefficients: Array | None, s: Named, p: Named) -> Named:
+    """The forecasts, by the names under which a policy passes them to the transition."""
+    if coefficients is None:
+        return {}
+    return {forecast_name(k): v for k, v in _forecast(problem, coefficients, s, p).items()}
+
+
+def believed_path(problem: Problem, solution: Solution, shared: Named, p: Named) -> Named:
+    """The aggregates as the forecast alone carries them on, for the test of Den Haan (2010).
+
+    Only the first period's are taken from the `shared` series, and all of the other states.
+    """
+
+    if (learned := coefficients(solution)) is None:
+        raise ModelError("This policy has learned no forecast. Give the problem aggregates.")
+
+    def advance(believed: Named, s: Named) -> tuple[Named, Named]:
+        return _forecast(problem, learned, s | believed, p), believed
+
+    first = {name: shared[name][0] for name in problem.forecast_layout.shapes}
+    return jax.lax.scan(advance, first, shared)[1]
+
+
 @partial(jit, static=1)
-def _advance(problem: Problem, solution: Any, economies: Array, keys: Array) -> tuple[Any, ...]:
+def _advance(
+    problem: Problem, solution: Solution, economies: Array, keys: Array
+) -> tuple[Array, Named]:
     """The points at the end, and the series of the common states, for each economy.
 
     Each has two `keys`: for its agents' own shocks, and for those that they share.
     """
 
-    def run(given: tuple[Array, Array]) -> tuple[Array, Any]:
+    def run(given: tuple[Array, Array]) -> tuple[Array, Named]:
         at, key = given
         p = problem.unpack(at[0])[1]
         start = jax.vmap(problem.states_at, (0, None))(at[:, problem.n_parameters :], p)
         shape = _PERIODS + 1, problem.noise_size
-        own, shared = (
-            panels.normals(as_key(key[0]), (len(at), *shape)),
-            panels.normals(as_key(key[1]), shape),
-        )
+        own = panels.normals(as_key(key[0]), (len(at), *shape))
+        shared = panels.normals(as_key(key[1]), shape)
         agents = panels.Agents(p, start, panels.with_common_noise(problem, own, shared))
         series = panels.over_agents(problem, partial(panels.own_path, problem, solution), agents)[0]
         last = {name: series[name][:, -1] for name in start}
@@ -57,12 +129,12 @@ def _advance(problem: Problem, solution: Any, economies: Array, keys: Array) -> 
 
 
 @partial(jit, static=1)
-def _regression(problem: Problem, economies: Array, shared: Any) -> tuple[Array, Array]:
+def _regression(problem: Problem, economies: Array, shared: Named) -> tuple[Array, Array]:
     """The forecast's terms and the aggregates' places, as [economy, period, ...]."""
 
-    def each(point: Array, s: Any) -> tuple[Array, Array]:
+    def each(point: Array, s: Named) -> tuple[Array, Array]:
         p = problem.unpack(point)[1]
-        return forecasts.regressors(problem, s, p), forecasts.aggregate_places(problem, s, p)
+        return _regressors(problem, s, p), _aggregate_places(problem, s, p)
 
     return jax.vmap(jax.vmap(each, (None, 0)))(economies[:, 0], shared)
 
@@ -91,7 +163,7 @@ class Economies:
         self.first = points.newborn(problem, flat, rng).reshape(spread.shape)
         self.points = self.first.copy()
 
-    def advance(self, solution: Any) -> Any:
+    def advance(self, solution: Solution) -> Named:
         """The common states' next periods, which start with the last period's."""
         own, common = (points.keys(len(self.points), self.rng) for _ in range(2))
         keys = np.stack([own, common[self._leaders]], 1)
@@ -99,7 +171,7 @@ class Economies:
         self.points = np.array(ends)
         return shared
 
-    def _observations(self, solution: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _observations(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """Step 2. An economy whose aggregates leave their ranges starts again."""
         shared = self.advance(solution)
         terms, places = map(np.asarray, _regression(self.problem, self.first, shared))
@@ -108,22 +180,21 @@ class Economies:
         used = inside[:, :-1] & np.isfinite(places[:, 1:]).all(2)
         return terms[:, :-1][used], places[:, 1:][used]
 
-    def revised(self, solution: Any, done: float) -> np.ndarray:
+    def revised(self, solution: Solution, done: float) -> np.ndarray:
         """Steps 2 to 4, when this share of all revisions is done.
 
         The last ones simulate for longer and move less, which averages out the agents' luck.
         """
-        late, old = np.interp(done, [0.5, 0.8], [0, 1]), np.array(solution.coefficients, float)
+        late, old = np.interp(done, [0.5, 0.8], [0, 1]), np.array(coefficients(solution), float)
         rounds, damping = round(_MOST_ROUNDS**late), _DAMPING + late * (_LEAST_DAMPING - _DAMPING)
-        X, y = map(
-            np.vstack, zip(*(self._observations(solution) for _ in range(rounds)), strict=True)
-        )
+        found = [self._observations(solution) for _ in range(rounds)]
+        X, y = map(np.vstack, zip(*found, strict=True))
         gram = X.T @ X + _RIDGE * max(len(X), 1) * np.eye(X.shape[1])
         return old + damping * np.linalg.solve(gram, X.T @ (y - X @ old))
 
 
 def forecast_error(
-    problem: Problem, solution: Any, within: points.Within, rng: np.random.Generator
+    problem: Problem, solution: Solution, within: points.Within, rng: np.random.Generator
 ) -> float:
     """The mean gap between the aggregates and the path that the forecast alone gives them.
 
@@ -135,16 +206,15 @@ def forecast_error(
     rounds = [economies.advance(solution) for _ in range(_TESTED_ROUNDS)][_TESTED_ROUNDS // 5 :]
     shared = jax.tree.map(lambda *parts: np.concatenate([x[:, :-1] for x in parts], 1), *rounds)
 
-    def believed(point: Array, series: Any) -> Any:
+    def believed(point: Array, series: Named) -> Named:
         p = problem.unpack(point)[1]
-        return forecasts.believed_path(problem, solution.coefficients, series, p)
+        return believed_path(problem, solution, series, p)
 
     paths = jit(jax.vmap(believed))(economies.first[:, 0], shared)
     errors = []
     for name, path in paths.items():
         actual = shared[name]
         luck = np.abs(actual[::2] - actual[1::2]).mean() / np.sqrt(2)
-        errors.append(
-            (np.abs(path - actual).mean() - _LUCK * luck) / (actual.std(1).mean() + 1e-300)
-        )
+        gap = np.abs(path - actual).mean() - _LUCK * luck
+        errors.append(gap / (actual.std(1).mean() + 1e-300))
     return float(np.nan_to_num(np.max(errors), nan=np.inf).clip(0))
