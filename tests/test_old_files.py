@@ -77,6 +77,13 @@ def test_an_old_fit_opens_though_its_policy_cannot_be_trained_again(
         ss.load(FOLDER / name, UNSOLVED)
 
 
+def test_a_stored_fit_of_format_3_runs_with_its_own_policy(same, solved_again):
+    fits = [ss.load(FOLDER / "format-3" / "solved.zip", model) for model in (same, solved_again)]
+    first, second = (quietly(ss.simulate, fit.model, 50).statistics for fit in fits)
+    assert_allclose(first, second)
+    assert "earlier-solution" not in codes(fits[1])
+
+
 @pytest.mark.parametrize("name", ["solved-store-1", "solved-store-1b"])
 def test_so_does_an_old_store(name, same, solved_again, tmp_path):
     store = shutil.copytree(FOLDER / name, tmp_path / "old")

@@ -12,7 +12,7 @@ from stored import FOLDER
 import sbi_struct as ss
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_struct.InferenceWarning")
-FOLDERS = ["released"]
+FOLDERS = ["released", "format-3"]
 
 
 @pytest.mark.parametrize("folder", FOLDERS)

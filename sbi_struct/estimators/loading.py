@@ -17,7 +17,7 @@ from sbi_struct.learning import summary
 from sbi_struct.model.base import BaseModel, Signature
 from sbi_struct.model.model import Model
 from sbi_struct.model.priors import prior_from
-from sbi_struct.simulation import fit_migration, migration
+from sbi_struct.simulation import migration
 from sbi_struct.simulation.identity import at_size, require_names, with_policies
 from sbi_struct.simulation.run import checked_model
 
@@ -67,7 +67,7 @@ def _load_fit(
     """The fit in a file that has been read, after checking that `model` is the one it was for."""
     model = checked_model(_from_file(path, header, arrays) if model is None else model)
     with archive.understood(path):
-        header, arrays = fit_migration.fit(header, arrays, model.space)
+        header, arrays = migration.converted_fit(header, arrays, model.space)
         for name, module in _SLOW_RECORDS.items():
             if f"'record': '{name}'" in str(header["trained"]):
                 importlib.import_module(f"sbi_struct.{module}")
