@@ -236,11 +236,13 @@ def test_the_site_builds_without_a_warning_and_needs_no_network(tmp_path):
     assert not re.search(r"<(script|link|img)[^>]*(src|href)=.http", "".join(pages.values()))
 
 
-def test_the_list_of_warnings_quotes_the_code():
+def test_the_page_on_warnings_lists_the_codes_in_the_source():
     files = (file for name in ("sbi_struct", "simulators") for file in (ROOT / name).rglob("*.py"))
-    code = re.sub(r'"\s+f?"', "", "".join(file.read_text("utf-8") for file in files))
-    rows = re.findall(r'^\| (".*?") \|', (ROOT / "docs" / "warnings.md").read_text("utf-8"), re.M)
-    assert rows and not [one for one in re.findall(r'"(.*?)"', "".join(rows)) if one not in code]
+    source = "".join(file.read_text("utf-8") for file in files)
+    given = re.findall(r'(?:\bNotice\(\s*|\bcode=)"([^"]*)"', source)
+    cells = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs" / "warnings.md").read_text("utf-8"), re.M)
+    listed = re.findall(r"`(.*?)`", "".join(cells))
+    assert given and sorted(listed) == sorted(set(given))
 
 
 def test_every_work_that_is_cited_is_among_the_references():
