@@ -73,8 +73,8 @@ def precise_and_rough(observed):
     sd, space = np.r_[0.001, np.full(16, 0.1)], linear().space
     warp = Warp(*np.outer([0, 1e4, 0, 1e-4], np.ones(17)))  # the identity
     means, noise = lambda z: z[:, [0] + [1] * 16], lambda z: np.diag(sd**2)
-    model, labels = NormalModel(warp, means, noise, lambda z: 0), list(map(str, range(17)))
-    return sample_with_errors(model, space, observed, labels, sd < 0, (4, 500), 0).z[..., 0]
+    model = NormalModel(warp, means, noise, lambda z: 0)
+    return sample_with_errors(model, space, observed, sd > 0, sd < 0, (4, 500), 0).z[..., 0]
 
 
 def test_under_widespread_misfit_no_statistic_counts_as_almost_exact():
