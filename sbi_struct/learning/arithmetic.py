@@ -2,7 +2,7 @@
 
 Arrays are [column, period, unit]. `seen` is 1 for an entry that is observed, and otherwise 0, as is
 the entry itself. Every step is smooth in the data, so that SMM can differentiate it. Stored nets
-were trained on these steps, so their constants are part of format 1.
+were trained on these steps, so their constants are part of the file format.
 """
 
 import math

@@ -9,7 +9,7 @@ units and all over a wide prior. Two things come of that:
   names, since they may be reported as statistics by which to test the model. The `fits` are
   likelihoods of an auxiliary model of the variance, as in Gallant and Tauchen (1996).
 
-The order of both is part of format 1.
+The order of both is part of the file format.
 """
 
 from collections import OrderedDict

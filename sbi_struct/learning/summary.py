@@ -110,7 +110,7 @@ class FeatureScaling(NamedTuple):
 @record("LearnedStatistics")
 @dataclass(frozen=True, eq=False)
 class LearnedStatistics:
-    """All that `ss.learn_statistics` found. Its fields are part of format 1."""
+    """All that `ss.learn_statistics` found. Its fields are part of the file format."""
 
     reading: Reading
     net: PoolingNet
@@ -150,7 +150,7 @@ class LearnedStatistics:
         return self
 
     def save(self, path: FilePath, model: BaseModel) -> None:
-        """The keys are part of format 1."""
+        """The keys are part of the file format."""
         arrays: dict[str, Any] = {}
         values = {"learned": self, "model": identity(model)}
         header = {name: codec.encode(value, arrays, name) for name, value in values.items()}

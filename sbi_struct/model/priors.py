@@ -69,7 +69,7 @@ def bounds(prior: dist.Distribution) -> np.ndarray:
 
 
 # Classes whose arguments are not simply their `arg_constraints`. The key "family" and the
-# arguments' names are part of format 1.
+# arguments' names are part of the file format.
 _ARGUMENTS = {
     "Independent": ("base_dist", "reinterpreted_batch_ndims"),
     "ExpandedDistribution": ("base_dist", "batch_shape"),

@@ -22,7 +22,7 @@ from sbi_struct.model.outputs import Joined
 from sbi_struct.model.solutions import Accuracy
 from sbi_struct.model.space import ParameterSpace
 
-SIZE = "sample_size"  # the statistic's name, which is part of format 1
+SIZE = "sample_size"  # the statistic's name, which is part of the file format
 _WIDEST_STEP, _LEAST_SIZES = 2.0, 7  # of the grid
 _KEPT = 64  # models, with their compiled programs
 

@@ -2,7 +2,7 @@
 
 Every estimator works in z. There the prior is N(0, I) whatever its family or units, and every point
 lies inside the support. A univariate prior with distribution function F has value = F⁻¹(Φ(z)).
-Stored fits hold nets and draws in z, so these maps are part of format 1.
+Stored fits hold nets and draws in z, so these maps are part of the file format.
 """
 
 import contextlib

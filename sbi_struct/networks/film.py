@@ -18,7 +18,7 @@ class Conditioned(nnx.Module):
     That is the feature-wise linear modulation of Perez et al., as Duarte and Fonseca (2026) use it
     in their equation 25, h' = activation(scale * (W h + c) + shift). Each layer's scale and shift
     come from a generator of one hidden layer. `sizes` starts with the number of states. The
-    attributes' names and the generators' widths are part of format 1.
+    attributes' names and the generators' widths are part of the file format.
     """
 
     def __init__(

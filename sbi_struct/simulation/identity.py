@@ -36,9 +36,8 @@ _KEYS = np.array([[1, 1], [2, 2]], np.uint32)  # a run, and another
 _MOST_CHANGE = 0.02  # of a statistic's noise, on average; another machine's rounding is below it
 _FULL_CHANGE = 5.0
 
-Identity = dict[
-    str, Any
-]  # its keys, `_KEYS` and the shocks of `_probe` are part of the file format
+# Its keys, `_KEYS` and the shocks of `_probe` are part of the file format.
+Identity = dict[str, Any]
 
 
 def identity(model: BaseModel, own_rows: bool = False) -> Identity:
@@ -212,7 +211,7 @@ def changed_statistics(path: FilePath, model: BaseModel, saved: Identity) -> lis
         return []
     if (probes := saved["probes"]) is None:
         unrepeatable = Notice(
-            "not-repeatable",
+            "unrepeatable",
             f"The simulator behind '{os.fspath(path)}' gave different results for the same rng, so "
             "only its names and prior were compared with this model's. Make sure that it is the "
             "same, and draw every shock from the rng.",

@@ -25,7 +25,7 @@ class Coordinates:
 
     A position is linear in a parameter with two bounds. It is linear near a single bound and
     logarithmic far from it. Otherwise it is the parameter's standard-normal coordinate z. Stored
-    pilots and nets are measured in these positions, so their definition is part of format 1.
+    pilots and nets are measured in these positions, so their definition is part of the file format.
 
     Args:
         z_limit: The box, from `low` to `high`, runs from z = -z_limit to z_limit.
