@@ -11,6 +11,8 @@ from known import assert_close, quietly
 from numpy.testing import assert_allclose
 
 import sbi_struct as ss
+from sbi_struct.estimators.npe import departures
+from sbi_struct.model.space import ParameterSpace
 from sbi_struct.networks.flow import Flow
 from sbi_struct.networks.heads import Baseline
 from sbi_struct.networks.mixture import Frame, Mixture
@@ -55,6 +57,19 @@ def assert_is_the_posterior(result):
 
 def test_the_mixture_finds_a_skewed_and_bimodal_density(fit):
     assert_is_the_posterior(quietly(fit.infer, [2.0, 0.49]))
+
+
+def test_a_component_keeps_its_weight_when_the_constraint_cuts_it():
+    net, rng = Mixture([1, 4], 1, 2, np.random.default_rng(0)), np.random.default_rng(1)
+    net.offsets[...] = np.float32([-4, 4])  # two modes of equal weight, with sds of 1
+    x = np.zeros(1, np.float32)
+    baseline = Baseline(x[None], x, x + 1)
+    space = ParameterSpace({"a": dist.Normal(0, 1)}, lambda p: p["a"] < 4.3)
+    normal = rng.standard_normal((20_000, 1), np.float32)
+    kept = departures.with_kept_weights(net, baseline, x, space, normal)
+    for one, exact in ((kept, 0.5), (net, 1 / (1 + 1 / scipy.stats.norm.cdf(0.3)))):
+        z = np.asarray(one.draw(baseline, x, normal, rng.random(len(normal))))
+        assert np.mean(z[z < 4.3] > 0) == pytest.approx(exact, abs=0.02)
 
 
 def test_the_flow_does_too():

@@ -99,6 +99,19 @@ class Mixture(nnx.Module):
         each = log_normal(own.whiten(straight[..., None, :])) - own.log_scale.sum(-1)
         return jax.nn.logsumexp(each + jax.nn.log_softmax(logits), -1) + stretch.sum(-1)
 
+    def draw_from_each(self, baseline: Baseline, x: Array, normal: Array) -> Array:
+        """For one row `x`, draws as [row of standard `normal`s, component, element]."""
+        skew, _, own = self._parts(baseline, x)
+        return jax.vmap(lambda one: skew.bend(one.colour(normal)), out_axes=1)(own)
+
+    def reweighted(self, factors: np.ndarray) -> "Mixture":
+        """A copy whose components have their weights multiplied by these, and then rescaled."""
+        other = jax.tree.map(lambda leaf: leaf, self)  # JAX would compile anew for a deep copy
+        bias = np.array(other.net.output.bias[...])
+        bias[4 * self.size :].reshape(self.components, -1)[:, 0] += np.log(factors)
+        other.net.output.bias.set_value(jax.device_put(bias))
+        return other
+
     def draw(self, baseline: Baseline, x: Array, normal: Array, uniform: Array) -> Array:
         """For one row `x`, a draw for each row of standard `normal`s and each `uniform`."""
         skew, logits, own = self._parts(baseline, x)

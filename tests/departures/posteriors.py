@@ -100,6 +100,11 @@ DEPARTURES = {
         OWN + "few_simulations_give_a_sharp_posterior_that_is_far_from_linear",
         {"inference.amortized._FAR_FROM_LINEAR": np.inf},
     ),
+    "kept_weights": Departure(
+        "NPE",
+        "test_npe.py::test_a_component_keeps_its_weight_when_the_constraint_cuts_it",
+        {NPE + "with_kept_weights": lambda net, *_: net},
+    ),
     "plain_scaling": Departure(
         "NPE",
         "test_npe.py::test_many_statistics_are_also_tried_plainly_scaled",

@@ -1,5 +1,6 @@
 """Draws and densities from a fitted `NPE`."""
 
+import copy
 from functools import partial
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from sbi_struct.core.compilation import jit
 from sbi_struct.core.errors import Notice
 from sbi_struct.core.seeds import generator
+from sbi_struct.estimators.npe import departures
 from sbi_struct.estimators.npe.method import Density
 from sbi_struct.inference.amortized import (
     FORBIDDEN,
@@ -27,7 +29,7 @@ from sbi_struct.simulation.batching import map_batches
 from sbi_struct.simulation.simulations import Simulations
 
 BLOCK = 1024  # rows in each compiled call
-_MUCH_FORBIDDEN = 0.5
+_MUCH_FORBIDDEN, _LITTLE_FORBIDDEN = 0.5, 0.005
 
 
 @jit
@@ -52,9 +54,27 @@ class NPEBackend(AmortizedBackend):
         space, rng = self.reported.space, generator(0, "allowed share")
         found = space.log_density(partial(self.log_density_of_z, observed), values)
         for i, row in enumerate(observed if space.constraint is not None else ()):
-            z = self.candidates(row, rng)
+            fit, z = self._for_dataset(row, rng)
+            if fit is not self:
+                found[i] = space.log_density(partial(fit.log_density_of_z, row), values[[i]])[0]
             found[i] -= np.log(max(space.admitted(z).mean(), LEAST_ADMITTED))
         return found
+
+    def _for_dataset(
+        self, observed: np.ndarray, rng: np.random.Generator
+    ) -> tuple["NPEBackend", np.ndarray]:
+        """The fit, reweighted if the constraint cuts this posterior, and its first `candidates`."""
+        space, z = self.reported.space, self.candidates(observed, rng)
+        if space.constraint is None or space.discrete or self.estimator.head != "mixture":
+            return self, z
+        if not _LITTLE_FORBIDDEN < 1 - space.admitted(z).mean() < _MUCH_FORBIDDEN:
+            return self, z
+        fit, x = copy.copy(self), self.scaler(observed)
+        normal = rng.standard_normal((BLOCK // 4, space.dimension), np.float32)
+        fit.nets = [
+            departures.with_kept_weights(net, self.baseline, x, space, normal) for net in self.nets
+        ]
+        return fit, fit.candidates(observed, rng)
 
     def log_density_of_net(self, net: Density, x: np.ndarray, z: np.ndarray) -> np.ndarray:
         return map_batches(partial(_log_density, net, self.baseline), (x, z), BLOCK, workers=1)
@@ -79,12 +99,13 @@ class NPEBackend(AmortizedBackend):
 
     def answer(self, observed: np.ndarray, seed: int) -> Answer:
         space, rng = self.reported.space, generator(seed, "draws")
-        more = partial(self.candidates, observed, rng)
-        z, share = admitted_draws(space, self.estimator.draws, more(), more)
+        fit, first = self._for_dataset(observed, rng)
+        more = partial(fit.candidates, observed, rng)
+        z, share = admitted_draws(space, self.estimator.draws, first, more)
         if z is None:
             return Answer.none(space, FORBIDDEN)
         answer = Answer.from_z(space, z[None])
-        of_z = partial(self.log_density_of_z, observed)
+        of_z = partial(fit.log_density_of_z, observed)
         answer.log_prob = lambda values: space.log_density(of_z, values) - np.log(share)
         stats = answer.sample_stats
         answer.finishing.append(lambda: stats.update(lp=of_z(z)[None]))

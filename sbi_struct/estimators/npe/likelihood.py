@@ -141,6 +141,12 @@ class LikelihoodBackend(NPEBackend):
     def title(self) -> str:
         return titled("NPE", "learned likelihood", robust=self.estimator.robust)
 
+    def _for_dataset(
+        self, observed: np.ndarray, rng: np.random.Generator
+    ) -> tuple[NPEBackend, np.ndarray]:
+        """The likelihood's `gains` are over the nets as they were trained."""
+        return self, self.candidates(observed, rng)
+
     def log_likelihood(self, observed: np.ndarray, z: np.ndarray) -> np.ndarray:
         return log_joint(self.trained.likelihood, observed, z) + np.sum(z * z, 1) / 2
 
