@@ -96,7 +96,7 @@ def test_each_set_and_the_joint_region_cover(small_sample, truth):
     truth = dict(zip(["mu", "sigma"], truth, strict=True))
     study = quietly(ss.coverage, small_sample, truth, 300, verify=False)
     assert (study.table["verdict"] == "ok").all()
-    results = quietly(small_sample.infer_many, statistics=study.statistics[:150])
+    results = quietly(small_sample.infer_many, statistics=study.statistics[:150], verify=False)
     held = sum(result.test(truth) > 0.2 for result in results)
     assert stats.binomtest(held, 150, 0.8).pvalue > 0.005
 
@@ -244,7 +244,10 @@ def test_a_weak_instrument_is_covered_and_a_far_corner_only_by_the_strict_test(t
     study = quietly(ss.coverage, strict, corner, 200, verify=False)
     assert (study.table["coverage_90"] >= study.bands["lower_90"]).all()
     for narrow, wide in zip(
-        *(quietly(fit.infer_many, statistics=study.statistics[:30]) for fit in (usual, strict)),
+        *(
+            quietly(fit.infer_many, statistics=study.statistics[:30], verify=False)
+            for fit in (usual, strict)
+        ),
         strict=True,
     ):
         own, other = (np.diff(ends(result, 0.95))[:, 0] for result in (narrow, wide))

@@ -164,7 +164,7 @@ class Verified(Answering):
         own, verifier, rounds, found = search[:4]
         if verifier.budget and not batch.rough and found.error.total.max() > _LOST:
             return Answer.refusal(self.backend.reported.space, _RAN_OUT)
-        local = verifier.posterior(rounds.with_draws(found), rounds.rng)
+        local = verifier.posterior(found := rounds.with_draws(found), rounds.rng)
         if local.z is None:
             return local
         comparable = batch.covariance is None or verifier.how.takes_covariance

@@ -54,7 +54,7 @@ class MomentNetworks(NetOptions, BaseEstimator[Trained]):
             when the simulator solves on a grid. The nets' held-out error near the estimate then
             counts as noise, in the weights, the standard errors and the shrinking of bounds, and
             the estimate goes on by steps on the simulator if that contradicts the nets there.
-        weight_decay: By default 1,000 over the number of simulations. Lower it if a simulation's
+        weight_decay: By default 500 over the number of simulations. Lower it if a simulation's
             noise is tiny beside the moments' spread over the prior.
 
     The options `hidden`, `steps`, `batch_size`, `learning_rate`, `validation` and `patience` are
@@ -91,7 +91,7 @@ class MomentNetworks(NetOptions, BaseEstimator[Trained]):
 
     def schedule(self, n: int) -> Schedule:
         """The decay has no floor: a mean over a whole prior needs all of a net's precision."""
-        decay = 1000 / n if self.weight_decay is None else self.weight_decay
+        decay = 500 / n if self.weight_decay is None else self.weight_decay
         return replace(super().schedule(n), weight_decay=decay)
 
     def learn(

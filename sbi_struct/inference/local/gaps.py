@@ -8,7 +8,7 @@ from sbi_struct.results.answer import Answer
 
 # Beyond these gaps from the simulations' posterior, a fit's own is off.
 _MOST_SHIFT, _MOST_STRETCH = 0.06, 0.04  # in a mean and an sd, in sds
-_MOST_SHARE, _MOST_CORRELATION = 0.05, 0.08  # in a distribution function, and in a correlation
+_MOST_SHARE, _MOST_CORRELATION = 0.035, 0.08  # in a distribution function, and in a correlation
 _MOST_LOST = 2.0  # times what the summaries' curvature has gained
 
 

@@ -65,6 +65,11 @@ class Round(NamedTuple):
     region: Region
     draws: Particles | None = None  # for the answer, once they have been made
 
+    @property
+    def holds_its_draws(self) -> bool:
+        """Beyond its region an emulator may make up a mode, which only simulations can rule out."""
+        return self.draws is None or self.region.share_of(self.draws.x) > _HELD
+
 
 @dataclass(eq=False)
 class Rounds:
@@ -101,7 +106,7 @@ class Rounds:
         found = shared and self._round(region, shared[1], shared[0])
         if found and found.settled and found.error.total.max() < _SHARED_TOLERANCE:
             self.last = self.with_draws(found)
-            if self._holds(self.last):
+            if self.last.holds_its_draws:
                 return
         wanted: int | None = first
         for number in range(_MOST_ROUNDS):
@@ -113,7 +118,7 @@ class Rounds:
             wanted = self._needed(found) if found.settled else 0
             if wanted is None and not self._discounts(found.verdict):
                 self.last = found = self.with_draws(found)
-                if found.draws is not None and not self._holds(found):
+                if found.draws is not None and not found.holds_its_draws:
                     region, wanted = Region.around(found.draws.mixture), 3 * len(near.z) // 2
             if wanted is None or (self.budget < 2 and (found.settled or number)):
                 return
@@ -124,10 +129,6 @@ class Rounds:
             return found
         start = Region.around(found.particles.mixture).mixture
         return found._replace(draws=bridge(found.log_posterior, start, self.draws, self.rng))
-
-    def _holds(self, found: Round) -> bool:
-        """Beyond its region an emulator may make up a mode, which only simulations can rule out."""
-        return found.draws is None or found.region.share_of(found.draws.x) > _HELD
 
     def has_reached(self, found: Round) -> bool:
         """Whether enough simulations lie at the posterior to fit an emulator there.

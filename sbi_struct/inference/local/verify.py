@@ -233,8 +233,9 @@ class Verifier:
             return False
         if own.likelihood is None or self.reported is not self.model or not near.varying.any():
             return True
-        # A posterior whose own error is large takes over only if it clearly wins.
-        return not near.is_beaten_by(own.likelihood, 2.0 if error.max() > _LARGE_ERROR else 0.0)
+        # A posterior that is rough, or in part a guess, takes over only if it clearly wins.
+        rough = error.max() > _LARGE_ERROR or not found.holds_its_draws
+        return not near.is_beaten_by(own.likelihood, 2.0 if rough else 0.0)
 
     def _astray(self, own: Answer, found: Round) -> float:
         """The share of the fit's draws that lie where the simulations leave almost no mass."""
