@@ -44,7 +44,7 @@ _PAPER_NETS = {"hidden": (128,) * 3, "steps": 25_000, "batch_size": 8192, "learn
 _MOMENT_NETS = {"rough": True, "check_simulations": 60}
 # The usual weight decay is meant for noisy simulations, and would smooth the onset of default away.
 # The few simulations near it also make the validation loss too noisy to stop on.
-_FEW_SIMULATIONS = {"hidden": (32,) * 4, "steps": 3000, "weight_decay": 0.15, "patience": 40}
+_FEW_SIMULATIONS = {"hidden": (32,) * 4, "steps": 3000, "weight_decay": 0.1, "patience": 40}
 SIZES = {
     ("cpu", "continuous"): Size(
         grid=(7, 17, 30),

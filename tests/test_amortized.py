@@ -122,7 +122,7 @@ def test_an_estimate_that_presses_on_the_edge_says_that_the_range_misses():
     assert "not-identified" not in codes(quietly(fit.infer, [-4.2]))
     assert not mentions(quietly(fit.infer, [-3.7]).warnings, "probably misses")
     with pytest.raises(ValueError, match="gave no density"):
-        fit.infer([-3.0]).log_prob({"cost": -3})
+        fit.infer([-3.0], verify=False).log_prob({"cost": -3})
 
 
 @pytest.mark.parametrize(

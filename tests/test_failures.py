@@ -35,11 +35,12 @@ def test_failures_that_are_absent_or_at_random_give_no_region():
     assert feasible_region(z, rng.random(len(z)) < 0.9) is None
 
 
-# The mean and sd that each file gave with the model of failures that it was written with.
+# The mean and sd that each file gave with the model of failures that it was written with. For
+# NeuralMSM they are those of commit 8472eb6 with no fresh simulations, averaged over eight seeds.
 @pytest.mark.parametrize(
     ("name", "mean", "sd"),
     [
-        ("NeuralMSM", 0.4189, 0.0578),
+        ("NeuralMSM", 0.4108, 0.0585),
         ("GPSurrogate", 0.4031, 0.0696),
         ("MomentNetworks", 0.4570, 0.1016),
     ],

@@ -88,7 +88,8 @@ def test_log_prob_takes_names_and_is_minus_infinity_outside(fit):
 
     statistics = pd.DataFrame({"y[0]": [2.0, np.nan], "y[1]": 0.49})
     held_out = fit.log_prob(ss.Simulations.from_frames(frame[:2], statistics))
-    assert held_out[0] == pytest.approx(found[0], abs=0.03) and np.isnan(held_out[1])
+    alone = quietly(fit.infer, [2.0, 0.49], verify=False).log_prob(frame)
+    assert held_out[0] == pytest.approx(alone[0], abs=0.03) and np.isnan(held_out[1])
 
 
 def test_a_refined_ensemble_has_the_density_of_a_dirichlet_and_a_normal():

@@ -45,7 +45,8 @@ def run(
 
 def cause_of(error: BaseException) -> str:
     """An exception's class, and then in brackets its text, which may hold paths and commands."""
-    return f"{type(error).__name__}({str(error)!r})"
+    text = error.args[0] if len(error.args) == 1 else str(error)
+    return f"{type(error).__name__}({text!r})"
 
 
 class _WithJax:
