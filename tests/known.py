@@ -90,10 +90,11 @@ def gaps(result, mean, sd):
     return (table["estimate"].to_numpy() - mean) / sd, table["sd"].to_numpy() / sd - 1
 
 
-def assert_close(result, mean, sd):
+def assert_close(result, mean, sd, rough=False):
+    """`rough` is for a fit on a few hundred or thousand simulations, whose own error is 0.1 sd."""
     shift, stretch = gaps(result, np.asarray(mean), np.asarray(sd))
-    assert np.abs(shift).max() < 0.25, (shift, stretch)
-    assert np.abs(stretch).max() < 0.2, (shift, stretch)
+    assert np.abs(shift).max() < (0.25 if rough else 0.15), (shift, stretch)
+    assert np.abs(stretch).max() < (0.2 if rough else 0.1), (shift, stretch)
 
 
 def quietly(function, *args, **options):

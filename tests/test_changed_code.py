@@ -96,11 +96,11 @@ def test_a_refit_runs_todays_code_and_the_old_fit_refuses(wrap):
     x = np.full(100, 2.0)
     model = traced(wrap(lambda key, p: p["a"] * x + 0.1 * random.normal(key, (100,))))
     first, y = quietly(ss.SMM(starts=1).fit, model, 200), np.full(100, 0.8)
-    assert_close(quietly(first.infer, y), 0.4, 0.005)
+    assert_close(quietly(first.infer, y), 0.4, 0.005, rough=True)
     x = np.full(100, 2.0)  # another array with the same numbers is no change
     assert model.today() is model
     x /= 2
-    assert_close(quietly(quietly(ss.SMM(starts=1).fit, model, 200).infer, y), 0.8, 0.01)
+    assert_close(quietly(quietly(ss.SMM(starts=1).fit, model, 200).infer, y), 0.8, 0.01, rough=True)
     for call in (partial(first.infer, y), partial(ss.coverage, first, {"a": 0.5}, 20)):
         with pytest.raises(ss.ModelError, match=r"has changed.*x in simulate.*Fit again"):
             call()

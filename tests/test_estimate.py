@@ -17,7 +17,7 @@ import scipy.stats
 from codes import codes, warning
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from known import gaps, mentions, quietly
+from known import assert_close, gaps, mentions, quietly
 from numpy.testing import assert_allclose
 from stored import FOLDER, MODEL
 
@@ -29,11 +29,6 @@ from sbi_struct.results.answer import Answer
 
 Y = np.array([0.45, -0.1, 0.2, 1.0])
 QUICK = "vague", "two_modes"
-
-
-def assert_right(result, mean, sd):
-    shift, stretch = gaps(result, np.asarray(mean), np.asarray(sd))
-    assert np.abs(shift).max() < 0.15 and np.abs(stretch).max() < 0.1, (shift, stretch)
 
 
 def linear_posterior(y, covariance):
@@ -57,7 +52,7 @@ def counted(calls):
 def test_the_default_gives_the_exact_posterior_and_knows_its_error(name):
     problem = exact.PROBLEMS[name]()
     result = quietly(ss.estimate, problem.model, y := problem.data())
-    assert_right(result, *(posterior := problem.posterior(y)))
+    assert_close(result, *(posterior := problem.posterior(y)))
     assert np.mean(np.abs(gaps(result, *posterior)[0]) > 3 * result.error) <= 0.05
     assert result.error.max() < 0.1
     assert result.simulations <= 20_000 or name not in exact.PAPER_SIZED
@@ -68,7 +63,7 @@ def test_the_default_gives_the_exact_posterior_and_knows_its_error(name):
 def test_wild_statistics_failures_counts_and_constraints(case):
     model, posteriors = case()
     for y, mean, sd in posteriors:
-        assert_right(quietly(ss.estimate, model, y), mean, sd)
+        assert_close(quietly(ss.estimate, model, y), mean, sd)
 
 
 @pytest.mark.parametrize("count", [0, 2])
@@ -79,7 +74,7 @@ def test_a_rare_count_has_its_exact_likelihood(count):
         lambda y: {"count": y.sum()},
     )
     beta = scipy.stats.beta(1 + count, 51 - count)
-    assert_right(quietly(ss.estimate, model, np.arange(50) < count), beta.mean(), beta.std())
+    assert_close(quietly(ss.estimate, model, np.arange(50) < count), beta.mean(), beta.std())
 
 
 @pytest.mark.slow
@@ -105,7 +100,7 @@ def test_statistics_with_a_covariance_need_no_noise_in_the_simulator():
     noiseless = replace(known.linear(), simulate=lambda key, p: known.linear_mean(p))
     for model in known.linear(), noiseless:
         result = ss.estimate(model, statistics={"y": Y}, covariance=covariance, progress=False)
-        assert_right(result, *linear_posterior(Y, covariance))
+        assert_close(result, *linear_posterior(Y, covariance))
     with pytest.raises(ss.ModelError, match="ignores its key"):
         ss.estimate(noiseless, Y)
 
@@ -121,7 +116,7 @@ def test_units_and_seeds_do_not_matter(log_unit, seed):
         workers=0,
     )
     result = quietly(ss.estimate, model, [20.0, 21.0], simulations=3000, seed=seed)
-    assert_right(result, 20.5 * unit / 1.0002, unit * 0.5**0.5)
+    assert_close(result, 20.5 * unit / 1.0002, unit * 0.5**0.5)
 
 
 @pytest.mark.parametrize("budget", [200, 1000])
@@ -183,7 +178,7 @@ def test_a_point_estimator_just_runs_and_states_its_error():
 def test_each_method_is_trained_near_the_data(name):
     problem = exact.vague()
     result = quietly(ss.estimate, problem.model, y := problem.data(), getattr(ss, name)())
-    assert_right(result, *problem.posterior(y))
+    assert_close(result, *problem.posterior(y))
     assert result.method.startswith(name)
     assert result.diagnostics["verification"]["shift"].abs().max() < 0.5  # the method's own
 
@@ -228,7 +223,7 @@ def test_infer_goes_on_where_the_net_is_off(over_a_vague_prior):
     alone, verified = quietly(fit.infer, y, verify=False), fit.infer(y, progress=False)
     assert gaps(alone, *posterior)[1].max() > 5 and alone.error.isna().all()
     assert alone.simulations == 20_000 < verified.simulations <= 40_000
-    assert_right(verified, *posterior)
+    assert_close(verified, *posterior)
     assert mentions(verified.notes(), "the fit alone missed")
 
 
@@ -246,7 +241,7 @@ def test_a_net_that_is_right_keeps_its_own_draws():
     kept = 0
     for y in np.linspace(-0.5, 0.5, 5):
         result = fit.infer(y, progress=False)
-        assert_right(result, y, 0.1)
+        assert_close(result, y, 0.1)
         kept += np.array_equal(result.draws["a"], fit.infer(y, verify=False).draws["a"])
     assert kept >= 3
 

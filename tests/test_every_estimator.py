@@ -51,7 +51,7 @@ def fit(request, fits):
 
 def test_twins_of_the_data_give_one_right_answer_whatever_came_between(fit):
     result = fit.infer(DATA, progress=False)
-    assert_close(result, 3, 1)
+    assert_close(result, 3, 1, rough=True)
     with pytest.raises(ss.DataError, match=r"'k/y' is 502.5, simulated from"):
         quietly(fit.infer, {"y": DATA["y"] + 500})
     assert "upper edge" in warning(quietly(fit.infer, {"y": DATA["y"] + 8}), "prior-edge")

@@ -129,7 +129,7 @@ def test_us_growth(run, small, capsys):
 @pytest.mark.full_size
 def test_rejection_abc(run, tmp_path):
     found = run()
-    assert_close(found["result"], *normal_posterior(np.asarray(found["data"])))
+    assert_close(found["result"], *normal_posterior(np.asarray(found["data"])), rough=True)
     assert found["study"].table["coverage_90"].between(0.864, 0.95).all()
     # The gap between the accepted statistics and the data's widens the posterior a little.
     assert found["ranks"].table["z_rms"].between(0.8, 1).all()

@@ -42,7 +42,7 @@ ANSWERS = {
 def test_stored_fits_open_and_give_the_same_answers(name):
     fit = ss.load(FOLDER / f"fit-1-{name}.zip", MODEL)
     assert isinstance(fit.estimator, getattr(ss, name.removesuffix("-flow")))
-    assert_close(fit.infer(Y, progress=False), 0.3, 0.1)
+    assert_close(fit.infer(Y, progress=False), 0.3, 0.1, rough=True)
     result = fit.infer(Y, verify=False, progress=False)
     # Another processor's rounding can change a chain's path, which is worth 0.1 sd in a quantile.
     chains = "r_hat" in result.summary()

@@ -55,7 +55,7 @@ def test_a_black_box_is_called_sparingly_and_near_the_posterior():
     assert errors["loo_z"].between(0.6, 1.5).all()
 
     result, (mean, sd) = fit.infer(Y, progress=False), known.normal_posterior(Y)
-    assert_close(result, mean, sd)
+    assert_close(result, mean, sd, rough=True)
     added = result.diagnostics["design"].loc["criterion"]
     assert len(added) == 40 and ((added - mean).abs() / sd).median().max() < 2.5
 

@@ -42,7 +42,7 @@ def test_nine_orders_of_magnitude_and_cauchy_tails(name):
     model, posteriors = hard.wild_statistics()
     fit = small_fit(name, model)
     for y, mean, sd in posteriors:
-        assert_close(fit.infer(y, progress=False), mean, sd)
+        assert_close(fit.infer(y, progress=False), mean, sd, rough=name == "GPSurrogate")
 
 
 def test_failures_remove_their_region_and_a_count_works(name):
@@ -52,7 +52,7 @@ def test_failures_remove_their_region_and_a_count_works(name):
     for y, mean, sd in posteriors:
         result = quietly(fit.infer, y)
         assert result.warnings[0] == fit.warnings[0]
-        assert_close(result, mean, sd)
+        assert_close(result, mean, sd, rough=name == "GPSurrogate")
 
 
 def test_vector_and_unbounded_priors_a_constraint_and_an_idle_parameter(name):

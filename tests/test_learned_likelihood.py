@@ -85,7 +85,7 @@ def test_the_posterior_net_stays_where_the_likelihood_has_two_modes():
 def test_a_stored_fit_with_a_likelihood_opens():
     result = ss.load(FOLDER / "likelihood-1-NPE.zip", MODEL).infer([0.2, 0.4], progress=False)
     assert "learned likelihood" in result.method
-    assert_close(result, 0.3, 0.1)
+    assert_close(result, 0.3, 0.1, rough=True)
 
 
 def test_the_likelihood_is_refused_where_it_cannot_be_sampled():

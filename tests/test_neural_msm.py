@@ -43,7 +43,7 @@ def test_raw_criteria_against_their_closed_forms(exact, log_determinant):
 def test_two_step_holds_the_weights_of_its_first_estimate():
     fit = quietly(ss.NeuralMSM(moments="raw", weighting="two_step").fit, UNEVEN, 20_000)
     first = grid_moments(CUE, A)[0]
-    assert_close(quietly(fit.infer, 1.0), *grid_moments(-8 * ((1 - A) / first) ** 2, A))
+    assert_close(quietly(fit.infer, 1.0), *grid_moments(-8 * ((1 - A) / first) ** 2, A), rough=True)
 
 
 def test_simulation_noise_inflates_the_covariance():

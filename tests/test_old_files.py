@@ -125,7 +125,7 @@ def test_an_old_policy_whose_errors_are_understated_gets_the_right_ones(tmp_path
 def test_nets_that_were_trained_without_a_priors_bounds_keep_their_scale():
     fit = ss.load(FOLDER / "moved-1-MomentNetworks.zip", MOVED)
     assert_allclose(fit.moments({"a": 0.7})["y"], [0.70188, 0.70588], atol=1e-4)  # as it gave then
-    assert_close(fit.infer([0.2, 0.4], progress=False), 0.3, 0.1)
+    assert_close(fit.infer([0.2, 0.4], progress=False), 0.3, 0.1, rough=True)
 
 
 def test_nets_for_rough_moments_keep_their_held_out_errors():

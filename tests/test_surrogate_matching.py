@@ -83,9 +83,9 @@ def test_nearly_collinear_statistics_do_not_turn_the_nets_error_into_information
 def test_a_gp_gives_point_estimates_and_a_bootstrap_without_simulating(monkeypatch):
     fit = quietly(ss.GPSurrogate().fit, known.linear()).to_smm()
     result = fit.infer(Y, progress=False)
-    assert_close(result, THETA, SD)
+    assert_close(result, THETA, SD, rough=True)
     monkeypatch.setattr(ss.Model, "run_batch", None)
-    assert_close(ss.bootstrap(result, 400, progress=False), THETA, SD)
+    assert_close(ss.bootstrap(result, 400, progress=False), THETA, SD, rough=True)
 
 
 def test_nets_cope_with_failures_units_useless_statistics_and_a_constraint():
