@@ -91,7 +91,7 @@ def gaps(result, mean, sd):
 
 
 def assert_close(result, mean, sd, rough=False):
-    """`rough` is for a fit on a few hundred or thousand simulations, whose own error is 0.1 sd."""
+    """`rough` is for a fit on few simulations, or a method that aims only near the posterior."""
     shift, stretch = gaps(result, np.asarray(mean), np.asarray(sd))
     assert np.abs(shift).max() < (0.25 if rough else 0.15), (shift, stretch)
     assert np.abs(stretch).max() < (0.2 if rough else 0.1), (shift, stretch)

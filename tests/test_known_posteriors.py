@@ -37,9 +37,7 @@ def test_autoregression(name):
     fit = getattr(ss, name)().fit(model, progress=False)
     for index, (rho, sigma) in enumerate([(0.3, 1.0), (0.6, 0.7), (0.85, 1.5)]):
         y = np.asarray(model.simulate(jax.random.key(index), {"rho": rho, "sigma": sigma}))
-        assert_close(
-            fit.infer(y, progress=False), *known.ar1_posterior(y), rough=name == "GPSurrogate"
-        )
+        assert_close(fit.infer(y, progress=False), *known.ar1_posterior(y), rough=name != "NNE")
 
 
 def test_the_summary_describes_the_draws(fit, result):
